@@ -1,0 +1,1 @@
+"""Randomised field books for block designs, and the evaluation of any layout."""
