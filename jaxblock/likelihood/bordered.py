@@ -1,0 +1,124 @@
+"""The bordered algebra: effects nested in one factor are eliminated as small independent blocks."""
+
+from dataclasses import field
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxblock.likelihood.arrays import STATIC, Array, pytree
+from jaxblock.likelihood.effects import times, totals
+from jaxblock.likelihood.inverses import log_det_and_inverse
+from jaxblock.likelihood.operators import Factor, Operator, Values, add_blocks, pick
+
+
+@pytree
+class Bucket:
+    """Groups of similar size, padded to one shape. Padding points one past the end of what it indexes."""
+
+    columns: Array  # (g, l): each group's own columns of [X, Z], fixed ones first
+    touched: Array | None  # (g, b): the border columns that its plots reach; None for all of them
+    entries: Array  # (g, l) or (g, l, l): where its part of G̃ stands in the list of all entries
+    reach: int = field(metadata=STATIC)  # b
+    fixed: int = field(metadata=STATIC)  # the most fixed columns in a group
+
+
+class Eliminated(NamedTuple):
+    inverse: Array  # (g, l, l): (J + G̃C)⁻¹G̃ of each group
+    slopes: Array  # (g, l, b): that times the group's cross-products with the border
+
+
+@pytree
+class Bordered(Operator):
+    buckets: tuple[Bucket, ...]
+    # Each plot's non-zero entries in [X, Z]: first those in its group's own columns, then those in the border.
+    entries: Array  # (n, own + border)
+    places: Array  # (n, own + border): the column of each in its group's [C_own, C_border]
+    starts: Array  # (n, own): where the row of each own entry begins, with all groups' matrices laid end to end
+    reached: Array  # (n, border): the border column of each
+
+    name = "bordered"
+
+    @property
+    def evaluation_size(self) -> int:
+        groups = sum(each.columns.size * (each.columns.shape[1] + each.reach) for each in self.buckets)
+        updates = sum(each.touched.size * each.reach for each in self.buckets if each.touched is not None)
+        return groups + updates + len(self.border_columns) ** 2 + self.entries.size * self.entries.shape[1]
+
+    def _residual_values(self, params: Array) -> Array:
+        weights = self.least_squares.weights
+        variances = self.model.residual.variances(params, len(weights))
+        return jnp.where(weights > 0, variances / jnp.where(weights > 0, weights, 1), 1)
+
+    def _residual_times(self, residual: Array, vector: Array) -> Array:
+        return residual * vector
+
+    def _sandwich_diagonal(self, residual: Array, precision: Array) -> Array:
+        return residual**2 * precision
+
+    def _eliminate(self, values: Values, fixed: Array) -> tuple[Array, tuple[Eliminated, ...], Array]:
+        own, size, dtype = self.starts.shape[1], len(self.border_columns), values.residual.dtype
+        weighted = self.entries * ((self.least_squares.weights > 0) / values.residual)[:, None]
+        border = jnp.zeros((size, size), dtype)
+        border = add_blocks(border, self.reached, weighted[:, own:, None] * self.entries[:, None, own:])
+        lengths = [each.columns.size * (each.columns.shape[1] + each.reach) for each in self.buckets]
+        cells = self.starts[:, :, None] + self.places[:, None, :]
+        products = weighted[:, :own, None] * self.entries[:, None, :]
+        flat = jnp.zeros(sum(lengths), dtype).at[cells.ravel()].add(products.ravel(), mode="drop")
+        table = jnp.concatenate([fixed.astype(dtype), *(term.within.ravel() for term in values.terms)])
+        log_det, groups, start = jnp.log(values.residual).sum(), [], 0
+        for bucket, length in zip(self.buckets, lengths, strict=True):
+            count, order = bucket.columns.shape
+            matrix, start = flat[start : start + length].reshape(count, order, -1), start + length
+            gram, link, prior = matrix[..., :order], matrix[..., order:], pick(table, bucket.entries)
+            is_random = ~pick(fixed, jnp.minimum(bucket.columns, len(fixed)))
+            equations = is_random[..., None] * jnp.eye(order, dtype=dtype) + _prior_times(prior, gram)
+            log_dets, inverse = log_det_and_inverse(equations, False)
+            inverse = _prior_times(prior, inverse.mT)
+            slopes = _product(inverse, link)
+            if bucket.touched is None:
+                border = border - link.reshape(count * order, size).T @ slopes.reshape(count * order, size)
+            else:
+                border = add_blocks(border, bucket.touched, -_product(link.mT, slopes))
+            log_det += log_dets.sum()
+            groups.append(Eliminated(inverse, slopes))
+        return log_det, tuple(groups), border
+
+    def _touched(self, bucket: Bucket) -> Array:
+        everything = jnp.broadcast_to(jnp.arange(bucket.reach), (len(bucket.columns), bucket.reach))
+        return everything if bucket.touched is None else bucket.touched
+
+    def _project(self, values: Values, factor: Factor, vector: Array) -> Array:
+        precision, columns = (self.least_squares.weights > 0) / values.residual, self.border_columns
+        sums = totals(self.all_effects, precision * vector)
+        own_sums, border_sums = [pick(sums, bucket.columns) for bucket in self.buckets], sums[columns]
+        for bucket, group, own in zip(self.buckets, factor.groups, own_sums, strict=True):
+            border_sums = border_sums.at[self._touched(bucket)].add(-_apply(group.slopes.mT, own), mode="drop")
+        border = factor.border @ border_sums
+        solution = jnp.zeros_like(sums).at[columns].set(border)
+        for bucket, group, own in zip(self.buckets, factor.groups, own_sums, strict=True):
+            local = _apply(group.inverse, own) - _apply(group.slopes, pick(border, self._touched(bucket)))
+            solution = solution.at[bucket.columns].add(local, mode="drop")
+        return precision * (vector - times(self.all_effects, solution))
+
+    def _fixed_covariance(self, factor: Factor) -> Array:
+        size, columns = len(self.least_squares.pivots), self.border_columns
+        own = jnp.zeros((size, size), factor.border.dtype)
+        reach = (jnp.arange(size)[:, None] == columns).astype(own.dtype)
+        for bucket, group in zip(self.buckets, factor.groups, strict=True):
+            rows = bucket.columns[:, : bucket.fixed]
+            own = add_blocks(own, rows, group.inverse[:, : bucket.fixed, : bucket.fixed])
+            cells = (rows[:, :, None], self._touched(bucket)[:, None, :])
+            reach = reach.at[cells].add(-group.slopes[:, : bucket.fixed], mode="drop")
+        return own + reach @ factor.border @ reach.T
+
+
+def _prior_times(prior: Array, matrices: Array) -> Array:
+    return prior[..., None] * matrices if prior.ndim == 2 else prior @ matrices
+
+
+def _product(left: Array, right: Array) -> Array:
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("gij,gj->gi", matrices, vectors)

@@ -1,0 +1,89 @@
+"""Inverses with log-determinants: the building blocks under every algebra."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
+
+from jaxblock.likelihood.arrays import Array, namespace
+
+UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LAPACK call
+
+
+def unrolled_inverse(matrices: Array) -> tuple[list[Array], Array]:
+    """Pivots and inverses of small symmetric matrices (..., k, k), by the sweep operator."""
+    xp, order = namespace(matrices), range(matrices.shape[-1])
+    cells = {(i, j): matrices[..., i, j] for i in order for j in order if i <= j}
+    pivots = []
+    for k in order:
+        pivots.append(cells[k, k])
+        reciprocal = 1 / cells[k, k]
+        column = [cells[min(i, k), max(i, k)] for i in order]
+        for i, j in cells:
+            if k not in (i, j):
+                cells[i, j] = cells[i, j] - column[i] * column[j] * reciprocal
+            else:
+                cells[i, j] = -reciprocal if i == j else cells[i, j] * reciprocal
+    rows = [xp.stack([-cells[min(i, j), max(i, j)] for j in order], -1) for i in order]
+    return pivots, xp.stack(rows, -2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_det_and_inverse(matrices: Array, symmetric: bool) -> tuple[Array, Array]:
+    """For matrices (..., k, k). NaN if a symmetric one is not positive definite, or any determinant is negative."""
+    if matrices.shape[-1] == 1:
+        return jnp.log(matrices[..., 0, 0]), 1 / matrices
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    if symmetric:
+        root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+        half = solve_triangular(root, identity, lower=True)
+        return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(-1), half.mT @ half
+    triangles, swaps = lu_factor(matrices)
+    pivots = jnp.linalg.diagonal(triangles)
+    flips = (pivots < 0).sum(-1) + (swaps != jnp.arange(swaps.shape[-1])).sum(-1)
+    log_det = jnp.where(flips % 2 == 0, jnp.log(jnp.abs(pivots)).sum(-1), jnp.nan)
+    return log_det, lu_solve((triangles, swaps), identity)
+
+
+@log_det_and_inverse.defjvp
+def _log_det_and_inverse_jvp(symmetric: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    log_det, inverse = log_det_and_inverse(primals[0], symmetric)
+    (change,) = tangents
+    return (log_det, inverse), ((inverse.mT * change).sum((-2, -1)), -inverse @ change @ inverse)
+
+
+def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:
+    """Sweeps a cross-product matrix in order, skipping each column whose pivot is at most its `negligible`.
+
+    Returns the pivots, zero where skipped, and an inverse that is zero in those rows and columns.
+    """
+    xp, size = namespace(gram), len(gram)
+    if size <= 1:
+        pivots = xp.where(gram.diagonal() > negligible, gram.diagonal(), 0)
+        return pivots, ((pivots > 0) / xp.where(pivots > 0, pivots, 1))[:, None]
+    if xp is jnp:
+        return _sweep_in_a_loop(gram, negligible)
+    half = size // 2
+    first_pivots, first = generalised_inverse(gram[:half, :half], negligible[:half])
+    slopes = first @ gram[:half, half:]
+    last_pivots, last = generalised_inverse(gram[half:, half:] - gram[half:, :half] @ slopes, negligible[half:])
+    inverse = np.empty_like(gram)
+    inverse[:half, half:] = corner = -slopes @ last
+    inverse[:half, :half], inverse[half:, :half], inverse[half:, half:] = first - corner @ slopes.T, corner.T, last
+    return np.concatenate([first_pivots, last_pivots]), inverse
+
+
+def _sweep_in_a_loop(gram: Array, negligible: Array) -> tuple[Array, Array]:
+    index = jnp.arange(len(gram))
+
+    def sweep(matrix: Array, k: Array) -> tuple[Array, Array]:
+        kept = matrix[k, k] > negligible[k]
+        pivot = jnp.where(kept, matrix[k, k], 1)
+        column = jnp.where(index == k, -1, matrix[k])
+        others = jnp.where((index == k)[:, None] | (index == k), 0, matrix)
+        return others - kept * jnp.outer(column, column) / pivot, kept * pivot
+
+    swept, pivots = jax.lax.scan(sweep, gram, index, unroll=len(gram) <= UNROLLED)
+    return pivots, -swept

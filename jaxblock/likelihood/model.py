@@ -1,0 +1,165 @@
+"""A linear mixed model as arrays, and its restricted log-likelihood, score and information."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.likelihood import derivatives
+from jaxblock.likelihood.arrays import Array, namespace, precise, pytree, rank_tolerance, take
+from jaxblock.likelihood.covariance import Covariance
+from jaxblock.likelihood.effects import Effect, cross
+from jaxblock.likelihood.identifiability import identifiable
+from jaxblock.likelihood.interface import Algebra, Response, weight_offsets
+from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.operators import Operator
+from jaxblock.likelihood.reduced import reduce
+from jaxblock.likelihood.structures import POWERS
+
+
+@pytree
+class Fixed:
+    """The fixed effects in well-conditioned working columns, and the way back to the user's coefficients."""
+
+    effects: tuple[Effect, ...]  # factors, the largest first; then, if there are any, the covariates as one effect
+    recoding: Array  # (working columns, covariates): what each working covariate adds to each coefficient
+    order: Array  # (coefficients,): the working column of each coefficient, or -1 if it is aliased
+
+    def coefficients(self, working: Array) -> Array:
+        """The user's coefficients, zero where aliased, from working ones of shape (working columns, ...)."""
+        factors = len(working) - self.recoding.shape[1]
+        plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
+        return take(plain + self.recoding @ working[factors:], self.order)
+
+
+@pytree
+class MixedModel:
+    fixed: Fixed
+    covariance: Covariance
+    present: Array  # (n,): False for a row that is left out
+    weights: Array | None  # (n,)
+    prepared: Algebra | None  # None where the design is reduced on the device, fit by fit
+
+    @property
+    def row_weights(self) -> Array:
+        xp = namespace(self.present, self.weights)
+        return xp.where(self.present, 1.0 if self.weights is None else self.weights, 0.0).astype(xp.result_type(float))
+
+    def prepare(self) -> Algebra:
+        if self.present.ndim != 1:
+            raise JaxblockError(
+                "This is a batch of designs, and one design is needed. Map the call with jax.vmap, or use fit_batch."
+            )
+        if self.prepared is not None:
+            return self.prepared
+        # Only the response and the parameters are differentiated: latent vectors have no derivative at equal roots.
+        model = jax.lax.stop_gradient(self)
+        least_squares = LeastSquares.build(model.fixed.effects, model.row_weights)
+        return reduce(least_squares, model.covariance.terms, self.weights is not None, dense=False)
+
+    def keeping(self, rows: Array) -> "MixedModel":
+        """The model on some of its rows. Shapes stay as they are, so this can be mapped over patterns."""
+        model = replace(self, present=self.present & rows, prepared=None)
+        if not isinstance(self.prepared, Operator):
+            return model
+        least_squares = LeastSquares.build(self.fixed.effects, model.row_weights)
+        log_gram, _ = weight_offsets(least_squares, self.weights is not None)
+        algebra = replace(self.prepared, least_squares=least_squares, log_gram=log_gram)
+        return replace(model, prepared=replace(algebra, identifiable=identifiable(algebra)))
+
+    def estimable(self, algebra: Algebra) -> Array:
+        """Which of the user's coefficients the rows of `algebra` determine."""
+        least_squares = algebra.least_squares
+        gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
+        xp = namespace(gram)
+        rows = self.fixed.coefficients(xp.eye(len(gram), dtype=gram.dtype))
+        missed = xp.abs(rows @ least_squares.solve(gram) - rows).max(1)
+        return (self.fixed.order >= 0) & (missed <= rank_tolerance(gram) ** 0.6 * xp.abs(rows).max(1))
+
+
+def parameter_units(covariance: Covariance, scale: Array) -> Array:
+    """What each parameter is multiplied by when the variance of the response is multiplied by `scale`."""
+    powers = [POWERS[parameter.kind] for parameter in covariance.parameters.values()]
+    xp = namespace(scale)
+    if all(power == 1 for power in powers):
+        return scale * xp.ones(len(powers), scale.dtype)
+    return scale ** xp.asarray(powers, scale.dtype)
+
+
+def working_response(model: MixedModel, algebra: Algebra, y: Array) -> tuple[Response, Array]:
+    """The response at unit variance where the model allows it, which keeps float32 in range; and its own variance."""
+    response = algebra.response(y)
+    if model.covariance.scales:
+        return response, response.scale
+    xp = namespace(response)
+    return Response(response.data * xp.sqrt(response.scale), xp.ones_like(response.scale), response.fault), response.scale
+
+
+def as_response(model: MixedModel, y: Array) -> Array:
+    if not isinstance(model, MixedModel):
+        raise JaxblockError(f"A jb.Design is needed, not {type(model).__name__}. Make one with Design.from_formula.")
+    y = jnp.asarray(y if isinstance(y, jax.Array) else np.asarray(y), jnp.result_type(float))
+    if model.present.ndim == 1 and y.shape != model.present.shape:
+        raise JaxblockError(
+            f"y has shape {y.shape}, but the design was made from {len(model.present)} rows. Give one value for each "
+            "row, dropped rows included. For many responses use jax.vmap or fit_batch."
+        )
+    return y
+
+
+def as_parameters(model: MixedModel, params: Array) -> Array:
+    names = list(model.covariance.parameters)
+    params = jnp.asarray(params.to_numpy() if hasattr(params, "to_numpy") else params, jnp.result_type(float))
+    if params.shape != (len(names),):
+        raise JaxblockError(f"params has shape {params.shape}. Give one value for each of: {listing(names, 20)}.")
+    return params
+
+
+@jax.jit
+@precise
+def _loglik(params: Array, model: MixedModel, y: Array) -> Array:
+    algebra = model.prepare()
+    response, _ = working_response(model, algebra, y)
+    working = params / parameter_units(model.covariance, response.scale)
+    value = derivatives.loglik(algebra.density, response.data, working, True)
+    return value - algebra.density.df * jnp.log(response.scale) / 2
+
+
+def reml_loglik(params: Array, design: MixedModel, y: Array) -> jax.Array:
+    """The log-density of orthonormal error contrasts of `y`: equation (13) of Patterson and Thompson (1971).
+
+    `params` follows `design.parameter_names`: the variances in term order, with the residual last. The result is NaN
+    where the covariance of the contrasts is not positive definite.
+    """
+    y = as_response(design, y)
+    return _loglik(as_parameters(design, params), design, y)
+
+
+_score = jax.jit(precise(jax.grad(_loglik)))
+
+
+def score(params: Array, design: MixedModel, y: Array) -> jax.Array:
+    """The gradient of `reml_loglik` in `params`."""
+    y = as_response(design, y)
+    return _score(as_parameters(design, params), design, y)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@precise
+def _information(params: Array, model: MixedModel, y: Array, kind: str) -> Array:
+    algebra = model.prepare()
+    response, _ = working_response(model, algebra, y)
+    density, units = algebra.density, parameter_units(model.covariance, response.scale)
+    expansion = derivatives.expand(density, response.data, density.values, params / units, True, kind != "average")
+    return derivatives.information_matrices(expansion)[kind] / units / units[:, None]
+
+
+def information(params: Array, design: MixedModel, y: Array, kind: str = "expected") -> jax.Array:
+    """The "expected", "observed" or "average" information matrix of `reml_loglik` in `params`."""
+    if kind not in ("expected", "observed", "average"):
+        raise unknown_name("kind of information", kind, ("expected", "observed", "average"))
+    y = as_response(design, y)
+    return _information(as_parameters(design, params), design, y, kind)
