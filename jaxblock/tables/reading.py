@@ -1,0 +1,255 @@
+"""`read_table`: a field book, as it was saved, to a data frame."""
+
+import os
+import warnings
+from collections.abc import Container, Iterable, Mapping, Sequence
+from functools import cache
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
+from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
+from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Grid, Row, cell_at, too_large, trimmed
+from jaxblock.tables.headers import choose_sheet, column_names, find_header, locate, refuse_garbled_name
+from jaxblock.tables.labels import as_labels, doubts, is_measurement, written_as_missing
+from jaxblock.tables.numerals import proven_marks
+from jaxblock.tables.rows import refuse_ragged, refuse_repeated_header, refuse_summaries, without_notes
+from jaxblock.tables.text_files import read_text
+from jaxblock.tables.workbooks import read_workbook
+
+Names = str | Iterable[str]
+Markers = str | float | Iterable[str | float]
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
+    b"\x1f\x8b": "a compressed file",
+    b"%PDF": "a PDF document",
+    b"PAR1\x15": "a Parquet file",
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Names | None = None,
+    labels: Names = (),
+    numbers: Names = (),
+    missing: Markers | Mapping[str, Markers] = (),
+    decimal: Literal[".", ","] | None = None,
+    similar_labels: Literal["refuse", "merge", "keep"] = "refuse",
+    fill_down: Names = (),
+    header: int | None = None,
+    names: Mapping[int, str] | None = None,
+    skip_rows: int | Iterable[int] = (),
+    keep_rows: int | Iterable[int] = (),
+    sheet: str | int | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, space-separated text or xlsx. What is ambiguous raises an error that names the option for it.
+
+    Rows, columns and sheets are counted from 1, as a spreadsheet shows them. A column is matched by its exact name,
+    or else ignoring letter case and spaces, and is returned under the spelling asked for.
+
+    Args:
+        path: The file, of at most 100 MB. Its content decides the format, not its extension.
+        columns: Keep only these, and those in `labels` and `numbers`. The others may hold anything.
+        labels: Columns to keep as text, as typed: 007, 1E5 and NA are labels.
+        numbers: Columns that must be numeric. Empty, NA, N/A, NaN, ".", "*" and "-" are missing there.
+        missing: More markers of a missing value, for all columns or as {column: markers}.
+        decimal: The decimal mark. The other mark may then separate thousands.
+        similar_labels: What to do with labels that differ only in letter case, spacing or a final ".0".
+        fill_down: Columns in which an empty cell repeats the one above.
+        header: The row of column names. All above it is left out.
+        names: New names by column number, for names that are repeated or absent.
+        skip_rows: Rows to leave out.
+        keep_rows: Rows that are data, though they look like totals or notes or have too few or too many fields.
+        sheet: The name or number of a workbook's sheet.
+        sep: The separator of a text file; " " stands for any run of spaces and tabs.
+        encoding: The encoding of a text file that has no byte-order mark.
+
+    Returns:
+        A data frame with a RangeIndex, whose columns are text, int64 or float64.
+    """
+    _check_options(decimal, similar_labels, header, names, sep, encoding)
+    labels, numbers, fill_down = _names("labels", labels), _names("numbers", numbers), _names("fill_down", fill_down)
+    asked = [*_names("columns", () if columns is None else columns), *labels, *numbers]
+    if columns is not None and not asked:
+        raise JaxblockError("columns= is empty. Name the columns to keep, or leave the option out to keep all.")
+    skipped, kept = _row_numbers("skip_rows", skip_rows), _row_numbers("keep_rows", keep_rows)
+
+    grid = _read_grid(path, asked, sheet, sep, encoding, kept)
+    grid.rows = [row for row in grid.rows if row.number not in skipped]
+    if not grid.rows:
+        raise grid.error("it is empty. A table needs a row of column names and rows of data.")
+    top = find_header(grid, asked, header)
+    head = grid.rows[top]
+    body = without_notes(head, grid.rows[top + 1 :], kept)
+    if not body:
+        raise grid.error(f"there are no rows of data under the column names in row {head.number}.")
+    if len(body) * max(len(row.cells) for row in (head, *body)) > MAX_CELLS:
+        raise too_large(grid.source, "the table has too many cells")
+    titles = column_names(grid, head, body, names or {})
+
+    def positions(wanted: Iterable[str]) -> list[int]:
+        return [locate(grid, head, titles, name) for name in wanted]
+
+    selected = _select(grid, head, body, titles, asked, columns is None)
+    label_positions, number_positions = set(positions(labels)), set(positions(numbers))
+    if both := label_positions & number_positions:
+        raise JaxblockError(f"Column {titles[min(both)]!r} is in both labels= and numbers=. Take it out of one.")
+    refuse_repeated_header(grid, head, body, kept)
+    refuse_summaries(grid, titles, body, selected, kept)
+    refuse_ragged(grid, titles, body, kept)
+
+    markers: dict[int, set[str]] = {at: set() for at in selected}
+    for name, given in missing.items() if isinstance(missing, Mapping) else [(None, missing)]:
+        for at in selected if name is None else positions([str(name)]):
+            markers.setdefault(at, set()).update(_markers(given))
+    filled = positions(fill_down)
+    table = [Column(grid, body, at, name) for at, name in selected.items()]
+    for column in table:
+        column.blank_out(markers[column.position], as_labels=column.position in label_positions)
+        if column.position in filled:
+            column.fill_down()
+        refuse_unreadable(column)
+    return _convert(table, label_positions, number_positions, decimal, similar_labels, asked)
+
+
+def _read_grid(
+    path: str | os.PathLike[str],
+    asked: Sequence[str],
+    sheet: str | int | None,
+    sep: str | None,
+    encoding: str | None,
+    keep_rows: Container[int],
+) -> Grid:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxblockError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    source = os.fspath(path)
+    try:
+        with Path(os.path.expanduser(source)).open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            content = file.read(MAX_BYTES + 1) if size <= MAX_BYTES else b""  # a pipe does not tell its size
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise JaxblockError(f"Cannot read {source[:300]!r}: {reason}. Give the path of a CSV or xlsx file.") from None
+    if max(size, len(content)) > MAX_BYTES:
+        raise too_large(source, "the file is too large")
+    for signature, kind in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise JaxblockError(f"{source} is {kind}. Save the table as plain xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        if sep is not None or encoding is not None:
+            raise JaxblockError(f"{source} is a workbook, to which sep= and encoding= do not apply. Leave them out.")
+        return choose_sheet(read_workbook(content, source, sheet), asked)
+    if sheet is not None:
+        raise JaxblockError(f"{source} is a text file, which has no sheets. Leave sheet= out.")
+    return read_text(content, source, sep=sep, encoding=encoding, keep_rows=keep_rows)
+
+
+def _select(
+    grid: Grid, head: Row, body: Sequence[Row], titles: Sequence[str], asked: Sequence[str], everything: bool
+) -> dict[int, str]:
+    """The name to return for each position that is kept."""
+    selected: dict[int, str] = {}
+    for name in asked:
+        selected.setdefault(locate(grid, head, titles, name), name)
+    if not everything:
+        return selected
+    for at, title in enumerate(titles):
+        if title and at not in selected:
+            refuse_garbled_name(grid, head, title)
+            selected[locate(grid, head, titles, title)] = title
+    for at in {at for row in body for at, cell in enumerate(row.cells) if cell} - set(selected):
+        name = f"column_{at + 1}"
+        while name in selected.values():
+            name += "_"
+        selected[at] = name
+    return dict(sorted(selected.items()))
+
+
+def _convert(
+    table: Sequence[Column],
+    labels: Container[int],
+    numbers: Container[int],
+    decimal: str | None,
+    similar_labels: str,
+    asked: Container[str],
+) -> pd.DataFrame:
+    grid, body = table[0].grid, table[0].rows
+
+    @cache
+    def marks_in_file() -> set[str]:
+        others = (at for at in range(max(len(row.cells) for row in body)) if at not in labels)
+        return {mark for at in others for mark in proven_marks(cell_at(row, at) for row in body)}
+
+    numeric = [
+        each for each in table if each.position in numbers or (each.position not in labels and holds_numbers(each))
+    ]
+    series = {each.name: as_numbers(each, decimal, marks_in_file, each.position in numbers) for each in numeric}
+    textual = [each for each in table if each.name not in series]
+    measurements = []
+    if any("NA" in each.counts for each in textual):
+        measurements = [each for each in numeric if each.position in numbers or is_measurement(each)]
+    for column in textual:
+        # "Lodged" and "lodged" in a thinly filled column that nobody asked for are remarks, not treatments.
+        remarks = column.name not in asked and 2 * column.counts.total() < len(body)
+        similar = "keep" if remarks and similar_labels == "refuse" else similar_labels
+        series[column.name] = as_labels(column, similar, written_as_missing(column, measurements))
+    for column in table:
+        for doubt in () if column.position in numbers else doubts(column, column.position in labels):
+            warnings.warn(f"{grid.source}: {doubt}", JaxblockWarning, stacklevel=3)
+    return pd.DataFrame({column.name: series[column.name] for column in table})
+
+
+def _check_options(
+    decimal: object, similar_labels: object, header: object, names: object, sep: object, encoding: object
+) -> None:
+    if decimal not in (None, ".", ","):
+        raise JaxblockError(f"decimal= must be '.' or ',', not {decimal!r}.")
+    if similar_labels not in (choices := ("refuse", "merge", "keep")):
+        raise unknown_name("similar_labels choice", similar_labels, choices)
+    if header is not None and not _is_count(header):
+        raise JaxblockError(f"header= must be a row number, counted from 1 as in a spreadsheet, not {header!r}.")
+    if names is not None and not (
+        isinstance(names, Mapping) and all(_is_count(at) and isinstance(name, str) for at, name in names.items())
+    ):
+        raise JaxblockError(
+            f"names= maps column numbers, counted from 1, to names, as in {{3: 'yield'}}; not {names!r}."
+        )
+    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+        raise JaxblockError(f"sep= must be one character, such as ';', or ' ' for any run of spaces; not {sep!r}.")
+    if encoding is not None and not isinstance(encoding, str):
+        raise JaxblockError(f"encoding= must be a name such as 'cp1252', not {encoding!r}.")
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def _listed(given: object) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _names(option: str, given: Names) -> list[str]:
+    listed = _listed(given)
+    if not all(isinstance(name, str) for name in listed):
+        raise JaxblockError(f"{option}= takes column names as text, not {listed!r}.")
+    return [str(name) for name in listed]
+
+
+def _markers(given: object) -> set[str]:
+    return {trimmed(str(marker)) for marker in _listed(given)}
+
+
+def _row_numbers(option: str, given: int | Iterable[int]) -> Container[int]:
+    if isinstance(given, range) and given.start >= 1:  # may run far past the end of the file
+        return given
+    listed = _listed(given)
+    if not all(map(_is_count, listed)):
+        raise JaxblockError(f"{option}= takes row numbers, counted from 1 as in a spreadsheet, not {given!r}.")
+    return set(listed)
