@@ -1,1 +1,25 @@
 """Randomised field books for block designs, and the evaluation of any layout."""
+
+from jaxblock.layouts.balanced import bib, linked_blocks
+from jaxblock.layouts.complete import augmented, complete_blocks, split_plot
+from jaxblock.layouts.cyclic_designs import cyclic
+from jaxblock.layouts.divisible import group_divisible
+from jaxblock.layouts.evaluation import Evaluation, evaluate
+from jaxblock.layouts.lattices import lattice_square, rectangular_lattice, square_lattice
+from jaxblock.layouts.resolvable import alpha
+
+__all__ = [
+    "Evaluation",
+    "alpha",
+    "augmented",
+    "bib",
+    "complete_blocks",
+    "cyclic",
+    "evaluate",
+    "group_divisible",
+    "lattice_square",
+    "linked_blocks",
+    "rectangular_lattice",
+    "split_plot",
+    "square_lattice",
+]

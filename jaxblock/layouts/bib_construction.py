@@ -1,0 +1,115 @@
+"""Choose a construction for a balanced incomplete block design, and verify what it gives."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxblock.layouts import geometries, orbit_search
+from jaxblock.layouts.bib_existence import least_meetings, obstacle, sizes
+from jaxblock.layouts.efficiency import concurrences
+from jaxblock.layouts.geometries import members
+
+_DIRECT = (
+    geometries.all_subsets,
+    geometries.projective_flats,
+    geometries.affine_flats,
+    geometries.unital,
+    geometries.cyclotomic_family,
+    geometries.mcfarland,
+    geometries.latin_square_neighbours,
+    geometries.hyperoval_biplane,
+)
+_MOST_SEARCHES = 3
+MOST_TREATMENTS = 2000
+
+
+def balanced_blocks(v: int, k: int, meetings: int, search: bool = True) -> np.ndarray | None:
+    """(b, k) blocks in which every pair meets `meetings` times, or None. Smaller designs are joined if need be."""
+    if obstacle(v, k, meetings):
+        return None
+    blocks = _constructed(v, k, meetings)
+    if blocks is None:
+        blocks = _joined(v, k, meetings, _MOST_SEARCHES if search else 0)
+    return None if blocks is None else verified(blocks, np.full((v, v), meetings))
+
+
+def verified(blocks: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The blocks, once it is sure that none repeats a treatment and that distinct treatments meet as in `target`."""
+    found = concurrences(blocks.ravel(), np.repeat(np.arange(len(blocks)), blocks.shape[1]))
+    if found.shape != target.shape or np.trace(found) != blocks.size or np.triu(found != target, 1).any():
+        raise RuntimeError("A construction gave the wrong concurrences. This is a bug in jaxblock: please report it.")
+    return blocks
+
+
+def complement(blocks: np.ndarray, v: int) -> np.ndarray:
+    return members(~_holds(blocks, v))
+
+
+def _joined(v: int, k: int, meetings: int, searches: int) -> np.ndarray | None:
+    """One or more designs whose concurrences add up to `meetings`."""
+    step = least_meetings(v, k)
+    possible = [each for each in range(step, meetings + 1, step) if not obstacle(v, k, each)]
+    parts = {each: blocks for each in possible[:20] if (blocks := _constructed(v, k, each)) is not None}
+    # Divisors first: one success is then enough.
+    unsolved = sorted((each for each in possible if each not in parts), key=lambda each: meetings % each > 0)[:searches]
+    while (chosen := _summands(meetings, list(parts))) is None:
+        if not unsolved:
+            return None
+        each = unsolved.pop(0)
+        if (blocks := _searched(v, k, each)) is not None:
+            parts[each] = blocks
+    # Relabelling each part makes repeated blocks rare.
+    rng = np.random.default_rng(0)
+    return np.concatenate([rng.permutation(v)[parts[each]] for each in chosen])
+
+
+def _summands(total: int, parts: list[int]) -> list[int] | None:
+    """Parts, repeated at will, that add up to the total."""
+    last = {0: 0}
+    for reached in range(1, total + 1):
+        if usable := [part for part in parts if reached - part in last]:
+            last[reached] = max(usable)
+    if total not in last:
+        return None
+    chosen = []
+    while total:
+        chosen.append(last[total])
+        total -= last[total]
+    return chosen
+
+
+@lru_cache(maxsize=256)
+def _constructed(v: int, k: int, meetings: int) -> np.ndarray | None:
+    """A direct construction, or the complement, residual or derived design of one."""
+    for construction in _DIRECT:
+        if (blocks := construction(v, k, meetings)) is not None:
+            return blocks
+    r, b = sizes(v, k, meetings)
+    if 2 * k > v:
+        other = _constructed(v, v - k, b - 2 * r + meetings) if v - k >= 2 else None
+        return None if other is None else complement(other, v)
+    # One block of a symmetric design cuts the others in two: the residual outside it, the derived design inside.
+    if r == k + meetings and (parent := _constructed(b + 1, r, meetings)) is not None:
+        holds = _holds(parent, b + 1)
+        return members(holds[1:, ~holds[0]])
+    if meetings == k - 1 and (parent := _constructed(b + 1, v, k)) is not None:
+        holds = _holds(parent, b + 1)
+        return members(holds[1:, holds[0]])
+    return None
+
+
+@lru_cache(maxsize=256)
+def _searched(v: int, k: int, meetings: int) -> np.ndarray | None:
+    r, b = sizes(v, k, meetings)
+    if v > orbit_search.MOST_TREATMENTS or k == v - 1:
+        return None
+    if 2 * k > v:
+        other = _searched(v, v - k, b - 2 * r + meetings)
+        return None if other is None else complement(other, v)
+    return orbit_search.search_orbits(np.full((v, v), meetings), k, b, list(orbit_search.translations(v)))
+
+
+def _holds(blocks: np.ndarray, v: int) -> np.ndarray:
+    holds = np.zeros((len(blocks), v), dtype=bool)
+    np.put_along_axis(holds, blocks, True, axis=1)
+    return holds

@@ -1,0 +1,68 @@
+"""Reasons why a balanced incomplete block design cannot exist.
+
+There are v treatments in b blocks of k. Each treatment has r plots, and each pair meets λ (`meetings`) times.
+"""
+
+import math
+
+from jaxblock.layouts.galois import prime_factors
+
+# (v, k, λ) that pass every test below, with the authors of the exhaustive search that rules each out.
+_SEARCHED_IN_VAIN = {
+    (111, 11, 1): "Lam, Thiel and Swiercz",
+    (46, 6, 1): "Houghten, Thiel, Janssen and Lam",
+    (22, 8, 4): "Bilous and others",
+}
+
+
+def sizes(v: int, k: int, meetings: int) -> tuple[int, int]:
+    """r and b."""
+    r = meetings * (v - 1) // (k - 1)
+    return r, v * r // k
+
+
+def least_meetings(v: int, k: int) -> int:
+    """The λ whose multiples make r and b whole numbers."""
+    return math.lcm((k - 1) // math.gcd(k - 1, v - 1), k * (k - 1) // math.gcd(k * (k - 1), v * (v - 1)))
+
+
+def obstacle(v: int, k: int, meetings: int) -> str | None:
+    """A clause that says why there is no such design, or None when nothing here rules it out."""
+    if meetings * (v - 1) % (k - 1):
+        return f"each treatment would need λ(v − 1)/(k − 1) = {meetings * (v - 1)}/{k - 1} plots, not a whole number"
+    r, b = sizes(v, k, meetings)
+    if v * r % k:
+        return f"{v * r} plots do not divide into blocks of {k}"
+    if b < v:
+        return f"it would have {b} blocks, fewer than its {v} treatments (Fisher's inequality)"
+    if (v, k, meetings) in _SEARCHED_IN_VAIN:
+        return f"an exhaustive computer search found none ({_SEARCHED_IN_VAIN[v, k, meetings]})"
+    if b == v:
+        return _bruck_ryser_chowla(v, k, meetings)
+    if 2 * k > v and v - k >= 2 and (reason := obstacle(v, v - k, b - 2 * r + meetings)):
+        return f"its complement, in blocks of {v - k}, cannot: {reason}"
+    if r == k + meetings and meetings <= 2 and (reason := obstacle(b + 1, r, meetings)):
+        theorem = " (Hall and Connor)" if meetings == 2 else ""
+        return f"it would extend to {b + 1} treatments in {b + 1} blocks of {r}{theorem}, for which {reason}"
+    return None
+
+
+def _bruck_ryser_chowla(v: int, k: int, meetings: int) -> str | None:
+    order = k - meetings
+    if v % 2 == 0:
+        if math.isqrt(order) ** 2 == order:
+            return None
+        return f"k − λ = {order} must be a square when blocks and treatments are equal and even (Bruck-Ryser-Chowla)"
+    signed = meetings if v % 4 == 1 else -meetings
+    # Hasse-Minkowski. The real place is solvable as k > λ, and the product formula then settles the prime 2.
+    if all(_hilbert_symbol(order, signed, prime) == 1 for prime in prime_factors(order * meetings) if prime > 2):
+        return None
+    equation = f"x² = {order}y² {'+' if signed > 0 else '−'} {meetings if meetings > 1 else ''}z²"
+    return f"{equation} has no solution in whole numbers but zero (Bruck-Ryser-Chowla)"
+
+
+def _hilbert_symbol(a: int, b: int, prime: int) -> int:
+    """(a, b) at an odd prime, as 1 or p − 1."""
+    in_a, in_b = prime_factors(abs(a)).get(prime, 0), prime_factors(abs(b)).get(prime, 0)
+    unit = (-1) ** (in_a * in_b) * (a // prime**in_a) ** in_b * (b // prime**in_b) ** in_a
+    return pow(unit, (prime - 1) // 2, prime)

@@ -1,0 +1,76 @@
+"""Alpha designs: complete replicates of incomplete blocks, for any number of treatments."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.layouts import classifications
+from jaxblock.layouts.alpha_arrays import best_arrays, develop
+from jaxblock.layouts.arguments import Treatments, check_plots, incomplete_block_size, treatment_names, whole_number
+from jaxblock.layouts.bounds import concurrence_bound, upper_bound
+from jaxblock.layouts.field_book import Randomiser, blocks_of
+from jaxblock.layouts.interchange import improve
+
+_MOST_TREATMENTS = 5000
+_MOST_REPLICATES = 50
+
+
+def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int | None = None) -> pd.DataFrame:
+    """A resolvable design with the highest efficiency factor found. Columns: plot, rep, block, treatment.
+
+    When `block_size` does not divide the number of treatments, some blocks have one plot fewer. The best alpha arrays
+    and lattices are refined by exchanging treatments, so the result need not be cyclic.
+    """
+    names = treatment_names(treatments)
+    v = len(names)
+    r = whole_number("replicates", replicates, 1)
+    if r == 1:
+        raise JaxblockError("One replicate of incomplete blocks is disconnected. Use 2 or more, or use augmented.")
+    if v > _MOST_TREATMENTS or r > _MOST_REPLICATES:
+        raise JaxblockError(
+            f"The search takes at most {_MOST_TREATMENTS} treatments and {_MOST_REPLICATES} replicates, "
+            f"not {v} and {r}. Divide the trial into sets."
+        )
+    check_plots(v * r)
+    sizes = _block_sizes(v, incomplete_block_size(block_size, v))
+    k = int(sizes[0])
+    randomiser = Randomiser(seed)
+    enough = upper_bound(np.full(v, r), [np.tile(sizes, r)], r) if v % k else concurrence_bound(v, k, r, True)
+    plan = improve(_starts(sizes, r, randomiser.rng), enough, randomiser.rng)
+    allotted = randomiser.allot(names)
+    return randomiser.replicates([blocks_of(each, allotted) for each in plan], names)
+
+
+def _block_sizes(v: int, block_size: int) -> np.ndarray:
+    """The fewest blocks of at most `block_size`, as equal as can be, the larger first."""
+    sizes = np.bincount(np.arange(v) % -(-v // block_size))
+    if sizes[-1] == 1:
+        raise JaxblockError(f"{v} treatments in blocks of 2 leave one plot in a block of its own. Use blocks of 3.")
+    if sizes[0] < block_size:
+        warnings.warn(
+            f"{v} treatments do not divide into blocks of {block_size} and {block_size - 1}, so each replicate has "
+            f"{len(sizes)} blocks of at most {sizes[0]}. Give block_size={sizes[0]} to ask for that.",
+            JaxblockWarning,
+            stacklevel=3,
+        )
+    return sizes
+
+
+def _starts(sizes: np.ndarray, r: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Plans, (r, v), from which to exchange treatments."""
+    v, s, k = int(sizes.sum()), len(sizes), int(sizes[0])
+    # The treatments beyond v belong to one column of the array, so no block loses two.
+    starts = [develop(array, s)[:, :v] for array in best_arrays(s, k, r, rng)[: 5 if v <= 500 else 1]]
+    if k <= s and (count := min(r + 1, classifications.available(s))) > r:
+        # k classes of one classification of a lattice, in blocks by the others.
+        classes = classifications.orthogonal_classifications(s, count)
+        starts.append(classes[1:, np.argsort(classes[0], kind="stable")[:v]])
+    elif k == s:
+        classes = classifications.orthogonal_classifications(s, count)
+        if v == s * s:
+            starts.append(classes[np.arange(r) % count])
+    # Blocks that overlap like bricks are poor, but connected whatever was left out.
+    starts.append(np.array([np.roll(np.repeat(np.arange(s), sizes), turn) for turn in range(r)]))
+    return starts
