@@ -1,4 +1,4 @@
-"""A column of cells to numbers or to labels."""
+"""A column of cells, whether it is meant as numbers, and its numbers."""
 
 import math
 import re
@@ -38,14 +38,18 @@ class Column:
     def __post_init__(self) -> None:
         self.cells = [cell_at(row, self.position) for row in self.rows]
 
-    def blank_out(self, markers: Collection[str], as_labels: bool) -> None:
-        """Empty the cells that hold a marker. Among numbers, -9 also stands for -9.0."""
+    def blank_out(self, markers: Collection[str], as_labels: bool, decimal: str | None) -> None:
+        """Empty the cells that hold a marker. Among numbers, -9999 also stands for -9999.0 and -9,999."""
         if not markers:
             return
         values = set() if as_labels else {rough_value(marker) for marker in markers} - {None}
-        marked = {
-            cell for cell in set(self.cells) if text_of(cell) in markers or (values and rough_value(cell) in values)
-        }
+
+        def is_marked(cell: Cell) -> bool:
+            found = numeral(cell) if values else None
+            readings = [found.value(mark) for mark in decimal or ".,"] if found else []
+            return text_of(cell) in markers or not values.isdisjoint(readings)
+
+        marked = set(filter(is_marked, set(self.cells)))
         self.cells = ["" if cell in marked else cell for cell in self.cells]
 
     def fill_down(self) -> None:
@@ -91,11 +95,6 @@ def refuse_unreadable(column: Column) -> None:
             raise column.error(cell, f". {GARBLED_REMEDY}")
 
 
-def is_numbering(values: Collection[float]) -> bool:
-    """Whether distinct whole numbers run on with few gaps, as those of entries, rows and plots do."""
-    return len(values) >= 0.8 * (max(values) - min(values) + 1)
-
-
 def holds_numbers(column: Column) -> bool:
     """Whether a column of no stated kind is meant as numbers. If so, a stray word in it is an error."""
     counts, numerals = column.counts, column.numerals
@@ -113,10 +112,18 @@ def holds_numbers(column: Column) -> bool:
     share = size / (size + sum(counts[cell] for cell in column.words))
     if not whole or all(isinstance(cell, Stored) for cell in column.words):
         return share > 0.5
-    # Numbered entries beside named checks: the names are replicated at least as well as the numbers.
-    replication = statistics.median(counts[cell] for cell in numerals)
-    like_entries = replication > 1 or is_numbering(set(values.values()))
-    return share >= 0.8 and not (like_entries and all(counts[cell] >= replication for cell in column.words))
+    # Several different words are more likely names than remarks.
+    return share > (0.8 if len(column.words) > 2 else 0.5) and not _are_entries(column, values)
+
+
+def _are_entries(column: Column, values: dict[Cell, float]) -> bool:
+    """Numbered entries beside named checks, rather than counts or scores beside "dead"."""
+    counts = [column.counts[cell] for cell in values]
+    replication = statistics.mode(counts)
+    even = counts.count(replication) >= 0.7 * len(counts)
+    consecutive = len(values) >= 0.8 * (max(values.values()) - min(values.values()) + 1)
+    checks_replicated = all(column.counts[cell] >= replication for cell in column.words)
+    return even and (replication > 1 or consecutive) and checks_replicated
 
 
 def _refuse_lost_zeros(column: Column, values: dict[Cell, float]) -> None:
@@ -167,9 +174,11 @@ def _stray_word(column: Column, stated: bool) -> JaxblockError:
         cause = f", a date among numbers{more}. The spreadsheet may have converted what was typed. Retype it"
     else:
         cause = f", which is not a number{more}. Correct it"
-    remedies = f", give missing=[{text_of(cell)!r}] if it marks a missing value, or skip_rows=[{column.row_of(cell)}]"
+    row = column.row_of(cell)
+    remedies = f", give missing=[{text_of(cell)!r}] if it marks a missing value, or skip_rows=[{row}]"
     labels = "" if stated else f" If the column holds labels, give labels=[{column.name!r}]."
-    return column.error(cell, f"{cause}{remedies} if the row is not a plot.{labels}")
+    header = f" If the row holds the column names, give header={row}." if column.cells[0] == cell else ""
+    return column.error(cell, f"{cause}{remedies} if the row is not a plot.{labels}{header}")
 
 
 def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> str:
@@ -195,26 +204,21 @@ def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> st
         if not doubtful or any(found.mark and thousands in text_of(cell) for cell, found in column.numerals.items()):
             return mark
         unsure = doubtful
-    elif all("," in text for text in unsure):
-        if marks_elsewhere() == {","}:
-            return ","
-    elif all("." in text for text in unsure):
-        if _point_is_decimal(column, marks_elsewhere):
-            return "."
     else:
-        unsure = [text for text in unsure if "," in text]
+        used = {each for each in ".," if any(each in text for text in unsure)}
+        if len(used) == 1 and _is_decimal(min(used), column, marks_elsewhere()):
+            return min(used)
     found = column.numerals[unsure[0]]
     raise column.error(
-        unsure[0], f", which could be {found.point:g} or {found.comma:g}. Give decimal='.' or decimal=',' respectively."
+        unsure[0], f", which is {found.point:g} with decimal='.' and {found.comma:g} with decimal=','. Give one."
     )
 
 
-def _point_is_decimal(column: Column, marks_elsewhere: Callable[[], set[str]]) -> bool:
-    """For a column in which every point has three digits after it."""
-    if column.grid.sep == ",":
-        return True
+def _is_decimal(mark: str, column: Column, marks_elsewhere: set[str]) -> bool:
+    """For a column in which this mark is the only one, and always has three digits after it."""
     if any(not found.ambiguous and abs(found.point or 0) >= 100 for found in column.numerals.values()):
         return False  # 987 beside 1.234
-    marks = marks_elsewhere()
+    if marks_elsewhere:
+        return marks_elsewhere == {mark}
     # Semicolons come from the countries that write thousands with a point.
-    return marks == {"."} or (not marks and column.grid.sep != ";")
+    return mark == "." and column.grid.sep != ";"

@@ -37,7 +37,7 @@ def choose_sheet(sheets: Mapping[str, Grid], wanted: Sequence[str]) -> Grid:
 
 
 def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
-    """The header's index in `grid.rows`: the row with the names wanted, and then the one that is fullest of words."""
+    """The header's index in `grid.rows`: the row with the names wanted, or else with most words above numbers."""
     if header is not None:
         for index, row in enumerate(grid.rows):
             if row.number == header:
@@ -52,24 +52,25 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
     used = sorted(at for at in filled if 2 * filled[at] >= len(lower))
     numeric = [at for at in used if 2 * numbers[at] > filled[at]]
 
-    def merit(index: int) -> tuple[int, int, bool]:
+    def merit(index: int) -> tuple[int, int, int, bool]:
         row = top[index]
         cells = [cell_at(row, at) for at in used]
         score = sum(2 if is_word(cell) else 1 for cell in cells if cell)
-        if len(cells) > 1 and not cells[0] and all(cells[1:]):
-            score += 1  # pandas and R leave the name above their row labels empty
-        elif grid.sep and len(row.cells) == len(used) - 1 > 1 and grid.is_quoted(row, 0):
-            score += 2  # or R leaves it out
         if not numeric:
-            score = min(score, len(used))  # among words alone, only its place tells the header from data
+            # Among words alone only its place tells the header from data, and R and pandas leave its first name out.
+            score = min(sum(map(bool, cells)), max(len(used) - 1, 2))
         # A title can be as wide as the table, but then an empty row follows it.
         adjoins = index + 1 < len(grid.rows) and grid.rows[index + 1].number == row.number + 1
-        return names_found(row, wanted), score, adjoins and bool(numeric)
+        return (
+            names_found(row, wanted),
+            sum(is_word(cell_at(row, at)) for at in numeric),
+            score,
+            adjoins and bool(numeric),
+        )
 
     def is_data(row: Row) -> bool:
-        return (
-            bool(numeric) and all(numeral(cell_at(row, at)) for at in numeric) and all(cell_at(row, at) for at in used)
-        )
+        complete = all(cell_at(row, at) for at in used)
+        return bool(numeric) and complete and not any(is_word(cell_at(row, at)) for at in numeric)
 
     index = max(range(len(top)), key=merit)
     row = top[index]

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Integral
@@ -12,9 +13,10 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
+from jaxblock.tables.doubts import doubts_of_gaps, doubts_of_labels, doubts_of_numbers
 from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Grid, Row, cell_at, too_large, trimmed
 from jaxblock.tables.headers import choose_sheet, column_names, find_header, locate, refuse_garbled_name
-from jaxblock.tables.labels import as_labels, doubts, is_measurement, written_as_missing
+from jaxblock.tables.labels import as_labels
 from jaxblock.tables.numerals import proven_marks
 from jaxblock.tables.rows import refuse_ragged, refuse_repeated_header, refuse_summaries, without_notes
 from jaxblock.tables.text_files import read_text
@@ -76,7 +78,7 @@ def read_table(
     """
     _check_options(decimal, similar_labels, header, names, sep, encoding)
     labels, numbers, fill_down = _names("labels", labels), _names("numbers", numbers), _names("fill_down", fill_down)
-    asked = [*_names("columns", () if columns is None else columns), *labels, *numbers]
+    asked = [*_names("columns", columns), *labels, *numbers]
     if columns is not None and not asked:
         raise JaxblockError("columns= is empty. Name the columns to keep, or leave the option out to keep all.")
     skipped, kept = _row_numbers("skip_rows", skip_rows), _row_numbers("keep_rows", keep_rows)
@@ -102,17 +104,17 @@ def read_table(
     if both := label_positions & number_positions:
         raise JaxblockError(f"Column {titles[min(both)]!r} is in both labels= and numbers=. Take it out of one.")
     refuse_repeated_header(grid, head, body, kept)
-    refuse_summaries(grid, titles, body, selected, kept)
+    refuse_summaries(grid, titles, body, set(selected.values()), kept)
     refuse_ragged(grid, titles, body, kept)
 
-    markers: dict[int, set[str]] = {at: set() for at in selected}
+    markers: dict[int, set[str]] = defaultdict(set)
     for name, given in missing.items() if isinstance(missing, Mapping) else [(None, missing)]:
-        for at in selected if name is None else positions([str(name)]):
-            markers.setdefault(at, set()).update(_markers(given))
+        for at in selected.values() if name is None else positions([str(name)]):
+            markers[at].update(_markers(given))
     filled = positions(fill_down)
-    table = [Column(grid, body, at, name) for at, name in selected.items()]
+    table = [Column(grid, body, at, name) for name, at in selected.items()]
     for column in table:
-        column.blank_out(markers[column.position], as_labels=column.position in label_positions)
+        column.blank_out(markers[column.position], column.position in label_positions, decimal)
         if column.position in filled:
             column.fill_down()
         refuse_unreadable(column)
@@ -153,23 +155,23 @@ def _read_grid(
 
 def _select(
     grid: Grid, head: Row, body: Sequence[Row], titles: Sequence[str], asked: Sequence[str], everything: bool
-) -> dict[int, str]:
-    """The name to return for each position that is kept."""
-    selected: dict[int, str] = {}
-    for name in asked:
-        selected.setdefault(locate(grid, head, titles, name), name)
+) -> dict[str, int]:
+    """The position of each column to return. One that is asked for in two spellings is returned under both."""
+    selected = {name: locate(grid, head, titles, name) for name in asked}
     if not everything:
         return selected
-    for at, title in enumerate(titles):
-        if title and at not in selected:
-            refuse_garbled_name(grid, head, title)
-            selected[locate(grid, head, titles, title)] = title
-    for at in {at for row in body for at, cell in enumerate(row.cells) if cell} - set(selected):
-        name = f"column_{at + 1}"
-        while name in selected.values():
-            name += "_"
-        selected[at] = name
-    return dict(sorted(selected.items()))
+    used = {at for row in body for at, cell in enumerate(row.cells) if cell}
+    named = {at: title for at, title in enumerate(titles) if title}
+    for at in sorted((used | set(named)) - set(selected.values()), key=lambda at: (at not in named, at)):
+        if name := named.get(at):
+            refuse_garbled_name(grid, head, name)
+            locate(grid, head, titles, name)  # refuses a name that is repeated
+        else:
+            name = f"column_{at + 1}"
+            while name in selected:
+                name += "_"
+        selected[name] = at
+    return dict(sorted(selected.items(), key=lambda item: item[1]))
 
 
 def _convert(
@@ -177,7 +179,7 @@ def _convert(
     labels: Container[int],
     numbers: Container[int],
     decimal: str | None,
-    similar_labels: str,
+    similar: str,
     asked: Container[str],
 ) -> pd.DataFrame:
     grid, body = table[0].grid, table[0].rows
@@ -187,23 +189,23 @@ def _convert(
         others = (at for at in range(max(len(row.cells) for row in body)) if at not in labels)
         return {mark for at in others for mark in proven_marks(cell_at(row, at) for row in body)}
 
-    numeric = [
-        each for each in table if each.position in numbers or (each.position not in labels and holds_numbers(each))
-    ]
-    series = {each.name: as_numbers(each, decimal, marks_in_file, each.position in numbers) for each in numeric}
-    textual = [each for each in table if each.name not in series]
-    measurements = []
-    if any("NA" in each.counts for each in textual):
-        measurements = [each for each in numeric if each.position in numbers or is_measurement(each)]
-    for column in textual:
-        # "Lodged" and "lodged" in a thinly filled column that nobody asked for are remarks, not treatments.
-        remarks = column.name not in asked and 2 * column.counts.total() < len(body)
-        similar = "keep" if remarks and similar_labels == "refuse" else similar_labels
-        series[column.name] = as_labels(column, similar, written_as_missing(column, measurements))
+    series = {}
+    doubts: list[str] = []
     for column in table:
-        for doubt in () if column.position in numbers else doubts(column, column.position in labels):
-            warnings.warn(f"{grid.source}: {doubt}", JaxblockWarning, stacklevel=3)
-    return pd.DataFrame({column.name: series[column.name] for column in table})
+        is_label, is_number = column.position in labels, column.position in numbers
+        if is_number or (not is_label and holds_numbers(column)):
+            series[column.name] = as_numbers(column, decimal, marks_in_file, is_number)
+            doubts += doubts_of_numbers(column, series[column.name])
+        else:
+            # "Lodged" and "lodged" in a thinly filled column that nobody asked for are remarks, not treatments.
+            remarks = column.name not in asked and 2 * column.counts.total() < len(body)
+            series[column.name] = as_labels(column, "keep" if remarks and similar == "refuse" else similar)
+            doubts += doubts_of_labels(column, is_label)
+        if not is_number:
+            doubts += doubts_of_gaps(column, is_label)
+    for doubt in doubts:
+        warnings.warn(f"{grid.source}: {doubt}", JaxblockWarning, stacklevel=3)
+    return pd.DataFrame(series)
 
 
 def _check_options(
@@ -232,10 +234,12 @@ def _is_count(value: object) -> bool:
 
 
 def _listed(given: object) -> list[Any]:
+    if given is None:
+        return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _names(option: str, given: Names) -> list[str]:
+def _names(option: str, given: Names | None) -> list[str]:
     listed = _listed(given)
     if not all(isinstance(name, str) for name in listed):
         raise JaxblockError(f"{option}= takes column names as text, not {listed!r}.")

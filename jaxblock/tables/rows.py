@@ -10,12 +10,12 @@ from jaxblock.tables.numerals import is_word, numeral, rough_value
 _SUMMARY_WORDS = (
     r"(sub)?totals?|totale|totaal|sum|suma|soma|somme|summe|gesamt|means?|averages?|avg|moyenne|mittel(wert)?"
     r"|m[eé]dia|promedio|gemiddelde?|median|min(imum)?|max(imum)?|lsd|hsd|c\.?v|s\.?e\.?[dm]?|s\.?d|st\.?dev|std"
-    r"|итого|всего|среднее|合计|总计|合計|平均|합계|평균"
+    r"|(over)?all|итого|всего|среднее|合计|总计|合計|平均|합계|평균"
 )
 # "Mean", "Grand total", "R1 Total", "Total R1", "LSD (5%)"
 _SUMMARY = re.compile(rf"(\S+ )?({_SUMMARY_WORDS})(\W[\W\d]*| \S+)?", re.IGNORECASE)
 _PROSE = re.compile(r"^[#*`]|[\s:=]")
-_RULE = re.compile(r"[-=_+|: ]*")
+_RULE = re.compile(r"([-=_+|: ]{2,})?")
 
 
 def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> list[Row]:
@@ -86,15 +86,21 @@ def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_ro
     regular = [row for row in body if len(row.cells) == width]
     last = max((at for at, name in enumerate(names) if name), default=0)
     # An empty surplus field is harmless, unless it may be an empty last cell that was pushed along.
-    harmless_surplus = len(lengths) == 1 or (bool(regular) and all(row.cells[last] for row in regular))
+    if len(lengths) == 1:
+        harmless_surplus = not (grid.sep == "," and _may_be_split_numbers(body, last))
+    else:
+        harmless_surplus = bool(regular) and all(row.cells[last] for row in regular)
     # Typists leave off separators before a last column that is seldom used, such as notes.
     filled = Counter(at for row in body for at, cell in enumerate(row.cells) if cell)
     needed = 1 + max((at for at in filled if at < width and 2 * filled[at] > len(body)), default=0)
+    # A short row that still ends in a separator has more likely lost a field further left.
+    cut_lengths = {len(row.cells) for row in body if row.cells[-1]}
 
     def is_sound(row: Row) -> bool:
         if len(row.cells) > width:
             return harmless_surplus and not any(row.cells[width:])
-        return len(row.cells) >= (width if grid.sep == " " else needed)
+        cut_short = grid.sep != " " and len(row.cells) >= needed and len(row.cells) in cut_lengths
+        return len(row.cells) == width or cut_short
 
     faulty = [row for row in body if row.number not in keep_rows and not is_sound(row)]
     if not faulty:
@@ -110,6 +116,12 @@ def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_ro
         f"{cause}. Correct the row, give sep= if the separator is not {grid.sep!r}, leave the row out with "
         f"{rows_option('skip_rows', numbers)}, or read it from the left with {rows_option('keep_rows', numbers)}."
     )
+
+
+def _may_be_split_numbers(body: Sequence[Row], last: int) -> bool:
+    """Under "gen,yield,notes", the row "G1,4,5," is a yield of 4,5 with no note."""
+    pairs = (",".join(map(text_of, row.cells[max(last - 1, 0) : last + 1])) for row in body)
+    return all(re.fullmatch(r"-?\d+,\d+", pair) for pair in pairs) and not any("." in row.line for row in body)
 
 
 def refuse_summaries(
@@ -157,7 +169,7 @@ def _adds_up(body: Sequence[Row], indices: Sequence[int]) -> bool:
         above = [value for row in body[start:stop] if (value := rough_value(cell_at(row, at))) is not None]
         cell = cell_at(body[stop], at)
         value = rough_value(cell)
-        if value is None or len(above) < 2:
+        if value is None or len(set(above)) < 2:  # a block's number is the mean of the numbers above it
             return False
         decimals = re.search(r"[.,](\d+)$", text_of(cell))
         rounding = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-12 * abs(value)

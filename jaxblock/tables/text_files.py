@@ -13,6 +13,7 @@ from itertools import islice
 from jaxblock.errors import JaxblockError
 from jaxblock.tables.decoding import decode
 from jaxblock.tables.grid import MAX_CELLS, Cell, Grid, Row, too_large, trimmed
+from jaxblock.tables.numerals import numeral
 
 # Text that a spreadsheet would run as a formula is written behind an apostrophe, which reading takes off again.
 FORMULA_START = re.compile(r"'*\s*[=+\-@]")
@@ -97,8 +98,10 @@ def _find_separator(sample: list[str]) -> str:
         widths = Counter(len(row) for row in lower if len(row) > 1)
         if not widths or 2 * widths.total() < len(lower):
             continue
-        if sep == " " and splits_data and any(field.endswith(_SEPARATORS) for field in rows[-1]):
-            continue
+        if sep.isspace() and all(field.endswith(_SEPARATORS) for field in lower[-1][:-1] or [""]):
+            continue  # padding after the true separator
+        if sep == " " and len(rows[0]) == 1 and not any(numeral(field) for row in lower for field in row):
+            continue  # one column of names such as Golden Rain
         least = max(2, min(widths) - 1)  # R leaves out the name above its row names
         for row, line in zip(rows, sample, strict=True):
             if len(row) >= least and not _NUMBER_FIELD.search(line):
