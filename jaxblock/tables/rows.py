@@ -15,7 +15,7 @@ _SUMMARY_WORDS = (
 # "Mean", "Grand total", "R1 Total", "Total R1", "LSD (5%)"
 _SUMMARY = re.compile(rf"(\S+ )?({_SUMMARY_WORDS})(\W[\W\d]*| \S+)?", re.IGNORECASE)
 _PROSE = re.compile(r"^[#*`]|[\s:=]")
-_RULE = re.compile(r"([-=_+|: ]{2,})?")
+_RULE = re.compile(r"[-=_+|: ]*")
 
 
 def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> list[Row]:
@@ -30,8 +30,8 @@ def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> li
 
     if sum(map(bool, header.cells)) < 2:
         return body
-    if body and body[0].number not in keep_rows and all(_RULE.fullmatch(text_of(cell)) for cell in body[0].cells):
-        body = body[1:] if sum(map(bool, body[0].cells)) > 1 else body
+    if body and body[0].number not in keep_rows and _is_rule(body[0]):
+        body = body[1:]
     body = [row for row in body if not is_comment(row)]
     end = len(body)
     while end and lone_text(body[end - 1]):
@@ -46,6 +46,12 @@ def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> li
         if text not in labels and (set_apart or _PROSE.search(text)):
             return body[:index] + [row for row in body[index:] if row.number in keep_rows]
     return body
+
+
+def _is_rule(row: Row) -> bool:
+    """Dashes under the names. One sign in every cell is rather the untreated plot of a factorial, with no yield."""
+    texts = [text_of(cell) for cell in row.cells]
+    return all(map(_RULE.fullmatch, texts)) and sum(map(bool, texts)) > 1 and any(len(text) != 1 for text in texts)
 
 
 def refuse_repeated_header(grid: Grid, header: Row, body: Sequence[Row], keep_rows: Container[int]) -> None:

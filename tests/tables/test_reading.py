@@ -36,6 +36,7 @@ SAVED = {
     "spaces and decimal commas": SEMICOLONS.replace(";", " "),
     "bars": CLEAN.replace(",", "|"),
     "ruled": CLEAN.replace("yield\n", "yield\n---,---,---\n"),
+    "dashes for units": CLEAN.replace("yield\n", "yield\n-,,-\n"),
     "padded": CLEAN.replace(",", " , "),
     "padded with tabs": CLEAN.replace(",", ",\t"),
     "hard spaces": CLEAN.replace(",", "\xa0,\u200b"),
