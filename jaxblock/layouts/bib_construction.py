@@ -17,6 +17,7 @@ _DIRECT = (
     geometries.cyclotomic_family,
     geometries.mcfarland,
     geometries.latin_square_neighbours,
+    geometries.four_cycles_of_seven,
     geometries.hyperoval_biplane,
 )
 _MOST_SEARCHES = 3

@@ -37,8 +37,8 @@ def obstacle(v: int, k: int, meetings: int) -> str | None:
         return f"it would have {b} blocks, fewer than its {v} treatments (Fisher's inequality)"
     if (v, k, meetings) in _SEARCHED_IN_VAIN:
         return f"an exhaustive computer search found none ({_SEARCHED_IN_VAIN[v, k, meetings]})"
-    if b == v:
-        return _bruck_ryser_chowla(v, k, meetings)
+    if b == v and (reason := _bruck_ryser_chowla(v, k, meetings)):
+        return reason
     if 2 * k > v and v - k >= 2 and (reason := obstacle(v, v - k, b - 2 * r + meetings)):
         return f"its complement, in blocks of {v - k}, cannot: {reason}"
     if r == k + meetings and meetings <= 2 and (reason := obstacle(b + 1, r, meetings)):

@@ -1,5 +1,6 @@
 """Cyclic designs: initial blocks developed modulo the number of treatments."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -117,20 +118,21 @@ def _search(v: int, k: int, periods: list[int], rng: np.random.Generator) -> lis
     initial = [rng.permuted(np.tile(np.arange(p), (population, 1)), axis=1)[:, : k * p // v] for p in periods]
     loss = sum(abs(cosets[p][each].sum(axis=1)) ** 2 for p, each in zip(periods, initial, strict=True))
     everyone = np.arange(population)
-    for _ in range(_MOST_SWEEPS):
-        before = np.hstack(initial)
-        for period, codes in zip(periods, initial, strict=True):
-            total = cosets[period][codes].sum(axis=1)
-            for place in range(codes.shape[1]):
-                rest = total - cosets[period][codes[:, place]]
-                sums = rest[:, None] + cosets[period]
-                losses = (loss - abs(total) ** 2)[:, None] + sums.real**2 + sums.imag**2
-                criterion = (1 / (1 - losses).clip(1e-12)) @ weights
-                criterion[everyone[:, None], np.delete(codes, place, axis=1)] = np.inf
-                # The first of equal values, so that rounding does not choose.
-                codes[:, place] = (criterion <= criterion.min(axis=1, keepdims=True) * (1 + 1e-9)).argmax(axis=1)
-                total, loss = sums[everyone, codes[:, place]], losses[everyone, codes[:, place]]
-        if (np.hstack(initial) == before).all():
+    places = [(p, codes, place) for p, codes in zip(periods, initial, strict=True) for place in range(codes.shape[1])]
+    # Only a very large design runs out of moves, and there a random start is already close to the bound.
+    moves = min(_MOST_SWEEPS * len(places), int(4 * _WORK / (population * v * v)))
+    unchanged = 0
+    for period, codes, place in itertools.islice(itertools.cycle(places), moves):
+        total = cosets[period][codes].sum(axis=1)
+        sums = (total - cosets[period][codes[:, place]])[:, None] + cosets[period]
+        losses = (loss - abs(total) ** 2)[:, None] + sums.real**2 + sums.imag**2
+        criterion = (1 / (1 - losses).clip(1e-12)) @ weights
+        criterion[everyone[:, None], np.delete(codes, place, axis=1)] = np.inf
+        # The first of equal values, so that rounding does not choose.
+        chosen = (criterion <= criterion.min(axis=1, keepdims=True) * (1 + 1e-9)).argmax(axis=1)
+        unchanged = unchanged + 1 if (chosen == codes[:, place]).all() else 0
+        codes[:, place], loss = chosen, losses[everyone, chosen]
+        if unchanged == len(places):
             break
     reached = criterion.min(axis=1)
     best = (reached <= reached.min() * (1 + 1e-9)).argmax()

@@ -5,6 +5,7 @@ of different groups λ₂ times.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -167,9 +168,14 @@ def _obstacle(wanted: _Parameters) -> str | None:
         return reason and f"its groups would form a BIB design, which cannot exist: {reason}"
     if outside == 0 and k % m:
         return f"with rk = vλ₂ every block holds equally many of each group, and {m} does not divide {k}"
-    each, extra = divmod(k, m)
-    if wanted.b * (m * each * (each - 1) + 2 * extra * each) > wanted.v * (n - 1) * within:
-        return f"blocks of {k} from {m} groups bring a group's treatments together more often than λ₁ = {within}"
+    # A block has fewest pairs from one group when it spreads over all groups, and most when it takes whole ones.
+    fewest = m * math.comb(k // m, 2) + (k % m) * (k // m)
+    most = (k // n) * math.comb(n, 2) + math.comb(k % n, 2)
+    if not wanted.b * fewest <= (needed := m * math.comb(n, 2) * within) <= wanted.b * most:
+        return (
+            f"λ₁ = {within} means {needed} meetings within groups, "
+            f"and {wanted.b} blocks of {k} give {wanted.b * fewest} to {wanted.b * most}"
+        )
     if within == between:
         return obstacle(wanted.v, k, within)
     if (n, within, between) == (6, 0, 1) and k == m > 3:

@@ -90,6 +90,19 @@ def latin_square_neighbours(v: int, k: int, meetings: int) -> np.ndarray | None:
     return members(np.sum([each[:, None] == each for each in (row, column, (row + column) % 6)], axis=0) == 1)
 
 
+def four_cycles_of_seven(v: int, k: int, meetings: int) -> np.ndarray | None:
+    """31 treatments in blocks of 10, which the search misses: four copies of the integers modulo 7, and three fixed."""
+    if (v, k, meetings) != (31, 10, 3):
+        return None
+    squares, copies, fixed = np.array([1, 2, 4]), 7 * np.arange(3)[:, None], np.arange(28, 31)
+    base = [np.append(copies + squares, 21)]
+    base += [np.append(copies + np.outer(square * squares, [1, -1]) % 7, 28 - squares) for square in squares]
+    shifts = np.arange(7)[:, None]
+    moved = [block - block % 7 + (block + shifts) % 7 for block in base]
+    with_fixed = [np.insert(blocks, 0, point, axis=1) for blocks, point in zip(moved[1:], fixed, strict=True)]
+    return np.vstack([moved[0], *with_fixed, np.hstack([copies + shifts.T, np.tile(fixed, (3, 1))])])
+
+
 def hyperoval_biplane(v: int, k: int, meetings: int) -> np.ndarray | None:
     """For each of a class of 56 hyperovals of PG(2, 4), itself and those that miss it (Hall, Lane and Wales)."""
     if (v, k, meetings) != (56, 11, 2):

@@ -6,17 +6,20 @@ falls as the efficiency factor E = (v − 1)/(r (tr H − 1)) rises.
 
 import numpy as np
 
-from jaxblock.layouts.efficiency import ZERO_ROOT, information_matrix
+from jaxblock.layouts.efficiency import canonical_efficiency_factors, efficiency_factor, information_matrix
 
 # Effort is counted in exchanges scored, never in seconds, so that a seed gives one layout on any machine.
 _EXCHANGES = 2.5e7
 _MOST_STEPS = 2400
 _STEPS_A_START = 400
+_FEWEST_STEPS = 25  # fewer do not repay inverting C
 
 
 def plan_efficiency(plan: np.ndarray) -> float:
-    roots = np.linalg.eigvalsh(_information(plan))[1:] / len(plan)
-    return float(1 / np.mean(1 / roots)) if roots[0] > ZERO_ROOT else 0.0
+    # A design and its dual share every canonical factor but those equal to 1, so the smaller matrix will do.
+    fewer, more = sorted(_codes(plan), key=np.max)
+    factors = canonical_efficiency_factors(information_matrix(fewer, [more]), np.bincount(fewer))
+    return efficiency_factor(np.pad(factors, (0, plan.shape[1] - 1 - len(factors)), constant_values=1))
 
 
 def improve(starts: list[np.ndarray], enough: float, rng: np.random.Generator) -> np.ndarray:
@@ -26,7 +29,7 @@ def improve(starts: list[np.ndarray], enough: float, rng: np.random.Generator) -
     r, v = best.shape
     steps = min(_MOST_STEPS, int(_EXCHANGES / v**2))
     for efficiency, plan in scored:
-        if steps <= 0 or efficiency == 0 or highest > enough - 1e-9:
+        if steps < _FEWEST_STEPS or efficiency == 0 or highest > enough - 1e-9:
             break
         found = _tabu_search(plan.copy(), min(steps, _STEPS_A_START), (v - 1) / (r * enough) + 1, rng)
         steps -= _STEPS_A_START
@@ -35,16 +38,17 @@ def improve(starts: list[np.ndarray], enough: float, rng: np.random.Generator) -
     return best
 
 
-def _information(plan: np.ndarray) -> np.ndarray:
+def _codes(plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The treatment and the block of each plot."""
     r, v = plan.shape
-    blocks = plan + (plan.max() + 1) * np.arange(r)[:, None]
-    return information_matrix(np.tile(np.arange(v), r), [blocks.ravel()])
+    return np.tile(np.arange(v), r), (plan + (plan.max() + 1) * np.arange(r)[:, None]).ravel()
 
 
 def _tabu_search(plan: np.ndarray, steps: int, floor: float, rng: np.random.Generator) -> np.ndarray:
     """Make the best exchange in a random replicate, even for the worse, but do not move a treatment again soon."""
     r, v = plan.shape
-    inverse = np.linalg.inv(_information(plan) + 1 / v)
+    treatments, blocks = _codes(plan)
+    inverse = np.linalg.inv(information_matrix(treatments, [blocks]) + 1 / v)
     square = inverse @ inverse
     best, lowest = plan.copy(), np.trace(inverse)
     barred_until = np.zeros((r, v))

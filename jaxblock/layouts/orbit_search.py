@@ -14,6 +14,8 @@ _MOST_BASE_BLOCKS = 40
 # Effort is counted in steps, never in seconds, so that success does not depend on the machine.
 _STEPS = 12_000
 _STEPS_A_TRY = 250
+# A step on larger tables counts as several, so that a hopeless large search gives up as soon as a small one.
+_CELLS_A_STEP = 150_000
 
 
 def translations(v: int, most_fixed: int = 1) -> Iterator[np.ndarray]:
@@ -41,10 +43,12 @@ def search_orbits(target: np.ndarray, k: int, b: int, groups: list[np.ndarray]) 
             if start is None:
                 continue
             short, needed = start
-            base = _tabu_search(classes, needed, (b - len(short)) // len(group), k, rng)
-            if base is not None:
+            count = (b - len(short)) // len(group)
+            if (base := _tabu_search(classes, needed, count, k, rng)) is not None:
                 return np.concatenate([short, group[:, base].reshape(-1, k)])
-            spent += _STEPS_A_TRY
+            spent += _STEPS_A_TRY * (1 + count * len(target) * len(needed) // _CELLS_A_STEP)
+            if spent >= _STEPS:
+                break
     return None
 
 

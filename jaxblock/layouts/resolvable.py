@@ -63,14 +63,13 @@ def _starts(sizes: np.ndarray, r: int, rng: np.random.Generator) -> list[np.ndar
     v, s, k = int(sizes.sum()), len(sizes), int(sizes[0])
     # The treatments beyond v belong to one column of the array, so no block loses two.
     starts = [develop(array, s)[:, :v] for array in best_arrays(s, k, r, rng)[: 5 if v <= 500 else 1]]
-    if k <= s and (count := min(r + 1, classifications.available(s))) > r:
+    count = classifications.available(s)
+    if k <= s and r < count:
         # k classes of one classification of a lattice, in blocks by the others.
-        classes = classifications.orthogonal_classifications(s, count)
+        classes = classifications.orthogonal_classifications(s, r + 1)
         starts.append(classes[1:, np.argsort(classes[0], kind="stable")[:v]])
-    elif k == s:
-        classes = classifications.orthogonal_classifications(s, count)
-        if v == s * s:
-            starts.append(classes[np.arange(r) % count])
+    elif v == s * s:
+        starts.append(classifications.orthogonal_classifications(s, count)[np.arange(r) % count])
     # Blocks that overlap like bricks are poor, but connected whatever was left out.
     starts.append(np.array([np.roll(np.repeat(np.arange(s), sizes), turn) for turn in range(r)]))
     return starts
