@@ -4,15 +4,51 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxblock.batching.batch import fit_batch as fit_batch
+    from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.errors import JaxblockError as JaxblockError
+    from jaxblock.errors import JaxblockWarning as JaxblockWarning
+    from jaxblock.fitting import fit as fit
+    from jaxblock.inference.fit import Fit as Fit
+    from jaxblock.likelihood.interface import Status as Status
+    from jaxblock.likelihood.model import information as information
+    from jaxblock.likelihood.model import reml_loglik as reml_loglik
+    from jaxblock.likelihood.model import score as score
+    from jaxblock.likelihood.simulation import simulate as simulate
+    from jaxblock.likelihood.structures import Parameter as Parameter
+    from jaxblock.likelihood.structures import Structure as Structure
+    from jaxblock.model.design import Design as Design
+    from jaxblock.model.kinship import genomic_kinship as genomic_kinship
+    from jaxblock.model.kinship import pedigree_kinship as pedigree_kinship
+    from jaxblock.model.stacking import stack as stack
+    from jaxblock.solvers.solution import Solution as Solution
+    from jaxblock.solvers.solution import solve as solve
+    from jaxblock.tables.reading import read_table as read_table
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `import jaxblock` costs nothing and starts no backend.
 _HOMES = {
+    "BatchResult": "batching.results",
+    "Design": "model.design",
+    "Fit": "inference.fit",
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
+    "Parameter": "likelihood.structures",
+    "Solution": "solvers.solution",
+    "Status": "likelihood.interface",
+    "Structure": "likelihood.structures",
+    "fit": "fitting",
+    "fit_batch": "batching.batch",
+    "genomic_kinship": "model.kinship",
+    "information": "likelihood.model",
+    "pedigree_kinship": "model.kinship",
     "read_table": "tables.reading",
+    "reml_loglik": "likelihood.model",
+    "score": "likelihood.model",
+    "simulate": "likelihood.simulation",
+    "solve": "solvers.solution",
+    "stack": "model.stacking",
 }
 _PACKAGES = ("classical", "layouts", "plots")
 __all__ = [*_HOMES, "classical", "layouts"]

@@ -1,10 +1,8 @@
 """Error contrasts whose covariance is made of small blocks, many of them equal. With one term, blocks are 1 × 1."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array, namespace, pad_to, pytree, rounded_size, segment_sum
+from jaxblock.likelihood.arrays import Array, namespace, pad_to, pytree, segment_sum
 from jaxblock.likelihood.inverses import unrolled_inverse
 
 
@@ -51,13 +49,13 @@ class Canonical:
         """tr(Gₚ G_q) for every pair of parameters."""
         return namespace(self).einsum("pcij,qcij,c->pq", self.components, self.components, self.counts)
 
-    def padded(self, size: int | None = None) -> "Canonical":
+    def padded(self, size: int) -> "Canonical":
+        """With this many classes. Each run of contrasts is then a class of its own."""
         xp = namespace(self)
         parameters, classes, order, _ = self.components.shape
-        size = size or rounded_size(classes)
         filler = xp.concatenate([self.filler, xp.broadcast_to(xp.eye(order), (size - classes, order, order))])
         components = pad_to(self.components, (parameters, size, order, order))
-        return replace(self, components=components, filler=filler, counts=pad_to(self.counts, (size,)))
+        return Canonical(components, filler, pad_to(self.counts, (size,)), None)
 
     def pad_summary(self, summary: Array) -> Array:
         return pad_to(summary, self.filler.shape)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import STATIC, Array, namespace, pytree
+from jaxblock.likelihood.arrays import STATIC, Array, pytree
 from jaxblock.likelihood.effects import Effect
 from jaxblock.likelihood.residuals import Residual
 from jaxblock.likelihood.structures import SINGLE_VARIANCE, Parameter, Structure
@@ -111,9 +111,8 @@ class Covariance:
             for (name, parameter), value in zip(structure.parameters.items(), part, strict=True):
                 if not structure._hidden(name):
                     yield structure._name(term.prefix, name), *_reported(parameter, value)
-            if structure is not SINGLE_VARIANCE:
-                for name, (value, is_variance) in structure._derived(namespace(part).asarray(part)).items():
-                    yield structure._name(term.prefix, name), value, is_variance
+            for name, value in structure._derived(part).items():
+                yield structure._name(term.prefix, name), value, False
         for (name, parameter), value in zip(self.residual.parameters.items(), last, strict=True):
             yield name, *_reported(parameter, value)
 

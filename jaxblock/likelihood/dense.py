@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood.arrays import Array, namespace, pad_to, pytree, rounded_size
+from jaxblock.likelihood.arrays import Array, namespace, pad_to, pytree
 from jaxblock.likelihood.inverses import log_det_and_inverse
 
 
@@ -42,8 +42,7 @@ class Dense:
         flat = self.components.reshape(len(self.components), -1)
         return flat @ flat.T
 
-    def padded(self, size: int | None = None) -> "Dense":
-        size = size or rounded_size(len(self.filler))
+    def padded(self, size: int) -> "Dense":
         return Dense(pad_to(self.components, (len(self.components), size, size)), pad_to(self.filler, (size,), 1))
 
     def pad_summary(self, summary: Array) -> Array:

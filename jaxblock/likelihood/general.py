@@ -68,7 +68,9 @@ class General(Operator):
                 matrices = matrices if crosses else matrices + _among_rows(term, value, self._inside(bucket))
             present = self._weights(bucket) > 0
             both = present[:, :, None] & present[:, None, :]
-            log_dets, inverse = log_det_and_inverse(jnp.where(both, matrices, jnp.eye(both.shape[1], dtype=dtype)), True)
+            log_dets, inverse = log_det_and_inverse(
+                jnp.where(both, matrices, jnp.eye(both.shape[1], dtype=dtype)), True
+            )
             inverses.append(both * inverse)
             border = add_blocks(border, bucket.touched, bucket.link.mT @ inverses[-1] @ bucket.link)
             log_det += log_dets.sum()

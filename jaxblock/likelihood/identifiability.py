@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood.arrays import Array, by_row, map_in_batches, namespace, rank_tolerance
+from jaxblock.likelihood.arrays import Array, by_row, map_in_batches
 from jaxblock.likelihood.covariance import Covariance
-from jaxblock.likelihood.inverses import generalised_inverse
+from jaxblock.likelihood.inverses import independent
 from jaxblock.likelihood.least_squares import LeastSquares
 from jaxblock.likelihood.operators import Operator
 
@@ -62,11 +62,6 @@ def structured_gram(algebra: Operator) -> tuple[Array, Array]:
     return flat @ flat.T, sizes
 
 
-def independent(gram: Array, sizes: Array) -> Array:
-    """For each parameter, whether it adds something to those before it."""
-    tolerance = rank_tolerance(gram)
-    return generalised_inverse(gram, tolerance * gram.diagonal() + tolerance**2 * sizes)[0] > 0
-
-
-def identifiable(algebra: Operator) -> Array:
-    return namespace(algebra).all(independent(*structured_gram(algebra)))
+def identifiable(algebra: Operator, free: Array) -> Array:
+    gram, sizes = structured_gram(algebra)
+    return (independent(gram * jnp.outer(free, free), sizes) | ~free).all()

@@ -91,7 +91,7 @@ class Algebra(Protocol):
 
 def rounding_floor(y_squares: Array) -> Array:
     """A sum of squares of residuals that the rounding of y alone could explain."""
-    return (16 * float(np.finfo(y_squares.dtype).eps)) ** 2 * y_squares
+    return float(np.finfo(y_squares.dtype).eps) ** 1.75 * y_squares
 
 
 def fault(count: Array, identifiable: Array, y_squares: Array, exact: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
-from jaxblock.likelihood.arrays import Array, namespace
+from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
 
 UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LAPACK call
 
@@ -73,6 +73,12 @@ def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:
     inverse[:half, half:] = corner = -slopes @ last
     inverse[:half, :half], inverse[half:, :half], inverse[half:, half:] = first - corner @ slopes.T, corner.T, last
     return np.concatenate([first_pivots, last_pivots]), inverse
+
+
+def independent(gram: Array, sizes: Array) -> Array:
+    """For each vector, whether it adds something to those before it. `sizes` are squared lengths before projection."""
+    tolerance = rank_tolerance(gram)
+    return generalised_inverse(gram, tolerance * gram.diagonal() + tolerance**2 * sizes)[0] > 0
 
 
 def _sweep_in_a_loop(gram: Array, negligible: Array) -> tuple[Array, Array]:

@@ -43,6 +43,11 @@ class LeastSquares:
         return self.count - self.active.sum().astype(self.weights.dtype)
 
     @property
+    def spans_constant(self) -> Array:
+        """Every coding of an intercept or a factor does."""
+        return (self.effects[0].codes >= 0).any()
+
+    @property
     def log_gram(self) -> Array:
         """log|X'WX| over the columns that are not aliased."""
         xp = namespace(self.pivots)

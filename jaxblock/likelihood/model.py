@@ -1,6 +1,7 @@
 """A linear mixed model as arrays, and its restricted log-likelihood, score and information."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
@@ -34,6 +35,13 @@ class Fixed:
         plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
         return take(plain + self.recoding @ working[factors:], self.order)
 
+    def working_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Weights (m, coefficients) on the user's coefficients, as weights on the working ones."""
+        factors = len(self.recoding) - self.recoding.shape[1]
+        placed = np.zeros((len(weights), len(self.recoding)))
+        placed[:, self.order[self.order >= 0]] = weights[:, self.order >= 0]
+        return np.concatenate([placed[:, :factors], placed @ self.recoding], 1)
+
 
 @pytree
 class MixedModel:
@@ -41,12 +49,19 @@ class MixedModel:
     covariance: Covariance
     present: Array  # (n,): False for a row that is left out
     weights: Array | None  # (n,)
+    held: Array | None  # (parameters,): NaN for one that is estimated
     prepared: Algebra | None  # None where the design is reduced on the device, fit by fit
 
     @property
     def row_weights(self) -> Array:
         xp = namespace(self.present, self.weights)
         return xp.where(self.present, 1.0 if self.weights is None else self.weights, 0.0).astype(xp.result_type(float))
+
+    @property
+    def free(self) -> Array:
+        if self.held is None:
+            return np.ones(len(self.covariance.parameters), bool)
+        return namespace(self.held).isnan(self.held)
 
     def prepare(self) -> Algebra:
         if self.present.ndim != 1:
@@ -56,9 +71,9 @@ class MixedModel:
         if self.prepared is not None:
             return self.prepared
         # Only the response and the parameters are differentiated: latent vectors have no derivative at equal roots.
-        model = jax.lax.stop_gradient(self)
+        model = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, self))
         least_squares = LeastSquares.build(model.fixed.effects, model.row_weights)
-        return reduce(least_squares, model.covariance.terms, self.weights is not None, dense=False)
+        return reduce(least_squares, model.covariance.terms, self.weights is not None, model.free, dense=False)
 
     def keeping(self, rows: Array) -> "MixedModel":
         """The model on some of its rows. Shapes stay as they are, so this can be mapped over patterns."""
@@ -68,7 +83,7 @@ class MixedModel:
         least_squares = LeastSquares.build(self.fixed.effects, model.row_weights)
         log_gram, _ = weight_offsets(least_squares, self.weights is not None)
         algebra = replace(self.prepared, least_squares=least_squares, log_gram=log_gram)
-        return replace(model, prepared=replace(algebra, identifiable=identifiable(algebra)))
+        return replace(model, prepared=replace(algebra, identifiable=identifiable(algebra, self.free)))
 
     def estimable(self, algebra: Algebra) -> Array:
         """Which of the user's coefficients the rows of `algebra` determine."""
@@ -95,12 +110,18 @@ def working_response(model: MixedModel, algebra: Algebra, y: Array) -> tuple[Res
     if model.covariance.scales:
         return response, response.scale
     xp = namespace(response)
-    return Response(response.data * xp.sqrt(response.scale), xp.ones_like(response.scale), response.fault), response.scale
+    return Response(
+        response.data * xp.sqrt(response.scale), xp.ones_like(response.scale), response.fault
+    ), response.scale
+
+
+def check_design(model: MixedModel) -> None:
+    if not isinstance(model, MixedModel):
+        raise JaxblockError(f"A jb.Design is needed, not {type(model).__name__}. Make one with Design.from_formula.")
 
 
 def as_response(model: MixedModel, y: Array) -> Array:
-    if not isinstance(model, MixedModel):
-        raise JaxblockError(f"A jb.Design is needed, not {type(model).__name__}. Make one with Design.from_formula.")
+    check_design(model)
     y = jnp.asarray(y if isinstance(y, jax.Array) else np.asarray(y), jnp.result_type(float))
     if model.present.ndim == 1 and y.shape != model.present.shape:
         raise JaxblockError(
@@ -111,8 +132,18 @@ def as_response(model: MixedModel, y: Array) -> Array:
 
 
 def as_parameters(model: MixedModel, params: Array) -> Array:
+    """From a sequence in order, or from a dict or Series by name."""
+    check_design(model)
     names = list(model.covariance.parameters)
-    params = jnp.asarray(params.to_numpy() if hasattr(params, "to_numpy") else params, jnp.result_type(float))
+    if isinstance(params, Mapping) or hasattr(params, "to_dict"):
+        named, parameters = dict(params), model.covariance.parameters
+        if set(named) != set(names) or any(each.kind == "deviation" for each in parameters.values()):
+            raise JaxblockError(
+                f"Give params as an array in this order, as `solve` returns them: {listing(names, 20)}."
+            )
+        params = [named[name] for name in names]
+    on_host = namespace(params) is np  # a constant stays one under jit, so that it can be checked
+    params = np.asarray(params, jnp.result_type(float)) if on_host else jnp.asarray(params, jnp.result_type(float))
     if params.shape != (len(names),):
         raise JaxblockError(f"params has shape {params.shape}. Give one value for each of: {listing(names, 20)}.")
     return params

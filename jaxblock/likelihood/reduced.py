@@ -12,7 +12,7 @@ from jaxblock.likelihood.covariance import Term
 from jaxblock.likelihood.dense import Dense
 from jaxblock.likelihood.effects import Effect, cross, spans, times, totals
 from jaxblock.likelihood.interface import Response, fault, rounding_floor, weight_offsets
-from jaxblock.likelihood.inverses import generalised_inverse
+from jaxblock.likelihood.inverses import independent
 from jaxblock.likelihood.least_squares import LeastSquares
 
 
@@ -20,7 +20,7 @@ from jaxblock.likelihood.least_squares import LeastSquares
 class Shortcut:
     """For a small design: every error contrast by one matrix product."""
 
-    matrix: Array  # (n, contrasts + error_df + rank): orthonormal contrasts, then a basis of the fixed effects
+    matrix: Array  # (n, df): orthonormal contrasts, those in the span of SZ first
     tally: Array  # sums products of neighbouring columns into the statistics
 
 
@@ -79,7 +79,8 @@ class Reduced:
     def _by_shortcut(self, y: Array) -> tuple[Array, Array, Array, Array]:
         assert self.shortcut is not None
         xp, count = namespace(self, y), len(self.loadings)
-        rotated = y @ self.shortcut.matrix
+        origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
+        rotated = (y - origin) @ self.shortcut.matrix
         sums = rotated**2 @ self.shortcut.tally
         if isinstance(self.blocks, Canonical) and self.blocks.filler.shape[-1] == 1:
             summary = sums[:-2, None, None]
@@ -124,7 +125,7 @@ def _join(*parts: Array) -> Array:
     return namespace(parts).concatenate(parts)
 
 
-def reduce(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, dense: bool) -> Reduced:
+def reduce(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool) -> Reduced:
     """Reduces a design, in NumPy or, with shapes that do not depend on ranks, in JAX."""
     xp, weights = namespace(least_squares, terms), least_squares.weights
     random = [term.effect for term in terms]
@@ -142,18 +143,23 @@ def reduce(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, d
     density = ContrastDensity(
         restricted, Strata(whole, count - _order(whole), -log_weights), df, count, xp is np and bool(error_df > 0)
     )
-    return Reduced(least_squares, tuple(terms), loadings, to_contrasts, bias, density, _identifiable(density))
+    identifiable = _identifiable(restricted, gram, terms, free)
+    return Reduced(least_squares, tuple(terms), loadings, to_contrasts, bias, density, identifiable)
 
 
 def _order(blocks: Canonical | Dense) -> Array:
     return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.filler).sum()
 
 
-def _decompose(matrix: Array, gram: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Dense]:
+def _decompose(
+    matrix: Array, gram: Array, terms: Sequence[Term], dense: bool
+) -> tuple[Array, Array, Canonical | Dense]:
     """Factors Z'WSZ as L'L (22), and gives the covariance of the variables that L defines."""
     xp = namespace(matrix)
     if not terms:
-        blocks = Canonical(xp.zeros((1, 1, 1, 1), gram.dtype), xp.ones((1, 1, 1), gram.dtype), xp.zeros(1), None)
+        blocks = Canonical(
+            xp.zeros((1, 1, 1, 1), gram.dtype), xp.ones((1, 1, 1), gram.dtype), xp.zeros(1, gram.dtype), None
+        )
         return xp.zeros((1, 0), gram.dtype), xp.zeros((1, 0), gram.dtype), blocks
     columns = spans([term.effect for term in terms])
     # Terms in different units, such as a slope on a covariate in millions, must not hide one another's roots.
@@ -184,12 +190,12 @@ def _decompose(matrix: Array, gram: Array, terms: Sequence[Term], dense: bool) -
     return rotation.T @ loadings, rotation.T @ to_contrasts, blocks
 
 
-def _identifiable(density: ContrastDensity) -> Array:
+def _identifiable(strata: Strata, incidence: Array, terms: Sequence[Term], free: Array) -> Array:
     """Whether the information matrix of section 10 is regular. If it is at one point, it is at all."""
-    xp = namespace(density)
-    gram, sizes = density.restricted.blocks.gram(), density.whole.blocks.gram().diagonal()
-    residual = xp.arange(len(gram)) == len(gram) - 1
-    gram = gram + density.restricted.error_df * xp.outer(residual, residual)
-    tolerance = rank_tolerance(gram)
-    pivots, _ = generalised_inverse(gram, tolerance * gram.diagonal() + tolerance**2 * sizes)
-    return (pivots > 0).all()
+    xp, residual = namespace(strata, free), np.arange(len(terms) + 1) == len(terms)
+    gram = strata.blocks.gram() + strata.error_df * np.outer(residual, residual)
+    sizes = [
+        ((incidence.diagonal()[span] * (1 if term.kinship is None else term.kinship.diagonal())) ** 2).sum()
+        for term, span in zip(terms, spans([term.effect for term in terms]), strict=True)
+    ]
+    return (independent(gram * xp.outer(free, free), xp.stack([*sizes, gram[-1, -1]])) | ~free).all()

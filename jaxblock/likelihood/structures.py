@@ -65,6 +65,7 @@ class Structure:
         self.function = function
         self.parameters = dict(parameters)
         self.labels = None if labels is None else tuple(labels)
+        self._columns: dict[str, int] = {}  # the column in whose units a parameter is, where that is known
 
     # Whether scaling the response scales each parameter by the power of its kind; whether the matrix is linear in them.
     _scales = _linear = False
@@ -75,8 +76,8 @@ class Structure:
     def _name(self, term: str, parameter: str) -> str:
         return f"{term}[{parameter}]"
 
-    def _derived(self, values: Array) -> dict[str, tuple[Array, bool]]:
-        """Further quantities to report, each with whether it is a variance."""
+    def _derived(self, values: Array) -> dict[str, Array]:
+        """Further quantities to report."""
         return {}
 
     def _hidden(self, parameter: str) -> bool:
@@ -98,14 +99,16 @@ class _Unstructured(Structure):
     _scales = True
 
     def _name(self, term: str, parameter: str) -> str:
-        return f"{parameter[:3]}({term}){parameter[3:]}" if parameter[:4] in ("cor[", "dir[") else f"{term}[{parameter}]"
+        return (
+            f"{parameter[:3]}({term}){parameter[3:]}" if parameter[:4] in ("cor[", "dir[") else f"{term}[{parameter}]"
+        )
 
-    def _derived(self, values: Array) -> dict[str, tuple[Array, bool]]:
+    def _derived(self, values: Array) -> dict[str, Array]:
         labels = [name for name, each in self.parameters.items() if each.kind == "deviation"]
         named = dict(zip(self.parameters, values, strict=True))
         rows = _directions(named, labels) * jnp.where(values[: len(labels)] < 0, -1, 1)[:, None]
         pairs = [(i, j) for j in range(len(labels)) for i in range(j)]
-        return {f"cor[{labels[i]},{labels[j]}]": (rows[i] @ rows[j], False) for i, j in pairs}
+        return {f"cor[{labels[i]},{labels[j]}]": rows[i] @ rows[j] for i, j in pairs}
 
     def _hidden(self, parameter: str) -> bool:
         return self.parameters[parameter].kind == "plain"
@@ -122,9 +125,15 @@ SINGLE_VARIANCE: Structure = _Variance(lambda values: values["variance"][None, N
 @functools.cache
 def diagonal(labels: tuple[str, ...]) -> Structure:
     """A variance for each column, and no correlation."""
-    return _Diagonal(
+    structure = _Diagonal(
         lambda values: jnp.diag(jnp.stack([values[label] for label in labels])), dict.fromkeys(labels, VARIANCE)
     )
+    return _in_columns(structure, [[label] for label in labels])
+
+
+def _in_columns(structure: Structure, names: Sequence[Sequence[str]]) -> Structure:
+    structure._columns = {name: column for column, row in enumerate(names) for name in row}
+    return structure
 
 
 def _directions(values: Mapping[str, Array], labels: Sequence[str]) -> Array:
@@ -147,7 +156,7 @@ def unstructured(labels: tuple[str, ...]) -> Structure:
 
     parameters = dict.fromkeys(labels, Parameter(kind="deviation"))
     parameters |= {f"dir[{i},{j}]": Parameter(0.1 / (1 + j)) for i in range(len(labels)) for j in range(i)}
-    return _Unstructured(matrix, parameters)
+    return _in_columns(_Unstructured(matrix, parameters), [[label] for label in labels])
 
 
 @functools.cache
@@ -167,4 +176,5 @@ def factor_analytic(labels: tuple[str, ...], factors: int) -> Structure:
             # Later factors start as distinct contrasts: equal columns would be a saddle point.
             start = 0.7 if k == 0 else 0.3 * math.cos(1.7 * k * (i - k))
             parameters[names[i][k]] = Parameter(start, kind="loading")
-    return _FactorAnalytic(matrix, parameters)
+    columns = [[f"specific,{label}", *row] for label, row in zip(labels, names, strict=True)]
+    return _in_columns(_FactorAnalytic(matrix, parameters), columns)

@@ -1,0 +1,1 @@
+"""Many fits: chunks, threads, devices and progress. NumPy in and out."""

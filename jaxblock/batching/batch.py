@@ -1,0 +1,133 @@
+"""`fit_batch`: many responses, many designs, or both."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxblock.batching.chunks import Run
+from jaxblock.batching.kernel import Fitted
+from jaxblock.batching.placement import place
+from jaxblock.batching.progress import Progress
+from jaxblock.batching.results import BatchResult
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.covariance import Covariance
+from jaxblock.likelihood.operators import Operator
+from jaxblock.model.design import Design
+from jaxblock.model.stacking import check_alike, stack
+from jaxblock.solvers.problem import iteration_limit, options_for, start_values
+
+
+def fit_batch(
+    designs: Design | Sequence[Design],
+    Y: Any,
+    solver: Any = "auto",
+    *,
+    method: str = "reml",
+    start: Any = None,
+    negative: bool = False,
+    multistart: bool = False,
+    max_iterations: int | None = None,
+    coefficients: bool = False,
+    precision: Any = "float64",
+    device: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> BatchResult:
+    """Fits each row of `Y`, of shape (batch, n), in which NaN marks a missing plot.
+
+    `designs` is one design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes. With
+    a list, `Y` may be a list of vectors of different lengths. `coefficients=True` adds the fixed effects and their
+    standard errors. A fit that fails gets a status of its own and spoils no other. Working memory is that of
+    `chunk_size` rows, which by default follows the device. The other options are those of `solve`.
+    """
+    placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
+    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+        raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
+    parts = _parts(designs, Y)
+    first, count = parts[0][0], sum(len(responses) for _, responses in parts)
+    same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
+    width = max(design.fixed.order.shape[-1] for design, _ in parts)
+    out = Fitted(
+        np.empty((count, len(first.parameter_names)), placement.dtype),
+        np.empty(count, placement.dtype),
+        np.empty(count, np.int8),
+        np.empty(count, np.int32),
+        np.empty(count, bool),
+        *(np.full((count, width), np.nan, placement.dtype) if coefficients else None for _ in range(2)),
+    )
+    with Progress(count, "fit", progress) as bar:
+        for position, (design, responses) in enumerate(parts):
+            options = options_for(design, solver, method, start, negative, multistart)
+            own = jax.tree.map(lambda array, row=position, size=len(responses): array[row : row + size], out)
+            if own.coef is not None:
+                columns = design.fixed.order.shape[-1]
+                own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
+            begin = start_values(design, start, negative)
+            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar).fit_all()
+    return BatchResult(
+        *(out.params, first.parameter_names, *_variances(first.covariance, out.params)),
+        *(out.loglik, out.status, out.iterations, out.coef, out.std_errors),
+        first.coefficient_names if same_names else None,
+    )
+
+
+def _parts(designs: Any, Y: Any) -> list[tuple[Design, np.ndarray]]:
+    """Each design, or batch of designs, with its rows of responses."""
+    if isinstance(designs, Design):
+        batch = designs.present.shape[:-1]
+        ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
+        responses = _padded(Y, designs.present) if ragged else _as_numbers(Y)
+        if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), designs.present.shape[-1]):
+            hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
+            raise JaxblockError(
+                f"Y has shape {responses.shape}, and it needs ({batch[0] if batch else 'batch'}, "
+                f"{designs.present.shape[-1]}): a row for each fit, and a column for each row of the design's table.{hint}"
+            )
+        return [(designs, responses)]
+    if not isinstance(designs, Sequence) or isinstance(designs, str):
+        raise JaxblockError(f"fit_batch needs a Design or a list of them, not a {type(designs).__name__}.")
+    check_alike(designs)
+    lengths = np.array([len(design.present) for design in designs])
+    responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
+    if not any(isinstance(design.prepared, Operator) for design in designs):
+        return [(stack(designs), responses)]
+    return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
+
+
+def _as_numbers(values: Any) -> np.ndarray:
+    """Without a copy where that is possible: a large or memory-mapped array is converted chunk by chunk."""
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind == "O" and not any(isinstance(each, str) for each in array.flat):
+            array = values.to_numpy(float, na_value=np.nan) if hasattr(values, "isna") else array.astype(float)
+    except (TypeError, ValueError):
+        array = np.array("")
+    if array.dtype.kind not in "biuf":
+        raise JaxblockError("Y must hold numbers in rows of equal length, with NaN for a missing plot.")
+    return array
+
+
+def _padded(rows: Any, present: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    rows = rows if isinstance(rows, list | tuple) else np.atleast_1d(_as_numbers(rows))
+    if len(rows) != len(present):
+        raise JaxblockError(f"There are {len(present)} designs and {len(rows)} responses. Give one for each design.")
+    result, width = np.full(present.shape, np.nan), present.shape[1]
+    for position, row in enumerate(map(_as_numbers, rows)):
+        fits = row.ndim == 1 and len(row) <= width and not present[position, len(row) :].any()
+        if not fits or (lengths is not None and len(row) not in (lengths[position], width)):
+            raise JaxblockError(
+                f"Response {position} has shape {row.shape}. Give one value for each row of its design."
+            )
+        result[position, : len(row)] = row
+    return result
+
+
+def _variances(covariance: Covariance, params: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    if covariance.linear:
+        return params, tuple(covariance.parameters)
+    powers = {name: {"variance": 1, "deviation": 2}.get(each.kind, 0) for name, each in covariance.parameters.items()}
+    used = np.array(list(powers.values()))
+    return params[:, used > 0] ** used[used > 0].astype(params.dtype), tuple(name for name in powers if powers[name])

@@ -1,0 +1,67 @@
+"""Where and in which precision a computation runs."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxblock.errors import JaxblockError, listing, unknown_name
+
+CACHE_ELEMENTS = 2**17  # a chunk of about this size stays in a processor's cache
+ACCELERATOR_ELEMENTS = 2**25  # and one of this size fills an accelerator without exhausting it
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...]
+    dtype: np.dtype
+
+    @contextlib.contextmanager
+    def scope(self, device: Any = None) -> Iterator[None]:
+        """JAX's settings belong to a thread, so every worker enters this itself."""
+        with jax.enable_x64(self.dtype == np.float64), jax.default_device(device or self.devices[0]):
+            yield
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def workers(self) -> int:
+        """Threads: one for each core, since one compiled loop uses little more than one; or two for each accelerator."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return max(cores, len(self.devices)) if self.on_cpu else 2 * len(self.devices)
+
+    def lanes(self, elements: int) -> int:
+        """How many fits to map together, a power of two, if each holds this many array elements."""
+        budget, most = (CACHE_ELEMENTS, 512) if self.on_cpu else (ACCELERATOR_ELEMENTS, 2**17)
+        return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)
+
+
+def place(device: Any = None, precision: Any = "float64") -> Placement:
+    """`device` is None for all local devices, a platform's name, a `jax.Device` or a list of them."""
+    name = precision if isinstance(precision, str) else getattr(precision, "__name__", str(precision))
+    if name not in ("float64", "float32"):
+        raise unknown_name("precision", name, ("float64", "float32"))
+    if device is None and jax.config.jax_default_device is not None:
+        device = jax.config.jax_default_device
+    if device is None or isinstance(device, str):
+        try:
+            devices = jax.local_devices(backend=device)
+        except RuntimeError:
+            raise JaxblockError(
+                f"JAX finds no {device!r} device, only {listing(jax.local_devices())}. Install the extra for your "
+                "accelerator (cuda12, cuda13 or tpu), or leave device= out."
+            ) from None
+    else:
+        devices = list(device) if isinstance(device, list | tuple) else [device]
+    if not devices or not all(hasattr(each, "platform") for each in devices):
+        raise JaxblockError(f'device is {device!r}. Give "cpu", "gpu", "tpu", a jax.Device or a list of them.')
+    for each in devices:
+        if name == "float64" and each.platform.lower() in ("tpu", "metal"):
+            raise JaxblockError(f'A {each.platform} device has no float64. Pass precision="float32", or device="cpu".')
+    return Placement(tuple(devices), np.dtype(name))

@@ -1,0 +1,52 @@
+"""What `fit_batch` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxblock.likelihood.interface import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BatchResult:
+    """NumPy arrays with a leading batch axis. A fit whose status rules it out has NaN estimates."""
+
+    params: np.ndarray  # (batch, parameters)
+    parameter_names: tuple[str, ...]
+    variances: np.ndarray  # (batch, variances): `params` itself unless there are correlations or loadings
+    variance_names: tuple[str, ...]
+    loglik: np.ndarray
+    status: np.ndarray  # of `Status`
+    iterations: np.ndarray
+    coef: np.ndarray | None  # (batch, coefficients), if asked for; NaN where not estimable
+    std_errors: np.ndarray | None
+    coefficient_names: tuple[str, ...] | None
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status <= Status.BOUNDARY
+
+    @property
+    def counts(self) -> Mapping[Status, int]:
+        """How many fits ended in each way."""
+        return {Status(code): int(count) for code, count in enumerate(np.bincount(self.status)) if count}
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items())
+        return f"BatchResult({len(self):,} fits of {', '.join(self.variance_names)}: {counts})"
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each fit: the variances, the log-likelihood and the status."""
+        import pandas as pd
+
+        status = pd.Categorical.from_codes(self.status, [str(each) for each in Status])
+        rest = pd.DataFrame({"loglik": self.loglik, "status": status, "iterations": self.iterations})
+        return pd.concat([pd.DataFrame(self.variances, columns=list(self.variance_names)), rest], axis=1)

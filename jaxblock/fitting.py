@@ -1,0 +1,75 @@
+"""`fit`: the front door for one trial. It stands above the classical methods, which it can call."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxblock.batching.placement import place
+from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
+from jaxblock.inference.analysis import Analysis, Setting
+from jaxblock.inference.fit import Fit
+from jaxblock.likelihood.structures import Structure
+from jaxblock.model import planning
+from jaxblock.model.specification import specify
+
+METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
+
+
+def fit(
+    formula: str,
+    data: Any,
+    factors: str | Iterable[str] = (),
+    method: str = "reml",
+    solver: Any = "auto",
+    start: Any = None,
+    negative: bool = False,
+    weights: Any = None,
+    residual: str | Structure | None = None,
+    kinship: Mapping[str, Any] | None = None,
+    *,
+    covariance: Mapping[str, str | Structure] | None = None,
+    hold: Mapping[str, float] | None = None,
+    max_iterations: int | None = None,
+    algebra: str | None = None,
+    precision: Any = "float64",
+    device: Any = None,
+) -> Fit:
+    """Fits a linear mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
+
+    Args:
+        formula: In lme4's syntax. It can evaluate Python, so it must be your own.
+        data: A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
+        factors: Numeric columns that are labels. Text and grouping columns always are.
+        method: "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
+        solver: "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
+        start: Starting values, in order or by name. The search then climbs from there alone.
+        negative: Lets variances go below zero, as far as the covariance stays positive definite.
+        weights: Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
+        residual: Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
+        kinship: For a random term, a known covariance among its levels, as a labelled data frame.
+        covariance: For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
+        hold: Values for parameters that are not to be estimated, such as {"residual": 1.0}.
+        max_iterations: The most steps in one climb.
+        algebra: "canonical", "dense", "bordered" or "general", in place of the automatic choice.
+        precision: "float64", whatever JAX's own setting is, or "float32".
+        device: "cpu", "gpu", "tpu" or a `jax.Device`.
+    """
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    placement = place(device, precision)
+    specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold)
+    if specification.formula.response is None:
+        raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~".')
+    model = planning.prepared(specification.model, algebra, negative, reused=False)
+    setting = Setting.of(specification, model, placement, method != "ml", solver, start, negative, max_iterations)
+    if method in ("reml", "ml"):
+        analysis = Analysis.maximising(setting)
+    else:
+        from jaxblock.classical.methods import analyse
+
+        analysis = analyse(method, setting)
+    result = Fit(analysis)
+    if not result.converged:
+        message = f"The fit did not converge ({result.status}). Try other values in start=, or a simpler model."
+        warnings.warn(message, JaxblockWarning, stacklevel=2)
+    return result

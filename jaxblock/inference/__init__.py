@@ -1,0 +1,1 @@
+"""One fitted trial and all that is reported of it. pandas out."""

@@ -1,0 +1,100 @@
+"""Kenward and Roger's (1997) and Satterthwaite's allowance for estimated variances.
+
+Both need the covariance Φ(θ) of the GLS estimates, and its derivatives along the columns of a root of the covariance W
+of θ̂. Their sums over Wᵢⱼ are then plain sums over those columns. All of this maps over replicates, and nothing is n × n.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxblock.likelihood.arrays import Array, map_in_batches, namespace, rank_tolerance
+from jaxblock.likelihood.derivatives import linearised
+
+
+class Uncertainty(NamedTuple):
+    """Of some linear functions of the fixed effects: matrices (m, m), or only their diagonals (m,)."""
+
+    covariance: Array  # Φ
+    adjusted: Array  # Kenward and Roger's Φ_A, or Φ again
+    slopes: Array  # (directions, ...)
+
+    def map(self, linear: Callable[[Array], Array]) -> "Uncertainty":
+        """`linear` acts on the last axes."""
+        return Uncertainty(*map(linear, self))
+
+
+def covariance_root(information: Array, free: Array) -> Array:
+    """R with RR' the inverse information of the `free` parameters. The others are taken as known."""
+    xp = namespace(information, free)
+    free = free & (information.diagonal() > 0)
+    units = free / xp.sqrt(xp.where(free, information.diagonal(), 1))
+    roots, vectors = xp.linalg.eigh(xp.where(free[:, None] & free, information, 0) * units * units[:, None])
+    informative = roots > rank_tolerance(roots)
+    return units[:, None] * vectors * informative / xp.sqrt(xp.where(informative, roots, 1))
+
+
+def uncertainty(
+    covariance_at: Callable[[Any], Array],
+    values_at: Callable[[Array], Any],
+    params: Array,
+    root: Array,
+    adjust: bool,
+    size: int,
+) -> Uncertainty:
+    """Φ_A = Φ - Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ with V linearised, which is their Φ + 2Λ without the term that depends on how V is
+    parametrised. One evaluation of `covariance_at` holds `size` elements."""
+    line = linearised(values_at, params)
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        def slope(point: Array) -> Array:
+            return jax.jvp(lambda x: covariance_at(line(x)), (point,), (direction,))[1]
+
+        return jax.jvp(slope, (params,), (direction,)) if adjust else (slope(params), 0 * params[:1, None])
+
+    covariance, (slopes, curvatures) = covariance_at(values_at(params)), map_in_batches(along, root.T, 4 * size)
+    return Uncertainty(covariance, covariance - curvatures.sum(0), slopes)
+
+
+def degrees_of_freedom(variances: Uncertainty) -> Array:
+    """For single functions, given the diagonals: 2 v² / var(v̂). Both methods reduce to this."""
+    xp = namespace(variances)
+    spread = ((variances.slopes / xp.where(variances.covariance > 0, variances.covariance, 1)) ** 2).sum(0)
+    return xp.where(spread > 0, 2 / xp.where(spread > 0, spread, 1), np.inf)
+
+
+def kenward_roger_scaling(order: int | Array, traces_squared: Array, squares_traced: Array) -> tuple[Array, Array]:
+    """The factor λ on F and its denominator degrees of freedom, from A₁ = Σ (tr M)² and A₂ = Σ tr M², M = Φ⁻¹ ∂Φ."""
+    xp, q, known = namespace(traces_squared, squares_traced), order, squares_traced <= 0
+    # With one error stratum the test is exact, and the general formula is 0/0 at 2 or 4 degrees of freedom.
+    exact = xp.abs(traces_squared - q * squares_traced) <= rank_tolerance(squares_traced) ** 0.8 * traces_squared
+    a1, a2 = xp.where(exact, 0.01, traces_squared), xp.where(exact, 0.01, squares_traced)
+    b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = (each / (3 * q + 2 * (1 - g)) for each in (g, q - g, q + 2 - g))
+    rho = (1 + c1 * b) / (1 - c3 * b) * ((1 - a2 / q) / (1 - c2 * b)) ** 2 / q
+    df = 4 + (q + 2) / (q * rho - 1)
+    scale = df * (1 - a2 / q) / (df - 2)
+    exact_df = xp.where(known, np.inf, 2 * q / xp.where(known, 1, squares_traced))
+    valid = (df > 0) & (scale > 0)
+    return xp.where(exact, 1, xp.where(valid, scale, np.nan)), xp.where(exact, exact_df, xp.where(valid, df, np.nan))
+
+
+def kenward_roger_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, Array]:
+    """F and its denominator degrees of freedom for the hypothesis that independent `estimates` are all zero."""
+    xp = namespace(estimates, matrices)
+    relative = xp.linalg.inv(matrices.covariance) @ matrices.slopes
+    traces_squared = (xp.trace(relative, axis1=-2, axis2=-1) ** 2).sum()
+    scale, df = kenward_roger_scaling(len(estimates), traces_squared, (relative * relative.mT).sum())
+    return scale * (estimates @ xp.linalg.solve(matrices.adjusted, estimates)) / len(estimates), df
+
+
+def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, Array]:
+    """The same by Fai and Cornelius's rule: F matches the mean of a sum of independent squared t's."""
+    xp, order = namespace(estimates, matrices), len(estimates)
+    variances, vectors = xp.linalg.eigh(matrices.covariance)
+    dfs = degrees_of_freedom(matrices.map(lambda each: (vectors * (each @ vectors)).sum(-2)))
+    excess = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()
+    df = xp.where(excess > 0, 2 + 2 * order / xp.where(excess > 0, excess, 1), np.inf)
+    return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())

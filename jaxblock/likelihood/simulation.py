@@ -1,0 +1,149 @@
+"""Responses drawn from a design's model."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.arrays import Array, precise
+from jaxblock.likelihood.covariance import Term, TermValues
+from jaxblock.likelihood.general import General
+from jaxblock.likelihood.model import MixedModel, as_parameters, check_design
+
+Sampler = Callable[[Array, tuple[int, ...]], Array]  # (key, shape) to draws with mean 0 and variance 1
+
+
+def _student(df: float, key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.t(key, df, shape) * math.sqrt((df - 2) / df)
+
+
+def _gamma(order: float, key: Array, shape: tuple[int, ...]) -> Array:
+    return (jax.random.gamma(key, order, shape) - order) / math.sqrt(order)
+
+
+def _lognormal(sigma: float, key: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.expm1(sigma * jax.random.normal(key, shape) - sigma**2 / 2) / math.sqrt(math.expm1(sigma**2))
+
+
+_PLAIN: dict[str, Sampler] = {
+    "normal": jax.random.normal,
+    "laplace": lambda key, shape: jax.random.laplace(key, shape) / math.sqrt(2),
+    "exponential": lambda key, shape: jax.random.exponential(key, shape) - 1,
+}
+_SHAPED = {"t": (_student, 2), "gamma": (_gamma, 0), "lognormal": (_lognormal, 0)}  # with the parameter's lower limit
+
+
+@functools.cache  # equal names give one function, and so one compiled program
+def _named_sampler(name: str) -> Sampler:
+    match = re.fullmatch(r"(\w+)\((\d+\.?\d*)\)", name.replace(" ", ""))
+    if match and match[1] in _SHAPED:
+        function, limit = _SHAPED[match[1]]
+        if float(match[2]) <= limit:
+            raise JaxblockError(
+                f"The distribution {name} has no finite, positive variance. Use a number above {limit}."
+            )
+        return functools.partial(function, float(match[2]))
+    if name not in _PLAIN:
+        raise unknown_name("distribution", name, (*_PLAIN, "t(5)", "gamma(2)", "lognormal(0.5)"))
+    return _PLAIN[name]
+
+
+def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
+    """One for each term, then one for the residual."""
+    names = [*(term.name for term in model.covariance.terms), "residual"]
+    chosen = distribution if isinstance(distribution, Mapping) else dict.fromkeys(names, distribution)
+    for name in chosen:
+        if name not in names:
+            raise unknown_name("term", name, names)
+    return tuple(
+        each if callable(each) else _named_sampler(str(each)) for each in (chosen.get(n, "normal") for n in names)
+    )
+
+
+def _root(matrices: Array) -> Array:
+    """A square root of covariance matrices, singular ones too."""
+    if matrices.shape[-1] == 1:
+        return jnp.sqrt(matrices)
+    roots, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * jnp.sqrt(jnp.maximum(roots, 0))[..., None, :]) @ vectors.mT
+
+
+def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> Array:
+    effects = sampler(key, (term.effect.levels, term.effect.width))
+    root, between = _root(values.within[0]), term.between(values)
+    effects = effects * root if term.effect.width == 1 else effects @ root
+    return term.effect.times((effects if between is None else _root(between) @ effects).ravel())
+
+
+def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> Array:
+    """One response with mean zero, and NaN in the rows that the design leaves out."""
+    covariance, weights = model.covariance, model.row_weights
+    keys, own = jax.random.split(key, len(chosen)), covariance.split(params)[-1]
+    noise = chosen[-1](keys[-1], weights.shape)
+    if isinstance(model.prepared, General):
+        algebra = model.prepared
+        y = algebra._residual_times(tuple(map(_root, algebra._residual_values(own))), noise)
+    else:
+        y = noise * jnp.sqrt(covariance.residual.variances(own, len(weights)) / jnp.where(weights > 0, weights, 1))
+    for term, values, sampler, own_key in zip(
+        covariance.terms, covariance.term_values(params), chosen, keys, strict=False
+    ):
+        y = y + _term_draw(term, values, sampler, own_key)
+    return jnp.where(weights > 0, y, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@precise
+def _simulate(
+    key: Array, model: MixedModel, params: Array, size: int, chosen: tuple[Sampler, ...], first: Array
+) -> Array:
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(size, dtype=jnp.uint32))
+    axis = 0 if model.present.ndim > 1 else None
+    return jax.vmap(lambda key, model: draw(key, model, params, chosen), (0, axis))(keys, model)
+
+
+def simulate(
+    key: Array,
+    design: MixedModel,
+    params: Array,
+    size: int | None = None,
+    *,
+    mean: Array = 0.0,
+    distribution: Any = "normal",
+    first: Array = 0,
+) -> jax.Array:
+    """Responses of shape (size, n), or one of shape (n,), with these parameters and this `mean` for each row.
+
+    For a batch of designs there is one response for each. Rows that the design leaves out are NaN. Replicate i depends
+    only on `key` and `first + i`, so a long run can be drawn in pieces.
+
+    `distribution` is "normal", heavy-tailed "t(5)" or "laplace", skewed "gamma(2)", "exponential" or "lognormal(0.5)",
+    a function of (key, shape) with mean 0 and variance 1, or a dict of these by term and "residual".
+    """
+    check_design(design)
+    if isinstance(key, numbers.Number):
+        raise JaxblockError(f"simulate needs a JAX key, not a number. Pass jax.random.key({key}).")
+    batch = design.present.shape[:-1]
+    if not (size is None or (isinstance(size, numbers.Integral) and size >= 0 and batch in ((), (size,)))):
+        raise JaxblockError(f"size is {size!r}. Give a whole number from 0, or for a batch of designs leave it out.")
+    if np.shape(mean)[-1:] not in ((), (1,), design.present.shape[-1:]):
+        raise JaxblockError(f"mean has shape {np.shape(mean)}. Give a number, or one for each row of the design.")
+    values = as_parameters(design, params)
+    if not isinstance(values, jax.core.Tracer):
+        for value, (name, each) in zip(np.asarray(values), design.covariance.parameters.items(), strict=True):
+            if not each.lower <= value <= each.upper:
+                raise JaxblockError(
+                    f"{name} = {value:g} cannot be simulated. It must lie from {each.lower:g} to {each.upper:g}."
+                )
+    count = batch[0] if batch else 1 if size is None else int(size)
+    drawn = _simulate(key, design, values, count, samplers(design, distribution), jnp.asarray(first, jnp.uint32))
+    return (drawn if batch or size is not None else drawn[0]) + jnp.asarray(
+        mean if isinstance(mean, jax.Array) else np.asarray(mean)
+    )

@@ -1,0 +1,1 @@
+"""From a formula and columns to a design: coding, rank, identifiability and the choice of algebra."""

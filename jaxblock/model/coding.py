@@ -1,0 +1,142 @@
+"""Terms as columns of a model matrix, coded as R codes them but only for the cells that occur."""
+
+import itertools
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.likelihood.effects import Effect
+from jaxblock.model.formula import Terms
+from jaxblock.model.variables import Variable, read_variable
+from jaxblock.tables.frames import combine
+
+Values = Mapping[Variable, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class CodedTerm:
+    """A term's columns: for each of its `cells`, the product of its numeric variables."""
+
+    variables: tuple[Variable, ...]
+    reduced: tuple[Variable, ...]  # factors that lose a column, because the term's margin is in the model
+    cells: np.ndarray  # (cells, indicators): the levels of each
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.expression.name for variable in self.variables) or "Intercept"
+
+    @property
+    def factors(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.levels is not None]
+
+    @property
+    def covariates(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.levels is None]
+
+    @property
+    def indicators(self) -> list[Variable]:
+        return [each for each in self.factors if each.contrasts is None or each not in self.reduced]
+
+    @property
+    def multipliers(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable not in self.indicators]
+
+    @property
+    def size(self) -> int:
+        return len(self.cells) * int(np.prod([len(variable.suffixes) for variable in self.multipliers]))
+
+    def contains(self, other: "CodedTerm") -> bool:
+        return set(self.covariates) == set(other.covariates) and set(self.factors) >= set(other.factors)
+
+    def column_names(self, short: bool = False) -> list[str]:
+        """formulaic's names, such as gen[T.G02]:x. A `short` name of a term with one factor is its level."""
+        names = []
+        for cell in self.cells:
+            labels = {each: each.levels[code] for each, code in zip(self.indicators, cell, strict=True)}  # type: ignore[index]
+            parts = {each: f"[{'T.' * (each in self.reduced)}{label}]" for each, label in labels.items()}
+            for suffixes in itertools.product(*(variable.suffixes for variable in self.multipliers)):
+                parts |= dict(zip(self.multipliers, suffixes, strict=True))
+                names.append(":".join(each.expression.name + parts[each] for each in self.variables) or "Intercept")
+            if short and len(self.variables) == len(labels) == 1 and not self.reduced:
+                names[-1] = str(*labels.values())
+        return names
+
+    def observed(self, values: Values, present: np.ndarray) -> tuple["CodedTerm", Effect]:
+        """The term with the cells that occur in these rows, and its columns there."""
+        # Reversed, so that the first factor varies fastest.
+        codes = [np.where(values[each] < (each in self.reduced), -1, values[each]) for each in self.indicators[::-1]]
+        combined, cells = combine([present.astype(np.int32) - 1, *codes])
+        products = None
+        for variable in self.multipliers:
+            columns = values[variable] if variable.contrasts is None else variable.contrasts[values[variable]]
+            products = columns if products is None else products[:, :, None] * columns[:, None, :]
+            products = products.reshape(len(present), -1)
+        return CodedTerm(self.variables, self.reduced, cells[:, :0:-1]), Effect(combined, products, len(cells))
+
+    def average(self, values: Values, weights: np.ndarray, groups: Effect) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted totals of new rows by group: in the term's columns, and in those of cells that had no plots."""
+        term, effect = self.observed(values, np.ones(len(weights), bool))
+        totals = groups.cross(effect, weights).reshape(groups.levels, effect.levels, effect.width)
+        known = {cell.tobytes(): position for position, cell in enumerate(self.cells.astype(np.int32))}
+        places = np.array([known.get(cell.tobytes(), -1) for cell in term.cells.astype(np.int32)], int)
+        columns = np.zeros((groups.levels, len(self.cells), effect.width))
+        columns[:, places[places >= 0]] = totals[:, places >= 0]
+        return columns.reshape(groups.levels, -1), totals[:, places < 0].reshape(groups.levels, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """Terms as they were coded on one table."""
+
+    terms: tuple[CodedTerm, ...]
+    effects: tuple[Effect, ...]  # each term's columns
+    values: Values
+
+    def column_names(self, short: bool = False) -> list[str]:
+        return [name for term in self.terms for name in term.column_names(short)]
+
+    def rows(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The model matrix of new rows, and their entries in columns that the trial did not have."""
+        values = {variable: variable.evaluate(frame) for variable in self.values}
+        each_row = Effect(np.arange(len(frame)), None, len(frame))
+        return side_by_side([term.average(values, np.ones(len(frame)), each_row) for term in self.terms], len(frame))
+
+
+def side_by_side(parts: Sequence[tuple[np.ndarray, np.ndarray]], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    known, unseen = zip((np.zeros((rows, 0)),) * 2, *parts, strict=True)
+    return np.concatenate(known, 1), np.concatenate(unseen, 1)
+
+
+def code_terms(terms: Terms, frame: pd.DataFrame, present: np.ndarray, factors: Container[str]) -> Coding:
+    expressions = dict.fromkeys(expression for term in terms for expression in term)
+    read = {expression: read_variable(expression, frame, present, factors) for expression in expressions}
+    values = dict(read.values())
+    coded: list[CodedTerm] = []
+    effects = []
+    for expressions_of_term in terms:
+        variables = tuple(read[expression][0] for expression in expressions_of_term)
+        margins = {each: _bare(tuple(other for other in variables if other is not each)) for each in variables}
+        spanned = (each for each, margin in margins.items() if any(earlier.contains(margin) for earlier in coded))
+        reduced = tuple(each for each in spanned if each.levels is not None)
+        term, effect = _bare(variables, reduced).observed(values, present)
+        coded.append(term)
+        effects.append(effect)
+    return Coding(tuple(coded), tuple(effects), values)
+
+
+def _bare(variables: tuple[Variable, ...], reduced: tuple[Variable, ...] = ()) -> CodedTerm:
+    return CodedTerm(variables, reduced, np.zeros((0, 0), int))
+
+
+def every_cell(variables: tuple[Variable, ...], values: Values, present: np.ndarray) -> tuple[CodedTerm, Effect]:
+    """A term with no column left out, which is the same under every coding."""
+    return _bare(variables).observed(values, present)
+
+
+def as_columns(effect: Effect) -> np.ndarray:
+    rows = np.flatnonzero(effect.codes >= 0)
+    matrix = np.zeros((len(effect.codes), effect.levels, effect.width))
+    matrix[rows, effect.codes[rows]] = 1 if effect.values is None else effect.values[rows]
+    return matrix.reshape(len(matrix), effect.size)

@@ -1,0 +1,122 @@
+"""Known covariances among the levels of a random term: checking one, and making one from markers or a pedigree."""
+
+import graphlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, listing
+from jaxblock.model.memory import require_memory
+from jaxblock.tables.frames import as_codes, as_frame, as_numbers, positions_among
+
+
+def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
+    """A user's matrix with its columns in the order of its rows, if it is a covariance matrix."""
+    if not isinstance(matrix, pd.DataFrame):
+        raise JaxblockError(
+            f"The kinship of {name!r} has no labels to match its levels by. Give "
+            "pandas.DataFrame(K, index=labels, columns=labels)."
+        )
+    for labels in (matrix.index, matrix.columns):
+        if labels.has_duplicates:
+            raise JaxblockError(
+                f"The kinship of {name!r} lists {listing(labels[labels.duplicated()])} twice. Keep one."
+            )
+    order = positions_among(matrix.columns, matrix.index)
+    if matrix.shape[0] != matrix.shape[1] or (order < 0).any():
+        raise JaxblockError(
+            f"The kinship of {name!r} has {len(matrix)} rows and {matrix.shape[1]} columns, which must carry the same "
+            f"labels. Rows without a column: {listing(matrix.index[order < 0]) or 'none'}. Set the labels as its index."
+        )
+    values = checked_covariance(f"The kinship of {name!r}", matrix.iloc[:, order], matrix.index)
+    return pd.DataFrame(values, matrix.index, matrix.index)
+
+
+def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
+    try:
+        values = np.asarray(matrix, float)
+    except (TypeError, ValueError):
+        raise JaxblockError(f"{what} holds something that is not a number. Give a numeric matrix.") from None
+    if values.shape != (len(labels), len(labels)):
+        raise JaxblockError(
+            f"{what} has shape {values.shape}, but it needs a row and a column for each of {len(labels)}."
+        )
+    if not np.isfinite(values).all():
+        i, j = np.argwhere(~np.isfinite(values))[0]
+        raise JaxblockError(f"{what} is {values[i, j]} between {labels[i]} and {labels[j]}. Give every entry a value.")
+    gaps = np.abs(values - values.T)
+    if gaps.max(initial=0) > 1e-7 * np.abs(values).max(initial=0):
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise JaxblockError(
+            f"{what} is not symmetric: it has {values[i, j]:g} from {labels[i]} to {labels[j]}, and {values[j, i]:g} "
+            "back. Fill both triangles alike."
+        )
+    values = (values + values.T) / 2
+    try:
+        # The shift only lets a singular matrix through this test. It is no part of the model.
+        np.linalg.cholesky(values + 1e-7 * np.abs(values).max(initial=0) * np.eye(len(values)))
+    except np.linalg.LinAlgError:
+        roots = np.linalg.eigvalsh(values)
+        raise JaxblockError(
+            f"{what} is not a covariance matrix: its latent roots run from {roots[0]:.3g} to {roots[-1]:.3g}, and none "
+            "may be negative. If it was rounded, save it with more digits, or set its negative roots to zero."
+        ) from None
+    return values
+
+
+def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:
+    """The genomic relationship matrix of VanRaden's first method: ZZ' / (ploidy · Σ p(1 - p)).
+
+    `markers` has a row for each individual, labelled by its index, and holds counts of one allele from 0 to `ploidy`.
+    Allele frequencies are those of these individuals, and a missing count is given its marker's mean.
+    """
+    if not isinstance(markers, pd.DataFrame):
+        raise JaxblockError("The markers need labels. Give pandas.DataFrame(counts, index=individuals).")
+    for position in np.flatnonzero([dtype.kind not in "iuf" for dtype in markers.dtypes]):
+        as_numbers(markers.iloc[:, position])
+    counts = markers.to_numpy(float, na_value=np.nan)
+    if ((counts < 0) | (counts > ploidy)).any():
+        raise JaxblockError(
+            f"Marker counts run from {np.nanmin(counts):g} to {np.nanmax(counts):g}, outside 0 to ploidy={ploidy}. Add "
+            "1 to a coding of -1, 0, 1, and make missing calls NaN."
+        )
+    means = np.nansum(counts, 0) / np.maximum((~np.isnan(counts)).sum(0), 1)
+    centred, variance = np.nan_to_num(counts - means), (means * (1 - means / ploidy)).sum()
+    if not centred.any():
+        raise JaxblockError("No marker differs among the individuals. Give markers that segregate.")
+    return pd.DataFrame(centred @ centred.T / variance, markers.index, markers.index)
+
+
+def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", dam: str = "dam") -> pd.DataFrame:
+    """The additive relationship matrix, by the tabular method, with inbreeding.
+
+    Rows may be in any order. An unknown parent is missing, or 0 if no individual has that label. A parent without a row
+    of its own is a founder.
+    """
+    names = [individual, sire, dam]
+    frame = as_frame(pedigree, names, labels=names)
+    columns = [
+        [str(levels[code]) if code >= 0 else None for code in codes]
+        for codes, levels in (as_codes(frame[name]) for name in names)
+    ]
+    unknown = {None, *({"0", "NA", "", "."} - set(columns[0]))}
+    parents: dict[str, list[str]] = {}
+    for row, (label, *pair) in enumerate(zip(*columns, strict=True), 1):
+        if label is None or label in parents:
+            raise JaxblockError(f"Row {row} of the pedigree has {individual} = {label}. Give each individual one row.")
+        parents[label] = [str(parent) for parent in pair if parent not in unknown]
+    try:
+        order = list(graphlib.TopologicalSorter(parents).static_order())
+    except graphlib.CycleError as error:
+        raise JaxblockError(
+            f"In the pedigree, {error.args[1][0]} is its own ancestor: {listing(error.args[1])}."
+        ) from None
+    require_memory(8 * len(order) ** 2, f"The kinship of {len(order):,} individuals", "Prune the pedigree.")
+    place, matrix = {label: position for position, label in enumerate(order)}, np.zeros((len(order), len(order)))
+    for position, label in enumerate(order):
+        known = [place[parent] for parent in parents.get(label, [])]
+        matrix[position, :position] = matrix[:position, position] = matrix[known, :position].sum(0) / 2
+        matrix[position, position] = 1 + (matrix[known[0], known[1]] / 2 if len(known) == 2 else 0)
+    listed = [*(label for label in order if label not in parents), *parents]
+    return pd.DataFrame(matrix, order, order).loc[listed, listed]

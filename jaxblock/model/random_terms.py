@@ -1,0 +1,164 @@
+"""The random terms of a formula, with their levels, kinships and covariance structures."""
+
+import re
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.likelihood import structures
+from jaxblock.likelihood.covariance import Term
+from jaxblock.likelihood.effects import Effect
+from jaxblock.likelihood.structures import SINGLE_VARIANCE, Structure
+from jaxblock.model.coding import Coding, as_columns, code_terms
+from jaxblock.model.formula import RandomPart
+from jaxblock.model.kinship import checked_covariance, labelled_kinship
+from jaxblock.tables.frames import as_codes, combine, positions_among
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """A random term with the labels that its arrays stand for."""
+
+    term: Term
+    grouping: tuple[str, ...]
+    levels: pd.Index  # a MultiIndex for a combination of columns
+    columns: tuple[str, ...]  # of the effects of one level
+    coding: Coding | None  # of those columns; None for a plain (1 | group)
+    column_order: np.ndarray
+    kinship: pd.DataFrame | None  # as given, with the levels that have no plots
+
+    @property
+    def name(self) -> str:
+        return self.term.name
+
+    def rows(self, frame: pd.DataFrame) -> np.ndarray:
+        """The multipliers (n, width) of a level's effects in new rows."""
+        return np.ones((len(frame), 1)) if self.coding is None else self.coding.rows(frame)[0][:, self.column_order]
+
+
+def group_levels(
+    frame: pd.DataFrame, grouping: Sequence[str], present: np.ndarray | None
+) -> tuple[np.ndarray, pd.Index]:
+    """Codes and labels of the combinations of columns that occur."""
+    codes, levels = zip(*(as_codes(frame[name], present) for name in grouping), strict=True)
+    if len(grouping) == 1:
+        return codes[0], levels[0]
+    combined, cells = combine(list(codes))
+    return combined, pd.MultiIndex(levels, cells.T, names=grouping, verify_integrity=False)
+
+
+def random_terms(
+    parts: Sequence[RandomPart],
+    frame: pd.DataFrame,
+    present: np.ndarray,
+    factors: Container[str],
+    kinship: Mapping[str, Any] | None,
+    covariance: Mapping[str, str | Structure] | None,
+) -> list[RandomTerm]:
+    names = [part.name for part in parts]
+    for name in names:
+        if names.count(name) > 1 or name == "residual":
+            raise JaxblockError(
+                f"Two variances would be called {name!r}. Drop the repeated term, or rename its column."
+            )
+    kinships, chosen = _by_term("kinship", kinship, parts), _by_term("covariance", covariance, parts)
+    return [_random_term(part, frame, present, factors, kinships.get(part), chosen.get(part), parts) for part in parts]
+
+
+def _by_term(option: str, given: Mapping[str, Any] | None, parts: Sequence[RandomPart]) -> dict[RandomPart, Any]:
+    """A key is a term's name, or else a grouping, which stands for every term that has it."""
+    if not isinstance(given, Mapping | None):
+        raise JaxblockError(f'{option} must say which term it is for, as in {option}={{"gen": ...}}.')
+    found = {}
+    for key, value in (given or {}).items():
+        named = [part for part in parts if part.name.replace(" ", "") == str(key).replace(" ", "").strip("()")]
+        matches = named or [part for part in parts if ":".join(part.grouping) == key]
+        if not matches:
+            raise unknown_name(f"random term for {option}", key, [part.name for part in parts])
+        found |= dict.fromkeys(matches, value)
+    return found
+
+
+def _random_term(
+    part: RandomPart,
+    frame: pd.DataFrame,
+    present: np.ndarray,
+    factors: Container[str],
+    kinship: Any,
+    chosen: str | Structure | None,
+    parts: Sequence[RandomPart],
+) -> RandomTerm:
+    codes, levels = group_levels(frame, part.grouping, present)
+    coding, values, columns = None, None, ["Intercept"]
+    if part.effects != ((),):
+        coding = code_terms(part.effects, frame, present, factors)
+        values, columns = np.concatenate([as_columns(e) for e in coding.effects], 1), coding.column_names(short=True)
+    structure = _structure(part, tuple(columns), chosen)
+    order, level_rows, matrix = np.arange(len(columns)), None, None
+    if isinstance(chosen, Structure):
+        what = f"The covariance structure of {part.name!r}"
+        if values is not None:
+            order = _rows_of(structure, columns, what, exactly=True).argsort()
+            values, columns = values[:, order], [columns[each] for each in order]
+        elif kinship is None:
+            level_rows = _rows_of(structure, list(levels), what, exactly=False)
+        else:
+            raise JaxblockError(f"{part.name!r} has both a kinship and a structure over its levels. Give one of them.")
+    if kinship is not None:
+        kinship = labelled_kinship(part.name, kinship)
+        rows = positions_among(kinship.index, levels)
+        if (rows < 0).any():
+            raise JaxblockError(
+                f"The kinship of {part.name!r} lacks {(rows < 0).sum()} of the trial's levels: {listing(levels[rows < 0])}. "
+                f"Its own labels are {listing(kinship.index, 4)}. Add those levels, or drop their plots."
+            )
+        matrix = kinship.to_numpy()[np.ix_(rows, rows)]
+    shared = sum(other.grouping == part.grouping and other.effects != ((),) for other in parts) > 1
+    prefix = part.name if structure is SINGLE_VARIANCE or shared else ":".join(part.grouping)
+    term = Term(Effect(codes, values, len(levels)), matrix, part.name, prefix, structure, level_rows)
+    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship)
+
+
+def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structure | None) -> Structure:
+    if isinstance(chosen, Structure):
+        return chosen
+    if len(columns) == 1 and chosen is not None:
+        raise JaxblockError(
+            f"covariance={chosen!r} needs a term with several effects a level, such as (0 + env | gen)."
+        )
+    if len(columns) == 1:
+        return SINGLE_VARIANCE
+    chosen = chosen or ("us" if part.correlated else "diag")
+    if chosen in ("us", "diag"):
+        return structures.unstructured(columns) if chosen == "us" else structures.diagonal(columns)
+    match = re.fullmatch(r"fa\(?([1-9]\d*)\)?", str(chosen))
+    if match is None:
+        raise unknown_name("covariance structure", chosen, ("us", "diag", "fa(1)", "fa(2)", "a jb.Structure"))
+    size, count = len(columns), int(match[1])
+    if count >= size or (size - count) ** 2 < size + count:
+        raise JaxblockError(
+            f'{chosen} has more parameters than a full covariance matrix of order {size}. Use fewer factors, or "us".'
+        )
+    return structures.factor_analytic(columns, count)
+
+
+def _rows_of(structure: Structure, labels: Sequence[Any], what: str, exactly: bool) -> np.ndarray:
+    """The row of a user's matrix for each label."""
+    own = labels if structure.labels is None else structure.labels
+    rows = positions_among(pd.Index(own, tupleize_cols=False), labels)
+    if (rows < 0).any() or (exactly and len(own) != len(labels)):
+        raise JaxblockError(f"{what} is labelled {listing(own)}, but the term has {listing(labels)}. Match its labels.")
+    check_structure(structure, what, own)
+    return rows
+
+
+def check_structure(structure: Structure, what: str, labels: Any) -> None:
+    with jax.enable_x64():
+        starts = jnp.array([parameter.start for parameter in structure.parameters.values()], float)
+        checked_covariance(f"{what}, at its starting values,", structure._matrix(starts), labels)

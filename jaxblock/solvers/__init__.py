@@ -1,0 +1,1 @@
+"""One iteration loop with interchangeable steps. Pure JAX."""

@@ -1,0 +1,168 @@
+"""What a solver is given: a density with its data, bounds and a start, and the options that shape the program."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.likelihood.arrays import Array, namespace
+from jaxblock.likelihood.contrasts import ContrastDensity
+from jaxblock.likelihood.covariance import Term
+from jaxblock.likelihood.interface import Algebra, Density, Status
+from jaxblock.likelihood.model import MixedModel, parameter_units, working_response
+from jaxblock.likelihood.operators import Operator
+from jaxblock.likelihood.structures import POWERS
+
+SOLVERS = ("auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs")
+SMALL = 128**2  # up to this size of an evaluation, exact information and several starts are cheap
+
+
+@dataclass(frozen=True)
+class Options:
+    """Static: each combination is compiled separately."""
+
+    solver: Any = "auto"
+    restricted: bool = True
+    negative: bool = False
+    multistart: bool = False
+    started: bool = False  # the user gave the start
+    components_only: bool = True
+    profiled: bool = False  # the search is over ratios to the residual variance, which is profiled out
+    history: int = 0  # rows to record
+
+
+class Problem(NamedTuple):
+    """All in working units, in which the response has unit variance."""
+
+    density: Density
+    data: Any
+    lower: Array
+    upper: Array
+    positive: Array  # residual variances, which the likelihood keeps off zero
+    start: Array
+    fault: Array
+    max_iterations: Array
+
+
+def options_for(
+    model: MixedModel, solver: Any, method: str, start: Any, negative: bool, multistart: bool, history: int = 0
+) -> Options:
+    if not (solver in SOLVERS if isinstance(solver, str) else hasattr(solver, "init") and hasattr(solver, "update")):
+        raise unknown_name("solver", solver, (*SOLVERS, "an optax transformation"))
+    if method not in ("reml", "ml"):
+        raise unknown_name("method here called", method, ("reml", "ml"))
+    covariance, algebra = model.covariance, model.prepared
+    if negative and isinstance(algebra, Operator):
+        raise JaxblockError(
+            'negative=True needs one variance for each term, independent residuals and algebra="dense", in which a '
+            "covariance that is not positive definite can be detected."
+        )
+    if multistart and not covariance.components_only:
+        raise JaxblockError("Several starts are made only for plain variance components. Try others with start=.")
+    # Named solvers work on the variances themselves, as their papers do.
+    has_error = algebra is not None and getattr(algebra.density, "has_error", True)
+    free_scale = covariance.components_only and bool(covariance.terms) and model.held is None and has_error
+    profiled = free_scale and isinstance(solver, str) and solver == "auto"
+    given = start is not None
+    return Options(
+        solver, method == "reml", bool(negative), bool(multistart), given, covariance.components_only, profiled, history
+    )
+
+
+def iteration_limit(solver: Any, max_iterations: int | None) -> int:
+    if max_iterations is None:
+        return 200 if isinstance(solver, str) else 20_000
+    if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
+        raise JaxblockError(f"max_iterations is {max_iterations!r}. Give a whole number from 0.")
+    return int(max_iterations)
+
+
+def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
+    """A user's start, from an array or by name. NaN stands for the default."""
+    if start is None:
+        return None
+    parameters = model.covariance.parameters
+    if isinstance(start, Mapping) or hasattr(start, "to_dict"):
+        named = dict(start)
+        for name in named:
+            if name not in parameters:
+                raise unknown_name("parameter to start from called", name, parameters)
+        # A deviation is named after the variance that is its square.
+        start = [named.get(n, np.nan) ** (0.5 if each.kind == "deviation" else 1) for n, each in parameters.items()]
+    xp = namespace(start)
+    start = xp.asarray(start, float)
+    if start.shape != (len(parameters),):
+        raise JaxblockError(f"start has shape {start.shape}. Give one value for each of: {listing(parameters, 20)}.")
+    if xp is np:
+        for index, (name, each) in enumerate(parameters.items()):
+            residual = name.startswith("residual") and each.kind == "variance"
+            below = start[index] <= 0 if residual else start[index] < each.lower and not negative
+            if below or start[index] > each.upper or np.isinf(start[index]):
+                raise JaxblockError(f"{name} cannot start at {start[index]:g}. Give a value inside its range.")
+    return start
+
+
+def pose(
+    model: MixedModel, algebra: Algebra, y: Array, options: Options, start: Array | None, max_iterations: Array
+) -> tuple[Problem, Array]:
+    """The problem, and the variance that the response was divided by."""
+    response, variance = working_response(model, algebra, y)
+    xp, density, dtype = namespace(response), algebra.density, np.dtype(jnp.result_type(float))
+    covariance, units = model.covariance, parameter_units(model.covariance, response.scale)
+    parameters, own = list(covariance.parameters.values()), len(covariance.residual.parameters)
+    of_terms = np.arange(len(parameters)) < len(parameters) - own
+    lower = np.where(of_terms & options.negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
+    upper = np.array([each.upper for each in parameters], dtype)
+    shares = _shares(model, algebra) if covariance.scales else _shares(model, algebra) * variance
+    powers = np.array([POWERS[each.kind] for each in parameters], dtype)
+    first = np.array([each.start for each in parameters], dtype) * (shares if (powers == 1).all() else shares**powers)
+    positive = ~of_terms & np.array([name.split("[")[0] == "residual" for name in covariance.parameters])
+    positive = positive & (covariance.residual.own is None)
+    eps = float(np.finfo(dtype).eps)
+    # Henderson's equations hold R⁻¹, so they lose precision long before the residual variance is zero.
+    floor = eps**0.64 * (1 if covariance.scales else variance)
+    if isinstance(density, ContrastDensity):
+        positive, floor = (
+            positive & ((density.restricted if options.restricted else density.whole).error_df > 0),
+            eps**1.9,
+        )
+    lower, fault = xp.where(positive, floor, lower).astype(dtype), response.fault
+    if start is not None:
+        first = xp.where(xp.isnan(start), first, start / units)
+    if model.held is not None:
+        lower, upper = (xp.where(model.free, bound, model.held / units) for bound in (lower, upper))
+        known_error = ~(model.free & ~of_terms).any()
+        fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
+    first = xp.clip(first, lower, upper).astype(dtype)
+    return Problem(density, response.data, lower, upper, positive, first, fault, max_iterations), response.scale
+
+
+def _shares(model: MixedModel, algebra: Algebra) -> Array:
+    """For each parameter, the variance at which its term would explain an equal share of a unit variance."""
+    weights, terms = algebra.least_squares.weights, model.covariance.terms
+    xp, one = namespace(algebra), np.ones((), weights.dtype)
+    mean_weight = one if model.weights is None else _mean(weights, weights > 0)
+    sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
+    sizes += [one] * len(model.covariance.residual.parameters)
+    return 1 / (len(terms) + 1) / xp.stack(sizes).astype(weights.dtype)
+
+
+def _sizes(term: Term, present: Array) -> list[Array]:
+    """The mean square of the column that each parameter of a term multiplies."""
+    values, size = term.effect.values, 1.0
+    if term.kinship is not None:
+        size = _mean(term.kinship.diagonal(), term.kinship.diagonal() > 0)
+    columns = [term.structure._columns.get(name) for name in term.structure.parameters]
+    if values is None:
+        return [size] * len(columns)
+    squares = _mean(values**2, present[:, None] & (values != 0))
+    return [size * (squares.mean() if column is None else squares[column]) for column in columns]
+
+
+def _mean(values: Array, used: Array) -> Array:
+    xp = namespace(values, used)
+    return xp.where(used.any(0), (values * used).sum(0) / xp.maximum(used.sum(0), 1), 1)

@@ -1,0 +1,67 @@
+"""Where to start, so that the highest of several maxima is found."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.likelihood import derivatives
+from jaxblock.likelihood.arrays import Array
+from jaxblock.likelihood.contrasts import ContrastDensity
+from jaxblock.solvers.problem import Options, Problem
+
+GRID = np.append(0, np.geomspace(0.04, 2500, 19))  # the variance ratio times the mean latent root
+LARGE_RATIO = 20.0
+
+
+def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
+    """Points (m, size) in the space of the search, and which of them are worth a climb."""
+    first, terms = problem.start, len(problem.start) - 1
+    own = (first[:-1] / first[-1] if options.profiled else first)[None]
+    lower, upper = problem.lower[: own.shape[1]], problem.upper[: own.shape[1]]
+    if options.components_only and terms == 1 and isinstance(problem.density, ContrastDensity) and not options.started:
+        points, wanted = _scan(problem, problem.density, options)
+        if not (isinstance(options.solver, str) and options.solver == "auto"):
+            points, wanted = jnp.concatenate([own, points]), jnp.append(True, wanted & (wanted.sum() > 1))
+        return jnp.clip(points, lower, upper), wanted
+    if options.multistart and terms:
+        corners = _corners(terms).astype(first.dtype)
+        others = own * corners if options.profiled else first * np.pad(corners, ((0, 0), (0, 1)), constant_values=1)
+        if not options.profiled:
+            others = others * (terms + 1) / (1 + corners.sum(1, keepdims=True))
+        own = jnp.concatenate([own, others])
+    return jnp.clip(own, lower, upper), jnp.ones(len(own), bool)
+
+
+def _corners(terms: int) -> np.ndarray:
+    """Ratios of zero or large: every combination for a few terms; for more, all alike or all but one."""
+    if terms <= 4:
+        return LARGE_RATIO * np.array(list(itertools.product((0, 1), repeat=terms)))
+    few = np.concatenate([np.zeros((1, terms)), np.eye(terms)])
+    return LARGE_RATIO * np.concatenate([few, 1 - few])
+
+
+def _scan(problem: Problem, density: ContrastDensity, options: Options) -> tuple[Array, Array]:
+    """One term: a start in each interval of a grid where the profile likelihood turns from rising to falling."""
+    gram, count = density.restricted.blocks.gram(), derivatives.dimension(density, options.restricted)
+    ratios = GRID.astype(gram.dtype) * gram[0, 1] / gram[0, 0]
+
+    def parts(ratio: Array) -> tuple[Array, Array]:
+        values = jnp.stack([ratio, jnp.ones_like(ratio)])
+        log_det, factor = derivatives.log_det_and_factor(density, values, options.restricted)
+        return log_det, density.quadratic(values, factor, problem.data)
+
+    (_, quadratic), (log_det_slope, quadratic_slope) = jax.vmap(lambda r: jax.jvp(parts, (r,), (jnp.ones_like(r),)))(
+        ratios
+    )
+    # Scaled so that it is linear in the ratio for a balanced design, where interpolation is then exact.
+    slope = (quadratic + count * quadratic_slope / log_det_slope) / log_det_slope
+    rising = slope < 0
+    turns = jnp.append(True, rising) & jnp.append(~rising, True)
+    drop = jnp.where(turns[1:-1], slope[:-1] - slope[1:], 1)
+    found = jnp.concatenate([ratios[:1], ratios[:-1] + jnp.diff(ratios) * slope[:-1] / drop, ratios[-1:]])
+    if options.profiled:
+        return found[:, None], turns
+    residual = jnp.append(quadratic, quadratic[-1]) / count
+    return jnp.stack([found * residual, residual], 1), turns

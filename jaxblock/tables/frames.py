@@ -1,0 +1,138 @@
+"""Any table that users hold, to columns of numbers and of level codes."""
+
+import numbers
+import os
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, unknown_name
+
+
+def as_frame(
+    data: Any, columns: Iterable[str], labels: Iterable[str] = (), numeric: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The named columns of a pandas or polars frame, a dict of columns or a file. Only a file needs the roles."""
+    names = list(dict.fromkeys(columns))
+    if isinstance(data, str | os.PathLike):
+        from jaxblock.tables.reading import read_table
+
+        labels = list(dict.fromkeys(labels))
+        return read_table(data, columns=names, labels=labels, numbers=[name for name in numeric if name not in labels])
+    if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+        raise JaxblockError(
+            f"The data is a {type(data).__name__}. Give a pandas or polars data frame, a dict of columns, or a path."
+        )
+    known = list(data if isinstance(data, Mapping) else data.columns)
+    for name in names:
+        if name not in known:
+            raise unknown_name("column", name, known)
+        if known.count(name) > 1:
+            raise JaxblockError(f"Two columns are called {name!r}. Rename or drop one.")
+    if isinstance(data, pd.DataFrame):
+        return data[names]
+    series = {name: _as_series(name, data[name]) for name in names}
+    lengths = {name: len(column) for name, column in series.items()}
+    if len(set(lengths.values())) > 1:
+        raise JaxblockError(f"The columns differ in length: {lengths}. Give each one value for every plot.")
+    indexes = [data[name].index for name in names if isinstance(data[name], pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise JaxblockError("The columns are Series with different indexes. Join them in one data frame first.")
+    if not names:
+        return pd.DataFrame(index=range(len(data[known[0]]) if known else 0))
+    return pd.DataFrame(series).set_axis(indexes[0]) if indexes else pd.DataFrame(series)
+
+
+def _as_series(name: str, column: Any) -> pd.Series:
+    if type(column).__module__.startswith("polars"):
+        if type(column.dtype).__name__ == "Enum":
+            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+        whole_with_gaps = column.dtype.is_integer() and column.null_count()
+        return pd.Series(column.to_list(), dtype="Int64") if whole_with_gaps else pd.Series(column.to_numpy())
+    if isinstance(column, pd.Series):
+        return column.reset_index(drop=True)
+    if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
+        raise JaxblockError(f"Column {name!r} is not a sequence of values. Give it one value for every plot.")
+    plain = isinstance(column, list | tuple | range | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+    return pd.Series(column if plain else np.asarray(column))
+
+
+def row_name(index: pd.Index, position: int) -> str:
+    """A row of the user's table, for a message."""
+    label = index[position]
+    counted = f"data row {position + 1}"
+    return counted if isinstance(label, numbers.Integral) and label == position else f"{counted} (index {label})"
+
+
+def is_numeric(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
+    return column.dtype.kind in "iuf"
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """float64, with NaN where missing. Text and infinities are refused."""
+    if not (is_numeric(column) or column.dtype.kind == "b" or column.isna().all()):
+        present = column.notna().to_numpy()
+        words = present & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+        position = int(np.argmax(words if words.any() else present))
+        raise JaxblockError(
+            f"Column {column.name!r} must hold numbers, but {row_name(column.index, position)} holds "
+            f"{column.iloc[position]!r}. Convert the column, with NaN for a missing value, or read it by jb.read_table."
+        )
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(values).any():
+        raise JaxblockError(
+            f"Column {column.name!r} is infinite in {row_name(column.index, int(np.isinf(values).argmax()))}. "
+            "Correct the value, or make it NaN to leave the plot out."
+        )
+    return values
+
+
+def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.ndarray, pd.Index]:
+    """Level codes, -1 where missing or not `present`, and the levels that occur.
+
+    A categorical keeps its order. Other levels are sorted, with digits read as numbers: B2 comes before B10.
+    """
+    codes, uniques = pd.factorize(column.array)
+    if present is not None:
+        codes = np.where(present, codes, -1)
+    labels = uniques.tolist()
+    used = np.flatnonzero(np.bincount(codes + 1, minlength=len(labels) + 1)[1:]).tolist()
+    keys = uniques.codes if isinstance(uniques, pd.Categorical) else [_natural_order(label) for label in labels]
+    used.sort(key=keys.__getitem__)
+    recode = np.full(len(labels) + 1, -1, np.int32)
+    recode[used] = np.arange(len(used))
+    levels = [labels[code] for code in used]
+    if all(isinstance(level, float) and level.is_integer() and abs(level) < 2**53 for level in levels):
+        levels = [int(level) for level in levels]  # one missing label makes pandas store whole numbers as floats
+    return recode[codes], pd.Index(levels, name=column.name, tupleize_cols=False)
+
+
+def _natural_order(label: Hashable) -> tuple[Any, ...]:
+    if isinstance(label, numbers.Real):
+        return 0, label
+    parts = re.split(r"([0-9]+)", str(label))
+    return 1, [int(part) if index % 2 else part for index, part in enumerate(parts)], str(label)
+
+
+def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Codes for the combinations that occur, sorted by the first factor first, and each one's codes (cells, factors)."""
+    present = np.all([each >= 0 for each in codes], 0)
+    combined = np.zeros(int(present.sum()), np.int64)
+    for each in codes:
+        keys = combined * (int(each.max(initial=0)) + 1) + each[present]
+        _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
+    result = np.full(len(present), -1, np.int32)
+    result[present] = combined
+    return result, np.stack([each[present][first] for each in codes], 1)
+
+
+def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:
+    """Where each label stands among `levels`, or -1. A number also matches the text that it prints as."""
+    lookup: dict[Any, int] = {str(level): position for position, level in enumerate(levels)}
+    lookup |= {level: position for position, level in enumerate(levels)}
+    return np.array([lookup.get(label, lookup.get(str(label), -1)) for label in labels], np.int32)
