@@ -62,7 +62,7 @@ def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:
     xp, size = namespace(gram), len(gram)
     if size <= 1:
         pivots = xp.where(gram.diagonal() > negligible, gram.diagonal(), 0)
-        return pivots, ((pivots > 0) / xp.where(pivots > 0, pivots, 1))[:, None]
+        return pivots, ((pivots > 0) / xp.where(pivots > 0, pivots, 1)).reshape(size, size)
     if xp is jnp:
         return _sweep_in_a_loop(gram, negligible)
     half = size // 2
