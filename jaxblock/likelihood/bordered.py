@@ -87,7 +87,7 @@ class Bordered(Operator):
         everything = jnp.broadcast_to(jnp.arange(bucket.reach), (len(bucket.columns), bucket.reach))
         return everything if bucket.touched is None else bucket.touched
 
-    def _project(self, values: Values, factor: Factor, vector: Array) -> Array:
+    def project(self, values: Values, factor: Factor, vector: Array) -> Array:
         precision, columns = (self.least_squares.weights > 0) / values.residual, self.border_columns
         sums = totals(self.all_effects, precision * vector)
         own_sums, border_sums = [pick(sums, bucket.columns) for bucket in self.buckets], sums[columns]

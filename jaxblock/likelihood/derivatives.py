@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxblock.likelihood.arrays import Array, map_in_batches
 from jaxblock.likelihood.interface import Density
+from jaxblock.likelihood.operators import Operator
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -78,17 +79,39 @@ def expand(
         values, pull_back = jax.vjp(values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
-    (quadratic, _), *derivatives = second_order(
-        lambda x: (density.quadratic(line(x), factor, data), ()), point, size // 8
-    )
+    if isinstance(density, Operator):
+        quadratic, derivatives, quadratic_slope = _by_working_variates(density, data, values_at, point, factor)
+    else:
+        (quadratic, _), *derivatives = second_order(lambda x: (density.quadratic(line(x), factor, data), ()), point, size // 8)
     if not density.linear:
-        slope = jax.tree.map(jnp.add, slope, jax.grad(density.quadratic)(values, factor, data))
+        slope = jax.tree.map(jnp.add, slope, quadratic_slope)
 
         def tangent_plane(x: Array) -> tuple[Array, tuple[()]]:
             return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slope, values_at(x)))), ()
 
         bend = second_order(tangent_plane, point, size // 2)[2]
     return Expansion(log_det, gradient, hessian, quadratic, derivatives[0], derivatives[1], bend)
+
+
+def _by_working_variates(
+    operator: Operator, y: Array, values_at: Callable[[Array], Any], point: Array, factor: Any
+) -> tuple[Array, list[Array], Any]:
+    """Q, its two derivatives, and its gradient in the values, from the Jacobian of V(θ) Py with Py held constant.
+
+    Differentiating `quadratic` twice gives the same, but applies P five times where this applies it twice.
+    """
+    values = values_at(point)
+    projected = operator.project(values, factor, y)
+
+    def variate(unit: Array) -> tuple[Array, Array]:
+        change = jax.jvp(lambda x: operator.times(values_at(x), projected), (point,), (unit,))[1]
+        return change, operator.project(values, factor, change)
+
+    units = jnp.eye(len(point), dtype=point.dtype)
+    variates, images = map_in_batches(variate, units, operator.evaluation_size // 8)
+    slope = None if operator.linear else jax.grad(lambda each: -projected @ operator.times(each, projected))(values)
+    products = variates @ images.T
+    return y @ projected, [-variates @ projected, products + products.T], slope
 
 
 def information_matrices(expansion: Expansion) -> dict[str, Array]:

@@ -76,7 +76,7 @@ class General(Operator):
             log_det += log_dets.sum()
         return log_det, tuple(inverses), border
 
-    def _project(self, values: Values, factor: Factor, vector: Array) -> Array:
+    def project(self, values: Values, factor: Factor, vector: Array) -> Array:
         effects = [effect for effect, crosses in zip(self.all_effects, self.in_border, strict=True) if crosses]
         solution = factor.border @ totals(effects, self._residual_times(factor.groups, vector))
         return self._residual_times(factor.groups, vector - times(effects, solution))

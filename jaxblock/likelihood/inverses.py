@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
 
@@ -35,16 +35,18 @@ def log_det_and_inverse(matrices: Array, symmetric: bool) -> tuple[Array, Array]
     """For matrices (..., k, k). NaN if a symmetric one is not positive definite, or any determinant is negative."""
     if matrices.shape[-1] == 1:
         return jnp.log(matrices[..., 0, 0]), 1 / matrices
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     if symmetric:
+        identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
         root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
         half = solve_triangular(root, identity, lower=True)
         return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(-1), half.mT @ half
-    triangles, swaps = lu_factor(matrices)
+    triangles, swaps, order = jax.lax.linalg.lu(matrices)
     pivots = jnp.linalg.diagonal(triangles)
     flips = (pivots < 0).sum(-1) + (swaps != jnp.arange(swaps.shape[-1])).sum(-1)
     log_det = jnp.where(flips % 2 == 0, jnp.log(jnp.abs(pivots)).sum(-1), jnp.nan)
-    return log_det, lu_solve((triangles, swaps), identity)
+    permutation = (order[..., None] == jnp.arange(order.shape[-1])).astype(matrices.dtype)
+    half = solve_triangular(triangles, permutation, lower=True, unit_diagonal=True)
+    return log_det, solve_triangular(triangles, half)
 
 
 @log_det_and_inverse.defjvp

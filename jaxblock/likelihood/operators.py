@@ -52,7 +52,7 @@ class Operator:
         """The log-determinant and factorisation of the groups, and C of the border adjusted for them."""
         raise NotImplementedError
 
-    def _project(self, values: Values, factor: Factor, vector: Array) -> Array:
+    def project(self, values: Values, factor: Factor, vector: Array) -> Array:
         """P v."""
         raise NotImplementedError
 
@@ -144,7 +144,7 @@ class Operator:
         return data @ jax.lax.custom_linear_solve(
             functools.partial(self.times, values),
             data,
-            lambda _, right: self._project(constant, factor, right),
+            lambda _, right: self.project(constant, factor, right),
             symmetric=True,
         )
 
@@ -155,7 +155,7 @@ class Operator:
     @precise
     def effects(self, params: Array, y: Array) -> tuple[Array, Array]:
         y, values = jnp.where(self.least_squares.weights > 0, y, 0), self.values(params)
-        projected = self._project(values, self.factorise(values, True)[1], self.least_squares.residuals(y))
+        projected = self.project(values, self.factorise(values, True)[1], self.least_squares.residuals(y))
         return self.least_squares.coefficients(y - self.times(values, projected)), totals(self.model.effects, projected)
 
     def _precisions(self, params: Array) -> tuple[Values, Values]:
@@ -174,7 +174,7 @@ class Operator:
 
         def column(index: Array) -> Array:
             unit = jax.nn.one_hot(index, effect.size, dtype=params.dtype)
-            return effect.totals(self._project(values, factor, effect.times(unit)))
+            return effect.totals(self.project(values, factor, effect.times(unit)))
 
         return map_in_batches(column, jnp.arange(effect.size), 8 * len(effect.codes))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 MOST_BUCKETS = 5
-BUCKET_COST = 3e6  # nanoseconds that an evaluation must save to repay compiling one more shape
+BUCKET_COST = 4e7  # nanoseconds that an evaluation must save to repay compiling one more shape
 
 Cost = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
