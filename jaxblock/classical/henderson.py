@@ -1,0 +1,158 @@
+"""Henderson's (1953) methods 1 and 3, as restated in sections IV.C, IV.D.3 and V.B of Basson (1965)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.classical.quadratic_forms import (
+    Contrasts,
+    Equations,
+    basis,
+    eliminating,
+    reduced_for,
+    require_components,
+)
+from jaxblock.errors import JaxblockError, listing
+from jaxblock.likelihood.arrays import Array, namespace, precise, rank_tolerance
+from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.model import MixedModel
+
+METHOD_1, METHOD_3 = "Henderson's method 1", "Henderson's method 3"
+
+
+def _containment(loadings: list[Array]) -> Array:
+    """Entry (i, j): whether term i spans term j, as a:b spans a. Found from ranks, so labels do not matter."""
+    xp, count = namespace(loadings), len(loadings)
+    if count <= 1:
+        return np.ones((count, count), bool)
+    rows = []
+    for known in map(basis, loadings):
+        missed = [((part - known @ (known.T @ part)) ** 2).sum() for part in loadings]
+        rows.append(xp.stack(missed) <= rank_tolerance(known) * xp.stack([(part**2).sum() for part in loadings]))
+    return xp.stack(rows) | np.eye(count, dtype=bool)
+
+
+def _adjusted_lines(contrasts: Contrasts, sequential: bool) -> list[Array]:
+    """A basis for each Rem(βₖ): term k after those written before it, or after all that do not contain it."""
+    loadings = contrasts.unit_loadings
+    after = np.tri(len(loadings), k=-1, dtype=bool) if sequential else ~_containment(loadings).T
+    return [
+        eliminating(own, [after[k, j] * other for j, other in enumerate(loadings) if j != k])
+        for k, own in enumerate(loadings)
+    ]
+
+
+def _beside_pure_error(model: MixedModel, contrasts: Contrasts, lines: list[Array]) -> Equations:
+    xp, count = namespace(contrasts), len(lines) + 1
+    forms = xp.stack([*(line @ line.T for line in lines), xp.diag(0 * contrasts.used)])
+    return Equations.of(model, contrasts, forms, np.eye(count)[-1])
+
+
+def fitting_constants(model: MixedModel, contrasts: Contrasts, sequential: bool = False) -> Equations:
+    """Method 3. Covariates are refitted in both models of each difference, which is Crump's second procedure."""
+    return _beside_pure_error(model, contrasts, _adjusted_lines(contrasts, sequential))
+
+
+def regression_by_line(model: MixedModel, contrasts: Contrasts) -> Equations:
+    """Crump's first procedure (V.A.15): each line of the analysis without covariates, less its own regression."""
+    least_squares = contrasts.reduced.least_squares
+    *factors, covariates = least_squares.effects
+    if covariates.values is None:
+        return fitting_constants(model, contrasts)
+    plain = Contrasts(reduced_for(model, LeastSquares.build(factors, least_squares.weights)))
+    columns = covariates.times(np.eye(covariates.size))
+    lengths = np.sqrt(least_squares.weights @ plain.reduced.least_squares.residuals(columns) ** 2)
+    active = least_squares.active[-covariates.size :]
+    regressors = plain.reduced.contrasts(columns[:, active] / lengths[active])
+    # What is orthogonal to the covariates is a contrast of the whole model too.
+    onward = contrasts.reduced.loadings @ plain.reduced.to_contrasts.T
+    lines = []
+    for line in _adjusted_lines(plain, sequential=False):
+        lines.append(onward @ line @ eliminating(np.eye(line.shape[1]), [line.T @ regressors]))
+    return _beside_pure_error(model, contrasts, lines)
+
+
+def unadjusted_squares(model: MixedModel, contrasts: Contrasts) -> Equations:
+    """Method 1: sums of squares of class totals, formed as if the data were balanced.
+
+    They are taken from least-squares residuals, with exact expectations. That changes nothing in a random model, and in
+    a mixed one removes the bias that the fixed effects would cause.
+    """
+    xp, total = namespace(contrasts), namespace(contrasts).diag(contrasts.used)
+    pairs = zip(contrasts.loadings, contrasts.level_sizes, strict=True)
+    between = xp.stack([*(part / xp.where(sizes > 0, sizes, 1) @ part.T for part, sizes in pairs), total])
+    # Each line is its classes' sum of squares less the lines of the terms within it; the total has them all.
+    spanned = _containment(contrasts.unit_loadings)
+    within = xp.pad(spanned & ~spanned.T, ((0, 1), (0, 1))) | (np.arange(len(between)) == len(between) - 1)[:, None]
+    signs = xp.round(xp.linalg.inv((within | np.eye(len(between), dtype=bool)).astype(total.dtype)))
+    return Equations.of(model, contrasts, xp.tensordot(signs, between, 1), signs[:, -1])
+
+
+def _shares(equations: Equations) -> Array:
+    """The share of each free variance's whole contribution that falls in each line."""
+    xp, contrasts = namespace(equations), equations.contrasts
+    free = xp.isnan(equations.held)
+    whole = xp.trace(contrasts.components(), axis1=1, axis2=2) + contrasts.error_df * np.eye(len(free))[-1]
+    shares = equations.expectations / xp.where(whole > 0, whole, 1)
+    return xp.where(free & free[:, None], shares, xp.eye(len(free)))
+
+
+def _solvable(equations: Equations) -> Array:
+    shares = _shares(equations)
+    smallest = namespace(shares).linalg.svd(shares, compute_uv=False)[-1]
+    return equations.contrasts.reduced.identifiable & (smallest > rank_tolerance(shares))
+
+
+def require_solvable(model: MixedModel, equations: Equations, method: str) -> None:
+    if _solvable(equations):
+        return
+    shares, names = _shares(equations), np.array(list(model.covariance.parameters))
+    empty = np.abs(shares).max(1) <= rank_tolerance(shares)
+    if empty.any():
+        reason = f"no degrees of freedom are left for {listing(map(repr, names[empty].tolist()))} after the other terms"
+    else:
+        tied = np.abs(np.linalg.svd(shares)[2][-1]) > 1e-6
+        reason = f"its sums of squares do not separate {listing(map(repr, names[tied].tolist()))}"
+    raise JaxblockError(f'{method} does not apply: {reason}. Use method="reml" or "minque", or drop a term.')
+
+
+Build = Callable[[MixedModel, Contrasts], Equations]
+
+
+@precise
+def _estimate(build: Build, method: str, model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+    require_components(model, method)
+    equations = build(model, Contrasts.of(model, algebra))
+    solvable = _solvable(equations)
+    # A regular stand-in, since NumPy would raise at a singular matrix.
+    regular = namespace(equations).where(solvable, equations.expectations, np.eye(len(equations.held)))
+    return jnp.where(solvable, replace(equations, expectations=regular).estimate(jnp.asarray(y)), jnp.nan)
+
+
+def _check(build: Build, method: str, model: MixedModel) -> None:
+    require_components(model, method)
+    with jax.enable_x64():
+        model, algebra = jax.device_get((model, model.prepare())) if model.prepared is None else (model, model.prepared)
+        require_solvable(model, build(model, Contrasts.of(model, algebra)), method)
+
+
+def henderson1(model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+    """Untruncated variances by method 1, the residual's last. NaN where `check_henderson1` would refuse."""
+    return _estimate(unadjusted_squares, METHOD_1, model, algebra, y)
+
+
+def henderson3(model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+    """Untruncated variances by method 3, the residual's last. NaN where `check_henderson3` would refuse."""
+    return _estimate(fitting_constants, METHOD_3, model, algebra, y)
+
+
+def check_henderson1(model: MixedModel) -> None:
+    _check(unadjusted_squares, METHOD_1, model)
+
+
+def check_henderson3(model: MixedModel) -> None:
+    _check(fitting_constants, METHOD_3, model)

@@ -1,0 +1,62 @@
+"""MINQUE: Basson's (1965, section IV.D.2) weighted estimator, extended to the products of correlated contrasts.
+
+Its equations, Σⱼ tr(PVᵢPVⱼ) θⱼ = y'PVᵢPy at a prior θ, are derivatives of the restricted likelihood. So it runs in every
+algebra, large trials included.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.classical.quadratic_forms import Contrasts, Equations, held_values, solve_for
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood import derivatives
+from jaxblock.likelihood.arrays import Array, namespace, precise
+from jaxblock.likelihood.interface import Algebra, Status
+from jaxblock.likelihood.model import MixedModel, as_parameters
+
+
+def check_minque(model: MixedModel) -> None:
+    covariance = model.covariance
+    if not covariance.linear or any(each.kind != "variance" for each in covariance.parameters.values()):
+        raise JaxblockError(
+            "MINQUE needs a covariance that is a sum of variances times known matrices, and this model has "
+            "correlations or factor loadings. Use REML, or a structure of variances alone."
+        )
+
+
+def prior_values(model: MixedModel, prior: Array | None) -> Array:
+    """Equal variances by default. Only their ratios matter."""
+    if prior is None:
+        return np.ones(len(model.covariance.parameters))
+    values, residuals = as_parameters(model, prior), len(model.covariance.residual.parameters)
+    if namespace(values) is np and not (np.isfinite(values).all() and values.min() >= 0 < values[-residuals:].min()):
+        raise JaxblockError(
+            f"The prior variances are {values.tolist()}. Give finite values, none negative and the residual's positive."
+        )
+    return values
+
+
+def minque(model: MixedModel, algebra: Algebra, y: Array, prior: Array | None = None) -> jax.Array:
+    """Untruncated variances, the residual's last: unbiased, and of least variance if normal with the prior's ratios."""
+    check_minque(model)
+    return _minque(algebra, jnp.asarray(y), prior_values(model, prior), held_values(model))
+
+
+@jax.jit
+@precise
+def _minque(algebra: Algebra, y: Array, prior: Array, held: Array) -> jax.Array:
+    density, response = algebra.density, algebra.response(y)
+    expansion = derivatives.expand(density, response.data, density.values, prior / prior[-1], True, True)
+    assert expansion.log_det_hessian is not None
+    estimates = solve_for(-expansion.log_det_hessian, -expansion.quadratic_gradient * response.scale, held)
+    return jnp.where(
+        (response.fault == Status.NOT_IDENTIFIABLE) | (response.fault == Status.NO_DATA), jnp.nan, estimates
+    )
+
+
+def minque_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> Equations:
+    """The same equations with their matrices written out, which their covariance needs."""
+    components, prior = contrasts.components(), prior / prior[-1]
+    inverse = np.linalg.inv(np.tensordot(prior, components, 1) + np.diag(1 - contrasts.used))
+    return Equations.of(model, contrasts, inverse @ components @ inverse, np.eye(len(prior))[-1])
