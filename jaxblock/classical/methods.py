@@ -1,0 +1,125 @@
+"""Every estimator but the likelihood's, behind one name: `analyse` for `jb.fit`, and `estimate` for JAX.
+
+The estimators are pure functions of `(model, algebra, y)`. Each returns untruncated variances in term order, with the
+residual last, and NaN where it does not apply. They map over responses, and over designs that are reduced on the device
+by `model.keeping(mask).prepare()`:
+
+    yates.yates
+    cunningham_henderson.cunningham_henderson    `negative=False` solves again with negative variances at zero
+    shah.shah                                    `shah.shah_effects` gives the combined estimates of the fixed effects
+    henderson.henderson1, henderson.henderson3, minque.minque
+
+`variances(method, model, algebra, y, negative)` calls any of them by name and truncates. `check(method, model)` is the
+refusal on the host.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxblock.classical import cunningham_henderson, henderson, minque, shah, yates
+from jaxblock.classical.squares import require_components
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.inference.analysis import Analysis, Setting
+from jaxblock.likelihood.arrays import Array, namespace, precise
+from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.model import MixedModel, as_response
+from jaxblock.solvers.problem import iteration_limit
+
+
+class _Method(NamedTuple):
+    estimator: Callable[[MixedModel, Algebra, Array], Array]
+    check: Callable[[MixedModel], None]
+
+
+METHODS = {
+    "henderson1": _Method(henderson.henderson1, henderson.check_henderson1),
+    "henderson3": _Method(henderson.henderson3, henderson.check_henderson3),
+    "yates": _Method(yates.yates, yates.check_yates),
+    "cunningham-henderson": _Method(
+        cunningham_henderson.cunningham_henderson, cunningham_henderson.check_cunningham_henderson
+    ),
+    "minque": _Method(minque.minque, minque.check_minque),
+    "shah": _Method(shah.shah, shah.check_shah),
+}
+
+
+def check(method: str, model: MixedModel) -> None:
+    """Refuses what can be seen to be unsuitable. A design on the device shows only its structure."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("classical method", method, METHODS)
+    require_components(model, method)
+    if model.prepared is not None and namespace(model) is np:
+        METHODS[method].check(model)
+
+
+def variances(method: str, model: MixedModel, algebra: Algebra, y: Array, negative: bool = False) -> Array:
+    if method == "cunningham-henderson":
+        return cunningham_henderson.cunningham_henderson(model, algebra, y, negative)
+    return _truncated(METHODS[method].estimator(model, algebra, y), negative)
+
+
+def _truncated(estimates: Array, negative: bool) -> Array:
+    return estimates if negative else namespace(estimates).maximum(estimates, 0)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@precise
+def _estimate(model: MixedModel, y: Array, method: str, negative: bool) -> Array:
+    return variances(method, model, model.prepare(), y, negative)
+
+
+def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) -> jax.Array:
+    """The variances in the order of `design.parameter_names`. Works under jit, vmap and grad.
+
+    `method` is "yates", "cunningham-henderson", "shah", "henderson1", "henderson3" or "minque". Estimates below zero
+    become zero unless `negative`. A design that the method does not suit is refused, or gives NaN if it is traced.
+    """
+    y = as_response(design, y)
+    check(method, design)
+    return _estimate(design, y, method, bool(negative))
+
+
+_solve_equations = jax.jit(precise(cunningham_henderson.solve_equations), static_argnums=3)
+
+
+def _refuse_unused(method: str, setting: Setting) -> None:
+    options = setting.options
+    given = {
+        "solver": not (isinstance(options.solver, str) and options.solver == "auto"),
+        "start": options.started and method != "minque",
+        "max_iterations": setting.problem.max_iterations != iteration_limit(options.solver, None),
+    }
+    for name, is_given in given.items():
+        if is_given:
+            raise JaxblockError(
+                f'{name}= steers the search for a maximum likelihood, and method="{method}" makes none. Leave it out, '
+                'or use method="reml".'
+            )
+
+
+def analyse(method: str, setting: Setting) -> Analysis:
+    """The GLS analysis at a method's estimates. For MINQUE, `start=` gives the prior values."""
+    model, negative, steps = setting.model, setting.options.negative, 0
+    _refuse_unused(method, setting)
+    check(method, model)
+    setting.refuse_exact_fit(int(setting.problem.fault))
+    y = np.nan_to_num(setting.specification.y)
+    with setting.placement.scope(), jax.default_matmul_precision("highest"):
+        if method == "cunningham-henderson":
+            found, steps = _solve_equations(model, model.prepare(), y, negative)
+        elif setting.options.started:
+            found = _truncated(
+                minque.minque(model, model.prepare(), y, setting.problem.start * setting.units), negative
+            )
+        else:
+            found = variances(method, model, model.prepare(), y, negative)
+    params = np.asarray(found, float)
+    if not (np.isfinite(params).all() and params[-1] > 0):
+        outcome = "no positive residual variance" if np.isfinite(params).all() else "no solution"
+        remedy = "Leave out negative=True, or use" if negative else "Use"
+        raise JaxblockError(f'The {method} equations have {outcome} for these data. {remedy} method="reml".')
+    return Analysis.at(setting, method, params, iterations=int(steps))

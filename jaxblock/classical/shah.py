@@ -1,0 +1,110 @@
+"""Shah (1964): a separate estimate of ρ for each multiple root of NN', and the combined estimator built on them.
+
+A root φ of NN' is a root λ = k − φ/r of Z'SZ, and c = λ / (k − λ). Shah's zₛ is √(1 + c) times that root's error
+contrast uₛ. So (3.3) depends on the data through F, the mean of the root's uₛ² over the error mean square. In this form
+the method also covers fixed replicates, covariates and unequal replication.
+"""
+
+from typing import NamedTuple
+
+from jaxblock.classical.squares import as_reduced, require_components, require_error, squares_of
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
+from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.likelihood.reduced import Reduced
+
+
+class Roots(NamedTuple):
+    """One entry for each error contrast between blocks."""
+
+    values: Array  # λ
+    alike: Array  # (contrasts, contrasts): whether two share a root that bears on treatments
+    block_size: Array  # NaN if the blocks are unequal
+
+    @property
+    def used(self) -> Array:
+        """Equation (3.3) needs a multiplicity above 2."""
+        return self.alike.sum(1) > 2
+
+
+def roots_of(reduced: Reduced) -> Roots:
+    xp, values = namespace(reduced), (reduced.loadings**2).sum(1)
+    sizes = reduced.terms[0].effect.totals(reduced.least_squares.weights)
+    size = sizes.max()
+    tolerance = 4 * rank_tolerance(values) * size
+    informative = (values > tolerance) & (values < size - tolerance)  # λ = k is inter-block error
+    alike = (xp.abs(values[:, None] - values) < tolerance) & informative & informative[:, None]
+    return Roots(values, alike, xp.where(((sizes == size) | (sizes == 0)).all(), size, xp.nan))
+
+
+def _is_block_design(model: MixedModel) -> bool:
+    terms = model.covariance.terms
+    return len(terms) == 1 and terms[0].kinship is None and terms[0].effect.values is None and model.weights is None
+
+
+def _read(reduced: Reduced, y: Array) -> tuple[Roots, Array, Array]:
+    """The roots, the contrasts over their intra-block standard error, and σ₀²: NaN where the method does not apply."""
+    xp, roots, squares = namespace(reduced, y), roots_of(reduced), squares_of(reduced, y)
+    error_df = reduced.density.restricted.error_df
+    applies = (error_df > 0) & xp.isfinite(roots.block_size) & roots.used.any()
+    mean_square = xp.where(applies, squares.error / xp.maximum(error_df, 1), xp.nan)
+    return roots, squares.contrasts / xp.sqrt(mean_square), mean_square * squares.scale
+
+
+def _variance_ratios(roots: Roots, standardised: Array) -> Array:
+    """F of each contrast's root."""
+    return roots.alike @ standardised**2 / namespace(roots).maximum(roots.alike.sum(1), 1).astype(standardised.dtype)
+
+
+def shah(model: MixedModel, algebra: Algebra, y: Array) -> Array:
+    """The block and residual variances that ρ* implies before truncation, pooled if several roots are multiple."""
+    xp = namespace(algebra, y)
+    if not _is_block_design(model):
+        return xp.full(len(model.covariance.parameters), xp.nan)
+    roots, standardised, residual = _read(as_reduced(model, algebra), y)
+    total = xp.where(roots.used.any(), roots.used @ roots.values, 1)
+    return xp.stack([roots.used @ (standardised**2 - 1) / total * residual, residual])
+
+
+def rho_by_contrast(reduced: Reduced, y: Array) -> Array:
+    """ρ* of (3.3) for the root of each contrast. Infinite for a root that is not used: no information is recovered."""
+    xp, (roots, standardised, _) = namespace(reduced, y), _read(reduced, y)
+    excess = xp.maximum(_variance_ratios(roots, standardised) - 1, 0)
+    return xp.where(roots.used, 1 + roots.block_size * excess / xp.where(roots.used, roots.values, 1), xp.inf)
+
+
+def shah_effects(model: MixedModel, algebra: Algebra, y: Array) -> Array:
+    """The combined estimates (2.9) at each root's ρ*, and intra-block ones for roots of multiplicity 1 or 2.
+
+    They are of the working columns, as `algebra.effects` gives them; `model.fixed.coefficients` gives the user's.
+    """
+    xp, least_squares = namespace(algebra, y), algebra.least_squares
+    if not _is_block_design(model):
+        return xp.full(len(least_squares.pivots), xp.nan)
+    reduced = as_reduced(model, algebra)
+    roots, standardised, residual = _read(reduced, y)
+    # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
+    shares = 1 - roots.used / xp.maximum(_variance_ratios(roots, standardised), 1)
+    blocks = (shares * standardised * xp.sqrt(residual)) @ reduced.to_contrasts
+    return least_squares.coefficients(xp.where(least_squares.weights > 0, y, 0)) - reduced.bias @ blocks
+
+
+def check_shah(model: MixedModel) -> None:
+    require_components(model, "shah")
+    if not _is_block_design(model):
+        raise JaxblockError(
+            'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use method="reml".'
+        )
+    reduced = as_reduced(model, model.prepare())
+    require_error(reduced, "shah")
+    roots = roots_of(reduced)
+    if not roots.block_size > 0:
+        raise JaxblockError(
+            'Shah\'s method needs blocks of one size, and these differ, by design or by missing plots. Use method="reml".'
+        )
+    if not roots.used.any():
+        raise JaxblockError(
+            "Shah's method needs a root of NN' with inter-block information and a multiplicity of at least 3, and this "
+            'design has none. Use method="reml" or "yates".'
+        )
