@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from jaxblock.model.stacking import stack as stack
     from jaxblock.solvers.solution import Solution as Solution
     from jaxblock.solvers.solution import solve as solve
+    from jaxblock.studies.results import Study as Study
+    from jaxblock.studies.study import study as study
     from jaxblock.tables.reading import read_table as read_table
 
 __version__ = "0.1.0"
@@ -38,6 +40,7 @@ _HOMES = {
     "Solution": "solvers.solution",
     "Status": "likelihood.interface",
     "Structure": "likelihood.structures",
+    "Study": "studies.results",
     "fit": "fitting",
     "fit_batch": "batching.batch",
     "genomic_kinship": "model.kinship",
@@ -49,6 +52,7 @@ _HOMES = {
     "simulate": "likelihood.simulation",
     "solve": "solvers.solution",
     "stack": "model.stacking",
+    "study": "studies.study",
 }
 _PACKAGES = ("classical", "layouts", "plots")
 __all__ = [*_HOMES, "classical", "layouts"]

@@ -1,0 +1,1 @@
+"""Simulation studies: layouts, true values and estimators, crossed and summarised on the device."""

@@ -1,0 +1,129 @@
+"""The ways to analyse a simulated trial: the model that each assumes, and where its variances come from."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.classical import methods
+from jaxblock.classical.shah import shah_effects
+from jaxblock.errors import JaxblockError
+from jaxblock.inference.small_sample import Uncertainty, covariance_root, uncertainty
+from jaxblock.likelihood.arrays import Array, segment_sum
+from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.model import MixedModel, information
+from jaxblock.likelihood.reduced import Reduced
+from jaxblock.model import planning
+from jaxblock.model.codes import check_reducible, model_from_codes
+from jaxblock.solvers.problem import iteration_limit, options_for
+from jaxblock.solvers.solution import estimate
+from jaxblock.studies.plan import Layout
+from jaxblock.studies.projection import Projection, diagonalised, project
+
+ESTIMATORS = ("reml", "ml", *methods.METHODS, "intra-block", "ignore-blocks", "known")
+OUTCOMES = ("ok", "not converged", "not estimable", "disconnected")  # stored by position
+OK, NOT_CONVERGED, NOT_ESTIMABLE, DISCONNECTED = range(len(OUTCOMES))
+
+
+class Assumed(NamedTuple):
+    """A model for the analysis. Where plots go missing it is reduced for each replicate, and has no projection yet."""
+
+    model: MixedModel
+    projection: Projection | None
+
+    def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
+        model = self.model.keeping(plots)
+        algebra = model.prepare()
+        assert isinstance(algebra, Reduced)
+        counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
+        return Assumed(replace(model, prepared=algebra), project(model, algebra, counts))
+
+
+class Analysed(NamedTuple):
+    outcome: Array
+    variances: dict[str, Array]
+    estimates: Array  # in the coordinates of `projection`
+    uncertainty: Uncertainty
+    projection: Projection
+
+
+def blocks_as(estimator: str) -> str:
+    return {"intra-block": "fixed", "ignore-blocks": "absent"}.get(estimator, "random")
+
+
+def _model(fixed: dict[str, np.ndarray], random: dict[str, np.ndarray]) -> MixedModel:
+    return model_from_codes(fixed, random, None, {}, None, None, None)[0]
+
+
+def true_model(layout: Layout) -> MixedModel:
+    return _model({}, layout.blocks)
+
+
+def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> dict[str, Assumed]:
+    """By `blocks_as`. An estimator that does not suit the whole layout is refused."""
+    # Complete blocks are the replicates, which are fixed.
+    blocks = {term: codes for term, codes in layout.blocks.items() if codes.max() > layout.replicate.max()}
+    plain = {"treatment": layout.treatment, "replicate": layout.replicate}
+    parts = {"random": (plain, blocks), "absent": (plain, {})}
+    parts["fixed"] = ({"treatment": layout.treatment, **blocks} if blocks else plain, {})
+    models: dict[str, MixedModel] = {}
+    for estimator in estimators:
+        kind = blocks_as(estimator)
+        try:
+            if kind not in models:
+                # `negative` asks for the canonical or dense algebra at any size, and nothing else.
+                models[kind] = planning.prepared(_model(*parts[kind]), negative=True)
+            if masked:
+                check_reducible(models[kind])
+            if estimator in methods.METHODS and blocks:
+                methods.check(estimator, models[kind])
+        except JaxblockError as error:
+            raise JaxblockError(f"The estimator {estimator!r} cannot analyse layout {layout.name!r}. {error}") from None
+    return {kind: _assumed(model, layout, masked) for kind, model in models.items()}
+
+
+def _assumed(model: MixedModel, layout: Layout, masked: bool) -> Assumed:
+    if masked:
+        return Assumed(replace(model, prepared=None), None)
+    assert isinstance(model.prepared, Reduced)
+    return Assumed(model, diagonalised(project(model, model.prepared, np.bincount(layout.treatment))))
+
+
+def _variances(estimator: str, lazy: MixedModel, model: MixedModel, y: Array) -> tuple[Array, Array]:
+    """The estimates and a `Status`. `lazy` is the model before any plot was removed."""
+    algebra = model.prepare()
+    response = algebra.response(y)
+    if not model.covariance.terms:
+        shrinkage = algebra.density.df / algebra.density.count if estimator == "ml" else 1
+        return (response.scale * shrinkage)[None], response.fault
+    if estimator in methods.METHODS:
+        params = methods.variances(estimator, model, algebra, y)
+        return params, jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
+    options = options_for(lazy, "auto", estimator, None, False, False)
+    found = estimate(model, algebra, y, options, None, jnp.int32(iteration_limit("auto", None)))
+    return found.params, found.status
+
+
+def analyse(estimator: str, whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
+    """GLS at the estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`."""
+    model, projection = assumed
+    assert projection is not None
+    algebra, names = model.prepare(), list(model.covariance.parameters)
+    if estimator == "known":
+        params, status = jnp.stack([truth[name] for name in names]), jnp.int32(Status.CONVERGED.value)
+        covariance = projection.estimator.covariance(params)
+        found = Uncertainty(covariance, covariance, jnp.zeros((0, *covariance.shape), covariance.dtype))
+    else:
+        params, status = _variances(estimator, whole.model, model, y)
+        root = covariance_root(information(params, model, y), params > 0)
+        size = projection.estimator.own[0].size + projection.estimator.shared[0].size
+        found = uncertainty(projection.estimator.covariance, lambda x: x, params, root, True, size)
+    by_roots = estimator == "shah" and model.covariance.terms
+    estimates = projection.rows @ (shah_effects(model, algebra, y) if by_roots else algebra.effects(params, y)[0])
+    finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
+    outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
+    outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
+    outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
+    return Analysed(outcome, dict(zip(names, params, strict=True)), estimates, found, projection)

@@ -1,0 +1,123 @@
+"""The compiled program that draws, fits and summarises one chunk of replicates on every device."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxblock.likelihood.arrays import STATIC, Array, precise, pytree
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.likelihood.simulation import Sampler, draw
+from jaxblock.studies.estimators import Assumed, analyse, blocks_as
+from jaxblock.studies.measures import Replicate, Scenario, for_each_set, measure, paired
+from jaxblock.studies.moments import Column, block_moments
+from jaxblock.studies.processes import AXIS
+
+MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
+Statistic = Callable[[Replicate], Array]
+
+
+class Task(NamedTuple):
+    """Static."""
+
+    estimators: tuple[str, ...]
+    baseline: str
+    samplers: tuple[Sampler, ...]
+    statistics: tuple[tuple[str, Statistic], ...]
+    keep: bool
+    lanes: int  # replicates in a block, which are mapped and summed together
+    capacity: int  # the most blocks that a device takes in one call
+    mesh: Mesh
+    fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
+
+
+class Trial(NamedTuple):
+    truth: MixedModel
+    treatment: Array
+    assumed: dict[str, Assumed]
+
+
+@pytree
+class Recorded:
+    values: Array  # (columns, sets) for a replicate; (3, columns, sets) for a block
+    kept: Array | None  # (estimators, sets, fields) for each replicate
+    columns: tuple[Column, ...] = field(metadata=STATIC)
+
+
+def _fields(task: Task, terms: list[str], replicate: Replicate) -> Array:
+    """The user's statistics, and if replicates are kept the rest of a row, in the order that `results` names."""
+    values = jnp.array([statistic(replicate) for _, statistic in task.statistics], replicate.y.dtype)
+    if not task.keep:
+        return values
+    variances = [replicate.variances[term] for term in terms]
+    test = [replicate.F, replicate.df, replicate.p_value]
+    return jnp.concatenate([values, jnp.array([*variances, *test]), replicate.effects])
+
+
+def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Recorded:
+    key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
+    terms, (sets, treatments) = list(trial.truth.covariance.parameters), scenario.effects.shape
+    noise = draw(key, trial.truth, jnp.stack([scenario.variances[term] for term in terms]), task.samplers)
+    assumed, y = trial.assumed, noise
+    if any(each.projection is None for each in assumed.values()):
+        plots = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), y.shape) >= scenario.missing
+        assumed = {kind: each.keeping(plots, trial.treatment, treatments) for kind, each in assumed.items()}
+        noise, y = jnp.where(plots, noise, jnp.nan), jnp.where(plots, noise, 0)
+    analyses = {
+        name: analyse(name, trial.assumed[blocks_as(name)], assumed[blocks_as(name)], y, scenario.variances)
+        for name in dict.fromkeys((*task.estimators, task.baseline))
+    }
+    measured = {name: measure(analysed, scenario, name != "known") for name, analysed in analyses.items()}
+    columns, kept = {}, []
+    for name in task.estimators:
+        figures, test = measured[name]
+        fields = for_each_set(
+            functools.partial(_fields, task, terms), analyses[name], scenario, test, noise, trial.treatment
+        )
+        own = {(statistic, ""): fields[:, index] for index, (statistic, _) in enumerate(task.statistics)}
+        for label, value in (figures | paired(figures, measured[task.baseline][0]) | own).items():
+            columns[name, *label] = jnp.broadcast_to(value, sets).astype(y.dtype)
+        kept.append(jnp.concatenate([jnp.full((sets, 1), analyses[name].outcome, y.dtype), fields], 1))
+    return Recorded(jnp.stack(list(columns.values())), jnp.stack(kept) if task.keep else None, tuple(columns))
+
+
+@functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
+def _block(task: Task, trial: Trial, scenario: Scenario, first: Array, stop: Array) -> Recorded:
+    numbers = first + jnp.arange(task.lanes, dtype=jnp.uint32)
+    found = jax.vmap(functools.partial(_replicate, task, trial, scenario))(numbers)
+    values = jnp.where((numbers < stop)[:, None, None], found.values, jnp.nan)
+    return Recorded(block_moments(values), found.kept, found.columns)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@precise
+def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
+    """`counters` is (first, blocks, stop): each device in turn takes that many blocks of the replicates between.
+
+    Results have a leading axis of devices × capacity. `blocks` is not static, so that one program, with one rounding,
+    serves every size of chunk.
+    """
+
+    def on_device(trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
+        first, blocks, stop = counters
+
+        def block(index: Array) -> Recorded:
+            position = jax.lax.axis_index(AXIS).astype(jnp.uint32) * blocks + index
+            return _block(task, trial, scenario, first + position * task.lanes, stop)
+
+        def step(index: Array, results: Recorded) -> Recorded:
+            return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, block(index))
+
+        shapes = jax.eval_shape(block, blocks)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((task.capacity, *leaf.shape), leaf.dtype), shapes)
+        return jax.lax.fori_loop(jnp.uint32(0), blocks, step, empty)
+
+    sharded = jax.shard_map(
+        on_device, mesh=task.mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False
+    )
+    return sharded(trial, scenario, counters)

@@ -1,0 +1,177 @@
+"""What is recorded of one analysis of one replicate. NaN stands for a figure that this replicate cannot give.
+
+Every estimator moves with the true effects. So a replicate is fitted once, without them, and its estimates are errors,
+to which each set of effects is added afterwards.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.inference.small_sample import degrees_of_freedom
+from jaxblock.likelihood.arrays import Array
+from jaxblock.studies.estimators import OK, OUTCOMES, Analysed
+from jaxblock.studies.hypotheses import critical_t, f_tests
+
+# The power of the response's unit that each quantity carries. The others are rates.
+DIMENSIONS = {
+    "bias": 1,
+    "squared_error": 2,
+    "paired_own": 2,
+    "paired_baseline": 2,
+    "paired_gap": 2,
+    "variance_bias": 2,
+    "variance_squared_error": 4,
+}
+Figures = dict[tuple[str, str], Array]  # by quantity and target: one number, or one for each set of effects
+
+
+class Scenario(NamedTuple):
+    """The numbers of a cell. Variances and effects are in units of `unit`, which keeps float32 in range."""
+
+    key: Array  # its raw data
+    unit: Array  # the standard deviation of a plot
+    variances: dict[str, Array]
+    missing: Array
+    effects: Array  # (sets, treatments), centred
+    means: Array  # (sets, treatments): the effects as they were given
+    contrasts: dict[str, Array]
+    alpha: Array
+    critical: Array  # see `critical_series`
+
+
+class Replicate(NamedTuple):
+    """What a user's statistic is given, in the units of the response."""
+
+    y: Array
+    variances: dict[str, Array]
+    true_variances: dict[str, Array]
+    effects: Array
+    true_effects: Array
+    covariance: Array
+    F: Array
+    df: Array
+    p_value: Array
+
+
+class _Differences(NamedTuple):
+    """A family of treatment contrasts, over which figures are averaged."""
+
+    of_effects: Callable[[Array], Array]  # (..., v) to (..., members)
+    of_covariance: Callable[[Array], Array]  # (..., v, v) to (..., members)
+    estimable: Array
+    pooled: bool
+
+
+def _pairs(observed: Array) -> _Differences:
+    i, j = np.triu_indices(len(observed), 1)
+    return _Differences(
+        lambda effects: effects[..., j] - effects[..., i],
+        lambda matrix: matrix[..., i, i] + matrix[..., j, j] - 2 * matrix[..., i, j],
+        observed[i] & observed[j],
+        True,
+    )
+
+
+def _contrast(weights: Array, observed: Array) -> _Differences:
+    return _Differences(
+        lambda effects: effects @ weights[:, None],
+        lambda matrix: matrix @ weights @ weights[:, None],
+        (observed | (weights == 0)).all(keepdims=True),
+        False,
+    )
+
+
+def _mean(values: Array, used: Array) -> Array:
+    return jnp.where(used, values, 0).sum(-1, dtype=jnp.result_type(float)) / used.sum(-1)
+
+
+def _of_differences(family: _Differences, analysed: Analysed, scenario: Scenario) -> dict[str, Array]:
+    projection, used = analysed.projection, family.estimable
+    errors, true = family.of_effects(projection.effects(analysed.estimates)), family.of_effects(scenario.effects)
+    variances = analysed.uncertainty.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
+    margins = critical_t(scenario.critical, degrees_of_freedom(variances)) * jnp.sqrt(variances.adjusted)
+    tested = used & (margins > 0)
+    # Where no pair differs, power is taken over all of them, so that its curve starts from the size.
+    wanted = (true != 0) | (true == 0).all(-1, keepdims=True) | (not family.pooled)
+    coverage = _mean(jnp.abs(errors) <= margins, tested)
+    return {
+        "bias": _mean(jnp.where((true < 0) & family.pooled, -errors, errors), used),
+        "squared_error": _mean(errors**2, used),
+        "coverage": coverage,
+        "t_size": 1 - coverage,
+        "t_power": _mean(jnp.abs(true + errors) > margins, tested & wanted),
+    }
+
+
+def _rejected(p_values: Array, alpha: Array) -> Array:
+    return jnp.where(jnp.isnan(p_values), jnp.nan, p_values < alpha)
+
+
+def _best_picked(analysed: Analysed, effects: Array) -> Array:
+    projection = analysed.projection
+    estimates = jnp.where(projection.observed, effects + projection.effects(analysed.estimates), -jnp.inf)
+    best = effects == effects.max(1, keepdims=True)
+    picked = jnp.where(best, estimates, -jnp.inf).max(1) > jnp.where(best, -jnp.inf, estimates).max(1)
+    return jnp.where(best.all(1), jnp.nan, picked)
+
+
+def measure(analysed: Analysed, scenario: Scenario, estimated: bool) -> tuple[Figures, tuple[Array, Array, Array]]:
+    """The figures, and the F test for each set of effects. `estimated` is False if the variances were known."""
+    projection, figures = analysed.projection, {}
+    shifts = jnp.pad(scenario.effects, ((1, 0), (0, 0))) @ projection.from_effects.T
+    f, df, p_values = f_tests(shifts + analysed.estimates, analysed.uncertainty, projection)
+    rejected = _rejected(p_values, scenario.alpha)
+    figures["f_size", ""], figures["f_power", ""] = rejected[0], rejected[1:]
+    figures["best_picked", ""] = _best_picked(analysed, scenario.effects)
+    families = {name: _contrast(weights, projection.observed) for name, weights in scenario.contrasts.items()}
+    for target, family in ({"pairs": _pairs(projection.observed)} | families).items():
+        figures |= {(name, target): value for name, value in _of_differences(family, analysed, scenario).items()}
+    for term, value in analysed.variances.items() if estimated else ():
+        figures["variance_bias", term] = error = value - scenario.variances[term]
+        figures["variance_squared_error", term] = error**2
+        if term != "residual":
+            figures["at_zero", term] = value <= 0
+    figures = {name: jnp.where(analysed.outcome == OK, value, jnp.nan) for name, value in figures.items()}
+    figures["failed", ""] = analysed.outcome != OK
+    figures |= {("failed", reason): analysed.outcome == code for code, reason in enumerate(OUTCOMES) if code != OK}
+    figures["treatment_lost", ""] = ~projection.observed.all()
+    return figures, (f[1:], df, p_values[1:])
+
+
+def paired(figures: Figures, baseline: Figures) -> Figures:
+    """Squared errors where both estimators have them. The variance of their gap gives their covariance."""
+    result = {}
+    for quantity, target in figures:
+        if quantity == "squared_error":
+            own, other = figures[quantity, target], baseline[quantity, target]
+            parts = {"paired_own": own, "paired_baseline": other, "paired_gap": own - other}
+            result |= {(name, target): jnp.where(jnp.isnan(own - other), jnp.nan, each) for name, each in parts.items()}
+    return result
+
+
+def for_each_set(
+    function: Callable[[Replicate], Array],
+    analysed: Analysed,
+    scenario: Scenario,
+    test: tuple[Array, Array, Array],
+    noise: Array,
+    treatment: Array,
+) -> Array:
+    """`function` of the replicate as a user sees it under each set of effects, or NaN if the fit failed."""
+    projection, unit, (f, df, p_values) = analysed.projection, scenario.unit, test
+    observed, errors = projection.observed, projection.effects(analysed.estimates)
+    covariance = projection.covariance_of_effects(analysed.uncertainty.adjusted)
+    covariance = jnp.where(observed & observed[:, None], covariance, jnp.nan) * unit**2
+    true = {term: value * unit**2 for term, value in scenario.variances.items()}
+    estimated = {term: analysed.variances.get(term, jnp.nan) * unit**2 for term in true}
+
+    def one(effects: Array, means: Array, f: Array, p_value: Array) -> Array:
+        effects = effects - _mean(effects, observed)
+        estimates, y = jnp.where(observed, effects + errors, jnp.nan), means[treatment] + noise * unit
+        return function(Replicate(y, estimated, true, estimates * unit, effects * unit, covariance, f, df, p_value))
+
+    return jnp.where(analysed.outcome == OK, jax.vmap(one)(scenario.effects, scenario.means, f, p_values), jnp.nan)
