@@ -12,6 +12,7 @@ from jaxblock.classical.quadratic_forms import (
     Equations,
     basis,
     eliminating,
+    on_host,
     reduced_for,
     require_components,
 )
@@ -134,10 +135,8 @@ def _estimate(build: Build, method: str, model: MixedModel, algebra: Algebra, y:
 
 
 def _check(build: Build, method: str, model: MixedModel) -> None:
-    require_components(model, method)
-    with jax.enable_x64():
-        model, algebra = jax.device_get((model, model.prepare())) if model.prepared is None else (model, model.prepared)
-        require_solvable(model, build(model, Contrasts.of(model, algebra)), method)
+    model = on_host(model, method)
+    require_solvable(model, build(model, Contrasts.of(model, model.prepare())), method)
 
 
 def henderson1(model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:

@@ -1,17 +1,17 @@
 """MINQUE: Basson's (1965, section IV.D.2) weighted estimator, extended to the products of correlated contrasts.
 
-Its equations, Σⱼ tr(PVᵢPVⱼ) θⱼ = y'PVᵢPy at a prior θ, are derivatives of the restricted likelihood. So it runs in every
-algebra, large trials included.
+Its equations, Σⱼ tr(PVᵢPVⱼ) θⱼ = y'PVᵢPy at a prior θ, are derivatives of the restricted likelihood. So it runs in
+every algebra, large trials included.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.classical.quadratic_forms import Contrasts, Equations, held_values, solve_for
+from jaxblock.classical.quadratic_forms import Contrasts, Equations, held_values, level_sizes, solve_for
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.arrays import Array, namespace, precise
+from jaxblock.likelihood.arrays import Array, by_row, namespace, precise
 from jaxblock.likelihood.interface import Algebra, Status
 from jaxblock.likelihood.model import MixedModel, as_parameters
 
@@ -25,12 +25,30 @@ def check_minque(model: MixedModel) -> None:
         )
 
 
+def _equal_shares(model: MixedModel) -> Array:
+    """Variances at which each term adds as much to the average plot as the residual does.
+
+    For plain factors they are all 1. For slopes, weights and kinships they make the estimates independent of the units.
+    """
+    xp, weights, covariance = namespace(model), model.row_weights, model.covariance
+    shares = []
+    for term in covariance.terms:
+        sizes = level_sizes(term.effect, weights).reshape(term.effect.levels, -1)
+        sizes = (sizes if term.kinship is None else by_row(term.kinship.diagonal(), sizes)).sum(0)
+        sizes = sizes if len(term.structure.parameters) == len(sizes) else sizes.sum(keepdims=True)
+        shares.append((weights > 0).sum() / xp.where(sizes > 0, sizes, 1) / len(sizes))
+    return xp.concatenate([*shares, xp.ones(len(covariance.residual.parameters))])
+
+
 def prior_values(model: MixedModel, prior: Array | None) -> Array:
-    """Equal variances by default. Only their ratios matter."""
+    """Only the ratios matter."""
     if prior is None:
-        return np.ones(len(model.covariance.parameters))
+        return _equal_shares(model)
     values, residuals = as_parameters(model, prior), len(model.covariance.residual.parameters)
-    if namespace(values) is np and not (np.isfinite(values).all() and values.min() >= 0 < values[-residuals:].min()):
+    if isinstance(values, jax.core.Tracer):
+        return values
+    values = np.asarray(values)
+    if not (np.isfinite(values).all() and values.min() >= 0 and values[-residuals:].min() > 0):
         raise JaxblockError(
             f"The prior variances are {values.tolist()}. Give finite values, none negative and the residual's positive."
         )

@@ -7,17 +7,21 @@ already found, and a multiple of the pure-error sum of squares. Nothing is n × 
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.classical.squares import term_covariances, term_loadings
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arrays import Array, namespace, pytree, rank_tolerance
-from jaxblock.likelihood.effects import spans
+from jaxblock.likelihood.effects import Effect
 from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.least_squares import LeastSquares
-from jaxblock.likelihood.model import MixedModel
+from jaxblock.likelihood.model import MixedModel, as_response, check_design
 from jaxblock.likelihood.reduced import Reduced, reduce
+from jaxblock.model import planning
 from jaxblock.model.memory import require_memory
 
 # A check and the estimate that follows it would each decompose a large trial.
@@ -32,12 +36,44 @@ def require_components(model: MixedModel, method: str) -> None:
         )
 
 
+def on_host(design: MixedModel, method: str) -> MixedModel:
+    """One design in NumPy and float64, with its algebra."""
+    check_design(design)
+    require_components(design, method)
+    if design.prepared is not None and namespace(design) is np:
+        return design
+    if design.present.ndim != 1 or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(design)):
+        raise JaxblockError(f"{method} needs one design whose arrays are known, not a batch or a traced one.")
+
+    def widened(leaf: Array) -> np.ndarray:
+        return np.asarray(leaf, float if leaf.dtype.kind == "f" else None)
+
+    return planning.prepared(jax.tree.map(widened, replace(design, prepared=None)), reused=False)
+
+
+def host_response(model: MixedModel, y: Any) -> np.ndarray:
+    with jax.enable_x64():
+        values = np.asarray(as_response(model, y))
+    unusable = np.flatnonzero(~np.isfinite(values) & (model.row_weights > 0))
+    if len(unusable):
+        raise JaxblockError(
+            f"y is {values[unusable[0]]} at position {unusable[0]}, which the design uses. To leave out missing plots, "
+            "name the response in the design's formula."
+        )
+    return values
+
+
 def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Reduced:
     """The contrasts of a model that has not been reduced yet, if they fit in memory."""
     terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
     size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
     require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use method="reml" or "minque".')
     return reduce(least_squares, terms, model.weights is not None, model.free, dense=False)
+
+
+def level_sizes(effect: Effect, weights: Array) -> Array:
+    """The diagonal of Z'WZ."""
+    return (effect if effect.values is None else replace(effect, values=effect.values**2)).totals(weights)
 
 
 @pytree
@@ -71,18 +107,11 @@ class Contrasts:
     @property
     def loadings(self) -> list[Array]:
         """Of each term: (contrasts, levels)."""
-        return [self.reduced.loadings[:, span] for span in spans([term.effect for term in self.reduced.terms])]
+        return term_loadings(self.reduced)
 
     @property
     def level_sizes(self) -> list[Array]:
-        """The diagonal of each term's Z'WZ."""
-        weights, sizes = self.reduced.least_squares.weights, []
-        for term in self.reduced.terms:
-            effect = term.effect
-            sizes.append(
-                (effect if effect.values is None else replace(effect, values=effect.values**2)).totals(weights)
-            )
-        return sizes
+        return [level_sizes(term.effect, self.reduced.least_squares.weights) for term in self.reduced.terms]
 
     @property
     def unit_loadings(self) -> list[Array]:
@@ -93,9 +122,8 @@ class Contrasts:
 
     def components(self) -> Array:
         """Gₚ, with the residual's last: the contrasts have covariance Σ θₚGₚ."""
-        xp, pairs = namespace(self), zip(self.loadings, self.reduced.terms, strict=True)
-        parts = [part @ (part.T if term.kinship is None else term.kinship @ part.T) for part, term in pairs]
-        return xp.stack([*parts, xp.diag(self.used)])
+        xp = namespace(self)
+        return xp.stack([*term_covariances(self.reduced), xp.diag(self.used)])
 
     def observe(self, y: Array) -> tuple[Array, Array]:
         """The contrasts of one response, and its pure-error sum of squares."""

@@ -1,0 +1,111 @@
+"""Basson's (1965, section IV.D) breakdown into single degrees of freedom, and the weighted estimator built on it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.classical.quadratic_forms import Contrasts, Equations, eliminating, host_response, on_host
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.likelihood.arrays import rank_tolerance
+from jaxblock.likelihood.inverses import independent
+from jaxblock.likelihood.model import MixedModel
+
+EQUAL = 1e-9  # latent roots that differ by less than this share of a term's largest are one root
+
+
+class Group(NamedTuple):
+    """Single degrees of freedom with one expectation."""
+
+    term: int  # the line that they belong to
+    vectors: np.ndarray  # (contrasts, df), orthonormal
+    expectation: np.ndarray  # the coefficient of each variance in their mean square
+
+
+def latent_groups(space: np.ndarray, components: np.ndarray, order: Sequence[int], term: int = 0) -> list[Group]:
+    """Splits a space by the latent roots of one term's Gₚ, each part by those of the next term, and so on."""
+    spaces, sizes = [space] if space.shape[1] else [], np.linalg.norm(components, axis=(1, 2))
+    for index in order:
+        parts = []
+        for part in spaces:
+            roots, vectors = np.linalg.eigh(-part.T @ components[index] @ part)
+            parts += np.split(part @ vectors, np.flatnonzero(np.diff(roots) > EQUAL * sizes[index]) + 1, axis=1)
+        spaces = parts
+    if not spaces:
+        return []
+    rotation, ends = np.concatenate(spaces, 1), np.cumsum([part.shape[1] for part in spaces])
+    diagonals = np.stack([((component @ rotation) * rotation).sum(0) for component in components], 1)
+    diagonals = np.where(diagonals > EQUAL * sizes / 1000, diagonals, 0)
+    return [Group(term, part, rows.mean(0)) for part, rows in zip(spaces, np.split(diagonals, ends), strict=False)]
+
+
+def _groups(contrasts: Contrasts, order: Sequence[int]) -> list[Group]:
+    loadings, components, groups = contrasts.unit_loadings, contrasts.components(), []
+    for place, term in enumerate(order):
+        line = eliminating(loadings[term], [loadings[earlier] for earlier in order[:place]])
+        groups += latent_groups(line, components, order[place:], term)
+    return groups
+
+
+def _with_error(contrasts: Contrasts, groups: list[Group]) -> tuple[np.ndarray, np.ndarray]:
+    """The degrees of freedom and expected mean squares of the groups, and last of pure error if there is any."""
+    df, expectations = [group.vectors.shape[1] for group in groups], [group.expectation for group in groups]
+    if contrasts.error_df > 0:
+        df.append(int(contrasts.error_df))
+        expectations.append(np.eye(len(contrasts.loadings) + 1)[-1])
+    return np.array(df), np.array(expectations)
+
+
+def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> Equations:
+    """(Z'D⁻¹Z)⁻¹Z'D⁻¹M of section IV.D.2, for the groups' mean squares M and their covariance D at the prior."""
+    groups, prior = _groups(contrasts, range(len(prior) - 1)), prior / prior[-1]
+    df, expectations = _with_error(contrasts, groups)
+    gram = expectations.T @ expectations
+    if not independent(gram, rank_tolerance(gram) * gram.diagonal()).all():
+        raise JaxblockError('The mean squares of the breakdown do not separate the variances. Use method="minque".')
+    rotation = np.concatenate([np.zeros((len(contrasts.used), 0)), *(group.vectors for group in groups)], 1)
+    averaging = np.repeat(np.diag(1 / df), df * (np.arange(len(df)) < len(groups)), axis=0)
+    covariance = rotation.T @ np.tensordot(prior, contrasts.components(), 1) @ rotation
+    is_error = (np.arange(len(df)) == len(groups)) / df
+    weights = np.linalg.solve(averaging.T @ covariance**2 @ averaging + np.diag(is_error), expectations)
+    forms = np.stack([rotation * column @ rotation.T for column in (averaging @ weights).T])
+    return Equations.of(model, contrasts, forms, is_error @ weights)
+
+
+def mean_square_table(
+    lines: Sequence[str], names: Iterable[str], df: np.ndarray, expectations: np.ndarray, sums: np.ndarray | None
+) -> pd.DataFrame:
+    """Each line's degrees of freedom, its squares if there is a response, and its expected mean square."""
+    columns = {"df": df}
+    if sums is not None:
+        columns |= {"sum_sq": sums, "mean_sq": sums / np.where(df != 0, df, np.nan)}
+    columns |= {f"var({name})": column for name, column in zip(names, expectations.T, strict=True)}
+    return pd.DataFrame(columns, pd.Index(lines, name="source"))
+
+
+def _read_order(names: list[str], order: str | Iterable[str]) -> list[int]:
+    first = [order] if isinstance(order, str) else list(order)
+    for name in first:
+        if name not in names:
+            raise unknown_name("random term", name, names)
+    if len(set(first)) < len(first):
+        raise JaxblockError(f"order= names a term twice: {listing(first)}. Name each at most once.")
+    return [names.index(name) for name in dict.fromkeys([*first, *names])]
+
+
+def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str] = ()) -> pd.DataFrame:
+    """The analysis of variance split into single degrees of freedom, with those of equal expectation gathered.
+
+    The fixed effects are eliminated first, then the random terms named in `order`, then the others as written. A column
+    such as "var(block)" holds the coefficient of that variance in each row's expected mean square.
+    """
+    model = on_host(design, "The breakdown into single degrees of freedom")
+    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.prepare())
+    groups = _groups(contrasts, _read_order(names[:-1], order))
+    df, expectations = _with_error(contrasts, groups)
+    lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None
+    if y is not None:
+        values, error = contrasts.observe(host_response(model, y))
+        sums = np.array([*(((values @ group.vectors) ** 2).sum() for group in groups), error])[: len(df)]
+    return mean_square_table(lines, names, df, expectations.reshape(len(df), len(names)), sums)

@@ -1,0 +1,196 @@
+"""What a design allows, before any response is seen (Basson 1965, chapters II and III)."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from jaxblock.classical.breakdown import latent_groups
+from jaxblock.classical.form_covariance import read_cumulants
+from jaxblock.classical.minque import prior_values
+from jaxblock.classical.quadratic_forms import Contrasts, on_host, reduced_for, require_components
+from jaxblock.errors import JaxblockError, listing
+from jaxblock.inference.summary import Section, as_html, as_text
+from jaxblock.likelihood.arrays import by_row
+from jaxblock.likelihood.covariance import Term
+from jaxblock.likelihood.effects import cross
+from jaxblock.likelihood.identifiability import PROBES, linear_gram
+from jaxblock.likelihood.inverses import independent
+from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.model.memory import require_memory
+from jaxblock.model.specification import specify
+
+FIXED = "the fixed effects"
+_CLASSES = {
+    "P": "the analysis of variance gives minimum variance unbiased estimates under normality",
+    "R-P": "the sums of squares are independent, but do not match the variances one to one",
+    "S-R": "the theory of balanced designs does not apply, so compare estimators by their variances",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """Made by `diagnose`. Efficiencies are of least squares relative to GLS, at `variances`."""
+
+    estimable: pd.Series  # for each variance (Theorem 8)
+    not_commuting: tuple[tuple[str, str], ...]  # the pairs of terms that spoil balance₂
+    distinct_roots: int | None  # of the covariance of the error contrasts; None without balance₂
+    least_squares_is_gls: bool  # whatever the variances (Theorem 6)
+    variances: pd.Series
+    efficiencies: np.ndarray  # of each canonical function of the fixed effects, ascending
+    efficiency_bound: float  # 4K / (1 + K)², which `efficiency` is never below (section II.B)
+
+    @property
+    def balanced(self) -> bool:
+        """Balance₂: the matrices ZZ' of the random terms and the projector on the fixed effects all commute."""
+        return not self.not_commuting
+
+    @property
+    def design_class(self) -> str:
+        """One of "P", "R-P" (balance₂ alone) and "S-R" (not even that)."""
+        if not self.balanced:
+            return "S-R"
+        return "P" if self.estimable.all() and self.distinct_roots == len(self.estimable) else "R-P"
+
+    @property
+    def efficiency(self) -> float:
+        """det Σ(GLS) / det Σ(least squares): the reciprocal of (II.B.4)."""
+        return float(self.efficiencies.prod())
+
+    def _sections(self) -> list[Section]:
+        lost, pairs = self.estimable.index[~self.estimable], (" and ".join(pair) for pair in self.not_commuting)
+        balance = f"yes, with {self.distinct_roots} distinct latent roots for {len(self.estimable)} variances"
+        lines = [
+            f"Not estimable: {listing(lost)}" if len(lost) else "Every variance is estimable",
+            f"Balance₂: {balance if self.balanced else 'no. These do not commute: ' + '; '.join(pairs)}",
+            f"Class {self.design_class}: {_CLASSES[self.design_class]}",
+            f"Least squares {'equals' if self.least_squares_is_gls else 'differs from'} GLS",
+        ]
+        if self.least_squares_is_gls:
+            return ["\n".join(lines)]
+        figures = {
+            "worst function of the fixed effects": self.efficiencies[0],
+            "geometric mean over functions": np.exp(np.log(self.efficiencies).mean()),
+            "ratio of determinants": self.efficiency,
+            "lower bound on that ratio": self.efficiency_bound,
+        }
+        where = listing((f"{name} {value:.5g}" for name, value in self.variances.items()), 20)
+        return ["\n".join(lines), (f"Least squares at variances {where}", pd.DataFrame({"efficiency": figures}))]
+
+    def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+
+def _estimable(model: MixedModel, least_squares: LeastSquares) -> list[bool]:
+    """A variance is estimable if its matrix is no combination of the others."""
+    gram, sizes = linear_gram(least_squares, model.covariance)
+    orders = [np.roll(np.arange(len(gram)), -1 - last) for last in range(len(gram))]
+    return [bool(independent(gram[np.ix_(order, order)], sizes[order])[-1]) for order in orders]
+
+
+def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple[str, str]]:
+    """Matrices commute, almost surely, if they do on a few random vectors. So nothing is n × n."""
+    roots = np.sqrt(least_squares.weights)
+
+    def fitted(vectors: np.ndarray) -> np.ndarray:
+        return vectors - by_row(roots, least_squares.residuals(by_row(1 / np.where(roots > 0, roots, 1), vectors)))
+
+    def product_with(term: Term) -> Callable[[np.ndarray], np.ndarray]:
+        def product(vectors: np.ndarray) -> np.ndarray:
+            sums = term.effect.totals(by_row(roots, vectors))
+            return by_row(roots, term.effect.times(sums if term.kinship is None else term.kinship @ sums))
+
+        return product
+
+    matrices = [(FIXED, fitted), *((term.name, product_with(term)) for term in model.covariance.terms)]
+    probes, norm = by_row(roots > 0, np.random.default_rng(0).standard_normal((len(roots), PROBES))), np.linalg.norm
+    pairs = []
+    for (first, a), (second, b) in itertools.combinations(matrices, 2):
+        size = norm(b(probes)) * (1 if a is fitted else norm(a(probes)) / norm(probes))
+        if norm(a(b(probes)) - b(a(probes))) > 1e-9 * size:
+            pairs.append((first, second))
+    return pairs
+
+
+def _distinct_roots(contrasts: Contrasts) -> int:
+    components = contrasts.components()
+    groups = latent_groups(np.eye(len(contrasts.used))[:, contrasts.used > 0], components, range(len(components) - 1))
+    # A singular kinship leaves contrasts that share the root of pure error.
+    apart = sum(bool(group.expectation[:-1].any()) for group in groups)
+    return apart + bool(contrasts.error_df > 0 or apart < len(groups))
+
+
+def _efficiencies(contrasts: Contrasts, variances: np.ndarray) -> np.ndarray:
+    active = contrasts.reduced.least_squares.active
+    size = 8 * len(active) * (len(active) + len(contrasts.used)) * (2 * len(variances) + 6)
+    require_memory(size, f"The covariance of {len(active):,} fixed effects", "Make a factor with many levels random.")
+    estimator, kept = contrasts.reduced.estimator(), np.ix_(active, active)
+    best, plain = estimator.covariance(variances)[kept], np.tensordot(variances, estimator.own, 1)[kept]
+    return np.clip(scipy.linalg.eigh(best, plain, eigvals_only=True), np.finfo(float).tiny, 1)
+
+
+def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray) -> float:
+    """From K, the product of the p largest latent roots of V over that of the p smallest."""
+    terms, count, rank = model.covariance.terms, int(least_squares.count), int(least_squares.active.sum())
+    if not (terms and rank):
+        return 1.0
+    factors = []
+    for term, variance in zip(terms, variances, strict=False):
+        size = term.effect.size
+        values, vectors = (np.ones(size), np.eye(size)) if term.kinship is None else np.linalg.eigh(term.kinship)
+        factors.append(vectors * np.sqrt(variance * np.maximum(values, 0)))
+    factor, effects = scipy.linalg.block_diag(*factors), model.covariance.effects
+    roots = np.linalg.eigvalsh(factor.T @ cross(effects, effects, least_squares.weights) @ factor)
+    logs = np.log(variances[-1] + np.pad(np.maximum(roots, 0), (count, 0))[-count:])
+    reciprocal = np.exp(logs[:rank].sum() - logs[-rank:].sum())
+    return float(4 * reciprocal / (1 + reciprocal) ** 2)
+
+
+def diagnose(
+    design: MixedModel | str,
+    data: Any = None,
+    factors: str | Iterable[str] = (),
+    *,
+    variances: Any = None,
+    weights: Any = None,
+    kinship: Mapping[str, Any] | None = None,
+) -> Diagnosis:
+    """Which variances are estimable, whether the design has balance₂ and is in class P, and what least squares loses.
+
+    Args:
+        design: A `Design`, or a formula with `data`, `factors`, `weights` and `kinship` as in `jb.fit`. Only a formula
+            can describe a model whose variances are not all estimable. A held variance is diagnosed as if unknown.
+        variances: At which to find the efficiency of least squares. By default each term varies like the residual.
+    """
+    if isinstance(design, str):
+        if data is None:
+            raise JaxblockError("A formula needs its table. Give it as the second argument.")
+        model = specify(design, data, factors, weights, kinship=kinship).model
+        require_components(model, "The diagnosis")
+    else:
+        model = on_host(design, "The diagnosis")
+        if factors or any(option is not None for option in (data, weights, kinship)):
+            raise JaxblockError("A Design already holds its table, factors, weights and kinship. Give only variances=.")
+    point = prior_values(model, None) if variances is None else read_cumulants(model, variances).second
+    if point[-1] == 0:
+        raise JaxblockError("The residual variance is zero, where GLS is not defined. Give a positive one.")
+    least_squares, names = LeastSquares.build(model.fixed.effects, model.row_weights), list(model.covariance.parameters)
+    contrasts, pairs = Contrasts(reduced_for(model, least_squares)), _not_commuting(model, least_squares)
+    is_gls = all(first != FIXED for first, _ in pairs)
+    return Diagnosis(
+        pd.Series(_estimable(model, least_squares), names, name="estimable"),
+        tuple(pairs),
+        None if pairs else _distinct_roots(contrasts),
+        is_gls,
+        pd.Series(point, names, name="variance"),
+        np.ones(int(least_squares.active.sum())) if is_gls else _efficiencies(contrasts, point),
+        _bound(model, least_squares, point),
+    )

@@ -1,0 +1,133 @@
+"""Basson's (1965) unbiased quadratic estimators for one design: their tables, their precision and their comparison."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxblock.classical import henderson
+from jaxblock.classical.breakdown import mean_square_table, weighted_equations
+from jaxblock.classical.form_covariance import estimate_covariance, plot_contrasts, read_cumulants
+from jaxblock.classical.minque import minque_equations, prior_values
+from jaxblock.classical.quadratic_forms import Contrasts, Equations, host_response, on_host
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.arrays import by_row, precise
+from jaxblock.likelihood.model import MixedModel, as_response
+from jaxblock.model.memory import require_memory
+
+# Those that read an analysis of variance, and those that weight by prior variances.
+_ANALYSES: dict[str, henderson.Build] = {
+    "henderson1": henderson.unadjusted_squares,
+    "henderson3": henderson.fitting_constants,
+    "sequential": functools.partial(henderson.fitting_constants, sequential=True),
+    "crump1": henderson.regression_by_line,
+    "crump2": henderson.fitting_constants,
+}
+_WEIGHTED = {"weighted": weighted_equations, "minque": minque_equations}
+_estimate = jax.jit(precise(Equations.estimate))
+
+
+def _check_name(method: str) -> None:
+    if not isinstance(method, str) or method not in _ANALYSES | _WEIGHTED:
+        raise unknown_name("moment method", method, _ANALYSES | _WEIGHTED)
+
+
+class MomentEstimator:
+    """An unbiased estimator of the variances of one design. Call it on a response, under jit, vmap or grad if need be.
+
+    Args:
+        design: With one variance for each random term and one for the residual.
+        method: "henderson1", "henderson3", "sequential" (method 3 in the order of the terms), "crump1", "crump2" (which
+            is method 3), "weighted" or "minque".
+        prior: For the last two, the variances at which they are to be best, in order or by name.
+    """
+
+    def __init__(self, design: MixedModel, method: str = "henderson3", prior: Any = None) -> None:
+        _check_name(method)
+        if prior is not None and method in _ANALYSES:
+            raise JaxblockError(f'The {method} method has no prior. Leave out prior=, or use method="minque".')
+        self.method, self._model = method, on_host(design, f"The {method} method")
+        self._names = pd.Index(self._model.covariance.parameters)
+        contrasts = Contrasts.of(self._model, self._model.prepare())
+        if method in _ANALYSES:
+            self._equations = _ANALYSES[method](self._model, contrasts)
+            henderson.require_solvable(self._model, self._equations, f"The {method} method")
+        else:
+            with jax.enable_x64():
+                values = np.asarray(prior_values(self._model, prior))
+            self._equations = _WEIGHTED[method](self._model, contrasts, values)
+
+    def __repr__(self) -> str:
+        return f"MomentEstimator({self.method}; variances: {', '.join(self._names)})"
+
+    def __call__(self, y: Any) -> jax.Array:
+        """Untruncated variances in the order of `design.parameter_names`, at JAX's current precision."""
+        return _estimate(self._equations, as_response(self._model, y))
+
+    def variances(self, y: Any) -> pd.Series:
+        """The same by name, in float64."""
+        return pd.Series(self._equations.estimate(host_response(self._model, y)), self._names, name="estimate")
+
+    def anova(self, y: Any = None) -> pd.DataFrame:
+        """The expected mean squares, beside the observed ones if there is a response."""
+        if self.method in _WEIGHTED:
+            raise JaxblockError(
+                f"The {self.method} method weights single degrees of freedom and has no lines of its own. See "
+                "single_degrees for those."
+            )
+        expectations = self._equations.expectations
+        df = expectations[:, -1].round(9) + 0.0
+        coefficients = expectations / np.where(df != 0, df, np.nan)[:, None]
+        coefficients[np.abs(expectations) < 1e-12 * np.abs(expectations).max(0)] = 0
+        sums = None if y is None else self._equations.sums_of_squares(host_response(self._model, y))
+        return mean_square_table(list(self._names), self._names, df, coefficients, sums)
+
+    def covariance(self, variances: Any, *, third: Any = None, fourth: Any = None) -> pd.DataFrame:
+        """The exact covariance matrix of the estimates, if the true variances are these.
+
+        `third` and `fourth` are cumulants of the effects, in order or by name; a term that is not named is normal. The
+        third ones only limit what the fourth can be: they do not enter, because the estimates ignore the mean.
+        """
+        cumulants = read_cumulants(self._model, variances, third, fourth)
+        return pd.DataFrame(estimate_covariance(self._equations, cumulants), self._names, self._names)
+
+    def matrices(self) -> np.ndarray:
+        """(variances, n, n): each estimate is y'Ay, apart from a constant if a variance is held."""
+        equations, rows = self._equations, len(self._model.present)
+        least_squares, weights = equations.contrasts.reduced.least_squares, equations.weights()
+        require_memory(8 * rows**2 * (3 * len(weights) + 4), f"Matrices for {rows:,} plots", "Use .covariance().")
+        vectors = by_row(np.sqrt(least_squares.weights), plot_contrasts(equations))
+        pure_error = by_row(least_squares.weights, least_squares.residuals(np.eye(rows))) - vectors @ vectors.T
+        forms = vectors @ np.tensordot(weights, equations.forms, 1) @ vectors.T
+        return forms + (weights @ equations.error_weights)[:, None, None] * pure_error
+
+
+def compare_estimators(
+    design: MixedModel,
+    variances: Any,
+    methods: str | Iterable[str] = ("henderson1", "henderson3", "minque"),
+    *,
+    prior: Any = None,
+    third: Any = None,
+    fourth: Any = None,
+) -> pd.DataFrame:
+    """For each method, the variance of every estimate and Basson's two criteria: the trace and the determinant.
+
+    `variances` are the true ones. With `prior=variances`, the row of "minque" is the least that any unbiased estimator
+    which ignores the fixed effects can reach under normality.
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    for method in methods:
+        _check_name(method)
+    if not methods or (prior is not None and not _WEIGHTED.keys() & methods):
+        raise JaxblockError('Name at least one method, and with prior= one that uses it: "weighted" or "minque".')
+    model, rows = on_host(design, "Comparing estimators"), {}
+    for method in methods:
+        estimator = MomentEstimator(model, method, prior if method in _WEIGHTED else None)
+        covariance = estimator.covariance(variances, third=third, fourth=fourth).loc[model.free, model.free]
+        rows[method] = {f"var({name})": covariance.loc[name, name] for name in covariance}
+        rows[method] |= {"trace": np.trace(covariance), "determinant": np.linalg.det(covariance)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
