@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxblock.batching.batch import fit_batch as fit_batch
     from jaxblock.batching.results import BatchResult as BatchResult
+    from jaxblock.classical.recovery import Recovery as Recovery
+    from jaxblock.classical.recovery import recover as recover
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
     from jaxblock.fitting import fit as fit
@@ -37,6 +39,7 @@ _HOMES = {
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
     "Parameter": "likelihood.structures",
+    "Recovery": "classical.recovery",
     "Solution": "solvers.solution",
     "Status": "likelihood.interface",
     "Structure": "likelihood.structures",
@@ -47,6 +50,7 @@ _HOMES = {
     "information": "likelihood.model",
     "pedigree_kinship": "model.kinship",
     "read_table": "tables.reading",
+    "recover": "classical.recovery",
     "reml_loglik": "likelihood.model",
     "score": "likelihood.model",
     "simulate": "likelihood.simulation",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.classical.squares import as_reduced, require_components, require_error, squares_of, term_covariances
+from jaxblock.classical.squares import as_reduced, require_error, require_free_components, squares_of, term_covariances
 from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.model import MixedModel
@@ -76,5 +76,5 @@ def cunningham_henderson(model: MixedModel, algebra: Algebra, y: Array, negative
 
 
 def check_cunningham_henderson(model: MixedModel) -> None:
-    require_components(model, "cunningham-henderson")
+    require_free_components(model, "cunningham-henderson")
     require_error(as_reduced(model, model.prepare()), "cunningham-henderson")

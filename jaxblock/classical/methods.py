@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from jaxblock.classical import cunningham_henderson, henderson, minque, shah, yates
-from jaxblock.classical.squares import require_components
+from jaxblock.classical.squares import require_free_components
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.inference.analysis import Analysis, Setting
 from jaxblock.likelihood.arrays import Array, namespace, precise
@@ -51,9 +51,10 @@ def check(method: str, model: MixedModel) -> None:
     """Refuses what can be seen to be unsuitable. A design on the device shows only its structure."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("classical method", method, METHODS)
-    require_components(model, method)
     if model.prepared is not None and namespace(model) is np:
         METHODS[method].check(model)
+    elif method in ("yates", "cunningham-henderson", "shah"):  # the others check the structure as they are traced
+        require_free_components(model, method)
 
 
 def variances(method: str, model: MixedModel, algebra: Algebra, y: Array, negative: bool = False) -> Array:

@@ -7,7 +7,7 @@ the method also covers fixed replicates, covariates and unequal replication.
 
 from typing import NamedTuple
 
-from jaxblock.classical.squares import as_reduced, require_components, require_error, squares_of
+from jaxblock.classical.squares import as_reduced, require_error, require_free_components, squares_of
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
 from jaxblock.likelihood.interface import Algebra
@@ -91,7 +91,7 @@ def shah_effects(model: MixedModel, algebra: Algebra, y: Array) -> Array:
 
 
 def check_shah(model: MixedModel) -> None:
-    require_components(model, "shah")
+    require_free_components(model, "shah")
     if not _is_block_design(model):
         raise JaxblockError(
             'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use method="reml".'

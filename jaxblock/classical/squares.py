@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxblock.classical.quadratic_forms import require_components
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arrays import Array, namespace
 from jaxblock.likelihood.effects import spans
@@ -19,12 +20,8 @@ class Squares(NamedTuple):
     scale: Array  # NaN where the response or the design rules out any estimate
 
 
-def require_components(model: MixedModel, method: str) -> None:
-    if not model.covariance.components_only:
-        raise JaxblockError(
-            f"The {method} method estimates one variance for each term, with independent residuals of one variance. "
-            'For this covariance structure use method="reml".'
-        )
+def require_free_components(model: MixedModel, method: str) -> None:
+    require_components(model, f"The {method} method")
     if model.held is not None:
         raise JaxblockError(f'The {method} method cannot hold a variance. Leave out hold=, or use method="reml".')
 

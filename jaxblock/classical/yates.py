@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxblock.classical.squares import (
     as_reduced,
-    require_components,
     require_error,
+    require_free_components,
     squares_of,
     term_covariances,
     term_loadings,
@@ -62,7 +62,7 @@ def yates(model: MixedModel, algebra: Algebra, y: Array) -> Array:
 
 
 def check_yates(model: MixedModel) -> None:
-    require_components(model, "yates")
+    require_free_components(model, "yates")
     reduced = as_reduced(model, model.prepare())
     require_error(reduced, "yates")
     df = _expectations(reduced, _adjusted_projectors(reduced))[1]

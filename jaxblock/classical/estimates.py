@@ -1,0 +1,107 @@
+"""Treatment estimates from one source of information: within blocks, between blocks, or both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.classical.trial import Trial, sizes
+from jaxblock.inference.comparisons import Differences
+from jaxblock.inference.linear import ESTIMABLE, estimate_table, t_quantile
+from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.likelihood.arrays import by_row, rank_tolerance
+from jaxblock.likelihood.effects import Effect, cross, times, totals
+from jaxblock.likelihood.least_squares import LeastSquares
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    values: np.ndarray  # (v,)
+    uncertainty: Uncertainty
+    unknown: np.ndarray  # (v, any): a combination is estimable if these cancel
+
+    @classmethod
+    def on(cls, df: float, values: np.ndarray, covariance: np.ndarray, unknown: np.ndarray) -> "Estimates":
+        """With one number of degrees of freedom for every variance."""
+        return cls(values, Uncertainty(covariance, covariance, covariance[None] * np.sqrt(2 / df)), unknown)
+
+    def combinations(self, weights: np.ndarray) -> pd.DataFrame:
+        variances = self.uncertainty.map(lambda each: (weights @ each * weights).sum(-1))
+        estimable = np.abs(weights @ self.unknown).max(1, initial=0) <= ESTIMABLE * np.abs(weights).max(1)
+        return estimate_table(weights @ self.values, variances, estimable)
+
+    def pairs(self) -> pd.DataFrame:
+        first, second = np.triu_indices(len(self.values), 1)
+        variances = self.uncertainty.map(
+            lambda m: m[..., first, first] + m[..., second, second] - 2 * m[..., first, second]
+        )
+        estimable = np.ones(len(first), bool)
+        for marks in self.unknown.T:
+            estimable &= np.abs(marks[first] - marks[second]) <= ESTIMABLE
+        return estimate_table(self.values[first] - self.values[second], variances, estimable)
+
+    def differences(self, levels: pd.Index, level: float) -> Differences:
+        pairs, matrix = self.pairs(), np.where(np.eye(len(levels)), 0, np.nan)
+        first, second = np.triu_indices(len(levels), 1)
+        matrix[first, second] = matrix[second, first] = errors = pairs["std_error"]
+        lsd = (errors * t_quantile(pairs["df"].to_numpy(), 1 - level)).mean()
+        figures = (errors.min(), errors.mean(), errors.max(), (errors**2).mean(), lsd)
+        return Differences(pd.DataFrame(matrix, levels, levels), *map(float, figures))
+
+
+def regression(effects: Sequence[Effect]) -> LeastSquares:
+    """With the largest factor absorbed."""
+    ordered = sorted(effects, key=lambda each: (each.values is not None, -each.levels))
+    return LeastSquares.build(ordered, np.ones(len(effects[0].codes)))
+
+
+def _solved(fitted: LeastSquares, rows: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linear functions of the coefficients, their covariance over σ², and their parts along a few null vectors."""
+    probes = np.random.default_rng(0).standard_normal((len(fitted.pivots), 3))
+    null = probes - fitted.solve(totals(fitted.effects, times(fitted.effects, probes)))
+    return rows @ fitted.coefficients(y), rows @ fitted.solve(rows.T), rows @ null
+
+
+def _averaging(trial: Trial, effect: Effect) -> np.ndarray:
+    """Weights (v, levels) for adjusted means: replicates count equally, and so do the blocks of each."""
+    count = len(trial.levels)
+    if effect is trial.treatments:
+        return np.eye(count)
+    if effect.values is not None:
+        return np.zeros((count, effect.size))
+    nests = np.zeros(effect.levels, int)
+    nests[effect.codes] = trial.replicates.codes
+    return np.tile(1 / np.bincount(nests)[nests] / trial.replicates.levels, (count, 1))
+
+
+def least_squares_estimates(trial: Trial, nuisance: Sequence[Effect]) -> Estimates:
+    """With these factors fixed, and errors from that analysis's own residual mean square."""
+    fitted, origin = regression([trial.treatments, *nuisance, *trial.slopes]), trial.y.mean()
+    rows = np.concatenate([_averaging(trial, each) for each in fitted.effects], 1)
+    values, covariance, unknown = _solved(fitted, rows, trial.y - origin)
+    mean_square = (fitted.residuals(trial.y) ** 2).sum() / fitted.df
+    return Estimates.on(fitted.df, values + origin, covariance * mean_square, unknown)
+
+
+def inter_block_estimates(trial: Trial, variances: np.ndarray, df: float) -> Estimates:
+    """GLS on the block totals alone, or on row and column totals together, at the estimated variances."""
+    fixed, origin, ones = [trial.treatments, trial.replicates, *trial.slopes], trial.y.mean(), np.ones(len(trial.y))
+    sums = np.column_stack([cross(trial.blocks, fixed, ones), totals(trial.blocks, trial.y - origin)])
+    # A covariate with the same mean in every block leaves only rounding.
+    sums[:, :-1] *= np.abs(sums[:, :-1]) > rank_tolerance(sums) * len(ones)
+    if len(trial.blocks) == 1:
+        counts = sizes(trial.blocks[0])
+        whitened = by_row(1 / np.sqrt(counts * (variances[1] + counts * variances[0])), sums)
+    else:
+        gram = cross(trial.blocks, trial.blocks, ones)
+        roots, vectors = np.linalg.eigh(gram)
+        basis = vectors[:, roots > rank_tolerance(roots) * roots[-1]].T
+        loadings, effects = basis @ gram, np.repeat(variances[:-1], [each.levels for each in trial.blocks])
+        covariance = variances[-1] * loadings @ basis.T + loadings * effects @ loadings.T
+        whitened = np.linalg.solve(np.linalg.cholesky(covariance), basis @ sums)
+    codes = np.zeros(len(whitened), np.int32)
+    fitted = regression([Effect(codes - 1, None, 1), Effect(codes, whitened[:, :-1], 1)])  # no factor to absorb
+    rows = np.column_stack([np.zeros(len(trial.levels)), *(_averaging(trial, each) for each in fixed)])
+    values, covariance, unknown = _solved(fitted, rows, whitened[:, -1])
+    return Estimates.on(df, values + origin, covariance, unknown)

@@ -1,0 +1,66 @@
+"""The working quantities of Patterson and Thompson (1971): the cycles of section 6 and the strata of section 8."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.classical.squares import as_reduced, require_free_components, squares_of, term_covariances
+from jaxblock.classical.trial import Trial, sizes
+from jaxblock.errors import JaxblockError
+from jaxblock.inference.analysis import Analysis
+from jaxblock.inference.fit import Fit
+
+
+def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFrame:
+    """Their Table 2 for the model and data of a fit with one random term: Fisher's scoring from γ = `start`.
+
+    A row has B (29), R (30) and the elements of F⁻¹ at the last γ, then the new σ² (35) and γ (36).
+    """
+    if not isinstance(fit, Fit) or len(fit._analysis.model.covariance.terms) != 1:
+        raise JaxblockError("scoring_cycles needs the result of jb.fit for a model with one random term.")
+    if not (isinstance(start, numbers.Real) and isinstance(cycles, numbers.Integral) and cycles > 0):
+        raise JaxblockError(f"start must be a number and cycles a whole number from 1, not {start!r} and {cycles!r}.")
+    analysis = fit._analysis
+    require_free_components(analysis.model, "scoring")
+    reduced = as_reduced(analysis.model, analysis.algebra)
+    squares, (roots, vectors) = (
+        squares_of(reduced, analysis.specification.y),
+        np.linalg.eigh(*term_covariances(reduced)),
+    )
+    contrasts, gamma, rows = (squares.contrasts @ vectors) ** 2 * squares.scale, float(start), []
+    for cycle in range(1, cycles + 1):
+        if not (np.isfinite(gamma) and gamma * roots[-1] > -1):
+            raise JaxblockError(f"Cycle {cycle} begins at γ = {gamma:.4g}, where the likelihood is not defined.")
+        xi = 1 + gamma * roots  # (23)
+        b, r = (roots * contrasts / xi**2).sum(), (contrasts / xi).sum() + squares.error * squares.scale
+        (f11, f12), (_, f22) = np.linalg.inv(
+            [[((roots / xi) ** 2).sum(), (roots / xi).sum()], [(roots / xi).sum(), reduced.density.df]]
+        )
+        variance = f12 * b + f22 * r
+        gamma += (f11 * b + f12 * r) / variance
+        rows.append((b, r, f11, f12, f22, variance, gamma))
+    columns = ["B", "R", "f11", "f12", "f22", "sigma2", "gamma"]
+    return pd.DataFrame(rows, pd.RangeIndex(1, cycles + 1, name="cycle"), columns)
+
+
+def stratum_variances(trial: Trial, analysis: Analysis, residuals: np.ndarray) -> pd.DataFrame | None:
+    """V₁ and V₂, beside Nelder's sums of squares (49) and (50) of the GLS `residuals` and their effective df.
+
+    Each sum over its df is its V where REML has an interior maximum. Unequal blocks have no strata.
+    """
+    if any(np.ptp(sizes(each)) for each in trial.blocks) or (len(trial.blocks) == 2 and not trial.fills_grids):
+        return None
+    rows, params = [], analysis.params
+    for term, blocks in enumerate(trial.blocks):
+        size = sizes(blocks)[0]
+        variance = params[-1] + size * params[term]
+        with analysis.setting.placement.scope():
+            trace = float(analysis.algebra.term_precision(params, term, False).sum())
+        rows.append((variance, (blocks.totals(residuals) ** 2).sum() / size, variance * trace / size))
+    _, squares, df = np.sum(rows, 0)
+    rows.append((params[-1], residuals @ residuals - squares, analysis.algebra.least_squares.df - df))
+    index = pd.Index([f"V{number + 1}" for number in range(len(rows))], name="name")
+    table = pd.DataFrame(rows, index, ["variance", "sum_of_squares", "df"])
+    table.insert(0, "stratum", [*trial.block_kinds, "plots"])
+    return table
