@@ -1,7 +1,6 @@
 """Henderson's (1953) methods 1 and 3, as restated in sections IV.C, IV.D.3 and V.B of Basson (1965)."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxblock.classical.quadratic_forms import (
     Contrasts,
     Equations,
     basis,
+    compiled_estimate,
     eliminating,
     on_host,
     reduced_for,
@@ -128,10 +128,7 @@ Build = Callable[[MixedModel, Contrasts], Equations]
 def _estimate(build: Build, method: str, model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
     require_components(model, method)
     equations = build(model, Contrasts.of(model, algebra))
-    solvable = _solvable(equations)
-    # A regular stand-in, since NumPy would raise at a singular matrix.
-    regular = namespace(equations).where(solvable, equations.expectations, np.eye(len(equations.held)))
-    return jnp.where(solvable, replace(equations, expectations=regular).estimate(jnp.asarray(y)), jnp.nan)
+    return jnp.where(_solvable(equations), compiled_estimate(equations, jnp.asarray(y)), jnp.nan)
 
 
 def _check(build: Build, method: str, model: MixedModel) -> None:

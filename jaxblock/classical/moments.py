@@ -12,9 +12,9 @@ from jaxblock.classical import henderson
 from jaxblock.classical.breakdown import mean_square_table, weighted_equations
 from jaxblock.classical.form_covariance import estimate_covariance, plot_contrasts, read_cumulants
 from jaxblock.classical.minque import minque_equations, prior_values
-from jaxblock.classical.quadratic_forms import Contrasts, Equations, host_response, on_host
+from jaxblock.classical.quadratic_forms import Contrasts, compiled_estimate, host_response, on_host
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arrays import by_row, precise
+from jaxblock.likelihood.arrays import by_row
 from jaxblock.likelihood.model import MixedModel, as_response
 from jaxblock.model.memory import require_memory
 
@@ -27,7 +27,6 @@ _ANALYSES: dict[str, henderson.Build] = {
     "crump2": henderson.fitting_constants,
 }
 _WEIGHTED = {"weighted": weighted_equations, "minque": minque_equations}
-_estimate = jax.jit(precise(Equations.estimate))
 
 
 def _check_name(method: str) -> None:
@@ -65,7 +64,7 @@ class MomentEstimator:
 
     def __call__(self, y: Any) -> jax.Array:
         """Untruncated variances in the order of `design.parameter_names`, at JAX's current precision."""
-        return _estimate(self._equations, as_response(self._model, y))
+        return compiled_estimate(self._equations, as_response(self._model, y))
 
     def variances(self, y: Any) -> pd.Series:
         """The same by name, in float64."""

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from jaxblock.classical.squares import term_covariances, term_loadings
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.arrays import Array, namespace, pytree, rank_tolerance
-from jaxblock.likelihood.effects import Effect
+from jaxblock.likelihood.arrays import Array, namespace, precise, pytree, rank_tolerance
+from jaxblock.likelihood.effects import Effect, spans
 from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.least_squares import LeastSquares
 from jaxblock.likelihood.model import MixedModel, as_response, check_design
@@ -107,7 +107,7 @@ class Contrasts:
     @property
     def loadings(self) -> list[Array]:
         """Of each term: (contrasts, levels)."""
-        return term_loadings(self.reduced)
+        return [self.reduced.loadings[:, span] for span in spans([term.effect for term in self.reduced.terms])]
 
     @property
     def level_sizes(self) -> list[Array]:
@@ -122,8 +122,9 @@ class Contrasts:
 
     def components(self) -> Array:
         """Gₚ, with the residual's last: the contrasts have covariance Σ θₚGₚ."""
-        xp = namespace(self)
-        return xp.stack([*term_covariances(self.reduced), xp.diag(self.used)])
+        xp, pairs = namespace(self), zip(self.loadings, self.reduced.terms, strict=True)
+        parts = [part @ (part.T if term.kinship is None else term.kinship @ part.T) for part, term in pairs]
+        return xp.stack([*parts, xp.diag(self.used)])
 
     def observe(self, y: Array) -> tuple[Array, Array]:
         """The contrasts of one response, and its pure-error sum of squares."""
@@ -134,13 +135,16 @@ class Contrasts:
 
 def basis(columns: Array) -> Array:
     """Orthonormal columns with the same span, for columns no longer than about 1. In JAX, spare ones are zero."""
-    xp = namespace(columns)
-    if xp is np:
-        columns = columns[:, columns.any(0)]
-    roots, vectors = xp.linalg.eigh(columns.T @ columns)
-    kept = roots > rank_tolerance(roots)
-    result = columns @ (vectors * kept / xp.sqrt(xp.where(kept, roots, 1)))
-    return result[:, kept] if xp is np else result
+    tolerance = rank_tolerance(columns)
+    if namespace(columns) is jnp:
+        roots, vectors = jnp.linalg.eigh(columns.T @ columns)
+        return columns @ (vectors * (roots > tolerance) / jnp.sqrt(jnp.maximum(roots, tolerance)))
+    columns = columns[:, (columns**2).sum(0) > tolerance]
+    if not columns.size:
+        return columns
+    # A pivoted Cholesky factor, which JAX lacks, finds the rank at a small part of the cost of latent roots.
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(columns.T @ columns, tolerance)
+    return scipy.linalg.solve_triangular(factor[:rank, :rank], columns.T[order[:rank] - 1], trans="T").T
 
 
 def eliminating(columns: Array, others: Sequence[Array]) -> Array:
@@ -178,6 +182,9 @@ class Equations:
     def weights(self) -> Array:
         """What each form contributes to each estimate: U⁻¹, if nothing is held."""
         return _inverse(self.expectations, self.held) * namespace(self).isnan(self.held)
+
+
+compiled_estimate = jax.jit(precise(Equations.estimate))
 
 
 def held_values(model: MixedModel) -> Array:

@@ -171,3 +171,11 @@ def test_models_that_a_method_does_not_suit_are_refused_with_the_reason():
     design = jb.Design.from_formula("~ (1|a) + (1|twin)", twins, kinship={"a": oracle.kinship(sorted(set(twins.a)))})
     with pytest.raises(jb.JaxblockError, match="do not separate 'a', 'twin'"):
         check_henderson3(design)
+
+
+def test_a_term_that_others_span_together_needs_the_sequential_analysis():
+    frame = oracle.grid(a=4, b=3, plot=2).assign(x=lambda each: (each.a == "a0") + 2.0 * (each.b == "b0"), all="one")
+    design = jb.Design.from_formula("~ (0 + x|all) + (1|a) + (1|b)", frame)
+    with pytest.raises(jb.JaxblockError, match=r"no degrees of freedom are left for '0\+x\|all'"):
+        check_henderson3(design)
+    assert MomentEstimator(design, "sequential").anova().df.tolist() == [1, 3, 1, 18]
