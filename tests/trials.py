@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -28,3 +29,14 @@ def cunningham_henderson():
     cells[3, 2] = [4, 4, 3, 2, 5]
     rows = [(f"B{block}", f"T{treatment}", y) for (block, treatment), values in cells.items() for y in values]
     return pd.DataFrame(rows, columns=["block", "treatment", "y"])
+
+
+def oats():
+    """Yates's split plot, with nitrogen also as the factor N, and a made-up covariate and weights."""
+    data = r_data("nlme", "Oats")
+    rows = np.arange(1, 73)
+    return data.assign(N=data["nitro"].astype(str), x=np.sin(rows), w=1 + rows % 3)
+
+
+def unbalanced_oats():
+    return oats().drop(index=[0, 1, 6, 19, 32, 33, 49, 70])

@@ -59,7 +59,7 @@ def components(analysis: Analysis) -> pd.DataFrame:
     if any(parameter.kind == "deviation" for parameter in covariance.parameters.values()):
         errors = delta(analysis, dict)["std_error"].to_numpy()
     else:
-        errors = np.linalg.norm(analysis.parameter_root, axis=1)
+        errors = np.hypot.reduce(analysis.parameter_root, 1, initial=0)
     notes = dict(zip(names, np.where(analysis.at_bound, "at its bound", np.where(model.free, "", "held")), strict=True))
     table = pd.DataFrame({"estimate": estimates, "std_error": np.where(errors > 0, errors, np.nan)})
     variances = reported(analysis, variances_only=True)

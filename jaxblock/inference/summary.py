@@ -21,7 +21,7 @@ def _cell(value: Any) -> str:
         return ""
     return (
         f"{value:.5g}"
-        if isinstance(value, float) and abs(value) < 1e5 or isinstance(value, float) and abs(value) >= 1e9
+        if (isinstance(value, float) and abs(value) < 1e5) or (isinstance(value, float) and abs(value) >= 1e9)
         else f"{value:.0f}"
         if isinstance(value, float)
         else str(value)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxblock.likelihood.arrays import STATIC, Array, pytree
 from jaxblock.likelihood.effects import times, totals
-from jaxblock.likelihood.inverses import log_det_and_inverse
+from jaxblock.likelihood.inverses import Triangles, log_det_and_solve, product
 from jaxblock.likelihood.operators import Factor, Operator, Values, add_blocks, pick
 
 
@@ -23,8 +23,10 @@ class Bucket:
 
 
 class Eliminated(NamedTuple):
-    inverse: Array  # (g, l, l): (J + G̃C)⁻¹G̃ of each group
-    slopes: Array  # (g, l, b): that times the group's cross-products with the border
+    triangles: Triangles  # of J + G̃C in each group
+    prior: Array  # G̃
+    slopes: Array  # (g, l, b): (J + G̃C)⁻¹G̃ times the group's cross-products with the border
+    inverse: Array  # if it was asked for, the fixed columns of (J + G̃C)⁻¹G̃
 
 
 @pytree
@@ -55,7 +57,7 @@ class Bordered(Operator):
     def _sandwich_diagonal(self, residual: Array, precision: Array) -> Array:
         return residual**2 * precision
 
-    def _eliminate(self, values: Values, fixed: Array) -> tuple[Array, tuple[Eliminated, ...], Array]:
+    def _eliminate(self, values: Values, fixed: Array, invert: bool) -> tuple[Array, tuple[Eliminated, ...], Array]:
         own, size, dtype = self.starts.shape[1], len(self.border_columns), values.residual.dtype
         weighted = self.entries * ((self.least_squares.weights > 0) / values.residual)[:, None]
         border = jnp.zeros((size, size), dtype)
@@ -72,15 +74,18 @@ class Bordered(Operator):
             gram, link, prior = matrix[..., :order], matrix[..., order:], pick(table, bucket.entries)
             is_random = ~pick(fixed, jnp.minimum(bucket.columns, len(fixed)))
             equations = is_random[..., None] * jnp.eye(order, dtype=dtype) + _prior_times(prior, gram)
-            log_dets, inverse = log_det_and_inverse(equations, False)
-            inverse = _prior_times(prior, inverse.mT)
-            slopes = _product(inverse, link)
+            units = jnp.broadcast_to(
+                jnp.eye(order, bucket.fixed * invert, dtype=dtype), (count, order, bucket.fixed * invert)
+            )
+            right = _prior_times(prior, jnp.concatenate([link, units], -1))
+            log_dets, solved, triangles = log_det_and_solve(equations, right)
+            slopes = solved[..., : bucket.reach]
             if bucket.touched is None:
                 border = border - link.reshape(count * order, size).T @ slopes.reshape(count * order, size)
             else:
-                border = add_blocks(border, bucket.touched, -_product(link.mT, slopes))
+                border = add_blocks(border, bucket.touched, -product(link.mT, slopes))
             log_det += log_dets.sum()
-            groups.append(Eliminated(inverse, slopes))
+            groups.append(Eliminated(triangles, prior, slopes, solved[..., bucket.reach :]))
         return log_det, tuple(groups), border
 
     def _touched(self, bucket: Bucket) -> Array:
@@ -93,31 +98,28 @@ class Bordered(Operator):
         own_sums, border_sums = [pick(sums, bucket.columns) for bucket in self.buckets], sums[columns]
         for bucket, group, own in zip(self.buckets, factor.groups, own_sums, strict=True):
             border_sums = border_sums.at[self._touched(bucket)].add(-_apply(group.slopes.mT, own), mode="drop")
-        border = factor.border @ border_sums
+        border = self._solve_border(values, factor, border_sums)
         solution = jnp.zeros_like(sums).at[columns].set(border)
         for bucket, group, own in zip(self.buckets, factor.groups, own_sums, strict=True):
-            local = _apply(group.inverse, own) - _apply(group.slopes, pick(border, self._touched(bucket)))
+            local = group.triangles.solve(_prior_times(group.prior, own[..., None]))[..., 0]
+            local -= _apply(group.slopes, pick(border, self._touched(bucket)))
             solution = solution.at[bucket.columns].add(local, mode="drop")
         return precision * (vector - times(self.all_effects, solution))
 
     def _fixed_covariance(self, factor: Factor) -> Array:
         size, columns = len(self.least_squares.pivots), self.border_columns
-        own = jnp.zeros((size, size), factor.border.dtype)
+        own = jnp.zeros((size, size), factor.inverse.dtype)
         reach = (jnp.arange(size)[:, None] == columns).astype(own.dtype)
         for bucket, group in zip(self.buckets, factor.groups, strict=True):
             rows = bucket.columns[:, : bucket.fixed]
             own = add_blocks(own, rows, group.inverse[:, : bucket.fixed, : bucket.fixed])
             cells = (rows[:, :, None], self._touched(bucket)[:, None, :])
             reach = reach.at[cells].add(-group.slopes[:, : bucket.fixed], mode="drop")
-        return own + reach @ factor.border @ reach.T
+        return own + reach @ factor.inverse @ reach.T
 
 
 def _prior_times(prior: Array, matrices: Array) -> Array:
     return prior[..., None] * matrices if prior.ndim == 2 else prior @ matrices
-
-
-def _product(left: Array, right: Array) -> Array:
-    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -20,7 +20,7 @@ class Dense:
         return xp.tensordot(params, self.components, 1) + xp.diag(self.filler)
 
     def factorise(self, params: Array) -> tuple[Array, Array]:
-        return log_det_and_inverse(self._matrix(params), True)
+        return log_det_and_inverse(self._matrix(params))
 
     def summarise(self, contrasts: Array) -> Array:
         return contrasts

@@ -82,7 +82,9 @@ def expand(
     if isinstance(density, Operator):
         quadratic, derivatives, quadratic_slope = _by_working_variates(density, data, values_at, point, factor)
     else:
-        (quadratic, _), *derivatives = second_order(lambda x: (density.quadratic(line(x), factor, data), ()), point, size // 8)
+        (quadratic, _), *derivatives = second_order(
+            lambda x: (density.quadratic(line(x), factor, data), ()), point, size // 8
+        )
     if not density.linear:
         slope = jax.tree.map(jnp.add, slope, quadratic_slope)
 

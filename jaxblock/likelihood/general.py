@@ -59,7 +59,7 @@ class General(Operator):
             result = result.at[bucket.rows].add(((matrices @ inverses) * matrices).sum(-1), mode="drop")
         return result
 
-    def _eliminate(self, values: Values, fixed: Array) -> tuple[Array, tuple[Array, ...], Array]:
+    def _eliminate(self, values: Values, fixed: Array, invert: bool) -> tuple[Array, tuple[Array, ...], Array]:
         size, dtype = len(self.border_columns), self.least_squares.weights.dtype
         crossing = self.in_border[len(self.least_squares.effects) :]
         log_det, inverses, border = jnp.zeros((), dtype), [], jnp.zeros((size, size), dtype)
@@ -68,9 +68,7 @@ class General(Operator):
                 matrices = matrices if crosses else matrices + _among_rows(term, value, self._inside(bucket))
             present = self._weights(bucket) > 0
             both = present[:, :, None] & present[:, None, :]
-            log_dets, inverse = log_det_and_inverse(
-                jnp.where(both, matrices, jnp.eye(both.shape[1], dtype=dtype)), True
-            )
+            log_dets, inverse = log_det_and_inverse(jnp.where(both, matrices, jnp.eye(both.shape[1], dtype=dtype)))
             inverses.append(both * inverse)
             border = add_blocks(border, bucket.touched, bucket.link.mT @ inverses[-1] @ bucket.link)
             log_det += log_dets.sum()
@@ -78,12 +76,12 @@ class General(Operator):
 
     def project(self, values: Values, factor: Factor, vector: Array) -> Array:
         effects = [effect for effect, crosses in zip(self.all_effects, self.in_border, strict=True) if crosses]
-        solution = factor.border @ totals(effects, self._residual_times(factor.groups, vector))
+        solution = self._solve_border(values, factor, totals(effects, self._residual_times(factor.groups, vector)))
         return self._residual_times(factor.groups, vector - times(effects, solution))
 
     def _fixed_covariance(self, factor: Factor) -> Array:
         size = len(self.least_squares.pivots)
-        return factor.border[:size, :size]
+        return factor.inverse[:size, :size]
 
 
 def _among_rows(term: Term, values: TermValues, rows: Array) -> Array:

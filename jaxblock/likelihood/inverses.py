@@ -1,6 +1,6 @@
 """Inverses with log-determinants: the building blocks under every algebra."""
 
-import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,30 +30,60 @@ def unrolled_inverse(matrices: Array) -> tuple[list[Array], Array]:
     return pivots, xp.stack(rows, -2)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def log_det_and_inverse(matrices: Array, symmetric: bool) -> tuple[Array, Array]:
-    """For matrices (..., k, k). NaN if a symmetric one is not positive definite, or any determinant is negative."""
-    if matrices.shape[-1] == 1:
-        return jnp.log(matrices[..., 0, 0]), 1 / matrices
-    if symmetric:
-        identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-        root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-        half = solve_triangular(root, identity, lower=True)
-        return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(-1), half.mT @ half
-    triangles, swaps, order = jax.lax.linalg.lu(matrices)
-    pivots = jnp.linalg.diagonal(triangles)
-    flips = (pivots < 0).sum(-1) + (swaps != jnp.arange(swaps.shape[-1])).sum(-1)
-    log_det = jnp.where(flips % 2 == 0, jnp.log(jnp.abs(pivots)).sum(-1), jnp.nan)
-    permutation = (order[..., None] == jnp.arange(order.shape[-1])).astype(matrices.dtype)
-    half = solve_triangular(triangles, permutation, lower=True, unit_diagonal=True)
-    return log_det, solve_triangular(triangles, half)
+@jax.custom_jvp
+def log_det_and_inverse(matrices: Array) -> tuple[Array, Array]:
+    """For symmetric matrices (..., k, k). NaN if one is not positive definite."""
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    half = solve_triangular(root, identity, lower=True)
+    return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(-1), half.mT @ half
 
 
 @log_det_and_inverse.defjvp
-def _log_det_and_inverse_jvp(symmetric: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    log_det, inverse = log_det_and_inverse(primals[0], symmetric)
+def _log_det_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    log_det, inverse = log_det_and_inverse(*primals)
     (change,) = tangents
-    return (log_det, inverse), ((inverse.mT * change).sum((-2, -1)), -inverse @ change @ inverse)
+    return (log_det, inverse), ((inverse * change).sum((-2, -1)), -inverse @ change @ inverse)
+
+
+class Triangles(NamedTuple):
+    """An LU factorisation. Solving by it loses digits as the variance ratio grows; an inverse would, as its square."""
+
+    packed: Array
+    order: Array  # of the rows, as floats, so that it can have a tangent of zero
+
+    def solve(self, right: Array) -> Array:
+        if self.packed.shape[-1] <= 1 or not right.size:
+            return right / self.packed[..., :1]
+        rows = jnp.take_along_axis(right, self.order.astype(jnp.int32)[..., None], -2, mode="promise_in_bounds")
+        return solve_triangular(self.packed, solve_triangular(self.packed, rows, lower=True, unit_diagonal=True))
+
+
+@jax.custom_jvp
+def log_det_and_solve(matrices: Array, right: Array) -> tuple[Array, Array, Triangles]:
+    """For any matrices (..., k, k) with positive determinants. The factorisation is returned as a constant."""
+    if matrices.shape[-1] <= 1:
+        triangles = Triangles(matrices, jnp.zeros_like(matrices[..., :0]))
+    else:
+        packed, _, order = jax.lax.linalg.lu(matrices)
+        triangles = Triangles(packed, order.astype(matrices.dtype))
+    return jnp.log(jnp.abs(jnp.linalg.diagonal(triangles.packed))).sum(-1), triangles.solve(right), triangles
+
+
+@log_det_and_solve.defjvp
+def _log_det_and_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    (matrices, right), (change, right_change) = primals, tangents
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    log_det, both, triangles = log_det_and_solve(matrices, jnp.concatenate([right, identity], -1))
+    solution, inverse = jnp.split(both, [right.shape[-1]], -1)
+    moved = product(inverse, right_change - product(change, solution))
+    unmoved = jax.tree.map(jnp.zeros_like, triangles)
+    return (log_det, solution, triangles), ((inverse.mT * change).sum((-2, -1)), moved, unmoved)
+
+
+def product(left: Array, right: Array) -> Array:
+    """A matrix product, which for an inner size of one is left as arithmetic that XLA can fuse."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jaxblock.likelihood.arrays import STATIC, Array, map_in_batches, namespace,
 from jaxblock.likelihood.covariance import Covariance, TermValues
 from jaxblock.likelihood.effects import Effect, spans, totals
 from jaxblock.likelihood.interface import Response, fault, rounding_floor
-from jaxblock.likelihood.inverses import log_det_and_inverse
+from jaxblock.likelihood.inverses import Triangles, log_det_and_solve
 from jaxblock.likelihood.least_squares import LeastSquares
 
 
@@ -23,7 +23,8 @@ class Values(NamedTuple):
 
 class Factor(NamedTuple):
     groups: Any
-    border: Array  # the border's part of the inverse of Henderson's equations (37) and (38)
+    triangles: Triangles  # of the border's equations
+    inverse: Array  # if it was asked for, the border's part of the inverse of Henderson's equations (37) and (38)
 
 
 @pytree
@@ -48,7 +49,7 @@ class Operator:
     def _residual_times(self, residual: Any, vector: Array) -> Array:
         raise NotImplementedError
 
-    def _eliminate(self, values: Values, fixed: Array) -> tuple[Array, Any, Array]:
+    def _eliminate(self, values: Values, fixed: Array, invert: bool) -> tuple[Array, Any, Array]:
         """The log-determinant and factorisation of the groups, and C of the border adjusted for them."""
         raise NotImplementedError
 
@@ -110,16 +111,17 @@ class Operator:
         scale = scale if xp is np else jax.lax.stop_gradient(scale)
         return Response(residuals / xp.sqrt(scale), scale, status)
 
-    def factorise(self, values: Values, restricted: bool) -> tuple[Array, Factor]:
-        fixed = self.least_squares.active & restricted
-        log_det, groups, border = self._eliminate(values, fixed)
-        columns = self.border_columns
+    def factorise(self, values: Values, restricted: bool, invert: bool = False) -> tuple[Array, Factor]:
+        fixed, columns = self.least_squares.active & restricted, self.border_columns
+        log_det, groups, border = self._eliminate(values, fixed, invert)
         is_fixed = jnp.concatenate([fixed, jnp.zeros(sum(e.size for e in self.model.effects), bool)])[columns]
         equations = jnp.diag(1 - is_fixed.astype(border.dtype)) + self._border_times(values, fixed, border)
-        if len(columns):
-            border_log_det, border = log_det_and_inverse(equations, False)
-            log_det, border = log_det + border_log_det, self._border_times(values, fixed, border.T)
-        return log_det - restricted * self.log_gram, Factor(groups, border)
+        right = self._border_times(values, fixed, jnp.eye(len(border), dtype=border.dtype)) if invert else border[:, :0]
+        border_log_det, inverse, triangles = log_det_and_solve(equations, right)
+        return log_det + border_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
+
+    def _solve_border(self, values: Values, factor: Factor, sums: Array) -> Array:
+        return factor.triangles.solve(self._border_times(values, self.least_squares.active, sums[:, None]))[:, 0]
 
     def _border_times(self, values: Values, fixed: Array, matrix: Array) -> Array:
         """G̃ M on the border."""
@@ -149,7 +151,7 @@ class Operator:
         )
 
     def covariance(self, values: Values) -> Array:
-        return self._fixed_covariance(self.factorise(values, True)[1])
+        return self._fixed_covariance(self.factorise(values, True, invert=True)[1])
 
     @jax.jit
     @precise

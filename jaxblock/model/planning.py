@@ -41,6 +41,11 @@ def prepared(model: MixedModel, algebra: str | None = None, negative: bool = Fal
     reducible = name in ("canonical", "dense")
     if (reducible and not covariance.components_only) or (name == "bordered" and covariance.residual.correlated):
         raise JaxblockError(f"The {name} algebra cannot express this covariance structure. Leave algebra= out.")
+    for term, free in zip(covariance.terms, covariance.split(model.free), strict=False):
+        if term.effect.values is None and free.any() and np.ptp(term.effect.codes[model.present]) == 0:
+            raise JaxblockError(
+                f"The random term {term.name!r} has one level, and a variance needs two. Drop the term."
+            )
     with jax.enable_x64():
         weights, weighted = model.row_weights, model.weights is not None
         least_squares = LeastSquares.build(model.fixed.effects, weights)
@@ -87,11 +92,6 @@ def _refuse_confounded(model: MixedModel, least_squares: LeastSquares, operator:
     free = np.flatnonzero(model.free)
     gram, names = gram[np.ix_(free, free)], [list(covariance.parameters)[index] for index in free]
     distinct = independent(gram, sizes[free])
-    for term in covariance.terms:
-        if term.effect.values is None and len(np.unique(term.effect.codes[model.present])) == 1 and term.name in names:
-            raise JaxblockError(
-                f"The random term {term.name!r} has one level, and a variance needs at least two. Drop the term."
-            )
     if distinct.all():
         return
     last = int(distinct.argmin())

@@ -73,7 +73,8 @@ def descend(problem: Problem, options: Options, start: Array, barrier: Array) ->
         # A step may cut a residual variance only so far: at zero there would be no likelihood to compare.
         box = Box(point, jnp.where(positive & rule.monotone, jnp.maximum(lower, point / 20), lower), upper)
         proposal = rule.propose(local, box, state.memory)
-        finite = jnp.isfinite(local.value) & jnp.isfinite(proposal.decrement)
+        # A negative decrement means that rounding has ruined the information matrix.
+        finite = jnp.isfinite(local.value) & jnp.isfinite(proposal.decrement) & (proposal.decrement > -limits.other)
         closer = proposal.decrement < state.decrement
         level = (state.decrement < limits.near) & (local.value < last.value + limits.near**0.5)
         accepted = finite & ((local.value <= last.value) | (level & closer) | (not rule.monotone))
@@ -100,7 +101,8 @@ def descend(problem: Problem, options: Options, start: Array, barrier: Array) ->
         status = jnp.where(stalled, Status.STALLED.value, status)
         status = jnp.where(arrived | settled, Status.CONVERGED.value, status)
         # A likelihood that still rises as fast as this at the floor of a residual variance has no maximum.
-        unbounded = accepted & (positive & (lower < upper) & (point <= lower) & (local.gradient * point > 0.25)).any()
+        rising = (positive & (lower < upper) & (point <= lower) & (local.gradient * point > 0.25)).any()
+        unbounded = accepted & ((local.scale < problem.lower[-1]) if options.profiled else rising)
         status = jnp.where(unbounded, Status.EXACT_FIT.value, status)
         return state._replace(outcome=state.outcome._replace(status=status.astype(jnp.int32)))
 
