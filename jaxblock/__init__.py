@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxblock.batching.batch import fit_batch as fit_batch
+    from jaxblock.batching.compilation import enable_cache as enable_cache
     from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery import recover as recover
@@ -44,6 +45,7 @@ _HOMES = {
     "Status": "likelihood.interface",
     "Structure": "likelihood.structures",
     "Study": "studies.results",
+    "enable_cache": "batching.compilation",
     "fit": "fitting",
     "fit_batch": "batching.batch",
     "genomic_kinship": "model.kinship",

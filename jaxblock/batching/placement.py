@@ -47,8 +47,8 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
     name = precision if isinstance(precision, str) else getattr(precision, "__name__", str(precision))
     if name not in ("float64", "float32"):
         raise unknown_name("precision", name, ("float64", "float32"))
-    if device is None and jax.config.jax_default_device is not None:
-        device = jax.config.jax_default_device
+    if device is None and jax.default_device.value is not None:
+        device = jax.default_device.value
     if device is None or isinstance(device, str):
         try:
             devices = jax.local_devices(backend=device)

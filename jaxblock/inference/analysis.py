@@ -4,15 +4,15 @@ import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxblock.batching.compilation import compiled_for_one_fit
 from jaxblock.batching.placement import Placement
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.inference import small_sample
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.arrays import Array, precise
+from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.contrasts import ContrastDensity, ContrastEstimator
 from jaxblock.likelihood.interface import Algebra, Density, Estimator, Status
 from jaxblock.likelihood.model import MixedModel, parameter_units
@@ -26,28 +26,25 @@ METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic")
 HISTORY = 200  # steps that are recorded
 CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 
-_maximise = jax.jit(precise(maximise), static_argnums=1)
-_loglik = jax.jit(precise(derivatives.loglik), static_argnums=3)
+_maximise = compiled_for_one_fit(maximise, (1,))
+_loglik = compiled_for_one_fit(derivatives.loglik, (3,))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-@precise
+@functools.partial(compiled_for_one_fit, static=(3, 4))
 def _information(density: Density, data: Any, params: Array, restricted: bool, exact: bool) -> dict[str, Array]:
     return derivatives.information_matrices(
         derivatives.expand(density, data, density.values, params, restricted, exact)
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-@precise
+@functools.partial(compiled_for_one_fit, static=(3, 4))
 def _uncertainty(estimator: Estimator, params: Array, root: Array, adjust: bool, size: int) -> Uncertainty:
     return small_sample.uncertainty(
         estimator.covariance, getattr(estimator, "values", lambda x: x), params, root, adjust, size
     )
 
 
-@jax.jit
-@precise
+@compiled_for_one_fit
 def _covariance(algebra: Any, params: Array) -> Array:
     return algebra.covariance(algebra.values(params))
 
