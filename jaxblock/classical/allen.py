@@ -42,8 +42,8 @@ def whiten(y: Any, x: Any, block: Any, variances: Any, *, replicate: Any = None)
     stratum = pair[1] + counts * pair[0]  # the latent root of A that belongs to the block's mean
     if xp is np and not (np.isfinite(pair).all() and pair[1] > 0 and (stratum > 0).all()):
         raise JaxblockError(
-            f"The variances {pair.tolist()} give no positive definite covariance. The residual must be positive, and so "
-            "must the residual plus the largest block size times the block variance."
+            f"The variances {pair.tolist()} give no positive definite covariance. The residual must be positive, and "
+            "so must the residual plus the largest block size times the block variance."
         )
     shares = (1 - xp.sqrt(pair[1] / stratum)) / xp.maximum(counts, 1)
     whitened = (values - by_row(shares, blocks.times(blocks.totals(values)))) / xp.sqrt(pair[1])

@@ -28,8 +28,8 @@ def _averaged(effect: Effect, values: Array) -> Array:
 class Lattice:
     """What `lattice` returns.
 
-    `y` has a value for each row of the table. `variances` are those of blocks (or of rows and columns) and the residual,
-    as in `Fit.variances`; None makes blocks fixed. The methods that return arrays work under jit, vmap and grad.
+    `y` has a value for each row of the table. `variances` are those of blocks (or of rows and columns) and the
+    residual, as in `Fit.variances`; None makes blocks fixed. Methods that return arrays work under jit, vmap and grad.
     """
 
     _trial: Trial
@@ -178,6 +178,6 @@ def lattice(data: Any, treatment: str = "treatment", block: Blocks = "block", re
         )
     if not trial.evaluation.connected:
         raise JaxblockError(
-            "One classification is confounded in every replicate, so this lattice square is disconnected. Use jb.recover."
+            "A classification is confounded in every replicate, so the design is disconnected. Use jb.recover."
         )
     return Lattice(trial, *found)

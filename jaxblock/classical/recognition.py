@@ -146,8 +146,8 @@ def describe(trial: Trial) -> DesignClass:
             found["Youden square"] = _balanced(incidences[complete.index(True) - 1], "concurrence")
     found["resolvable"] = {} if trial.replicates.levels > 1 and evaluation.resolvable else None
     classes = [name for name, each in found.items() if each is not None]
-    for each in found.values():
-        parameters |= each or {}
+    for own in found.values():
+        parameters |= own or {}
     return DesignClass(tuple(classes or [general]), parameters)
 
 

@@ -31,8 +31,8 @@ def _disconnection(result: "Recovery") -> list[Section]:
     return [
         f"The design is disconnected: {lost} treatment contrast{'s' * (lost > 1)} cannot be estimated within blocks "
         "(see .lost_contrasts).\nThe intra-block analysis compares treatments only within these sets: "
-        f"{listing(f'{{{listing(each)}}}' for each in sets)}.\nIn the combined analysis, a difference between sets rests "
-        "on block totals alone (see .pairs())."
+        f"{listing(f'{{{listing(each)}}}' for each in sets)}.\nIn the combined analysis, a difference between sets "
+        "rests on block totals alone (see .pairs())."
     ]
 
 

@@ -101,7 +101,7 @@ def check_shah(model: MixedModel) -> None:
     roots = roots_of(reduced)
     if not roots.block_size > 0:
         raise JaxblockError(
-            'Shah\'s method needs blocks of one size, and these differ, by design or by missing plots. Use method="reml".'
+            'Shah\'s method needs blocks of one size, and these differ (a missing plot is enough). Use method="reml".'
         )
     if not roots.used.any():
         raise JaxblockError(
