@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,9 +45,8 @@ class Assumed(NamedTuple):
 class Analysed(NamedTuple):
     outcome: Array
     variances: dict[str, Array]
-    estimates: Array  # in the coordinates of `projection`
+    estimates: Array  # in the coordinates of the projection
     uncertainty: Uncertainty
-    projection: Projection
 
 
 def blocks_as(estimator: str) -> str:
@@ -106,24 +106,47 @@ def _variances(estimator: str, lazy: MixedModel, model: MixedModel, y: Array) ->
     return found.params, found.status
 
 
-def analyse(estimator: str, whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
-    """GLS at the estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`."""
+def groups(estimators: Iterable[str]) -> list[tuple[str, ...]]:
+    """Estimators that differ only in their variances. Mapped together, they are compiled once."""
+    found: dict[str, list[str]] = {}
+    for name in estimators:
+        found.setdefault(name if name == "known" else blocks_as(name), []).append(name)
+    return [tuple(names) for names in found.values()]
+
+
+def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
+    """GLS at each estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`.
+
+    The result has a leading axis of estimators.
+    """
     model, projection = assumed
     assert projection is not None
-    algebra, names = model.prepare(), list(model.covariance.parameters)
-    if estimator == "known":
-        params, status = jnp.stack([truth[name] for name in names]), jnp.int32(Status.CONVERGED.value)
-        covariance = projection.estimator.covariance(params)
-        found = Uncertainty(covariance, covariance, jnp.zeros((0, *covariance.shape), covariance.dtype))
-    else:
-        params, status = _variances(estimator, whole.model, model, y)
-        root = covariance_root(information(params, model, y), params > 0)
-        size = projection.estimator.own[0].size + projection.estimator.shared[0].size
-        found = uncertainty(projection.estimator.covariance, lambda x: x, params, root, True, size)
-    by_roots = estimator == "shah" and model.covariance.terms
-    estimates = projection.rows @ (shah_effects(model, algebra, y) if by_roots else algebra.effects(params, y)[0])
-    finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
-    outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
-    outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
-    outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
-    return Analysed(outcome, dict(zip(names, params, strict=True)), estimates, found, projection)
+    algebra, estimator, terms = model.prepare(), projection.estimator, list(model.covariance.parameters)
+    known = group == ("known",)
+
+    def at(params: Array, status: Array) -> Analysed:
+        if known:
+            covariance = estimator.covariance(params)
+            found = Uncertainty(covariance, covariance, jnp.zeros((0, *covariance.shape), covariance.dtype))
+        else:
+            root = covariance_root(information(params, model, y), params > 0)
+            size = estimator.own[0].size + estimator.shared[0].size
+            found = uncertainty(estimator.covariance, lambda x: x, params, root, True, size)
+        estimates = projection.rows @ algebra.effects(params, y)[0]
+        finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
+        outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
+        outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
+        outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
+        return Analysed(outcome, dict(zip(terms, params, strict=True)), estimates, found)
+
+    fitted = [
+        (jnp.stack([truth[term] for term in terms]), Status.CONVERGED.value)
+        if known
+        else _variances(name, whole.model, model, y)
+        for name in group
+    ]
+    analysed = jax.vmap(at)(*map(jnp.array, zip(*fitted, strict=True)))
+    if "shah" in group and model.covariance.terms:  # each root has its own weights
+        own = projection.rows @ shah_effects(model, algebra, y)
+        return analysed._replace(estimates=analysed.estimates.at[group.index("shah")].set(own))
+    return analysed

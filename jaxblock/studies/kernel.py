@@ -1,6 +1,7 @@
 """The compiled program that draws, fits and summarises one chunk of replicates on every device."""
 
 import functools
+import operator
 from collections.abc import Callable
 from dataclasses import field
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxblock.likelihood.arrays import STATIC, Array, precise, pytree
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.likelihood.simulation import Sampler, draw
-from jaxblock.studies.estimators import Assumed, analyse, blocks_as
-from jaxblock.studies.measures import Replicate, Scenario, for_each_set, measure, paired
+from jaxblock.studies.estimators import Analysed, Assumed, analyse, blocks_as, groups
+from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column, block_moments
 from jaxblock.studies.processes import AXIS
+from jaxblock.studies.projection import Projection
 
 MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
 Statistic = Callable[[Replicate], Array]
@@ -68,22 +70,29 @@ def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> R
         plots = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), y.shape) >= scenario.missing
         assumed = {kind: each.keeping(plots, trial.treatment, treatments) for kind, each in assumed.items()}
         noise, y = jnp.where(plots, noise, jnp.nan), jnp.where(plots, noise, 0)
-    analyses = {
-        name: analyse(name, trial.assumed[blocks_as(name)], assumed[blocks_as(name)], y, scenario.variances)
-        for name in dict.fromkeys((*task.estimators, task.baseline))
-    }
-    measured = {name: measure(analysed, scenario, name != "known") for name, analysed in analyses.items()}
-    columns, kept = {}, []
-    for name in task.estimators:
-        figures, test = measured[name]
+
+    def judge(projection: Projection, analysed: Analysed) -> tuple[Figures, Array]:
+        figures, test = measure(analysed, projection, scenario)
         fields = for_each_set(
-            functools.partial(_fields, task, terms), analyses[name], scenario, test, noise, trial.treatment
+            functools.partial(_fields, task, terms), analysed, projection, scenario, test, noise, trial.treatment
         )
-        own = {(statistic, ""): fields[:, index] for index, (statistic, _) in enumerate(task.statistics)}
-        for label, value in (figures | paired(figures, measured[task.baseline][0]) | own).items():
-            columns[name, *label] = jnp.broadcast_to(value, sets).astype(y.dtype)
-        kept.append(jnp.concatenate([jnp.full((sets, 1), analyses[name].outcome, y.dtype), fields], 1))
-    return Recorded(jnp.stack(list(columns.values())), jnp.stack(kept) if task.keep else None, tuple(columns))
+        figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
+        return figures, jnp.concatenate([jnp.full((sets, 1), analysed.outcome, y.dtype), fields], 1)
+
+    judged = {}
+    # Of a baseline that is not reported, the compiler keeps only the squared errors.
+    for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
+        kind = blocks_as(group[0])
+        analysed = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.variances)
+        together = jax.vmap(judge, (None, 0))(assumed[kind].projection, analysed)
+        judged |= {name: jax.tree.map(operator.itemgetter(index), together) for index, name in enumerate(group)}
+    columns = {
+        (name, *label): jnp.broadcast_to(value, sets).astype(y.dtype)
+        for name in task.estimators
+        for label, value in (judged[name][0] | paired(judged[name][0], judged[task.baseline][0])).items()
+    }
+    kept = jnp.stack([judged[name][1] for name in task.estimators]) if task.keep else None
+    return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))
 
 
 @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop

@@ -4,6 +4,7 @@ Every estimator moves with the true effects. So a replicate is fitted once, with
 to which each set of effects is added afterwards.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxblock.inference.small_sample import degrees_of_freedom
 from jaxblock.likelihood.arrays import Array
 from jaxblock.studies.estimators import OK, OUTCOMES, Analysed
 from jaxblock.studies.hypotheses import critical_t, f_tests
+from jaxblock.studies.projection import Projection
 
 # The power of the response's unit that each quantity carries. The others are rates.
 DIMENSIONS = {
@@ -27,6 +29,7 @@ DIMENSIONS = {
     "variance_squared_error": 4,
 }
 Figures = dict[tuple[str, str], Array]  # by quantity and target: one number, or one for each set of effects
+Test = tuple[Array, Array, Array]  # F for each set of effects, the denominator degrees of freedom, the p-values
 
 
 class Scenario(NamedTuple):
@@ -89,11 +92,14 @@ def _mean(values: Array, used: Array) -> Array:
     return jnp.where(used, values, 0).sum(-1, dtype=jnp.result_type(float)) / used.sum(-1)
 
 
-def _of_differences(family: _Differences, analysed: Analysed, scenario: Scenario) -> dict[str, Array]:
-    projection, used = analysed.projection, family.estimable
+def _of_differences(
+    family: _Differences, analysed: Analysed, projection: Projection, scenario: Scenario
+) -> dict[str, Array]:
+    used, found = family.estimable, analysed.uncertainty
     errors, true = family.of_effects(projection.effects(analysed.estimates)), family.of_effects(scenario.effects)
-    variances = analysed.uncertainty.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
-    margins = critical_t(scenario.critical, degrees_of_freedom(variances)) * jnp.sqrt(variances.adjusted)
+    variances = found.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
+    df = degrees_of_freedom(variances) if len(found.slopes) else jnp.inf
+    margins = critical_t(scenario.critical, df) * jnp.sqrt(variances.adjusted)
     tested = used & (margins > 0)
     # Where no pair differs, power is taken over all of them, so that its curve starts from the size.
     wanted = (true != 0) | (true == 0).all(-1, keepdims=True) | (not family.pooled)
@@ -111,31 +117,32 @@ def _rejected(p_values: Array, alpha: Array) -> Array:
     return jnp.where(jnp.isnan(p_values), jnp.nan, p_values < alpha)
 
 
-def _best_picked(analysed: Analysed, effects: Array) -> Array:
-    projection = analysed.projection
+def _best_picked(analysed: Analysed, projection: Projection, effects: Array) -> Array:
     estimates = jnp.where(projection.observed, effects + projection.effects(analysed.estimates), -jnp.inf)
     best = effects == effects.max(1, keepdims=True)
     picked = jnp.where(best, estimates, -jnp.inf).max(1) > jnp.where(best, -jnp.inf, estimates).max(1)
     return jnp.where(best.all(1), jnp.nan, picked)
 
 
-def measure(analysed: Analysed, scenario: Scenario, estimated: bool) -> tuple[Figures, tuple[Array, Array, Array]]:
-    """The figures, and the F test for each set of effects. `estimated` is False if the variances were known."""
-    projection, figures = analysed.projection, {}
+def measure(analysed: Analysed, projection: Projection, scenario: Scenario) -> tuple[Figures, Test]:
+    """The figures, and the F test for each set of effects."""
+    figures: Figures = OrderedDict()  # JAX would sort a plain dict
+    estimated = len(analysed.uncertainty.slopes) > 0
     shifts = jnp.pad(scenario.effects, ((1, 0), (0, 0))) @ projection.from_effects.T
     f, df, p_values = f_tests(shifts + analysed.estimates, analysed.uncertainty, projection)
     rejected = _rejected(p_values, scenario.alpha)
     figures["f_size", ""], figures["f_power", ""] = rejected[0], rejected[1:]
-    figures["best_picked", ""] = _best_picked(analysed, scenario.effects)
+    figures["best_picked", ""] = _best_picked(analysed, projection, scenario.effects)
     families = {name: _contrast(weights, projection.observed) for name, weights in scenario.contrasts.items()}
     for target, family in ({"pairs": _pairs(projection.observed)} | families).items():
-        figures |= {(name, target): value for name, value in _of_differences(family, analysed, scenario).items()}
+        for name, value in _of_differences(family, analysed, projection, scenario).items():
+            figures[name, target] = value
     for term, value in analysed.variances.items() if estimated else ():
         figures["variance_bias", term] = error = value - scenario.variances[term]
         figures["variance_squared_error", term] = error**2
         if term != "residual":
             figures["at_zero", term] = value <= 0
-    figures = {name: jnp.where(analysed.outcome == OK, value, jnp.nan) for name, value in figures.items()}
+    figures = jax.tree.map(lambda value: jnp.where(analysed.outcome == OK, value, jnp.nan), figures)
     figures["failed", ""] = analysed.outcome != OK
     figures |= {("failed", reason): analysed.outcome == code for code, reason in enumerate(OUTCOMES) if code != OK}
     figures["treatment_lost", ""] = ~projection.observed.all()
@@ -156,13 +163,14 @@ def paired(figures: Figures, baseline: Figures) -> Figures:
 def for_each_set(
     function: Callable[[Replicate], Array],
     analysed: Analysed,
+    projection: Projection,
     scenario: Scenario,
-    test: tuple[Array, Array, Array],
+    test: Test,
     noise: Array,
     treatment: Array,
 ) -> Array:
     """`function` of the replicate as a user sees it under each set of effects, or NaN if the fit failed."""
-    projection, unit, (f, df, p_values) = analysed.projection, scenario.unit, test
+    unit, (f, df, p_values) = scenario.unit, test
     observed, errors = projection.observed, projection.effects(analysed.estimates)
     covariance = projection.covariance_of_effects(analysed.uncertainty.adjusted)
     covariance = jnp.where(observed & observed[:, None], covariance, jnp.nan) * unit**2

@@ -12,6 +12,7 @@ import numpy as np
 from jaxblock.batching.chunks import in_threads
 from jaxblock.batching.placement import Placement
 from jaxblock.batching.progress import Progress
+from jaxblock.errors import JaxblockError
 from jaxblock.model.codes import reduction_size
 from jaxblock.studies.kernel import Recorded, Task, Trial, run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
@@ -103,6 +104,11 @@ class Run:
 
 
 def _extended(tally: Tally, count: int, found: Recorded, unit: float) -> Tally:
+    if tally.done and tally.columns != found.columns:
+        raise JaxblockError(
+            "The checkpoint was begun by a release of jaxblock that records other figures. Finish it with that "
+            "release, or choose another folder."
+        )
     dimensions = np.array([DIMENSIONS.get(quantity, 0) for _, quantity, _ in found.columns])
     blocks = found.values.astype(float) * (unit ** np.outer(range(3), dimensions))[..., None]
     before = tally.moments if tally.done else np.zeros(blocks.shape[1:])

@@ -13,6 +13,7 @@ from jaxblock.batching.placement import place
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.likelihood.simulation import Sampler, samplers
+from jaxblock.model.memory import require_memory
 from jaxblock.studies import plan
 from jaxblock.studies.estimators import ESTIMATORS, assumed_models, true_model
 from jaxblock.studies.fingerprints import fingerprint
@@ -86,6 +87,13 @@ def study(
     sets = {book: plan.read_effects(book, effects) for book in books}
     weights = {book: plan.read_contrasts(book, contrasts) for book in books}
     drawn = _distributions(books, distribution)
+    most, fits = max(len(book.treatments) for book in books), len(chosen) * len(sets[books[0]][0])
+    require_memory(
+        most**2 * (200 + 16 * fits), f"Comparing every pair of {most:,} treatments", "Study a smaller trial."
+    )
+    if keep:
+        size = replicates * len(cells) * fits * (most + len(functions) + 7) * placement.dtype.itemsize
+        require_memory(size, "Keeping every replicate", "Leave out keep=True, and add what you need as statistics=.")
 
     @functools.cache
     def trial(book: Layout, masked: bool) -> Trial:

@@ -1,0 +1,111 @@
+"""A power study with Kenward-Roger tests on a 72-plot alpha design, beside lme4 with pbkrtest.
+
+    python benchmarks/power_study.py [--sizes 1e5 1e6 1e7] [--r-replicates 200] [--device gpu] [--precision float32]
+
+For each simulated trial, R refits the model and makes the F test, on one core; drawing and reading the data are not
+timed. jaxblock also draws the trial, makes the t test of all 276 pairs, and summarises. Each size runs in a process of
+its own, so that the peak memory is that size's. The two programs' p-values on the same trials are compared as well.
+"""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxblock as jb
+
+VARIANCES, EFFECT, PLOTS = {"block": 0.5, "residual": 1.0}, 2.0, 72
+R_SCRIPT = """
+suppressMessages({library(lme4); library(pbkrtest)})
+book <- read.csv("book.csv", stringsAsFactors = TRUE)
+responses <- as.matrix(read.table("responses.txt"))
+book$y <- responses[1, ]
+model <- suppressMessages(lmer(y ~ treatment + rep + (1 | block), book))
+hypothesis <- diag(length(fixef(model)))[startsWith(names(fixef(model)), "treatment"), ]
+test <- function(y) KRmodcomp(suppressMessages(refit(model, y)), hypothesis)$stats$p.value
+invisible(test(responses[1, ]))
+seconds <- system.time(p <- apply(responses, 1, test))[["elapsed"]]
+write(c(seconds, p), "result.txt", 1)
+cat("lme4", format(packageVersion("lme4")), "with pbkrtest", format(packageVersion("pbkrtest")))
+"""
+
+
+def field_book():
+    return jb.layouts.alpha(treatments=24, block_size=4, replicates=3, seed=1)
+
+
+def measure(size, options):
+    """Seconds of the first call, which compiles; then wall and CPU seconds, peak MB and the power at this size."""
+    book, start = field_book(), time.perf_counter()
+    jb.study(book, VARIANCES, effects=EFFECT, replicates=1, **options)
+    warm, cpu = time.perf_counter(), time.process_time()
+    power = jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options).table("f_power").iloc[0]
+    times = warm - start, time.perf_counter() - warm, time.process_time() - cpu
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return *times, peak, power["estimate"], power["mc_error"]
+
+
+def against_r(count, options):
+    """R's seconds for one replicate, and a line that says what was run and how well it agrees."""
+    book = field_book()
+    response = {f"y{plot}": (lambda trial, plot=plot: trial.y[plot]) for plot in range(PLOTS)}
+    fits = jb.study(book, VARIANCES, effects=EFFECT, replicates=count, statistics=response, keep=True, **options).fits
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        book.to_csv(folder / "book.csv", index=False)
+        np.savetxt(folder / "responses.txt", fits[list(response)])
+        (folder / "power.R").write_text(R_SCRIPT)
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        run = subprocess.run(["Rscript", "power.R"], cwd=folder, env=one_thread, capture_output=True, text=True)
+        if run.returncode:
+            sys.exit(f"R failed. It needs lme4 and pbkrtest; --r-replicates 0 leaves it out.\n{run.stderr}")
+        seconds, *p_values = np.loadtxt(folder / "result.txt")
+    # At a variance of zero jaxblock drops the term, and pbkrtest still allows for its uncertainty.
+    gaps = np.abs(fits["p_value"] - p_values)[fits["block"] > 0]
+    agreement = f"p-values differ by at most {gaps.max():.1e} in the {len(gaps)} trials with a positive block variance"
+    return seconds / count, f"{run.stdout}: {1e3 * seconds / count:.1f} ms a replicate over {count}; {agreement}"
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--sizes", nargs="+", type=lambda text: int(float(text)), default=[10**5, 10**6, 10**7])
+    parser.add_argument("--r-replicates", type=int, default=200, help="0 leaves R out")
+    parser.add_argument("--device")
+    parser.add_argument("--precision", default="float64")
+    given = parser.parse_args()
+    options, peer = {"device": given.device, "precision": given.precision, "progress": False}, np.nan
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}"
+    print(f"{machine}, {given.device or 'default'} device, {given.precision}")
+    if given.r_replicates and shutil.which("Rscript"):
+        peer, line = in_new_process(against_r, given.r_replicates, options)
+        print(line)
+    else:
+        print("R is left out, so there are no ratios.")
+    print("replicates  first call s  seconds  µs each  CPU µs each  times R  by CPU time  peak MB  power")
+    for size in given.sizes:
+        first, wall, cpu, peak, power, error = in_new_process(measure, size, options)
+        print(
+            f"{size:10,}  {first:12.1f}  {wall:7.2f}  {1e6 * wall / size:7.1f}  {1e6 * cpu / size:11.1f}  "
+            f"{peer * size / wall:7,.0f}  {peer * size / cpu:11,.0f}  {peak:7.0f}  {power:.4f} ± {error:.4f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
