@@ -1,0 +1,79 @@
+"""What the benchmarks share: timing, processes, R, and simulated trials."""
+
+import json
+import os
+import platform
+import resource
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def median_time(function, repeats=5):
+    return float(np.median([timed(function)[0] for _ in range(repeats)]))
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def start_process(script, *arguments, environment=None):
+    command = [sys.executable, script, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | (environment or {}))
+
+
+def result_of(process):
+    """The JSON on the last line that a process prints."""
+    output = process.communicate()[0]
+    if process.returncode:
+        raise RuntimeError(f"{process.args} failed")
+    return json.loads(output.splitlines()[-1])
+
+
+def in_r(code):
+    """The numbers that R code prints, or None without R."""
+    if shutil.which("Rscript") is None:
+        return None
+    output = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True).stdout
+    return [float(word) for word in output.splitlines()[-1].split()]
+
+
+def describe_machine(device=None):
+    import jax
+
+    kind = jax.local_devices(backend=device)[0].device_kind
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, device {kind}, Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
+
+
+def simulated(data, variances, count, seed=0):
+    """Responses (count, plots) with these variances of columns' levels, and a residual variance of 1."""
+    rng = np.random.default_rng(seed)
+    responses = rng.standard_normal((count, len(data)))
+    for columns, variance in variances.items():
+        codes = data.groupby(columns.split(":"), observed=True).ngroup().to_numpy()
+        for rows in np.array_split(responses, max(count // 10_000, 1)):
+            rows += rng.normal(0, variance**0.5, (len(rows), codes.max() + 1))[:, codes]
+    return responses
+
+
+def alpha_trial(treatments=24, seed=0):
+    """Simulated, in 3 replicates with blocks of 4."""
+    import jaxblock as jb
+
+    book = jb.layouts.alpha(treatments=treatments, block_size=4, replicates=3, seed=seed)
+    data = pd.DataFrame({"gen": "G" + book["treatment"].astype(str), "rep": book["rep"], "block": book["block"]})
+    return data.assign(y=simulated(data, {"block": 0.7, "gen": 1.5}, 1, seed)[0])
