@@ -87,7 +87,7 @@ def refuse_unreadable(column: Column) -> None:
         if isinstance(cell, Stored) and cell.uncalculated:
             raise column.grid.error(
                 f"column {column.name!r} has a formula in row {column.row_of(cell)} whose result was never stored. "
-                "Open the workbook in a spreadsheet, recalculate it and save it, or leave the column out of columns=."
+                "Open the workbook in a spreadsheet, recalculate it and save it, or do not use the column."
             )
         if _SPREADSHEET_ERROR.fullmatch(text := text_of(cell)):
             raise column.error(cell, f", a spreadsheet error. Correct it, or give missing=[{text!r}].")

@@ -18,10 +18,10 @@ def as_frame(
     """The named columns of a pandas or polars frame, a dict of columns or a file. Only a file needs the roles."""
     names = list(dict.fromkeys(columns))
     if isinstance(data, str | os.PathLike):
-        from jaxblock.tables.reading import read_table
+        from jaxblock.tables.reading import read_by_roles
 
         labels = list(dict.fromkeys(labels))
-        return read_table(data, columns=names, labels=labels, numbers=[name for name in numeric if name not in labels])
+        return read_by_roles(data, names, labels, [name for name in numeric if name not in labels])
     if not (isinstance(data, Mapping) or hasattr(data, "columns")):
         raise JaxblockError(
             f"The data is a {type(data).__name__}. Give a pandas or polars data frame, a dict of columns, or a path."

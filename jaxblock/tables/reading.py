@@ -4,9 +4,9 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from numbers import Integral
-from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
@@ -14,23 +14,15 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
 from jaxblock.tables.doubts import doubts_of_gaps, doubts_of_labels, doubts_of_numbers
-from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Grid, Row, cell_at, too_large, trimmed
+from jaxblock.tables.grid import MAX_CELLS, Grid, Row, cell_at, too_large, trimmed
 from jaxblock.tables.headers import choose_sheet, column_names, find_header, locate, refuse_garbled_name
 from jaxblock.tables.labels import as_labels
 from jaxblock.tables.numerals import proven_marks
 from jaxblock.tables.rows import refuse_ragged, refuse_repeated_header, refuse_summaries, without_notes
-from jaxblock.tables.text_files import read_text
-from jaxblock.tables.workbooks import read_workbook
+from jaxblock.tables.sources import TableFile
 
 Names = str | Iterable[str]
 Markers = str | float | Iterable[str | float]
-
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
-    b"\x1f\x8b": "a compressed file",
-    b"%PDF": "a PDF document",
-    b"PAR1\x15": "a Parquet file",
-}
 
 
 def read_table(
@@ -83,8 +75,9 @@ def read_table(
         raise JaxblockError("columns= is empty. Name the columns to keep, or leave the option out to keep all.")
     skipped, kept = _row_numbers("skip_rows", skip_rows), _row_numbers("keep_rows", keep_rows)
 
-    grid = _read_grid(path, asked, sheet, sep, encoding, kept)
-    grid.rows = [row for row in grid.rows if row.number not in skipped]
+    file = path if isinstance(path, TableFile) else TableFile(path)
+    grid = choose_sheet(file.grids(sheet, sep, encoding, kept), asked)
+    grid = replace(grid, rows=[row for row in grid.rows if row.number not in skipped])
     if not grid.rows:
         raise grid.error("it is empty. A table needs a row of column names and rows of data.")
     top = find_header(grid, asked, header)
@@ -118,39 +111,27 @@ def read_table(
         if column.position in filled:
             column.fill_down()
         refuse_unreadable(column)
-    return _convert(table, label_positions, number_positions, decimal, similar_labels, asked)
+    frame, doubts = _convert(table, label_positions, number_positions, decimal, similar_labels, asked)
+    for doubt in doubts:
+        warnings.warn(file.advised(f"{grid.source}: {doubt}"), JaxblockWarning, stacklevel=2)
+    return frame
 
 
-def _read_grid(
-    path: str | os.PathLike[str],
-    asked: Sequence[str],
-    sheet: str | int | None,
-    sep: str | None,
-    encoding: str | None,
-    keep_rows: Container[int],
-) -> Grid:
-    if not isinstance(path, str | os.PathLike):
-        raise JaxblockError(f"read_table takes the path of a file, not a {type(path).__name__}.")
-    source = os.fspath(path)
+def read_by_roles(
+    path: str | os.PathLike[str], columns: list[str], labels: list[str], numbers: list[str]
+) -> pd.DataFrame:
+    """For a function that takes a path but none of the options, so that its messages must say where those go."""
+    roles = "".join(f"{role}={names!r}, " for role, names in (("labels", labels), ("numbers", numbers)) if names)
+    advice = f"To give an option, pass jb.read_table({os.fspath(path)!r}, {roles}...) in place of the path."
+    file = path if isinstance(path, TableFile) else TableFile(path, advice=advice)
+    options = dict(file.options)
+    own_labels, own_numbers = options.pop("labels", []), options.pop("numbers", [])
+    labels = [*own_labels, *(name for name in labels if name not in own_numbers)]
     try:
-        with Path(os.path.expanduser(source)).open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            content = file.read(MAX_BYTES + 1) if size <= MAX_BYTES else b""  # a pipe does not tell its size
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise JaxblockError(f"Cannot read {source[:300]!r}: {reason}. Give the path of a CSV or xlsx file.") from None
-    if max(size, len(content)) > MAX_BYTES:
-        raise too_large(source, "the file is too large")
-    for signature, kind in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise JaxblockError(f"{source} is {kind}. Save the table as plain xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        if sep is not None or encoding is not None:
-            raise JaxblockError(f"{source} is a workbook, to which sep= and encoding= do not apply. Leave them out.")
-        return choose_sheet(read_workbook(content, source, sheet), asked)
-    if sheet is not None:
-        raise JaxblockError(f"{source} is a text file, which has no sheets. Leave sheet= out.")
-    return read_text(content, source, sep=sep, encoding=encoding, keep_rows=keep_rows)
+        table = read_table(file, columns=columns, labels=labels, numbers=[*own_numbers, *numbers], **options)
+    except JaxblockError as error:
+        raise JaxblockError(file.advised(str(error))) from None
+    return table[[name for name in table.columns if name in columns]]
 
 
 def _select(
@@ -181,8 +162,8 @@ def _convert(
     decimal: str | None,
     similar: str,
     asked: Container[str],
-) -> pd.DataFrame:
-    grid, body = table[0].grid, table[0].rows
+) -> tuple[pd.DataFrame, list[str]]:
+    body = table[0].rows
 
     @cache
     def marks_in_file() -> set[str]:
@@ -203,9 +184,7 @@ def _convert(
             doubts += doubts_of_labels(column, is_label)
         if not is_number:
             doubts += doubts_of_gaps(column, is_label)
-    for doubt in doubts:
-        warnings.warn(f"{grid.source}: {doubt}", JaxblockWarning, stacklevel=3)
-    return pd.DataFrame(series)
+    return pd.DataFrame(series), doubts
 
 
 def _check_options(

@@ -1,5 +1,7 @@
 """Tables of results to CSV or xlsx, such that no label becomes a formula and no number loses a digit."""
 
+import codecs
+import contextlib
 import csv
 import io
 import math
@@ -25,11 +27,11 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT, _MAX_TITLE = 1_048_576, 16_384, 32_767, 31
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
+def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
     """Write one table as .csv or .tsv, or several as the sheets of an .xlsx workbook.
 
     An index is written as the first columns, unless it merely numbers the rows. The file appears whole or not at all,
-    and replaces any that was there.
+    and replaces any that was there if `overwrite`.
     """
     target = Path(os.path.expanduser(path))
     suffix = target.suffix.lower()
@@ -42,10 +44,19 @@ def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str
             f"A {suffix} file holds one table, but there are {len(tables)} ({listing(tables)}). "
             "Write to .xlsx, which has a sheet for each."
         )
-    sheets = {name: _rows(table) for name, table in tables.items()}
-    content = _workbook(sheets) if suffix == ".xlsx" else _text(next(iter(sheets.values())), _SEPARATORS[suffix])
+    if suffix == ".xlsx":
+        content = _workbook({name: plain_rows(table) for name, table in tables.items()})
+    else:
+        # Without the byte-order mark Excel assumes the local code page.
+        content = codecs.BOM_UTF8 + as_csv(next(iter(tables.values())), _SEPARATORS[suffix])
+    write_whole(target, content, overwrite=overwrite)
+
+
+def write_whole(target: Path, content: bytes, *, overwrite: bool) -> None:
     try:
-        _replace(Path(os.path.realpath(target)), content)
+        _replace(Path(os.path.realpath(target)), content, overwrite)
+    except FileExistsError:
+        raise JaxblockError(f"{target} exists. Choose another name, or give overwrite=True.") from None
     except OSError as error:
         raise JaxblockError(
             f"Cannot write {target}: {error.strerror}. "
@@ -53,7 +64,7 @@ def write_tables(tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str
         ) from None
 
 
-def _rows(table: pd.DataFrame) -> list[list[Value]]:
+def plain_rows(table: pd.DataFrame) -> list[list[Value]]:
     """The header and the rows, as plain values."""
     if any(name is not None for name in table.index.names) or not pd.api.types.is_integer_dtype(table.index):
         table = table.reset_index(allow_duplicates=True)
@@ -72,16 +83,15 @@ def _plain(value: Any) -> Value:
     return float(value) if isinstance(value, Real) else str(value)
 
 
-def _text(rows: list[list[Value]], sep: str) -> bytes:
+def as_csv(table: pd.DataFrame, sep: str = ",") -> bytes:
     def guarded(value: Value) -> Value:
         return "'" + value if isinstance(value, str) and FORMULA_START.match(value) else value
 
     stream = io.StringIO()
     # Every label is quoted, so that a spreadsheet set to another separator finds no formula inside one.
     writer = csv.writer(stream, delimiter=sep, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([guarded(value) for value in row] for row in rows)
-    # Without the byte-order mark Excel assumes the local code page.
-    return stream.getvalue().encode("utf-8-sig", errors="backslashreplace")
+    writer.writerows([guarded(value) for value in row] for row in plain_rows(table))
+    return stream.getvalue().encode("utf-8", errors="backslashreplace")
 
 
 def _workbook(sheets: Mapping[str, list[list[Value]]]) -> bytes:
@@ -133,7 +143,7 @@ def _title(name: str, taken: Collection[str]) -> str:
     return title
 
 
-def _replace(target: Path, content: bytes) -> None:
+def _replace(target: Path, content: bytes, overwrite: bool) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
@@ -142,6 +152,12 @@ def _replace(target: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        if not overwrite:
+            # Unlike a rename, a link fails if the name is taken. Some file systems have no links.
+            with contextlib.suppress(OSError):
+                return os.link(draft, target)
+            if target.exists():
+                raise FileExistsError
+        return os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,0 +1,53 @@
+"""The `jaxblock` command. Nothing heavy is imported until the arguments are known to be sound."""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Sequence
+
+from jaxblock.cli import console
+from jaxblock.cli.arguments import UsageError, build_parser, check_together
+from jaxblock.cli.destinations import destinations
+from jaxblock.cli.wording import explain
+
+__all__ = ["main"]
+
+FAILED, MISUSED, INCOMPLETE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command, by default with the arguments of the process, and returns its exit status."""
+    arguments = Namespace(traceback=False)
+    try:
+        with console.on_interrupt(console.exit_at_once) if argv is None else contextlib.nullcontext():
+            arguments = build_parser().parse_args(argv)
+            return _run(arguments)
+    except SystemExit:  # --help and --version
+        return 0
+    except UsageError as error:
+        console.tell("error", str(error))
+        return MISUSED
+    except KeyboardInterrupt:
+        console.tell("error", "interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        console.tell("error", "the output was cut short, because its reader closed the pipe")
+        return PIPE_CLOSED
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        console.tell("error", explain(error, arguments))
+        return FAILED
+
+
+def _run(arguments: Namespace) -> int:
+    check_together(arguments)
+    files = destinations(arguments)
+
+    from jaxblock.cli import analyses, layouts, results
+
+    found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
+    results.tell_messages(found)
+    if all(each.error for each in found):
+        return FAILED
+    results.deliver(found, files, arguments)
+    return INCOMPLETE if any(each.error or not each.summary.get("converged", True) for each in found) else 0

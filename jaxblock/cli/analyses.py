@@ -1,0 +1,134 @@
+"""`jaxblock fit` and `jaxblock recover`: one call of the library for each trait."""
+
+import os
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxblock as jb
+from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
+from jaxblock.cli.results import Result, recording, stacked, table_text
+from jaxblock.cli.wording import rephrased
+from jaxblock.errors import JaxblockError
+from jaxblock.tables.matrices import read_matrix
+from jaxblock.tables.sources import TableFile
+
+
+def run(arguments: Namespace) -> list[Result]:
+    if arguments.cache is not None:
+        # For each program that it loads, XLA logs kilobytes about "features" that are only tuning hints.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+        try:
+            jb.enable_cache(os.path.expanduser(arguments.cache))
+        except OSError as error:
+            raise JaxblockError(
+                f"Cannot keep a cache in {arguments.cache!r}: {error.strerror}. Name a folder."
+            ) from None
+    file = TableFile(arguments.file, reading_options(arguments))
+    if arguments.command == "fit":
+        analyse, traits, options = _fit, _traits(arguments), _fit_options(arguments)
+    else:
+        names = ("treatment", "block", "replicate", "method", "covariates", "negative", "ddf", "level")
+        analyse, traits, options = _recover, arguments.response, given(arguments, *names)
+    results = [Result(trait) for trait in dict.fromkeys(traits)]
+    for result in results:
+        with recording(result, arguments):
+            analyse(result, file, options, arguments)
+    return results
+
+
+def _traits(arguments: Namespace) -> list[str]:
+    left, tilde, _ = arguments.formula.partition("~")
+    if arguments.response and tilde and left.strip():
+        raise UsageError('The formula has a response, and so has --response. Begin the formula with "~".')
+    return arguments.response or [left.strip().strip("`")]
+
+
+def _fit_options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, "factors", "method", "negative", "weights", "residual", "max_iterations")
+    options |= mappings(arguments, "hold", "start", "covariance", "kinship")
+    if "kinship" in options:
+        options["kinship"] = {term: read_matrix(path) for term, path in options["kinship"].items()}
+    return options
+
+
+def _formula(trait: str, arguments: Namespace) -> str:
+    if not arguments.response:
+        return arguments.formula
+    # Between backticks anything is a column's name, and only another backtick could end it.
+    if "`" in trait or not trait:
+        raise JaxblockError(
+            f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it with names=."
+        )
+    return f"`{trait}` ~ {arguments.formula.strip().removeprefix('~').strip()}"
+
+
+def _summary(fit: "jb.Fit") -> dict[str, Any]:
+    names = ("formula", "method", "converged", "n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
+    return {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
+
+
+def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
+    fit = jb.fit(_formula(str(result.trait), arguments), file, **options)
+    coefficients = pd.DataFrame({"estimate": fit.coef, "std_error": np.sqrt(np.diag(fit.vcov))})
+    result.summary = _summary(fit)
+    result.tables = {
+        "components": fit.components.reset_index(names="parameter"),
+        "coefficients": coefficients.reset_index(names="coefficient"),
+    }
+    report = [rephrased(str(fit))]
+    if arguments.anova:
+        result.tables["anova"] = fit.anova(arguments.ddf).reset_index(names="term")
+        report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
+
+    shared = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+    letters, kind = arguments.letters and (arguments.adjust or True), arguments.heritability_kind or "cullis"
+    adjust = arguments.adjust or ("tukey" if arguments.control is None else "dunnett")
+    requests: dict[str, tuple[str, Any]] = {
+        "means": ("Adjusted means", lambda term: fit.means(term, letters=letters, **shared)),
+        "pairs": (f"Differences (adjustment: {adjust})", lambda term: _pairs(fit, term, adjust, arguments, shared)),
+        "blups": ("Predicted effects", fit.blups),
+        "heritability": (
+            "Heritability",
+            lambda term: pd.DataFrame({"kind": [kind], "estimate": fit.heritability(term, kind)}),
+        ),
+    }
+    for name, terms in given(arguments, *requests).items():
+        title, tabulate = requests[name]
+        parts = {term: tabulate(term) for term in terms}
+        result.tables[name] = stacked(parts, "term")
+        report += [table_text(f"{title} of {term}", table) for term, table in parts.items()]
+    result.report = "\n\n".join(report)
+
+
+def _pairs(fit: "jb.Fit", term: str, adjust: str, arguments: Namespace, shared: dict[str, Any]) -> pd.DataFrame:
+    """A level of a combination of factors is typed and shown with colons, as the term is."""
+
+    def typed(level: Any) -> Any:
+        return ":".join(map(str, level)) if isinstance(level, tuple) else level
+
+    control = arguments.control
+    if control is not None and ":" in term:
+        levels = fit.means(term, **shared).iloc[:, : term.count(":") + 1].itertuples(index=False, name=None)
+        control = next((level for level in levels if typed(level) == control), control)
+    table = fit.pairs(term, control=control, adjust=adjust, **shared)
+    return table.assign(first=table["first"].map(typed), second=table["second"].map(typed))
+
+
+def _recover(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
+    found = jb.recover(file, str(result.trait), **options)
+    result.report, result.tables = rephrased(str(found)), found.tables()
+    result.summary = _summary(found.fit) | {"design": str(found.design), "efficiency_factor": found.efficiency_factor}
+    wanted = arguments.table or ()
+    # These two grow as the square of the number of treatments.
+    if "pairs" in wanted:
+        result.tables["pairs"] = found.pairs()
+    if "lost_contrasts" in wanted:
+        weights = found.lost_contrasts.rename_axis(columns="treatment").stack()
+        result.tables["lost_contrasts"] = weights.reset_index(name="weight")
+    for name in wanted:
+        if result.table(name) is None:
+            reason = "equal blocks" if name == "strata" else 'method="shah"'
+            raise JaxblockError(f"There is no table {name!r}, which needs {reason}. Leave it out of table=.")

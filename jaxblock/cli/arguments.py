@@ -1,0 +1,237 @@
+"""The flags and their help."""
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxblock import __version__
+from jaxblock.cli import console, values
+from jaxblock.cli.generators import GENERATORS, NAMES, OPTIONS
+from jaxblock.cli.wording import flag
+
+METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
+REQUESTS = ("anova", "means", "pairs", "blups", "heritability")  # tables of `fit` that a flag asks for
+TABLES = {
+    "fit": ("summary", "components", "coefficients", *REQUESTS),
+    "recover": (
+        *("summary", "means", "intra", "inter", "combined", "variances", "anova", "anova_blocks", "weights"),
+        *("strata", "roots", "errors", "gain", "pairs", "lost_contrasts"),
+    ),
+    "layout": ("summary", "layout"),
+}
+READING = (
+    *("labels", "numbers", "missing", "missing_in", "decimal", "similar_labels", "fill_down", "header", "names"),
+    *("skip_rows", "keep_rows", "sheet", "sep", "encoding"),
+)
+
+_FIT = """\
+  jaxblock fit trial.csv "yield ~ gen + rep + (1|rep:block)" --means gen --anova
+  jaxblock fit trial.csv "yield ~ rep + (1|gen) + (1|rep:block)" --blups gen --heritability gen
+  jaxblock fit trial.csv "~ gen + rep + (1|rep:block)" --response yield height --means gen -o means.xlsx
+"""
+_RECOVER = """\
+  jaxblock recover trial.csv --response yield --treatment gen --block block --replicate rep
+  jaxblock recover trial.csv --response yield height --treatment gen --block block --replicate rep --json
+"""
+_LAYOUT = """\
+  jaxblock layout alpha --treatments 24 --block-size 4 --replicates 3 --seed 1 -o book.csv
+"""
+_STATUS = "\nExit status: 0 done, 1 failed, 2 wrong arguments, 3 a trait failed or did not converge."
+
+
+class UsageError(Exception):
+    """Arguments that make no sense, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation in a script would break when a flag is added.
+        super().__init__(**settings, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        console.show(message)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    firsts = "".join(each.splitlines(keepends=True)[0] for each in (_FIT, _RECOVER, _LAYOUT))
+    parser = _Parser(
+        prog="jaxblock", description="REML analysis of block designs.", epilog=f"examples:\n{firsts}{_STATUS}"
+    )
+    parser.add_argument("--version", action="version", version=f"jaxblock {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", prog="jaxblock")
+    _add_fit(_command(commands, "fit", "fit a linear mixed model to a field book", _FIT, "FILE FORMULA"))
+    about = "intra-block, inter-block and combined analyses of a block design"
+    roles = "FILE --response COLUMN... --treatment COLUMN --block COLUMN"
+    _add_recover(_command(commands, "recover", about, _RECOVER, roles))
+    layout = _command(commands, "layout", "make a randomised field book", _LAYOUT, "DESIGN")
+    _add_layouts(layout.add_subparsers(dest="design", required=True, metavar="DESIGN", prog="jaxblock layout"))
+    return parser
+
+
+def _command(commands: Any, name: str, about: str, examples: str, usage: str, **settings: Any) -> Any:
+    text = {"help": about, "description": f"{about[0].upper()}{about[1:]}.", "epilog": f"examples:\n{examples}"}
+    return commands.add_parser(name, usage=f"%(prog)s {usage} [options]", **text, **settings)
+
+
+def _many(group: Any, name: str, metavar: str, about: str, **settings: Any) -> None:
+    group.add_argument(*name.split(), nargs="+", action="extend", metavar=metavar, help=about, **settings)
+
+
+def _add_fit(parser: Any) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, space-separated text or xlsx")
+    parser.add_argument("formula", metavar="FORMULA", help="as in lme4. It can evaluate Python, so it must be your own")
+    model = parser.add_argument_group("model")
+    _many(model, "--response --traits", "COLUMN", 'traits to fit in turn, to a formula that begins with "~"')
+    _many(model, "--factors", "COLUMN", "numeric columns that are labels")
+    _add_estimation(model, METHODS, "kenward-roger, or satterthwaite after ml")
+    model.add_argument("--weights", metavar="COLUMN", help="known weights: reciprocal variances")
+    model.add_argument("--residual", metavar="TEXT", help='such as "ar1(col):ar1(row)" or "by(site)"')
+    model.add_argument(
+        "--kinship",
+        nargs=2,
+        action="append",
+        metavar=("TERM", "FILE"),
+        help="a square matrix with labels on both sides",
+    )
+    _many(
+        model, "--covariance", "TERM=KIND", 'of a term such as (0+env|gen): us, diag, "fa(1)"', type=values.named_text
+    )
+    _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
+    _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
+    model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one climb")
+
+    tables = parser.add_argument_group("results")
+    tables.add_argument("--anova", action="store_true", help="Type III F tests of the fixed terms")
+    _many(tables, "--means", "TERM", "adjusted means of fixed factors, such as gen or gen:nitro")
+    tables.add_argument("--letters", action="store_true", help="give a letter to means that do not differ")
+    _many(tables, "--pairs", "TERM", "differences between adjusted means")
+    tables.add_argument("--control", metavar="LEVEL", help="compare each level with this one only")
+    tables.add_argument(
+        "--adjust",
+        choices=("tukey", "dunnett", "holm", "bonferroni", "none"),
+        help="for pairs and letters (default: tukey, or dunnett with a control)",
+    )
+    _many(tables, "--by", "FACTOR", "means and pairs within each level of these")
+    _many(tables, "--at", "NAME=VALUE", "values of covariates for means and pairs", type=values.named_number)
+    _many(tables, "--blups", "TERM", "predicted effects of random terms")
+    _many(tables, "--heritability", "TERM", "of the means of random factors")
+    tables.add_argument("--heritability-kind", choices=("cullis", "piepho", "standard"), help="(default: cullis)")
+    _add_output(parser, "fit")
+    _add_reading(parser)
+
+
+def _add_recover(parser: Any) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, space-separated text or xlsx")
+    model = parser.add_argument_group("model")
+    _many(model, "--response --traits", "COLUMN", "traits to analyse in turn", required=True)
+    model.add_argument("--treatment", metavar="COLUMN", required=True, help="fixed")
+    _many(model, "--block", "COLUMN", "random: one column, or two for rows and columns", required=True)
+    model.add_argument("--replicate", metavar="COLUMN", help="fixed. Labels of blocks may begin again in each")
+    _many(model, "--covariates", "COLUMN", "numeric columns, each with one slope")
+    _add_estimation(model, (*METHODS, "shah"), "satterthwaite")
+    _add_output(parser, "recover")
+    _add_reading(parser)
+
+
+def _add_estimation(group: Any, methods: tuple[str, ...], ddf: str) -> None:
+    group.add_argument("--method", choices=methods, metavar="NAME", help=f"{', '.join(methods)} (default: reml)")
+    group.add_argument("--negative", action="store_true", help="let variances go below zero")
+    group.add_argument(
+        "--ddf", choices=("kenward-roger", "satterthwaite", "asymptotic"), help=f"degrees of freedom (default: {ddf})"
+    )
+    group.add_argument("--level", type=float, metavar="P", help="of confidence limits (default: 0.95)")
+    group.add_argument("--cache", metavar="FOLDER", help="keep compiled programs here, where only you can write")
+
+
+def _add_layouts(designs: Any) -> None:
+    for name, generator in GENERATORS.items():
+        typed = name.replace("_", "-")
+        example = f"  jaxblock layout {typed} {generator.example} --seed 1 -o book.csv\n"
+        usage = " ".join(["--treatments N", *(f"{flag(each)} N" for each in generator.required)])
+        parser = _command(designs, typed, generator.about, example, usage, aliases=[name] * (name != typed))
+        parser.set_defaults(generator=name)
+        treatments = parser.add_mutually_exclusive_group(required=True)
+        treatments.add_argument("--treatments", **NAMES, help="a count, or their names")
+        treatments.add_argument("--treatments-from", nargs=2, metavar=("FILE", "COLUMN"), help="names from a table")
+        for option in (*generator.required, *generator.optional):
+            parser.add_argument(flag(option), required=option in generator.required, **OPTIONS[option])
+        parser.add_argument("--seed", type=int, metavar="N", help="by default a new one is drawn and reported")
+        _add_output(parser, "layout")
+        _add_reading(parser)
+
+
+def _add_output(parser: Any, command: str) -> None:
+    group, tables = parser.add_argument_group("output"), TABLES[command]
+    printed = group.add_mutually_exclusive_group()
+    printed.add_argument("--json", action="store_true", help="print JSON in place of the report")
+    printed.add_argument("--csv", action="store_true", help="print one table as CSV in place of the report")
+    group.add_argument("-o", "--output", metavar="FILE", help="also write to .xlsx, .csv, .tsv or .json")
+    _many(group, "--table", "NAME", f"give only these: {', '.join(tables)}", choices=tables)
+    group.add_argument("--overwrite", action="store_true", help="replace an earlier output, but never an input")
+    group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
+
+
+def _add_reading(parser: Any) -> None:
+    group = parser.add_argument_group("reading the file (rows, columns and sheets count from 1)")
+    _many(group, "--labels", "COLUMN", "keep as text, as typed")
+    _many(group, "--numbers", "COLUMN", "must be numeric")
+    _many(group, "--missing", "MARK", "more markers of a missing value, in any column")
+    group.add_argument("--missing-in", nargs=2, action="append", metavar=("COLUMN", "MARK"), help="or in one column")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark: "." or ","')
+    group.add_argument(
+        "--similar-labels", choices=("refuse", "merge", "keep"), help="labels that differ only in case or spacing"
+    )
+    _many(group, "--fill-down", "COLUMN", "an empty cell repeats the one above")
+    group.add_argument("--header", type=int, metavar="ROW", help="the row of column names")
+    _many(group, "--names", "N=NAME", "rename columns by number: 5=height", type=values.column_name)
+    _many(group, "--skip-rows", "ROW", "rows to leave out: 2 74-80", type=values.rows)
+    _many(group, "--keep-rows", "ROW", "rows that are data, though they look like totals or notes", type=values.rows)
+    group.add_argument("--sheet", type=values.sheet, help="the name or number of a sheet")
+    group.add_argument("--sep", type=values.separator, help='the separator: one character, "tab" or "space"')
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+
+
+def given(arguments: argparse.Namespace, *options: str) -> dict[str, Any]:
+    """Those of the options that were typed, so that the defaults are the library's own."""
+    found = {option: getattr(arguments, option, None) for option in options}
+    return {option: value for option, value in found.items() if value is not None and value is not False}
+
+
+def mappings(arguments: argparse.Namespace, *options: str) -> dict[str, dict[Any, Any]]:
+    """As `given`, for options that pair names with values."""
+    found = given(arguments, *options)
+    for option, pairs in found.items():
+        if len(dict(pairs)) < len(pairs):
+            raise UsageError(f"{flag(option)} gives one name two values. Keep one.")
+    return {option: dict(pairs) for option, pairs in found.items()}
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For `read_table`."""
+    options = given(arguments, *READING) | mappings(arguments, "names")
+    for option in given(arguments, "skip_rows", "keep_rows"):
+        runs = options[option]
+        options[option] = runs[0] if len(runs) == 1 else {row for run in runs for row in run}
+    options["missing"] = {None: options.get("missing", [])}  # None stands for every column
+    for column, marker in options.pop("missing_in", []):
+        options["missing"].setdefault(column, []).append(marker)
+    return options
+
+
+def check_together(arguments: argparse.Namespace) -> None:
+    """A flag that would have no effect is refused."""
+    needs = {"overwrite": ("output",)}
+    if arguments.command == "layout":
+        needs |= dict.fromkeys(READING, ("treatments_from",))
+    if arguments.command == "fit":
+        needs |= dict.fromkeys(("by", "at", "level"), ("means", "pairs"))
+        needs |= {"letters": ("means",), "control": ("pairs",), "adjust": ("pairs", "letters")}
+        needs |= {"ddf": ("means", "pairs", "anova"), "heritability_kind": ("heritability",)}
+        for table in arguments.table or ():
+            if table in REQUESTS and not given(arguments, table):
+                raise UsageError(f"--table {table} needs {flag(table)}.")
+    for option in given(arguments, *needs):
+        if not given(arguments, *needs[option]):
+            raise UsageError(f"{flag(option)} has no effect without {' or '.join(map(flag, needs[option]))}.")

@@ -1,0 +1,89 @@
+"""Which table goes to which file, settled and checked before any work is done."""
+
+import contextlib
+import os
+import stat
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from jaxblock.cli.arguments import REQUESTS, UsageError, given
+from jaxblock.errors import JaxblockError, listing
+
+Destinations = dict[Path, list[str] | None]  # None stands for every table
+
+
+def chief_tables(arguments: Namespace) -> list[str]:
+    """What was asked for, where not every table can be given."""
+    if arguments.table:
+        return list(dict.fromkeys(arguments.table))
+    if arguments.command == "fit":
+        return list(given(arguments, *REQUESTS)) or ["components"]
+    return ["means" if arguments.command == "recover" else "layout"]
+
+
+def destinations(arguments: Namespace) -> Destinations:
+    tables, inputs = chief_tables(arguments), _inputs(arguments)
+    if arguments.csv and len(tables) > 1:
+        raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
+    _refuse_printing_into(inputs)
+    if arguments.output is None:
+        return {}
+    path = Path(os.path.expanduser(arguments.output))
+    files: Destinations
+    if path.suffix.lower() in (".csv", ".tsv"):
+        files = {path.with_stem(f"{path.stem}_{name}") if len(tables) > 1 else path: [name] for name in tables}
+    elif path.suffix.lower() in (".xlsx", ".json"):
+        # A second sheet would make a field book ambiguous when it is read again.
+        files = {path: tables if arguments.table or arguments.command == "layout" else None}
+    else:
+        raise UsageError(f"Cannot tell the format of {arguments.output!r}. End it with .xlsx, .csv, .tsv or .json.")
+    if len({os.path.realpath(each) for each in files}) < len(files):
+        raise JaxblockError(f"Some of {listing(files)} are links to one file. Choose another name for --output.")
+    for each in files:
+        try:
+            _check(each, inputs, arguments.overwrite)
+        except OSError as error:
+            raise JaxblockError(f"Cannot write {each}: {error.strerror}. Choose another --output.") from None
+    return files
+
+
+def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
+    """Files are told apart by device and inode, which sees through links and spellings."""
+    named = given(arguments, "file", "kinship", "treatments_from")
+    paths = [
+        named.get("file"),
+        named.get("treatments_from", [None])[0],
+        *(path for _, path in named.get("kinship", ())),
+    ]
+    found = {}
+    for path in filter(None, paths):
+        with contextlib.suppress(OSError):  # the reader will say what is wrong
+            found[path] = os.stat(os.path.expanduser(path))
+    return found
+
+
+def _refuse_printing_into(inputs: dict[str, os.stat_result]) -> None:
+    try:
+        printed = os.fstat(sys.stdout.fileno())
+    except (OSError, ValueError, AttributeError):
+        return
+    for name, each in inputs.items():
+        if stat.S_ISREG(each.st_mode) and os.path.samestat(printed, each):
+            raise JaxblockError(f"Standard output is redirected to the input {name}. Send it to another file.")
+
+
+def _check(path: Path, inputs: dict[str, os.stat_result], overwrite: bool) -> None:
+    target = Path(os.path.realpath(path))  # what the writer will replace
+    if target.exists():
+        for name, each in inputs.items():
+            if os.path.samestat(target.stat(), each):
+                raise JaxblockError(f"{path} is the input {name}, which is never overwritten. Choose another --output.")
+        if not target.is_file():
+            raise JaxblockError(f"Cannot write {path}: it is a folder or a device. Choose another --output.")
+        if not overwrite:
+            raise JaxblockError(f"{path} exists. Choose another --output, or give --overwrite.")
+    if not target.parent.is_dir():
+        raise JaxblockError(f"Cannot write {path}: there is no folder {target.parent}. Make it first.")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise JaxblockError(f"Cannot write {path}: it or its folder is read-only. Choose another --output.")

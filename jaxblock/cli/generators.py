@@ -1,0 +1,91 @@
+"""The layout generators as subcommands. They are listed here so that --help need not import them."""
+
+from typing import Any, NamedTuple
+
+from jaxblock.cli import values
+
+
+class Generator(NamedTuple):
+    about: str
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    example: str
+
+
+GENERATORS = {
+    "alpha": Generator(
+        "complete replicates of incomplete blocks, for any number of treatments",
+        ("block_size", "replicates"),
+        (),
+        "--treatments 24 --block-size 4 --replicates 3",
+    ),
+    "complete_blocks": Generator(
+        "each replicate is one block", ("replicates",), (), "--treatments Ada Bor Cid --replicates 4"
+    ),
+    "square_lattice": Generator(
+        "p x p treatments in blocks of p", (), ("replicates", "classifications"), "--treatments 25 --replicates 3"
+    ),
+    "lattice_square": Generator(
+        "p x p treatments in squares of rows and columns",
+        (),
+        ("replicates", "classifications"),
+        "--treatments 16 --classifications 0,1 2,3",
+    ),
+    "rectangular_lattice": Generator(
+        "p(p - 1) treatments in blocks of p - 1",
+        (),
+        ("replicates", "classifications"),
+        "--treatments 20 --replicates 3",
+    ),
+    "bib": Generator(
+        "every pair of treatments meets equally often",
+        ("block_size",),
+        ("replicates",),
+        "--treatments 13 --block-size 4",
+    ),
+    "linked_blocks": Generator(
+        "every two blocks overlap equally", ("block_size",), ("replicates",), "--treatments 10 --block-size 4"
+    ),
+    "cyclic": Generator(
+        "shifts of initial blocks",
+        (),
+        ("block_size", "replicates", "initial_blocks"),
+        "--treatments 13 --initial-blocks 0,1,4 0,2,7",
+    ),
+    "group_divisible": Generator(
+        "one concurrence within groups, another between them",
+        ("groups", "block_size"),
+        ("replicates", "concurrences"),
+        "--treatments 12 --groups 6 --block-size 4 --concurrences 2 1",
+    ),
+    "augmented": Generator(
+        "checks in every block, new treatments once each",
+        ("checks", "blocks"),
+        (),
+        "--treatments 40 --checks Ada Bor --blocks 5",
+    ),
+    "split_plot": Generator(
+        "each block is a whole plot",
+        ("whole_treatments", "replicates"),
+        (),
+        "--whole-treatments dry wet --treatments 4 --replicates 3",
+    ),
+}
+
+NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+_COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
+_LISTS: dict[str, Any] = {"nargs": "+", "action": "extend", "type": values.whole_numbers, "metavar": "N,N"}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "block_size": {**_COUNT, "help": "plots in a block"},
+    "replicates": {**_COUNT, "help": "plots of each treatment"},
+    "groups": {**_COUNT, "help": "the number of equal groups of treatments"},
+    "blocks": {**_COUNT, "help": "the number of blocks"},
+    "checks": {**NAMES, "help": "a count, or their names"},
+    "whole_treatments": {**NAMES, "help": "of the whole plots: a count, or their names"},
+    "concurrences": {"type": int, "nargs": 2, "metavar": ("WITHIN", "BETWEEN"), "help": "meetings of a pair"},
+    "initial_blocks": {**_LISTS, "help": "the blocks to shift, with treatments counted from 0"},
+    "classifications": {
+        **_LISTS,
+        "help": "how many to use in turn, or the one for each replicate, from 0 (ROW,COLUMN in a lattice square)",
+    },
+}
