@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxblock.classical.quadratic_forms import Contrasts, Equations, eliminating, host_response, on_host
+from jaxblock.classical.error_contrasts import Contrasts
+from jaxblock.classical.quadratic_forms import Equations, eliminating, host_response, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood.arrays import rank_tolerance
 from jaxblock.likelihood.inverses import independent
@@ -106,6 +107,7 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     df, expectations = _with_error(contrasts, groups)
     lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None
     if y is not None:
-        values, error = contrasts.observe(host_response(model, y))
+        values, error, scale, _ = contrasts.squares(host_response(model, y))
+        values, error = values * np.sqrt(scale), error * scale
         sums = np.array([*(((values @ group.vectors) ** 2).sum() for group in groups), error])[: len(df)]
     return mean_square_table(lines, names, df, expectations.reshape(len(df), len(names)), sums)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.classical.squares import as_reduced, require_error, require_free_components, squares_of, term_covariances
+from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
 from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.model import MixedModel
@@ -36,8 +36,9 @@ def _newton(ratios: Callable[[Array], Array], point: Array, lower: Array) -> tup
 
 def solve_equations(model: MixedModel, algebra: Algebra, y: Array, negative: bool) -> tuple[Array, Array]:
     """The variances, NaN if no root was found, and the number of steps."""
-    reduced = jax.tree.map(jnp.asarray, as_reduced(model, algebra))
-    squares, covariances, strata = squares_of(reduced, y), term_covariances(reduced), reduced.density.restricted
+    contrasts = jax.tree.map(jnp.asarray, Contrasts.of(model, algebra))
+    reduced, squares, covariances = contrasts.reduced, contrasts.squares(y), contrasts.covariances
+    strata = reduced.density.restricted
     traces = jnp.stack([*(jnp.trace(each) for each in covariances), reduced.density.df])
     images = jnp.stack([*(each @ squares.contrasts for each in covariances), squares.contrasts])
     residual = jnp.arange(len(traces)) == len(covariances)
@@ -58,7 +59,7 @@ def solve_equations(model: MixedModel, algebra: Algebra, y: Array, negative: boo
         halved = search._replace(step=search.step / 2, steps=moved.steps)
         return jax.tree.map(lambda new, old: jnp.where(valid, new, old), moved, halved)
 
-    applies = jnp.isfinite(squares.scale) & (strata.error_df > 0)
+    applies = squares.usable & (strata.error_df > 0)
     start = jax.lax.stop_gradient(jnp.where(residual, squares.error / strata.error_df, traces[-1] / traces / 2))
     search = jax.lax.while_loop(
         lambda search: applies & (search.miss > tolerance) & (search.steps < MOST_STEPS),
@@ -76,5 +77,4 @@ def cunningham_henderson(model: MixedModel, algebra: Algebra, y: Array, negative
 
 
 def check_cunningham_henderson(model: MixedModel) -> None:
-    require_free_components(model, "cunningham-henderson")
-    require_error(as_reduced(model, model.prepare()), "cunningham-henderson")
+    with_intra_block_error(model, "cunningham-henderson")

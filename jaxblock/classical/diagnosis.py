@@ -10,9 +10,10 @@ import pandas as pd
 import scipy.linalg
 
 from jaxblock.classical.breakdown import latent_groups
+from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_components
 from jaxblock.classical.form_covariance import read_cumulants
 from jaxblock.classical.minque import prior_values
-from jaxblock.classical.quadratic_forms import Contrasts, on_host, reduced_for, require_components
+from jaxblock.classical.quadratic_forms import on_host
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.inference.summary import Section, as_html, as_text
 from jaxblock.likelihood.arrays import by_row

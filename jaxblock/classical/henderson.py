@@ -6,16 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.classical.quadratic_forms import (
-    Contrasts,
-    Equations,
-    basis,
-    compiled_estimate,
-    eliminating,
-    on_host,
-    reduced_for,
-    require_components,
-)
+from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_components
+from jaxblock.classical.quadratic_forms import Equations, basis, compiled_estimate, eliminating, on_host
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.likelihood.arrays import Array, namespace, precise, rank_tolerance
 from jaxblock.likelihood.interface import Algebra
@@ -40,6 +32,8 @@ def _containment(loadings: list[Array]) -> Array:
 def _adjusted_lines(contrasts: Contrasts, sequential: bool) -> list[Array]:
     """A basis for each Rem(βₖ): term k after those written before it, or after all that do not contain it."""
     loadings = contrasts.unit_loadings
+    if len(loadings) == 1:  # it spans every contrast, so a replicate with missing plots needs no decomposition
+        return [namespace(contrasts).diag(contrasts.used)]
     after = np.tri(len(loadings), k=-1, dtype=bool) if sequential else ~_containment(loadings).T
     return [
         eliminating(own, [after[k, j] * other for j, other in enumerate(loadings) if j != k])

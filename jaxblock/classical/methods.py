@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from jaxblock.classical import cunningham_henderson, henderson, minque, shah, yates
-from jaxblock.classical.squares import require_free_components
+from jaxblock.classical.error_contrasts import require_free_components
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.inference.analysis import Analysis, Setting
 from jaxblock.likelihood.arrays import Array, namespace, precise

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.classical.quadratic_forms import Contrasts, Equations, held_values, level_sizes, solve_for
+from jaxblock.classical.error_contrasts import Contrasts, level_sizes
+from jaxblock.classical.quadratic_forms import Equations, held_values, solve_for
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.arrays import Array, by_row, namespace, precise

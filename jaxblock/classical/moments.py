@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxblock.classical import henderson
 from jaxblock.classical.breakdown import mean_square_table, weighted_equations
+from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.form_covariance import estimate_covariance, plot_contrasts, read_cumulants
 from jaxblock.classical.minque import minque_equations, prior_values
-from jaxblock.classical.quadratic_forms import Contrasts, compiled_estimate, host_response, on_host
+from jaxblock.classical.quadratic_forms import compiled_estimate, host_response, on_host
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.arrays import by_row
 from jaxblock.likelihood.model import MixedModel, as_response

@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 import pandas as pd
 
-from jaxblock.classical.squares import as_reduced, require_free_components, squares_of, term_covariances
+from jaxblock.classical.error_contrasts import Contrasts, require_free_components
 from jaxblock.classical.trial import Trial, sizes
 from jaxblock.errors import JaxblockError
 from jaxblock.inference.analysis import Analysis
@@ -23,19 +23,16 @@ def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFram
         raise JaxblockError(f"start must be a number and cycles a whole number from 1, not {start!r} and {cycles!r}.")
     analysis = fit._analysis
     require_free_components(analysis.model, "scoring")
-    reduced = as_reduced(analysis.model, analysis.algebra)
-    squares, (roots, vectors) = (
-        squares_of(reduced, analysis.specification.y),
-        np.linalg.eigh(*term_covariances(reduced)),
-    )
-    contrasts, gamma, rows = (squares.contrasts @ vectors) ** 2 * squares.scale, float(start), []
+    contrasts = Contrasts.of(analysis.model, analysis.algebra)
+    squares, (roots, vectors) = contrasts.squares(analysis.specification.y), np.linalg.eigh(*contrasts.covariances)
+    u2, gamma, rows = (squares.contrasts @ vectors) ** 2 * squares.scale, float(start), []
     for cycle in range(1, cycles + 1):
         if not (np.isfinite(gamma) and gamma * roots[-1] > -1):
             raise JaxblockError(f"Cycle {cycle} begins at γ = {gamma:.4g}, where the likelihood is not defined.")
         xi = 1 + gamma * roots  # (23)
-        b, r = (roots * contrasts / xi**2).sum(), (contrasts / xi).sum() + squares.error * squares.scale
+        b, r = (roots * u2 / xi**2).sum(), (u2 / xi).sum() + squares.error * squares.scale
         (f11, f12), (_, f22) = np.linalg.inv(
-            [[((roots / xi) ** 2).sum(), (roots / xi).sum()], [(roots / xi).sum(), reduced.density.df]]
+            [[((roots / xi) ** 2).sum(), (roots / xi).sum()], [(roots / xi).sum(), contrasts.reduced.density.df]]
         )
         variance = f12 * b + f22 * r
         gamma += (f11 * b + f12 * r) / variance

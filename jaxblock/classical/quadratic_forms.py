@@ -4,7 +4,6 @@ Every form here ignores the fixed effects. So it is a matrix on the contrasts in
 already found, and a multiple of the pure-error sum of squares. Nothing is n × n.
 """
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,26 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arrays import Array, namespace, precise, pytree, rank_tolerance
-from jaxblock.likelihood.effects import Effect, spans
-from jaxblock.likelihood.interface import Algebra
-from jaxblock.likelihood.least_squares import LeastSquares
 from jaxblock.likelihood.model import MixedModel, as_response, check_design
-from jaxblock.likelihood.reduced import Reduced, reduce
 from jaxblock.model import planning
-from jaxblock.model.memory import require_memory
-
-# A check and the estimate that follows it would each decompose a large trial.
-_REDUCED: weakref.WeakKeyDictionary[LeastSquares, Reduced] = weakref.WeakKeyDictionary()
-
-
-def require_components(model: MixedModel, method: str) -> None:
-    if not model.covariance.components_only:
-        raise JaxblockError(
-            f"{method} needs one variance for each random term and one for the residual, and this model has a "
-            "covariance structure. Use REML, or drop the structure."
-        )
 
 
 def on_host(design: MixedModel, method: str) -> MixedModel:
@@ -61,76 +45,6 @@ def host_response(model: MixedModel, y: Any) -> np.ndarray:
             "name the response in the design's formula."
         )
     return values
-
-
-def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Reduced:
-    """The contrasts of a model that has not been reduced yet, if they fit in memory."""
-    terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
-    size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
-    require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use method="reml" or "minque".')
-    return reduce(least_squares, terms, model.weights is not None, model.free, dense=False)
-
-
-def level_sizes(effect: Effect, weights: Array) -> Array:
-    """The diagonal of Z'WZ."""
-    return (effect if effect.values is None else replace(effect, values=effect.values**2)).totals(weights)
-
-
-@pytree
-class Contrasts:
-    """The orthonormal error contrasts of a design, and how each random term enters them."""
-
-    reduced: Reduced
-
-    @classmethod
-    def of(cls, model: MixedModel, algebra: Algebra) -> "Contrasts":
-        if isinstance(algebra, Reduced):
-            return cls(algebra)
-        least_squares = algebra.least_squares
-        if namespace(model, algebra) is jnp:
-            return cls(reduced_for(model, least_squares))
-        if least_squares not in _REDUCED:
-            # A copy, since a value that held its own key would never be freed.
-            _REDUCED[least_squares] = reduced_for(model, replace(least_squares))
-        return cls(_REDUCED[least_squares])
-
-    @property
-    def used(self) -> Array:
-        """1 for a contrast, and 0 for a row of padding."""
-        loadings = self.reduced.loadings
-        return ((self.reduced.to_contrasts * loadings).sum(1) > 0.5).astype(loadings.dtype)
-
-    @property
-    def error_df(self) -> Array:
-        return self.reduced.density.restricted.error_df
-
-    @property
-    def loadings(self) -> list[Array]:
-        """Of each term: (contrasts, levels)."""
-        return [self.reduced.loadings[:, span] for span in spans([term.effect for term in self.reduced.terms])]
-
-    @property
-    def level_sizes(self) -> list[Array]:
-        return [level_sizes(term.effect, self.reduced.least_squares.weights) for term in self.reduced.terms]
-
-    @property
-    def unit_loadings(self) -> list[Array]:
-        """On a scale at which one tolerance decides every rank."""
-        xp = namespace(self)
-        largest = [sizes.max() for sizes in self.level_sizes]
-        return [part / xp.sqrt(xp.where(top > 0, top, 1)) for part, top in zip(self.loadings, largest, strict=True)]
-
-    def components(self) -> Array:
-        """Gₚ, with the residual's last: the contrasts have covariance Σ θₚGₚ."""
-        xp, pairs = namespace(self), zip(self.loadings, self.reduced.terms, strict=True)
-        parts = [part @ (part.T if term.kinship is None else term.kinship @ part.T) for part, term in pairs]
-        return xp.stack([*parts, xp.diag(self.used)])
-
-    def observe(self, y: Array) -> tuple[Array, Array]:
-        """The contrasts of one response, and its pure-error sum of squares."""
-        response = self.reduced.response(y)
-        y = namespace(self, y).where(self.reduced.least_squares.weights > 0, y, 0)
-        return self.reduced.contrasts(y), response.data.error_squares * response.scale
 
 
 def basis(columns: Array) -> Array:
@@ -173,8 +87,8 @@ class Equations:
         return cls(contrasts, forms, error_weights, traces + error, held_values(model))
 
     def sums_of_squares(self, y: Array) -> Array:
-        values, error = self.contrasts.observe(y)
-        return (namespace(self, y).asarray(self.forms) @ values) @ values + self.error_weights * error
+        values, error, scale, _ = self.contrasts.squares(y)
+        return ((namespace(self, y).asarray(self.forms) @ values) @ values + self.error_weights * error) * scale
 
     def estimate(self, y: Array) -> Array:
         return solve_for(self.expectations, self.sums_of_squares(y), self.held)

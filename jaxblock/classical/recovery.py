@@ -10,12 +10,12 @@ import pandas as pd
 
 from jaxblock.batching.placement import place
 from jaxblock.classical import methods, shah, shah_variance
+from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.estimates import Estimates, inter_block_estimates, least_squares_estimates, regression
 from jaxblock.classical.intra_block import analyses_of_variance
 from jaxblock.classical.patterson_thompson import stratum_variances
 from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.recovery_summary import sections
-from jaxblock.classical.squares import as_reduced
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.inference.analysis import Analysis, Setting
@@ -119,17 +119,17 @@ class Recovery:
         if self.method != "shah":
             return None
         analysis = self._analysis
-        return shah_variance.estimated_roots(as_reduced(analysis.model, analysis.algebra), analysis.specification.y)
+        return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y)
 
     def _combined(self) -> Estimates:
         analysis = self._analysis
         functions = adjusted_means(analysis, [self._trial.treatment], None, None).functions
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), functions.unknown)
-        reduced, y, rows = as_reduced(analysis.model, analysis.algebra), analysis.specification.y, functions.rows
-        covariance = rows @ shah_variance.combined_covariance(reduced, y, analysis.params) @ rows.T
-        values = rows @ shah.shah_effects(analysis.model, reduced, y)
-        return Estimates.on(reduced.density.restricted.error_df, values, covariance, functions.unknown)
+        contrasts, y, rows = Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y, functions.rows
+        covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
+        values = rows @ shah.shah_effects(analysis.model, analysis.algebra, y)
+        return Estimates.on(contrasts.error_df, values, covariance, functions.unknown)
 
     @functools.cached_property
     def _estimates(self) -> dict[str, Estimates]:

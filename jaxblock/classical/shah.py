@@ -7,12 +7,11 @@ the method also covers fixed replicates, covariates and unequal replication.
 
 from typing import NamedTuple
 
-from jaxblock.classical.squares import as_reduced, require_error, require_free_components, squares_of
+from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
 from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.reduced import Reduced
 
 
 class Roots(NamedTuple):
@@ -28,9 +27,8 @@ class Roots(NamedTuple):
         return self.alike.sum(1) > 2
 
 
-def roots_of(reduced: Reduced) -> Roots:
-    xp, values = namespace(reduced), (reduced.loadings**2).sum(1)
-    sizes = reduced.terms[0].effect.totals(reduced.least_squares.weights)
+def roots_of(contrasts: Contrasts) -> Roots:
+    xp, values, sizes = namespace(contrasts), (contrasts.loadings[0] ** 2).sum(1), contrasts.level_sizes[0]
     size = sizes.max()
     tolerance = 4 * rank_tolerance(values) * size
     informative = (values > tolerance) & (values < size - tolerance)  # λ = k is inter-block error
@@ -43,12 +41,11 @@ def _is_block_design(model: MixedModel) -> bool:
     return len(terms) == 1 and terms[0].kinship is None and terms[0].effect.values is None and model.weights is None
 
 
-def _read(reduced: Reduced, y: Array) -> tuple[Roots, Array, Array]:
+def _read(contrasts: Contrasts, y: Array) -> tuple[Roots, Array, Array]:
     """The roots, the contrasts over their intra-block standard error, and σ₀²: NaN where the method does not apply."""
-    xp, roots, squares = namespace(reduced, y), roots_of(reduced), squares_of(reduced, y)
-    error_df = reduced.density.restricted.error_df
-    applies = (error_df > 0) & xp.isfinite(roots.block_size) & roots.used.any()
-    mean_square = xp.where(applies, squares.error / xp.maximum(error_df, 1), xp.nan)
+    xp, roots, squares = namespace(contrasts, y), roots_of(contrasts), contrasts.squares(y)
+    applies = squares.usable & (contrasts.error_df > 0) & xp.isfinite(roots.block_size) & roots.used.any()
+    mean_square = xp.where(applies, squares.error / xp.maximum(contrasts.error_df, 1), xp.nan)
     return roots, squares.contrasts / xp.sqrt(mean_square), mean_square * squares.scale
 
 
@@ -62,14 +59,14 @@ def shah(model: MixedModel, algebra: Algebra, y: Array) -> Array:
     xp = namespace(algebra, y)
     if not _is_block_design(model):
         return xp.full(len(model.covariance.parameters), xp.nan)
-    roots, standardised, residual = _read(as_reduced(model, algebra), y)
+    roots, standardised, residual = _read(Contrasts.of(model, algebra), y)
     total = xp.where(roots.used.any(), roots.used @ roots.values, 1)
     return xp.stack([roots.used @ (standardised**2 - 1) / total * residual, residual])
 
 
-def rho_by_contrast(reduced: Reduced, y: Array) -> Array:
+def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
     """ρ* of (3.3) for the root of each contrast. Infinite for a root that is not used: no information is recovered."""
-    xp, (roots, standardised, _) = namespace(reduced, y), _read(reduced, y)
+    xp, (roots, standardised, _) = namespace(contrasts, y), _read(contrasts, y)
     excess = xp.maximum(_variance_ratios(roots, standardised) - 1, 0)
     return xp.where(roots.used, 1 + roots.block_size * excess / xp.where(roots.used, roots.values, 1), xp.inf)
 
@@ -82,8 +79,8 @@ def shah_effects(model: MixedModel, algebra: Algebra, y: Array) -> Array:
     xp, least_squares = namespace(algebra, y), algebra.least_squares
     if not _is_block_design(model):
         return xp.full(len(least_squares.pivots), xp.nan)
-    reduced = as_reduced(model, algebra)
-    roots, standardised, residual = _read(reduced, y)
+    contrasts = Contrasts.of(model, algebra)
+    reduced, (roots, standardised, residual) = contrasts.reduced, _read(contrasts, y)
     # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
     shares = 1 - roots.used / xp.maximum(_variance_ratios(roots, standardised), 1)
     blocks = (shares * standardised * xp.sqrt(residual)) @ reduced.to_contrasts
@@ -91,14 +88,11 @@ def shah_effects(model: MixedModel, algebra: Algebra, y: Array) -> Array:
 
 
 def check_shah(model: MixedModel) -> None:
-    require_free_components(model, "shah")
     if not _is_block_design(model):
         raise JaxblockError(
             'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use method="reml".'
         )
-    reduced = as_reduced(model, model.prepare())
-    require_error(reduced, "shah")
-    roots = roots_of(reduced)
+    roots = roots_of(with_intra_block_error(model, "shah"))
     if not roots.block_size > 0:
         raise JaxblockError(
             'Shah\'s method needs blocks of one size, and these differ (a missing plot is enough). Use method="reml".'

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import betainc
 
 from jaxblock.classical import shah
+from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.recognition import DesignClass, balanced_groups, describe
 from jaxblock.classical.trial import Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.inference.comparisons import _weights
 from jaxblock.inference.summary import Section, as_html, as_text
-from jaxblock.likelihood.reduced import Reduced
 
 BETTER, WORSE = "uniformly better", "worse for large rho"
 NOTHING, TOO_FEW = "no inter-block information", "multiplicity below 3: intra-block"
@@ -46,12 +46,12 @@ def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
     return (1 + excess / spread)[()]
 
 
-def combined_covariance(reduced: Reduced, y: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def combined_covariance(contrasts: Contrasts, y: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Of `shah_effects`: (3.11) at each root's ρ*, with (2.17), by which canonical contrasts are uncorrelated."""
-    roots = shah.roots_of(reduced)
+    reduced, roots = contrasts.reduced, shah.roots_of(contrasts)
     used, values = roots.used, roots.values[roots.used]
     c = values / (roots.block_size - values)
-    rho, error_df = shah.rho_by_contrast(reduced, y)[used], reduced.density.restricted.error_df
+    rho, error_df = shah.rho_by_contrast(contrasts, y)[used], contrasts.error_df
     # What adjusting for blocks adds to the least-squares variance, as a share of what it adds within blocks.
     shares = np.ones(len(used))
     shares[used] = shah_variance_ratio(rho, p=roots.alike.sum(1)[used], e0=error_df, c=c) * (1 + c) - c
@@ -67,10 +67,10 @@ def _judged(efficiency: float, p: int, e0: int) -> str:
     return TOO_FEW if p <= 2 else BETTER if (p - 4) * (e0 - 2) >= 8 else WORSE  # Theorem 3.1
 
 
-def estimated_roots(reduced: Reduced, y: np.ndarray) -> pd.DataFrame:
+def estimated_roots(contrasts: Contrasts, y: np.ndarray) -> pd.DataFrame:
     """Each root with inter-block information, its ρ*, and the variance ratio at that ρ*."""
-    roots, rho = shah.roots_of(reduced), shah.rho_by_contrast(reduced, y)
-    firsts, e0 = np.unique(roots.alike.argmax(1)[roots.alike.any(1)]), int(reduced.density.restricted.error_df)
+    roots, rho = shah.roots_of(contrasts), shah.rho_by_contrast(contrasts, y)
+    firsts, e0 = np.unique(roots.alike.argmax(1)[roots.alike.any(1)]), int(contrasts.error_df)
     table = pd.DataFrame({"efficiency": roots.values / roots.block_size, "p": roots.alike.sum(1), "rho": rho})
     table = _numbered(table.iloc[firsts].sort_values("efficiency"), e0)
     return table.assign(variance_ratio=_ratios(table, table["rho"].to_numpy(), e0), rho=table["rho"].where(table.p > 2))

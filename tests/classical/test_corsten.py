@@ -45,7 +45,7 @@ def case(request):
 @pytest.mark.parametrize("random", [False, True])
 def test_effects_factors_and_canonical_values_equal_dense_gls(case, random):
     count, n = case.T.shape[1], len(case.y)
-    variances = [1.3, 0.4][: len(case.Zs)] + [0.7] if random else None
+    variances = [*[1.3, 0.4][: len(case.Zs)], 0.7] if random else None
     V = np.eye(n) + (sum(each / 0.7 * Z @ Z.T for each, Z in zip(variances, case.Zs, strict=False)) if random else 0)
     estimates, covariance = gls(V, np.column_stack([case.T, case.S, *([] if random else case.Zs)]), case.y)
     effects, covariance = estimates[:count] - estimates[:count].mean(), covariance[:count, :count]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.classical import methods, shah
+from jaxblock.errors import listing
 from tests.classical import block_oracle
 from tests.classical.block_oracle import from_blocks, residual_projector, with_response
 from tests.oracle import differences, fixed_columns, indicators, projector, unbalanced_trial
@@ -174,5 +175,9 @@ def test_refusals():
         d=(grid["a"] * 3 + grid["b"]) // 4, e=(grid["a"] + 2 * grid["b"]) % 3, y=np.sin(np.arange(18) ** 2)
     )
     grid = pd.concat([grid, grid[:1].assign(y=2.0)])
-    with pytest.raises(jb.JaxblockError, match="'d' has no degrees of freedom"):
+    Zs = {name: indicators(grid, name) for name in "abced"}
+    ranks = {name: np.linalg.matrix_rank(np.hstack([Zs[each] for each in Zs if each != name])) for name in Zs}
+    empty = [name for name in Zs if ranks[name] == 9]  # the others span all nine cells
+    assert "d" in empty and len(empty) > 1
+    with pytest.raises(jb.JaxblockError, match=f"No degrees of freedom are left for {listing(map(repr, empty))} once"):
         jb.fit("y ~ (1 | a) + (1 | b) + (1 | c) + (1 | e) + (1 | d)", grid, method="yates")

@@ -1,0 +1,129 @@
+"""The error contrasts of a design, as the methods that equate sums of squares to their expectations read them."""
+
+import weakref
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.arrays import Array, namespace, pytree
+from jaxblock.likelihood.effects import Effect, spans
+from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.likelihood.reduced import Reduced, reduce
+from jaxblock.model.memory import require_memory
+
+# A check and the estimate that follows it would each decompose a large trial.
+_REDUCED: weakref.WeakKeyDictionary[LeastSquares, Reduced] = weakref.WeakKeyDictionary()
+
+
+def require_components(model: MixedModel, method: str) -> None:
+    if not model.covariance.components_only:
+        raise JaxblockError(
+            f"{method} needs one variance for each random term and one for the residual, and this model has a "
+            "covariance structure. Use REML, or drop the structure."
+        )
+
+
+def require_free_components(model: MixedModel, method: str) -> None:
+    require_components(model, f"The {method} method")
+    if model.held is not None:
+        raise JaxblockError(f'The {method} method cannot hold a variance. Leave out hold=, or use method="reml".')
+
+
+def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Reduced:
+    """The contrasts of a model that has not been reduced yet, if they fit in memory."""
+    terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
+    size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
+    require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use method="reml" or "minque".')
+    return reduce(least_squares, terms, model.weights is not None, model.free, dense=False)
+
+
+def level_sizes(effect: Effect, weights: Array) -> Array:
+    """The diagonal of Z'WZ."""
+    return (effect if effect.values is None else replace(effect, values=effect.values**2)).totals(weights)
+
+
+class Squares(NamedTuple):
+    """Of y / √scale, which keeps float32 in range."""
+
+    contrasts: Array  # in the span of SZ: blocks eliminating treatments
+    error: Array  # the pure-error, or intra-block, sum of squares
+    scale: Array
+    usable: Array  # false if the response is fitted exactly, or the design cannot tell the variances apart
+
+
+@pytree
+class Contrasts:
+    """The orthonormal error contrasts of a design, and how each random term enters them."""
+
+    reduced: Reduced
+
+    @classmethod
+    def of(cls, model: MixedModel, algebra: Algebra) -> "Contrasts":
+        if isinstance(algebra, Reduced):
+            return cls(algebra)
+        least_squares = algebra.least_squares
+        if namespace(model, algebra) is jnp:
+            return cls(reduced_for(model, least_squares))
+        if least_squares not in _REDUCED:
+            # A copy, since a value that held its own key would never be freed.
+            _REDUCED[least_squares] = reduced_for(model, replace(least_squares))
+        return cls(_REDUCED[least_squares])
+
+    @property
+    def used(self) -> Array:
+        """1 for a contrast, and 0 for a row of padding."""
+        loadings = self.reduced.loadings
+        return ((self.reduced.to_contrasts * loadings).sum(1) > 0.5).astype(loadings.dtype)
+
+    @property
+    def error_df(self) -> Array:
+        return self.reduced.density.restricted.error_df
+
+    @property
+    def loadings(self) -> list[Array]:
+        """Of each term: (contrasts, levels)."""
+        return [self.reduced.loadings[:, span] for span in spans([term.effect for term in self.reduced.terms])]
+
+    @property
+    def level_sizes(self) -> list[Array]:
+        return [level_sizes(term.effect, self.reduced.least_squares.weights) for term in self.reduced.terms]
+
+    @property
+    def unit_loadings(self) -> list[Array]:
+        """On a scale at which one tolerance decides every rank."""
+        xp = namespace(self)
+        largest = [sizes.max() for sizes in self.level_sizes]
+        return [part / xp.sqrt(xp.where(top > 0, top, 1)) for part, top in zip(self.loadings, largest, strict=True)]
+
+    @property
+    def covariances(self) -> list[Array]:
+        """Each term's Gₚ: the contrasts have covariance σ²I + Σ σₚ²Gₚ."""
+        pairs = zip(self.loadings, self.reduced.terms, strict=True)
+        return [part @ (part.T if term.kinship is None else term.kinship @ part.T) for part, term in pairs]
+
+    def components(self) -> Array:
+        """The same stacked, with the residual's last."""
+        xp = namespace(self)
+        return xp.stack([*self.covariances, xp.diag(self.used)])
+
+    def squares(self, y: Array) -> Squares:
+        xp, reduced = namespace(self, y), self.reduced
+        response = reduced.response(y)
+        contrasts = reduced.contrasts(xp.where(reduced.least_squares.weights > 0, y, 0)) / xp.sqrt(response.scale)
+        return Squares(contrasts, response.data.error_squares, response.scale, response.fault == 0)
+
+
+def with_intra_block_error(model: MixedModel, method: str) -> Contrasts:
+    """The contrasts of a design on the host, for a method that starts from the intra-block mean square."""
+    require_free_components(model, method)
+    contrasts = Contrasts.of(model, model.prepare())
+    if contrasts.error_df < 1:
+        raise JaxblockError(
+            f"The {method} method needs an intra-block error, and the fixed and random terms together leave it no "
+            'degrees of freedom. Use method="reml".'
+        )
+    return contrasts
