@@ -1,0 +1,11 @@
+"""Pictures of trials, fits and studies. Each function takes `ax=` and returns its axes. They need the `plot` extra."""
+
+from jaxblock.plots.adjusted_means import means
+from jaxblock.plots.diagnostics import residuals
+from jaxblock.plots.likelihood import profile
+from jaxblock.plots.maps import field_map
+from jaxblock.plots.recovery import intra_vs_combined
+from jaxblock.plots.study_curves import study
+from jaxblock.plots.variograms import variogram
+
+__all__ = ["field_map", "intra_vs_combined", "means", "profile", "residuals", "study", "variogram"]

@@ -1,0 +1,145 @@
+"""Adjusted means, a row each, with their intervals and letters."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError
+from jaxblock.inference.fit import At, Fit
+from jaxblock.inference.letters import letter_display
+from jaxblock.inference.means import Names, adjusted_means
+from jaxblock.plots import canvas
+from jaxblock.plots.canvas import BLUE, GREY, LITERAL, SMALL, Axes
+
+MOST_NAMED = 80  # a new figure grows to name this many means
+LEAST_ROW = 6  # points that a name needs
+LEADERS = 10  # listed when the rest cannot be named
+
+
+def means(
+    fit: Fit,
+    term: Names,
+    by: Names | None = None,
+    *,
+    letters: bool | str | None = None,
+    sort: bool = True,
+    top: int | None = None,
+    ddf: str | None = None,
+    level: float = 0.95,
+    at: At = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The table of `Fit.means`, whose arguments these are. Means too many for the axes are numbered, not named.
+
+    Args:
+        letters: True for Tukey's, another adjustment, or False. By default Tukey's, if the means can be named.
+        sort: Highest first, or if False in the order of the levels.
+        top: Draws only so many of the highest means, for each level of `by`. Tests still allow for all of them.
+    """
+    canvas.require(fit, Fit, "jb.fit")
+    canvas.require_count("top", top)
+    found = adjusted_means(fit._analysis, term, by, at)
+    families = found.groups()
+    rows = sum(len(family[:top]) for family in families) + bool(found.by) * len(families)
+    room = MOST_NAMED if ax is None else canvas.size_in_points(canvas.axes(ax))[1] / LEAST_ROW
+    named = rows <= room or (ax is None and bool(letters or top))
+    if letters and not named:
+        raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give top=, or taller axes.")
+    letters = named if letters is None else letters
+    table = fit.means(term, by, ddf=ddf, level=level, at=at, letters=letters)
+    if table["estimate"].isna().all():
+        raise JaxblockError(f"No mean can be drawn: {table['note'].iloc[0]}. See fit.means.")
+    total, table = len(table), table.drop(columns=found.labels.columns)
+    table["name"] = _joined(found.labels[found.compared])
+    groups = [_chosen(table.iloc[family], sort, top, bool(letters)) for family in families]
+    headings = [", ".join(f"{name} {found.labels[name].iloc[each[0]]}" for name in found.by) for each in families]
+    shown = pd.concat(groups)
+    if ax is None:
+        text = shown["name"].str.len().max() + (shown["letters"].str.len().max() if letters else 0)
+        ax = canvas.axes(None, (5 + 0.07 * text, 1.3 + rows * (0.25 if rows < 16 else 0.17)) if named else (6.5, 5))
+    font = min(9, 0.85 * canvas.size_in_points(ax)[1] / rows)
+    ticks, start = [], 1
+    for group, heading in zip(groups, headings, strict=True):
+        if heading:
+            _heading(ax, heading, start, font if named else SMALL, ruled=start > 1)
+        y = start + bool(heading) + np.arange(len(group))
+        _draw_rows(ax, group, y, font if named else None)
+        ticks, start = [*ticks, *y], y[-1] + 1
+    margin = 0.6 if named else 0.02 * rows
+    ax.set_ylim(rows + margin, 1 - margin)
+    compared = ":".join(found.compared)
+    if named:
+        ax.set_yticks(ticks, shown["name"].tolist(), fontsize=font, **LITERAL)
+    elif found.by:
+        ax.set_yticks([])
+    else:
+        ax.set_yticks([1, *(each for each in ax.get_yticks() if rows / 20 < each <= rows and each % 1 == 0)])
+        _list_leaders(ax, shown)
+    order = "" if named else ", by rank" if sort else ", in the order of its levels"
+    canvas.name_axes(ax, f"{canvas.response_name(fit)}: mean and {100 * level:g}% interval", compared + order)
+    ax.grid(axis="x", color="#E5E5E5")
+    ax.set_axisbelow(True)
+    unknown, adjustment = table["estimate"].isna().sum(), "Tukey" if letters is True else str(letters).capitalize()
+    adjustment = "unadjusted" if letters == "none" else adjustment
+    notes = [
+        f"The highest {len(shown)} of {total}" * (len(shown) < total),
+        f"{unknown} not estimable" * bool(unknown and (top or not named)),
+        f"Shared letter: no significant difference ({adjustment}, {100 * (1 - level):g}%)" * bool(letters),
+    ]
+    canvas.caption(ax, notes)
+    return ax
+
+
+def _joined(labels: pd.DataFrame) -> list[str]:
+    return [":".join(map(str, row)) for row in labels.itertuples(index=False)]
+
+
+def _chosen(family: pd.DataFrame, sort: bool, top: int | None, letters: bool) -> pd.DataFrame:
+    ranked = family.sort_values("estimate", ascending=False, kind="stable").iloc[:top]
+    if letters:
+        ranked = ranked.assign(letters=_aligned(ranked["letters"].tolist(), afresh=len(ranked) < len(family)))
+    return ranked if sort else ranked.sort_index()
+
+
+def _aligned(letters: list[str], afresh: bool) -> list[str]:
+    """Each letter in a column of its own. `afresh` says the same with as few letters as these means need."""
+    sets = [re.findall(r"[A-Za-z]\d*", each) for each in letters]
+    if afresh:
+        known = [set(each) for each in sets if each]
+        alike = np.array([bool(one & other) for one in known for other in known], bool)
+        fewer = letter_display(alike.reshape(len(known), len(known)))
+        return _aligned(fewer + [""] * (len(sets) - len(known)), afresh=False)
+    columns = sorted({letter for each in sets for letter in each}, key=lambda each: (each[1:], each[0].swapcase()))
+    return ["".join(letter if letter in each else " " * len(letter) for letter in columns).rstrip() for each in sets]
+
+
+def _heading(ax: Axes, text: str, y: int, font: float, ruled: bool) -> None:
+    if ruled:
+        ax.axhline(y - 0.5, color=GREY, linewidth=0.5)
+    place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "va": "top"}
+    ax.annotate(text, (0, y - 0.5), (4, -3), fontsize=font, fontweight="bold", **place, **LITERAL)
+
+
+def _draw_rows(ax: Axes, group: pd.DataFrame, y: np.ndarray, font: float | None) -> None:
+    """Without a `font` the rows are too close for text."""
+    known = group["estimate"].notna().to_numpy()
+    rows, width = group[known], 1.4 if font else 1
+    ax.hlines(y[known], rows["lower"], rows["upper"], color=BLUE if font else "#A6CEE8", linewidth=width)
+    ax.scatter(rows["estimate"], y[known], s=0.35 * font**2 if font else 4, color=BLUE, linewidths=0, zorder=3)
+    if font is None:
+        return
+    style: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "va": "center", "fontsize": font, **LITERAL}
+    for height in y[~known]:
+        ax.annotate("not estimable", (0.5, height), ha="center", color=GREY, fontstyle="italic", **style)
+    for height, text in zip(y[known], rows.get("letters", ()), strict=False):
+        ax.annotate(text, (1, height), (5, 0), textcoords="offset points", family="monospace", **style)
+
+
+def _list_leaders(ax: Axes, table: pd.DataFrame) -> None:
+    count = int(np.clip(canvas.size_in_points(ax)[1] / 28, 1, LEADERS))
+    names = table.dropna(subset="estimate").nlargest(count, "estimate")["name"]
+    text = "\n".join(["Highest", *(f"{rank}. {name}" for rank, name in enumerate(names, 1))])
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 2}
+    ax.text(0.02, 0.98, text, transform=ax.transAxes, va="top", fontsize=SMALL, bbox=box, **LITERAL)

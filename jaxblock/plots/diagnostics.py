@@ -1,0 +1,80 @@
+"""The usual checks on residuals: against fitted values, against normal quantiles, as a histogram and in order."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.inference.fit import Fit
+from jaxblock.plots import canvas
+from jaxblock.plots.canvas import BLUE, GREY, GUIDE, VERMILION, Axes
+
+KINDS = ("fitted", "qq", "histogram", "order")
+MOST_NAMED = 5
+
+
+def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool = True, ax: Any = None) -> Any:
+    """Conditional residuals. Outliers by Bonferroni's rule at 5% are marked, and the largest named by their index.
+
+    Args:
+        kind: "fitted", "qq", "histogram" or "order", for one Axes; or several of them, for a flat array of axes.
+        studentized: Divides each residual by its own standard deviation.
+        ax: As many axes as kinds.
+    """
+    canvas.require(fit, Fit, "jb.fit")
+    kinds = list(kind) if isinstance(kind, list | tuple) and kind else [kind]
+    for each in kinds:
+        if each not in KINDS:
+            raise unknown_name("kind of residual plot", each, KINDS)
+    scaled = fit.studentized_residuals
+    values = (scaled if studentized else fit.residuals).to_numpy()
+    used = np.flatnonzero(np.isfinite(values))
+    if len(used) < 2:
+        raise JaxblockError("The model fits every plot exactly, so it leaves no residuals to check. Drop a term.")
+    values, sizes = values[used], np.nan_to_num(np.abs(scaled.to_numpy()[used]))
+    outliers = np.argsort(-sizes)[: (sizes > -special.ndtri(0.025 / len(used))).sum()]
+    name = "studentized residual" if studentized else f"{canvas.response_name(fit)}: residual"
+    spread = 1.0 if studentized else float(np.sqrt(np.mean(values**2)))
+    ranks = np.argsort(np.argsort(values, kind="stable"))
+    across = {
+        "fitted": (fit.fitted.to_numpy()[used], f"{canvas.response_name(fit)}: fitted"),
+        "qq": (special.ndtri((ranks + 0.5) / len(used)), "normal quantile"),
+        "order": (used + 1, "row of the table"),
+    }
+    panels = _panels(ax, len(kinds))
+    for each, panel in zip(kinds, panels, strict=True):
+        if each == "histogram":
+            _histogram(panel, values, spread, name)
+            continue
+        x, title = across[each]
+        points = np.column_stack([x, values])
+        panel.scatter(x, values, s=canvas.dot_area(len(x)), color=BLUE, alpha=0.7, linewidths=0)
+        panel.scatter(*points[outliers].T, s=24, marker="D", color=VERMILION, linewidths=0)
+        panel.axline((0, 0), slope=spread, **GUIDE) if each == "qq" else panel.axhline(0, **GUIDE)
+        named = outliers[:MOST_NAMED]
+        canvas.name_points(panel, points[named], list(map(str, scaled.index[used[named]])), [1] * len(named))
+        canvas.name_axes(panel, title, name)
+    if exact := fit.n_obs - len(used):
+        canvas.caption(panels[0], [f"Not drawn: {exact} fitted exactly"])
+    return panels[0] if isinstance(kind, str) else panels
+
+
+def _panels(ax: Any, count: int) -> np.ndarray:
+    if ax is None:
+        rows, columns = (2, 2) if count == 4 else (1, count)
+        return canvas.new_axes((1 + 3.3 * columns, 0.6 + 2.6 * rows), rows, columns)
+    panels = np.array([canvas.axes(each) for each in np.ravel(ax)], object)
+    if len(panels) != count:
+        raise JaxblockError(f'{count} kinds of plot need {count} axes, not {len(panels)}. For one, give kind="fitted".')
+    return panels
+
+
+def _histogram(ax: Axes, values: np.ndarray, spread: float, name: str) -> None:
+    counts, edges = np.histogram(values, int(np.clip(2 * len(values) ** (1 / 3), 5, 50)))
+    width = edges[1] - edges[0]
+    ax.bar(edges[:-1], counts, width, align="edge", color=BLUE, alpha=0.7, edgecolor="white", linewidth=0.5)
+    z = np.linspace(-3.5, 3.5, 141)
+    ax.plot(spread * z, len(values) * width * np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi)), color=GREY)
+    canvas.name_axes(ax, name, "plots")

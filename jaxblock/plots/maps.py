@@ -1,0 +1,126 @@
+"""The field from above: a colour for each plot, and outlines round the blocks."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxblock.errors import JaxblockError
+from jaxblock.plots import canvas
+from jaxblock.plots.canvas import LITERAL, SMALL, Axes
+from jaxblock.plots.field import Direction, Field, read_field
+from jaxblock.plots.selection import Where
+from jaxblock.tables.frames import as_codes, combine
+
+GROUND = "#C4C4C4"  # neither scale of colours has a grey
+LEAST_FONT = 4
+
+
+def field_map(
+    data: Any,
+    values: Any = None,
+    *,
+    row: str = "row",
+    col: str | None = "col",
+    block: str | Sequence[str] = (),
+    label: str | None = None,
+    where: Where = None,
+    centre: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of the plots. A missing value is a cross on grey, and a place with no plot is plain grey.
+
+    Args:
+        data: A table with a row for each plot, or the path of one.
+        values: A column's name, a `Fit` for its residuals, a number for each row, or None for the bare plan.
+        row: The column of positions down the map: numbers on an even grid, or labels.
+        col: The same across it. None sets out the plots of each row in the order of the table.
+        block: The column to outline, or nested ones such as ["rep", "block"], of which the first is drawn boldest.
+        label: A column to write in the plots.
+        where: The part to draw, such as {"site": "A"}.
+        centre: The middle of a diverging scale. Residuals have one about 0 by default.
+    """
+    if centre is not None and (values is None or not isinstance(centre, numbers.Real) or not np.isfinite(centre)):
+        raise JaxblockError(f"centre must be a finite number, and needs values to colour. Got {centre!r}.")
+    blocks = [block] if isinstance(block, str) else list(block or ())
+    field = read_field(data, values, row, col, where, [*blocks, *([] if label is None else [label])])
+    shape = np.array([field.columns.size, field.rows.size])
+    texts = [] if label is None else _texts(field, label)
+    letters = 0.65 * max([2, *map(len, texts)])  # the width of the longest label, in font sizes
+    inches = np.clip(shape * 0.4, (3, 2), (7, 6))
+    if texts:
+        inches = np.maximum(inches, np.minimum(shape * np.array([letters + 0.6, 1.6]) * 7 / 72, 40))
+    ax = canvas.axes(ax, tuple(inches * 1.1 + (1.5, 0.7)))
+    centre = 0 if centre is None and field.are_residuals else centre
+    mesh = _colour(ax, field, centre, plan=values is None)
+    ax.set(facecolor=GROUND, xlim=(-0.5, shape[0] - 0.5), ylim=(shape[1] - 0.5, -0.5))
+    cell = canvas.size_in_points(ax) / shape
+    missing = np.isnan(field.values) & (values is not None)
+    if missing.any():
+        at, area = (field.columns.index[missing], field.rows.index[missing]), min(0.5 * cell.min(), 9) ** 2
+        ax.scatter(*at, s=area, marker="x", color="white" if texts else "black", linewidths=0.8)
+        canvas.caption(ax, [f"× missing ({missing.sum()})"])
+    for depth in range(len(blocks), 0, -1):
+        codes = combine([as_codes(field.plots[name])[0] for name in blocks[:depth]])[0]
+        width = float(np.clip(cell.min() / 10, 0.4, 1.1)) * (1 + 1.4 * (len(blocks) - depth))
+        _outline(ax, field.spread(codes, -1), width)
+    if texts:
+        _write(ax, field, texts, mesh, min(9, cell[0] / (letters + 0.4), cell[1] / 1.2))
+    _ticks(ax.xaxis, field.columns, cell[0], upright=False)
+    _ticks(ax.yaxis, field.rows, cell[1], upright=True)
+    canvas.name_axes(ax, field.columns.name, field.rows.name)
+    return ax
+
+
+def _texts(field: Field, label: str) -> list[str]:
+    codes, levels = as_codes(field.plots[label])
+    names = [*(f"{each:.6g}" if isinstance(each, float) else str(each) for each in levels), ""]
+    return [names[code] for code in codes]
+
+
+def _colour(ax: Axes, field: Field, centre: float | None, plan: bool) -> Any:
+    edges = np.arange(field.columns.size + 1) - 0.5, np.arange(field.rows.size + 1) - 0.5
+    if plan:
+        grid = field.spread(np.zeros(len(field.values)))
+        return ax.pcolormesh(*edges, grid, cmap="Greys", vmin=0, vmax=1, edgecolors=GROUND, linewidth=0.3)
+    scale: dict[str, Any] = {"cmap": "viridis"}
+    if centre is not None:
+        reach = np.nanmax(np.abs(field.values - centre)) or 1
+        scale = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
+    mesh = ax.pcolormesh(*edges, field.spread(field.values), **scale)
+    canvas.colour_bar(ax, mesh, field.name)
+    return mesh
+
+
+def _outline(ax: Axes, codes: np.ndarray, width: float) -> None:
+    """Every side of a plot that has something else than its own block beyond it, whatever the block's shape."""
+    from matplotlib.collections import LineCollection
+
+    padded = np.pad(codes, 1, constant_values=-1)
+    left = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, None, ::-1] + np.array([[0, 0], [0, 1]])
+    upper = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, None, ::-1] + np.array([[0, 0], [1, 0]])
+    sides = list(np.concatenate([left, upper]) - 0.5)
+    lines = LineCollection(sides, colors="black", linewidths=width, capstyle="projecting")
+    ax.add_collection(lines, autolim=False)
+
+
+def _write(ax: Axes, field: Field, texts: list[str], mesh: Any, font: float) -> None:
+    if font < LEAST_FONT:
+        raise JaxblockError("The plots are too small to hold their labels. Give larger axes or where=, or drop label=.")
+    dark = (mesh.to_rgba(field.values)[:, :3] @ [0.3, 0.59, 0.11] < 0.5) & ~np.isnan(field.values)
+    for x, y, text, on_dark in zip(field.columns.index, field.rows.index, texts, dark, strict=True):
+        colour = "white" if on_dark else "black"
+        ax.text(x, y, text, ha="center", va="center", fontsize=font, color=colour, in_layout=False, **LITERAL)
+
+
+def _ticks(axis: Any, direction: Direction, cell: float, upright: bool) -> None:
+    """As many of the positions as can be read. `upright` is the axis that runs down the map."""
+    width = 0.65 * SMALL * max(map(len, direction.labels.values())) + 5
+    turned = not upright and width > max(cell, 35)
+    every = int(np.ceil((SMALL + 4 if upright or turned else width) / cell))
+    shown: list[int] = []
+    for index in direction.labels:
+        if not shown or index - shown[-1] >= every:
+            shown.append(index)
+    axis.set_ticks(shown, [direction.labels[each] for each in shown], fontsize=SMALL, rotation=90 * turned, **LITERAL)
