@@ -54,9 +54,8 @@ def describe_machine(device=None):
     import jax
 
     kind = jax.local_devices(backend=device)[0].device_kind
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, device {kind}, Python {platform.python_version()}, JAX {jax.__version__}\n"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, device {kind}, {versions}\n")
 
 
 def simulated(data, variances, count, seed=0):

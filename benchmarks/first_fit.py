@@ -29,7 +29,8 @@ def main():
 
         read = f'd <- read.csv("{folder}/trial.csv")'
         script = f"""suppressMessages({{library(lmerTest); library(emmeans)}}); {read}
-            means <- summary(emmeans(lmer({FORMULA}, d), "gen", lmer.df = "kenward-roger")); print(means); cat(means$SE)"""
+            means <- summary(emmeans(lmer({FORMULA}, d), "gen", lmer.df = "kenward-roger"))
+            print(means); cat(means$SE)"""
         errors = common.in_r(script)
         cached = f"jb.enable_cache('{folder}/cache'); "
         process(cached)

@@ -2,7 +2,7 @@
 
 python benchmarks/large_trials.py [--only InstEval]
 
-InstEval is from the R package lme4. The two series of trials are simulated; the larger has no peers, only growth to show.
+InstEval is from the R package lme4. The two series of trials are simulated; the larger only shows growth.
 """
 
 import argparse
@@ -18,7 +18,7 @@ FORMULAS = {"InstEval": "y ~ service + (1|s) + (1|d) + (1|dept)", "series": SERI
 
 
 def series(genotypes):
-    """107 environments over 11 years with 4 replicates. Most hybrids are tried in one year, and a few checks in many."""
+    """107 environments over 11 years, 4 replicates. Most hybrids are tried in one year, and a few checks in many."""
     rng, cells = np.random.default_rng(0), []
     environments = np.sort(rng.choice(11 * 16, 107, replace=False))
     for gen in range(genotypes):

@@ -98,7 +98,8 @@ def lme4(name):
         np.savetxt(f"{folder}/Y", responses.T)
         np.savetxt(f"{folder}/B", np.zeros((1, 1)) if blocks is None else blocks.T)
         seconds = common.in_r(f"""suppressMessages(library(lme4)); setwd("{folder}"); model <- {formula(terms)}
-            d <- read.csv("d.csv"); Y <- as.matrix(read.table("Y")); B <- as.matrix(read.table("B")); fit <- lmer(model, d)
+            d <- read.csv("d.csv"); Y <- as.matrix(read.table("Y")); B <- as.matrix(read.table("B"))
+            fit <- lmer(model, d)
             cat(system.time(for (i in 1:200) suppressMessages({call}))[["elapsed"]])""")
     return np.nan if seconds is None else 1e6 * seconds[0] / 200
 

@@ -1,6 +1,7 @@
 """`fit_batch`: many responses, many designs, or both."""
 
 import numbers
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,16 +62,24 @@ def fit_batch(
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
             options = options_for(design, solver, method, start, negative, multistart)
-            own = jax.tree.map(lambda array, row=position, size=len(responses): array[row : row + size], out)
+            own = jax.tree.map(operator.itemgetter(slice(position, position + len(responses))), out)
             if own.coef is not None:
                 columns = design.fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
             begin = start_values(design, start, negative)
             Run(design, responses, own, options, begin, limit, placement, chunk_size, bar).fit_all()
+    variances, variance_names = _variances(first.covariance, out.params)
     return BatchResult(
-        *(out.params, first.parameter_names, *_variances(first.covariance, out.params)),
-        *(out.loglik, out.status, out.iterations, out.coef, out.std_errors),
-        first.coefficient_names if same_names else None,
+        params=out.params,
+        parameter_names=first.parameter_names,
+        variances=variances,
+        variance_names=variance_names,
+        loglik=out.loglik,
+        status=out.status,
+        iterations=out.iterations,
+        coef=out.coef,
+        std_errors=out.std_errors,
+        coefficient_names=first.coefficient_names if same_names else None,
     )
 
 
@@ -84,7 +93,7 @@ def _parts(designs: Any, Y: Any) -> list[tuple[Design, np.ndarray]]:
             hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
             raise JaxblockError(
                 f"Y has shape {responses.shape}, and it needs ({batch[0] if batch else 'batch'}, "
-                f"{designs.present.shape[-1]}): a row for each fit, and a column for each row of the design's table.{hint}"
+                f"{designs.present.shape[-1]}): a row for each fit, a column for each row of the design's table.{hint}"
             )
         return [(designs, responses)]
     if not isinstance(designs, Sequence) or isinstance(designs, str):

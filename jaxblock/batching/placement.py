@@ -32,7 +32,7 @@ class Placement:
 
     @property
     def workers(self) -> int:
-        """Threads: one for each core, since one compiled loop uses little more than one; or two for each accelerator."""
+        """Threads: one for each core, since a compiled loop uses little more than one; or two for each accelerator."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return max(cores, len(self.devices)) if self.on_cpu else 2 * len(self.devices)
 

@@ -112,8 +112,8 @@ class Setting:
             )
         if status == Status.EXACT_FIT:
             raise JaxblockError(
-                f"The model fits {name!r} exactly, in all plots or in one group of them, so a residual variance is zero "
-                "and the likelihood has no maximum. Check for copied rows or means entered as plots, or drop a term."
+                f"The model fits {name!r} exactly, in all plots or in one group of them, so a residual variance is "
+                "zero and the likelihood has no maximum. Check for copied rows or means given as plots, or drop a term."
             )
 
 

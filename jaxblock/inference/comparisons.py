@@ -173,9 +173,10 @@ def _weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
             or not (by_level or values.shape == row.shape)
         ):
             raise JaxblockError(
-                f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order {listing(levels)}."
+                f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order "
+                f"{listing(levels)}."
             )
-        np.add.at(row, _positions(levels, weights.keys()) if by_level else slice(None), values)
+        np.add.at(row, _positions(levels, weights.keys()) if by_level else np.arange(len(row)), values)
     if not len(matrix) or not matrix.any(1).all():
         raise JaxblockError("A contrast has no weights but zeros. Give at least one level a weight.")
     return list(given), matrix
@@ -196,7 +197,7 @@ def contrast_table(
         if joint:
             _, sizes, basis = np.linalg.svd(functions.rows / np.abs(matrix).max(1, keepdims=True), full_matrices=False)
             table = pd.DataFrame([f_test(analysis, basis[(sizes > 1e-10 * sizes[0]) & estimable.all()], ddf)])
-            estimable, empty = estimable.all(keepdims=True), empty.any(keepdims=True)
+            estimable, empty = np.array([estimable.all()]), np.array([empty.any()])
         else:
             table = _tested(functions.table(analysis, ddf), level, adjust)
             table.insert(0, "contrast", names)

@@ -171,7 +171,7 @@ class Fit:
         at: At = None,
         letters: bool | str = False,
     ) -> pd.DataFrame:
-        """Adjusted means, averaged equally over other fixed factors. `letters` is True for Tukey's, or an adjustment."""
+        """Adjusted means, averaged equally over other fixed factors. `letters` is True (Tukey) or an adjustment."""
         return comparisons.means_table(
             self._analysis, adjusted_means(self._analysis, term, by, at), ddf, level, letters
         )
@@ -239,7 +239,7 @@ class Fit:
         return heritability(self._analysis, term, kind)
 
     def delta(self, function: Callable[[Mapping[str, Any]], Any]) -> pd.DataFrame:
-        """`estimate` and delta-method `std_error` of a JAX function of the dict of `parameters`, a row for each value."""
+        """`estimate` and delta-method `std_error` of a JAX function of the dict of `parameters`, a row a value."""
         return parameters.delta(self._analysis, function)
 
     def confint(

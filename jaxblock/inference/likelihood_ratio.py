@@ -50,8 +50,8 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
     null, full = sorted((first, second), key=parameter_count)
     if first.method == "reml" and not (_spans(full, null) and _spans(null, full)):
         raise JaxblockError(
-            "REML fits with different fixed effects are likelihoods of different error contrasts, and cannot be compared. "
-            'Test fixed terms with anova(), or fit both models with method="ml".'
+            "REML fits with different fixed effects are likelihoods of different error contrasts, and cannot be "
+            'compared. Test fixed terms with anova(), or fit both models with method="ml".'
         )
     df = parameter_count(full) - parameter_count(null)
     groupings = [{frozenset(term.grouping) for term in each.specification.random} for each in (null, full)]
@@ -62,16 +62,14 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
         raise JaxblockError(
             "Neither model is a special case of the other, so there is no test. Compare their aic instead."
         )
-    variances = [
-        sum(kind for term in each.model.covariance.terms for kind in _are_variances(term))
-        + each.model.covariance.residual.nugget
-        for each in (null, full)
-    ]
-    return _test(full, null, df, variances[1] > variances[0] and not full.setting.options.negative, replicates, seed)
+    on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null)
+    return _test(full, null, df, on_boundary and not full.setting.options.negative, replicates, seed)
 
 
-def _are_variances(term: object) -> list[bool]:
-    return [each.kind in ("variance", "deviation") for each in term.structure.parameters.values()]  # type: ignore[attr-defined]
+def _variances_that_may_vanish(analysis: Analysis) -> int:
+    covariance = analysis.model.covariance
+    kinds = [each.kind for term in covariance.terms for each in term.structure.parameters.values()]
+    return kinds.count("variance") + kinds.count("deviation") + covariance.residual.nugget
 
 
 def parameter_count(analysis: Analysis) -> int:

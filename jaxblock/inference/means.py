@@ -74,9 +74,9 @@ def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: Mappin
         averaged = coded.average(values, weights / groups.times(groups.totals(weights)), groups)
         parts.append((averaged[0][codes[len(rows) :]], averaged[1][codes[len(rows) :]]))
     known, unseen = side_by_side(parts, len(cells))
-    labels = pd.DataFrame({each.name: each.levels[cells[each]] for each in (*compared, *within)})  # type: ignore[index]
-    functions = Functions.of_coefficients(analysis, known, unseen)
-    return Means(labels, [each.name for each in compared], [each.name for each in within], functions, unseen.any(1))
+    labels = pd.DataFrame({each.name: each.labels[cells[each]] for each in (*compared, *within)})
+    functions, empty = Functions.of_coefficients(analysis, known, unseen), np.asarray(unseen.any(1))
+    return Means(labels, [each.name for each in compared], [each.name for each in within], functions, empty)
 
 
 def _factors(specification: Specification, names: Names) -> list[Variable]:
@@ -87,8 +87,8 @@ def _factors(specification: Specification, names: Names) -> list[Variable]:
     for name in names:
         if name in variables and variables[name].levels is None:
             raise JaxblockError(
-                f"{name!r} is numeric, so it was fitted as one slope and has no means. For a mean at each of its values, "
-                f"refit with factors=[{name!r}]."
+                f"{name!r} is numeric, so it was fitted as one slope and has no means. For a mean at each of its "
+                f"values, refit with factors=[{name!r}]."
             )
         if name not in variables and any(name in term.grouping for term in specification.random):
             raise JaxblockError(f"{name!r} is random. Use blups({name!r}), or make it a fixed term for its means.")
@@ -131,8 +131,8 @@ class _Grid:
                 if other is not each
                 and (
                     terms[each] < terms[other]
-                    or len(combine([self.codes[each], self.codes[other]])[1]) == len(each.levels)
-                )  # type: ignore[arg-type]
+                    or len(combine([self.codes[each], self.codes[other]])[1]) == len(each.labels)
+                )
             ]
             for each in self.codes
         }

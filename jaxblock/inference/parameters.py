@@ -33,7 +33,7 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
     """A row for each value of `function`: one number, a sequence or a dict of them."""
     covariance = analysis.model.covariance
 
-    def values(params: Array) -> tuple[Array, list[Any]]:
+    def values(params: Array) -> Array:
         result = function(named_values(covariance, params))
         if isinstance(result, Mapping):
             names[:], result = list(result), list(result.values())

@@ -29,7 +29,8 @@ def refits(
         )
     placement = truth.setting.placement
     designs = [Design._of(planning.for_reuse(analysis.model), None) for analysis in analyses]
-    size, found = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1)), [[] for _ in analyses]  # type: ignore[var-annotated]
+    size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
+    found: list[list[np.ndarray]] = [[] for _ in analyses]
     for first in range(0, replicates, size):
         with placement.scope():
             responses = np.asarray(simulate(jax.random.key(seed), truth.model, truth.params, size, first=first))

@@ -1,7 +1,7 @@
 """Kenward and Roger's (1997) and Satterthwaite's allowance for estimated variances.
 
 Both need the covariance Φ(θ) of the GLS estimates, and its derivatives along the columns of a root of the covariance W
-of θ̂. Their sums over Wᵢⱼ are then plain sums over those columns. All of this maps over replicates, and nothing is n × n.
+of θ̂. Their sums over Wᵢⱼ are then plain sums over those columns. All of this maps over replicates. Nothing is n × n.
 """
 
 from collections.abc import Callable

@@ -19,13 +19,9 @@ MOST_COEFFICIENTS = 12
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return ""
-    return (
-        f"{value:.5g}"
-        if (isinstance(value, float) and abs(value) < 1e5) or (isinstance(value, float) and abs(value) >= 1e9)
-        else f"{value:.0f}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:.5g}"
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -71,9 +67,8 @@ def describe_rows(analysis: Analysis) -> list[str]:
         for each in specification.coding.values
         if each.levels is not None and each.name in specification.frame
     ]
-    for name in (
-        dict.fromkeys([*factors, *(name for term in specification.random for name in term.grouping)]) if dropped else ()
-    ):
+    factors += [name for term in specification.random for name in term.grouping]
+    for name in dict.fromkeys(factors) if dropped else ():
         codes, levels = as_codes(specification.frame[name])
         lost = np.setdiff1d(codes[codes >= 0], codes[present])
         if len(lost):
@@ -100,10 +95,9 @@ def fit_sections(
         notes.append(
             f"{len(coefficients) - len(shown):,} more coefficients are in .coef. For adjusted means use .means()."
         )
-    if coefficients["estimate"].isna().any():
-        notes.append(
-            f"Aliased with earlier columns, and left out: {listing(coefficients.index[coefficients['estimate'].isna()])}."
-        )
+    aliased = coefficients.index[coefficients["estimate"].isna()]
+    if len(aliased):
+        notes.append(f"Aliased with earlier columns, and left out: {listing(aliased)}.")
     if status == Status.BOUNDARY and not analysis.at_bound.any():
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")

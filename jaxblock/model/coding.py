@@ -54,7 +54,7 @@ class CodedTerm:
         """formulaic's names, such as gen[T.G02]:x. A `short` name of a term with one factor is its level."""
         names = []
         for cell in self.cells:
-            labels = {each: each.levels[code] for each, code in zip(self.indicators, cell, strict=True)}  # type: ignore[index]
+            labels = {each: each.labels[code] for each, code in zip(self.indicators, cell, strict=True)}
             parts = {each: f"[{'T.' * (each in self.reduced)}{label}]" for each, label in labels.items()}
             for suffixes in itertools.product(*(variable.suffixes for variable in self.multipliers)):
                 parts |= dict(zip(self.multipliers, suffixes, strict=True))

@@ -80,7 +80,7 @@ def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | Non
     if len(found) != size or (np.abs(rebuilt - components) > EQUAL * sizes).any():
         return None
     small = np.where(np.abs(small) > EQUAL * sizes[..., None], small, 0)
-    filler = np.eye(order) * ~padded.any(-1)[:, :, None]
+    filler = np.eye(order) * (np.abs(padded).sum(-1, keepdims=True) == 0)
     return Canonical(small, filler, np.ones(len(bases)), None), rotation
 
 

@@ -57,7 +57,7 @@ def _group_cost(border: int, count: np.ndarray, size: np.ndarray, reach: np.ndar
     return count * (own + np.minimum(*_update_costs(border, size, reach)))
 
 
-def _update_costs(border: int, size: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _update_costs(border: int, size: np.ndarray, reach: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
     def dense(width: np.ndarray | int) -> np.ndarray:
         return size * width * (3 * SCATTER + PRODUCT * (size + width))
 
@@ -79,7 +79,8 @@ def _plan(effects: Sequence[Effect], groups: np.ndarray, in_border: tuple[bool, 
     reached, _, border = _border_columns(effects, in_border)
     own, touched = Members(groups, _own_columns(effects, in_border)[0], count), Members(groups, reached, count)
     used = np.flatnonzero(own.sizes)
-    buckets, cost = ([], 0.0)
+    buckets: list[np.ndarray] = []
+    cost = 0.0
     if len(used):
         buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(border, *shape))
     return _Plan(groups, in_border, own, touched, [used[each] for each in buckets], cost + INVERSE * border**3)
@@ -170,7 +171,7 @@ def general(least_squares: LeastSquares, covariance: Covariance, log_gram: np.nd
     require_memory(
         2 * BYTES_PER_ELEMENT * float(elements),
         f"Correlated residuals in fields of up to {largest:,} plots",
-        'Make separate fields independent, as in residual="by(site):ar1(col):ar1(row)", or use random rows and columns.',
+        'Make fields independent, as in residual="by(site):ar1(col):ar1(row)", or use random rows and columns.',
     )
     _require(border**2, border, in_border, least_squares, covariance)
     buckets = []
@@ -192,5 +193,5 @@ def _require(
     require_memory(
         BYTES_PER_ELEMENT * float(elements),
         f"This model, with a dense border of {border:,} columns ({crossed}),",
-        "Drop or coarsen one of the terms with many levels that cross one another, or analyse the trials in two stages.",
+        "Drop or coarsen one of the terms with many levels that cross one another, or analyse in two stages.",
     )

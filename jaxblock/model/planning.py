@@ -59,7 +59,7 @@ def prepared(model: MixedModel, algebra: str | None = None, negative: bool = Fal
         if reducible:
             levels = sum(effect.size for effect in covariance.effects)
             size = 8 * levels * (levels * (8 + 3 * len(covariance.terms)) + 3 * len(least_squares.pivots))
-            remedy = "Drop levels, or leave out negative=True and algebra= so that a large trial can be factorised in blocks."
+            remedy = "Drop levels, or leave out negative=True and algebra= so that it can be factorised in blocks."
             require_memory(size, f"Decomposing {levels:,} random levels", remedy)
             result = reduce(least_squares, covariance.terms, weighted, free, dense=algebra == "dense")
             if reused or algebra == "canonical":
@@ -107,6 +107,6 @@ def _refuse_confounded(model: MixedModel, least_squares: LeastSquares, operator:
     if names[last].startswith("residual"):
         reason = "no degrees of freedom are left for the residual alone, as when a term has one plot in each level"
     raise JaxblockError(
-        f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}: {reason}. Drop one of the terms, or "
-        "give one variance a value with hold=."
+        f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}: {reason}. Drop one of the terms, "
+        "or give one variance a value with hold=."
     )

@@ -75,7 +75,7 @@ def _by_term(option: str, given: Mapping[str, Any] | None, parts: Sequence[Rando
     """A key is a term's name, or else a grouping, which stands for every term that has it."""
     if not isinstance(given, Mapping | None):
         raise JaxblockError(f'{option} must say which term it is for, as in {option}={{"gen": ...}}.')
-    found = {}
+    found: dict[RandomPart, Any] = {}
     for key, value in (given or {}).items():
         named = [part for part in parts if part.name.replace(" ", "") == str(key).replace(" ", "").strip("()")]
         matches = named or [part for part in parts if ":".join(part.grouping) == key]
@@ -115,8 +115,9 @@ def _random_term(
         rows = positions_among(kinship.index, levels)
         if (rows < 0).any():
             raise JaxblockError(
-                f"The kinship of {part.name!r} lacks {(rows < 0).sum()} of the trial's levels: {listing(levels[rows < 0])}. "
-                f"Its own labels are {listing(kinship.index, 4)}. Add those levels, or drop their plots."
+                f"The kinship of {part.name!r} lacks {(rows < 0).sum()} of the trial's levels: "
+                f"{listing(levels[rows < 0])}. Its own labels are {listing(kinship.index, 4)}. Add those levels, or "
+                "drop their plots."
             )
         matrix = kinship.to_numpy()[np.ix_(rows, rows)]
     shared = sum(other.grouping == part.grouping and other.effects != ((),) for other in parts) > 1

@@ -35,6 +35,12 @@ class Variable:
         recoded = self.levels is not None and len(columns) == 1 and self.expression.code.startswith("C(_c")
         return columns[0] if recoded else self.expression.name
 
+    @property
+    def labels(self) -> pd.Index:
+        """The levels of a variable that is known to be a factor."""
+        assert self.levels is not None
+        return self.levels
+
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
         """On new rows, none missing: codes (n,), or numbers (n, width)."""
         column = self.expression.column
@@ -116,8 +122,8 @@ def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarra
             )
         elif variable.levels is not None and _look_like_measurements(variable.levels):
             message = (
-                f"{name!r} is text, so each value gets a separate effect, but it looks like measurements. Convert it to "
-                f"numbers for a slope. If levels are meant, pass factors=[{name!r}]."
+                f"{name!r} is text, so each value gets a separate effect, but it looks like measurements. Convert it "
+                f"to numbers for a slope. If levels are meant, pass factors=[{name!r}]."
             )
         else:
             continue

@@ -51,7 +51,7 @@ def bounded_minimum(gradient: Array, matrix: Array, box: Box) -> Array:
         place, pinned, _ = state
         slope = gradient + (matrix * (place - box.point)).sum(1)
         step = -_solve(restrict(matrix, pinned), jnp.where(pinned, 0, slope))
-        wall = jnp.where(step < 0, box.lower, box.upper)
+        wall: Array = jnp.where(step < 0, box.lower, box.upper)
         room = jnp.where(pinned | (step == 0), jnp.inf, (wall - place) / jnp.where(step == 0, 1, step))
         hit = (room < 1) & (jnp.arange(len(room)) == room.argmin())
         moved = jnp.clip(place + jnp.minimum(room.min(), 1) * step, box.lower, box.upper)

@@ -53,7 +53,7 @@ def nothing_yet(problem: Problem, options: Options, point: Array, status: Array)
 
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)
+    return jax.tree.map(lambda a, b: jnp.asarray(jnp.where(condition, a, b), b.dtype), new, old)
 
 
 def descend(problem: Problem, options: Options, start: Array, barrier: Array) -> Outcome:

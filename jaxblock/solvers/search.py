@@ -55,7 +55,7 @@ def maximise(problem: Problem, options: Options) -> Maximum:
     state = (wanted & (constant.fault == 0), (nothing, zero), jnp.array(False))
     state = jax.lax.while_loop(lambda s: s[0].any(), attempt, state)
     _, (best, barrier), cut_short = state
-    status = jnp.where(constant.fault == 0, best.status, constant.fault)
+    status: Array = jnp.where(constant.fault == 0, best.status, constant.fault)
     params, value = _implicit(options, to_parameters(best.point, best.scale, options), best.value, barrier, problem)
     failed = (status >= Status.EXACT_FIT.value) | (best.iterations < 0)
     params, loglik = jnp.where(failed, jnp.nan, params), jnp.where(failed, jnp.nan, -value)

@@ -151,7 +151,8 @@ def rule_for(problem: Problem, options: Options, value_at: Callable[[Array], Arr
         return _by_optax(optax.lbfgs(linesearch=None), value_at, density.df, monotone=True)
     if solver != "auto":
         return _NAMED[solver]
-    reduced = isinstance(density, ContrastDensity)
-    if reduced and (density.evaluation_size <= SMALL or not isinstance(density.restricted.blocks, Dense)):  # type: ignore[attr-defined]
+    if isinstance(density, ContrastDensity) and (
+        density.evaluation_size <= SMALL or not isinstance(density.restricted.blocks, Dense)
+    ):
         return Rule(_scoring_then_newton, exact=True)
     return Rule(_corrected_average_information, exact=False, remember=_no_secant)

@@ -91,7 +91,7 @@ def test_nested_fixed_factors_and_transformed_covariates_as_emmeans():
 @pytest.mark.parametrize("ddf", ["kenward-roger", "satterthwaite"])
 @pytest.mark.parametrize("blocks", [6, 3, 2])
 def test_a_balanced_split_plot_gives_the_classical_analysis(ddf, blocks):
-    """With 3 and 2 blocks the whole-plot error has the 4 and 2 degrees of freedom at which the general formula fails."""
+    """With 3 and 2 blocks the whole-plot error has 4 and 2 degrees of freedom, where the general formula fails."""
     data = trials.oats()
     data = data[data["Block"].isin(data["Block"].unique()[:blocks])]
     y = data["yield"].to_numpy(float)

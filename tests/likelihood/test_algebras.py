@@ -23,7 +23,7 @@ def test_likelihood_score_and_information(terms, algebra):
     formula = "~ gen + x" + "".join(f" + (1 | {term})" for term in terms)
     design = jb.Design.from_formula(formula, DATA, weights="w", algebra=algebra)
     components = [*(oracle.same(DATA, term) for term in terms), np.diag(1 / DATA["w"])]
-    params = np.array([0.7, 0.0, 1.9][: len(terms)] + [1.3])
+    params = np.append([0.7, 0.0, 1.9][: len(terms)], 1.3)
     V = np.tensordot(params, components, 1)
     score, expected, average = oracle.derivatives(V, components, X, Y)
     assert design.algebra == algebra
