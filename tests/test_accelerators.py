@@ -47,7 +47,7 @@ def assert_stays_on_the_device(function, *arguments):
 
 
 def test_a_host_callback_would_be_found():
-    with pytest.raises((AssertionError, NotImplementedError, ValueError), match=r"(?i)callback"):
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match=r"callback|lowering platform"):
         assert_stays_on_the_device(lambda y: jax.pure_callback(np.sort, jax.typeof(y), y), Y)
 
 

@@ -65,7 +65,10 @@ def rank_tolerance(array: Array) -> float:
 
 
 def precise(function: Callable[..., T]) -> Callable[..., T]:
-    """Traces matrix products at full precision: accelerators lower that of float32 by default."""
+    """Traces matrix products at full precision: accelerators lower that of float32 by default.
+
+    A custom derivative rule needs this too, since it is traced when the caller differentiates.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
+from jaxblock.likelihood.arrays import Array, namespace, precise, rank_tolerance
 
 UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LAPACK call
 
@@ -40,6 +40,7 @@ def log_det_and_inverse(matrices: Array) -> tuple[Array, Array]:
 
 
 @log_det_and_inverse.defjvp
+@precise
 def _log_det_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     log_det, inverse = log_det_and_inverse(*primals)
     (change,) = tangents
@@ -71,6 +72,7 @@ def log_det_and_solve(matrices: Array, right: Array) -> tuple[Array, Array, Tria
 
 
 @log_det_and_solve.defjvp
+@precise
 def _log_det_and_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     (matrices, right), (change, right_change) = primals, tangents
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
