@@ -22,6 +22,8 @@ _SPREADSHEET_ERROR = re.compile(
 )
 # Spellings that would not survive as numbers: 007, 1E5, a bar code, and G07 made by a number format.
 _CODE = re.compile(r"0\d+(\.\d+)?|\d+[eE]\d+|\d{16,}|(?!(?i:inf))[^\W\d].*")
+# A negative number to an accountant; to a breeder, an estimate or a score.
+_MARKED_NUMBER = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*[-−]")
 
 
 @dataclass
@@ -108,6 +110,8 @@ def holds_numbers(column: Column) -> bool:
         return False
     if not column.words:
         _refuse_lost_zeros(column, values)
+        return True
+    if all(_MARKED_NUMBER.fullmatch(text_of(cell)) for cell in column.words):
         return True
     share = size / (size + sum(counts[cell] for cell in column.words))
     if not whole or all(isinstance(cell, Stored) for cell in column.words):

@@ -41,6 +41,12 @@ def doubts_of_labels(column: Column, stated: bool) -> Iterator[str]:
             f"{column.place(column.words[0])}, so it is read as labels, though it looks like measurements. "
             f"Give labels=[{column.name!r}] if that is right; otherwise leave only numbers in it."
         )
+    texts = {text_of(cell) for cell in column.counts}
+    annotated = [cell for cell in column.words if re.search(r"[\t\n]", text_of(cell))]
+    for cell in annotated:
+        if (first := re.split(r"\s*[\t\n]", text_of(cell))[0]) in texts:
+            yield f"{column.place(cell)}, which is kept apart from {first!r}. If the rest is a remark, move it out."
+            break
     unnumbered = [cell for cell in column.counts if not _SERIAL_NUMBER.fullmatch(text_of(cell))]
     if stated and 0 < len(unnumbered) < len(column.counts) and all(map(means_missing, unnumbered)):
         yield (

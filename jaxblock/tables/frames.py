@@ -120,7 +120,7 @@ def _natural_order(label: Hashable) -> tuple[Any, ...]:
 
 
 def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Codes for the combinations that occur, sorted by the first factor first, and each one's codes (cells, factors)."""
+    """Codes for the combinations that occur, sorted by the first factor, and each one's codes (cells, factors)."""
     present = np.all([each >= 0 for each in codes], 0)
     combined = np.zeros(int(present.sum()), np.int64)
     for each in codes:

@@ -13,6 +13,8 @@ MAX_CELLS = 20_000_000
 # Spaces of every width, control characters, and the invisible marks that come with pasted text.
 _PADDING = "".join(map(chr, [*range(0x21), 0x7F, 0x85, 0xA0, *range(0x2000, 0x200C), 0x200E, 0x200F]))
 _PADDING += "\u2028\u2029\u202f\u205f\u2060\u3000\ufeff"
+# What autocorrection makes of quotation marks and hyphens, and marks that cannot be seen inside a word.
+_TYPOGRAPHY = str.maketrans("‘’‚´′ʼ“”„″‐‑‒–—−", "''''''" + '""""' + "------", "\xad\u200b\u200e\u200f\u2060\ufeff")
 
 
 class Stored(NamedTuple):
@@ -72,8 +74,8 @@ def trimmed(text: str) -> str:
 
 
 def folded(text: str) -> str:
-    """What remains of a name when letter case and the amount of space are ignored."""
-    return " ".join(trimmed(text).casefold().split())
+    """A name when letter case, the amount of space and the style of quotes and dashes are ignored."""
+    return " ".join(trimmed(text).translate(_TYPOGRAPHY).casefold().split())
 
 
 def shown(cell: Cell) -> str:

@@ -8,6 +8,10 @@ import pandas as pd
 from jaxblock.tables.cells import Column
 from jaxblock.tables.grid import Cell, folded, shown, text_of
 
+# Left by pasting from a terminal, a web page or a chat. Trimming has taken the escape off a leading colour code.
+_MARKUP = re.compile(r"(\x1b|^)\[[\d;]+m|</?(b|i|u|em|strong|span)>|&nbsp;")
+_HARD_SPACES = str.maketrans("\xa0\u202f", "  ")
+
 
 def as_labels(column: Column, similar: str) -> pd.Series:
     """The column as text, missing where it is empty."""
@@ -15,18 +19,26 @@ def as_labels(column: Column, similar: str) -> pd.Series:
     if similar != "keep":
         usual: dict[str, Cell] = {}
         for cell, _ in column.counts.most_common():
-            other = usual.setdefault(re.sub(r"^(\d+)\.0+$", r"\1", folded(text_of(cell))), cell)
-            if text_of(other) != text_of(cell) and similar == "refuse":
+            other = usual.setdefault(_essence(text_of(cell)), cell)
+            # Nobody tells two labels apart by a space that does not break.
+            alike = text_of(other).translate(_HARD_SPACES) == text_of(cell).translate(_HARD_SPACES)
+            if not alike and similar == "refuse":
                 raise column.error(
                     cell,
-                    f" but {shown(other)} in row {column.row_of(other)}, which differ only in letter case, spacing or "
-                    "a final '.0'. Give similar_labels='merge' if they are one label, or 'keep' if they are two.",
+                    f" but {shown(other)} in row {column.row_of(other)}, which differ only in letter case, spacing, "
+                    "typography or a final '.0'. Give similar_labels='merge' if they are one label, or "
+                    "similar_labels='keep' if they are two.",
                 )
             spelling[cell] = text_of(other)
     labels: list[str | float] = [spelling.get(cell, math.nan) for cell in column.cells]
     for index in _missing_in_r(column):
         labels[index] = math.nan
     return pd.Series(labels, dtype=None if spelling else object)
+
+
+def _essence(label: str) -> str:
+    plain = re.sub(r"^\*\*(.+)\*\*$", r"\1", _MARKUP.sub("", label))
+    return re.sub(r"^(\d+)\.0+$", r"\1", folded(plain))
 
 
 def _missing_in_r(column: Column) -> list[int]:

@@ -55,7 +55,7 @@ def read_table(
         numbers: Columns that must be numeric. Empty, NA, N/A, NaN, ".", "*" and "-" are missing there.
         missing: More markers of a missing value, for all columns or as {column: markers}.
         decimal: The decimal mark. The other mark may then separate thousands.
-        similar_labels: What to do with labels that differ only in letter case, spacing or a final ".0".
+        similar_labels: What to do with labels that differ only in case, spacing, typography or a final ".0".
         fill_down: Columns in which an empty cell repeats the one above.
         header: The row of column names. All above it is left out.
         names: New names by column number, for names that are repeated or absent.

@@ -166,3 +166,30 @@ def test_other_code_pages_must_be_named(read, refusal, label, encoding):
     assert "row 2" in refusal(content) and "encoding=" in refusal(content)
     assert read(content, encoding=encoding)["x"] == [label, "B"]
     assert read(content, columns="plot") == {"plot": [1, 2]}
+
+
+@pytest.mark.parametrize(
+    "odd",
+    ["O’Hara-2", "O'Hara–2", "O'Ha\u200bra-2", "<b>O'Hara-2</b>&nbsp;", "**O'Hara-2**", "\x1b[32mO'Hara-2\x1b[0m"],
+)
+def test_typography_does_not_split_a_label_in_silence(read, refusal, odd):
+    content = f"gen,y\n{odd},1\nO'Hara-2,2\nO'Hara-2,3\nO'Hara-2**,4\n"
+    assert "similar_labels='merge'" in refusal(content, labels="gen")
+    assert read(content, labels="gen", similar_labels="merge")["gen"] == ["O'Hara-2"] * 3 + ["O'Hara-2**"]
+
+
+def test_a_hard_space_is_a_space(read):
+    assert read("gen,y\nGolden\xa0Rain,1\nGolden Rain,2\nGolden Rain,3\n")["gen"] == ["Golden Rain"] * 3
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_accountants_negatives_do_not_turn_a_covariate_into_labels(read, refusal, form):
+    cells = ["4", form.format(1), "7", form.format(2), form.format(3), "5"]
+    content = "gen,score\n" + "".join(f"A,{cell}\n" for cell in cells)
+    assert f"{cells[1]!r} in row 3" in refusal(content)
+    assert read(content, labels="score")["score"] == cells
+
+
+def test_a_remark_under_a_label_draws_a_warning(read):
+    with pytest.warns(jb.JaxblockWarning, match="row 2, which is kept apart from 'Ada'"):
+        read('gen,y\n"Ada\nlodged",1\nAda,2\nBor,3\n')

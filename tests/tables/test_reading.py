@@ -187,3 +187,16 @@ def test_reading_text_imports_neither_jax_nor_openpyxl(tmp_path):
     (tmp_path / "trial.csv").write_bytes(CLEAN.encode())
     code = "import sys, jaxblock; jaxblock.read_table(sys.argv[1]); print({'jax', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "trial.csv"], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("analyse", [lambda path: jb.fit("y ~ gen + (1 | block)", path), jb.recover])
+def test_functions_that_take_a_path_say_where_the_options_go(tmp_path, analyse):
+    path = tmp_path / "trial.csv"
+    path.write_text("gen,block,y\nA,1,4.5\nB,1,dead\nA,2,4.1\nB,2,3.9\n")
+    with pytest.raises(jb.JaxblockError, match=r"missing=\['dead'\].* jb.read_table\(.*'block'\], numbers=\['y'\], "):
+        analyse(path)
+    with pytest.raises(jb.JaxblockError, match=r"missing=\['dead'\](?!.*read_table\()"):
+        jb.read_table(path)
+    path.write_text(path.read_text().replace("dead", "-999"))
+    with pytest.raises(jb.JaxblockWarning, match=r"-999.* jb.read_table\("):  # warnings are errors in these tests
+        analyse(path)
