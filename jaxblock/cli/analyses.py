@@ -83,7 +83,7 @@ def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Na
         result.tables["anova"] = fit.anova(arguments.ddf).reset_index(names="term")
         report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
 
-    shared = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+    shared: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
     letters, kind = arguments.letters and (arguments.adjust or True), arguments.heritability_kind or "cullis"
     adjust = arguments.adjust or ("tukey" if arguments.control is None else "dunnett")
     requests: dict[str, tuple[str, Any]] = {

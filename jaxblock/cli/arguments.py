@@ -181,7 +181,9 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--missing-in", nargs=2, action="append", metavar=("COLUMN", "MARK"), help="or in one column")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark: "." or ","')
     group.add_argument(
-        "--similar-labels", choices=("refuse", "merge", "keep"), help="labels that differ only in case or spacing"
+        "--similar-labels",
+        choices=("refuse", "merge", "keep"),
+        help="labels that differ only in case, spacing or typography",
     )
     _many(group, "--fill-down", "COLUMN", "an empty cell repeats the one above")
     group.add_argument("--header", type=int, metavar="ROW", help="the row of column names")
@@ -222,7 +224,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_together(arguments: argparse.Namespace) -> None:
     """A flag that would have no effect is refused."""
-    needs = {"overwrite": ("output",)}
+    needs: dict[str, tuple[str, ...]] = {"overwrite": ("output",)}
     if arguments.command == "layout":
         needs |= dict.fromkeys(READING, ("treatments_from",))
     if arguments.command == "fit":

@@ -21,7 +21,7 @@ _PHRASES = {
     r"Use pairs\(control=\.\.\.\)": "Give --control",
     r"\bjb\.(fit|recover)\b": r"jaxblock \1",
     r", or load it with pandas and pass the data frame": "",
-    r"are in \.coef\. For adjusted means use \.means\(\)": "are in --table coefficients. For adjusted means use --means",
+    r"are in \.coef\. For adjusted means use \.means\(\)": "are in --table coefficients. For means use --means",
     r"are in \.means\.": "are in --table means.",
     r"\(see \.(lost_contrasts|pairs)(?:\(\))?\)": r"(see --table \1)",
 }
