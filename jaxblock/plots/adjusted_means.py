@@ -44,7 +44,7 @@ def means(
     families = found.groups()
     rows = sum(len(family[:top]) for family in families) + bool(found.by) * len(families)
     room = MOST_NAMED if ax is None else canvas.size_in_points(canvas.axes(ax))[1] / LEAST_ROW
-    named = rows <= room or (ax is None and bool(letters or top))
+    named = bool(rows <= room) or (ax is None and bool(letters or top))
     if letters and not named:
         raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give top=, or taller axes.")
     letters = named if letters is None else letters

@@ -90,15 +90,15 @@ def dot_area(count: int) -> float:
 
 
 def name_points(ax: Axes, points: np.ndarray, names: Sequence[str], sides: Iterable[int]) -> None:
-    """Names beside points, to the left (-1) or right (1) if there is room, each moved clear of the earlier ones."""
+    """Names beside points, to the left (-1) or right (1) if there is room, each moved clear of the others."""
     ax.autoscale_view()
     size = size_in_points(ax)
-    taken: list[tuple[float, float, float]] = []
-    for point, name, side in zip(points, names, sides, strict=True):
-        x, y = ax.transLimits.transform(point) * size
+    places = ax.transLimits.transform(points) * size
+    taken = [(x, x, y) for x, y in places]  # each from left to right, at a height
+    for point, (x, y), name, side in zip(points, places, names, sides, strict=True):
         width = 0.62 * SMALL * len(name) + 7
         side = side if 0 <= x + side * width <= size[0] else 1 if x < size[0] / 2 else -1
-        left, right = sorted((x, x + side * width))
+        left, right = sorted((x + side * 3, x + side * width))
         near = [height for start, end, height in taken if start < right and left < end]
         shifts = sorted((SMALL + 2) * np.arange(-12, 13), key=lambda each: abs(each + side))
         free = (s for s in shifts if 4 < y + s < size[1] - 4 and all(abs(y + s - each) > SMALL for each in near))
@@ -112,6 +112,7 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[str], sides: Itera
             ha="left" if side > 0 else "right",
             va="center",
             fontsize=SMALL,
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.6, "pad": 0.3},
             arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0} if shift else None,
             **LITERAL,
         ).set_in_layout(False)

@@ -35,11 +35,11 @@ def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool 
         raise JaxblockError("The model fits every plot exactly, so it leaves no residuals to check. Drop a term.")
     values, sizes = values[used], np.nan_to_num(np.abs(scaled.to_numpy()[used]))
     outliers = np.argsort(-sizes)[: (sizes > -special.ndtri(0.025 / len(used))).sum()]
-    name = "studentized residual" if studentized else f"{canvas.response_name(fit)}: residual"
+    name = "studentized residual" if studentized else f"{canvas.response_name(fit)} residual"
     spread = 1.0 if studentized else float(np.sqrt(np.mean(values**2)))
     ranks = np.argsort(np.argsort(values, kind="stable"))
     across = {
-        "fitted": (fit.fitted.to_numpy()[used], f"{canvas.response_name(fit)}: fitted"),
+        "fitted": (fit.fitted.to_numpy()[used], f"fitted {canvas.response_name(fit)}"),
         "qq": (special.ndtri((ranks + 0.5) / len(used)), "normal quantile"),
         "order": (used + 1, "row of the table"),
     }

@@ -82,7 +82,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
             f"{second}. If positions begin again in each site or replicate, choose one, as in where={{'site': 'A'}}."
         )
     are_residuals = not isinstance(values, str) and series.name in ("residual", "studentized")
-    name = f"{response_name(values)}: residual" if isinstance(values, Fit) else str(series.name)
+    name = f"{response_name(values)} residual" if isinstance(values, Fit) else str(series.name)
     return Field(plots, rows, columns, measured[keep], name, are_residuals)
 
 

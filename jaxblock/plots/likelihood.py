@@ -56,11 +56,11 @@ def profile(
         handles += ax.plot(steps["x"], steps["y"], "o-", color=VERMILION, linewidth=1, markersize=4, zorder=3)
         unseen = ", from out of view" * (0 not in near.index)
         labels.append(f"solver: {fit.iterations} step{'s' * (fit.iterations != 1)}{unseen}")
-        _number_steps(ax, near)
+        _number_steps(ax, near, estimate)
     canvas.legend(ax, handles, labels, loc="best")
     canvas.caption(ax, ["The fit did not converge" * (not fit.converged)])
     kind = " variance" * (name in fit.variances.index)
-    canvas.name_axes(ax, name + kind, f"{fit.method.upper()} log-likelihood less its maximum")
+    canvas.name_axes(ax, name + kind, f"relative {fit.method.upper()} log-likelihood")
     return ax
 
 
@@ -71,11 +71,11 @@ def _first_free(fit: Fit) -> str:
     raise JaxblockError("This fit has no parameter that can be profiled. Hold fewer, or see fit.confint.")
 
 
-def _number_steps(ax: Axes, steps: pd.DataFrame) -> None:
+def _number_steps(ax: Axes, steps: pd.DataFrame, estimate: float) -> None:
     """Those that stand clear of the earlier ones: the last steps all but coincide."""
     points = steps.to_numpy()
     places, clear = ax.transLimits.transform(points) * canvas.size_in_points(ax), np.zeros(len(points), bool)
     for index, place in enumerate(places):
         clear[index] = (np.hypot(*(places[clear] - place).T) > 14).all()
     names = [str(step or "start") for step in steps.index[clear]]
-    canvas.name_points(ax, points[clear], names, [1] * len(names))
+    canvas.name_points(ax, points[clear], names, np.where(points[clear, 0] < estimate, -1, 1))

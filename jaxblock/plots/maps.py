@@ -58,8 +58,9 @@ def field_map(
     cell = canvas.size_in_points(ax) / shape
     missing = np.isnan(field.values) & (values is not None)
     if missing.any():
-        at, area = (field.columns.index[missing], field.rows.index[missing]), min(0.5 * cell.min(), 9) ** 2
-        ax.scatter(*at, s=area, marker="x", color="white" if texts else "black", linewidths=0.8)
+        side, corner = min(0.5 * cell.min(), 4 if texts else 9), (0.5 - 3.5 / cell) * bool(texts)  # clear of a label
+        x, y = field.columns.index[missing] + corner[0], field.rows.index[missing] - corner[1]
+        ax.scatter(x, y, s=side**2, marker="x", color="black", linewidths=0.8)
         canvas.caption(ax, [f"× missing ({missing.sum()})"])
     for depth in range(len(blocks), 0, -1):
         codes = combine([as_codes(field.plots[name])[0] for name in blocks[:depth]])[0]
@@ -80,11 +81,15 @@ def _texts(field: Field, label: str) -> list[str]:
 
 
 def _colour(ax: Axes, field: Field, centre: float | None, plan: bool) -> Any:
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
     edges = np.arange(field.columns.size + 1) - 0.5, np.arange(field.rows.size + 1) - 0.5
     if plan:
         grid = field.spread(np.zeros(len(field.values)))
         return ax.pcolormesh(*edges, grid, cmap="Greys", vmin=0, vmax=1, edgecolors=GROUND, linewidth=0.3)
-    scale: dict[str, Any] = {"cmap": "viridis"}
+    # Without the darkest part of viridis, on which outlines vanish.
+    scale: dict[str, Any] = {"cmap": ListedColormap(colormaps["viridis"](np.linspace(0.2, 1, 200)))}
     if centre is not None:
         reach = np.nanmax(np.abs(field.values - centre)) or 1
         scale = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}

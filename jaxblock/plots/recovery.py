@@ -8,8 +8,11 @@ from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GUIDE, VERMILION, Axes
 
 
-def intra_vs_combined(recovery: Recovery, *, names: int = 8, ax: Axes | None = None) -> Axes:
-    """Combined against intra-block means, with the line of equality. The `names` that moved most are named."""
+def intra_vs_combined(recovery: Recovery, *, difference: bool = False, names: int = 8, ax: Axes | None = None) -> Axes:
+    """Combined against intra-block means, with the line of equality. The `names` that moved most are named.
+
+    `difference` puts combined less intra-block up the page, which shows shifts that are small beside the means' range.
+    """
     canvas.require(recovery, Recovery, "jb.recover")
     canvas.require_count("names", names, least=0)
     table = recovery.means[["intra", "combined"]]
@@ -21,20 +24,31 @@ def intra_vs_combined(recovery: Recovery, *, names: int = 8, ax: Axes | None = N
         )
     points = known.to_numpy()
     shifts = points[:, 1] - points[:, 0]
-    moved = np.argsort(-np.abs(shifts), kind="stable")[:names]
-    ax = canvas.axes(ax, (5.3, 5))
+    agree = np.abs(shifts).max() <= 1e-9 * np.ptp(points)
+    moved = np.argsort(-np.abs(shifts), kind="stable")[: 0 if agree and names < len(points) else names]
+    points = np.column_stack([points[:, 0], shifts]) if difference else points
+    ax = canvas.axes(ax, (6, 4) if difference else (5.3, 5))
     ax.scatter(*points.T, s=canvas.dot_area(len(points)), color=BLUE, alpha=0.8, linewidths=0, zorder=2)
     if len(moved) < len(points):
         ax.scatter(*points[moved].T, s=24, marker="D", color=VERMILION, linewidths=0, zorder=3)
-    margin = 0.08 * (np.ptp(points) or 1)
-    limits = (points.min() - margin, points.max() + margin)
-    ax.axline((limits[0], limits[0]), slope=1, **GUIDE)
-    ax.set(xlim=limits, ylim=limits)
+    if difference:
+        # Where both analyses agree, as in complete blocks, rounding errors must not fill the page.
+        reach = 1.15 * max(np.abs(shifts).max(), 1e-3 * np.ptp(points[:, 0])) or 1
+        ax.axhline(0, **GUIDE)
+        ax.set_ylim(-reach, reach)
+    else:
+        margin = 0.08 * (np.ptp(points) or 1)
+        limits = (points.min() - margin, points.max() + margin)
+        ax.axline((limits[0], limits[0]), slope=1, **GUIDE)
+        ax.set(xlim=limits, ylim=limits)
     canvas.name_points(ax, points[moved], list(map(str, known.index[moved])), np.where(shifts[moved] > 0, -1, 1))
     response = canvas.response_name(recovery.fit)
-    canvas.name_axes(ax, f"{response}: intra-block mean", f"{response}: combined mean")
+    canvas.name_axes(
+        ax, f"{response}: intra-block mean", "combined less intra-block" if difference else f"{response}: combined mean"
+    )
     zero = [name for name, variance in recovery.variances.items() if variance == 0]
     notes = [
+        "The two analyses agree" * bool(agree),
         f"Named: the {len(moved)} of {len(points)} that moved most" * (0 < len(moved) < len(points)),
         f"Not drawn: {len(table) - len(known)} not estimable" * (len(known) < len(table)),
         f"The variance of {' and of '.join(zero)} is zero" * bool(zero),

@@ -79,9 +79,10 @@ def study(
         canvas.legend(ax, handles, labels, ", ".join(keys).replace("_", " "), handlelength=3, **placing)
     _finish(ax, result, statistic, table["target"].iloc[0], x)
     tied = [name for name in varying if name not in (x, *keys) and any(rows[name].nunique() > 1 for rows in curves)]
+    chosen = [name for name in conditions(where) if name not in varying]
     notes = [
-        ", ".join(f"{name} {_shown(table[name].iloc[0])}" for name in conditions(where) if name not in varying),
-        f"Changing with it: {listing(tied)}" * bool(tied),
+        ", ".join(f"{name.replace('_', ' ')} {_shown(table[name].iloc[0])}" for name in chosen),
+        f"Changing with it: {listing(tied).replace('_', ' ')}" * bool(tied),
         f"{100 * level:g}% Monte Carlo limits" + ", study unfinished" * (not result.finished),
     ]
     canvas.caption(ax, notes)
