@@ -58,9 +58,10 @@ fit = jb.fit(formula, trial, start={"block": 0.4, "residual": 0.1})
 recovery = jb.recover(trial, "yield", "treatment", "block", "rep")
 study = jb.study(
     jb.layouts.bib(treatments=7, block_size=3, seed=1),
-    {"block": [0.1, 0.5, 1, 2, 4], "residual": 1},
-    effects=[0, 1, 2, 3, 4, 5],
+    {"block": [0, 0.25, 0.5, 1, 2, 4], "residual": 1},
+    effects=[0, 1, 1.5, 2, 2.5, 3, 4, 5],
     estimators=["reml", "intra-block"],
+    baseline="intra-block",
     replicates=1000,
 )
 
@@ -68,14 +69,14 @@ overview = panels(2, 2, (10, 7.4))
 jb.plots.means(fit, "treatment", ax=overview[0])
 jb.plots.field_map(trial, "yield", block=["rep", "block"], label="treatment", ax=overview[1])
 jb.plots.profile(fit, "block", ax=overview[2])
-jb.plots.study(study, "f_power", where={"block_variance": 2}, ax=overview[3])
+jb.plots.study(study, "f_power", where={"block_variance": 0.25}, ax=overview[3])
 save(overview, "overview.png", SIMULATED)
 
 save(jb.plots.residuals(fit), "residuals.png", SIMULATED)
 save(jb.plots.profile(fit, "block/residual"), "profile.png", SIMULATED)
 
 left, right = panels(1, 2, (10, 3.8))
-jb.plots.study(study, "f_power", where={"block_variance": 2}, ax=left)
+jb.plots.study(study, "f_power", where={"block_variance": 0.25}, ax=left)
 jb.plots.study(study, "efficiency", ax=right)
 save(left, "study.png", SIMULATED)
 

@@ -60,7 +60,8 @@ def means(
         text = shown["name"].str.len().max() + (shown["letters"].str.len().max() if letters else 0)
         ax = canvas.axes(None, (5 + 0.07 * text, 1.3 + rows * (0.25 if rows < 16 else 0.17)) if named else (6.5, 5))
     font = min(9, 0.85 * canvas.size_in_points(ax)[1] / rows)
-    ticks, start = [], 1
+    ticks: list[int] = []
+    start = 1
     for group, heading in zip(groups, headings, strict=True):
         if heading:
             _heading(ax, heading, start, font if named else SMALL, ruled=start > 1)

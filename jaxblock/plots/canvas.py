@@ -59,7 +59,7 @@ def response_name(fit: Fit) -> str:
 
 
 def size_in_points(ax: Axes) -> np.ndarray:
-    return ax.bbox.size * 72 / ax.figure.dpi
+    return np.array(ax.bbox.size) * 72 / ax.figure.dpi
 
 
 def name_axes(ax: Axes, x: object, y: object) -> None:
@@ -104,6 +104,7 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[str], sides: Itera
         free = (s for s in shifts if 4 < y + s < size[1] - 4 and all(abs(y + s - each) > SMALL for each in near))
         shift = next(free, 0)
         taken.append((left, right, y + shift))
+        leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0, "relpos": (int(side < 0), 0.5)}
         ax.annotate(
             name,
             tuple(point),
@@ -113,6 +114,6 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[str], sides: Itera
             va="center",
             fontsize=SMALL,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.6, "pad": 0.3},
-            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0} if shift else None,
+            arrowprops=leader if shift else None,
             **LITERAL,
         ).set_in_layout(False)

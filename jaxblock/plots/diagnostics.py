@@ -24,7 +24,7 @@ def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool 
         ax: As many axes as kinds.
     """
     canvas.require(fit, Fit, "jb.fit")
-    kinds = list(kind) if isinstance(kind, list | tuple) and kind else [kind]
+    kinds: list[Any] = list(kind) if isinstance(kind, list | tuple) and kind else [kind]
     for each in kinds:
         if each not in KINDS:
             raise unknown_name("kind of residual plot", each, KINDS)

@@ -41,7 +41,7 @@ def profile(
         curve = np.concatenate([curve, fit.profile(name, np.concatenate(beyond).tolist()).to_numpy()])
     curve = curve[np.argsort(curve[:, 0])] - [0, fit.loglik]
     cut = -chdtri(1, 1 - level) / 2
-    depth = min(1.3 * cut, max(curve[:, 1].min(), -DEEPEST), *near["y"])
+    depth = min(1.3 * cut, max(curve[np.isfinite(curve[:, 1]), 1].min(), -DEEPEST), *near["y"])
 
     ax = canvas.axes(ax)
     handles = [

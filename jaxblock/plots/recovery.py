@@ -27,10 +27,11 @@ def intra_vs_combined(recovery: Recovery, *, difference: bool = False, names: in
     agree = np.abs(shifts).max() <= 1e-9 * np.ptp(points)
     moved = np.argsort(-np.abs(shifts), kind="stable")[: 0 if agree and names < len(points) else names]
     points = np.column_stack([points[:, 0], shifts]) if difference else points
+    x, y = points.T
     ax = canvas.axes(ax, (6, 4) if difference else (5.3, 5))
-    ax.scatter(*points.T, s=canvas.dot_area(len(points)), color=BLUE, alpha=0.8, linewidths=0, zorder=2)
+    ax.scatter(x, y, s=canvas.dot_area(len(points)), color=BLUE, alpha=0.8, linewidths=0, zorder=2)
     if len(moved) < len(points):
-        ax.scatter(*points[moved].T, s=24, marker="D", color=VERMILION, linewidths=0, zorder=3)
+        ax.scatter(x[moved], y[moved], s=24, marker="D", color=VERMILION, linewidths=0, zorder=3)
     if difference:
         # Where both analyses agree, as in complete blocks, rounding errors must not fill the page.
         reach = 1.15 * max(np.abs(shifts).max(), 1e-3 * np.ptp(points[:, 0])) or 1

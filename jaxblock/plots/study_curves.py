@@ -110,7 +110,7 @@ def _default_axis(table: pd.DataFrame, varying: list[str], statistic: str) -> st
 
 def _distinguishing(table: pd.DataFrame, x: str, varying: list[str]) -> list[str]:
     """The columns that tell curves apart. A variance that merely follows from the layout is not one."""
-    keys = [name for name in ("layout", "estimator") if name in varying and name != x]
+    keys: list[str] = [name for name in ("layout", "estimator") if name in varying and name != x]
     for name in varying:
         if name not in (x, *keys) and table.duplicated([x, *keys, name]).sum() < table.duplicated([x, *keys]).sum():
             keys.append(name)
@@ -118,13 +118,14 @@ def _distinguishing(table: pd.DataFrame, x: str, varying: list[str]) -> list[str
 
 
 def _styles(curves: list[pd.DataFrame], keys: list[str]) -> list[dict[str, Any]]:
-    """A colour for the first key and a dash for the rest, if there are enough of each."""
-    first, rest = (
-        pd.factorize(pd.Series([repr(rows[part].iloc[0].tolist()) for rows in curves]))[0]
-        for part in (keys[:1], keys[1:])
-    )
-    if first.max() >= len(COLOURS) or rest.max() >= len(STYLES):
-        rest, first = np.divmod(np.arange(len(curves)), len(COLOURS))
+    """A colour for the leading keys and a dash for the rest, if there are enough of each."""
+
+    def codes(names: list[str]) -> np.ndarray:
+        return pd.factorize(pd.Series([repr(rows[names].iloc[0].tolist()) for rows in curves]))[0]
+
+    splits = ((codes(keys[:cut]), codes(keys[cut:])) for cut in range(1, len(keys) + 1))
+    fitting = (each for each in splits if each[0].max() < len(COLOURS) and each[1].max() < len(STYLES))
+    first, rest = next(fitting, np.divmod(np.arange(len(curves)), len(COLOURS))[::-1])
     return [
         {"color": COLOURS[i], "marker": MARKERS[(i + j) % len(MARKERS)], "linestyle": STYLES[j], "markersize": 4}
         for i, j in zip(first, rest, strict=True)

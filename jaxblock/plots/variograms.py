@@ -43,8 +43,14 @@ def variogram(
         raise JaxblockError('No two plots with values lie at these lags. Raise max_lag, or try kind="surface".')
     ax = canvas.axes(ax)
     (_surface if kind == "surface" else _curves)(ax, field, semivariance, pairs)
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
+    _whole_ticks(ax.xaxis)
     return ax
+
+
+def _whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
 def _semivariances(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +100,6 @@ def _surface(ax: Axes, field: Field, semivariance: np.ndarray, pairs: np.ndarray
     canvas.colour_bar(ax, mesh, f"semivariance of {field.name}")
     few = np.argwhere((pairs > 0) & (pairs < FEW_PAIRS))
     ax.scatter(few[:, 1], few[:, 0], s=12, facecolor="white", edgecolor="black", linewidths=0.5)
-    ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
+    _whole_ticks(ax.yaxis)
     canvas.caption(ax, [f"Dot: fewer than {FEW_PAIRS} pairs" * bool(len(few))])
     canvas.name_axes(ax, f"lag in {field.columns.name}", f"lag in {field.rows.name}")
