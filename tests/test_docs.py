@@ -1,0 +1,56 @@
+"""The manual's code and the examples run, and the manual's links lead somewhere."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A ```text block straight after a ```python block is part of what that block prints.
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+PRINTED_BY_EXAMPLES = {"quick_start": ["2.5185", "1.5718"], "patterson_thompson": ["2.5185", "1.5718"]}
+
+
+@pytest.fixture(autouse=True)
+def _as_a_new_user(tmp_path, monkeypatch):
+    import jax
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+def test_a_page_prints_what_it_shows(page, capsys):
+    namespace = {"__name__": "__main__"}
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        lines = [line.split() for line in printed.splitlines()]
+        missing = [line for line in shown.splitlines() if line.split() not in [*lines, [], ["..."]]]
+        assert not missing, printed
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_an_example_runs(script, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed or any(tmp_path.iterdir())
+    assert all(figure in printed for figure in PRINTED_BY_EXAMPLES.get(script.stem, []))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")

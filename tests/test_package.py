@@ -1,0 +1,92 @@
+"""The package as a whole: which way imports point, what importing costs, and what is public."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxblock as jb
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = [
+    ["__main__"],
+    ["cli", "plots"],
+    ["studies"],
+    ["fitting"],
+    ["classical"],
+    ["layouts"],
+    ["inference"],
+    ["batching"],
+    ["solvers"],
+    ["model"],
+    ["likelihood"],
+    ["tables"],
+    ["errors"],
+]
+HEIGHT = {name: -depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def modules():
+    for path in (ROOT / "jaxblock").rglob("*.py"):
+        part = path.relative_to(ROOT / "jaxblock").parts[0].removesuffix(".py")
+        if part != "__init__":
+            yield part, path
+
+
+def test_imports_point_down():
+    upward = [
+        (path.name, ".".join(name))
+        for part, path in modules()
+        for name in imports(path)
+        # A name of the package itself counts as the top.
+        if name[0] == "jaxblock" and name[1:2] != [part] and part != "cli"
+        if HEIGHT.get("".join(name[1:2]), 1) >= HEIGHT[part] and name[1:] != ["__version__"]
+    ]
+    assert {part for part, _ in modules()} == set(HEIGHT) and not upward
+
+
+def test_the_pure_layers_use_no_tables_and_only_the_top_draws():
+    users = {}
+    for part, path in modules():
+        for name in imports(path):
+            users.setdefault(name[0], set()).add(part)
+    assert not users["pandas"] & {"likelihood", "solvers"}
+    assert users["matplotlib"] == {"plots"} and users["argparse"] == {"cli"}
+
+
+def test_importing_loads_nothing_heavy_changes_no_setting_and_starts_no_backend():
+    script = """
+import sys, jaxblock
+assert not {"jax", "numpy", "pandas"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+for name in jaxblock.__all__:
+    getattr(jaxblock, name)
+assert {name: jax.config.values[name] for name in before} == before
+assert not jax._src.xla_bridge.backends_are_initialized()
+assert not {"matplotlib", "optax", "openpyxl", "scipy.stats", "tqdm"} & set(sys.modules), "imported too early"
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("owner", "names"),
+    [("jb.", jb.__all__), (".", [name for name in dir(jb.Fit) if not name.startswith("_")])],
+    ids=["package", "Fit"],
+)
+def test_every_public_name_is_in_the_reference(owner, names):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in names if not re.search(rf"{re.escape(owner)}{name}\b", reference)] == []
