@@ -8,20 +8,17 @@ its own, so that the peak memory is that size's. The two programs' p-values on t
 """
 
 import argparse
-import multiprocessing
+import json
 import os
-import platform
-import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import jax
 import numpy as np
+from common import ONE_THREAD, describe_machine, peak_megabytes, result_of, start_process, timed
 
 import jaxblock as jb
 
@@ -47,13 +44,12 @@ def field_book():
 
 def measure(size, options):
     """Seconds of the first call, which compiles; then wall and CPU seconds, peak MB and the power at this size."""
-    book, start = field_book(), time.perf_counter()
-    jb.study(book, VARIANCES, effects=EFFECT, replicates=1, **options)
-    warm, cpu = time.perf_counter(), time.process_time()
-    power = jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options).table("f_power").iloc[0]
-    times = warm - start, time.perf_counter() - warm, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return *times, peak, power["estimate"], power["mc_error"]
+    book = field_book()
+    first = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=1, **options))[0]
+    start = time.process_time()
+    wall, result = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options))
+    cpu, power = time.process_time() - start, result.table("f_power").iloc[0]
+    return first, wall, cpu, peak_megabytes(), power["estimate"], power["mc_error"]
 
 
 def against_r(count, options):
@@ -66,8 +62,8 @@ def against_r(count, options):
         book.to_csv(folder / "book.csv", index=False)
         np.savetxt(folder / "responses.txt", fits[list(response)])
         (folder / "power.R").write_text(R_SCRIPT)
-        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        run = subprocess.run(["Rscript", "power.R"], cwd=folder, env=one_thread, capture_output=True, text=True)
+        environment = os.environ | ONE_THREAD
+        run = subprocess.run(["Rscript", "power.R"], cwd=folder, env=environment, capture_output=True, text=True)
         if run.returncode:
             sys.exit(f"R failed. It needs lme4 and pbkrtest; --r-replicates 0 leaves it out.\n{run.stderr}")
         seconds, *p_values = np.loadtxt(folder / "result.txt")
@@ -77,9 +73,11 @@ def against_r(count, options):
     return seconds / count, f"{run.stdout}: {1e3 * seconds / count:.1f} ms a replicate over {count}; {agreement}"
 
 
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+JOBS = {"measure": measure, "against_r": against_r}
+
+
+def in_new_process(job, *arguments):
+    return result_of(start_process(__file__, "--job", json.dumps([job, *arguments])))
 
 
 def main():
@@ -88,23 +86,27 @@ def main():
     parser.add_argument("--r-replicates", type=int, default=200, help="0 leaves R out")
     parser.add_argument("--device")
     parser.add_argument("--precision", default="float64")
+    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     given = parser.parse_args()
+    if given.job:
+        print(json.dumps(JOBS[given.job[0]](*given.job[1:])))
+        return
     options, peer = {"device": given.device, "precision": given.precision, "progress": False}, np.nan
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}"
-    print(f"{machine}, {given.device or 'default'} device, {given.precision}")
     if given.r_replicates and shutil.which("Rscript"):
-        peer, line = in_new_process(against_r, given.r_replicates, options)
+        peer, line = in_new_process("against_r", given.r_replicates, options)
         print(line)
     else:
         print("R is left out, so there are no ratios.")
     print("replicates  first call s  seconds  µs each  CPU µs each  times R  by CPU time  peak MB  power")
     for size in given.sizes:
-        first, wall, cpu, peak, power, error = in_new_process(measure, size, options)
+        first, wall, cpu, peak, power, error = in_new_process("measure", size, options)
         print(
             f"{size:10,}  {first:12.1f}  {wall:7.2f}  {1e6 * wall / size:7.1f}  {1e6 * cpu / size:11.1f}  "
             f"{peer * size / wall:7,.0f}  {peer * size / cpu:11,.0f}  {peak:7.0f}  {power:.4f} ± {error:.4f}",
             flush=True,
         )
+    print(f"\n{given.precision} on", end=" ")
+    describe_machine(given.device)  # last, since a process that has started JAX holds an accelerator's memory
 
 
 if __name__ == "__main__":

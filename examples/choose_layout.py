@@ -16,7 +16,7 @@ variances = [
     {"layout": "blocks of 8", "block": 0.3, "residual": 0.7},
     {"layout": "complete", "block": 0, "residual": 1},
 ]
-result = jb.study(layouts, variances, effects=[0, 1, 1.5, 2, 2.5, 3], replicates=20_000)
+result = jb.study(layouts, variances, effects=[0, 1, 1.5, 2, 2.5, 3], replicates=5000)
 
 titles = {"f_power": "Power of the F test", "t_power": "Power of a t test against it", "best_picked": "It ranks first"}
 for statistic, title in titles.items():

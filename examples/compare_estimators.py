@@ -9,13 +9,13 @@ import numpy as np
 import jaxblock as jb
 
 BLOCK_SIZE = 3
-rho = np.array([1, 2, 3, 5, 10, 20, 50])
+rho = np.array([1, 2, 5, 10, 20])
 result = jb.study(
     jb.layouts.bib(treatments=7, block_size=BLOCK_SIZE, seed=1),
     {"block": (rho - 1) / BLOCK_SIZE, "residual": 1},
     estimators=["reml", "yates", "shah", "known"],
     baseline="intra-block",
-    replicates=100_000,
+    replicates=20_000,
 )
 
 rows = result.table("efficiency")

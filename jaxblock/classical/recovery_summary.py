@@ -28,11 +28,12 @@ def _disconnection(result: "Recovery") -> list[Section]:
     if result._trial.evaluation.connected:
         return []
     sets, lost = result.connected_sets, len(result.lost_contrasts)
+    confounded = ", or cannot be estimated at all" * bool(result.pairs()["estimate"].isna().any())
     return [
         f"The design is disconnected: {lost} treatment contrast{'s' * (lost > 1)} cannot be estimated within blocks "
         "(see .lost_contrasts).\nThe intra-block analysis compares treatments only within these sets: "
         f"{listing(f'{{{listing(each)}}}' for each in sets)}.\nIn the combined analysis, a difference between sets "
-        "rests on block totals alone (see .pairs())."
+        f"rests on block totals alone{confounded} (see .pairs())."
     ]
 
 

@@ -1,9 +1,10 @@
 """The F test of treatments, and the critical values of t, at the speed that millions of replicates need."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import betainc, gammaincc
+from jax.scipy.special import gammaincc, gammaln
 
 from jaxblock.inference.small_sample import Uncertainty, kenward_roger_scaling
 from jaxblock.likelihood.arrays import Array
@@ -11,6 +12,7 @@ from jaxblock.studies.projection import Projection
 
 FEWEST_DF = 0.25
 DEGREE = 24
+MOST_TERMS = 1000  # pairs of terms of a continued fraction
 
 
 def critical_series(alpha: float) -> np.ndarray:
@@ -33,6 +35,33 @@ def critical_t(series: Array, df: Array) -> Array:
     for degree in range(DEGREE, 0, -1):  # Clenshaw's recurrence
         last, before = series[degree] + 2 * x * last - before, last
     return jnp.exp((series[0] + x * last - before) / (1 - u))
+
+
+def f_tail(f: Array, order: Array, df: Array) -> Array:
+    """P(F > f), by Lentz's method on the continued fraction of the incomplete beta function (DLMF 8.17.22).
+
+    JAX's `betainc` stops only at a factor of exactly 1, so one lane in a block nearly always holds it to its limit.
+    """
+    x, rest = df / (df + order * f), order * f / (df + order * f)
+    direct = x < (df + 2) / (df + order + 4)
+    a, b = jnp.where(direct, df, order) / 2, jnp.where(direct, order, df) / 2
+    x, rest = jnp.where(direct, x, rest), jnp.where(direct, rest, x)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        m, c, d, value, going = state
+        factor = 1
+        for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
+            c, d = 1 + term * x / (a + 2 * m) / c, 1 / (1 + term * x / (a + 2 * m) * d)
+            factor *= c * d
+        going_on = going & (jnp.abs(factor - 1) > 8 * jnp.finfo(x.dtype).eps)
+        return m + 1, c, d, jnp.where(going, value * factor, value), going_on
+
+    first = 1 / (1 - (a + b) * x / (a + 1))
+    start = (jnp.ones((), x.dtype), jnp.ones_like(x), first, first, jnp.ones(x.shape, bool))
+    fraction = jax.lax.while_loop(lambda state: state[-1].any() & (state[0] <= MOST_TERMS), advance, start)[3]
+    log_beta = gammaln(df / 2) + gammaln(order / 2) - gammaln((df + order) / 2)
+    tail = fraction * jnp.exp(a * jnp.log(x) + b * jnp.log(rest) - log_beta) / a
+    return jnp.where(direct, tail, 1 - tail)
 
 
 def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tuple[Array, Array, Array]:
@@ -58,8 +87,7 @@ def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tup
     valid = (f >= 0) & jnp.isfinite(f)
     safe, q = jnp.where(valid, f, 1), jnp.maximum(order, 1)
     if len(found.slopes):
-        safe_df = jnp.where(jnp.isfinite(df), df, 1)
-        p_value = betainc(safe_df / 2, q / 2, safe_df / (safe_df + q * safe))
+        p_value = f_tail(safe, q, jnp.where(jnp.isfinite(df), df, 1))
         valid &= jnp.isfinite(df)
     else:
         p_value = gammaincc(q / 2, q * safe / 2)

@@ -28,6 +28,7 @@ DIMENSIONS = {
     "variance_bias": 2,
     "variance_squared_error": 4,
 }
+FEW_TREATMENTS = 64  # up to here the weights of all pairs, v³/2 numbers, stay in a cache
 Figures = dict[tuple[str, str], Array]  # by quantity and target: one number, or one for each set of effects
 Test = tuple[Array, Array, Array]  # F for each set of effects, the denominator degrees of freedom, the p-values
 
@@ -96,8 +97,13 @@ def _of_differences(
     family: _Differences, analysed: Analysed, projection: Projection, scenario: Scenario
 ) -> dict[str, Array]:
     used, found = family.estimable, analysed.uncertainty
-    errors, true = family.of_effects(projection.effects(analysed.estimates)), family.of_effects(scenario.effects)
-    variances = found.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
+    true = family.of_effects(scenario.effects)
+    if projection.to_effects is not None and len(projection.to_effects) <= FEW_TREATMENTS:
+        weights = family.of_effects(projection.to_effects.T)  # the same for every replicate
+        errors, variances = analysed.estimates @ weights, found.map(lambda each: each @ weights**2)
+    else:
+        errors = family.of_effects(projection.effects(analysed.estimates))
+        variances = found.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
     df = degrees_of_freedom(variances) if len(found.slopes) else jnp.inf
     margins = critical_t(scenario.critical, df) * jnp.sqrt(variances.adjusted)
     tested = used & (margins > 0)

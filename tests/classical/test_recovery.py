@@ -139,6 +139,14 @@ def test_a_disconnected_design():
     assert "{A, B}, {C, D, E}" in repr(result) and "block totals alone" in repr(result)
 
 
+def test_sets_that_are_confounded_with_replicates_have_no_combined_difference_either():
+    data = with_response(from_blocks(["AB", "AB", "AB", "CD", "DE", "CE", "CDE"]), 0)
+    result = recover(data.assign(rep=data["treatment"].isin(["A", "B"])))
+    pairs = result.pairs()
+    assert (pairs["estimate"].isna() == (pairs["first"].isin(["A", "B"]) != pairs["second"].isin(["A", "B"]))).all()
+    assert "cannot be estimated at all" in repr(result) and "confounded with replicates" in pairs["note"].max()
+
+
 def test_connected_by_rows_and_by_columns_but_not_by_both():
     # C's indicator less A's is a row effect plus a column effect.
     cells = [(row, col, "ABC"[(row > 1) + (col > 1)]) for row in range(4) for col in range(4)]

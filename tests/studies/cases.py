@@ -2,13 +2,15 @@
 
 import functools
 
+import pandas as pd
+
 import jaxblock as jb
 
 BIB = jb.layouts.bib(treatments=7, block_size=3, seed=1)
 SPLIT = jb.layouts.split_plot(whole_treatments=4, treatments=2, replicates=3, seed=1)
 
 whole_plots = functools.partial(
-    jb.study, SPLIT, {"block": 400, "residual": 1}, effects=[0, 50], treatment="whole_treatment", replicates=20_000
+    jb.study, SPLIT, {"block": 400, "residual": 1}, effects=[0, 50], treatment="whole_treatment", replicates=8000
 )
 
 
@@ -35,6 +37,11 @@ def figure(result, statistic, target=None, **labels):
 
 def near(row, exact):
     return abs(row["estimate"] - exact) < 4 * row["mc_error"]
+
+
+def assert_same_but_for_rounding(first, second):
+    """XLA compiles one program for a single device and another for several, and may fuse their arithmetic apart."""
+    pd.testing.assert_frame_equal(first, second, rtol=1e-12, atol=1e-13)
 
 
 def assert_identical(first, second):

@@ -1,5 +1,6 @@
 """The figures of a study, against closed forms and against the dense oracle."""
 
+import functools
 import itertools
 
 import jax
@@ -12,6 +13,7 @@ import jaxblock as jb
 from tests.studies import oracle
 from tests.studies.cases import BIB, cheap, figure, near, whole_plots
 
+REPLICATES = 6000
 RHO = np.array([1, 2, 5, 20])
 TRUE = np.array([0, 0, 0, 1, 1, 2.5, -1]) + 100
 NAMES = [f"T{number}" for number in range(1, 8)]
@@ -27,24 +29,26 @@ def responses(fits):
     return fits.filter(regex=r"^y\d+$").to_numpy(float)
 
 
+every_plot = functools.partial(
+    jb.study,
+    {"bib": BIB},
+    effects={"mixed": TRUE},
+    estimators=["reml", "ml", "yates", "cunningham-henderson", "shah", "intra-block"],
+    baseline="intra-block",
+    contrasts={"top": {"T6": 1, "T7": -1}},
+    statistics=plots(21) | {"error": lambda trial: trial.effects[5] - trial.true_effects[5]},
+    keep=True,
+)
+
+
 @pytest.fixture(scope="module")
 def complete():
-    return jb.study(
-        {"bib": BIB},
-        {"block": 4 * (RHO - 1) / 3, "residual": 4},
-        effects={"mixed": TRUE},
-        estimators=["reml", "ml", "yates", "cunningham-henderson", "shah", "intra-block"],
-        baseline="intra-block",
-        contrasts={"top": {"T6": 1, "T7": -1}},
-        statistics=plots(21) | {"error": lambda trial: trial.effects[5] - trial.true_effects[5]},
-        replicates=20_000,
-        keep=True,
-    )
+    return every_plot({"block": 4 / 3, "residual": 4}, replicates=REPLICATES)
 
 
 @pytest.fixture(scope="module")
 def fits(complete):
-    return complete.fits.query("block_variance == 4 / 3")
+    return complete.fits
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +66,10 @@ def gappy():
     )
 
 
-def test_shahs_exact_variance_curve(complete):
+def test_shahs_exact_variance_curve():
     """Equation (3.11) for p = 6, e₀ = 8, c = 3.5, relative to the intra-block variance."""
-    rows = complete.table("efficiency").query("estimator == 'shah'")
+    variances = {"block": 4 * (RHO - 1) / 3, "residual": 4}
+    rows = jb.study(BIB, variances, estimators="shah", baseline="intra-block", replicates=20_000).table("efficiency")
     exact = 1 / np.array([0.815011, 0.909204, 0.978141, 0.997746])
     assert (np.abs(rows["estimate"] - exact) < 3.5 * rows["mc_error"]).all()
     assert rows["mc_error"].max() < 0.004
@@ -72,7 +77,7 @@ def test_shahs_exact_variance_curve(complete):
 
 def test_kenward_roger_is_exact_for_whole_plots():
     """Four treatments on three whole plots each, of two plots: F on 3 and 6 degrees of freedom."""
-    result, variance = whole_plots(), (400 + 1 / 2) / 3
+    result, variance = whole_plots(replicates=20_000), (400 + 1 / 2) / 3
     assert near(figure(result, "f_size", effect=0), 0.05)
     assert near(figure(result, "t_size", effect=0), 0.05)
     assert figure(result, "f_size", effect=0)["mc_error"] == pytest.approx(np.sqrt(0.05 * 0.95 / 20_000), rel=0.05)
@@ -101,6 +106,13 @@ def test_known_variances_reach_the_variance_of_the_layout():
         assert near(figure(result, "rmse", block_variance=block), np.sqrt(exact))
         assert near(figure(result, "f_size", block_variance=block), 0.05)
         assert near(figure(result, "coverage", block_variance=block), 0.95)
+
+
+def test_pairs_of_many_treatments():
+    book = jb.layouts.square_lattice(treatments=81, replicates=2, seed=1)
+    result = jb.study(book, {"block": 1, "residual": 1}, estimators="known", replicates=500)
+    assert near(figure(result, "rmse"), np.sqrt(jb.layouts.evaluate(book).mean_variance(block=1)))
+    assert near(figure(result, "coverage"), 0.95)
 
 
 def test_every_estimator_sees_what_simulate_draws(fits):
@@ -135,6 +147,16 @@ def test_replicates_match_the_oracle(fits, estimator):
             np.testing.assert_allclose(params, [max((both - error - 6 * error / 8) / 14, 0), error / 8], atol=1e-9)
 
 
+def test_each_pair_has_its_kenward_roger_t_test():
+    result = every_plot({"block": 4 / 3, "residual": 4}, replicates=40)
+    own, (i, j) = result.fits.query("estimator == 'reml'"), np.triu_indices(7, 1)
+    rejected = [
+        oracle.Trial(BIB, y, random=["block"]).analysis(params)[2][TRUE[i] != TRUE[j]]
+        for y, params in zip(responses(own), own[["block", "residual"]].to_numpy(), strict=True)
+    ]
+    assert 0 < figure(result, "t_power", estimator="reml")["estimate"] == pytest.approx(np.mean(rejected))
+
+
 def test_summary_is_that_of_the_kept_replicates(complete, fits):
     own = fits.query("estimator == 'reml'")
     errors, intra = (fits[fits["estimator"] == name][EFFECTS].to_numpy() - TRUE for name in ("reml", "intra-block"))
@@ -154,7 +176,7 @@ def test_summary_is_that_of_the_kept_replicates(complete, fits):
     }
     for (statistic, target), values in expected.items():
         row = figure(complete, statistic, target, estimator="reml", block_variance=4 / 3)
-        wanted = [np.mean(values), scipy.stats.sem(np.asarray(values, float)), 20_000]
+        wanted = [np.mean(values), scipy.stats.sem(np.asarray(values, float)), REPLICATES]
         np.testing.assert_allclose(row[["estimate", "mc_error", "n"]].astype(float), wanted, rtol=1e-8)
 
 

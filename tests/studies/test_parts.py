@@ -61,6 +61,16 @@ def test_critical_values(alpha):
     np.testing.assert_allclose(found, scipy.stats.t.isf(alpha / 2, df), rtol=1e-8)
 
 
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-9), ("float32", 2e-3)])
+def test_tail_of_f(precision, tolerance):
+    grid = np.meshgrid([0, *np.geomspace(1e-6, 1e4, 61)], [1, 2, 6, 23, 500], [0.3, 1, 2, 7.5, 40, 1000])
+    f, order, df = (each.ravel().astype(precision) for each in grid)
+    with jax.enable_x64(precision == "float64"):
+        found = jax.jit(hypotheses.f_tail)(f, order, df)
+    exact = scipy.stats.f.sf(*(each.astype(float) for each in (f, order, df)))
+    np.testing.assert_allclose(found, exact, rtol=tolerance, atol=1e-30)
+
+
 def test_moments_keep_their_digits_and_ignore_grouping():
     rng = np.random.default_rng(0)
     values = np.where(rng.random((40, 16)) < 0.8, np.nan, 1e7 + rng.normal(size=(40, 16)))

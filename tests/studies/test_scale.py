@@ -1,8 +1,8 @@
 """Chunks, devices, processes and accelerators."""
 
+import functools
 import re
 import socket
-import time
 import tracemalloc
 
 import jax
@@ -11,24 +11,32 @@ import pytest
 import jaxblock as jb
 from jaxblock.studies import kernel, running
 from jaxblock.studies.estimators import ESTIMATORS
-from tests.studies.cases import BIB, assert_identical, cheap, whole_plots
+from tests.studies.cases import BIB, assert_identical, assert_same_but_for_rounding, cheap, whole_plots
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return whole_plots().summary
 
 
 @pytest.mark.parametrize("chunk_size", [1, 1500, 7000])
-def test_chunks_change_no_bit(chunk_size):
-    assert whole_plots(chunk_size=chunk_size).summary.equals(whole_plots().summary)
+def test_chunks_change_no_bit(reference, chunk_size):
+    assert whole_plots(chunk_size=chunk_size).summary.equals(reference)
     assert_identical(cheap(chunk_size=chunk_size), cheap())
 
 
-def test_killed_on_three_devices_and_resumed_on_one(tmp_path, launch):
+def test_a_device_is_given_by_name_or_by_itself():
+    for device in ("cpu", jax.devices("cpu")[0], jax.devices("cpu")):
+        assert_identical(cheap(device=device), cheap())
+
+
+def test_killed_on_three_devices_and_resumed_on_one(reference, tmp_path, launch):
     process = launch("three_devices", tmp_path)
-    while not (tmp_path / "study.json").exists() or jb.Study.load(tmp_path).summary.empty:
-        assert process.poll() is None
-        time.sleep(0.03)
+    assert int(process.stdout.readline()) == 3 * 512
     process.kill()
     process.wait()
-    assert not jb.Study.load(tmp_path).finished
-    assert whole_plots(folder=tmp_path, replicates=200_000).summary.equals(whole_plots(replicates=200_000).summary)
+    assert set(jb.Study.load(tmp_path).table("failed")["n"]) == {2 * 3 * 512}
+    assert_same_but_for_rounding(whole_plots(folder=tmp_path).summary, reference)
 
 
 def test_two_processes_finish_a_study_that_one_began(tmp_path, launch, interrupted):
@@ -41,15 +49,19 @@ def test_two_processes_finish_a_study_that_one_began(tmp_path, launch, interrupt
         output = member.communicate(timeout=300)[0]
         assert member.returncode == 0
         assert re.search("given different studies.*differs in seed.*cannot be read", output, re.DOTALL)
-        assert_identical(jb.Study.load(tmp_path / f"result-{rank}"), cheap())
-    assert jb.Study.load(tmp_path / "checkpoint-0").finished
+        assert_identical(jb.Study.load(tmp_path / f"result-{rank}"), jb.Study.load(tmp_path / "checkpoint-0"))
+    shared, alone = jb.Study.load(tmp_path / "checkpoint-0"), cheap()
+    assert shared.finished
+    assert_same_but_for_rounding(shared.summary, alone.summary)
+    assert_same_but_for_rounding(shared.fits, alone.fits)
     assert not (tmp_path / "checkpoint-1").exists()
 
 
 def test_a_summary_holds_no_replicates():
-    whole_plots()
+    summarised = functools.partial(cheap, variances={"block": 1, "residual": 1}, keep=False)
+    summarised()
     tracemalloc.start()
-    result = whole_plots(replicates=200_000)
+    result = summarised(replicates=200_000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 200_000

@@ -1,18 +1,30 @@
 """Studies in a process of their own: `python -m tests.studies.worker ROLE FOLDER [RANK PORT]`."""
 
 import functools
+import itertools
 import sys
+import time
 from pathlib import Path
 
 import jax
 
 import jaxblock as jb
+from jaxblock.studies import running
 from tests.studies import cases
 
 
 def three_devices(folder):
+    """Waits to be killed, with two chunks in the checkpoint and a third in memory."""
     jax.config.update("jax_num_cpu_devices", 3)
-    cases.whole_plots(folder=folder, replicates=200_000, chunk_size=1024, checkpoint_seconds=0)
+    chunks = itertools.count(1)
+
+    def advance(self, count):
+        if next(chunks) == 3:
+            print(count, flush=True)
+            time.sleep(600)
+
+    running.Progress.advance = advance
+    cases.whole_plots(folder=folder, chunk_size=512, checkpoint_seconds=0)
 
 
 def member(folder, rank, port):
