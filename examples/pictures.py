@@ -42,12 +42,13 @@ def panels(rows, columns, size):
     return plt.subplots(rows, columns, figsize=size, layout="constrained")[1].ravel()
 
 
-def harvest(book, columns, seed):
+def harvest(book, columns, seed, spread=0.6):
     """Yields with variety and block effects, on a field that is sown to and fro."""
     rng = np.random.default_rng(seed)
     varieties, blocks = (book[name].factorize()[0] for name in ("treatment", "block"))
     row, col = np.divmod(np.arange(len(book)), columns)
-    y = rng.normal(6, 0.6, len(book))[varieties] + rng.normal(0, 0.4, len(book))[blocks] + rng.normal(0, 0.3, len(book))
+    y = rng.normal(6, spread, len(book))[varieties] + rng.normal(0, 0.4, len(book))[blocks]
+    y += rng.normal(0, 0.3, len(book))
     return book.assign(row=row + 1, col=np.where(row % 2, columns - col, col + 1), **{"yield": y})
 
 
@@ -81,7 +82,7 @@ jb.plots.study(study, "efficiency", ax=right)
 save(left, "study.png", SIMULATED)
 
 book = jb.layouts.complete_blocks(treatments=300, replicates=2, seed=1)
-large = harvest(book.assign(rep=np.arange(600) // 300, block=np.arange(600) // 5), columns=20, seed=2)
+large = harvest(book.assign(rep=np.arange(600) // 300, block=np.arange(600) // 5), columns=20, seed=1, spread=1.2)
 large_recovery = jb.recover(large, "yield", "treatment", "block", "rep")
 
 left, right = panels(1, 2, (10, 4.2))

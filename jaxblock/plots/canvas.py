@@ -67,6 +67,12 @@ def name_axes(ax: Axes, x: object, y: object) -> None:
     ax.set_ylabel(str(y), **LITERAL)
 
 
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
 def caption(ax: Axes, lines: Iterable[str]) -> None:
     """Small print above the axes. It takes the right-hand title, and leaves the others to the caller."""
     ax.set_title("\n".join(filter(None, lines)), loc="right", fontsize=SMALL, color=GREY, **LITERAL)

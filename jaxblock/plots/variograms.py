@@ -43,22 +43,17 @@ def variogram(
         raise JaxblockError('No two plots with values lie at these lags. Raise max_lag, or try kind="surface".')
     ax = canvas.axes(ax)
     (_surface if kind == "surface" else _curves)(ax, field, semivariance, pairs)
-    _whole_ticks(ax.xaxis)
+    canvas.whole_ticks(ax.xaxis)
     return ax
-
-
-def _whole_ticks(axis: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
 def _semivariances(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With the numbers of pairs, by rows apart and columns apart. Both diagonals count towards one lag."""
-    from scipy.signal import correlate
+    padded = [2 * size - 1 for size in grid.shape]  # so that no lag wraps round
 
     def by_lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        sums = correlate(first, second)
+        spectrum = np.fft.rfft2(first, padded) * np.fft.rfft2(second[::-1, ::-1], padded)
+        sums = np.fft.irfft2(spectrum, padded)
         sums = sums + sums[::-1]
         sums = (sums + sums[:, ::-1])[grid.shape[0] - 1 :, grid.shape[1] - 1 :]
         # Each pair was met from both ends, and twice as often again where a lag is its own mirror image.
@@ -100,6 +95,6 @@ def _surface(ax: Axes, field: Field, semivariance: np.ndarray, pairs: np.ndarray
     canvas.colour_bar(ax, mesh, f"semivariance of {field.name}")
     few = np.argwhere((pairs > 0) & (pairs < FEW_PAIRS))
     ax.scatter(few[:, 1], few[:, 0], s=12, facecolor="white", edgecolor="black", linewidths=0.5)
-    _whole_ticks(ax.yaxis)
+    canvas.whole_ticks(ax.yaxis)
     canvas.caption(ax, [f"Dot: fewer than {FEW_PAIRS} pairs" * bool(len(few))])
     canvas.name_axes(ax, f"lag in {field.columns.name}", f"lag in {field.rows.name}")
