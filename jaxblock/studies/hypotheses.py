@@ -43,8 +43,8 @@ def f_tail(f: Array, order: Array, df: Array) -> Array:
     JAX's `betainc` stops only at a factor of exactly 1, so one lane in a block nearly always holds it to its limit.
     """
     x, rest = df / (df + order * f), order * f / (df + order * f)
-    direct = x < (df + 2) / (df + order + 4)
-    a, b = jnp.where(direct, df, order) / 2, jnp.where(direct, order, df) / 2
+    direct = jnp.asarray(x < (df + 2) / (df + order + 4))
+    a, b = jnp.where(direct, df / 2, order / 2), jnp.where(direct, order / 2, df / 2)
     x, rest = jnp.where(direct, x, rest), jnp.where(direct, rest, x)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:

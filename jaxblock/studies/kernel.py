@@ -79,17 +79,19 @@ def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> R
         figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
         return figures, jnp.concatenate([jnp.full((sets, 1), analysed.outcome, y.dtype), fields], 1)
 
-    judged = {}
+    judged: dict[str, tuple[Figures, Array]] = {}
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
         kind = blocks_as(group[0])
         analysed = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.variances)
-        together = jax.vmap(judge, (None, 0))(assumed[kind].projection, analysed)
+        projection = assumed[kind].projection
+        assert projection is not None
+        together = jax.vmap(judge, (None, 0))(projection, analysed)
         judged |= {name: jax.tree.map(operator.itemgetter(index), together) for index, name in enumerate(group)}
     columns = {
-        (name, *label): jnp.broadcast_to(value, sets).astype(y.dtype)
+        (name, quantity, target): jnp.broadcast_to(value, sets).astype(y.dtype)
         for name in task.estimators
-        for label, value in (judged[name][0] | paired(judged[name][0], judged[task.baseline][0])).items()
+        for (quantity, target), value in (judged[name][0] | paired(judged[name][0], judged[task.baseline][0])).items()
     }
     kept = jnp.stack([judged[name][1] for name in task.estimators]) if task.keep else None
     return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))

@@ -157,7 +157,7 @@ def measure(analysed: Analysed, projection: Projection, scenario: Scenario) -> t
 
 def paired(figures: Figures, baseline: Figures) -> Figures:
     """Squared errors where both estimators have them. The variance of their gap gives their covariance."""
-    result = {}
+    result: Figures = {}
     for quantity, target in figures:
         if quantity == "squared_error":
             own, other = figures[quantity, target], baseline[quantity, target]

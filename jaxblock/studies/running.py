@@ -93,7 +93,7 @@ class Run:
             count = min(starts.step, stop - starts[number])
             own = -(-count // (task.lanes * devices))
             with scope(self.placement):
-                counters = self.team.replicated(np.uint32([starts[number], own, stop]), self.placement.dtype)
+                counters = self.team.replicated(np.array([starts[number], own, stop], np.uint32), self.placement.dtype)
                 found = self.team.gathered(run_chunk(task, *constants, counters))
             used = (np.arange(devices)[:, None] * task.capacity + np.arange(own)).ravel()
             return count, jax.tree.map(lambda leaf: leaf[used], found)
