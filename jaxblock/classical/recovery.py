@@ -121,25 +121,27 @@ class Recovery:
         analysis = self._analysis
         return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y)
 
-    def _combined(self) -> Estimates:
+    def _combined(self, unknown: np.ndarray) -> Estimates:
         analysis = self._analysis
         functions = adjusted_means(analysis, [self._trial.treatment], None, None).functions
         if self.method != "shah":
-            return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), functions.unknown)
+            return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
         contrasts, y, rows = Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y, functions.rows
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
         values = rows @ shah.shah_effects(analysis.model, analysis.algebra, y)
-        return Estimates.on(contrasts.error_df, values, covariance, functions.unknown)
+        return Estimates.on(contrasts.error_df, values, covariance, unknown)
 
     @functools.cached_property
     def _estimates(self) -> dict[str, Estimates]:
         trial, df = self._trial, self._anova[1]["df"][:"error"]
         between = df[df.index.str.contains("eliminating")].sum()
+        unblocked = least_squares_estimates(trial, [trial.replicates])
         return {
             "intra": least_squares_estimates(trial, trial.blocks),
             "inter": inter_block_estimates(trial, self._analysis.params, between),
-            "combined": self._combined(),
-            "unblocked": least_squares_estimates(trial, [trial.replicates]),
+            # The fixed effects are the same. `Fit.means` would credit a replicate's effect to treatments nested in it.
+            "combined": self._combined(unblocked.unknown),
+            "unblocked": unblocked,
         }
 
     def _of(self, analysis: str) -> Estimates:
