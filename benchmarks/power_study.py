@@ -5,6 +5,9 @@
 For each simulated trial, R refits the model and makes the F test, on one core; drawing and reading the data are not
 timed. jaxblock also draws the trial, makes the t test of all 276 pairs, and summarises. Each size runs in a process of
 its own, so that the peak memory is that size's. The two programs' p-values on the same trials are compared as well.
+
+Ratios are to the faster of lmer and refit. The p-values are lmer's: in lme4 1.1-31, refit counts one fixed effect in the
+REML criterion however many there are, and so gives other variances.
 """
 
 import argparse
@@ -30,10 +33,12 @@ responses <- as.matrix(read.table("responses.txt"))
 book$y <- responses[1, ]
 model <- suppressMessages(lmer(y ~ treatment + rep + (1 | block), book))
 hypothesis <- diag(length(fixef(model)))[startsWith(names(fixef(model)), "treatment"), ]
-test <- function(y) KRmodcomp(suppressMessages(refit(model, y)), hypothesis)$stats$p.value
-invisible(test(responses[1, ]))
-seconds <- system.time(p <- apply(responses, 1, test))[["elapsed"]]
-write(c(seconds, p), "result.txt", 1)
+test <- function(fit) KRmodcomp(suppressMessages(fit), hypothesis)$stats$p.value
+afresh <- function(y) { book$y <- y; lmer(y ~ treatment + rep + (1 | block), book) }
+invisible(c(test(model), test(refit(model, responses[1, ]))))
+by_lmer <- system.time(p <- apply(responses, 1, function(y) test(afresh(y))))[["elapsed"]]
+by_refit <- system.time(apply(responses, 1, function(y) test(refit(model, y))))[["elapsed"]]
+write(c(by_lmer, by_refit, p), "result.txt", 1)
 cat("lme4", format(packageVersion("lme4")), "with pbkrtest", format(packageVersion("pbkrtest")))
 """
 
@@ -66,11 +71,12 @@ def against_r(count, options):
         run = subprocess.run(["Rscript", "power.R"], cwd=folder, env=environment, capture_output=True, text=True)
         if run.returncode:
             sys.exit(f"R failed. It needs lme4 and pbkrtest; --r-replicates 0 leaves it out.\n{run.stderr}")
-        seconds, *p_values = np.loadtxt(folder / "result.txt")
+        by_lmer, by_refit, *p_values = np.loadtxt(folder / "result.txt")
     # At a variance of zero jaxblock drops the term, and pbkrtest still allows for its uncertainty.
     gaps = np.abs(fits["p_value"] - p_values)[fits["block"] > 0]
     agreement = f"p-values differ by at most {gaps.max():.1e} in the {len(gaps)} trials with a positive block variance"
-    return seconds / count, f"{run.stdout}: {1e3 * seconds / count:.1f} ms a replicate over {count}; {agreement}"
+    times = f"{1e3 * by_lmer / count:.1f} ms a replicate by lmer and {1e3 * by_refit / count:.1f} ms by refit"
+    return min(by_lmer, by_refit) / count, f"{run.stdout}: {times}, over {count}\n{agreement}"
 
 
 JOBS = {"measure": measure, "against_r": against_r}
