@@ -6,8 +6,8 @@ For each simulated trial, R refits the model and makes the F test, on one core; 
 timed. jaxblock also draws the trial, makes the t test of all 276 pairs, and summarises. Each size runs in a process of
 its own, so that the peak memory is that size's. The two programs' p-values on the same trials are compared as well.
 
-Ratios are to the faster of lmer and refit. The p-values are lmer's: in lme4 1.1-31, refit counts one fixed effect in the
-REML criterion however many there are, and so gives other variances.
+Ratios are to the faster of lmer and refit. The p-values are lmer's: in lme4 1.1-31, refit counts one fixed effect in
+the REML criterion however many there are, and so gives other variances.
 """
 
 import argparse

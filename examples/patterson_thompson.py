@@ -1,4 +1,4 @@
-"""Tables 2 and 3 of Patterson and Thompson (1971), from the data of Cunningham and Henderson (1968) in their Table 1."""
+"""Tables 2 and 3 of Patterson and Thompson (1971), from their Table 1: data of Cunningham and Henderson (1968)."""
 
 import pandas as pd
 
