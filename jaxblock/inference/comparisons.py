@@ -45,7 +45,7 @@ def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float,
     table = means.functions.table(analysis, ddf)
     table = pd.concat([means.labels, with_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1)
     if letters:
-        adjust, shown = "tukey" if letters is True else str(letters), np.full(len(table), "", object)
+        adjust, shown = letters if isinstance(letters, str) else "tukey", np.full(len(table), "", object)
         _check_adjustment(adjust, control=None)
         for rows in means.groups():
             rows = rows[means.functions.estimable[rows]]

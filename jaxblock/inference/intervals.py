@@ -17,6 +17,7 @@ from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.interface import Status
 
 RATIO = "/residual"
+_RAISES = np.array([1e1, 1e3, 1e6])
 
 
 def _ratio_names(analysis: Analysis) -> list[str]:
@@ -115,10 +116,17 @@ class Profile:
         """At a value in working units. Minus infinity where the covariance is not positive definite."""
         problem = self.setting.problem
         lower, upper, start = problem.lower.copy(), problem.upper.copy(), self.working.astype(problem.lower.dtype)
-        start = np.where((start <= 0) & (start != self.centre) & self.setting.options.negative, 0, start)
         lower[self.index] = upper[self.index] = value
-        start[self.index] = value * (start[-1] if self.is_ratio else 1)
-        found = self.setting.maximise(lower=lower, upper=upper, start=start)
+        starts = [start]
+        if self.setting.options.negative:
+            # A negative value may be possible only beside other variances that are larger than their estimates.
+            grows = (lower < upper) & ~(self.is_ratio & (np.arange(len(start)) == len(start) - 1))
+            starts = [np.where(grows, np.maximum(start, 0) + more, start) for more in (0, *abs(value) * _RAISES)]
+        for start in starts:
+            start[self.index] = value * (start[-1] if self.is_ratio else 1)
+            found = self.setting.maximise(lower=lower, upper=upper, start=start.astype(lower.dtype))
+            if np.isfinite(found.loglik):
+                break
         if found.status == Status.MAX_ITERATIONS:
             warnings.warn(f"The profile of {self.name} did not converge at one point.", JaxblockWarning, stacklevel=2)
         return float(np.nan_to_num(found.loglik, nan=-np.inf, neginf=-np.inf))

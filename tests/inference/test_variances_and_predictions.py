@@ -174,3 +174,25 @@ def test_labels_stay_text_in_a_notebook():
         "<script>" not in fit._repr_html_() and "<b>" not in fit._repr_html_() and "&lt;script&gt;" in fit._repr_html_()
     )
     assert "gen[<script>alert(1)</script>]" in str(fit)
+
+
+def test_a_profile_below_zero_lets_the_residual_variance_grow():
+    """Simulated, with no block effects. The closed form is that of the balanced one-way layout."""
+    data = pd.DataFrame({"block": np.arange(24) // 4, "y": np.random.default_rng(5).normal(size=24)})
+    means = data.groupby("block")["y"].transform("mean")
+    between, within = ((means - data["y"].mean()) ** 2).sum(), ((data["y"] - means) ** 2).sum()
+    fit = jb.fit("y ~ (1|block)", data, negative=True)
+
+    def profile(block):
+        def loss(log_stratum):
+            stratum, residual = np.exp(log_stratum), np.exp(log_stratum) - 4 * block
+            return (5 * log_stratum + between / stratum + 18 * np.log(residual) + within / residual) / 2
+
+        return -scipy.optimize.minimize_scalar(loss, bounds=(-9, 5), options={"xatol": 1e-10}).fun - 11.5 * np.log(
+            2 * np.pi
+        )
+
+    lower = fit.confint("block")["lower"].item()
+    assert lower < -fit.variances["residual"] / 4
+    assert_allclose(2 * (fit.loglik - profile(lower)), scipy.stats.chi2.ppf(0.95, 1), rtol=1e-6)
+    assert_allclose(fit.profile("block", [-2.0])["loglik"], profile(-2.0))
