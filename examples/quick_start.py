@@ -17,7 +17,7 @@ print(fit, fit.means("treatment"), sep="\n\n")
 print(f"\nVariance ratio: {fit.components.loc['block', 'ratio']:.4f}\n")
 
 responses = np.asarray(jb.simulate(jax.random.key(0), fit.design, fit.variances, size=1_000_000))
-jb.fit_batch(fit.design, responses[:20_000])  # compiles
+jb.fit_batch(fit.design, responses[:50_000])  # compiles
 start = time.perf_counter()
 batch = jb.fit_batch(fit.design, responses)
 print(f"{batch}\nin {time.perf_counter() - start:.1f} s.")

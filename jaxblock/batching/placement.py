@@ -38,7 +38,7 @@ class Placement:
 
     def lanes(self, elements: int) -> int:
         """How many fits to map together, a power of two, if each holds this many array elements."""
-        budget, most = (CACHE_ELEMENTS, 512) if self.on_cpu else (ACCELERATOR_ELEMENTS, 2**17)
+        budget, most = (CACHE_ELEMENTS, 1024) if self.on_cpu else (ACCELERATOR_ELEMENTS, 2**17)
         return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)
 
 

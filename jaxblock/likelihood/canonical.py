@@ -36,7 +36,7 @@ class Canonical:
 
     def quadratic(self, params: Array, factor: Array, summary: Array) -> Array:
         # Inverting again costs nothing: the compiler shares the arithmetic with `factorise`.
-        return (unrolled_inverse(self._matrices(params))[1] * summary).sum()
+        return jnp.vdot(unrolled_inverse(self._matrices(params))[1], summary)
 
     def solve(self, params: Array, right: Array) -> Array:
         """Σ⁻¹ v, for v of shape (contrasts, ...)."""

@@ -12,7 +12,7 @@ from jaxblock.solvers.bounds import restrict
 from jaxblock.solvers.loop import Outcome, choose, descend, nothing_yet, tolerances
 from jaxblock.solvers.objective import to_parameters, value_at
 from jaxblock.solvers.problem import Options, Problem
-from jaxblock.solvers.starts import starting_points
+from jaxblock.solvers.starts import polished, starting_points
 
 
 class Maximum(NamedTuple):
@@ -38,7 +38,7 @@ def maximise(problem: Problem, options: Options) -> Maximum:
     def attempt(state: tuple[Array, tuple[Outcome, Array], Array]) -> tuple[Array, tuple[Outcome, Array], Array]:
         wanted, (best, _), cut_short = state
         chosen = jnp.arange(len(wanted)) == wanted.argmax()
-        start = jnp.where(chosen[:, None], points, 0).sum(0)
+        start = polished(constant, options, jnp.where(chosen[:, None], points, 0).sum(0))
         new, barrier = (
             _within_cone(constant, options, start)
             if options.negative

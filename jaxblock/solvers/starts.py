@@ -20,8 +20,8 @@ def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
     first, terms = problem.start, len(problem.start) - 1
     own = (first[:-1] / first[-1] if options.profiled else first)[None]
     lower, upper = problem.lower[: own.shape[1]], problem.upper[: own.shape[1]]
-    if options.components_only and terms == 1 and isinstance(problem.density, ContrastDensity) and not options.started:
-        points, wanted = _scan(problem, problem.density, options)
+    if _is_scanned(problem, options):
+        points, wanted = _scan(problem, options)
         if not (isinstance(options.solver, str) and options.solver == "auto"):
             points, wanted = jnp.concatenate([own, points]), jnp.append(True, wanted & (wanted.sum() > 1))
         return jnp.clip(points, lower, upper), wanted
@@ -42,26 +42,50 @@ def _corners(terms: int) -> np.ndarray:
     return LARGE_RATIO * np.concatenate([few, 1 - few])
 
 
-def _scan(problem: Problem, density: ContrastDensity, options: Options) -> tuple[Array, Array]:
-    """One term: a start in each interval of a grid where the profile likelihood turns from rising to falling."""
-    gram, count = density.restricted.blocks.gram(), derivatives.dimension(density, options.restricted)
-    ratios = GRID.astype(gram.dtype) * gram[0, 1] / gram[0, 0]
+def _is_scanned(problem: Problem, options: Options) -> bool:
+    one_term = options.components_only and len(problem.start) == 2
+    return one_term and isinstance(problem.density, ContrastDensity) and not options.started
+
+
+def _profile_slope(problem: Problem, options: Options, ratio: Array) -> tuple[Array, Array]:
+    """Of -ℓ, scaled so that it is linear in the ratio for a balanced design; and the residual variance there."""
+    density, count = problem.density, derivatives.dimension(problem.density, options.restricted)
 
     def parts(ratio: Array) -> tuple[Array, Array]:
         values = jnp.stack([ratio, jnp.ones_like(ratio)])
         log_det, factor = derivatives.log_det_and_factor(density, values, options.restricted)
         return log_det, density.quadratic(values, factor, problem.data)
 
-    (_, quadratic), (log_det_slope, quadratic_slope) = jax.vmap(lambda r: jax.jvp(parts, (r,), (jnp.ones_like(r),)))(
-        ratios
-    )
-    # Scaled so that it is linear in the ratio for a balanced design, where interpolation is then exact.
-    slope = (quadratic + count * quadratic_slope / log_det_slope) / log_det_slope
+    (_, quadratic), (log_det_slope, quadratic_slope) = jax.jvp(parts, (ratio,), (jnp.ones_like(ratio),))
+    return (quadratic + count * quadratic_slope / log_det_slope) / log_det_slope, quadratic / count
+
+
+def polished(problem: Problem, options: Options, start: Array) -> Array:
+    """A start from the scan after two Newton steps on that slope, so that the loop has only to confirm it.
+
+    A fit that records its history gains nothing, and takes those steps in the loop.
+    """
+    if options.history or not (options.profiled and _is_scanned(problem, options)):
+        return start
+    ratio = start[0]
+    for _ in range(2):
+        slope, bend = jax.jvp(lambda x: _profile_slope(problem, options, x)[0], (ratio,), (jnp.ones_like(ratio),))
+        # A long step could leave this maximum for another.
+        ratio = jnp.where(jnp.abs(slope) < bend * ratio / 4, ratio - slope / bend, ratio)
+    return ratio[None]
+
+
+def _scan(problem: Problem, options: Options) -> tuple[Array, Array]:
+    """One term: a start in each interval of a grid where the profile likelihood turns from rising to falling."""
+    assert isinstance(problem.density, ContrastDensity)
+    gram = problem.density.restricted.blocks.gram()
+    ratios = GRID.astype(gram.dtype) * gram[0, 1] / gram[0, 0]
+    slope, residual = jax.vmap(lambda ratio: _profile_slope(problem, options, ratio))(ratios)
     rising = slope < 0
     turns = jnp.append(True, rising) & jnp.append(~rising, True)
     drop = jnp.where(turns[1:-1], slope[:-1] - slope[1:], 1)
     found = jnp.concatenate([ratios[:1], ratios[:-1] + jnp.diff(ratios) * slope[:-1] / drop, ratios[-1:]])
     if options.profiled:
         return found[:, None], turns
-    residual = jnp.append(quadratic, quadratic[-1]) / count
+    residual = jnp.append(residual, residual[-1])
     return jnp.stack([found * residual, residual], 1), turns
