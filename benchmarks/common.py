@@ -30,8 +30,30 @@ def peak_megabytes():
 
 
 def start_process(script, *arguments, environment=None):
-    command = [sys.executable, script, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | (environment or {}))
+    command, pipe = [sys.executable, script, *map(str, arguments)], subprocess.PIPE
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=os.environ | (environment or {}))
+
+
+class Worker:
+    """A process that stays warm and repeats its job on request, so that peers can be timed in turn."""
+
+    def __init__(self, script, *arguments, environment=None):
+        self.process = start_process(script, *arguments, environment=environment)
+        self.facts = self.answer()
+
+    def ask(self):
+        print(file=self.process.stdin, flush=True)
+        return self
+
+    def answer(self):
+        return json.loads(self.process.stdout.readline())
+
+
+def serve(facts, job):
+    """The other end of a `Worker`."""
+    print(json.dumps(facts), flush=True)
+    for _ in sys.stdin:
+        print(json.dumps(job()), flush=True)
 
 
 def result_of(process):

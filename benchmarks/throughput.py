@@ -4,7 +4,6 @@ python benchmarks/throughput.py [--device gpu] [--precision float32] [--scale 0.
 """
 
 import argparse
-import json
 import os
 import tempfile
 
@@ -14,7 +13,7 @@ import pandas as pd
 
 TARGETS = {"alpha": 400, "lattice square": 250, "row-column": 15, "own designs": 30}
 COUNTS = {"alpha": 1_000_000, "lattice square": 500_000, "row-column": 50_000, "own designs": 50_000}
-PEER_FITS = 1500
+PEER_FITS, ROUNDS = 1500, 9
 
 
 def workload(name, count):
@@ -42,29 +41,28 @@ def formula(terms):
 
 
 def ours(name, count, device, precision):
-    import jaxblock as jb
+    from jaxblock import Design, fit_batch
 
     terms, data, responses, blocks = workload(name, count)
     fixed = {column: pd.factorize(data[column])[0] for column in ("gen", "rep")}
 
     def run():
         if blocks is None:
-            design = jb.Design.from_formula(formula(terms)[1:], data)
+            design = Design.from_formula(formula(terms)[1:], data)
         else:
-            design = jb.Design.from_codes(fixed, {"block": blocks})
-        return design, jb.fit_batch(design, responses, device=device, precision=precision)
+            design = Design.from_codes(fixed, {"block": blocks})
+        return design, fit_batch(design, responses, device=device, precision=precision)
 
     before = common.peak_megabytes()
     first, (design, batch) = common.timed(run)
     extra = common.peak_megabytes() - before
-    warm = common.median_time(run)
-    result = {"us": 1e6 * warm / count, "compile": first - warm, "extra": extra, "algebra": design.algebra}
-    result |= {"failed": int((~batch.converged).sum()), "variances": batch.variances[:PEER_FITS].tolist()}
+    facts = {"first": first, "extra": extra, "algebra": design.algebra, "failed": int((~batch.converged).sum())}
+    matrix = np.linalg.svd(np.ones((1, 72)))[2][:46].T.copy()  # as many columns as the alpha design has contrasts
     if name == "alpha":
-        matrix = np.linalg.svd(np.ones((1, 72)))[2][:46].T.copy()  # as many columns as there are error contrasts
         parts = np.array_split(responses, max(count // 2048, 1))
-        result["floor"] = 1e6 * common.median_time(lambda: [(part @ matrix)[0, 0] for part in parts]) / count
-    return result
+        facts["floor"] = 1e6 * common.median_time(lambda: [(part @ matrix)[0, 0] for part in parts]) / count
+    facts["variances"] = batch.variances[:PEER_FITS].tolist()
+    common.serve(facts, lambda: 1e6 * common.timed(run)[0] / count)
 
 
 def peer(name, count):
@@ -83,11 +81,8 @@ def peer(name, count):
         ]
         jobs = [lambda table=table: lme_python.lmer(formula(terms), table) for table in tables]
     found = [{row[0]: row[3] for row in job().var_corr} for job in jobs]
-    seconds = common.median_time(lambda: [job().sigma2 for job in jobs], 3)
-    return {
-        "us": 1e6 * seconds / len(jobs),
-        "variances": [[fit[term] for term in (*terms, "Residual")] for fit in found],
-    }
+    facts = {"variances": [[fit[term] for term in (*terms, "Residual")] for fit in found]}
+    common.serve(facts, lambda: 1e6 * common.timed(lambda: [job().sigma2 for job in jobs])[0] / len(jobs))
 
 
 def lme4(name):
@@ -104,6 +99,42 @@ def lme4(name):
     return np.nan if seconds is None else 1e6 * seconds[0] / 200
 
 
+def compare(name, count, arguments):
+    """Ours and the peer take turns, so that a machine whose speed drifts favours neither."""
+    own = common.Worker(*arguments, "--worker", "ours")
+    peers = [
+        common.Worker(*arguments, "--worker", "peer", environment=common.ONE_THREAD) for _ in range(os.cpu_count())
+    ]
+    variances = np.array(own.facts["variances"])
+    gaps = np.abs(variances - peers[0].facts["variances"]).max(1) / variances.sum(1)
+    if np.median(gaps) > 1e-3:
+        raise SystemExit(f"{name}: the answers differ from the peer's, by {np.median(gaps):.2g} in the median")
+    rounds = []
+    for _ in range(ROUNDS):
+        alone = [own.ask().answer(), peers[0].ask().answer()]
+        rounds.append([*alone, 1 / sum(1 / each.answer() for each in [each.ask() for each in peers])])
+    for each in (own, *peers):
+        each.process.communicate()
+    mine, single, together = np.transpose(rounds)
+    return {
+        "fits": count,
+        "algebra": own.facts["algebra"],
+        "jaxblock, µs a fit": np.median(mine),
+        "floor, µs": own.facts.get("floor", np.nan),
+        "lme-python on one thread, µs": np.median(single),
+        "ratio": np.median(single / mine),
+        "range of the rounds": f"{min(single / mine):.3g} to {max(single / mine):.3g}",
+        "target": TARGETS[name],
+        "ratio to lme-python on all cores": np.median(together / mine),
+        "ratio to lme4": lme4(name) / np.median(mine),
+        "compilation, s": own.facts["first"] - np.median(mine) * count / 1e6,
+        "memory beyond the input, MB": own.facts["extra"],
+        "not converged": own.facts["failed"],
+        "median gap to the peer's variances": np.median(gaps),
+        f"gaps above 1e-3, of {PEER_FITS}": int((gaps > 1e-3).sum()),
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device")
@@ -113,50 +144,17 @@ def main():
     parser.add_argument("--worker", choices=["ours", "peer"], help=argparse.SUPPRESS)
     options = parser.parse_args()
     counts = {name: max(int(count * options.scale), PEER_FITS) for name, count in COUNTS.items()}
-    if options.worker:
-        name = options.only
-        print(
-            json.dumps(
-                peer(name, counts[name])
-                if options.worker == "peer"
-                else ours(name, counts[name], options.device, options.precision)
-            )
-        )
-        return
-    common.describe_machine(options.device)
-    rows = {}
-    for name in [options.only] if options.only else TARGETS:
-        arguments = [__file__, "--only", name, "--scale", options.scale, "--precision", options.precision]
+    if options.worker == "peer":
+        peer(options.only, counts[options.only])
+    elif options.worker:
+        ours(options.only, counts[options.only], options.device, options.precision)
+    else:
+        arguments = [__file__, "--scale", options.scale, "--precision", options.precision]
         arguments += ["--device", options.device] if options.device else []
-        own = common.result_of(common.start_process(*arguments, "--worker", "ours"))
-        peers = {}
-        for cores in {1, os.cpu_count()}:
-            started = [
-                common.start_process(*arguments, "--worker", "peer", environment=common.ONE_THREAD)
-                for _ in range(cores)
-            ]
-            peers[cores] = [common.result_of(process) for process in started]
-        one, together = peers[1][0], 1 / sum(1 / each["us"] for each in peers[os.cpu_count()])
-        gaps = np.abs(np.subtract(own["variances"], one["variances"])).max(1) / np.sum(own["variances"], 1)
-        if np.median(gaps) > 1e-3:
-            raise SystemExit(f"{name}: the answers differ from the peer's, by {np.median(gaps):.2g} in the median")
-        rows[name] = {
-            "fits": counts[name],
-            "algebra": own["algebra"],
-            "jaxblock, µs a fit": own["us"],
-            "floor, µs": own.get("floor", np.nan),
-            "lme-python on one thread, µs": one["us"],
-            "ratio": one["us"] / own["us"],
-            "target": TARGETS[name],
-            "ratio to lme-python on all cores": together / own["us"],
-            "ratio to lme4": lme4(name) / own["us"],
-            "compilation, s": own["compile"],
-            "memory beyond the input, MB": own["extra"],
-            "not converged": own["failed"],
-            "median gap to the peer's variances": np.median(gaps),
-            f"gaps above 1e-3, of {PEER_FITS}": int((gaps > 1e-3).sum()),
-        }
-    print(pd.DataFrame(rows).map(lambda cell: f"{cell:.4g}" if isinstance(cell, float) else cell).to_string())
+        names = [options.only] if options.only else TARGETS
+        rows = pd.DataFrame({name: compare(name, counts[name], [*arguments, "--only", name]) for name in names})
+        print(rows.map(lambda cell: f"{cell:.5g}" if isinstance(cell, float) else cell).to_string())
+        common.describe_machine(options.device)  # last, since starting JAX takes hold of an accelerator's memory
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Feeding the rows of a batch to the kernel, chunk by chunk, from several threads."""
 
 import collections
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from jaxblock.solvers.problem import Options
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
+ALIGNMENT = 64  # bytes
 GROUPS_IN_A_CALL = 16  # of lanes; fewer would leave the threads waiting for Python
 
 
@@ -83,14 +85,19 @@ class Run:
             constants = (self.model if shared else None, self.start, np.int32(limit))
             copies = [jax.device_put(constants, device) for device in placement.devices]
 
+        scratch = threading.local()
+
         def work(number: int) -> int:
+            if not hasattr(scratch, "y"):
+                scratch.y = _aligned((chunk, self.responses.shape[1]), placement.dtype)
             own = rows[number * chunk : (number + 1) * chunk]
             target: Any = slice(own.start, own.stop) if isinstance(own, range) else own
             source = target if len(own) == chunk else np.resize(np.asarray(own), chunk)
             model, start, cap = copies[number % len(copies)]
             model = model if shared else jax.tree.map(lambda leaf: leaf[source], self.model)
+            origins = _load(self.responses[source], scratch.y)
             with placement.scope(placement.devices[number % len(copies)]):
-                fitted = fit_chunk(task, model, *_split(self.responses[source], placement.dtype), start, cap)
+                fitted = fit_chunk(task, model, scratch.y, origins, start, cap)
             for whole, part in zip(self.out, fitted, strict=True):
                 if whole is not None:
                     whole[target] = np.asarray(part)[: len(own)]
@@ -101,15 +108,24 @@ class Run:
             self.progress.advance(finished)
 
 
-def _split(y: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | None]:
-    """For float32, each row less its mean, taken in float64: a response far from zero then loses no digits."""
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An array that XLA reads in place. It would copy any other, into fresh memory for every chunk."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _load(y: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """For float32, each row less its mean, which is returned: a response far from zero then loses no digits."""
+    if target.dtype == np.float64:
+        target[:] = y
+        return None
     y = np.asarray(y, float)
-    if dtype == np.float64:
-        return y, None
     finite = np.isfinite(y)
     origins = np.where(finite, y, 0).sum(1) / np.maximum(finite.sum(1), 1)
     with np.errstate(over="ignore"):  # what float32 cannot hold ends as a status
-        return (y - origins[:, None]).astype(dtype), origins.astype(dtype)
+        target[:] = y - origins[:, None]
+        return origins.astype(target.dtype)
 
 
 def in_threads(work: Callable[[int], Any], count: int, workers: int) -> Iterator[Any]:

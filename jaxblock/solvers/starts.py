@@ -9,7 +9,9 @@ import numpy as np
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.contrasts import ContrastDensity
-from jaxblock.solvers.problem import Options, Problem
+from jaxblock.solvers.bounds import Box, bounded_minimum
+from jaxblock.solvers.objective import evaluate
+from jaxblock.solvers.problem import SMALL, Options, Problem
 
 GRID = np.append(0, np.geomspace(0.04, 2500, 19))  # the variance ratio times the mean latent root
 LARGE_RATIO = 20.0
@@ -31,7 +33,21 @@ def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
         if not options.profiled:
             others = others * (terms + 1) / (1 + corners.sum(1, keepdims=True))
         own = jnp.concatenate([own, others])
+    elif _shares_a_start(problem, options):
+        own = _scoring_step(problem, options, Box(own[0], lower, upper))[None]
     return jnp.clip(own, lower, upper), jnp.ones(len(own), bool)
+
+
+def _shares_a_start(problem: Problem, options: Options) -> bool:
+    small = isinstance(problem.density, ContrastDensity) and problem.density.evaluation_size <= SMALL
+    return small and options.profiled and not (options.started or options.negative or options.history)
+
+
+def _scoring_step(problem: Problem, options: Options, box: Box) -> Array:
+    """The first step, taken outside the loop: there a batch factorises once, since all of its lanes start alike."""
+    local = evaluate(problem, box.point, options, exact=True, barrier=0.0)
+    target = bounded_minimum(local.gradient, local.expected, box)
+    return jnp.where(jnp.isfinite(target).all(), target, box.point)
 
 
 def _corners(terms: int) -> np.ndarray:
