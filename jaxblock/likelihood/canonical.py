@@ -5,6 +5,15 @@ import jax.numpy as jnp
 from jaxblock.likelihood.arrays import Array, namespace, pad_to, pytree, segment_sum
 from jaxblock.likelihood.inverses import unrolled_inverse
 
+FEW_PRODUCTS = 12
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """A few products are written out, so that they fuse across the lanes of a batch: a short reduction is slow."""
+    if left.size > FEW_PRODUCTS:
+        return jnp.vdot(left, right)
+    return sum(a * b for a, b in zip(left.ravel(), right.ravel(), strict=True))
+
 
 @pytree
 class Canonical:
@@ -26,7 +35,7 @@ class Canonical:
 
     def factorise(self, params: Array) -> tuple[Array, Array]:
         pivots, inverses = unrolled_inverse(self._matrices(params))
-        return (self.counts * sum(jnp.log(pivot) for pivot in pivots)).sum(), inverses
+        return _inner(self.counts, sum(jnp.log(pivot) for pivot in pivots)), inverses
 
     def summarise(self, contrasts: Array) -> Array:
         """Sums of squares and products by class."""
@@ -36,7 +45,7 @@ class Canonical:
 
     def quadratic(self, params: Array, factor: Array, summary: Array) -> Array:
         # Inverting again costs nothing: the compiler shares the arithmetic with `factorise`.
-        return jnp.vdot(unrolled_inverse(self._matrices(params))[1], summary)
+        return _inner(unrolled_inverse(self._matrices(params))[1], summary)
 
     def solve(self, params: Array, right: Array) -> Array:
         """Σ⁻¹ v, for v of shape (contrasts, ...)."""

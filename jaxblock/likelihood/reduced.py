@@ -86,7 +86,7 @@ class Reduced:
             summary = sums[:-2, None, None]
         else:
             summary = self.blocks.summarise(rotated[:count])
-        return summary, sums[-2], sums[-1], xp.sum(self.least_squares.weights * y**2)
+        return summary, sums[-2], sums[-1], y**2 @ self.least_squares.weights
 
     def _with_kinship(self, matrix: Array) -> list[Array]:
         """Each term's columns of `matrix`, times that term's kinship."""
