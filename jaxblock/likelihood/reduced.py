@@ -78,7 +78,7 @@ class Reduced:
 
     def _by_shortcut(self, y: Array) -> tuple[Array, Array, Array, Array]:
         assert self.shortcut is not None
-        xp, count = namespace(self, y), len(self.loadings)
+        count = len(self.loadings)
         origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
         rotated = (y - origin) @ self.shortcut.matrix
         sums = rotated**2 @ self.shortcut.tally

@@ -78,7 +78,9 @@ def descend(problem: Problem, options: Options, start: Array, barrier: Array) ->
         closer = proposal.decrement < state.decrement
         level = (state.decrement < limits.near) & (local.value < last.value + limits.near**0.5)
         accepted = finite & ((local.value <= last.value) | (level & closer) | (not rule.monotone))
-        arrived = accepted & (proposal.decrement < jnp.where(proposal.newton, limits.newton, limits.other))
+        # What the last step will leave, if it gains as much as the one before it did.
+        left = proposal.decrement * jnp.where(closer & (state.decrement < 1), proposal.decrement / state.decrement, 1)
+        arrived = accepted & (proposal.decrement < limits.newton) & (proposal.newton | (left < limits.other))
         settled = (state.decrement < limits.noise) & ~(finite & closer) & ~arrived
         history = last.history
         if options.history:

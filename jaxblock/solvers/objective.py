@@ -19,6 +19,7 @@ class Local(NamedTuple):
     bend: Array | None  # the part of `observed` that is due to the curvature of V
     scale: Array  # the profiled residual variance, or 1
     scale_slope: Array  # the gradient of its logarithm
+    excess: Array  # y'PVᵢPy / tr(PVᵢ): for a variance, its sum of squares over the expectation, which ends at 1
 
 
 def to_parameters(point: Array, scale: Array | float, options: Options) -> Array:
@@ -67,6 +68,6 @@ def evaluate(problem: Problem, point: Array, options: Options, exact: bool, barr
         )
         value, gradient, matrices = value + wall, gradient + push, jax.tree.map(lambda m: m + stiffness, matrices)
     bend = None if density.linear else jnp.asarray(parts.bend) / 2
-    return Local(
-        value, gradient, matrices.get("expected"), matrices["average"], matrices.get("observed"), bend, scale, slope
-    )
+    expected, observed = matrices.get("expected"), matrices.get("observed")
+    excess = -parts.quadratic_gradient / scale / parts.log_det_gradient
+    return Local(value, gradient, expected, matrices["average"], observed, bend, scale, slope, excess)

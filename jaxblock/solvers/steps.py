@@ -103,6 +103,11 @@ def _corrected_average_information(local: Local, box: Box, last: _Secant) -> Pro
     correction = last.correction + learns * jnp.outer(miss, miss) / jnp.where(learns, miss @ step, 1)
     trusted = near & _usable(matrix + correction, local, box)
     memory = _Secant(box.point, local.gradient, matrix, trusted * correction, near)
+    if local.bend is None:
+        # Far from the maximum, average information is the expected one times the excess: exactly so in a balanced
+        # stratum. Taking that out gives the long steps of scoring, at no cost.
+        roots = jnp.sqrt(jnp.clip(jnp.nan_to_num(local.excess, nan=1), 1e-3, 1e3))
+        safe = safe / roots / roots[:, None]
     return _by_matrix(local, jnp.where(trusted, matrix + correction, safe), box, False, memory)
 
 
