@@ -9,15 +9,17 @@ import jax
 
 from jaxblock.likelihood.arrays import precise
 
-# For one fit, optimised machine code takes seconds to make and saves milliseconds.
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Below this size of an evaluation, optimised machine code takes longer to make than it saves in one fit.
+WORTH_OPTIMISING = 7e6
+_FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _quick_options(optimised: bool) -> dict[str, Any]:
     """XLA's options come and go between releases, so only those that this one knows."""
-    for options in (_UNOPTIMISED | _OLD_EMITTERS, _UNOPTIMISED):
+    level: dict[str, Any] = {"xla_backend_optimization_level": int(optimised)}
+    for options in (level | _FEWER_KERNELS | _OLD_EMITTERS, level):
         try:
             jax.jit(lambda: 0).lower().compile(options)
         except jax.errors.JaxRuntimeError:
@@ -27,13 +29,21 @@ def _quick_options() -> dict[str, Any]:
 
 
 def compiled_for_one_fit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` for a function that is called at the top level, within a `Placement.scope`."""
+    """`jax.jit` for a function that is called at the top level, within a `Placement.scope`.
+
+    Its first argument is a density or an estimator, or holds one as `density`.
+    """
 
     @functools.cache
-    def jitted(on_cpu: bool) -> Callable[..., Any]:
-        return jax.jit(precise(function), static_argnums=static, compiler_options=_quick_options() if on_cpu else None)
+    def jitted(on_cpu: bool, optimised: bool) -> Callable[..., Any]:
+        options = _quick_options(optimised) if on_cpu else None
+        return jax.jit(precise(function), static_argnums=static, compiler_options=options)
 
-    return lambda *arguments: jitted(jax.default_device.value.platform == "cpu")(*arguments)
+    def call(first: Any, *others: Any) -> Any:
+        size = getattr(getattr(first, "density", first), "evaluation_size", 0)
+        return jitted(jax.default_device.value.platform == "cpu", size > WORTH_OPTIMISING)(first, *others)
+
+    return call
 
 
 def enable_cache(folder: str | os.PathLike[str]) -> None:

@@ -112,7 +112,8 @@ class Bordered(Operator):
         reach = (jnp.arange(size)[:, None] == columns).astype(own.dtype)
         for bucket, group in zip(self.buckets, factor.groups, strict=True):
             rows = bucket.columns[:, : bucket.fixed]
-            own = add_blocks(own, rows, group.inverse[:, : bucket.fixed, : bucket.fixed])
+            both_fixed = (rows < size)[:, :, None] & (rows < size)[:, None, :]
+            own = add_blocks(own, rows, both_fixed * group.inverse[:, : bucket.fixed, : bucket.fixed])
             cells = (rows[:, :, None], self._touched(bucket)[:, None, :])
             reach = reach.at[cells].add(-group.slopes[:, : bucket.fixed], mode="drop")
         return own + reach @ factor.inverse @ reach.T

@@ -188,11 +188,12 @@ class Operator:
 
 
 def add_blocks(matrix: Array, columns: Array, blocks: Array) -> Array:
-    """Adds blocks (g, b, b) into the rows and columns (g, b) of a square matrix. A column past its end is dropped."""
-    size = len(matrix)
-    inside = (columns < size)[:, :, None] & (columns < size)[:, None, :]
-    cells = jnp.where(inside, columns[:, :, None] * size + columns[:, None, :], size * size)
-    return matrix.ravel().at[cells.ravel()].add(blocks.ravel(), mode="drop").reshape(size, size)
+    """Adds blocks (g, b, b) into the rows and columns (g, b) of a square matrix. Past its end they must be zero."""
+    if not matrix.size:
+        return matrix
+    size, columns = len(matrix), jnp.minimum(columns, len(matrix) - 1).astype(jnp.uint32)
+    cells = (columns * size)[:, :, None] + columns[:, None, :]
+    return matrix.ravel().at[cells].add(blocks, mode="promise_in_bounds").reshape(size, size)
 
 
 def pick(vector: Array, index: Array) -> Array:

@@ -20,7 +20,8 @@ def into_buckets(sizes: np.ndarray, reaches: np.ndarray, cost: Cost) -> tuple[li
     costs = np.full((len(cuts), len(cuts)), np.inf)
     for start in range(len(cuts) - 1):
         size, reach = (np.maximum.accumulate(each[start:]) for each in largest)
-        costs[start, start + 1 :] = cost(cuts[start + 1 :] - cuts[start], size, reach) + BUCKET_COST
+        compiling = BUCKET_COST * np.where(size > 1, 1, 0.2)  # groups of one need no factorisation
+        costs[start, start + 1 :] = cost(cuts[start + 1 :] - cuts[start], size, reach) + compiling
     np.fill_diagonal(costs, 0)
     best, choices = costs[0], []
     for _ in range(MOST_BUCKETS - 1):
