@@ -13,6 +13,7 @@ import common
 import numpy as np
 import pandas as pd
 
+ROUNDS = 3
 SERIES = "y ~ env + (1|gen) + (1|env_rep) + (1|gen_year) + (1|gen_loc) + (1|gen_env)"
 FORMULAS = {"InstEval": "y ~ service + (1|s) + (1|d) + (1|dept)", "series": SERIES, "series x 10": SERIES}
 
@@ -53,15 +54,13 @@ def worker(package, name, path):
         import mixedlm
 
         seconds, fit = common.timed(lambda: mixedlm.lmer(formula, data))
-        return {"seconds": seconds, "criterion": fit.deviance}
+        return {"seconds": seconds, "deviance": fit.deviance}
     import jaxblock as jb
 
     run = jb.fit  # imports are not timed, for any package
     cold, fit = common.timed(lambda: run(formula, data))
-    warm, levels = (
-        common.median_time(lambda: run(formula, data), 3),
-        sum(data[term].nunique() for term in fit.variances.index[:-1]),
-    )
+    warm = common.median_time(lambda: run(formula, data), 3)
+    levels = sum(data[term].nunique() for term in fit.variances.index[:-1])
     return {
         "cold": cold,
         "warm": warm,
@@ -69,6 +68,32 @@ def worker(package, name, path):
         "levels": levels,
         "peak": common.peak_megabytes(),
     }
+
+
+def compare(name, path):
+    """Ours and mixedlm take turns, so that a machine whose speed drifts favours neither."""
+
+    def run(package):
+        return common.result_of(common.start_process(__file__, "--worker", package, name, path))
+
+    alone = name == "series x 10"
+    rounds = pd.DataFrame([run("jaxblock") | ({} if alone else run("mixedlm")) for _ in range(1 if alone else ROUNDS)])
+    own = rounds.median()
+    row = {"random levels": own["levels"], "peak memory, MB": own["peak"]}
+    row |= {"jaxblock warm, s": own["warm"], "jaxblock with compilation, s": own["cold"]}
+    if alone:
+        return row
+    peers = {"mixedlm": [own["seconds"], own["deviance"]]}
+    in_r = common.in_r(f"""suppressMessages(library(lme4)); d <- read.csv("{path}", stringsAsFactors = TRUE)
+        cat(system.time(fit <- lmer({FORMULAS[name]}, d))[["elapsed"]], sprintf("%.6f", REMLcrit(fit)))""")
+    for package, (seconds, criterion) in (peers | ({"lme4": in_r} if in_r else {})).items():
+        row |= {f"{package}, s": seconds, f"{package}'s criterion less ours": criterion - own["criterion"]}
+        if not -1e-4 < criterion - own["criterion"] < 0.1:
+            raise SystemExit(f"{name}: the REML criterion is {own['criterion']}, but {criterion} by {package}")
+    fastest = np.minimum(rounds["seconds"], row.get("lme4, s", np.inf))
+    row["ratio, warm (target 3)"] = (fastest / rounds["warm"]).median()
+    row["ratio, with compilation (target 1)"] = (fastest / rounds["cold"]).median()
+    return row
 
 
 def main():
@@ -85,30 +110,7 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             data, path = table(name), f"{folder}/trial.csv"
             data.to_csv(path, index=False)
-            own = common.result_of(common.start_process(__file__, "--worker", "jaxblock", name, path))
-            row = rows[name] = {"plots": len(data), "random levels": own["levels"], "peak memory, MB": own["peak"]}
-            row |= {"jaxblock warm, s": own["warm"], "jaxblock with compilation, s": own["cold"]}
-            if name == "series x 10":
-                continue
-            peers = {
-                "mixedlm": list(
-                    common.result_of(common.start_process(__file__, "--worker", "mixedlm", name, path)).values()
-                )
-            }
-            peers["lme4"] = (
-                common.in_r(f"""suppressMessages(library(lme4)); d <- read.csv("{path}", stringsAsFactors = TRUE)
-                cat(system.time(fit <- lmer({FORMULAS[name]}, d))[["elapsed"]], sprintf("%.6f", REMLcrit(fit)))""")
-            )
-        peers = {package: figures for package, figures in peers.items() if figures}
-        for package, (seconds, criterion) in peers.items():
-            row |= {f"{package}, s": seconds, f"{package}'s criterion less ours": criterion - own["criterion"]}
-            if not -1e-4 < criterion - own["criterion"] < 0.1:
-                raise SystemExit(f"{name}: the REML criterion is {own['criterion']}, but {criterion} by {package}")
-        fastest = min(seconds for seconds, _ in peers.values())
-        row |= {
-            "ratio, warm (target 3)": fastest / own["warm"],
-            "ratio, with compilation (target 1)": fastest / own["cold"],
-        }
+            rows[name] = {"plots": len(data)} | compare(name, path)
     print(pd.DataFrame(rows).to_string(float_format="{:.6g}".format, na_rep=""))
 
 

@@ -30,8 +30,10 @@ def test_a_page_prints_what_it_shows(page, capsys):
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
-        lines = [line.split() for line in printed.splitlines()]
-        missing = [line for line in shown.splitlines() if line.split() not in [*lines, [], ["..."]]]
+        words = f" {' '.join(printed.split())} "  # a page may wrap a long line
+        missing = [
+            line for line in shown.splitlines() if line.strip(". ") and f" {' '.join(line.split())} " not in words
+        ]
         assert not missing, printed
 
 

@@ -9,7 +9,7 @@ from jaxblock.likelihood.arrays import Array
 from jaxblock.likelihood.interface import Status
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import evaluate, to_parameters, value_at
-from jaxblock.solvers.problem import Options, Problem
+from jaxblock.solvers.problem import SMALL, Options, Problem
 from jaxblock.solvers.steps import rule_for
 
 RUNNING = -1
@@ -78,8 +78,10 @@ def descend(problem: Problem, options: Options, start: Array, barrier: Array) ->
         closer = proposal.decrement < state.decrement
         level = (state.decrement < limits.near) & (local.value < last.value + limits.near**0.5)
         accepted = finite & ((local.value <= last.value) | (level & closer) | (not rule.monotone))
-        # What the last step will leave, if it gains as much as the one before it did.
-        left = proposal.decrement * jnp.where(closer & (state.decrement < 1), proposal.decrement / state.decrement, 1)
+        left = proposal.decrement
+        if problem.density.evaluation_size > SMALL:
+            # Evaluations are dear, so trust the last step to gain as much as the one before it did.
+            left = left * jnp.where(closer & (state.decrement < 1), left / state.decrement, 1)
         arrived = accepted & (proposal.decrement < limits.newton) & (proposal.newton | (left < limits.other))
         settled = (state.decrement < limits.noise) & ~(finite & closer) & ~arrived
         history = last.history

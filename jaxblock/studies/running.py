@@ -20,6 +20,7 @@ from jaxblock.studies.moments import Tally, merged
 from jaxblock.studies.processes import Team
 from jaxblock.studies.storage import Folder
 
+MOST_LANES = 512
 BLOCKS_IN_A_CALL = 32  # on a CPU; fewer would leave the threads waiting for Python
 
 
@@ -42,6 +43,7 @@ def block_sizes(trial: Trial, treatments: int, placement: Placement, chunk_size:
     """The replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
     lazy = [each.model for each in trial.assumed.values() if each.projection is None]
     lanes = placement.lanes(len(trial.treatment) + treatments**2 + max(map(reduction_size, lazy), default=0))
+    lanes = min(lanes, MOST_LANES) if placement.on_cpu else lanes
     return lanes, max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // lanes)
 
 
