@@ -27,7 +27,7 @@ def new_axes(size: tuple[float, float], rows: int = 1, columns: int = 1) -> np.n
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise JaxblockError('Plots need matplotlib. Install the plot extra: pip install "jaxblock[plot]".') from error
+        raise JaxblockError("Plots need the plot extra. Install it with: pip install matplotlib") from error
     return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
 
 

@@ -123,4 +123,4 @@ def test_without_matplotlib_the_error_names_the_extra():
     )
     last = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.splitlines()[-1]
     assert "JaxblockError" in last
-    assert "jaxblock[plot]" in last
+    assert "plot extra" in last and "pip install matplotlib" in last
