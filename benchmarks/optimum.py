@@ -13,20 +13,6 @@ import jaxblock as jb
 from tests import oracle
 
 
-def trial(seed):
-    """16 to 60 plots, and one to three crossed or nested terms with very unequal levels and variances from 0 to 100."""
-    rng = np.random.default_rng(seed)
-    plots, terms = rng.integers(16, 61), "abc"[: 1 + seed % 3]
-    data = pd.DataFrame({"gen": rng.permutation(plots) % rng.integers(2, 7), "y": rng.normal(size=plots)})
-    for position, term in enumerate(terms):
-        levels = rng.integers(3, 10)
-        data[term] = rng.choice(levels, plots, p=rng.dirichlet(np.full(levels, rng.choice([0.4, 1, 5]))))
-        if position and rng.random() < 0.25:
-            data[term] = pd.factorize(2 * data[terms[position - 1]] + data[term] % 2)[0]
-        data["y"] += rng.normal(0, rng.choice([0, 0.01, 0.1, 1, 10, 100]) ** 0.5, data[term].max() + 1)[data[term]]
-    return data, terms
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2000)
@@ -34,7 +20,7 @@ def main():
     options = parser.parse_args()
     cases, seed = collections.defaultdict(list), options.first
     while sum(map(len, cases.values())) < options.trials:
-        (data, terms), seed = trial(seed), seed + 1
+        (data, terms), seed = oracle.ragged_trial(seed), seed + 1
         try:
             fit = jb.fit("y ~ C(gen)" + "".join(f" + (1|{term})" for term in terms), data)
         except jb.JaxblockError:  # a term with one level, or twins

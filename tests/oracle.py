@@ -119,3 +119,17 @@ def unbalanced_trial(seed, plots=48, variances=(0.8, 0.4, 0.3)):
 def fixed_columns(data):
     """Of `gen + x`, in treatment coding."""
     return np.column_stack([np.ones(len(data)), indicators(data, "gen")[:, 1:], data["x"]])
+
+
+def ragged_trial(seed):
+    """Simulated: 16 to 60 plots, one to three crossed or nested terms, very unequal levels, variances 0 to 100."""
+    rng = np.random.default_rng(seed)
+    plots, terms = rng.integers(16, 61), "abc"[: 1 + seed % 3]
+    data = pd.DataFrame({"gen": rng.permutation(plots) % rng.integers(2, 7), "y": rng.normal(size=plots)})
+    for position, term in enumerate(terms):
+        levels = rng.integers(3, 10)
+        data[term] = rng.choice(levels, plots, p=rng.dirichlet(np.full(levels, rng.choice([0.4, 1, 5]))))
+        if position and rng.random() < 0.25:
+            data[term] = pd.factorize(2 * data[terms[position - 1]] + data[term] % 2)[0]
+        data["y"] += rng.normal(0, rng.choice([0, 0.01, 0.1, 1, 10, 100]) ** 0.5, data[term].max() + 1)[data[term]]
+    return data, terms

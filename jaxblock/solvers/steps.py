@@ -71,11 +71,16 @@ def _newton(local: Local, box: Box, memory: Any) -> Proposal:
 
 
 def _scoring_then_newton(local: Local, box: Box, memory: Any) -> Proposal:
-    """Scoring takes long steps well, and Newton's method finishes. On a ridge with neither, scoring is stretched."""
-    assert local.expected is not None
+    """Scoring takes long steps well, and Newton's method finishes.
+
+    On a flat ridge a blend of the two stretches the step along the ridge alone. A step that was too long across it
+    would be halved every time, and a variance on its way to zero would never arrive.
+    """
+    assert local.expected is not None and local.observed is not None
     near, usable = _is_near(local, local.expected, box), _usable(local.observed, local, box)
-    close = jnp.where(usable, local.observed, local.expected / 4)
-    return _by_matrix(local, jnp.where(near, close, local.expected), box, near & usable)
+    flat = _usable(local.observed + local.expected / 6, local, box)
+    close = jnp.where(usable, local.observed, (3 * local.observed + local.expected) / 4)
+    return _by_matrix(local, jnp.where(near & flat, close, local.expected), box, near & usable)
 
 
 class _Secant(NamedTuple):

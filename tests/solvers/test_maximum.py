@@ -198,3 +198,11 @@ def test_running_out_of_steps_is_said():
     with pytest.warns(jb.JaxblockWarning, match="did not converge"):
         fit = jb.fit(FORMULA, DATA, max_iterations=1)
     assert fit.status == jb.Status.MAX_ITERATIONS and not fit.converged and "NOT CONVERGED" in str(fit)
+
+
+def test_a_variance_reaches_zero_along_a_flat_ridge():
+    tables = [oracle.ragged_trial(seed)[0] for seed in (290, 2078)]
+    designs = [jb.Design.from_formula("~ C(gen) + (1|a) + (1|b) + (1|c)", table) for table in tables]
+    batch = jb.fit_batch(designs, [table["y"] for table in tables])
+    assert (batch.status == jb.Status.BOUNDARY).all() and (batch.variances[:, 2] == 0).all()
+    assert batch.iterations.max() < 20
