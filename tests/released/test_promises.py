@@ -1,0 +1,76 @@
+"""The two promises: programs written against a release keep working, and what they stored still opens."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxblock as jb
+from tests.released import cases, interface
+
+HERE = Path(__file__).parent
+
+
+def recorded(name):
+    return json.loads((HERE / name).read_text())
+
+
+def assert_holds(new, old, where="result"):
+    """All that was recorded is still there. A later release may add entries to a dict."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert key in new, f"{where} has lost {key}"
+            assert_holds(new[key], value, f"{where}.{key}")
+    elif isinstance(old, list):
+        assert len(new) == len(old), where
+        for position, pair in enumerate(zip(new, old, strict=True)):
+            assert_holds(*pair, f"{where}[{position}]")
+    else:
+        assert new == (pytest.approx(old, rel=1e-6, abs=1e-7) if isinstance(old, float) else old), where
+
+
+def test_every_released_name_and_argument_stays():
+    today = interface.library()
+    for name, old in recorded("library.json").items():
+        assert name in today
+        if old is None:
+            continue
+        positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+        assert today[name][: len(positional)] == positional, name
+        new = {argument: default for argument, _, default in today[name]}
+        assert {argument: new.get(argument, "gone") for argument, _, _ in old} == {a: d for a, _, d in old}, name
+        added = [each for each in today[name] if each[0] not in {argument for argument, _, _ in old}]
+        assert all(default is not None for _, _, default in added), f"{name} has a new argument with no default"
+
+
+def test_every_released_flag_stays():
+    today = interface.flags()
+    released = recorded("flags.json")
+    for flag, (option, values, choices, required) in released.items():
+        assert today[flag][:2] == [option, values], flag
+        assert today[flag][2] is None or set(choices) <= set(today[flag][2]), flag
+        assert required or not today[flag][3], flag
+    commands = {flag.rpartition(" ")[0] for flag in released}
+    added = [flag for flag in today if flag not in released and flag.rpartition(" ")[0] in commands]
+    assert not [flag for flag in added if today[flag][3]], "a released command has a new required flag"
+
+
+@pytest.mark.parametrize("name", cases.CASES)
+def test_released_results_are_unchanged(name):
+    assert_holds(cases.plain(cases.CASES[name]()), recorded("results.json")[name], name)
+
+
+def test_a_finished_study_opens_whole():
+    study = jb.Study.load(HERE / "studies" / "kept")
+    assert study.finished
+    assert_holds(cases.plain({"summary": study.summary, "fits": study.fits}), recorded("studies/tables.json"))
+
+
+def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
+    folder = shutil.copytree(HERE / "studies" / "interrupted", tmp_path / "study")
+    assert not jb.Study.load(folder).finished
+    resumed, whole = cases.study(folder=folder), jb.Study.load(HERE / "studies" / "finished")
+    assert resumed.finished
+    pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
