@@ -9,21 +9,21 @@ if TYPE_CHECKING:
     from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery import recover as recover
+    from jaxblock.covariance.structure import Parameter as Parameter
+    from jaxblock.covariance.structure import Structure as Structure
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
     from jaxblock.fitting import fit as fit
-    from jaxblock.inference.fit import Fit as Fit
-    from jaxblock.likelihood.interface import Status as Status
+    from jaxblock.likelihood.backends.interface import Status as Status
     from jaxblock.likelihood.model import information as information
     from jaxblock.likelihood.model import reml_loglik as reml_loglik
     from jaxblock.likelihood.model import score as score
     from jaxblock.likelihood.simulation import simulate as simulate
-    from jaxblock.likelihood.structures import Parameter as Parameter
-    from jaxblock.likelihood.structures import Structure as Structure
     from jaxblock.model.design import Design as Design
     from jaxblock.model.kinship import genomic_kinship as genomic_kinship
     from jaxblock.model.kinship import pedigree_kinship as pedigree_kinship
     from jaxblock.model.stacking import stack as stack
+    from jaxblock.results.fit import Fit as Fit
     from jaxblock.solvers.solution import Solution as Solution
     from jaxblock.solvers.solution import solve as solve
     from jaxblock.studies.results import Study as Study
@@ -36,14 +36,14 @@ __version__ = "0.1.0"
 _HOMES = {
     "BatchResult": "batching.results",
     "Design": "model.design",
-    "Fit": "inference.fit",
+    "Fit": "results.fit",
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
-    "Parameter": "likelihood.structures",
+    "Parameter": "covariance.structure",
     "Recovery": "classical.recovery",
     "Solution": "solvers.solution",
-    "Status": "likelihood.interface",
-    "Structure": "likelihood.structures",
+    "Status": "likelihood.backends.interface",
+    "Structure": "covariance.structure",
     "Study": "studies.results",
     "enable_cache": "batching.compilation",
     "fit": "fitting",

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxblock.batching.placement import place
+from jaxblock.covariance.structure import Structure
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
-from jaxblock.inference.analysis import Analysis, Setting
-from jaxblock.inference.fit import Fit
-from jaxblock.likelihood.structures import Structure
 from jaxblock.model import planning
 from jaxblock.model.specification import specify
+from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.fit import Fit
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
 
@@ -42,14 +42,14 @@ def fit(
         factors: Numeric columns that are labels. Text and grouping columns always are.
         method: "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
         solver: "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
-        start: Starting values, in order or by name. The search then climbs from there alone.
+        start: Starting values, in order or by name. The search then runs from there alone.
         negative: Lets variances go below zero, as far as the covariance stays positive definite.
         weights: Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
         residual: Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
         kinship: For a random term, a known covariance among its levels, as a labelled data frame.
         covariance: For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
         hold: Values for parameters that are not to be estimated, such as {"residual": 1.0}.
-        max_iterations: The most steps in one climb.
+        max_iterations: The most steps in one run.
         algebra: "canonical", "dense", "bordered" or "general", in place of the automatic choice.
         precision: "float64", whatever JAX's own setting is, or "float32".
         device: "cpu", "gpu", "tpu" or a `jax.Device`.

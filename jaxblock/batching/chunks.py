@@ -13,16 +13,16 @@ import numpy as np
 from jaxblock.batching.kernel import Fitted, Task, fit_chunk
 from jaxblock.batching.placement import Placement
 from jaxblock.batching.progress import Progress
-from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.interface import Status
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.operators import Operator
 from jaxblock.model.codes import reduction_size
 from jaxblock.solvers.problem import Options
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
 ALIGNMENT = 64  # bytes
-GROUPS_IN_A_CALL = 16  # of lanes; fewer would leave the threads waiting for Python
+GROUPS_IN_A_CALL = 16  # of group_size; fewer would leave the threads waiting for Python
 
 
 @dataclass
@@ -47,11 +47,11 @@ class Run:
     def _fit_twice(self, rows: range | np.ndarray, masked: bool) -> None:
         if not len(rows):
             return
-        lanes, chunk = self._sizes(len(rows), masked)
+        group_size, chunk = self._sizes(len(rows), masked)
         options = replace(self.options, profiled=False) if masked and not self._is_operator else self.options
-        task = Task(options, lanes, masked, self.out.coef is not None)
+        task = Task(options, group_size, masked, self.out.coef is not None)
         quick = isinstance(options.solver, str) and options.solver in ("auto", "newton") and not options.negative
-        limit = min(FIRST_LIMIT, self.limit) if quick and lanes > 1 and len(rows) > chunk else self.limit
+        limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit
         self._fit(rows, task, chunk, limit)
         if limit < self.limit:
             slow = np.flatnonzero(self.out.cut_short) if isinstance(rows, range) else rows[self.out.cut_short[rows]]
@@ -59,7 +59,7 @@ class Run:
 
     @property
     def _is_operator(self) -> bool:
-        return isinstance(self.model.prepared, Operator)
+        return isinstance(self.model.prepared, Equations)
 
     def _sizes(self, count: int, masked: bool) -> tuple[int, int]:
         model, parameters = self.model, len(self.model.covariance.parameters)
@@ -70,14 +70,14 @@ class Run:
             elements += model.prepared.density.evaluation_size * parameters
         if self.out.coef is not None:
             elements += model.fixed.order.shape[-1] ** 2
-        lanes = self.placement.lanes(elements)
+        group_size = self.placement.group_size(elements)
         if self.chunk_size is not None:
-            lanes = min(lanes, self.chunk_size)
-            return lanes, self.chunk_size // lanes * lanes
+            group_size = min(group_size, self.chunk_size)
+            return group_size, self.chunk_size // group_size * group_size
         # Small batches are padded to a power of eight, so that few sizes are compiled.
-        lanes = min(lanes, 8 ** -(-(count - 1).bit_length() // 3))
-        long = self.placement.on_cpu and lanes > 1 and count >= 2 * GROUPS_IN_A_CALL * lanes
-        return lanes, lanes * GROUPS_IN_A_CALL if long else lanes
+        group_size = min(group_size, 8 ** -(-(count - 1).bit_length() // 3))
+        long = self.placement.on_cpu and group_size > 1 and count >= 2 * GROUPS_IN_A_CALL * group_size
+        return group_size, group_size * GROUPS_IN_A_CALL if long else group_size
 
     def _fit(self, rows: range | np.ndarray, task: Task, chunk: int, limit: int) -> None:
         placement, shared = self.placement, self.model.present.ndim == 1
@@ -104,7 +104,9 @@ class Run:
             waiting = self.out.cut_short[target] & (limit < self.limit)
             return len(own) - int((waiting | (self.out.status[target] == Status.NOT_FINITE) & (not task.masked)).sum())
 
-        for finished in in_threads(work, -(-len(rows) // chunk), placement.workers if task.lanes > 1 else len(copies)):
+        for finished in in_threads(
+            work, -(-len(rows) // chunk), placement.workers if task.group_size > 1 else len(copies)
+        ):
             self.progress.advance(finished)
 
 

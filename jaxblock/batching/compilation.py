@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxblock.likelihood.arrays import precise
+from jaxblock.linalg.arrays import standard_numerics
 
 # Below this size of an evaluation, optimised machine code takes longer to make than it saves in one fit.
 WORTH_OPTIMISING = 7e6
@@ -37,7 +37,7 @@ def compiled_for_one_fit(function: Callable[..., Any], static: tuple[int, ...] =
     @functools.cache
     def jitted(on_cpu: bool, optimised: bool) -> Callable[..., Any]:
         options = _quick_options(optimised) if on_cpu else None
-        return jax.jit(precise(function), static_argnums=static, compiler_options=options)
+        return jax.jit(standard_numerics(function), static_argnums=static, compiler_options=options)
 
     def call(first: Any, *others: Any) -> Any:
         size = getattr(getattr(first, "density", first), "evaluation_size", 0)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array, precise
-from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Array, standard_numerics
 from jaxblock.solvers.problem import Options
 from jaxblock.solvers.solution import estimate
 
@@ -17,7 +17,7 @@ class Task(NamedTuple):
     """Static."""
 
     options: Options
-    lanes: int  # fits that are mapped together
+    group_size: int  # fits that are mapped together
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
 
@@ -33,44 +33,44 @@ class Fitted(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@precise
+@standard_numerics
 def fit_chunk(task: Task, model: MixedModel, y: Array, origins: Array | None, start: Array, limit: Array) -> Fitted:
     """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them."""
 
     def fit_row(model: MixedModel, y: Array, origin: Array | None) -> Fitted:
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
-        algebra = model.prepare()
+        backend = model.prepare()
         if origin is not None:
-            y = jnp.where(algebra.least_squares.spans_constant, y, y + origin)
-        found = estimate(model, algebra, y, task.options, start, limit)
-        fixed = _coefficients(model, algebra, found.params, y, origin) if task.coefficients else (None, None)
+            y = jnp.where(backend.least_squares.spans_constant, y, y + origin)
+        found = estimate(model, backend, y, task.options, start, limit)
+        fixed = _coefficients(model, backend, found.params, y, origin) if task.coefficients else (None, None)
         return Fitted(found.params, found.loglik, found.status, found.iterations, found.cut_short, *fixed)
 
-    def fit_lanes(rows: tuple[MixedModel | None, Array, Array | None]) -> Fitted:
+    def fit_group(rows: tuple[MixedModel | None, Array, Array | None]) -> Fitted:
         models, y, origins = rows
-        if task.lanes == 1:
+        if task.group_size == 1:
             return fit_row(model if models is None else models, y, origins)
         return jax.vmap(fit_row, (None if models is None else 0, 0, 0))(model if models is None else models, y, origins)
 
-    rows, shape = (model if model.present.ndim > 1 else None, y, origins), (task.lanes,) * (task.lanes > 1)
+    rows, shape = (model if model.present.ndim > 1 else None, y, origins), (task.group_size,) * (task.group_size > 1)
     fitted = jax.lax.map(
-        fit_lanes, jax.tree.map(lambda leaf: leaf.reshape(len(y) // task.lanes, *shape, *leaf.shape[1:]), rows)
+        fit_group, jax.tree.map(lambda leaf: leaf.reshape(len(y) // task.group_size, *shape, *leaf.shape[1:]), rows)
     )
     return jax.tree.map(lambda leaf: leaf.reshape(len(y), *leaf.shape[1 + len(shape) :]), fitted)
 
 
 def _coefficients(
-    model: MixedModel, algebra: Algebra, params: Array, y: Array, origin: Array | None
+    model: MixedModel, backend: Backend, params: Array, y: Array, origin: Array | None
 ) -> tuple[Array, Array]:
-    least_squares, to_user = algebra.least_squares, model.fixed.coefficients
-    coef = to_user(algebra.effects(params, y)[0])
+    least_squares, to_user = backend.least_squares, model.fixed.coefficients
+    coef = to_user(backend.effects(params, y)[0])
     if origin is not None:
         # The coefficients of a constant are nearly always 0 and 1, and their rounding must not be multiplied up.
         unit = to_user(least_squares.coefficients(jnp.ones_like(y)))
         coef += (
             least_squares.spans_constant * origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
         )
-    covariance = algebra.estimator().covariance(algebra.density.values(params))
+    covariance = backend.estimator().covariance(backend.density.values(params))
     errors = jnp.sqrt(to_user(to_user(covariance).T).diagonal())
-    known = model.estimable(algebra)
+    known = model.estimable(backend)
     return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)

@@ -36,7 +36,7 @@ class Placement:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return max(cores, len(self.devices)) if self.on_cpu else 2 * len(self.devices)
 
-    def lanes(self, elements: int) -> int:
+    def group_size(self, elements: int) -> int:
         """How many fits to map together, a power of two, if each holds this many array elements."""
         budget, most = (CACHE_ELEMENTS, 1024) if self.on_cpu else (ACCELERATOR_ELEMENTS, 2**17)
         return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)

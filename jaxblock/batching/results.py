@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.backends.interface import Status
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.arrays import Array, by_row, namespace
-from jaxblock.likelihood.effects import Effect
+from jaxblock.linalg.arrays import Array, by_row, namespace
+from jaxblock.linalg.effects import Effect
 from jaxblock.tables.frames import as_codes, combine
 
 
@@ -39,7 +39,7 @@ def whiten(y: Any, x: Any, block: Any, variances: Any, *, replicate: Any = None)
     present = (blocks.codes >= 0) & ~xp.isnan(values).any(1)
     values = xp.where(present[:, None], values, 0)
     counts = blocks.times(blocks.totals(present.astype(values.dtype)))
-    stratum = pair[1] + counts * pair[0]  # the latent root of A that belongs to the block's mean
+    stratum = pair[1] + counts * pair[0]  # the eigenvalue of A that belongs to the block's mean
     if xp is np and not (np.isfinite(pair).all() and pair[1] > 0 and (stratum > 0).all()):
         raise JaxblockError(
             f"The variances {pair.tolist()} give no positive definite covariance. The residual must be positive, and "

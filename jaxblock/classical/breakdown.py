@@ -9,11 +9,11 @@ import pandas as pd
 from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.quadratic_forms import Equations, eliminating, host_response, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.arrays import rank_tolerance
-from jaxblock.likelihood.inverses import independent
 from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import rank_tolerance
+from jaxblock.linalg.inverses import independent
 
-EQUAL = 1e-9  # latent roots that differ by less than this share of a term's largest are one root
+EQUAL = 1e-9  # eigenvalues that differ by less than this share of a term's largest are one root
 
 
 class Group(NamedTuple):
@@ -25,7 +25,7 @@ class Group(NamedTuple):
 
 
 def latent_groups(space: np.ndarray, components: np.ndarray, order: Sequence[int], term: int = 0) -> list[Group]:
-    """Splits a space by the latent roots of one term's Gₚ, each part by those of the next term, and so on."""
+    """Splits a space by the eigenvalues of one term's Gₚ, each part by those of the next term, and so on."""
     spaces, sizes = [space] if space.shape[1] else [], np.linalg.norm(components, axis=(1, 2))
     for index in order:
         parts = []

@@ -11,12 +11,12 @@ from jaxblock.batching.placement import place
 from jaxblock.classical.recognition import describe, lattice_classifications
 from jaxblock.classical.trial import Blocks, Trial, read_trial
 from jaxblock.errors import JaxblockError
-from jaxblock.inference.analysis import Analysis, Setting
-from jaxblock.inference.fit import Fit
-from jaxblock.inference.summary import Section, as_html, as_text
-from jaxblock.likelihood.arrays import Array, namespace
-from jaxblock.likelihood.effects import Effect
+from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
+from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.fit import Fit
+from jaxblock.results.summary import Section, as_html, as_text
 
 
 def _averaged(effect: Effect, values: Array) -> Array:

@@ -14,17 +14,17 @@ from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_c
 from jaxblock.classical.form_covariance import read_cumulants
 from jaxblock.classical.minque import prior_values
 from jaxblock.classical.quadratic_forms import on_host
+from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.inference.summary import Section, as_html, as_text
-from jaxblock.likelihood.arrays import by_row
-from jaxblock.likelihood.covariance import Term
-from jaxblock.likelihood.effects import cross
 from jaxblock.likelihood.identifiability import PROBES, linear_gram
-from jaxblock.likelihood.inverses import independent
-from jaxblock.likelihood.least_squares import LeastSquares
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.model.memory import require_memory
+from jaxblock.linalg.arrays import by_row
+from jaxblock.linalg.effects import cross
+from jaxblock.linalg.inverses import independent
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.memory import require_memory
 from jaxblock.model.specification import specify
+from jaxblock.results.summary import Section, as_html, as_text
 
 FIXED = "the fixed effects"
 _CLASSES = {
@@ -65,7 +65,7 @@ class Diagnosis:
 
     def _sections(self) -> list[Section]:
         lost, pairs = self.estimable.index[~self.estimable], (" and ".join(pair) for pair in self.not_commuting)
-        balance = f"yes, with {self.distinct_roots} distinct latent roots for {len(self.estimable)} variances"
+        balance = f"yes, with {self.distinct_roots} distinct eigenvalues for {len(self.estimable)} variances"
         lines = [
             f"Not estimable: {listing(lost)}" if len(lost) else "Every variance is estimable",
             f"Balance₂: {balance if self.balanced else 'no. These do not commute: ' + '; '.join(pairs)}",
@@ -139,7 +139,7 @@ def _efficiencies(contrasts: Contrasts, variances: np.ndarray) -> np.ndarray:
 
 
 def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray) -> float:
-    """From K, the product of the p largest latent roots of V over that of the p smallest."""
+    """From K, the product of the p largest eigenvalues of V over that of the p smallest."""
     terms, count, rank = model.covariance.terms, int(least_squares.count), int(least_squares.active.sum())
     if not (terms and rank):
         return 1.0

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.arrays import Array, namespace, pytree
-from jaxblock.likelihood.effects import Effect, spans
-from jaxblock.likelihood.interface import Algebra
-from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.backends.decomposition import Spectral, reduce
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.reduced import Reduced, reduce
-from jaxblock.model.memory import require_memory
+from jaxblock.linalg.arrays import Array, namespace, pytree
+from jaxblock.linalg.effects import Effect, spans
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.memory import require_memory
 
 # A check and the estimate that follows it would each decompose a large trial.
-_REDUCED: weakref.WeakKeyDictionary[LeastSquares, Reduced] = weakref.WeakKeyDictionary()
+_REDUCED: weakref.WeakKeyDictionary[LeastSquares, Spectral] = weakref.WeakKeyDictionary()
 
 
 def require_components(model: MixedModel, method: str) -> None:
@@ -33,7 +33,7 @@ def require_free_components(model: MixedModel, method: str) -> None:
         raise JaxblockError(f'The {method} method cannot hold a variance. Leave out hold=, or use method="reml".')
 
 
-def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Reduced:
+def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Spectral:
     """The contrasts of a model that has not been reduced yet, if they fit in memory."""
     terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
     size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
@@ -59,14 +59,14 @@ class Squares(NamedTuple):
 class Contrasts:
     """The orthonormal error contrasts of a design, and how each random term enters them."""
 
-    reduced: Reduced
+    reduced: Spectral
 
     @classmethod
-    def of(cls, model: MixedModel, algebra: Algebra) -> "Contrasts":
-        if isinstance(algebra, Reduced):
-            return cls(algebra)
-        least_squares = algebra.least_squares
-        if namespace(model, algebra) is jnp:
+    def of(cls, model: MixedModel, backend: Backend) -> "Contrasts":
+        if isinstance(backend, Spectral):
+            return cls(backend)
+        least_squares = backend.least_squares
+        if namespace(model, backend) is jnp:
             return cls(reduced_for(model, least_squares))
         if least_squares not in _REDUCED:
             # A copy, since a value that held its own key would never be freed.

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.classical.trial import Trial, sizes
-from jaxblock.inference.comparisons import Differences
-from jaxblock.inference.linear import ESTIMABLE, estimate_table, t_quantile
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.likelihood.arrays import by_row, rank_tolerance
-from jaxblock.likelihood.effects import Effect, cross, times, totals
-from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.linalg.arrays import by_row, rank_tolerance
+from jaxblock.linalg.effects import Effect, cross, times, totals
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.results.comparisons import Differences
+from jaxblock.results.linear import ESTIMABLE, estimate_table, t_quantile
 
 
 @dataclass(frozen=True, eq=False)

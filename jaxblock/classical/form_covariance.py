@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxblock.classical.quadratic_forms import Equations, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.arrays import by_row
-from jaxblock.likelihood.effects import times
 from jaxblock.likelihood.model import MixedModel, as_parameters
-from jaxblock.model.memory import require_memory
+from jaxblock.linalg.arrays import by_row
+from jaxblock.linalg.effects import times
+from jaxblock.memory import require_memory
 
 
 class Cumulants(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_components
 from jaxblock.classical.quadratic_forms import Equations, basis, compiled_estimate, eliminating, on_host
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.arrays import Array, namespace, precise, rank_tolerance
-from jaxblock.likelihood.interface import Algebra
-from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Array, namespace, rank_tolerance, standard_numerics
+from jaxblock.linalg.least_squares import LeastSquares
 
 METHOD_1, METHOD_3 = "Henderson's method 1", "Henderson's method 3"
 
@@ -118,10 +118,10 @@ def require_solvable(model: MixedModel, equations: Equations, method: str) -> No
 Build = Callable[[MixedModel, Contrasts], Equations]
 
 
-@precise
-def _estimate(build: Build, method: str, model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+@standard_numerics
+def _estimate(build: Build, method: str, model: MixedModel, backend: Backend, y: Array) -> jax.Array:
     require_components(model, method)
-    equations = build(model, Contrasts.of(model, algebra))
+    equations = build(model, Contrasts.of(model, backend))
     return jnp.where(_solvable(equations), compiled_estimate(equations, jnp.asarray(y)), jnp.nan)
 
 
@@ -130,14 +130,14 @@ def _check(build: Build, method: str, model: MixedModel) -> None:
     require_solvable(model, build(model, Contrasts.of(model, model.prepare())), method)
 
 
-def henderson1(model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+def henderson1(model: MixedModel, backend: Backend, y: Array) -> jax.Array:
     """Untruncated variances by method 1, the residual's last. NaN where `check_henderson1` would refuse."""
-    return _estimate(unadjusted_squares, METHOD_1, model, algebra, y)
+    return _estimate(unadjusted_squares, METHOD_1, model, backend, y)
 
 
-def henderson3(model: MixedModel, algebra: Algebra, y: Array) -> jax.Array:
+def henderson3(model: MixedModel, backend: Backend, y: Array) -> jax.Array:
     """Untruncated variances by method 3, the residual's last. NaN where `check_henderson3` would refuse."""
-    return _estimate(fitting_constants, METHOD_3, model, algebra, y)
+    return _estimate(fitting_constants, METHOD_3, model, backend, y)
 
 
 def check_henderson1(model: MixedModel) -> None:

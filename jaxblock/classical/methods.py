@@ -1,6 +1,6 @@
 """Every estimator but the likelihood's, behind one name: `analyse` for `jb.fit`, and `estimate` for JAX.
 
-The estimators are pure functions of `(model, algebra, y)`. Each returns untruncated variances in term order, with the
+The estimators are pure functions of `(model, backend, y)`. Each returns untruncated variances in term order, with the
 residual last, and NaN where it does not apply. They map over responses, and over designs that are reduced on the device
 by `model.keeping(mask).prepare()`:
 
@@ -9,7 +9,7 @@ by `model.keeping(mask).prepare()`:
     shah.shah                                    `shah.shah_effects` gives the combined estimates of the fixed effects
     henderson.henderson1, henderson.henderson3, minque.minque
 
-`variances(method, model, algebra, y, negative)` calls any of them by name and truncates. `check(method, model)` is the
+`variances(method, model, backend, y, negative)` calls any of them by name and truncates. `check(method, model)` is the
 refusal on the host.
 """
 
@@ -23,15 +23,15 @@ import numpy as np
 from jaxblock.classical import cunningham_henderson, henderson, minque, shah, yates
 from jaxblock.classical.error_contrasts import require_free_components
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.inference.analysis import Analysis, Setting
-from jaxblock.likelihood.arrays import Array, namespace, precise
-from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel, as_response
+from jaxblock.linalg.arrays import Array, namespace, standard_numerics
+from jaxblock.results.analysis import Analysis, Setting
 from jaxblock.solvers.problem import iteration_limit
 
 
 class _Method(NamedTuple):
-    estimator: Callable[[MixedModel, Algebra, Array], Array]
+    estimator: Callable[[MixedModel, Backend, Array], Array]
     check: Callable[[MixedModel], None]
 
 
@@ -57,10 +57,10 @@ def check(method: str, model: MixedModel) -> None:
         require_free_components(model, method)
 
 
-def variances(method: str, model: MixedModel, algebra: Algebra, y: Array, negative: bool = False) -> Array:
+def variances(method: str, model: MixedModel, backend: Backend, y: Array, negative: bool = False) -> Array:
     if method == "cunningham-henderson":
-        return cunningham_henderson.cunningham_henderson(model, algebra, y, negative)
-    return _truncated(METHODS[method].estimator(model, algebra, y), negative)
+        return cunningham_henderson.cunningham_henderson(model, backend, y, negative)
+    return _truncated(METHODS[method].estimator(model, backend, y), negative)
 
 
 def _truncated(estimates: Array, negative: bool) -> Array:
@@ -68,7 +68,7 @@ def _truncated(estimates: Array, negative: bool) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-@precise
+@standard_numerics
 def _estimate(model: MixedModel, y: Array, method: str, negative: bool) -> Array:
     return variances(method, model, model.prepare(), y, negative)
 
@@ -84,7 +84,7 @@ def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) 
     return _estimate(design, y, method, bool(negative))
 
 
-_solve_equations = jax.jit(precise(cunningham_henderson.solve_equations), static_argnums=3)
+_solve_equations = jax.jit(standard_numerics(cunningham_henderson.solve_equations), static_argnums=3)
 
 
 def _refuse_unused(method: str, setting: Setting) -> None:

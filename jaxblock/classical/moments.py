@@ -15,9 +15,9 @@ from jaxblock.classical.form_covariance import estimate_covariance, plot_contras
 from jaxblock.classical.minque import minque_equations, prior_values
 from jaxblock.classical.quadratic_forms import compiled_estimate, host_response, on_host
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arrays import by_row
 from jaxblock.likelihood.model import MixedModel, as_response
-from jaxblock.model.memory import require_memory
+from jaxblock.linalg.arrays import by_row
+from jaxblock.memory import require_memory
 
 # Those that read an analysis of variance, and those that weight by prior variances.
 _ANALYSES: dict[str, henderson.Build] = {

@@ -15,13 +15,13 @@ import scipy.linalg
 
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.arrays import Array, namespace, precise, pytree, rank_tolerance
 from jaxblock.likelihood.model import MixedModel, as_response, check_design
+from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance, standard_numerics
 from jaxblock.model import planning
 
 
 def on_host(design: MixedModel, method: str) -> MixedModel:
-    """One design in NumPy and float64, with its algebra."""
+    """One design in NumPy and float64, with its backend."""
     check_design(design)
     require_components(design, method)
     if design.prepared is not None and namespace(design) is np:
@@ -56,7 +56,7 @@ def basis(columns: Array) -> Array:
     columns = columns[:, (columns**2).sum(0) > tolerance]
     if not columns.size:
         return columns
-    # A pivoted Cholesky factor, which JAX lacks, finds the rank at a small part of the cost of latent roots.
+    # A pivoted Cholesky factor, which JAX lacks, finds the rank at a small part of the cost of eigenvalues.
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(columns.T @ columns, tolerance)
     return scipy.linalg.solve_triangular(factor[:rank, :rank], columns.T[order[:rank] - 1], trans="T").T
 
@@ -98,7 +98,7 @@ class Equations:
         return _inverse(self.expectations, self.held) * namespace(self).isnan(self.held)
 
 
-compiled_estimate = jax.jit(precise(Equations.estimate))
+compiled_estimate = jax.jit(standard_numerics(Equations.estimate))
 
 
 def held_values(model: MixedModel) -> Array:

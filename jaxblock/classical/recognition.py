@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.layouts import efficiency
-from jaxblock.likelihood.effects import Effect
+from jaxblock.linalg.effects import Effect
 
 Found = dict[str, Any] | None  # the parameters of a class of designs, if the design is in it
 

@@ -18,13 +18,13 @@ from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.recovery_summary import sections
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
-from jaxblock.inference.analysis import Analysis, Setting
-from jaxblock.inference.comparisons import Differences, _weights
-from jaxblock.inference.fit import Fit
-from jaxblock.inference.linear import check_level, t_quantile, t_tail, with_limits
-from jaxblock.inference.means import adjusted_means
-from jaxblock.inference.summary import as_html, as_text
 from jaxblock.model import planning
+from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.comparisons import Differences, _weights
+from jaxblock.results.fit import Fit
+from jaxblock.results.linear import check_level, t_quantile, t_tail, with_limits
+from jaxblock.results.means import adjusted_means
+from jaxblock.results.summary import as_html, as_text
 
 ANALYSES = ("intra", "inter", "combined")
 ON_TOTALS = "rests on block totals alone"
@@ -119,16 +119,16 @@ class Recovery:
         if self.method != "shah":
             return None
         analysis = self._analysis
-        return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y)
+        return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.backend), analysis.specification.y)
 
     def _combined(self, unknown: np.ndarray) -> Estimates:
         analysis = self._analysis
         functions = adjusted_means(analysis, [self._trial.treatment], None, None).functions
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
-        contrasts, y, rows = Contrasts.of(analysis.model, analysis.algebra), analysis.specification.y, functions.rows
+        contrasts, y, rows = Contrasts.of(analysis.model, analysis.backend), analysis.specification.y, functions.rows
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
-        values = rows @ shah.shah_effects(analysis.model, analysis.algebra, y)
+        values = rows @ shah.shah_effects(analysis.model, analysis.backend, y)
         return Estimates.on(contrasts.error_df, values, covariance, unknown)
 
     @functools.cached_property

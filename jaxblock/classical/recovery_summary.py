@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxblock.classical.recognition import describe
 from jaxblock.errors import listing
-from jaxblock.inference.summary import Section, describe_rows
+from jaxblock.results.summary import Section, describe_rows
 
 if TYPE_CHECKING:
     from jaxblock.classical.recovery import Recovery

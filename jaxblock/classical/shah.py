@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.arrays import Array, namespace, rank_tolerance
-from jaxblock.likelihood.interface import Algebra
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Array, namespace, rank_tolerance
 
 
 class Roots(NamedTuple):
@@ -54,12 +54,12 @@ def _variance_ratios(roots: Roots, standardised: Array) -> Array:
     return roots.alike @ standardised**2 / namespace(roots).maximum(roots.alike.sum(1), 1).astype(standardised.dtype)
 
 
-def shah(model: MixedModel, algebra: Algebra, y: Array) -> Array:
+def shah(model: MixedModel, backend: Backend, y: Array) -> Array:
     """The block and residual variances that ρ* implies before truncation, pooled if several roots are multiple."""
-    xp = namespace(algebra, y)
+    xp = namespace(backend, y)
     if not _is_block_design(model):
         return xp.full(len(model.covariance.parameters), xp.nan)
-    roots, standardised, residual = _read(Contrasts.of(model, algebra), y)
+    roots, standardised, residual = _read(Contrasts.of(model, backend), y)
     total = xp.where(roots.used.any(), roots.used @ roots.values, 1)
     return xp.stack([roots.used @ (standardised**2 - 1) / total * residual, residual])
 
@@ -71,15 +71,15 @@ def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
     return xp.where(roots.used, 1 + roots.block_size * excess / xp.where(roots.used, roots.values, 1), xp.inf)
 
 
-def shah_effects(model: MixedModel, algebra: Algebra, y: Array) -> Array:
+def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
     """The combined estimates (2.9) at each root's ρ*, and intra-block ones for roots of multiplicity 1 or 2.
 
-    They are of the working columns, as `algebra.effects` gives them; `model.fixed.coefficients` gives the user's.
+    They are of the working columns, as `backend.effects` gives them; `model.fixed.coefficients` gives the user's.
     """
-    xp, least_squares = namespace(algebra, y), algebra.least_squares
+    xp, least_squares = namespace(backend, y), backend.least_squares
     if not _is_block_design(model):
         return xp.full(len(least_squares.pivots), xp.nan)
-    contrasts = Contrasts.of(model, algebra)
+    contrasts = Contrasts.of(model, backend)
     reduced, (roots, standardised, residual) = contrasts.reduced, _read(contrasts, y)
     # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
     shares = 1 - roots.used / xp.maximum(_variance_ratios(roots, standardised), 1)

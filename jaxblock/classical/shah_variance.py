@@ -12,8 +12,8 @@ from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.recognition import DesignClass, balanced_groups, describe
 from jaxblock.classical.trial import Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.inference.comparisons import _weights
-from jaxblock.inference.summary import Section, as_html, as_text
+from jaxblock.results.comparisons import _weights
+from jaxblock.results.summary import Section, as_html, as_text
 
 BETTER, WORSE = "uniformly better", "worse for large rho"
 NOTHING, TOO_FEW = "no inter-block information", "multiplicity below 3: intra-block"

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.inference.means import _TAKEN
 from jaxblock.layouts import Evaluation, efficiency, evaluate
-from jaxblock.likelihood.effects import Effect
+from jaxblock.linalg.effects import Effect
 from jaxblock.model.formula import Expression, Formula, RandomPart
 from jaxblock.model.specification import Specification, specify
+from jaxblock.results.means import _TAKEN
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, combine
 
 Blocks = str | Sequence[str]

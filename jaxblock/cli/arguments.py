@@ -100,7 +100,7 @@ def _add_fit(parser: Any) -> None:
     )
     _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
-    model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one climb")
+    model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one run")
 
     tables = parser.add_argument_group("results")
     tables.add_argument("--anova", action="store_true", help="Type III F tests of the fixed terms")

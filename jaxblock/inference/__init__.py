@@ -1,1 +1,1 @@
-"""One fitted trial and all that is reported of it. pandas out."""
+"""Estimates of effects, their covariance and tests, as pure functions."""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxblock.likelihood.arrays import Array, map_in_batches, namespace, rank_tolerance
 from jaxblock.likelihood.derivatives import linearised
+from jaxblock.linalg.arrays import Array, map_in_batches, namespace, rank_tolerance
 
 
 class Uncertainty(NamedTuple):

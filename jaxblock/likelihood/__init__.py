@@ -1,1 +1,1 @@
-"""The log-density and the GLS solve in each algebra; covariance structures; score; information."""
+"""The restricted log-likelihood of a model, its derivatives, and draws from it."""

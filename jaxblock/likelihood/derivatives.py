@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array, map_in_batches
-from jaxblock.likelihood.interface import Density
-from jaxblock.likelihood.operators import Operator
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.interface import Density
+from jaxblock.linalg.arrays import Array, map_in_batches
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -79,7 +79,7 @@ def expand(
         values, pull_back = jax.vjp(values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
-    if isinstance(density, Operator):
+    if isinstance(density, Equations):
         quadratic, derivatives, quadratic_slope = _by_working_variates(density, data, values_at, point, factor)
     else:
         (quadratic, _), *derivatives = second_order(
@@ -96,7 +96,7 @@ def expand(
 
 
 def _by_working_variates(
-    operator: Operator, y: Array, values_at: Callable[[Array], Any], point: Array, factor: Any
+    operator: Equations, y: Array, values_at: Callable[[Array], Any], point: Array, factor: Any
 ) -> tuple[Array, list[Array], Any]:
     """Q, its two derivatives, and its gradient in the values, from the Jacobian of V(θ) Py with Py held constant.
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood.arrays import Array, by_row, map_in_batches
-from jaxblock.likelihood.covariance import Covariance
-from jaxblock.likelihood.inverses import independent
-from jaxblock.likelihood.least_squares import LeastSquares
-from jaxblock.likelihood.operators import Operator
+from jaxblock.covariance.terms import Covariance
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.linalg.arrays import Array, by_row, map_in_batches
+from jaxblock.linalg.inverses import independent
+from jaxblock.linalg.least_squares import LeastSquares
 
 PROBES = 6
 
@@ -41,27 +41,27 @@ def linear_gram(least_squares: LeastSquares, covariance: Covariance) -> tuple[Ar
     return np.einsum("npk,nqk->pq", flat, flat), sizes
 
 
-def structured_gram(algebra: Operator) -> tuple[Array, Array]:
+def structured_gram(backend: Equations) -> tuple[Array, Array]:
     """The same for any model, at a point near its starting values that has no special symmetry."""
-    least_squares = algebra.least_squares
+    least_squares = backend.least_squares
     weights, (noise, contrasts) = least_squares.weights, _probes(least_squares)
-    parameters = algebra.model.parameters.values()
+    parameters = backend.model.parameters.values()
     start = np.array([each.start for each in parameters]) * np.random.default_rng(0).uniform(0.8, 1, len(parameters))
     point = jnp.asarray(np.clip(start, [p.lower for p in parameters], [p.upper for p in parameters]), weights.dtype)
     vectors = jnp.concatenate([contrasts, noise[:, :1]], 1)
 
     def image(direction: Array) -> tuple[Array, Array]:
         def product(params: Array) -> Array:
-            return jax.vmap(algebra.times, (None, 1), 1)(algebra.values(params), vectors)
+            return jax.vmap(backend.times, (None, 1), 1)(backend.values(params), vectors)
 
         change = jax.jvp(product, (point,), (direction,))[1]
         projected = by_row(jnp.sqrt(weights), least_squares.residuals(change[:, :-1], passes=1))
         return projected.ravel(), PROBES * (weights * change[:, -1] ** 2).sum()
 
-    flat, sizes = map_in_batches(image, jnp.eye(len(point), dtype=point.dtype), algebra.evaluation_size)
+    flat, sizes = map_in_batches(image, jnp.eye(len(point), dtype=point.dtype), backend.evaluation_size)
     return flat @ flat.T, sizes
 
 
-def identifiable(algebra: Operator, free: Array) -> Array:
-    gram, sizes = structured_gram(algebra)
+def identifiable(backend: Equations, free: Array) -> Array:
+    gram, sizes = structured_gram(backend)
     return (independent(gram * jnp.outer(free, free), sizes) | ~free).all()

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.structure import POWERS
+from jaxblock.covariance.terms import Covariance
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.arrays import Array, namespace, precise, pytree, rank_tolerance, take
-from jaxblock.likelihood.covariance import Covariance
-from jaxblock.likelihood.effects import Effect, cross
+from jaxblock.likelihood.backends.decomposition import reduce
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.interface import Backend, Response, weight_offsets
 from jaxblock.likelihood.identifiability import identifiable
-from jaxblock.likelihood.interface import Algebra, Response, weight_offsets
-from jaxblock.likelihood.least_squares import LeastSquares
-from jaxblock.likelihood.operators import Operator
-from jaxblock.likelihood.reduced import reduce
-from jaxblock.likelihood.structures import POWERS
+from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance, standard_numerics, take
+from jaxblock.linalg.effects import Effect, cross
+from jaxblock.linalg.least_squares import LeastSquares
 
 
 @pytree
@@ -50,7 +50,7 @@ class MixedModel:
     present: Array  # (n,): False for a row that is left out
     weights: Array | None  # (n,)
     held: Array | None  # (parameters,): NaN for one that is estimated
-    prepared: Algebra | None  # None where the design is reduced on the device, fit by fit
+    prepared: Backend | None  # None where the design is reduced on the device, fit by fit
 
     @property
     def row_weights(self) -> Array:
@@ -63,14 +63,14 @@ class MixedModel:
             return np.ones(len(self.covariance.parameters), bool)
         return namespace(self.held).isnan(self.held)
 
-    def prepare(self) -> Algebra:
+    def prepare(self) -> Backend:
         if self.present.ndim != 1:
             raise JaxblockError(
                 "This is a batch of designs, and one design is needed. Map the call with jax.vmap, or use fit_batch."
             )
         if self.prepared is not None:
             return self.prepared
-        # Only the response and the parameters are differentiated: latent vectors have no derivative at equal roots.
+        # Only the response and the parameters are differentiated: eigenvectors have no derivative at equal roots.
         model = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, self))
         least_squares = LeastSquares.build(model.fixed.effects, model.row_weights)
         return reduce(least_squares, model.covariance.terms, self.weights is not None, model.free, dense=False)
@@ -78,16 +78,16 @@ class MixedModel:
     def keeping(self, rows: Array) -> "MixedModel":
         """The model on some of its rows. Shapes stay as they are, so this can be mapped over patterns."""
         model = replace(self, present=self.present & rows, prepared=None)
-        if not isinstance(self.prepared, Operator):
+        if not isinstance(self.prepared, Equations):
             return model
         least_squares = LeastSquares.build(self.fixed.effects, model.row_weights)
         log_gram, _ = weight_offsets(least_squares, self.weights is not None)
-        algebra = replace(self.prepared, least_squares=least_squares, log_gram=log_gram)
-        return replace(model, prepared=replace(algebra, identifiable=identifiable(algebra, self.free)))
+        backend = replace(self.prepared, least_squares=least_squares, log_gram=log_gram)
+        return replace(model, prepared=replace(backend, identifiable=identifiable(backend, self.free)))
 
-    def estimable(self, algebra: Algebra) -> Array:
-        """Which of the user's coefficients the rows of `algebra` determine."""
-        least_squares = algebra.least_squares
+    def estimable(self, backend: Backend) -> Array:
+        """Which of the user's coefficients the rows of `backend` determine."""
+        least_squares = backend.least_squares
         gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
         xp = namespace(gram)
         rows = self.fixed.coefficients(xp.eye(len(gram), dtype=gram.dtype))
@@ -104,9 +104,9 @@ def parameter_units(covariance: Covariance, scale: Array) -> Array:
     return scale ** xp.asarray(powers, scale.dtype)
 
 
-def working_response(model: MixedModel, algebra: Algebra, y: Array) -> tuple[Response, Array]:
+def working_response(model: MixedModel, backend: Backend, y: Array) -> tuple[Response, Array]:
     """The response at unit variance where the model allows it, which keeps float32 in range; and its own variance."""
-    response = algebra.response(y)
+    response = backend.response(y)
     if model.covariance.scales:
         return response, response.scale
     xp = namespace(response)
@@ -150,13 +150,13 @@ def as_parameters(model: MixedModel, params: Array) -> Array:
 
 
 @jax.jit
-@precise
+@standard_numerics
 def _loglik(params: Array, model: MixedModel, y: Array) -> Array:
-    algebra = model.prepare()
-    response, _ = working_response(model, algebra, y)
+    backend = model.prepare()
+    response, _ = working_response(model, backend, y)
     working = params / parameter_units(model.covariance, response.scale)
-    value = derivatives.loglik(algebra.density, response.data, working, True)
-    return value - algebra.density.df * jnp.log(response.scale) / 2
+    value = derivatives.loglik(backend.density, response.data, working, True)
+    return value - backend.density.df * jnp.log(response.scale) / 2
 
 
 def reml_loglik(params: Array, design: MixedModel, y: Array) -> jax.Array:
@@ -169,7 +169,7 @@ def reml_loglik(params: Array, design: MixedModel, y: Array) -> jax.Array:
     return _loglik(as_parameters(design, params), design, y)
 
 
-_score = jax.jit(precise(jax.grad(_loglik)))
+_score = jax.jit(standard_numerics(jax.grad(_loglik)))
 
 
 def score(params: Array, design: MixedModel, y: Array) -> jax.Array:
@@ -179,11 +179,11 @@ def score(params: Array, design: MixedModel, y: Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-@precise
+@standard_numerics
 def _information(params: Array, model: MixedModel, y: Array, kind: str) -> Array:
-    algebra = model.prepare()
-    response, _ = working_response(model, algebra, y)
-    density, units = algebra.density, parameter_units(model.covariance, response.scale)
+    backend = model.prepare()
+    response, _ = working_response(model, backend, y)
+    density, units = backend.density, parameter_units(model.covariance, response.scale)
     expansion = derivatives.expand(density, response.data, density.values, params / units, True, kind != "average")
     return derivatives.information_matrices(expansion)[kind] / units / units[:, None]
 

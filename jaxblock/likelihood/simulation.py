@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.terms import Term, TermValues
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arrays import Array, precise
-from jaxblock.likelihood.covariance import Term, TermValues
-from jaxblock.likelihood.general import General
+from jaxblock.likelihood.backends.general import General
 from jaxblock.likelihood.model import MixedModel, as_parameters, check_design
+from jaxblock.linalg.arrays import Array, standard_numerics
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]  # (key, shape) to draws with mean 0 and variance 1
 
@@ -88,8 +88,8 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
     keys, own = jax.random.split(key, len(chosen)), covariance.split(params)[-1]
     noise = chosen[-1](keys[-1], weights.shape)
     if isinstance(model.prepared, General):
-        algebra = model.prepared
-        y = algebra._residual_times(tuple(map(_root, algebra._residual_values(own))), noise)
+        backend = model.prepared
+        y = backend._residual_times(tuple(map(_root, backend._residual_values(own))), noise)
     else:
         y = noise * jnp.sqrt(covariance.residual.variances(own, len(weights)) / jnp.where(weights > 0, weights, 1))
     for term, values, sampler, own_key in zip(
@@ -100,7 +100,7 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-@precise
+@standard_numerics
 def _simulate(
     key: Array, model: MixedModel, params: Array, size: int, chosen: tuple[Sampler, ...], first: Array
 ) -> Array:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxblock.likelihood.effects import Effect, cross, spans
-from jaxblock.likelihood.least_squares import LeastSquares
 from jaxblock.likelihood.model import Fixed
+from jaxblock.linalg.effects import Effect, cross, spans
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.memory import require_memory
 from jaxblock.model.coding import as_columns
-from jaxblock.model.memory import require_memory
 
 ALIASED = 1e-10  # a covariate is aliased if earlier columns leave less than this share of its length
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.residuals import Residual
+from jaxblock.covariance.terms import Covariance, Term
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arrays import Array, namespace
-from jaxblock.likelihood.covariance import Covariance, Term
-from jaxblock.likelihood.effects import Effect, spans
 from jaxblock.likelihood.model import Fixed, MixedModel
-from jaxblock.likelihood.residuals import Residual
+from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.linalg.effects import Effect, spans
+from jaxblock.memory import require_memory
 from jaxblock.model.holding import held_values
-from jaxblock.model.memory import require_memory
 
 
 def model_from_codes(

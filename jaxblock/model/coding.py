@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxblock.likelihood.effects import Effect
+from jaxblock.linalg.effects import Effect
 from jaxblock.model.formula import Terms
 from jaxblock.model.variables import Variable, read_variable
 from jaxblock.tables.frames import combine

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax
 
-from jaxblock.likelihood.arrays import pytree
+from jaxblock.covariance.structure import Structure
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.structures import Structure
+from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
 
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxblock.covariance.terms import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.covariance import Covariance
 
 
 def held_values(covariance: Covariance, hold: Mapping[str, float] | None) -> np.ndarray | None:

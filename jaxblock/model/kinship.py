@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.model.memory import require_memory
+from jaxblock.memory import require_memory
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, positions_among
 
 
@@ -59,7 +59,7 @@ def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
     except np.linalg.LinAlgError:
         roots = np.linalg.eigvalsh(values)
         raise JaxblockError(
-            f"{what} is not a covariance matrix: its latent roots run from {roots[0]:.3g} to {roots[-1]:.3g}, and none "
+            f"{what} is not a covariance matrix: its eigenvalues run from {roots[0]:.3g} to {roots[-1]:.3g}, and none "
             "may be negative. If it was rounded, save it with more digits, or set its negative roots to zero."
         ) from None
     return values

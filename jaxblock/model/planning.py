@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood import identifiability
-from jaxblock.likelihood.arrays import rank_tolerance
-from jaxblock.likelihood.interface import Algebra, weight_offsets
-from jaxblock.likelihood.inverses import independent
-from jaxblock.likelihood.least_squares import LeastSquares
+from jaxblock.likelihood.backends import compression, elimination
+from jaxblock.likelihood.backends.decomposition import Spectral, reduce
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.interface import Backend, weight_offsets
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.operators import Operator
-from jaxblock.likelihood.reduced import Reduced, reduce
-from jaxblock.model import compression, elimination
-from jaxblock.model.memory import require_memory
+from jaxblock.linalg.arrays import rank_tolerance
+from jaxblock.linalg.inverses import independent
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.memory import require_memory
 
 ALGEBRAS = ("canonical", "dense", "bordered", "general")
 # Up to these numbers of random levels, one decomposition is quicker than compiling the bordered algebra.
@@ -55,7 +55,7 @@ def prepared(model: MixedModel, algebra: str | None = None, negative: bool = Fal
                 f"The fixed effects use up all {int(least_squares.count)} plots, which leaves no degrees of freedom to "
                 "estimate a variance from. Drop a fixed term, or add plots."
             )
-        result: Algebra
+        result: Backend
         if reducible:
             levels = sum(effect.size for effect in covariance.effects)
             size = 8 * levels * (levels * (8 + 3 * len(covariance.terms)) + 3 * len(least_squares.pivots))
@@ -78,12 +78,12 @@ def prepared(model: MixedModel, algebra: str | None = None, negative: bool = Fal
 
 def for_reuse(model: MixedModel) -> MixedModel:
     """A model that was prepared for one response, with the shortcuts for many."""
-    if not isinstance(model.prepared, Reduced) or getattr(model.prepared.blocks, "members", None) is not None:
+    if not isinstance(model.prepared, Spectral) or getattr(model.prepared.blocks, "members", None) is not None:
         return model
     return replace(model, prepared=compression.compressed(model.prepared, split=True))
 
 
-def _refuse_confounded(model: MixedModel, least_squares: LeastSquares, operator: Operator | None) -> None:
+def _refuse_confounded(model: MixedModel, least_squares: LeastSquares, operator: Equations | None) -> None:
     covariance = model.covariance
     if operator is None or covariance.components_only:
         gram, sizes = identifiability.linear_gram(least_squares, covariance)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance import structure as structures
+from jaxblock.covariance.structure import SINGLE_VARIANCE, Structure
+from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood import structures
-from jaxblock.likelihood.covariance import Term
-from jaxblock.likelihood.effects import Effect
-from jaxblock.likelihood.structures import SINGLE_VARIANCE, Structure
+from jaxblock.linalg.effects import Effect
 from jaxblock.model.coding import Coding, as_columns, code_terms
 from jaxblock.model.formula import RandomPart
 from jaxblock.model.kinship import checked_covariance, labelled_kinship

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance.residuals import Residual
+from jaxblock.covariance.structure import Structure
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.residuals import Residual
-from jaxblock.likelihood.structures import Structure
 from jaxblock.model.random_terms import check_structure, group_levels
 from jaxblock.tables.frames import as_numbers, combine, row_name
 

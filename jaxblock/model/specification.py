@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance.structure import Structure
+from jaxblock.covariance.terms import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.covariance import Covariance
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.structures import Structure
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import Formula, parse
@@ -52,7 +52,7 @@ def specify(
     covariance: Mapping[str, str | Structure] | None = None,
     hold: Mapping[str, float] | None = None,
 ) -> Specification:
-    """Reads a model. It has no algebra yet."""
+    """Reads a model. It has no backend yet."""
     parsed, syntax = formula if isinstance(formula, Formula) else parse(formula), parse_residual(residual)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
     used = [*parsed.columns, *syntax.columns, *([weights] if isinstance(weights, str) else [])]

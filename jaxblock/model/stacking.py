@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxblock.covariance.terms import Covariance
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.covariance import Covariance
-from jaxblock.likelihood.effects import Effect, spans
 from jaxblock.likelihood.model import Fixed, MixedModel
+from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.codes import check_reducible
 from jaxblock.model.design import Design
 

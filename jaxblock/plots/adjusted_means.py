@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.inference.fit import At, Fit
-from jaxblock.inference.letters import letter_display
-from jaxblock.inference.means import Names, adjusted_means
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, LITERAL, SMALL, Axes
+from jaxblock.results.fit import At, Fit
+from jaxblock.results.letters import letter_display
+from jaxblock.results.means import Names, adjusted_means
 
 MOST_NAMED = 80  # a new figure grows to name this many means
 LEAST_ROW = 6  # points that a name needs

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxblock.errors import JaxblockError
-from jaxblock.inference.fit import Fit
+from jaxblock.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes

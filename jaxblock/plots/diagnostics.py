@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.inference.fit import Fit
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, GUIDE, VERMILION, Axes
+from jaxblock.results.fit import Fit
 
 KINDS = ("fitted", "qq", "histogram", "order")
 MOST_NAMED = 5

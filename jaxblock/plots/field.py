@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.inference.fit import Fit
 from jaxblock.plots.canvas import response_name
 from jaxblock.plots.selection import Where, conditions, selected
+from jaxblock.results.fit import Fit
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, is_numeric, row_name
 
 MOST_CELLS = 4_000_000

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from jaxblock.likelihood.arrays import Array
-from jaxblock.likelihood.inverses import UNROLLED, unrolled_inverse
+from jaxblock.linalg.arrays import Array
+from jaxblock.linalg.inverses import UNROLLED, unrolled_inverse
 
 
 class Box(NamedTuple):

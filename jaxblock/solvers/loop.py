@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array
-from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.backends.interface import Status
+from jaxblock.linalg.arrays import Array
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import evaluate, to_parameters, value_at
 from jaxblock.solvers.problem import SMALL, Options, Problem

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.arrays import Array
+from jaxblock.linalg.arrays import Array
 from jaxblock.solvers.problem import Options, Problem
 
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.structure import POWERS
+from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.arrays import Array, namespace
-from jaxblock.likelihood.contrasts import ContrastDensity
-from jaxblock.likelihood.covariance import Term
-from jaxblock.likelihood.interface import Algebra, Density, Status
+from jaxblock.likelihood.backends.contrasts import ContrastDensity
+from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.interface import Backend, Density, Status
 from jaxblock.likelihood.model import MixedModel, parameter_units, working_response
-from jaxblock.likelihood.operators import Operator
-from jaxblock.likelihood.structures import POWERS
+from jaxblock.linalg.arrays import Array, namespace
 
 SOLVERS = ("auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs")
 SMALL = 128**2  # up to this size of an evaluation, exact information and several starts are cheap
@@ -55,8 +55,8 @@ def options_for(
         raise unknown_name("solver", solver, (*SOLVERS, "an optax transformation"))
     if method not in ("reml", "ml"):
         raise unknown_name("method here called", method, ("reml", "ml"))
-    covariance, algebra = model.covariance, model.prepared
-    if negative and isinstance(algebra, Operator):
+    covariance, backend = model.covariance, model.prepared
+    if negative and isinstance(backend, Equations):
         raise JaxblockError(
             'negative=True needs one variance for each term, independent residuals and algebra="dense", in which a '
             "covariance that is not positive definite can be detected."
@@ -64,7 +64,7 @@ def options_for(
     if multistart and not covariance.components_only:
         raise JaxblockError("Several starts are made only for plain variance components. Try others with start=.")
     # Named solvers work on the variances themselves, as their papers do.
-    has_error = algebra is not None and getattr(algebra.density, "has_error", True)
+    has_error = backend is not None and getattr(backend.density, "has_error", True)
     free_scale = covariance.components_only and bool(covariance.terms) and model.held is None and has_error
     profiled = free_scale and isinstance(solver, str) and solver == "auto"
     given = start is not None
@@ -107,23 +107,23 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
 
 
 def pose(
-    model: MixedModel, algebra: Algebra, y: Array, options: Options, start: Array | None, max_iterations: Array
+    model: MixedModel, backend: Backend, y: Array, options: Options, start: Array | None, max_iterations: Array
 ) -> tuple[Problem, Array]:
     """The problem, and the variance that the response was divided by."""
-    response, variance = working_response(model, algebra, y)
-    xp, density, dtype = namespace(response), algebra.density, np.dtype(jnp.result_type(float))
+    response, variance = working_response(model, backend, y)
+    xp, density, dtype = namespace(response), backend.density, np.dtype(jnp.result_type(float))
     covariance, units = model.covariance, parameter_units(model.covariance, response.scale)
     parameters, own = list(covariance.parameters.values()), len(covariance.residual.parameters)
     of_terms = np.arange(len(parameters)) < len(parameters) - own
     lower = np.where(of_terms & options.negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
     upper = np.array([each.upper for each in parameters], dtype)
-    shares = _shares(model, algebra) if covariance.scales else _shares(model, algebra) * variance
+    shares = _shares(model, backend) if covariance.scales else _shares(model, backend) * variance
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
     first = np.array([each.start for each in parameters], dtype) * (shares if (powers == 1).all() else shares**powers)
     positive = ~of_terms & np.array([name.split("[")[0] == "residual" for name in covariance.parameters])
     positive = positive & (covariance.residual.own is None)
     eps = float(np.finfo(dtype).eps)
-    # Henderson's equations hold R⁻¹, so they lose precision long before the residual variance is zero.
+    # The mixed model equations hold R⁻¹, so they lose precision long before the residual variance is zero.
     floor = eps**0.64 * (1 if covariance.scales else variance)
     if isinstance(density, ContrastDensity):
         positive, floor = (
@@ -141,10 +141,10 @@ def pose(
     return Problem(density, response.data, lower, upper, positive, first, fault, max_iterations), response.scale
 
 
-def _shares(model: MixedModel, algebra: Algebra) -> Array:
+def _shares(model: MixedModel, backend: Backend) -> Array:
     """For each parameter, the variance at which its term would explain an equal share of a unit variance."""
-    weights, terms = algebra.least_squares.weights, model.covariance.terms
-    xp, one = namespace(algebra), np.ones((), weights.dtype)
+    weights, terms = backend.least_squares.weights, model.covariance.terms
+    xp, one = namespace(backend), np.ones((), weights.dtype)
     mean_weight = one if model.weights is None else _mean(weights, weights > 0)
     sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
     sizes += [one] * len(model.covariance.residual.parameters)

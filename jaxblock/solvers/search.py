@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array, precise
-from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.backends.interface import Status
+from jaxblock.linalg.arrays import Array, standard_numerics
 from jaxblock.solvers.bounds import restrict
 from jaxblock.solvers.loop import Outcome, choose, descend, nothing_yet, tolerances
 from jaxblock.solvers.objective import to_parameters, value_at
@@ -89,7 +89,7 @@ def _implicit(options: Options, params: Array, value: Array, barrier: Array, pro
 
 
 @_implicit.defjvp
-@precise
+@standard_numerics
 def _implicit_jvp(options: Options, primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The score of the free parameters stays zero, and a parameter at its bound stays there."""
     _, _, barrier, problem = primals

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array, namespace, precise
+from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.derivatives import dimension
-from jaxblock.likelihood.interface import Algebra
 from jaxblock.likelihood.model import MixedModel, as_response, parameter_units
+from jaxblock.linalg.arrays import Array, namespace, standard_numerics
 from jaxblock.solvers.problem import Options, iteration_limit, options_for, pose, start_values
 from jaxblock.solvers.search import Maximum, is_answer, maximise
 
@@ -24,9 +24,9 @@ class Solution(NamedTuple):
     iterations: jax.Array
 
 
-def in_original_units(maximum: Maximum, model: MixedModel, algebra: Algebra, scale: Array, options: Options) -> Maximum:
+def in_original_units(maximum: Maximum, model: MixedModel, backend: Backend, scale: Array, options: Options) -> Maximum:
     xp, units = namespace(maximum, scale), parameter_units(model.covariance, scale)
-    shift = dimension(algebra.density, options.restricted) * xp.log(scale) / 2
+    shift = dimension(backend.density, options.restricted) * xp.log(scale) / 2
     params = maximum.params * units
     if model.held is not None:
         params = xp.where(model.free | xp.isnan(params), params, model.held)
@@ -35,14 +35,14 @@ def in_original_units(maximum: Maximum, model: MixedModel, algebra: Algebra, sca
 
 
 def estimate(
-    model: MixedModel, algebra: Algebra, y: Array, options: Options, start: Array | None, max_iterations: Array
+    model: MixedModel, backend: Backend, y: Array, options: Options, start: Array | None, max_iterations: Array
 ) -> Maximum:
-    problem, scale = pose(model, algebra, y, options, start, max_iterations)
-    return in_original_units(maximise(problem, options), model, algebra, scale, options)
+    problem, scale = pose(model, backend, y, options, start, max_iterations)
+    return in_original_units(maximise(problem, options), model, backend, scale, options)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@precise
+@standard_numerics
 def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, max_iterations: Array) -> Solution:
     maximum = estimate(model, model.prepare(), y, options, start, max_iterations)
     return Solution(maximum.params, maximum.loglik, maximum.status, is_answer(maximum.status), maximum.iterations)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.arrays import Array
-from jaxblock.likelihood.contrasts import ContrastDensity
+from jaxblock.likelihood.backends.contrasts import ContrastDensity
+from jaxblock.linalg.arrays import Array
 from jaxblock.solvers.bounds import Box, bounded_minimum
 from jaxblock.solvers.objective import evaluate
 from jaxblock.solvers.problem import SMALL, Options, Problem
 
-GRID = np.append(0, np.geomspace(0.04, 2500, 19))  # the variance ratio times the mean latent root
+GRID = np.append(0, np.geomspace(0.04, 2500, 19))  # the variance ratio times the mean eigenvalue
 LARGE_RATIO = 20.0
 
 
@@ -44,7 +44,7 @@ def _shares_a_start(problem: Problem, options: Options) -> bool:
 
 
 def _scoring_step(problem: Problem, options: Options, box: Box) -> Array:
-    """The first step, taken outside the loop: there a batch factorises once, since all of its lanes start alike."""
+    """The first step, taken outside the loop: there a batch factorises once, since all of its group_size start alike."""
     local = evaluate(problem, box.point, options, exact=True, barrier=0.0)
     target = bounded_minimum(local.gradient, local.expected, box)
     return jnp.where(jnp.isfinite(target).all(), target, box.point)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.arrays import Array
-from jaxblock.likelihood.contrasts import ContrastDensity
-from jaxblock.likelihood.dense import Dense
+from jaxblock.likelihood.backends.contrasts import ContrastDensity
+from jaxblock.likelihood.backends.dense import Dense
+from jaxblock.linalg.arrays import Array
 from jaxblock.solvers.bounds import Box, bounded_minimum, is_positive_definite, restrict
 from jaxblock.solvers.objective import Local
 from jaxblock.solvers.problem import SMALL, Options, Problem

@@ -12,10 +12,10 @@ from jaxblock.classical import methods
 from jaxblock.classical.shah import shah_effects
 from jaxblock.errors import JaxblockError
 from jaxblock.inference.small_sample import Uncertainty, covariance_root, uncertainty
-from jaxblock.likelihood.arrays import Array, segment_sum
-from jaxblock.likelihood.interface import Status
+from jaxblock.likelihood.backends.decomposition import Spectral
+from jaxblock.likelihood.backends.interface import Status
 from jaxblock.likelihood.model import MixedModel, information
-from jaxblock.likelihood.reduced import Reduced
+from jaxblock.linalg.arrays import Array, segment_sum
 from jaxblock.model import planning
 from jaxblock.model.codes import check_reducible, model_from_codes
 from jaxblock.solvers.problem import iteration_limit, options_for
@@ -36,10 +36,10 @@ class Assumed(NamedTuple):
 
     def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
         model = self.model.keeping(plots)
-        algebra = model.prepare()
-        assert isinstance(algebra, Reduced)
+        backend = model.prepare()
+        assert isinstance(backend, Spectral)
         counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
-        return Assumed(replace(model, prepared=algebra), project(model, algebra, counts))
+        return Assumed(replace(model, prepared=backend), project(model, backend, counts))
 
 
 class Analysed(NamedTuple):
@@ -73,7 +73,7 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
         kind = blocks_as(estimator)
         try:
             if kind not in models:
-                # `negative` asks for the canonical or dense algebra at any size, and nothing else.
+                # `negative` asks for the canonical or dense backend at any size, and nothing else.
                 models[kind] = planning.prepared(_model(*parts[kind]), negative=True)
             if masked:
                 check_reducible(models[kind])
@@ -87,22 +87,22 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
 def _assumed(model: MixedModel, layout: Layout, masked: bool) -> Assumed:
     if masked:
         return Assumed(replace(model, prepared=None), None)
-    assert isinstance(model.prepared, Reduced)
+    assert isinstance(model.prepared, Spectral)
     return Assumed(model, diagonalised(project(model, model.prepared, np.bincount(layout.treatment))))
 
 
 def _variances(estimator: str, lazy: MixedModel, model: MixedModel, y: Array) -> tuple[Array, Array]:
     """The estimates and a `Status`. `lazy` is the model before any plot was removed."""
-    algebra = model.prepare()
-    response = algebra.response(y)
+    backend = model.prepare()
+    response = backend.response(y)
     if not model.covariance.terms:
-        shrinkage = algebra.density.df / algebra.density.count if estimator == "ml" else 1
+        shrinkage = backend.density.df / backend.density.count if estimator == "ml" else 1
         return (response.scale * shrinkage)[None], response.fault
     if estimator in methods.METHODS:
-        params = methods.variances(estimator, model, algebra, y)
+        params = methods.variances(estimator, model, backend, y)
         return params, jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
     options = options_for(lazy, "auto", estimator, None, False, False)
-    found = estimate(model, algebra, y, options, None, jnp.int32(iteration_limit("auto", None)))
+    found = estimate(model, backend, y, options, None, jnp.int32(iteration_limit("auto", None)))
     return found.params, found.status
 
 
@@ -121,7 +121,7 @@ def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, 
     """
     model, projection = assumed
     assert projection is not None
-    algebra, estimator, terms = model.prepare(), projection.estimator, list(model.covariance.parameters)
+    backend, estimator, terms = model.prepare(), projection.estimator, list(model.covariance.parameters)
     known = group == ("known",)
 
     def at(params: Array, status: Array) -> Analysed:
@@ -132,7 +132,7 @@ def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, 
             root = covariance_root(information(params, model, y), params > 0)
             size = estimator.own[0].size + estimator.shared[0].size
             found = uncertainty(estimator.covariance, lambda x: x, params, root, True, size)
-        estimates = projection.rows @ algebra.effects(params, y)[0]
+        estimates = projection.rows @ backend.effects(params, y)[0]
         finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
         outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
         outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
@@ -147,6 +147,6 @@ def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, 
     ]
     analysed = jax.vmap(at)(*map(jnp.array, zip(*fitted, strict=True)))
     if "shah" in group and model.covariance.terms:  # each root has its own weights
-        own = projection.rows @ shah_effects(model, algebra, y)
+        own = projection.rows @ shah_effects(model, backend, y)
         return analysed._replace(estimates=analysed.estimates.at[group.index("shah")].set(own))
     return analysed

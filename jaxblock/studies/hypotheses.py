@@ -7,7 +7,7 @@ import scipy.special
 from jax.scipy.special import gammaincc, gammaln
 
 from jaxblock.inference.small_sample import Uncertainty, kenward_roger_scaling
-from jaxblock.likelihood.arrays import Array
+from jaxblock.linalg.arrays import Array
 from jaxblock.studies.projection import Projection
 
 FEWEST_DF = 0.25

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxblock.likelihood.arrays import STATIC, Array, precise, pytree
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.likelihood.simulation import Sampler, draw
+from jaxblock.linalg.arrays import STATIC, Array, pytree, standard_numerics
 from jaxblock.studies.estimators import Analysed, Assumed, analyse, blocks_as, groups
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column, block_moments
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     samplers: tuple[Sampler, ...]
     statistics: tuple[tuple[str, Statistic], ...]
     keep: bool
-    lanes: int  # replicates in a block, which are mapped and summed together
+    group_size: int  # replicates in a block, which are mapped and summed together
     capacity: int  # the most blocks that a device takes in one call
     mesh: Mesh
     fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
@@ -99,14 +99,14 @@ def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> R
 
 @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
 def _block(task: Task, trial: Trial, scenario: Scenario, first: Array, stop: Array) -> Recorded:
-    numbers = first + jnp.arange(task.lanes, dtype=jnp.uint32)
+    numbers = first + jnp.arange(task.group_size, dtype=jnp.uint32)
     found = jax.vmap(functools.partial(_replicate, task, trial, scenario))(numbers)
     values = jnp.where((numbers < stop)[:, None, None], found.values, jnp.nan)
     return Recorded(block_moments(values), found.kept, found.columns)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@precise
+@standard_numerics
 def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
     """`counters` is (first, blocks, stop): each device in turn takes that many blocks of the replicates between.
 
@@ -119,7 +119,7 @@ def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> 
 
         def block(index: Array) -> Recorded:
             position = jax.lax.axis_index(AXIS).astype(jnp.uint32) * blocks + index
-            return _block(task, trial, scenario, first + position * task.lanes, stop)
+            return _block(task, trial, scenario, first + position * task.group_size, stop)
 
         def step(index: Array, results: Recorded) -> Recorded:
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, block(index))

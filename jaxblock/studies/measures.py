@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.inference.small_sample import degrees_of_freedom
-from jaxblock.likelihood.arrays import Array
+from jaxblock.linalg.arrays import Array
 from jaxblock.studies.estimators import OK, OUTCOMES, Analysed
 from jaxblock.studies.hypotheses import critical_t, f_tests
 from jaxblock.studies.projection import Projection

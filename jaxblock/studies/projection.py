@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from jaxblock.likelihood.arrays import Array, namespace, pytree, rank_tolerance
-from jaxblock.likelihood.canonical import Canonical
-from jaxblock.likelihood.contrasts import ContrastEstimator
-from jaxblock.likelihood.dense import Dense
-from jaxblock.likelihood.effects import cross
+from jaxblock.likelihood.backends.canonical import Canonical
+from jaxblock.likelihood.backends.contrasts import ContrastEstimator
+from jaxblock.likelihood.backends.decomposition import Spectral
+from jaxblock.likelihood.backends.dense import Dense
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.reduced import Reduced
+from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance
+from jaxblock.linalg.effects import cross
 
 UNCORRELATED = 1e-10
 
@@ -53,9 +53,9 @@ class Projection:
         )
 
 
-def project(model: MixedModel, algebra: Reduced, plots: Array) -> Projection:
+def project(model: MixedModel, backend: Spectral, plots: Array) -> Projection:
     """For a model whose first factor is the treatments, given the number of `plots` that each has."""
-    xp, least_squares = namespace(algebra, plots), algebra.least_squares
+    xp, least_squares = namespace(backend, plots), backend.least_squares
     gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
     observed = (plots > 0).astype(gram.dtype)
     centring = xp.diag(observed) - xp.outer(observed, observed) / xp.maximum(observed.sum(), 1)
@@ -63,7 +63,7 @@ def project(model: MixedModel, algebra: Reduced, plots: Array) -> Projection:
     rows = centring[:, 1:] @ model.fixed.coefficients(xp.eye(len(gram), dtype=gram.dtype))[1 : len(plots)]
     missed = xp.abs(least_squares.solve(rows.T).T @ gram - rows).max()
     connected = (missed <= rank_tolerance(gram) ** 0.6) & (observed.sum() > 1)
-    return Projection(rows, _transformed(algebra.estimator(), rows), centring, None, plots > 0, connected)
+    return Projection(rows, _transformed(backend.estimator(), rows), centring, None, plots > 0, connected)
 
 
 def _transformed(estimator: ContrastEstimator, rows: Array) -> ContrastEstimator:

@@ -20,7 +20,7 @@ from jaxblock.studies.moments import Tally, merged
 from jaxblock.studies.processes import Team
 from jaxblock.studies.storage import Folder
 
-MOST_LANES = 512
+LARGEST_GROUP = 512
 BLOCKS_IN_A_CALL = 32  # on a CPU; fewer would leave the threads waiting for Python
 
 
@@ -42,9 +42,9 @@ def scope(placement: Placement) -> Iterator[None]:
 def block_sizes(trial: Trial, treatments: int, placement: Placement, chunk_size: int | None) -> tuple[int, int]:
     """The replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
     lazy = [each.model for each in trial.assumed.values() if each.projection is None]
-    lanes = placement.lanes(len(trial.treatment) + treatments**2 + max(map(reduction_size, lazy), default=0))
-    lanes = min(lanes, MOST_LANES) if placement.on_cpu else lanes
-    return lanes, max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // lanes)
+    group_size = placement.group_size(len(trial.treatment) + treatments**2 + max(map(reduction_size, lazy), default=0))
+    group_size = min(group_size, LARGEST_GROUP) if placement.on_cpu else group_size
+    return group_size, max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
 
 
 @dataclass
@@ -86,14 +86,14 @@ class Run:
     def _advance(self, job: Job, tally: Tally) -> Iterator[Tally]:
         """The tally after each further chunk."""
         task, stop, devices = job.task, self.definition["replicates"], self.team.mesh.size
-        blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.lanes)
-        starts = range(tally.done, stop, blocks * task.lanes * devices)
+        blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
+        starts = range(tally.done, stop, blocks * task.group_size * devices)
         with scope(self.placement):
             constants = self.team.replicated((job.trial, job.scenario), self.placement.dtype)
 
         def work(number: int) -> tuple[int, Recorded]:
             count = min(starts.step, stop - starts[number])
-            own = -(-count // (task.lanes * devices))
+            own = -(-count // (task.group_size * devices))
             with scope(self.placement):
                 counters = self.team.replicated(np.array([starts[number], own, stop], np.uint32), self.placement.dtype)
                 found = self.team.gathered(run_chunk(task, *constants, counters))

@@ -13,7 +13,7 @@ from jaxblock.batching.placement import place
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.likelihood.simulation import Sampler, samplers
-from jaxblock.model.memory import require_memory
+from jaxblock.memory import require_memory
 from jaxblock.studies import plan
 from jaxblock.studies.estimators import ESTIMATORS, assumed_models, true_model
 from jaxblock.studies.fingerprints import fingerprint

@@ -131,7 +131,7 @@ def test_a_device_without_float64_says_so_and_takes_larger_chunks():
     tpu = type("Device", (), {"platform": "tpu"})()
     with pytest.raises(jb.JaxblockError, match=r'no float64\. Pass precision="float32"'):
         place(tpu)
-    assert place(tpu, np.float32).lanes(100) > 100 * place("cpu").lanes(100)
+    assert place(tpu, np.float32).group_size(100) > 100 * place("cpu").group_size(100)
 
 
 @pytest.mark.parametrize(

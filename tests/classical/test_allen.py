@@ -25,7 +25,7 @@ def test_allens_example():
     assert_allclose(found["estimate"], weights @ covariance @ W.T @ z)
     assert_allclose(found["std_error"] ** 2, weights @ covariance @ weights)
 
-    # His Table III, with his own variances and the latent root that they give.
+    # His Table III, with his own variances and the eigenvalue that they give.
     z, W = whiten(y, X, data["block"], (0.04747, 0.0866))
     assert round(1 / W.sum(1)[0] ** 2, 4) == 0.2765
     means, covariance = gls(0.0866 * np.eye(60) + 0.04747 * same(data, "block"), X, y)

@@ -5,8 +5,8 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
-from jaxblock.inference import multiplicity
-from jaxblock.inference.letters import letter_display
+from jaxblock.results import multiplicity
+from jaxblock.results.letters import letter_display
 
 
 @pytest.mark.parametrize("means", [3, 24, 300])

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.likelihood.inverses import log_det_and_inverse, log_det_and_solve
+from jaxblock.linalg.inverses import log_det_and_inverse, log_det_and_solve
 from tests import oracle, trials
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -36,7 +36,7 @@ def test_likelihood_score_and_information(terms, algebra):
 
 
 def test_closed_forms_of_patterson_and_thompson():
-    """Equations (15) to (21), in γ and σ², from the latent roots of SZZ'S."""
+    """Equations (15) to (21), in γ and σ², from the eigenvalues of SZZ'S."""
     data = trials.cunningham_henderson()
     design, y = jb.Design.from_formula("~ treatment + (1 | block)", data), data["y"].to_numpy(float)
     treatments = oracle.indicators(data, "treatment")

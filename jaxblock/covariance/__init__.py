@@ -1,0 +1,1 @@
+"""Covariance structures, and the random terms and residuals that are made of them."""

@@ -1,0 +1,1 @@
+"""The ways to compute the likelihood, behind one interface."""

@@ -1,0 +1,201 @@
+"""The canonical and dense backends: a design reduced to the error contrasts in the span of SZ."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxblock.covariance.terms import Term
+from jaxblock.likelihood.backends.canonical import Canonical
+from jaxblock.likelihood.backends.contrasts import ContrastDensity, ContrastEstimator, Statistics, Strata
+from jaxblock.likelihood.backends.dense import Dense
+from jaxblock.likelihood.backends.interface import Response, fault, rounding_floor, weight_offsets
+from jaxblock.linalg.arrays import Array, by_row, namespace, pytree, rank_tolerance
+from jaxblock.linalg.effects import Effect, cross, spans, times, totals
+from jaxblock.linalg.inverses import independent
+from jaxblock.linalg.least_squares import LeastSquares
+
+
+@pytree
+class Shortcut:
+    """For a small design: every error contrast by one matrix product."""
+
+    matrix: Array  # (n, df): orthonormal contrasts, those in the span of SZ first
+    tally: Array  # sums products of neighbouring columns into the statistics
+
+
+@pytree
+class Spectral:
+    least_squares: LeastSquares
+    terms: tuple[Term, ...]
+    loadings: Array  # L (contrasts, q): contrasts are L b + noise, for random effects b. L'L = Z'WSZ
+    to_contrasts: Array  # (contrasts, q): contrasts are this times Z'WSy
+    bias: Array  # (X'WX)⁻X'WZ (p, q): how the random effects enter the least-squares estimates
+    density: ContrastDensity
+    identifiable: Array
+    shortcut: Shortcut | None = None
+
+    @property
+    def name(self) -> str:
+        return "dense" if isinstance(self.blocks, Dense) else "canonical"
+
+    @property
+    def blocks(self) -> Canonical | Dense:
+        return self.density.restricted.blocks
+
+    @property
+    def _random(self) -> list[Effect]:
+        return [term.effect for term in self.terms]
+
+    def contrasts(self, y: Array) -> Array:
+        weights = self.least_squares.weights
+        return self.to_contrasts @ totals(self._random, by_row(weights, self.least_squares.residuals(y)))
+
+    def _spread(self, contrasts: Array) -> Array:
+        """The residuals that have these contrasts and no pure error."""
+        effects = self.to_contrasts.T @ contrasts
+        return times([*self.least_squares.effects, *self._random], _join(-self.bias @ effects, effects))
+
+    def response(self, y: Array) -> Response:
+        xp, weights, density = namespace(self, y), self.least_squares.weights, self.density
+        y = xp.where(weights > 0, y, 0)
+        if self.shortcut is None:
+            residuals = self.least_squares.residuals(y)
+            contrasts = self.to_contrasts @ totals(self._random, weights * residuals)
+            # Summed from residuals, not found by subtraction, which would lose it beside a large block variance.
+            error_squares = (weights * (residuals - self._spread(contrasts)) ** 2).sum()
+            summary, squares = self.blocks.summarise(contrasts), (contrasts**2).sum() + error_squares
+            y_squares = (weights * y**2).sum()
+        else:
+            summary, error_squares, squares, y_squares = self._by_shortcut(y)
+        floor = rounding_floor(y_squares) + rounding_floor(1000 * squares)
+        exact = xp.where(density.restricted.error_df > 0, error_squares, squares) <= floor
+        status = fault(density.count, self.identifiable, y_squares, exact)
+        scale = xp.where((squares > 0) & xp.isfinite(squares), squares / xp.maximum(density.df, 1), 1)
+        scale = scale if xp is np else jax.lax.stop_gradient(scale)
+        summary = summary / (xp.sqrt(scale) if isinstance(self.blocks, Dense) else scale)
+        return Response(Statistics(summary, error_squares / scale), scale, status)
+
+    def _by_shortcut(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        assert self.shortcut is not None
+        count = len(self.loadings)
+        origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
+        rotated = (y - origin) @ self.shortcut.matrix
+        sums = rotated**2 @ self.shortcut.tally
+        if isinstance(self.blocks, Canonical) and self.blocks.filler.shape[-1] == 1:
+            summary = sums[:-2, None, None]
+        else:
+            summary = self.blocks.summarise(rotated[:count])
+        return summary, sums[-2], sums[-1], y**2 @ self.least_squares.weights
+
+    def _with_kinship(self, matrix: Array) -> list[Array]:
+        """Each term's columns of `matrix`, times that term's kinship."""
+        parts = zip(self.terms, spans(self._random), strict=True)
+        return [matrix[..., span] if term.kinship is None else matrix[..., span] @ term.kinship for term, span in parts]
+
+    def estimator(self) -> ContrastEstimator:
+        xp, columns = namespace(self), len(self.bias)
+        pairs = list(zip(self._with_kinship(self.bias), spans(self._random), strict=True))
+        own = [self.bias[:, span] @ part.T for part, span in pairs]
+        own.append(self.least_squares.solve(xp.eye(columns, dtype=self.bias.dtype)))
+        shared = [self.loadings[:, span] @ part.T for part, span in pairs]
+        shared.append(xp.zeros((len(self.loadings), columns), self.bias.dtype))
+        return ContrastEstimator(xp.stack(own), xp.stack(shared), self.blocks)
+
+    def effects(self, params: Array, y: Array) -> tuple[Array, Array]:
+        xp = namespace(self, params, y)
+        y = xp.where(self.least_squares.weights > 0, y, 0)
+        weighted = self.blocks.solve(params, self.contrasts(y)) @ self.loadings
+        predictions = _join(weighted[:0], *(params[p] * part for p, part in enumerate(self._with_kinship(weighted))))
+        return self.least_squares.coefficients(y) - self.bias @ predictions, weighted  # equation (39)
+
+    def term_precision(self, params: Array, term: int, full: bool) -> Array:
+        loadings = self.loadings[:, spans(self._random)[term]]
+        solved = self.blocks.solve(params, loadings)
+        return loadings.T @ solved if full else (loadings * solved).sum(0)[:, None, None]
+
+    def residual_variances(self, params: Array) -> Array:
+        xp, weights, variance = namespace(self, params), self.least_squares.weights, params[-1]
+        basis = self._spread(xp.eye(len(self.loadings))).T
+        shrunk = (basis * (basis - variance * self.blocks.solve(params, basis))).sum(0)
+        return variance * ((1 - self.least_squares.leverages()) / xp.where(weights > 0, weights, 1) - shrunk)
+
+
+def _join(*parts: Array) -> Array:
+    return namespace(parts).concatenate(parts)
+
+
+def reduce(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool) -> Spectral:
+    """Reduces a design, in NumPy or, with shapes that do not depend on ranks, in JAX."""
+    xp, weights = namespace(least_squares, terms), least_squares.weights
+    random = [term.effect for term in terms]
+    incidence, gram = cross(least_squares.effects, random, weights), cross(random, random, weights)
+    bias = least_squares.solve(incidence)
+    loadings, to_contrasts, blocks = _decompose(gram - incidence.T @ bias, gram, terms, dense)
+    log_gram, log_weights = weight_offsets(least_squares, weighted)
+    df, count = least_squares.df, least_squares.count
+    error_df = df - _order(blocks)
+    restricted = Strata(blocks, error_df, least_squares.log_gram - log_gram - log_weights)
+    if len(terms) == 1 and terms[0].kinship is None and not dense:
+        whole: Canonical | Dense = Canonical.from_roots(gram.diagonal(), gram.diagonal() > 0)
+    else:
+        whole = _decompose(gram, gram, terms, dense)[2]
+    density = ContrastDensity(
+        restricted, Strata(whole, count - _order(whole), -log_weights), df, count, xp is np and bool(error_df > 0)
+    )
+    identifiable = _identifiable(restricted, gram, terms, free)
+    return Spectral(least_squares, tuple(terms), loadings, to_contrasts, bias, density, identifiable)
+
+
+def _order(blocks: Canonical | Dense) -> Array:
+    return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.filler).sum()
+
+
+def _decompose(
+    matrix: Array, gram: Array, terms: Sequence[Term], dense: bool
+) -> tuple[Array, Array, Canonical | Dense]:
+    """Factors Z'WSZ as L'L (22), and gives the covariance of the variables that L defines."""
+    xp = namespace(matrix)
+    if not terms:
+        blocks = Canonical(
+            xp.zeros((1, 1, 1, 1), gram.dtype), xp.ones((1, 1, 1), gram.dtype), xp.zeros(1, gram.dtype), None
+        )
+        return xp.zeros((1, 0), gram.dtype), xp.zeros((1, 0), gram.dtype), blocks
+    columns = spans([term.effect for term in terms])
+    # Terms in different units, such as a slope on a covariate in millions, must not hide one another's roots.
+    sizes = _join(*(xp.broadcast_to(gram.diagonal()[span].max(), (span.stop - span.start,)) for span in columns))
+    units = xp.sqrt(xp.where(sizes > 0, sizes, 1))
+    roots, vectors = xp.linalg.eigh(matrix / units / units[:, None])
+    present = roots > rank_tolerance(roots)
+    if xp is np:
+        kept = slice(min(int((~present).sum()), len(roots) - 1), None)
+        roots, vectors, present = roots[kept], vectors[:, kept], present[kept]
+    lengths = xp.sqrt(xp.where(present, roots, 1))
+    loadings = by_row(present * lengths, vectors.T * units)
+    to_contrasts = by_row(present / lengths, vectors.T / units)
+    if len(terms) == 1 and terms[0].kinship is None and not dense:
+        return loadings, to_contrasts, Canonical.from_roots(roots * sizes[0], present)
+    components = [
+        loadings[:, span] @ (loadings[:, span].T if term.kinship is None else term.kinship @ loadings[:, span].T)
+        for term, span in zip(terms, columns, strict=True)
+    ]
+    used = present.astype(roots.dtype)
+    if len(terms) > 1 or dense:
+        return loadings, to_contrasts, Dense(xp.stack([*components, xp.diag(used)]), 1 - used)
+    # Padding gets a negative root, so that it cannot mix with the zero roots of a singular kinship.
+    size = xp.trace(components[0]) + 1e-30
+    roots, rotation = xp.linalg.eigh(components[0] - xp.diag(size * (1 - used)))
+    roots = xp.where(xp.abs(roots) > len(roots) * np.finfo(roots.dtype).eps * roots[-1], roots, 0)
+    blocks = Canonical.from_roots(xp.maximum(roots, 0), roots > -size / 2)
+    return rotation.T @ loadings, rotation.T @ to_contrasts, blocks
+
+
+def _identifiable(strata: Strata, incidence: Array, terms: Sequence[Term], free: Array) -> Array:
+    """Whether the information matrix of section 10 is regular. If it is at one point, it is at all."""
+    xp, residual = namespace(strata, free), np.arange(len(terms) + 1) == len(terms)
+    gram = strata.blocks.gram() + strata.error_df * np.outer(residual, residual)
+    sizes = [
+        ((incidence.diagonal()[span] * (1 if term.kinship is None else term.kinship.diagonal())) ** 2).sum()
+        for term, span in zip(terms, spans([term.effect for term in terms]), strict=True)
+    ]
+    return (independent(gram * xp.outer(free, free), xp.stack([*sizes, gram[-1, -1]])) | ~free).all()

@@ -1,0 +1,90 @@
+"""The few array operations that let one piece of algebra run in NumPy, once per design, or in JAX, once per fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy or a JAX array
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose fields are pytree leaves, but for those declared with `metadata=STATIC`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+STATIC = {"static": True}
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if there is a JAX array among the leaves, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def segment_sum(values: Array, codes: Array, size: int) -> Array:
+    """Totals of the rows of `values` by code. Rows with code -1 are left out."""
+    if namespace(values, codes) is jnp:
+        return jax.ops.segment_sum(values, codes, size)
+    width = int(np.prod(values.shape[1:]))
+    cells = (codes.astype(np.int64)[:, None] + 1) * width + np.arange(width)
+    totals = np.bincount(cells.ravel(), values.ravel(), (size + 1) * width)
+    return totals.reshape(size + 1, *values.shape[1:])[1:]
+
+
+def take(table: Array, codes: Array) -> Array:
+    """Rows of `table` by code, and zero for code -1."""
+    xp = namespace(table, codes)
+    return xp.concatenate([table, xp.zeros((1, *table.shape[1:]), table.dtype)])[codes]
+
+
+def by_row(factors: Array, values: Array) -> Array:
+    """`values` with each row multiplied by its factor."""
+    return factors.reshape(-1, *[1] * (values.ndim - 1)) * values
+
+
+def pad_to(array: Array, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
+    padded = np.full(shape, fill, np.asarray(array).dtype)
+    padded[tuple(slice(length) for length in np.shape(array))] = array
+    return padded
+
+
+def rounded_size(size: int) -> int:
+    """The size to pad to, so that trials of different sizes share a few compiled programs."""
+    return 64 if size <= 64 else 128 if size <= 128 else -(-size // 128) * 128
+
+
+def rank_tolerance(array: Array) -> float:
+    """Below this share of its scale, a pivot or an eigenvalue of a cross-product matrix is zero."""
+    return float(np.finfo(array.dtype).eps) ** 0.65
+
+
+def standard_numerics(function: Callable[..., T]) -> Callable[..., T]:
+    """Traces matrix products at full precision: accelerators lower that of float32 by default.
+
+    A custom derivative rule needs this too, since it is traced when the caller differentiates.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def map_in_batches(function: Callable[[Array], T], rows: Array, elements: int) -> T:
+    """`vmap` where the rows fit in memory together, given the array `elements` that one needs; else a loop of them."""
+    batch = max(1, 4_000_000 // max(elements, 1))
+    if batch >= len(rows):
+        return jax.vmap(function)(rows)
+    if batch < 4:
+        return jax.lax.map(function, rows)
+    # Equal batches, since a remainder would be compiled separately.
+    padded = jnp.concatenate([rows, rows[: -len(rows) % batch]])
+    return jax.tree.map(lambda leaf: leaf[: len(rows)], jax.lax.map(function, padded, batch_size=batch))

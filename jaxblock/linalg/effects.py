@@ -1,0 +1,81 @@
+"""Design matrices kept as level codes, never as indicator columns."""
+
+from collections.abc import Sequence
+from dataclasses import field
+
+import numpy as np
+
+from jaxblock.linalg.arrays import STATIC, Array, by_row, namespace, pytree, segment_sum, take
+
+
+@pytree
+class Effect:
+    """An n × (levels · width) matrix. Row i holds `values[i]`, or a 1, in the columns of level `codes[i]`."""
+
+    codes: Array  # (n,); -1 for a row of zeros
+    values: Array | None  # (n, width)
+    levels: int = field(metadata=STATIC)
+
+    @property
+    def width(self) -> int:
+        return 1 if self.values is None else self.values.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.levels * self.width
+
+    def times(self, coefficients: Array) -> Array:
+        """Z b, for b of shape (size, ...)."""
+        if self.values is None:
+            return take(coefficients, self.codes)
+        if self.levels == 1:
+            return by_row(self.codes == 0, self.values) @ coefficients
+        picked = take(coefficients.reshape(self.levels, self.width, *coefficients.shape[1:]), self.codes)
+        return namespace(self, picked).einsum("nd,nd...->n...", self.values, picked)
+
+    def totals(self, rows: Array) -> Array:
+        """Z'v, for v of shape (n, ...)."""
+        if self.values is None:
+            return segment_sum(rows, self.codes, self.levels)
+        if self.levels == 1:
+            return by_row(self.codes == 0, self.values).T @ rows
+        products = namespace(self, rows).einsum("nd,n...->nd...", self.values, rows)
+        return segment_sum(products, self.codes, self.levels).reshape(self.size, *rows.shape[1:])
+
+    def cross(self, other: "Effect", weights: Array) -> Array:
+        """Z'W Z_other."""
+        xp = namespace(self, other, weights)
+        if other.levels == 1 and other.values is not None:
+            return self.totals(by_row(weights * (other.codes == 0), other.values))
+        if self.levels == 1 and self.values is not None:
+            return other.cross(self, weights).T
+        cells = xp.where((self.codes < 0) | (other.codes < 0), -1, self.codes * other.levels + other.codes)
+        products = weights[:, None, None]
+        if self.values is not None:
+            products = products * self.values[:, :, None]
+        if other.values is not None:
+            products = products * other.values[:, None, :]
+        table = segment_sum(products, cells, self.levels * other.levels)
+        table = table.reshape(self.levels, other.levels, self.width, other.width)
+        return table.transpose(0, 2, 1, 3).reshape(self.size, other.size)
+
+
+def spans(effects: Sequence[Effect]) -> list[slice]:
+    """Where each effect's columns lie when the effects stand side by side."""
+    ends = np.cumsum([effect.size for effect in effects], dtype=int).tolist()
+    return [slice(end - effect.size, end) for effect, end in zip(effects, ends, strict=True)]
+
+
+def times(effects: Sequence[Effect], coefficients: Array) -> Array:
+    return sum(effect.times(coefficients[span]) for effect, span in zip(effects, spans(effects), strict=True))
+
+
+def totals(effects: Sequence[Effect], rows: Array) -> Array:
+    return namespace(effects, rows).concatenate([rows[:0], *(effect.totals(rows) for effect in effects)])
+
+
+def cross(left: Sequence[Effect], right: Sequence[Effect], weights: Array) -> Array:
+    xp = namespace(left, right, weights)
+    if not left or not right:
+        return xp.zeros((sum(each.size for each in left), sum(each.size for each in right)), weights.dtype)
+    return xp.concatenate([xp.concatenate([a.cross(b, weights) for b in right], 1) for a in left])

@@ -1,0 +1,1 @@
+"""`Fit` and its tables: the only place where inference meets pandas."""

@@ -1,0 +1,280 @@
+"""The numbers behind a `Fit`. Only the likelihood's derivatives run in JAX, at a few padded sizes."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxblock.batching.compilation import compiled_for_one_fit
+from jaxblock.batching.placement import Placement
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.inference import small_sample
+from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.likelihood import derivatives
+from jaxblock.likelihood.backends.contrasts import ContrastDensity, ContrastEstimator
+from jaxblock.likelihood.backends.interface import Backend, Density, Estimator, Status
+from jaxblock.likelihood.model import MixedModel, parameter_units
+from jaxblock.linalg.arrays import Array
+from jaxblock.memory import require_memory
+from jaxblock.model.specification import Specification
+from jaxblock.solvers.problem import SMALL, Options, Problem, iteration_limit, options_for, pose, start_values
+from jaxblock.solvers.search import Maximum, maximise
+from jaxblock.solvers.solution import in_original_units
+
+METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic")
+HISTORY = 200  # steps that are recorded
+CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
+
+_maximise = compiled_for_one_fit(maximise, (1,))
+_loglik = compiled_for_one_fit(derivatives.loglik, (3,))
+
+
+@functools.partial(compiled_for_one_fit, static=(3, 4))
+def _information(density: Density, data: Any, params: Array, restricted: bool, exact: bool) -> dict[str, Array]:
+    return derivatives.information_matrices(
+        derivatives.expand(density, data, density.values, params, restricted, exact)
+    )
+
+
+@functools.partial(compiled_for_one_fit, static=(3, 4))
+def _uncertainty(estimator: Estimator, params: Array, root: Array, adjust: bool, size: int) -> Uncertainty:
+    return small_sample.uncertainty(
+        estimator.covariance, getattr(estimator, "values", lambda x: x), params, root, adjust, size
+    )
+
+
+@compiled_for_one_fit
+def _covariance(backend: Any, params: Array) -> Array:
+    return backend.covariance(backend.values(params))
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A model with its backend and response, posed for the solver."""
+
+    specification: Specification
+    model: MixedModel
+    placement: Placement
+    options: Options
+    problem: Problem
+    scale: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification,
+        model: MixedModel,
+        placement: Placement,
+        restricted: bool = True,
+        solver: Any = "auto",
+        start: Any = None,
+        negative: bool = False,
+        max_iterations: int | None = None,
+    ) -> "Setting":
+        backend, covariance = model.prepare(), model.covariance
+        small = isinstance(backend.density, ContrastDensity) and backend.density.evaluation_size <= SMALL
+        several = small and len(covariance.terms) > 1 and start is None
+        options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several, HISTORY + 1)
+        limit = np.int32(iteration_limit(solver, max_iterations))
+        with placement.scope():
+            problem, scale = pose(model, backend, specification.y, options, start_values(model, start, negative), limit)
+        if isinstance(problem.density, ContrastDensity):
+            density, data = problem.density.padded(problem.data)
+            problem = problem._replace(density=density, data=data)
+        return cls(specification, model, placement, options, problem, scale)
+
+    def maximise(self, **changes: Any) -> Maximum:
+        """In the response's units. `changes` replace fields of the problem."""
+        with self.placement.scope():
+            found = _maximise(self.problem._replace(**changes), self.options)
+        found = Maximum(*(np.asarray(each, float if each.dtype.kind == "f" else None) for each in found))
+        return in_original_units(found, self.model, self.model.prepare(), self.scale, self.options)
+
+    @property
+    def units(self) -> np.ndarray:
+        return parameter_units(self.model.covariance, self.scale)
+
+    def loglik(self, params: np.ndarray, restricted: bool) -> float:
+        density = self.problem.density
+        with self.placement.scope():
+            value = _loglik(density, self.problem.data, params / self.units, restricted)
+        return float(value) - float(derivatives.dimension(density, restricted) * np.log(self.scale)) / 2
+
+    def refuse_exact_fit(self, status: int) -> None:
+        response, y = self.specification.formula.response, self.specification.y
+        name = "y" if response is None else response.name
+        if status == Status.NOT_FINITE:
+            raise JaxblockError(f"The squares of {name!r} are too large for floating point. Give it in larger units.")
+        if status == Status.EXACT_FIT and np.nanmin(y) == np.nanmax(y):
+            raise JaxblockError(
+                f"The response {name!r} is constant, so there is no variance to estimate. Check the column."
+            )
+        if status == Status.EXACT_FIT:
+            raise JaxblockError(
+                f"The model fits {name!r} exactly, in all plots or in one group of them, so a residual variance is "
+                "zero and the likelihood has no maximum. Check for copied rows or means given as plots, or drop a term."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Estimates of the covariance parameters, by any method, and the GLS analysis that follows from them."""
+
+    setting: Setting
+    method: str
+    params: np.ndarray
+    loglik: float
+    status: Status
+    iterations: int
+    history: np.ndarray  # (steps, parameters + 1): the parameters and the log-likelihood
+    _uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
+
+    @classmethod
+    def maximising(cls, setting: Setting) -> "Analysis":
+        found = setting.maximise()
+        setting.refuse_exact_fit(int(found.status))
+        if np.isnan(found.params).any():
+            raise JaxblockError("The covariance at the start is not positive definite. Give other values in start=.")
+        history = found.history[~np.isnan(found.history[:, -1])]
+        history[-1] = *found.params, found.loglik
+        method, status = "reml" if setting.options.restricted else "ml", Status(int(found.status))
+        return cls(setting, method, found.params, float(found.loglik), status, int(found.iterations), history)
+
+    @classmethod
+    def at(
+        cls, setting: Setting, method: str, params: np.ndarray, status: Status | None = None, iterations: int = 0
+    ) -> "Analysis":
+        """For estimates that were found in another way."""
+        setting.refuse_exact_fit(int(setting.problem.fault))
+        params = np.asarray(params, float)
+        loglik = setting.loglik(params, True)
+        if not np.isfinite(loglik) or (params.min() < 0 and not np.isfinite(setting.loglik(params, False))):
+            named = ", ".join(
+                f"{name} {value:.4g}" for name, value in zip(setting.model.covariance.parameters, params, strict=True)
+            )
+            raise JaxblockError(
+                f"The {method} estimates ({named}) give no positive definite covariance, so they cannot weight an "
+                'analysis. Leave out negative=True, or use method="reml".'
+            )
+        status = Status(int((params == 0).any())) if status is None else status
+        return cls(setting, method, params, loglik, status, iterations, np.append(params, loglik)[None])
+
+    @property
+    def specification(self) -> Specification:
+        return self.setting.specification
+
+    @property
+    def model(self) -> MixedModel:
+        return self.setting.model
+
+    @property
+    def backend(self) -> Backend:
+        return self.model.prepare()
+
+    @property
+    def at_bound(self) -> np.ndarray:
+        problem, working = self.setting.problem, self.params / self.setting.units
+        slack = 4 * np.finfo(self.setting.placement.dtype).eps * np.abs(working)
+        return self.model.free & ((working <= problem.lower + slack) | (working >= problem.upper - slack))
+
+    @functools.cached_property
+    def effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The GLS estimates of the working columns, and Z'Py."""
+        least_squares, y = self.backend.least_squares, np.nan_to_num(self.specification.y)
+        with self.setting.placement.scope():
+            shift, projected = self.backend.effects(self.params, least_squares.residuals(y))
+        return least_squares.coefficients(y) + np.asarray(shift, float), np.asarray(projected, float)
+
+    @functools.cached_property
+    def _estimator(self) -> Estimator:
+        columns, parameters = len(self.backend.least_squares.pivots), len(self.params)
+        remedy = "Make the factor with the most levels random."
+        require_memory(8 * columns**2 * (3 * parameters + 6), f"The errors of {columns:,} fixed effects", remedy)
+        return self.backend.estimator()
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the working estimates."""
+        if isinstance(self._estimator, ContrastEstimator):
+            return self._estimator.covariance(self.params)
+        with self.setting.placement.scope():
+            return (
+                np.asarray(_covariance(self._estimator, self.params / self.setting.units), float) * self.setting.scale
+            )
+
+    def _information(self, exact: bool) -> dict[str, np.ndarray]:
+        setting = self.setting
+        with setting.placement.scope():
+            arguments = (setting.problem.density, setting.problem.data, self.params / setting.units)
+            found = _information(*arguments, setting.options.restricted, exact)
+        return {kind: np.asarray(matrix, float) for kind, matrix in found.items()}
+
+    @functools.cached_property
+    def _exact_information(self) -> dict[str, np.ndarray]:
+        return self._information(True)
+
+    @property
+    def information_kind(self) -> str:
+        """Of the standard errors of the parameters."""
+        density = self.backend.density
+        return "expected" if len(self.params) * density.evaluation_size <= CHEAP_INFORMATION else "average"
+
+    def _root(self, kind: str) -> np.ndarray:
+        """In working units. A parameter at its bound counts as known, which is the analysis without its term."""
+        information = self._information(False) if kind == "average" else self._exact_information
+        return small_sample.covariance_root(information[kind], self.model.free & ~self.at_bound)
+
+    @functools.cached_property
+    def parameter_root(self) -> np.ndarray:
+        return self.setting.units[:, None] * self._root(self.information_kind)
+
+    def method_of_df(self, ddf: str | None) -> str:
+        if ddf is None:
+            return "satterthwaite" if self.method == "ml" else "kenward-roger"
+        if ddf not in METHODS_OF_DF:
+            raise unknown_name("ddf", ddf, METHODS_OF_DF)
+        if ddf == "kenward-roger" and self.method == "ml":
+            raise JaxblockError(
+                'The Kenward-Roger method needs a REML fit. Refit by REML, or pass ddf="satterthwaite".'
+            )
+        return ddf
+
+    def uncertainty(self, ddf: str | None) -> Uncertainty:
+        """Of the working estimates."""
+        ddf = self.method_of_df(ddf)
+        if ddf == "asymptotic":
+            return Uncertainty(self.covariance, self.covariance, np.zeros((0, *self.covariance.shape)))
+        if ddf not in self._uncertainties:
+            # The observed information need not be positive definite away from a maximum.
+            at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
+            root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected")
+            estimator, columns = self._estimator, len(self.backend.least_squares.pivots)
+            if isinstance(estimator, ContrastEstimator):
+                estimator = estimator.padded()
+                size = estimator.own[0].size + estimator.blocks.components[0].size
+            else:
+                size = columns**2 + self.backend.density.evaluation_size
+            with self.setting.placement.scope():
+                found = _uncertainty(estimator, self.params / self.setting.units, root, ddf == "kenward-roger", size)
+            self._uncertainties[ddf] = found.map(
+                lambda each: np.asarray(each, float)[..., :columns, :columns] * self.setting.scale
+            )
+        return self._uncertainties[ddf]
+
+    def related(self, specification: Specification, model: MixedModel) -> "Analysis":
+        """Another model, fitted in the same way."""
+        options = self.setting.options
+        return Analysis.maximising(
+            Setting.of(specification, model, self.setting.placement, options.restricted, negative=options.negative)
+        )
+
+    def constrained(self, profiled: bool) -> Setting:
+        """The setting for refits from these estimates with a parameter, or if `profiled` a ratio, held."""
+        setting = self.setting
+        options = replace(setting.options, solver="auto", started=True, profiled=profiled, history=0)
+        return replace(setting, options=options, problem=setting.problem._replace(max_iterations=np.int32(200)))
+
+    def require_likelihood(self, what: str) -> None:
+        if self.method not in ("reml", "ml"):
+            raise JaxblockError(f'{what} needs a maximised likelihood, but the method is {self.method!r}. Use "reml".')

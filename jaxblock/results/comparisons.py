@@ -1,0 +1,206 @@
+"""Tables of adjusted means, their differences and other contrasts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.results import multiplicity
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.letters import letter_display
+from jaxblock.results.linear import ESTIMABLE, check_level, estimate_table, f_test, t_quantile, with_limits
+from jaxblock.results.means import Means, reasons
+from jaxblock.tables.frames import positions_among
+
+ADJUSTMENTS = ("none", "tukey", "dunnett", "holm", "bonferroni")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Differences:
+    """Standard errors of the differences between adjusted means, over the pairs that are estimable."""
+
+    matrix: pd.DataFrame
+    minimum: float
+    mean: float
+    maximum: float
+    mean_variance: float
+    lsd: float  # the mean least significant difference
+
+    def __repr__(self) -> str:
+        return (
+            f"Standard error of a difference: minimum {self.minimum:.5g}, mean {self.mean:.5g}, maximum "
+            f"{self.maximum:.5g}. Least significant difference: {self.lsd:.5g}."
+        )
+
+
+def _noted(table: pd.DataFrame, notes: np.ndarray) -> pd.DataFrame:
+    return table.assign(note=notes) if (notes != "").any() else table
+
+
+def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str) -> pd.DataFrame:
+    check_level(level)
+    table = means.functions.table(analysis, ddf)
+    table = pd.concat([means.labels, with_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1)
+    if letters:
+        adjust, shown = letters if isinstance(letters, str) else "tukey", np.full(len(table), "", object)
+        _check_adjustment(adjust, control=None)
+        for rows in means.groups():
+            rows = rows[means.functions.estimable[rows]]
+            rows = rows[np.argsort(-table["estimate"].to_numpy()[rows], kind="stable")]
+            first, second = np.triu_indices(len(rows), 1)
+            tests = _tested(_differences(analysis, means, rows, first, second, ddf)[0], level, adjust, len(rows))
+            alike = np.zeros((len(rows), len(rows)), bool)
+            alike[first, second] = alike[second, first] = tests["p_value"] >= 1 - level
+            shown[rows] = letter_display(alike)
+        table["letters"] = shown
+    return _noted(table, reasons(means.functions.estimable, means.empty_cell, means.compared))
+
+
+def _differences(
+    analysis: Analysis, means: Means, rows: np.ndarray, first: np.ndarray, second: np.ndarray, ddf: str | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """First minus second among these means, and the covariance of the means."""
+    functions = means.functions.subset(rows)
+    estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
+    variances = matrices.map(lambda m: m[..., first, first] + m[..., second, second] - 2 * m[..., first, second])
+    # Rows of unknowns that differ at all differ in a random combination, and there can be millions of pairs.
+    marks = functions.unknown @ np.random.default_rng(0).standard_normal((functions.unknown.shape[1], 2))
+    estimable = np.abs(marks[first] - marks[second]).max(1) <= ESTIMABLE
+    return estimate_table(estimates[first] - estimates[second], variances, estimable), matrices.adjusted
+
+
+def _tested(table: pd.DataFrame, level: float, adjust: str, family: Any = None) -> pd.DataFrame:
+    """`family` is the number of means for Tukey's method, and the covariance of the comparisons for Dunnett's."""
+    used = (table["std_error"] > 0).to_numpy()
+    t = (table["estimate"] / table["std_error"].where(used)).to_numpy()
+    log_tail = None
+    if used.sum() > 1 and adjust in ("tukey", "dunnett"):
+        log_tail = (
+            multiplicity.range_tail(family) if adjust == "tukey" else multiplicity.control_tail(family[used][:, used])
+        )
+    p_values, multiples = np.full((2, len(table)), np.nan)
+    p_values[used], multiples[used] = multiplicity.adjusted(
+        t[used], table["df"].to_numpy()[used], level, adjust, log_tail
+    )
+    return with_limits(table.assign(t=t, p_value=p_values), multiples)
+
+
+def _check_adjustment(adjust: str, control: Any) -> None:
+    if adjust not in ADJUSTMENTS:
+        raise unknown_name("adjustment", adjust, ADJUSTMENTS)
+    if adjust == "dunnett" and control is None:
+        raise JaxblockError("Dunnett's adjustment compares each level with a control. Use pairs(control=...).")
+
+
+def _with_by(table: pd.DataFrame, means: Means, rows: np.ndarray) -> pd.DataFrame:
+    return pd.concat(
+        [means.labels[means.by].iloc[np.repeat(rows[0], len(table))].reset_index(drop=True), table], axis=1
+    )
+
+
+def pairs_table(
+    analysis: Analysis, means: Means, control: Any, ddf: str | None, adjust: str | None, level: float
+) -> pd.DataFrame:
+    check_level(level)
+    adjust = adjust or ("tukey" if control is None else "dunnett")
+    _check_adjustment(adjust, control)
+    tables, notes = [], []
+    for rows in means.groups():
+        levels, (first, second) = means.levels(rows), np.triu_indices(len(rows), 1)
+        if control is not None:
+            position = _positions(levels, [control])[0]
+            first, second = np.delete(np.arange(len(rows)), position), np.full(len(rows) - 1, position)
+        table, covariance = _differences(analysis, means, rows, first, second, ddf)
+        estimable = table["estimate"].notna().to_numpy()
+        family: Any = len(np.union1d(first[estimable], second[estimable]))
+        if adjust == "dunnett":
+            weights = np.eye(len(rows))[first] - np.eye(len(rows))[second]
+            family = weights @ covariance @ weights.T
+        # As objects, so that a label 1 does not turn into 1.0 when a row is taken out.
+        labels = pd.DataFrame({"first": levels[first], "second": levels[second]})
+        labels = labels.astype(object) if levels.dtype.kind in "iuf" else labels
+        tables.append(_with_by(pd.concat([labels, _tested(table, level, adjust, family)], axis=1), means, rows))
+        notes.append(reasons(estimable, means.empty_cell[rows][first] | means.empty_cell[rows][second], means.compared))
+    return _noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
+
+
+def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, level: float) -> Differences:
+    check_level(level)
+    rows = np.arange(len(means.labels))
+    first, second = np.concatenate([group[np.array(np.triu_indices(len(group), 1))] for group in means.groups()], 1)
+    table = _differences(analysis, means, rows, first, second, ddf)[0]
+    matrix = np.where(np.eye(len(rows)), 0, np.nan)
+    matrix[first, second] = matrix[second, first] = errors = table["std_error"]
+    labels = pd.MultiIndex.from_frame(means.labels) if means.labels.shape[1] > 1 else pd.Index(means.labels.iloc[:, 0])
+    lsd = (errors * t_quantile(table["df"].to_numpy(), 1 - level)).mean()
+    figures = (errors.min(), errors.mean(), errors.max(), (errors**2).mean(), lsd)
+    return Differences(pd.DataFrame(matrix, labels, labels), *map(float, figures))
+
+
+def _positions(levels: pd.Index, labels: Any) -> np.ndarray:
+    positions = positions_among(levels, labels)
+    if (positions < 0).any():
+        raise unknown_name("level", list(labels)[positions.argmin()], levels)
+    return positions
+
+
+def _weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
+    """The names of the contrasts, and their weights (contrasts, levels)."""
+    if isinstance(given, pd.DataFrame):
+        given = {name: row for name, row in given.iterrows()}  # noqa: C416
+    elif isinstance(given, Mapping | pd.Series):
+        several = all(isinstance(each, Mapping) or np.ndim(each) for _, each in given.items())
+        given = given if several else {1: given}
+    else:
+        given = dict(
+            enumerate(
+                given
+                if np.ndim(given) and len(given) and (np.ndim(given[0]) or isinstance(given[0], Mapping))
+                else [given],
+                1,
+            )
+        )
+    matrix = np.zeros((len(given), len(levels)))
+    for row, weights in zip(matrix, given.values(), strict=True):
+        by_level = isinstance(weights, Mapping | pd.Series)
+        values = np.asarray([weight for _, weight in weights.items()] if by_level else weights)
+        if (
+            values.dtype.kind not in "biuf"
+            or not np.isfinite(values).all()
+            or not (by_level or values.shape == row.shape)
+        ):
+            raise JaxblockError(
+                f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order "
+                f"{listing(levels)}."
+            )
+        np.add.at(row, _positions(levels, weights.keys()) if by_level else np.arange(len(row)), values)
+    if not len(matrix) or not matrix.any(1).all():
+        raise JaxblockError("A contrast has no weights but zeros. Give at least one level a weight.")
+    return list(given), matrix
+
+
+def contrast_table(
+    analysis: Analysis, means: Means, weights: Any, joint: bool, ddf: str | None, adjust: str, level: float
+) -> pd.DataFrame:
+    check_level(level)
+    allowed = ("none",) if joint else ("none", "holm", "bonferroni")
+    if adjust not in allowed:
+        raise unknown_name("adjustment for these contrasts called", adjust, allowed)
+    tables, notes = [], []
+    for rows in means.groups():
+        names, matrix = _weights(weights, means.levels(rows))
+        functions = means.functions.subset(rows).combined(matrix)
+        estimable, empty = functions.estimable, (matrix != 0) @ means.empty_cell[rows]
+        if joint:
+            _, sizes, basis = np.linalg.svd(functions.rows / np.abs(matrix).max(1, keepdims=True), full_matrices=False)
+            table = pd.DataFrame([f_test(analysis, basis[(sizes > 1e-10 * sizes[0]) & estimable.all()], ddf)])
+            estimable, empty = np.array([estimable.all()]), np.array([empty.any()])
+        else:
+            table = _tested(functions.table(analysis, ddf), level, adjust)
+            table.insert(0, "contrast", names)
+        tables.append(_with_by(table, means, rows))
+        notes.append(reasons(estimable, empty, means.compared))
+    return _noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))

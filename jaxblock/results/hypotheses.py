@@ -1,0 +1,83 @@
+"""The hypotheses of an analysis of variance, defined by the terms' full sets of cells and so by no coding."""
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from jaxblock.errors import unknown_name
+from jaxblock.linalg.effects import cross
+from jaxblock.model.coding import CodedTerm, every_cell
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.linear import f_test
+
+
+def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
+    if kind not in ("marginal", "sequential"):
+        raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
+    analysis.method_of_df(ddf)
+    spanned = _terms_in_working_columns(analysis)
+    hypotheses = _sequential(analysis, spanned) if kind == "sequential" else _type_three(spanned)
+    rows = {term.name: f_test(analysis, weights, ddf) for term, weights in hypotheses.items() if term.variables}
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["num_df", "den_df", "F", "p_value"])
+    notes = np.where(table["num_df"] == 0, "no test: aliased with other terms", "")
+    notes = np.where(table["F"].isna() & (notes == ""), "too few degrees of freedom for this approximation", notes)
+    return table.assign(note=notes) if (notes != "").any() else table
+
+
+def _terms_in_working_columns(analysis: Analysis) -> dict[CodedTerm, np.ndarray]:
+    """For each term, B with X B = its columns for every cell. A function c'β gives those cells the weights c'B."""
+    coding, least_squares = analysis.specification.coding, analysis.backend.least_squares
+    terms = [term.variables for term in coding.terms]
+    # A factor brings the constant with it, whether or not the formula has an intercept.
+    if () not in terms and any(not term.covariates for term in coding.terms):
+        terms.insert(0, ())
+    spanned = {}
+    for variables in terms:
+        term, effect = every_cell(variables, coding.values, analysis.model.present)
+        spanned[term] = least_squares.solve(cross(least_squares.effects, [effect], least_squares.weights))
+    return spanned
+
+
+def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal bases of the span of columns that had unit length before any projection, and of the rest."""
+    if not matrix.size:
+        return matrix[:, :0], np.eye(len(matrix))
+    basis, triangle, _ = scipy.linalg.qr(matrix, pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > 1e-10).sum())
+    return basis[:, :rank], basis[:, rank:]
+
+
+def _unit(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(lengths > 0, lengths, 1)
+
+
+def _type_three(spanned: dict[CodedTerm, np.ndarray]) -> dict[CodedTerm, np.ndarray]:
+    """SAS's definition: the estimable functions of a term and of the terms that contain it, orthogonal to those of the
+    containing terms alone. Without empty cells these are the contrasts among equally weighted means."""
+    hypotheses = {}
+    for term, own in spanned.items():
+        if not term.variables:
+            continue
+        others = [own[:, :0], *(columns for other, columns in spanned.items() if not other.contains(term))]
+        allowed = _split(_unit(np.concatenate(others, 1)))[1]
+        involved, containing_only = (allowed @ basis for basis in _split(allowed.T @ _unit(own)))
+        cells = np.concatenate([columns for other, columns in spanned.items() if other.contains(term)], 1)
+        # Made orthonormal in the cells' weights, so that Satterthwaite's rule, too, depends on no coding.
+        functions = np.concatenate([containing_only, involved], 1)
+        triangle = np.linalg.qr(cells.T @ functions, mode="r")
+        orthonormal = scipy.linalg.solve_triangular(triangle, functions.T, trans="T") if functions.size else functions.T
+        hypotheses[term] = orthonormal[containing_only.shape[1] :]
+    return hypotheses
+
+
+def _sequential(analysis: Analysis, spanned: dict[CodedTerm, np.ndarray]) -> dict[CodedTerm, np.ndarray]:
+    """Each term after those before it, in the unweighted metric of X'X, as in lmerTest and SAS."""
+    least_squares = analysis.backend.least_squares
+    gram = cross(least_squares.effects, least_squares.effects, analysis.model.present.astype(float))
+    root = np.linalg.cholesky(gram + np.diag(~least_squares.active)).T
+    remaining, hypotheses = np.eye(len(root)), {}
+    for term, columns in spanned.items():
+        added, remaining = (remaining @ basis for basis in _split(remaining.T @ _unit(root @ columns)))
+        hypotheses[term] = added.T @ root
+    return hypotheses

@@ -1,0 +1,98 @@
+"""Likelihood-ratio tests that respect the boundary at a variance of zero."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxblock.errors import JaxblockError
+from jaxblock.linalg.effects import times
+from jaxblock.model import planning
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.resampling import refits
+
+TIE = 1e-7  # statistics that differ by less are equal: many are exactly zero but for rounding
+
+
+def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) -> pd.Series:
+    analysis.require_likelihood("A likelihood-ratio test")
+    specification, model = analysis.specification, analysis.model
+    index = specification.random.index(specification.random_term(name))
+    own = model.covariance.split(np.arange(len(analysis.params)))[index]
+    if not model.free[own].all():
+        raise JaxblockError(f"A parameter of {name!r} is held, so the term cannot be tested. Refit without holding it.")
+    terms = tuple(term for position, term in enumerate(model.covariance.terms) if position != index)
+    held = None if model.held is None else np.delete(model.held, own)
+    smaller = replace(model, covariance=replace(model.covariance, terms=terms), held=held, prepared=None)
+    null = analysis.related(
+        specification, planning.prepared(smaller, negative=analysis.setting.options.negative, reused=False)
+    )
+    return _test(analysis, null, len(own), not analysis.setting.options.negative, replicates, seed)
+
+
+def _spans(larger: Analysis, smaller: Analysis) -> bool:
+    """Whether the fixed effects of one model include those of the other, by a random combination of the latter."""
+    effects = smaller.model.fixed.effects
+    probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
+    return bool(np.abs(larger.backend.least_squares.residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
+
+
+def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) -> pd.Series:
+    for each in (first, second):
+        each.require_likelihood("A likelihood-ratio test")
+    if first.method != second.method or not np.array_equal(
+        first.specification.y, second.specification.y, equal_nan=True
+    ):
+        raise JaxblockError(
+            "Likelihoods can be compared only for one method, one response and the same plots. Refit alike."
+        )
+    null, full = sorted((first, second), key=parameter_count)
+    if first.method == "reml" and not (_spans(full, null) and _spans(null, full)):
+        raise JaxblockError(
+            "REML fits with different fixed effects are likelihoods of different error contrasts, and cannot be "
+            'compared. Test fixed terms with anova(), or fit both models with method="ml".'
+        )
+    df = parameter_count(full) - parameter_count(null)
+    groupings = [{frozenset(term.grouping) for term in each.specification.random} for each in (null, full)]
+    # A main effect and an interaction are a special case of a structured term, such as (0 + env | gen).
+    nested = groupings[0] <= groupings[1] or not full.model.covariance.components_only
+    same_weights = np.array_equal(full.model.row_weights, null.model.row_weights)
+    if not (df and nested and same_weights and _spans(full, null)) or full.loglik < null.loglik - 1e-4:
+        raise JaxblockError(
+            "Neither model is a special case of the other, so there is no test. Compare their aic instead."
+        )
+    on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null)
+    return _test(full, null, df, on_boundary and not full.setting.options.negative, replicates, seed)
+
+
+def _variances_that_may_vanish(analysis: Analysis) -> int:
+    covariance = analysis.model.covariance
+    kinds = [each.kind for term in covariance.terms for each in term.structure.parameters.values()]
+    return kinds.count("variance") + kinds.count("deviation") + covariance.residual.nugget
+
+
+def parameter_count(analysis: Analysis) -> int:
+    return int(analysis.backend.least_squares.active.sum() + analysis.model.free.sum())
+
+
+def _test(full: Analysis, null: Analysis, df: int, on_boundary: bool, replicates: int, seed: int) -> pd.Series:
+    """On a boundary the reference is ½χ²(df - 1) + ½χ²(df): asymptotically right for one variance, else cautious."""
+    statistic = 2 * (full.loglik - null.loglik)
+    statistic = statistic if statistic > TIE else 0.0
+    tails = [special.chdtrc(each, statistic) if each else float(statistic == 0) for each in (df - on_boundary, df)]
+    result = {"statistic": statistic, "df": df, "p_value": np.mean(tails)}
+    if replicates:
+        (_, larger), (_, smaller) = refits(null, [full, null], replicates, seed)
+        simulated = 2 * (larger - smaller)
+        simulated = simulated[~np.isnan(simulated)]
+        count = len(simulated)
+        p_value = (1 + (simulated >= statistic - TIE).sum()) / (1 + count) if count else np.nan
+        error = np.sqrt(p_value * (1 - p_value) / max(count, 1))
+        result |= {
+            "p_simulated": p_value,
+            "p_simulated_error": error,
+            "replicates": count,
+            "failed": replicates - count,
+        }
+    return pd.Series(result, dtype=float)

@@ -1,0 +1,88 @@
+"""Linear functions of the fixed effects: their estimates, errors, t tests and F tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxblock.errors import JaxblockError
+from jaxblock.inference import small_sample
+from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.results.analysis import Analysis
+
+ESTIMABLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    rows: np.ndarray  # (m, working columns)
+    # (m, any): coordinates along what the trial cannot determine. A combination is estimable if they cancel.
+    unknown: np.ndarray
+
+    @classmethod
+    def of_coefficients(cls, analysis: Analysis, rows: np.ndarray, unseen: np.ndarray) -> "Functions":
+        """From weights on the user's coefficients, and on those of cells that had no plots."""
+        null, fixed = analysis.specification.aliasing.null, analysis.model.fixed
+        sizes = np.concatenate([np.abs(rows) @ np.abs(null), np.abs(unseen)], 1).max(0, initial=0)
+        unknown = np.concatenate([rows @ null, unseen], 1)[:, sizes > 0] / sizes[sizes > 0]
+        return cls(fixed.working_weights(rows), unknown)
+
+    @property
+    def estimable(self) -> np.ndarray:
+        return np.abs(self.unknown).max(1, initial=0) <= ESTIMABLE
+
+    def combined(self, weights: np.ndarray) -> "Functions":
+        sizes = np.abs(weights).max(1, keepdims=True)
+        return Functions(weights @ self.rows, weights / np.where(sizes > 0, sizes, 1) @ self.unknown)
+
+    def subset(self, index: np.ndarray) -> "Functions":
+        return Functions(self.rows[index], self.unknown[index])
+
+    def estimates(self, analysis: Analysis) -> np.ndarray:
+        return self.rows @ analysis.effects[0]
+
+    def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
+        return analysis.uncertainty(ddf).map(lambda each: self.rows @ each @ self.rows.T)
+
+    def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
+        variances = analysis.uncertainty(ddf).map(lambda each: (self.rows @ each * self.rows).sum(-1))
+        return estimate_table(self.estimates(analysis), variances, self.estimable)
+
+
+def estimate_table(estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray) -> pd.DataFrame:
+    errors, df = np.sqrt(np.maximum(variances.adjusted, 0)), small_sample.degrees_of_freedom(variances)
+    columns = {"estimate": estimates, "std_error": errors, "df": df}
+    return pd.DataFrame({name: np.where(estimable, values, np.nan) for name, values in columns.items()})
+
+
+def check_level(level: float, name: str = "level") -> None:
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise JaxblockError(f"{name} is {level!r}. Give a probability between 0 and 1, such as 0.95 for 95%.")
+
+
+def t_quantile(df: np.ndarray, tail: np.ndarray | float) -> np.ndarray:
+    """The value that |t| exceeds with probability `tail`."""
+    return -special.stdtrit(np.minimum(df, 1e15), tail / 2)
+
+
+def t_tail(df: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return 2 * special.stdtr(np.minimum(df, 1e15), -np.abs(t))
+
+
+def with_limits(table: pd.DataFrame, multiplier: np.ndarray) -> pd.DataFrame:
+    half = multiplier * table["std_error"].to_numpy()
+    return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
+
+
+def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None) -> dict[str, float]:
+    """The Wald test that linearly independent functions of the working coefficients are all zero."""
+    if not len(rows):
+        return {"num_df": 0, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
+    functions, order = Functions(rows, np.zeros((len(rows), 0))), len(rows)
+    adjusted = analysis.method_of_df(ddf) == "kenward-roger"
+    test = small_sample.kenward_roger_test if adjusted else small_sample.satterthwaite_test
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic, df = map(float, test(functions.estimates(analysis), functions.matrices(analysis, ddf)))
+    tail = special.chdtrc(order, order * statistic) if df > 1e9 else special.fdtrc(order, df, statistic)
+    return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(tail)}

@@ -1,0 +1,82 @@
+"""Fitted values, residuals, and predictions for new rows."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
+from jaxblock.linalg.arrays import take
+from jaxblock.linalg.effects import times
+from jaxblock.model.random_terms import RandomTerm, group_levels
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.linear import Functions
+from jaxblock.results.random_effects import RandomEffects
+from jaxblock.tables.frames import as_frame, positions_among
+
+ROWS_AT_ONCE = 2000  # the model matrix of new rows is dense
+
+
+def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list[RandomTerm]:
+    specification = analysis.specification
+    if isinstance(random, bool):
+        return list(specification.random) if random else []
+    return list(dict.fromkeys(map(specification.random_term, [random] if isinstance(random, str) else random)))
+
+
+def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
+    values = times(analysis.model.fixed.effects, analysis.effects[0])
+    for term in terms:
+        effects = RandomEffects(analysis, term)
+        values = values + term.term.effect.times(effects.predictions[effects.observed].ravel())
+    return np.where(analysis.model.present, values, np.nan)
+
+
+def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
+    """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
+    placement, weights = analysis.setting.placement, analysis.model.row_weights
+    with placement.scope():
+        variances = np.asarray(analysis.backend.residual_variances(analysis.params), float)
+    informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
+    return residuals / np.sqrt(np.where(informative, variances, np.nan))
+
+
+def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
+    if unseen not in ("warn", "zero", "error"):
+        raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
+    coding = analysis.specification.coding
+    variables = [*coding.values, *(each for term in terms if term.coding for each in term.coding.values)]
+    grouping = [name for term in terms for name in term.grouping]
+    numeric = [name for each in variables if each.levels is None for name in each.expression.columns]
+    labels = [
+        *grouping,
+        *(each.expression.column for each in variables if each.levels is not None and each.expression.column),
+    ]
+    frame = as_frame(
+        data,
+        [*(name for each in variables for name in each.expression.columns), *grouping],
+        [n for n in labels if n not in numeric],
+    )
+    complete = frame.notna().all(axis=1).to_numpy()
+    rows, values = frame[complete], np.zeros(int(complete.sum()))
+    for start in range(0, len(rows), ROWS_AT_ONCE):
+        functions = Functions.of_coefficients(analysis, *coding.rows(rows.iloc[start : start + ROWS_AT_ONCE]))
+        values[start : start + ROWS_AT_ONCE] = np.where(functions.estimable, functions.estimates(analysis), np.nan)
+    for term in terms if len(rows) else ():
+        effects, (codes, levels) = RandomEffects(analysis, term), group_levels(rows, term.grouping, None)
+        known = positions_among(effects.levels, levels)
+        if (known < 0).any() and unseen != "zero":
+            message = f"The trial had no {':'.join(term.grouping)} {listing(levels[known < 0])}."
+            if unseen == "error":
+                raise JaxblockError(f'{message} Correct the labels, or pass unseen="zero" to give them no effect.')
+            warnings.warn(
+                f'{message} Their effects are taken as zero. Pass unseen="zero" if that is meant.',
+                JaxblockWarning,
+                stacklevel=3,
+            )
+        values += (take(effects.predictions, known[codes]) * term.rows(rows)).sum(1)
+    result = np.full(len(frame), np.nan)
+    result[complete] = values
+    return pd.Series(result, frame.index, name="predicted")

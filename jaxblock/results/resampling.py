@@ -1,0 +1,49 @@
+"""Refits of responses simulated from a fitted model."""
+
+import numbers
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxblock.batching.batch import fit_batch
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.simulation import simulate
+from jaxblock.model import planning
+from jaxblock.model.design import Design
+from jaxblock.results.analysis import Analysis
+
+ELEMENTS_AT_ONCE = 2**23
+
+
+def refits(
+    truth: Analysis, analyses: Sequence[Analysis], replicates: int, seed: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each of `analyses`, its parameters and log-likelihood on the same responses; NaN where a fit failed.
+
+    The fixed effects are left at zero, since no estimate of a variance depends on them.
+    """
+    if not (isinstance(replicates, numbers.Integral) and replicates > 0 and isinstance(seed, numbers.Integral)):
+        raise JaxblockError(
+            f"replicates is {replicates!r} and seed is {seed!r}. Give whole numbers, at least 1 replicate."
+        )
+    placement = truth.setting.placement
+    designs = [Design._of(planning.for_reuse(analysis.model), None) for analysis in analyses]
+    size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
+    found: list[list[np.ndarray]] = [[] for _ in analyses]
+    for first in range(0, replicates, size):
+        with placement.scope():
+            responses = np.asarray(simulate(jax.random.key(seed), truth.model, truth.params, size, first=first))
+        for analysis, design, parts in zip(analyses, designs, found, strict=True):
+            options = analysis.setting.options
+            batch = fit_batch(
+                design,
+                responses[: replicates - first],
+                method=analysis.method,
+                negative=options.negative,
+                multistart=options.multistart,
+                precision=placement.dtype.name,
+                device=placement.devices,
+            )
+            parts.append(np.where(batch.converged[:, None], np.column_stack([batch.params, batch.loglik]), np.nan))
+    return [(each[:, :-1], each[:, -1]) for each in map(np.concatenate, found)]

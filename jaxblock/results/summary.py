@@ -1,0 +1,105 @@
+"""The summary of a fit, as text and as HTML."""
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import listing
+from jaxblock.likelihood.backends.interface import Status
+from jaxblock.results.analysis import Analysis
+from jaxblock.tables.frames import as_codes
+
+Section = str | tuple[str, pd.DataFrame]  # a paragraph, or a titled table
+MOST_COEFFICIENTS = 12
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:.5g}"
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """As text, without the columns that are empty."""
+    cells = table.astype(object).map(_cell)
+    return cells.loc[:, (cells != "").any().to_numpy()] if len(cells) else cells
+
+
+def as_text(sections: Sequence[Section]) -> str:
+    parts = []
+    for section in sections:
+        if isinstance(section, str):
+            parts.append(section)
+        else:
+            lines = _formatted(section[1]).to_string().splitlines()
+            parts.append("\n".join([section[0], *(f"  {line}".rstrip() for line in lines)]))
+    return "\n\n".join(parts)
+
+
+def as_html(sections: Sequence[Section]) -> str:
+    parts = []
+    for section in sections:
+        text = html.escape(section if isinstance(section, str) else section[0]).replace("\n", "<br>")
+        parts.append(
+            f"<p>{text}</p>"
+            if isinstance(section, str)
+            else f"<h4>{text}</h4>{_formatted(section[1]).to_html(escape=True, border=0)}"
+        )
+    return f"<div>{''.join(parts)}</div>"
+
+
+def describe_rows(analysis: Analysis) -> list[str]:
+    """The plots that were used, and the levels that were lost with the others."""
+    specification, present = analysis.specification, analysis.model.present
+    dropped = int((~present).sum())
+    reason = "a missing value" + " or a zero weight" * (analysis.model.weights is not None)
+    lines = [
+        f"Plots: {int(present.sum()):,}"
+        + f" ({dropped:,} row{'s' * (dropped > 1)} left out for {reason})" * bool(dropped)
+    ]
+    factors = [
+        each.name
+        for each in specification.coding.values
+        if each.levels is not None and each.name in specification.frame
+    ]
+    factors += [name for term in specification.random for name in term.grouping]
+    for name in dict.fromkeys(factors) if dropped else ():
+        codes, levels = as_codes(specification.frame[name])
+        lost = np.setdiff1d(codes[codes >= 0], codes[present])
+        if len(lost):
+            lines.append(f"No plots are left for {name} {listing(levels[lost], 20)}")
+    return lines
+
+
+def fit_sections(
+    analysis: Analysis, components: pd.DataFrame, coefficients: pd.DataFrame, figures: dict[str, float]
+) -> list[Section]:
+    status, method = analysis.status, analysis.method
+    steps = f"{analysis.iterations} step{'s' * (analysis.iterations != 1)}"
+    ending = f"Converged in {steps}" if status <= Status.BOUNDARY else f"NOT CONVERGED: {status} after {steps}"
+    head = [f"Linear mixed model fitted by {method.upper() if method in ('reml', 'ml') else method}"]
+    head.append(f"Formula: {analysis.specification.formula.text}")
+    residual = analysis.specification.options["residual"]
+    head += [f"Residual: {residual}"] if isinstance(residual, str) else []
+    head += describe_rows(analysis)
+    head += [f"{ending} ({analysis.backend.name} backend)"] if method in ("reml", "ml") or analysis.iterations else []
+    head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
+    shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
+    notes = []
+    if len(shown) < len(coefficients):
+        notes.append(
+            f"{len(coefficients) - len(shown):,} more coefficients are in .coef. For adjusted means use .means()."
+        )
+    aliased = coefficients.index[coefficients["estimate"].isna()]
+    if len(aliased):
+        notes.append(f"Aliased with earlier columns, and left out: {listing(aliased)}.")
+    if status == Status.BOUNDARY and not analysis.at_bound.any():
+        notes.append("A negative variance is as low as leaves the covariance positive definite.")
+    title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")
+    sections: list[Section] = ["\n".join(head), (title, components.drop(columns="ratio"))]
+    return [*sections, *([("Fixed effects", shown)] if len(shown) else []), *(["\n".join(notes)] if notes else [])]
