@@ -5,25 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxblock.batching.batch import fit_batch as fit_batch
-    from jaxblock.batching.compilation import enable_cache as enable_cache
     from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery import recover as recover
     from jaxblock.covariance.structure import Parameter as Parameter
-    from jaxblock.covariance.structure import Structure as Structure
+    from jaxblock.covariance.user import Structure as Structure
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
     from jaxblock.fitting import fit as fit
+    from jaxblock.inference.effects import gls as gls
     from jaxblock.likelihood.backends.interface import Status as Status
-    from jaxblock.likelihood.model import information as information
-    from jaxblock.likelihood.model import reml_loglik as reml_loglik
-    from jaxblock.likelihood.model import score as score
+    from jaxblock.likelihood.derivatives import information as information
+    from jaxblock.likelihood.loglik import reml_loglik as reml_loglik
+    from jaxblock.likelihood.loglik import score as score
     from jaxblock.likelihood.simulation import simulate as simulate
     from jaxblock.model.design import Design as Design
     from jaxblock.model.kinship import genomic_kinship as genomic_kinship
     from jaxblock.model.kinship import pedigree_kinship as pedigree_kinship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
+    from jaxblock.runtime.compilation import enable_cache as enable_cache
     from jaxblock.solvers.solution import Solution as Solution
     from jaxblock.solvers.solution import solve as solve
     from jaxblock.studies.results import Study as Study
@@ -43,18 +44,19 @@ _HOMES = {
     "Recovery": "classical.recovery",
     "Solution": "solvers.solution",
     "Status": "likelihood.backends.interface",
-    "Structure": "covariance.structure",
+    "Structure": "covariance.user",
     "Study": "studies.results",
-    "enable_cache": "batching.compilation",
+    "enable_cache": "runtime.compilation",
     "fit": "fitting",
     "fit_batch": "batching.batch",
     "genomic_kinship": "model.kinship",
-    "information": "likelihood.model",
+    "gls": "inference.effects",
+    "information": "likelihood.derivatives",
     "pedigree_kinship": "model.kinship",
     "read_table": "tables.reading",
     "recover": "classical.recovery",
-    "reml_loglik": "likelihood.model",
-    "score": "likelihood.model",
+    "reml_loglik": "likelihood.loglik",
+    "score": "likelihood.loglik",
     "simulate": "likelihood.simulation",
     "solve": "solvers.solution",
     "stack": "model.stacking",

@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxblock.batching.placement import place
-from jaxblock.covariance.structure import Structure
+from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.model import planning
 from jaxblock.model.specification import specify
 from jaxblock.results.analysis import Analysis, Setting
 from jaxblock.results.fit import Fit
+from jaxblock.runtime.placement import place
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
 
@@ -60,7 +60,7 @@ def fit(
     specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold)
     if specification.formula.response is None:
         raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~".')
-    model = planning.prepared(specification.model, algebra, negative, reused=False)
+    model = planning.prepared(specification.model, algebra, reused=False, placement=placement)
     setting = Setting.of(specification, model, placement, method != "ml", solver, start, negative, max_iterations)
     if method in ("reml", "ml"):
         analysis = Analysis.maximising(setting)

@@ -1,6 +1,7 @@
 """The package as a whole: which way imports point, what importing costs, and what is public."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -18,12 +19,17 @@ LAYERS = [
     ["fitting"],
     ["classical"],
     ["layouts"],
-    ["inference"],
+    ["results"],
     ["batching"],
-    ["solvers"],
     ["model"],
+    ["runtime"],
+    ["inference"],
+    ["solvers"],
     ["likelihood"],
+    ["covariance"],
+    ["linalg"],
     ["tables"],
+    ["memory"],
     ["errors"],
 ]
 HEIGHT = {name: -depth for depth, layer in enumerate(LAYERS) for name in layer}
@@ -57,12 +63,34 @@ def test_imports_point_down():
     assert {part for part, _ in modules()} == set(HEIGHT) and not upward
 
 
+def test_no_modules_import_each_other():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for _, path in modules()}
+    used = {
+        module: {".".join(name[:length]) for name in imports(path) for length in (-1, None)} & paths.keys()
+        for module, path in paths.items()
+    }
+    assert list(graphlib.TopologicalSorter(used).static_order())
+
+
+def test_nothing_outside_the_backends_tests_their_type():
+    backends = ROOT / "jaxblock" / "likelihood" / "backends"
+    classes = {name for path in backends.glob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.M)}
+    asked = {
+        (path.name, name)
+        for _, path in modules()
+        if backends not in path.parents
+        for test in re.findall(r"isinstance\([^,]+,([^)]+)\)", path.read_text())
+        for name in re.findall(r"\w+", test)
+    }
+    assert "Spectral" in classes and not [each for each in asked if each[1] in classes]
+
+
 def test_the_pure_layers_use_no_tables_and_only_the_top_draws():
     users = {}
     for part, path in modules():
         for name in imports(path):
             users.setdefault(name[0], set()).add(part)
-    assert not users["pandas"] & {"likelihood", "solvers"}
+    assert not users["pandas"] & {"linalg", "covariance", "likelihood", "solvers", "inference", "runtime"}
     assert users["matplotlib"] == {"plots"} and users["argparse"] == {"cli"}
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxblock.batching.chunks import Run
 from jaxblock.batching.kernel import Fitted
-from jaxblock.batching.placement import place
-from jaxblock.batching.progress import Progress
 from jaxblock.batching.results import BatchResult
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.backends.choice import gains_by_stacking
 from jaxblock.model.design import Design
 from jaxblock.model.stacking import check_alike, stack
+from jaxblock.runtime.placement import place
+from jaxblock.runtime.progress import Progress
 from jaxblock.solvers.problem import iteration_limit, options_for, start_values
 
 
@@ -101,7 +101,7 @@ def _parts(designs: Any, Y: Any) -> list[tuple[Design, np.ndarray]]:
     check_alike(designs)
     lengths = np.array([len(design.present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
-    if not any(isinstance(design.prepared, Equations) for design in designs):
+    if all(map(gains_by_stacking, designs)):
         return [(stack(designs), responses)]
     return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
 

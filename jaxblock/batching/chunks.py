@@ -1,9 +1,6 @@
 """Feeding the rows of a batch to the kernel, chunk by chunk, from several threads."""
 
-import collections
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +8,17 @@ import jax
 import numpy as np
 
 from jaxblock.batching.kernel import Fitted, Task, fit_chunk
-from jaxblock.batching.placement import Placement
-from jaxblock.batching.progress import Progress
-from jaxblock.likelihood.backends.equations import Equations
 from jaxblock.likelihood.backends.interface import Status
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.model.codes import reduction_size
+from jaxblock.runtime.placement import Placement
+from jaxblock.runtime.progress import Progress
+from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.solvers.problem import Options
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
 ALIGNMENT = 64  # bytes
-GROUPS_IN_A_CALL = 16  # of group_size; fewer would leave the threads waiting for Python
+GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
 
 
 @dataclass
@@ -42,13 +38,20 @@ class Run:
         # A row with a missing plot first comes back as not finite, which spares the other rows a search for NaN.
         self._fit_twice(rows, masked=many_designs)
         if not many_designs:
-            self._fit_twice(np.flatnonzero(self.out.status == Status.NOT_FINITE), masked=True)
+            with_holes = np.flatnonzero(self.out.status == Status.NOT_FINITE)
+            replace(self, model=self._for_holes(with_holes))._fit_twice(with_holes, masked=True)
+
+    def _for_holes(self, rows: np.ndarray) -> MixedModel:
+        """Each row then has a design of its own, so nothing that the host computed serves."""
+        pieces = np.array_split(rows, 1 + len(rows) * self.responses.shape[1] // 2**22)
+        most = max(int(np.isnan(self.responses[piece]).sum(1).max(initial=0)) for piece in pieces)
+        return replace(self.model, plan=self.model.plan.with_holes(most), cache=None)
 
     def _fit_twice(self, rows: range | np.ndarray, masked: bool) -> None:
         if not len(rows):
             return
-        group_size, chunk = self._sizes(len(rows), masked)
-        options = replace(self.options, profiled=False) if masked and not self._is_operator else self.options
+        group_size, chunk = self._sizes(len(rows))
+        options = replace(self.options, profiled=self.options.profiled and self.model.plan.can_profile(self.model))
         task = Task(options, group_size, masked, self.out.coef is not None)
         quick = isinstance(options.solver, str) and options.solver in ("auto", "newton") and not options.negative
         limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit
@@ -57,17 +60,10 @@ class Run:
             slow = np.flatnonzero(self.out.cut_short) if isinstance(rows, range) else rows[self.out.cut_short[rows]]
             self._fit(slow, task, chunk, self.limit)
 
-    @property
-    def _is_operator(self) -> bool:
-        return isinstance(self.model.prepared, Equations)
-
-    def _sizes(self, count: int, masked: bool) -> tuple[int, int]:
-        model, parameters = self.model, len(self.model.covariance.parameters)
-        elements = model.present.shape[-1]
-        if model.prepared is None or (masked and not self._is_operator):
-            elements += reduction_size(model)
-        else:
-            elements += model.prepared.density.evaluation_size * parameters
+    def _sizes(self, count: int) -> tuple[int, int]:
+        """The fits that are mapped together, and those in one call."""
+        model = self.model
+        elements = model.present.shape[-1] + model.plan.fit_size(model)
         if self.out.coef is not None:
             elements += model.fixed.order.shape[-1] ** 2
         group_size = self.placement.group_size(elements)
@@ -87,10 +83,9 @@ class Run:
 
         scratch = threading.local()
 
-        def work(number: int) -> int:
+        def work(number: int, own: range | np.ndarray) -> int:
             if not hasattr(scratch, "y"):
                 scratch.y = _aligned((chunk, self.responses.shape[1]), placement.dtype)
-            own = rows[number * chunk : (number + 1) * chunk]
             target: Any = slice(own.start, own.stop) if isinstance(own, range) else own
             source = target if len(own) == chunk else np.resize(np.asarray(own), chunk)
             model, start, cap = copies[number % len(copies)]
@@ -104,9 +99,8 @@ class Run:
             waiting = self.out.cut_short[target] & (limit < self.limit)
             return len(own) - int((waiting | (self.out.status[target] == Status.NOT_FINITE) & (not task.masked)).sum())
 
-        for finished in in_threads(
-            work, -(-len(rows) // chunk), placement.workers if task.group_size > 1 else len(copies)
-        ):
+        workers = placement.workers if task.group_size > 1 else len(copies)
+        for finished in run_in_chunks(work, rows, chunk, workers):
             self.progress.advance(finished)
 
 
@@ -128,17 +122,3 @@ def _load(y: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     with np.errstate(over="ignore"):  # what float32 cannot hold ends as a status
         target[:] = y - origins[:, None]
         return origins.astype(target.dtype)
-
-
-def in_threads(work: Callable[[int], Any], count: int, workers: int) -> Iterator[Any]:
-    """`work(0)` to `work(count - 1)` in order, with few in flight. The first runs alone, so that it compiles once."""
-    alone = count if workers == 1 or count <= 2 else 1
-    yield from map(work, range(alone))
-    if alone < count:
-        with ThreadPoolExecutor(workers) as pool:
-            pending: collections.deque[Future[Any]] = collections.deque()
-            for number in range(alone, count):
-                pending.append(pool.submit(work, number))
-                if len(pending) > 2 * workers:
-                    yield pending.popleft().result()
-            yield from (future.result() for future in pending)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxblock.inference.effects import coefficient_covariance
+from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, standard_numerics
@@ -39,11 +41,13 @@ def fit_chunk(task: Task, model: MixedModel, y: Array, origins: Array | None, st
 
     def fit_row(model: MixedModel, y: Array, origin: Array | None) -> Fitted:
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
-        backend = model.prepare()
+        backend = model.rebased(True).backend()
         if origin is not None:
             y = jnp.where(backend.least_squares.spans_constant, y, y + origin)
         found = estimate(model, backend, y, task.options, start, limit)
-        fixed = _coefficients(model, backend, found.params, y, origin) if task.coefficients else (None, None)
+        fixed: tuple[Array | None, Array | None] = (None, None)
+        if task.coefficients:
+            fixed = _coefficients(model, backend, model.covariance.converted(found.params, True), y, origin)
         return Fitted(found.params, found.loglik, found.status, found.iterations, found.cut_short, *fixed)
 
     def fit_group(rows: tuple[MixedModel | None, Array, Array | None]) -> Fitted:
@@ -70,7 +74,6 @@ def _coefficients(
         coef += (
             least_squares.spans_constant * origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
         )
-    covariance = backend.estimator().covariance(backend.density.values(params))
-    errors = jnp.sqrt(to_user(to_user(covariance).T).diagonal())
-    known = model.estimable(backend)
+    errors = jnp.sqrt(coefficient_covariance(model, backend, params).diagonal())
+    known = estimable_coefficients(model, least_squares)
     return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)

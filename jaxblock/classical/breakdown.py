@@ -102,7 +102,7 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     such as "var(block)" holds the coefficient of that variance in each row's expected mean square.
     """
     model = on_host(design, "The breakdown into single degrees of freedom")
-    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.prepare())
+    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.backend())
     groups = _groups(contrasts, _read_order(names[:-1], order))
     df, expectations = _with_error(contrasts, groups)
     lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None

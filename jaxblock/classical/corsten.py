@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxblock.batching.placement import place
 from jaxblock.classical.recognition import describe, lattice_classifications
 from jaxblock.classical.trial import Blocks, Trial, read_trial
 from jaxblock.errors import JaxblockError
@@ -17,6 +16,7 @@ from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis, Setting
 from jaxblock.results.fit import Fit
 from jaxblock.results.summary import Section, as_html, as_text
+from jaxblock.runtime.placement import place
 
 
 def _averaged(effect: Effect, values: Array) -> Array:

@@ -10,12 +10,13 @@ import pandas as pd
 import scipy.linalg
 
 from jaxblock.classical.breakdown import latent_groups
-from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_components
+from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.classical.form_covariance import read_cumulants
 from jaxblock.classical.minque import prior_values
 from jaxblock.classical.quadratic_forms import on_host
 from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.likelihood.backends.choice import decomposed
 from jaxblock.likelihood.identifiability import PROBES, linear_gram
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
@@ -184,7 +185,7 @@ def diagnose(
     if point[-1] == 0:
         raise JaxblockError("The residual variance is zero, where GLS is not defined. Give a positive one.")
     least_squares, names = LeastSquares.build(model.fixed.effects, model.row_weights), list(model.covariance.parameters)
-    contrasts, pairs = Contrasts(reduced_for(model, least_squares)), _not_commuting(model, least_squares)
+    contrasts, pairs = Contrasts(decomposed(model, least_squares)), _not_commuting(model, least_squares)
     is_gls = all(first != FIXED for first, _ in pairs)
     return Diagnosis(
         pd.Series(_estimable(model, least_squares), names, name="estimable"),

@@ -1,22 +1,15 @@
 """The error contrasts of a design, as the methods that equate sums of squares to their expectations read them."""
 
-import weakref
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.decomposition import Spectral, reduce
+from jaxblock.likelihood.backends.choice import spectral_form
+from jaxblock.likelihood.backends.decomposition import Spectral
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, pytree
 from jaxblock.linalg.effects import Effect, spans
-from jaxblock.linalg.least_squares import LeastSquares
-from jaxblock.memory import require_memory
-
-# A check and the estimate that follows it would each decompose a large trial.
-_REDUCED: weakref.WeakKeyDictionary[LeastSquares, Spectral] = weakref.WeakKeyDictionary()
 
 
 def require_components(model: MixedModel, method: str) -> None:
@@ -31,14 +24,6 @@ def require_free_components(model: MixedModel, method: str) -> None:
     require_components(model, f"The {method} method")
     if model.held is not None:
         raise JaxblockError(f'The {method} method cannot hold a variance. Leave out hold=, or use method="reml".')
-
-
-def reduced_for(model: MixedModel, least_squares: LeastSquares) -> Spectral:
-    """The contrasts of a model that has not been reduced yet, if they fit in memory."""
-    terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
-    size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
-    require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use method="reml" or "minque".')
-    return reduce(least_squares, terms, model.weights is not None, model.free, dense=False)
 
 
 def level_sizes(effect: Effect, weights: Array) -> Array:
@@ -63,15 +48,7 @@ class Contrasts:
 
     @classmethod
     def of(cls, model: MixedModel, backend: Backend) -> "Contrasts":
-        if isinstance(backend, Spectral):
-            return cls(backend)
-        least_squares = backend.least_squares
-        if namespace(model, backend) is jnp:
-            return cls(reduced_for(model, least_squares))
-        if least_squares not in _REDUCED:
-            # A copy, since a value that held its own key would never be freed.
-            _REDUCED[least_squares] = reduced_for(model, replace(least_squares))
-        return cls(_REDUCED[least_squares])
+        return cls(spectral_form(model, backend))
 
     @property
     def used(self) -> Array:
@@ -120,7 +97,7 @@ class Contrasts:
 def with_intra_block_error(model: MixedModel, method: str) -> Contrasts:
     """The contrasts of a design on the host, for a method that starts from the intra-block mean square."""
     require_free_components(model, method)
-    contrasts = Contrasts.of(model, model.prepare())
+    contrasts = Contrasts.of(model, model.backend())
     if contrasts.error_df < 1:
         raise JaxblockError(
             f"The {method} method needs an intra-block error, and the fixed and random terms together leave it no "

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.classical.trial import Trial, sizes
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.linalg.arrays import by_row, rank_tolerance
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.results.comparisons import Differences
-from jaxblock.results.linear import ESTIMABLE, estimate_table, t_quantile
+from jaxblock.results.linear import estimate_table, t_quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class Estimates:
 
     def combinations(self, weights: np.ndarray) -> pd.DataFrame:
         variances = self.uncertainty.map(lambda each: (weights @ each * weights).sum(-1))
-        estimable = np.abs(weights @ self.unknown).max(1, initial=0) <= ESTIMABLE * np.abs(weights).max(1)
+        sizes = np.abs(weights).max(1, keepdims=True)
+        estimable = is_estimable(weights @ self.unknown / np.where(sizes > 0, sizes, 1))
         return estimate_table(weights @ self.values, variances, estimable)
 
     def pairs(self) -> pd.DataFrame:
@@ -38,7 +40,7 @@ class Estimates:
         )
         estimable = np.ones(len(first), bool)
         for marks in self.unknown.T:
-            estimable &= np.abs(marks[first] - marks[second]) <= ESTIMABLE
+            estimable &= is_estimable((marks[first] - marks[second])[:, None])
         return estimate_table(self.values[first] - self.values[second], variances, estimable)
 
     def differences(self, levels: pd.Index, level: float) -> Differences:

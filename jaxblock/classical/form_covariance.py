@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxblock.classical.quadratic_forms import Equations, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.model import MixedModel, as_parameters
+from jaxblock.likelihood.arguments import as_parameters
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
 from jaxblock.linalg.effects import times
 from jaxblock.memory import require_memory

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.classical.error_contrasts import Contrasts, reduced_for, require_components
+from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.classical.quadratic_forms import Equations, basis, compiled_estimate, eliminating, on_host
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.likelihood.backends.choice import decomposed
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, rank_tolerance, standard_numerics
@@ -58,7 +59,7 @@ def regression_by_line(model: MixedModel, contrasts: Contrasts) -> Equations:
     *factors, covariates = least_squares.effects
     if covariates.values is None:
         return fitting_constants(model, contrasts)
-    plain = Contrasts(reduced_for(model, LeastSquares.build(factors, least_squares.weights)))
+    plain = Contrasts(decomposed(model, LeastSquares.build(factors, least_squares.weights)))
     columns = covariates.times(np.eye(covariates.size))
     lengths = np.sqrt(least_squares.weights @ plain.reduced.least_squares.residuals(columns) ** 2)
     active = least_squares.active[-covariates.size :]
@@ -127,7 +128,7 @@ def _estimate(build: Build, method: str, model: MixedModel, backend: Backend, y:
 
 def _check(build: Build, method: str, model: MixedModel) -> None:
     model = on_host(model, method)
-    require_solvable(model, build(model, Contrasts.of(model, model.prepare())), method)
+    require_solvable(model, build(model, Contrasts.of(model, model.backend())), method)
 
 
 def henderson1(model: MixedModel, backend: Backend, y: Array) -> jax.Array:

@@ -2,7 +2,7 @@
 
 The estimators are pure functions of `(model, backend, y)`. Each returns untruncated variances in term order, with the
 residual last, and NaN where it does not apply. They map over responses, and over designs that are reduced on the device
-by `model.keeping(mask).prepare()`:
+by `model.keeping(mask).backend()`:
 
     yates.yates
     cunningham_henderson.cunningham_henderson    `negative=False` solves again with negative variances at zero
@@ -23,8 +23,9 @@ import numpy as np
 from jaxblock.classical import cunningham_henderson, henderson, minque, shah, yates
 from jaxblock.classical.error_contrasts import require_free_components
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.arguments import as_response
 from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel, as_response
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, standard_numerics
 from jaxblock.results.analysis import Analysis, Setting
 from jaxblock.solvers.problem import iteration_limit
@@ -51,7 +52,7 @@ def check(method: str, model: MixedModel) -> None:
     """Refuses what can be seen to be unsuitable. A design on the device shows only its structure."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("classical method", method, METHODS)
-    if model.prepared is not None and namespace(model) is np:
+    if model.cache is not None and namespace(model) is np:
         METHODS[method].check(model)
     elif method in ("yates", "cunningham-henderson", "shah"):  # the others check the structure as they are traced
         require_free_components(model, method)
@@ -70,7 +71,7 @@ def _truncated(estimates: Array, negative: bool) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @standard_numerics
 def _estimate(model: MixedModel, y: Array, method: str, negative: bool) -> Array:
-    return variances(method, model, model.prepare(), y, negative)
+    return variances(method, model, model.backend(), y, negative)
 
 
 def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) -> jax.Array:
@@ -111,13 +112,13 @@ def analyse(method: str, setting: Setting) -> Analysis:
     y = np.nan_to_num(setting.specification.y)
     with setting.placement.scope(), jax.default_matmul_precision("highest"):
         if method == "cunningham-henderson":
-            found, steps = _solve_equations(model, model.prepare(), y, negative)
+            found, steps = _solve_equations(model, model.backend(), y, negative)
         elif setting.options.started:
             found = _truncated(
-                minque.minque(model, model.prepare(), y, setting.problem.start * setting.units), negative
+                minque.minque(model, model.backend(), y, setting.problem.start * setting.units), negative
             )
         else:
-            found = variances(method, model, model.prepare(), y, negative)
+            found = variances(method, model, model.backend(), y, negative)
     params = np.asarray(found, float)
     if not (np.isfinite(params).all() and params[-1] > 0):
         outcome = "no positive residual variance" if np.isfinite(params).all() else "no solution"

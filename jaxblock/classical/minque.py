@@ -12,8 +12,9 @@ from jaxblock.classical.error_contrasts import Contrasts, level_sizes
 from jaxblock.classical.quadratic_forms import Equations, held_values, solve_for
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood import derivatives
+from jaxblock.likelihood.arguments import as_parameters
 from jaxblock.likelihood.backends.interface import Backend, Status
-from jaxblock.likelihood.model import MixedModel, as_parameters
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, by_row, namespace, standard_numerics
 
 
@@ -36,7 +37,7 @@ def _equal_shares(model: MixedModel) -> Array:
     for term in covariance.terms:
         sizes = level_sizes(term.effect, weights).reshape(term.effect.levels, -1)
         sizes = (sizes if term.kinship is None else by_row(term.kinship.diagonal(), sizes)).sum(0)
-        sizes = sizes if len(term.structure.parameters) == len(sizes) else sizes.sum(keepdims=True)
+        sizes = sizes if len(term.parameters) == len(sizes) else sizes.sum(keepdims=True)
         shares.append((weights > 0).sum() / xp.where(sizes > 0, sizes, 1) / len(sizes))
     return xp.concatenate([*shares, xp.ones(len(covariance.residual.parameters))])
 
@@ -66,7 +67,7 @@ def minque(model: MixedModel, backend: Backend, y: Array, prior: Array | None = 
 @standard_numerics
 def _minque(backend: Backend, y: Array, prior: Array, held: Array) -> jax.Array:
     density, response = backend.density, backend.response(y)
-    expansion = derivatives.expand(density, response.data, density.values, prior / prior[-1], True, True)
+    expansion = derivatives.expand(density, response.data, prior / prior[-1], True, True, constant=False)
     assert expansion.log_det_hessian is not None
     estimates = solve_for(-expansion.log_det_hessian, -expansion.quadratic_gradient * response.scale, held)
     return jnp.where(

@@ -15,7 +15,8 @@ from jaxblock.classical.form_covariance import estimate_covariance, plot_contras
 from jaxblock.classical.minque import minque_equations, prior_values
 from jaxblock.classical.quadratic_forms import compiled_estimate, host_response, on_host
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.model import MixedModel, as_response
+from jaxblock.likelihood.arguments import as_response
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
 from jaxblock.memory import require_memory
 
@@ -51,7 +52,7 @@ class MomentEstimator:
             raise JaxblockError(f'The {method} method has no prior. Leave out prior=, or use method="minque".')
         self.method, self._model = method, on_host(design, f"The {method} method")
         self._names = pd.Index(self._model.covariance.parameters)
-        contrasts = Contrasts.of(self._model, self._model.prepare())
+        contrasts = Contrasts.of(self._model, self._model.backend())
         if method in _ANALYSES:
             self._equations = _ANALYSES[method](self._model, contrasts)
             henderson.require_solvable(self._model, self._equations, f"The {method} method")

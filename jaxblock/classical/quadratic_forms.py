@@ -15,7 +15,8 @@ import scipy.linalg
 
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.model import MixedModel, as_response, check_design
+from jaxblock.likelihood.arguments import as_response, check_design
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance, standard_numerics
 from jaxblock.model import planning
 
@@ -24,7 +25,7 @@ def on_host(design: MixedModel, method: str) -> MixedModel:
     """One design in NumPy and float64, with its backend."""
     check_design(design)
     require_components(design, method)
-    if design.prepared is not None and namespace(design) is np:
+    if design.cache is not None and namespace(design) is np:
         return design
     if design.present.ndim != 1 or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(design)):
         raise JaxblockError(f"{method} needs one design whose arrays are known, not a batch or a traced one.")
@@ -32,7 +33,7 @@ def on_host(design: MixedModel, method: str) -> MixedModel:
     def widened(leaf: Array) -> np.ndarray:
         return np.asarray(leaf, float if leaf.dtype.kind == "f" else None)
 
-    return planning.prepared(jax.tree.map(widened, replace(design, prepared=None)), reused=False)
+    return planning.prepared(jax.tree.map(widened, replace(design, cache=None)), reused=False)
 
 
 def host_response(model: MixedModel, y: Any) -> np.ndarray:

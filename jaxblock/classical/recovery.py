@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.batching.placement import place
-from jaxblock.classical import methods, shah, shah_variance
+from jaxblock.classical import methods, recovery_summary, shah, shah_variance
 from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.estimates import Estimates, inter_block_estimates, least_squares_estimates, regression
 from jaxblock.classical.intra_block import analyses_of_variance
 from jaxblock.classical.patterson_thompson import stratum_variances
 from jaxblock.classical.recognition import DesignClass, describe
-from jaxblock.classical.recovery_summary import sections
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.model import planning
@@ -24,7 +22,8 @@ from jaxblock.results.comparisons import Differences, _weights
 from jaxblock.results.fit import Fit
 from jaxblock.results.linear import check_level, t_quantile, t_tail, with_limits
 from jaxblock.results.means import adjusted_means
-from jaxblock.results.summary import as_html, as_text
+from jaxblock.results.summary import Section, as_html, as_text
+from jaxblock.runtime.placement import place
 
 ANALYSES = ("intra", "inter", "combined")
 ON_TOTALS = "rests on block totals alone"
@@ -243,11 +242,32 @@ class Recovery:
         labelled = {name: table.reset_index(allow_duplicates=True) for name, table in tables.items()}
         return labelled | {name: self._means(name) for name in ANALYSES}
 
+    def _sections(self) -> list[Section]:
+        trial, means = self._trial, self.means
+        tables = {
+            "Intra-block analysis of variance": self.anova,
+            "With treatments fitted first": self.anova_blocks,
+            "Variances": self.variances.to_frame("estimate"),
+            "Weights": self.weights,
+            "Strata": self.strata,
+            "Shah's estimates of rho": self.roots,
+            "Treatment means": means.head(recovery_summary.MOST_TREATMENTS),
+            "Standard errors of differences": self.errors.query("pairs > 0"),
+        }
+        found: list[Section] = [recovery_summary.heading(trial, self._analysis, self.design, self.efficiency_factor)]
+        if not trial.evaluation.connected:
+            confounded = bool(self.pairs()["estimate"].isna().any())
+            found.append(recovery_summary.disconnection(self.connected_sets, len(self.lost_contrasts), confounded))
+        found += [(title, table.rename_axis(None)) for title, table in tables.items() if table is not None]
+        informed = self.efficiency_factor > 1 - 1e-9 or means["inter"].notna().all()
+        pooled = self.roots is not None and len(self.roots) > 1
+        return [*found, recovery_summary.notes(trial, self.design, self.gain, self.variances, informed, pooled)]
+
     def __repr__(self) -> str:
-        return as_text(sections(self))
+        return as_text(self._sections())
 
     def _repr_html_(self) -> str:
-        return as_html(sections(self))
+        return as_html(self._sections())
 
 
 def recover(
@@ -287,7 +307,7 @@ def recover(
             raise JaxblockError("Shah's ρ* is truncated and has an exact variance. Leave out negative= and ddf=.")
         shah_variance.require_connected(trial)
     specification = trial.specification()
-    model = planning.prepared(specification.model, negative=negative, reused=False)
+    model = planning.prepared(specification.model, reused=False)
     if regression([trial.treatments, *trial.blocks, *trial.slopes]).df < 1:
         raise JaxblockError(
             "Treatments and blocks leave no degrees of freedom for intra-block error, so there is no intra-block "

@@ -1,15 +1,12 @@
-"""Covariance structures: JAX functions from named, bounded parameters to a matrix."""
+"""What every covariance structure offers. Random terms and residuals are made of the same ones."""
 
-import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
-
-import jax.numpy as jnp
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.linalg.arrays import Array
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector
 
 # The power of the response's variance in whose units a parameter of each kind is measured.
 POWERS = {"variance": 1.0, "deviation": 0.5, "loading": 0.5, "plain": 0.0}
@@ -46,135 +43,92 @@ class Parameter:
 VARIANCE = Parameter(kind="variance")
 
 
-class Structure:
-    """A covariance matrix as a JAX function of named parameters. Its derivatives come from autodiff.
+class Reported(NamedTuple):
+    """A quantity that users see."""
 
-    `function` takes a dict of scalars, named as in `parameters`, and returns a symmetric positive semidefinite matrix:
-    among the columns of a term such as `(0 + env | gen)`, among the levels of a term `(1 | g)`, or, as `residual=`,
-    among the rows of the table. `labels` names its rows for the first two; without it they are in sorted order.
+    name: str
+    value: Scalar
+    is_variance: bool
+
+
+class Tridiagonal(NamedTuple):
+    """A sparse precision matrix."""
+
+    diagonal: Annotated[Array, "size"]
+    beside: Annotated[Array, "size - 1"]
+    log_det: Scalar  # of the covariance, which is its inverse
+
+
+class BaseStructure:
+    """A covariance matrix as a function of a vector of `values`, one for each of its `parameters`.
+
+    A subclass is a pytree. It defines `parameters` and `matrix`, and may add the quicker forms below them.
     """
 
-    def __init__(
-        self,
-        function: Callable[[Mapping[str, Array]], Array],
-        parameters: Mapping[str, Parameter],
-        labels: Sequence[Hashable] | None = None,
-    ) -> None:
-        if not parameters or not all(isinstance(each, Parameter) for each in parameters.values()):
-            raise JaxblockError('A Structure needs parameters such as {"variance": jb.Parameter(kind="variance")}.')
-        self.function = function
-        self.parameters = dict(parameters)
-        self.labels = None if labels is None else tuple(labels)
-        self._columns: dict[str, int] = {}  # the column in whose units a parameter is, where that is known
+    linear: ClassVar[bool] = False  # the matrix is linear in the parameters
+    equivariant: ClassVar[bool] = True  # scaling the response scales each parameter by the power of its kind
+    is_correlation: ClassVar[bool] = False  # it has no scale of its own, so a variance must multiply it
+    has_precision: ClassVar[bool] = False  # it gives `precision`, `eigen` and `times`
 
-    # Whether scaling the response scales each parameter by the power of its kind; whether the matrix is linear in them.
-    _scales = _linear = False
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        raise NotImplementedError
 
-    def _matrix(self, values: Array) -> Array:
-        return jnp.asarray(self.function(dict(zip(self.parameters, values, strict=True))), values.dtype)
+    def matrix(self, values: Vector) -> Matrix:
+        raise NotImplementedError
 
-    def _name(self, term: str, parameter: str) -> str:
-        return f"{term}[{parameter}]"
+    def entries(self, values: Vector, rows: Array, columns: Array) -> Array:
+        """The entries of the matrix at these indices, which broadcast against each other."""
+        return self.matrix(values)[rows, columns]
 
-    def _derived(self, values: Array) -> dict[str, Array]:
-        """Further quantities to report."""
-        return {}
+    @property
+    def known(self) -> Matrix | None:
+        """The matrix, if it depends on no parameter."""
+        return None
 
-    def _hidden(self, parameter: str) -> bool:
-        return False
+    @property
+    def factors(self) -> tuple["BaseStructure", ...]:
+        """The structures whose Kronecker product this is."""
+        return (self,)
 
+    def precision(self, values: Vector, used: Vector) -> Tridiagonal:
+        """The inverse of the matrix among its first rows, those that are `used`. It is the identity elsewhere."""
+        raise NotImplementedError
 
-class _Variance(Structure):
-    _scales = _linear = True
+    def eigen(self, values: Vector, used: Vector) -> tuple[Vector, Matrix]:
+        """Eigenvalues and eigenvectors of the inverse of `precision`. Both can be differentiated at any values."""
+        raise NotImplementedError
 
-    def _name(self, term: str, parameter: str) -> str:
-        return term
+    def times(self, values: Vector, vectors: Array) -> Array:
+        """The matrix among its first rows, times `vectors` of shape (rows, ...)."""
+        raise NotImplementedError
 
+    def name(self, owner: str, parameter: str) -> str:
+        """What users call a parameter. `owner` is a term, or "residual"."""
+        return f"{owner}[{parameter}]"
 
-class _Diagonal(Structure):
-    _scales = _linear = True
+    def report(self, owner: str, values: Vector) -> Iterator[Reported]:
+        for (name, parameter), value in zip(self.parameters.items(), values, strict=True):
+            if parameter.kind == "deviation":
+                yield Reported(self.name(owner, name), value**2, True)
+            else:
+                yield Reported(self.name(owner, name), value, parameter.kind == "variance")
 
+    def column_of(self, parameter: str) -> int | None:
+        """The column of a term in whose units a parameter is measured, where that is known."""
+        return None
 
-class _Unstructured(Structure):
-    _scales = True
+    # A structure may hold a term's columns in another basis than the user's. See `Unstructured`.
 
-    def _name(self, term: str, parameter: str) -> str:
-        return (
-            f"{parameter[:3]}({term}){parameter[3:]}" if parameter[:4] in ("cor[", "dir[") else f"{term}[{parameter}]"
-        )
+    @property
+    def to_user(self) -> Matrix | None:
+        """The matrix that turns effects of the term's columns into effects of the user's columns."""
+        return None
 
-    def _derived(self, values: Array) -> dict[str, Array]:
-        labels = [name for name, each in self.parameters.items() if each.kind == "deviation"]
-        named = dict(zip(self.parameters, values, strict=True))
-        rows = _directions(named, labels) * jnp.where(values[: len(labels)] < 0, -1, 1)[:, None]
-        pairs = [(i, j) for j in range(len(labels)) for i in range(j)]
-        return {f"cor[{labels[i]},{labels[j]}]": rows[i] @ rows[j] for i, j in pairs}
+    def rebased(self, standardised: bool) -> Self:
+        """The same structure, with parameters that describe the standardised columns, or the user's."""
+        return self
 
-    def _hidden(self, parameter: str) -> bool:
-        return self.parameters[parameter].kind == "plain"
-
-
-class _FactorAnalytic(Structure):
-    _scales = True
-
-
-SINGLE_VARIANCE: Structure = _Variance(lambda values: values["variance"][None, None], {"variance": VARIANCE})
-
-
-# The factories are cached so that equal structures are one object, which is what lets JAX reuse a compiled program.
-@functools.cache
-def diagonal(labels: tuple[str, ...]) -> Structure:
-    """A variance for each column, and no correlation."""
-    structure = _Diagonal(
-        lambda values: jnp.diag(jnp.stack([values[label] for label in labels])), dict.fromkeys(labels, VARIANCE)
-    )
-    return _in_columns(structure, [[label] for label in labels])
-
-
-def _in_columns(structure: Structure, names: Sequence[Sequence[str]]) -> Structure:
-    structure._columns = {name: column for column, row in enumerate(names) for name in row}
-    return structure
-
-
-def _directions(values: Mapping[str, Array], labels: Sequence[str]) -> Array:
-    """Unit rows of a lower-triangular root of a correlation matrix, by stereographic projection."""
-    size = len(labels)
-    zero = jnp.zeros_like(values[labels[0]])
-    free = jnp.stack([values[f"dir[{i},{j}]"] if j < i else zero for i in range(size) for j in range(size)])
-    free = free.reshape(size, size)
-    lengths = (free**2).sum(1, keepdims=True)
-    return (2 * free + (1 - lengths) * jnp.eye(size, dtype=free.dtype)) / (1 + lengths)
-
-
-@functools.cache
-def unstructured(labels: tuple[str, ...]) -> Structure:
-    """Any covariance matrix. No parameter is bounded, so a singular matrix is an ordinary point of the search."""
-
-    def matrix(values: Mapping[str, Array]) -> Array:
-        root = jnp.stack([values[label] for label in labels])[:, None] * _directions(values, labels)
-        return root @ root.T
-
-    parameters = dict.fromkeys(labels, Parameter(kind="deviation"))
-    parameters |= {f"dir[{i},{j}]": Parameter(0.1 / (1 + j)) for i in range(len(labels)) for j in range(i)}
-    return _in_columns(_Unstructured(matrix, parameters), [[label] for label in labels])
-
-
-@functools.cache
-def factor_analytic(labels: tuple[str, ...], factors: int) -> Structure:
-    """ΛΛ' + Ψ, with Λ zero above its diagonal so that it cannot rotate."""
-    names = [[f"loading{k + 1},{label}" for k in range(factors)] for label in labels]
-
-    def matrix(values: Mapping[str, Array]) -> Array:
-        specific = jnp.stack([values[f"specific,{label}"] for label in labels])
-        zero = jnp.zeros_like(specific[0])
-        loadings = jnp.stack([values.get(name, zero) for row in names for name in row]).reshape(len(labels), factors)
-        return loadings @ loadings.T + jnp.diag(specific)
-
-    parameters = {f"specific,{label}": Parameter(0.5, kind="variance") for label in labels}
-    for k in range(factors):
-        for i in range(k, len(labels)):
-            # Later factors start as distinct contrasts: equal columns would be a saddle point.
-            start = 0.7 if k == 0 else 0.3 * math.cos(1.7 * k * (i - k))
-            parameters[names[i][k]] = Parameter(start, kind="loading")
-    columns = [[f"specific,{label}", *row] for label, row in zip(labels, names, strict=True)]
-    return _in_columns(_FactorAnalytic(matrix, parameters), columns)
+    def converted(self, values: Vector, standardised: bool) -> Vector:
+        """These values as parameters of `rebased(standardised)`."""
+        return values

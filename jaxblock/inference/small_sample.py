@@ -5,12 +5,12 @@ of θ̂. Their sums over Wᵢⱼ are then plain sums over those columns. All of 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxblock.likelihood.derivatives import linearised
+from jaxblock.likelihood.backends.interface import Estimator
 from jaxblock.linalg.arrays import Array, map_in_batches, namespace, rank_tolerance
 
 
@@ -31,30 +31,29 @@ def covariance_root(information: Array, free: Array) -> Array:
     xp = namespace(information, free)
     free = free & (information.diagonal() > 0)
     units = free / xp.sqrt(xp.where(free, information.diagonal(), 1))
-    roots, vectors = xp.linalg.eigh(xp.where(free[:, None] & free, information, 0) * units * units[:, None])
-    informative = roots > rank_tolerance(roots)
-    return units[:, None] * vectors * informative / xp.sqrt(xp.where(informative, roots, 1))
+    scaled = xp.where(free[:, None] & free, information, 0) * units * units[:, None]
+    eigenvalues, vectors = xp.linalg.eigh(scaled)
+    informative = eigenvalues > rank_tolerance(eigenvalues)
+    return units[:, None] * vectors * informative / xp.sqrt(xp.where(informative, eigenvalues, 1))
 
 
-def uncertainty(
-    covariance_at: Callable[[Any], Array],
-    values_at: Callable[[Array], Any],
-    params: Array,
-    root: Array,
-    adjust: bool,
-    size: int,
-) -> Uncertainty:
-    """Φ_A = Φ - Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ with V linearised, which is their Φ + 2Λ without the term that depends on how V is
-    parametrised. One evaluation of `covariance_at` holds `size` elements."""
-    line = linearised(values_at, params)
+def uncertainty(estimator: Estimator, params: Array, root: Array, adjust: bool) -> Uncertainty:
+    """Φ_A = Φ - Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ with V linearised.
+
+    That is Kenward and Roger's Φ + 2Λ, without the term that depends on how V is parametrised.
+    """
+
+    def covariance_at(point: Array) -> Array:
+        return estimator.covariance(estimator.linearised(params, point))
 
     def along(direction: Array) -> tuple[Array, Array]:
         def slope(point: Array) -> Array:
-            return jax.jvp(lambda x: covariance_at(line(x)), (point,), (direction,))[1]
+            return jax.jvp(covariance_at, (point,), (direction,))[1]
 
-        return jax.jvp(slope, (params,), (direction,)) if adjust else (slope(params), 0 * params[:1, None])
+        return jax.jvp(slope, (params,), (direction,)) if adjust else (slope(params), 0 * params[0])
 
-    covariance, (slopes, curvatures) = covariance_at(values_at(params)), map_in_batches(along, root.T, 4 * size)
+    covariance = estimator.covariance(estimator.values(params))
+    slopes, curvatures = map_in_batches(along, root.T, 4 * estimator.evaluation_size)
     return Uncertainty(covariance, covariance - curvatures.sum(0), slopes)
 
 
@@ -81,13 +80,24 @@ def kenward_roger_scaling(order: int | Array, traces_squared: Array, squares_tra
     return xp.where(exact, 1, xp.where(valid, scale, np.nan)), xp.where(exact, exact_df, xp.where(valid, df, np.nan))
 
 
-def kenward_roger_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, Array]:
-    """F and its denominator degrees of freedom for the hypothesis that independent `estimates` are all zero."""
-    xp = namespace(estimates, matrices)
-    relative = xp.linalg.inv(matrices.covariance) @ matrices.slopes
-    traces_squared = (xp.trace(relative, axis1=-2, axis2=-1) ** 2).sum()
-    scale, df = kenward_roger_scaling(len(estimates), traces_squared, (relative * relative.mT).sum())
-    return scale * (estimates @ xp.linalg.solve(matrices.adjusted, estimates)) / len(estimates), df
+def kenward_roger_test(estimates: Array, found: Uncertainty, order: int | Array | None = None) -> tuple[Array, Array]:
+    """F and its denominator degrees of freedom, for the hypothesis that the functions are all zero.
+
+    `estimates` is (m,), or (sets, m). The functions are linearly independent, and if `found` holds diagonals they are
+    uncorrelated too. `order` counts those that are tested, if the others are zero and have no slope.
+    """
+    xp = namespace(estimates, found)
+    order = estimates.shape[-1] if order is None else order
+    if found.covariance.ndim == 1:
+        relative = found.slopes / found.covariance
+        traces, squares_traced = relative.sum(-1), (relative**2).sum()
+        wald = (estimates**2 / found.adjusted).sum(-1)
+    else:
+        relative = xp.linalg.inv(found.covariance) @ found.slopes
+        traces, squares_traced = xp.trace(relative, axis1=-2, axis2=-1), (relative * relative.mT).sum()
+        wald = (estimates.T * xp.linalg.solve(found.adjusted, estimates.T)).sum(0)
+    scale, df = kenward_roger_scaling(order, (traces**2).sum(), squares_traced)
+    return scale * wald / order, df
 
 
 def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, Array]:
@@ -95,6 +105,6 @@ def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, 
     xp, order = namespace(estimates, matrices), len(estimates)
     variances, vectors = xp.linalg.eigh(matrices.covariance)
     dfs = degrees_of_freedom(matrices.map(lambda each: (vectors * (each @ vectors)).sum(-2)))
-    excess = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()
-    df = xp.where(excess > 0, 2 + 2 * order / xp.where(excess > 0, excess, 1), np.inf)
+    beyond_order = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()  # E(Σ t²) less the number of terms
+    df = xp.where(beyond_order > 0, 2 + 2 * order / xp.where(beyond_order > 0, beyond_order, 1), np.inf)
     return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())

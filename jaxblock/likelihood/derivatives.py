@@ -1,4 +1,4 @@
-"""The log-likelihood of a `Density`, and its derivatives by autodiff.
+"""The gradient of the log-likelihood and its information matrices, by autodiff.
 
 Write -2ℓ = L + Q + constant, with L the log-determinant and Q = y'Py. Where V is linear in θ,
 L'' = -tr(PVᵢPVⱼ) and Q'' = 2 y'PVᵢPVⱼPy. So the expected information is -L''/2 (equations 19 to 21), the average
@@ -6,119 +6,150 @@ information is Q''/4, and the observed one is (L'' + Q'')/2. Any other V is line
 itself is added to the observed information alone.
 """
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.backends.equations import Equations
-from jaxblock.likelihood.backends.interface import Density
-from jaxblock.linalg.arrays import Array, map_in_batches
+from jaxblock.errors import unknown_name
+from jaxblock.likelihood.arguments import as_parameters, as_response
+from jaxblock.likelihood.backends.interface import Backend, Density, Quadratic
+from jaxblock.likelihood.differentiation import differentiable
+from jaxblock.likelihood.loglik import log_det_and_factor, working_response
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector
+from jaxblock.linalg.autodiff import second_order
 
-LOG_TWO_PI = math.log(2 * math.pi)
+KINDS = ("expected", "observed", "average")
 
 
 class Expansion(NamedTuple):
     """L and Q at a point, with their gradients and, for linearised V, their Hessians."""
 
-    log_det: Array
-    log_det_gradient: Array
-    log_det_hessian: Array | None
-    quadratic: Array
-    quadratic_gradient: Array
-    quadratic_hessian: Array
-    bend: Array | float  # what the second derivatives of V add to the Hessian of L + Q
-
-
-def dimension(density: Density, restricted: bool) -> Array:
-    return density.df if restricted else density.count
-
-
-def log_det_and_factor(density: Density, values: Any, restricted: bool) -> tuple[Array, Any]:
-    """ML differs from REML in the log-determinant alone, so the factor is always the restricted one."""
-    log_det, factor = density.factorise(values, True)
-    return log_det if restricted else density.factorise(values, False)[0], jax.lax.stop_gradient(factor)
-
-
-def loglik(density: Density, data: Any, params: Array, restricted: bool) -> Array:
-    """Equation (13), or (4) with the fixed effects at their GLS estimates."""
-    values = density.values(params)
-    log_det, factor = log_det_and_factor(density, values, restricted)
-    return -(log_det + density.quadratic(values, factor, data) + dimension(density, restricted) * LOG_TWO_PI) / 2
-
-
-def linearised(values_at: Callable[[Array], Any], point: Array) -> Callable[[Array], Any]:
-    def line(other: Array) -> Any:
-        return jax.tree.map(jnp.add, *jax.jvp(values_at, (point,), (other - point,)))
-
-    return line
-
-
-def second_order(function: Callable[[Array], tuple[Array, Any]], point: Array, size: int) -> tuple[Any, Array, Array]:
-    """((value, extra), gradient, Hessian) of a function that returns (value, extra). One direction holds `size`."""
-    (value, gradient), along = jax.linearize(jax.value_and_grad(function, has_aux=True), point)
-    return value, gradient, map_in_batches(lambda unit: along(unit)[1], jnp.eye(len(point), dtype=point.dtype), size)
+    log_det: Scalar
+    log_det_gradient: Vector
+    log_det_hessian: Matrix | None
+    quadratic: Scalar
+    quadratic_gradient: Vector
+    quadratic_hessian: Matrix
+    curvature: Matrix | float  # what the second derivatives of V add to the Hessian of L + Q
 
 
 def expand(
-    density: Density, data: Any, values_at: Callable[[Array], Any], point: Array, restricted: bool, exact: bool
+    density: Density,
+    data: Any,
+    point: Vector,
+    restricted: bool,
+    exact: bool,
+    to_params: Callable[[Vector], Params] = lambda point: point,
+    constant: bool = True,
 ) -> Expansion:
-    """Only if `exact` is L'' found, which costs about two more evaluations for each parameter."""
-    line, size = values_at if density.linear else linearised(values_at, point), density.evaluation_size
-    hessian: Array | None = None
-    bend: Array | float = 0.0
+    """Derivatives in `point`, of which the parameters are a linear function.
 
-    def log_det_of(values: Any) -> tuple[Array, Any]:
+    Only if `exact` is L'' found, which costs about two more evaluations for each parameter. A `constant` expansion is
+    quicker, and must not be differentiated again.
+    """
+    size = density.evaluation_size
+
+    def values_at(other: Vector) -> Any:
+        return density.values(to_params(other))
+
+    def linearised_at(other: Vector) -> Any:
+        return density.linearised(to_params(point), to_params(other))
+
+    def log_det_of(values: Any) -> tuple[Scalar, Any]:
         return log_det_and_factor(density, values, restricted)
 
+    hessian = None
     if exact:
-        (log_det, factor), gradient, hessian = second_order(lambda x: log_det_of(line(x)), point, 4 * size)
+        (log_det, factor), gradient, hessian = second_order(lambda x: log_det_of(linearised_at(x)), point, 4 * size)
     if not (exact and density.linear):
         values, pull_back = jax.vjp(values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
-    if isinstance(density, Equations):
-        quadratic, derivatives, quadratic_slope = _by_working_variates(density, data, values_at, point, factor)
-    else:
-        (quadratic, _), *derivatives = second_order(
-            lambda x: (density.quadratic(line(x), factor, data), ()), point, size // 8
+    quadratic = density.expand_quadratic(values_at, point, factor, data) if constant else None
+    if quadratic is None:
+        quadratic = _expand_quadratic(density, linearised_at, point, factor, data)
+    parts = Expansion(log_det, gradient, hessian, *quadratic[:3], 0.0)
+    if density.linear:
+        return parts
+    if exact and not density.linear_in_values:
+        return parts._replace(
+            curvature=_hessian(density, data, values_at, point, restricted) - hessian - quadratic.hessian
         )
-    if not density.linear:
-        slope = jax.tree.map(jnp.add, slope, quadratic_slope)
+    slope = jax.tree.map(jnp.add, slope, quadratic.slope or jax.grad(density.quadratic)(values, factor, data))
 
-        def tangent_plane(x: Array) -> tuple[Array, tuple[()]]:
-            return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slope, values_at(x)))), ()
+    def tangent_plane(other: Vector) -> tuple[Scalar, tuple[()]]:
+        products = jax.tree.map(jnp.vdot, slope, values_at(other))
+        return sum(jax.tree.leaves(products)), ()
 
-        bend = second_order(tangent_plane, point, size // 2)[2]
-    return Expansion(log_det, gradient, hessian, quadratic, derivatives[0], derivatives[1], bend)
-
-
-def _by_working_variates(
-    operator: Equations, y: Array, values_at: Callable[[Array], Any], point: Array, factor: Any
-) -> tuple[Array, list[Array], Any]:
-    """Q, its two derivatives, and its gradient in the values, from the Jacobian of V(θ) Py with Py held constant.
-
-    Differentiating `quadratic` twice gives the same, but applies P five times where this applies it twice.
-    """
-    values = values_at(point)
-    projected = operator.project(values, factor, y)
-
-    def variate(unit: Array) -> tuple[Array, Array]:
-        change = jax.jvp(lambda x: operator.times(values_at(x), projected), (point,), (unit,))[1]
-        return change, operator.project(values, factor, change)
-
-    units = jnp.eye(len(point), dtype=point.dtype)
-    variates, images = map_in_batches(variate, units, operator.evaluation_size // 8)
-    slope = None if operator.linear else jax.grad(lambda each: -projected @ operator.times(each, projected))(values)
-    products = variates @ images.T
-    return y @ projected, [-variates @ projected, products + products.T], slope
+    return parts._replace(curvature=second_order(tangent_plane, point, size // 2)[2])
 
 
-def information_matrices(expansion: Expansion) -> dict[str, Array]:
+def _expand_quadratic(
+    density: Density, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any
+) -> Quadratic:
+    def quadratic(other: Vector) -> tuple[Scalar, tuple[()]]:
+        return density.quadratic(values_at(other), factor, data), ()
+
+    (value, _), gradient, hessian = second_order(quadratic, point, density.evaluation_size // 8)
+    return Quadratic(value, gradient, hessian)
+
+
+def _hessian(
+    density: Density, data: Any, values_at: Callable[[Vector], Any], point: Vector, restricted: bool
+) -> Matrix:
+    """Of L + Q."""
+
+    def total(other: Vector) -> tuple[Scalar, tuple[()]]:
+        values = values_at(other)
+        log_det, factor = log_det_and_factor(density, values, restricted)
+        return log_det + density.quadratic(values, factor, data), ()
+
+    return second_order(total, point, 4 * density.evaluation_size)[2]
+
+
+def information_matrices(expansion: Expansion) -> dict[str, Matrix]:
     matrices = {"average": expansion.quadratic_hessian / 4}
     if expansion.log_det_hessian is not None:
         matrices["expected"] = -expansion.log_det_hessian / 2
-        matrices["observed"] = (expansion.log_det_hessian + expansion.quadratic_hessian + expansion.bend) / 2
+        matrices["observed"] = (expansion.log_det_hessian + expansion.quadratic_hessian + expansion.curvature) / 2
     return matrices
+
+
+def information_at(kind: str, model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Matrix:
+    response, _ = working_response(model, backend, y)
+    units = model.covariance.units(response.scale)
+    expansion = expand(backend.density, response.data, params / units, True, kind != "average", constant=False)
+    return information_matrices(expansion)[kind] / units / units[:, None]
+
+
+_INFORMATION = {kind: jax.jit(differentiable(functools.partial(information_at, kind))) for kind in KINDS}
+
+
+def information(params: Any, design: MixedModel, y: Any, kind: str = "expected") -> jax.Array:
+    """An information matrix of `reml_loglik` in `params`.
+
+    Args:
+        params: As for `reml_loglik`.
+        design: One design.
+        y: A value for each row of the design.
+        kind: "expected", "observed" or "average".
+
+    Returns:
+        A square matrix in the order of `design.parameter_names`.
+
+    Raises:
+        JaxblockError: If `kind` is unknown, and as `reml_loglik` does.
+
+    Examples:
+        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+        >>> round(float(jb.information([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])[0, 0]), 3)
+        0.64
+    """
+    if kind not in KINDS:
+        raise unknown_name("kind of information", kind, KINDS)
+    y = as_response(design, y)
+    return _INFORMATION[kind](design, as_parameters(design, params), y)

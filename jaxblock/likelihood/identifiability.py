@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.total import Covariance
 from jaxblock.likelihood.backends.equations import Equations
 from jaxblock.linalg.arrays import Array, by_row, map_in_batches
 from jaxblock.linalg.inverses import independent

@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxblock.covariance.terms import Term, TermValues
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.backends.general import General
-from jaxblock.likelihood.model import MixedModel, as_parameters, check_design
+from jaxblock.likelihood.arguments import as_floats, as_parameters, check_design
+from jaxblock.likelihood.backends.choice import coloured
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, standard_numerics
+from jaxblock.linalg.inverses import symmetric_root
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]  # (key, shape) to draws with mean 0 and variance 1
 
@@ -67,31 +69,25 @@ def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
     )
 
 
-def _root(matrices: Array) -> Array:
-    """A square root of covariance matrices, singular ones too."""
-    if matrices.shape[-1] == 1:
-        return jnp.sqrt(matrices)
-    roots, vectors = jnp.linalg.eigh(matrices)
-    return (vectors * jnp.sqrt(jnp.maximum(roots, 0))[..., None, :]) @ vectors.mT
-
-
 def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> Array:
     effects = sampler(key, (term.effect.levels, term.effect.width))
-    root, between = _root(values.within[0]), term.between(values)
-    effects = effects * root if term.effect.width == 1 else effects @ root
-    return term.effect.times((effects if between is None else _root(between) @ effects).ravel())
+    if term.effect.width == 1:
+        effects = effects * jnp.sqrt(values.within[0])
+    elif term.to_user is None:
+        effects = effects @ symmetric_root(values.within[0])
+    else:  # drawn for the user's columns, so that the draws do not depend on the working basis
+        root = symmetric_root(term.to_user @ values.within[0] @ term.to_user.T)
+        effects = jnp.linalg.solve(term.to_user, root @ effects.T).T
+    if values.between is not None:
+        effects = symmetric_root(values.between) @ effects
+    return term.effect.times(effects.ravel())
 
 
 def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> Array:
     """One response with mean zero, and NaN in the rows that the design leaves out."""
     covariance, weights = model.covariance, model.row_weights
-    keys, own = jax.random.split(key, len(chosen)), covariance.split(params)[-1]
-    noise = chosen[-1](keys[-1], weights.shape)
-    if isinstance(model.prepared, General):
-        backend = model.prepared
-        y = backend._residual_times(tuple(map(_root, backend._residual_values(own))), noise)
-    else:
-        y = noise * jnp.sqrt(covariance.residual.variances(own, len(weights)) / jnp.where(weights > 0, weights, 1))
+    keys = jax.random.split(key, len(chosen))
+    y = coloured(model, covariance.split(params)[-1], chosen[-1](keys[-1], weights.shape))
     for term, values, sampler, own_key in zip(
         covariance.terms, covariance.term_values(params), chosen, keys, strict=False
     ):
@@ -99,16 +95,27 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
     return jnp.where(weights > 0, y, jnp.nan)
 
 
+def _threefry(key: Array) -> Array:
+    """Under vmap JAX's other generators draw from a batch's first key alone, so draws would depend on `first`."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if key.dtype == jax.random.key(0, impl="threefry2x32").dtype:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @standard_numerics
 def _simulate(
     key: Array, model: MixedModel, params: Array, size: int, chosen: tuple[Sampler, ...], first: Array
 ) -> Array:
+    key = _threefry(key)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(size, dtype=jnp.uint32))
     axis = 0 if model.present.ndim > 1 else None
     return jax.vmap(lambda key, model: draw(key, model, params, chosen), (0, axis))(keys, model)
 
 
+@standard_numerics
 def simulate(
     key: Array,
     design: MixedModel,
@@ -144,6 +151,4 @@ def simulate(
                 )
     count = batch[0] if batch else 1 if size is None else int(size)
     drawn = _simulate(key, design, values, count, samplers(design, distribution), jnp.asarray(first, jnp.uint32))
-    return (drawn if batch or size is not None else drawn[0]) + jnp.asarray(
-        mean if isinstance(mean, jax.Array) else np.asarray(mean)
-    )
+    return (drawn if batch or size is not None else drawn[0]) + as_floats("mean", mean)

@@ -1,15 +1,23 @@
 """The few array operations that let one piece of algebra run in NumPy, once per design, or in JAX, once per fit."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy or a JAX array
+# An annotation gives an array's shape as the names of its axes.
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Annotated[Array, ""]
+Vector: TypeAlias = Annotated[Array, "length"]
+Matrix: TypeAlias = Annotated[Array, "rows, columns"]
+Params: TypeAlias = Annotated[Array, "parameters"]
+PerPlot: TypeAlias = Annotated[Array, "plots"]
 T = TypeVar("T")
 
 
@@ -48,6 +56,17 @@ def by_row(factors: Array, values: Array) -> Array:
     return factors.reshape(-1, *[1] * (values.ndim - 1)) * values
 
 
+def pick(vector: Vector, index: Array) -> Array:
+    """Entries of a vector, and zero for an index one past its end."""
+    return jnp.append(vector, jnp.zeros((), vector.dtype))[index]
+
+
+def pieces(vector: Vector, lengths: Sequence[int]) -> list[Vector]:
+    """Consecutive pieces of these lengths."""
+    ends = itertools.accumulate(lengths)
+    return [vector[end - length : end] for length, end in zip(lengths, ends, strict=True)]
+
+
 def pad_to(array: Array, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
     padded = np.full(shape, fill, np.asarray(array).dtype)
     padded[tuple(slice(length) for length in np.shape(array))] = array
@@ -64,15 +83,29 @@ def rank_tolerance(array: Array) -> float:
     return float(np.finfo(array.dtype).eps) ** 0.65
 
 
+@contextlib.contextmanager
+def standard_settings() -> Iterator[None]:
+    """NumPy's rules of broadcasting and promotion, whatever the caller chose, and matrix products at full precision.
+
+    Accelerators lower the precision of a product in float32 by default.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def standard_numerics(function: Callable[..., T]) -> Callable[..., T]:
-    """Traces matrix products at full precision: accelerators lower that of float32 by default.
+    """Runs or traces a function under `standard_settings`.
 
     A custom derivative rule needs this too, since it is traced when the caller differentiates.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        with jax.default_matmul_precision("highest"):
+        with standard_settings():
             return function(*args, **kwargs)
 
     return wrapped

@@ -5,6 +5,7 @@ from dataclasses import field
 
 import numpy as np
 
+from jaxblock.errors import JaxblockError
 from jaxblock.linalg.arrays import STATIC, Array, by_row, namespace, pytree, segment_sum, take
 
 
@@ -49,6 +50,11 @@ class Effect:
             return self.totals(by_row(weights * (other.codes == 0), other.values))
         if self.levels == 1 and self.values is not None:
             return other.cross(self, weights).T
+        if self.size * other.size >= 2**31:  # cells are numbered in 32 bits
+            raise JaxblockError(
+                f"A table of {self.size:,} by {other.size:,} effects is too large to compute. Make a factor with many "
+                "levels random, or analyse in two stages."
+            )
         cells = xp.where((self.codes < 0) | (other.codes < 0), -1, self.codes * other.levels + other.codes)
         products = weights[:, None, None]
         if self.values is not None:
@@ -64,6 +70,18 @@ def spans(effects: Sequence[Effect]) -> list[slice]:
     """Where each effect's columns lie when the effects stand side by side."""
     ends = np.cumsum([effect.size for effect in effects], dtype=int).tolist()
     return [slice(end - effect.size, end) for effect, end in zip(effects, ends, strict=True)]
+
+
+def entries(effects: Sequence[Effect], rows: int) -> tuple[Array, Array]:
+    """With the effects side by side: the columns (n, k) of each row's entries, or -1 for none; and the entries."""
+    xp = namespace(effects)
+    columns, values = [np.zeros((rows, 0), np.int32)], [np.zeros((rows, 0), xp.result_type(float))]
+    for effect, span in zip(effects, spans(effects), strict=True):
+        codes = effect.codes[:, None]
+        own = span.start + codes * effect.width + np.arange(effect.width, dtype=np.int32)
+        columns.append(xp.where(codes >= 0, own, -1))
+        values.append((codes >= 0) * (1.0 if effect.values is None else effect.values))
+    return xp.concatenate(columns, 1), xp.concatenate(values, 1)
 
 
 def times(effects: Sequence[Effect], coefficients: Array) -> Array:

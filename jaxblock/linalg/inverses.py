@@ -1,4 +1,4 @@
-"""Inverses with log-determinants: the building blocks under every algebra."""
+"""Inverses with log-determinants: the building blocks under every backend."""
 
 from typing import Any, NamedTuple
 
@@ -115,6 +115,7 @@ def independent(gram: Array, sizes: Array) -> Array:
     return generalised_inverse(gram, tolerance * gram.diagonal() + tolerance**2 * sizes)[0] > 0
 
 
+@jax.custom_jvp
 def _sweep_in_a_loop(gram: Array, negligible: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(gram))
 
@@ -127,3 +128,36 @@ def _sweep_in_a_loop(gram: Array, negligible: Array) -> tuple[Array, Array]:
 
     swept, pivots = jax.lax.scan(sweep, gram, index, unroll=len(gram) <= UNROLLED)
     return pivots, -swept
+
+
+@_sweep_in_a_loop.defjvp
+@standard_numerics
+def _sweep_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    """By a Cholesky factor of the columns that stay. Differentiating the loop would store every one of its steps."""
+    pivots, inverse = _sweep_in_a_loop(*primals)
+    both_kept = (pivots > 0)[:, None] & (pivots > 0)
+    identity = jnp.eye(len(pivots), dtype=pivots.dtype)
+    root = jnp.linalg.cholesky(jnp.where(both_kept, primals[0], identity))
+    inverse_root = solve_triangular(root, identity, lower=True)
+    change = both_kept * tangents[0]
+    relative_change = (inverse_root @ change * inverse_root).sum(1)
+    return (pivots, inverse), (pivots * relative_change, -inverse @ change @ inverse)
+
+
+@jax.custom_jvp
+def symmetric_root(matrices: Array) -> Array:
+    """The symmetric square root of covariance matrices (..., k, k), singular ones too."""
+    if matrices.shape[-1] == 1:
+        return jnp.sqrt(matrices)
+    eigenvalues, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * jnp.sqrt(jnp.maximum(eigenvalues, 0))[..., None, :]) @ vectors.mT
+
+
+@symmetric_root.defjvp
+@standard_numerics
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solves S dS + dS S = dA. Eigenvectors have no derivative at equal eigenvalues, but the root has."""
+    eigenvalues, vectors = jnp.linalg.eigh(primals[0])
+    roots = jnp.sqrt(jnp.maximum(eigenvalues, 0))
+    rotated = vectors.mT @ tangents[0] @ vectors / (roots[..., :, None] + roots[..., None, :])
+    return symmetric_root(*primals), vectors @ rotated @ vectors.mT

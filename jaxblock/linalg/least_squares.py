@@ -1,6 +1,7 @@
 """Weighted least squares on the fixed effects, with the largest factor absorbed and any rank."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from jaxblock.linalg.arrays import Array, by_row, namespace, pytree, rank_tolerance, take
 from jaxblock.linalg.effects import Effect, cross, times, totals
@@ -60,6 +61,12 @@ class LeastSquares:
         levels = by_row(self.reciprocal_counts, absorbed) - self.means @ slopes
         return namespace(levels).concatenate([levels, slopes])
 
+    def variances(self, rows: Any) -> Array:
+        """The diagonal of L (X'WX)⁻ L', for a SciPy sparse matrix L."""
+        absorbed, rest = rows[:, : len(self.means)], rows[:, len(self.means) :]
+        centred = rest.toarray() - absorbed @ self.means
+        return absorbed.power(2) @ self.reciprocal_counts + (centred @ self.inverse * centred).sum(1)
+
     def coefficients(self, y: Array) -> Array:
         return self.solve(totals(self.effects, by_row(self.weights, y)))
 
@@ -69,6 +76,9 @@ class LeastSquares:
         for _ in range(passes):
             y = y - by_row(self.weights > 0, times(self.effects, self.coefficients(y)))
         return y
+
+    def unweighted(self) -> "LeastSquares":
+        return LeastSquares.build(self.effects, (self.weights > 0).astype(self.weights.dtype))
 
     def leverages(self) -> Array:
         xp = namespace(self)

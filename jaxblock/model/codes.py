@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.kinship import Kinship
 from jaxblock.covariance.residuals import Residual
-from jaxblock.covariance.terms import Covariance, Term
+from jaxblock.covariance.terms import Term
+from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.arguments import is_traced
+from jaxblock.likelihood.backends.unindexed import Unindexed
 from jaxblock.likelihood.model import Fixed, MixedModel
 from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.linalg.effects import Effect, spans
-from jaxblock.memory import require_memory
 from jaxblock.model.holding import held_values
+from jaxblock.model.matrices import checked_covariance
+from jaxblock.model.smoothness import with_regular_covariates, with_regular_weights
 
 
 def model_from_codes(
@@ -24,14 +28,17 @@ def model_from_codes(
     covariates: Mapping[str, Any],
     weights: Any,
     levels: Mapping[str, int] | None,
-    hold: Mapping[str, float] | None,
+    hold: Mapping[str, Any] | None,
+    kinship: Mapping[str, Any],
 ) -> tuple[MixedModel, list[str]]:
     """The model, and the names of its coefficients."""
-    if not all(isinstance(each, Mapping) for each in (fixed, random, covariates)) or "residual" in random:
+    if not all(isinstance(each, Mapping) for each in (fixed, random, covariates, kinship)) or "residual" in random:
         raise JaxblockError('Give factors by name, as in random={"block": codes}. No term may be called "residual".')
     for name in levels or {}:
         if name not in fixed and name not in random:
             raise unknown_name("factor", name, [*fixed, *random])
+    matrices = {name: _kinship(name, matrix, random, levels or {}) for name, matrix in kinship.items()}
+    levels = {**(levels or {}), **{name: matrix.shape[-1] for name, matrix in matrices.items()}}
     given = [*fixed.items(), *random.items(), *covariates.items(), ("mask", mask), ("weights", weights)]
     shapes = [(name, np.shape(array)) for name, array in given if array is not None]
     if (
@@ -43,26 +50,69 @@ def model_from_codes(
             f"Every array needs shape (n,) or (batch, n), with one n and one batch, not {dict(shapes)}."
         )
     shape = max((shape for _, shape in shapes), key=len)
-    xp = jnp if any(isinstance(array, jax.core.Tracer) for _, array in given) else np
-    present = xp.broadcast_to(True if mask is None else _checked("mask", mask, "b", "True or False"), shape)
+    batch = _batch_shape(shape[:-1], matrices)
+    present = np.ones((*batch, shape[-1]), bool)
+    if mask is not None:
+        present = present & _checked("mask", mask, "b", "True or False")
     if weights is not None:
-        weights = _numbers("weights", weights, present)
-        if xp is np and (weights < 0).any():
-            raise JaxblockError("A weight is negative. A weight is a reciprocal variance; zero leaves the plot out.")
-        present = weights > 0
+        weights, present = _weights(weights, present)
     factors = {name: _factor(name, codes, present, levels) for name, codes in fixed.items()}
-    terms = tuple(Term(_factor(name, codes, present, levels), None, name, name) for name, codes in random.items())
+    terms = []
+    for name, codes in random.items():
+        between = Kinship(_for_each(matrices[name], batch, 2)) if name in matrices else None
+        terms.append(Term(_factor(name, codes, present, levels), name, name, between=between))
     columns = [_numbers(name, values, present) for name, values in covariates.items()]
     names = ["Intercept", *(f"{name}[T.{level}]" for name, each in factors.items() for level in range(1, each.levels))]
-    covariance = Covariance(terms, Residual())
+    covariance = Covariance(tuple(terms), Residual())
     held = held_values(covariance, hold)
-    held = None if held is None else np.broadcast_to(held, (*shape[:-1], len(held)))
-    model = MixedModel(_fixed(list(factors.values()), columns, present), covariance, present, weights, held, None)
-    return model, [*names, *covariates]
+    held = None if held is None else _for_each(held, batch, 1)
+    model = MixedModel(
+        _fixed(list(factors.values()), columns, present), covariance, present, weights, held, Unindexed()
+    )
+    return with_regular_covariates(model, list(covariates)), [*names, *covariates]
+
+
+def _for_each(array: Array, batch: tuple[int, ...], axes: int) -> Array:
+    return namespace(array).broadcast_to(array, (*batch, *array.shape[-axes:]))
+
+
+def _batch_shape(batch: tuple[int, ...], matrices: Mapping[str, Array]) -> tuple[int, ...]:
+    shapes = {batch, *(matrix.shape[:-2] for matrix in matrices.values())} - {()}
+    if len(shapes) > 1:
+        raise JaxblockError(f"The arrays and kinships need one size of batch, not {sorted(shapes)}.")
+    return shapes.pop() if shapes else ()
+
+
+def _kinship(name: str, matrix: Any, random: Mapping[str, Any], levels: Mapping[str, int]) -> Array:
+    if name not in random:
+        raise unknown_name("random term for kinship", name, random)
+    matrix = _checked(f"kinship of {name}", matrix, "biuf", "numbers").astype(float)
+    order = levels.get(name, matrix.shape[-1] if matrix.ndim else 0)
+    if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (order, order):
+        raise JaxblockError(
+            f"The kinship of {name!r} has shape {matrix.shape}. Give a row and a column for each of its levels."
+        )
+    if is_traced(matrix):
+        return (matrix + matrix.mT) / 2
+    checked = [
+        checked_covariance(f"The kinship of {name!r}", one, range(order)) for one in matrix.reshape(-1, order, order)
+    ]
+    return np.reshape(checked, matrix.shape)
+
+
+def _weights(given: Any, present: Array) -> tuple[Array, Array]:
+    """The weights, and the rows that they leave in. Traced weights leave the plan as it is: it holds no numbers."""
+    weights = _numbers("weights", given, present)
+    if is_traced(weights):
+        # A negative or NaN weight cannot be refused here. It spoils every result instead.
+        return with_regular_weights(jnp.where(weights >= 0, weights, jnp.inf), present), present
+    if (weights < 0).any():
+        raise JaxblockError("A weight is negative. A weight is a reciprocal variance; zero leaves the plot out.")
+    return weights, weights > 0
 
 
 def _checked(name: str, array: Any, kinds: str, wanted: str) -> Array:
-    array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    array = (jnp if is_traced(array) else np).asarray(array)
     if array.dtype.kind not in kinds:
         raise JaxblockError(f"{name!r} holds {array.dtype}, and it must hold {wanted}. For labels use from_formula.")
     return array
@@ -96,9 +146,12 @@ def _factor(name: str, codes: Any, present: Array, levels: Mapping[str, int] | N
 
 
 def _fixed(factors: list[Effect], columns: list[Array], present: Array) -> Fixed:
-    xp, batch = namespace(factors, columns, present), present.shape[:-1]
+    xp, batch = namespace(columns, present), present.shape[:-1]
     intercept = Effect(present.astype(np.int32) - 1, None, 1)
-    coded = [intercept, *(Effect(xp.maximum(e.codes - 1, -1), None, e.levels - 1) for e in factors if e.levels > 1)]
+    coded = [intercept]
+    for factor in factors:
+        if factor.levels > 1:  # the first level has no column
+            coded.append(Effect(namespace(factor).maximum(factor.codes - 1, -1), None, factor.levels - 1))
     by_size = sorted(range(len(coded)), key=lambda index: -coded[index].size)
     effects = [coded[index] for index in by_size]
     size = sum(effect.size for effect in effects)
@@ -113,19 +166,3 @@ def _fixed(factors: list[Effect], columns: list[Array], present: Array) -> Fixed
         effects.append(Effect(intercept.codes, present[..., None] * (values - means), 1))
         recoding = recoding - means * (np.arange(len(order)) == order[0])[:, None]
     return Fixed(tuple(effects), recoding, np.broadcast_to(order.astype(np.int32), (*batch, len(order))))
-
-
-def reduction_size(model: MixedModel) -> int:
-    """About how many array elements it takes to reduce one design on the device."""
-    levels = sum(effect.size for effect in model.covariance.effects)
-    absorbed, *others = (effect.size for effect in model.fixed.effects)
-    columns = levels + sum(others)
-    return columns * (absorbed + columns * (2 + len(model.covariance.terms))) + 4 * model.present.shape[-1]
-
-
-def check_reducible(model: MixedModel, algebra: str | None = None) -> None:
-    if algebra is not None:
-        raise JaxblockError("A batch of designs, or a traced one, chooses its own algebra. Leave algebra= out.")
-    levels = sum(effect.size for effect in model.covariance.effects)
-    remedy = "Number the levels from 0 without gaps, and fit a large trial as a design of its own."
-    require_memory(64 * reduction_size(model), f"Reducing each design, with {levels:,} random levels,", remedy)

@@ -1,11 +1,12 @@
 """`Design`: everything about a trial but its response, as a pytree."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
-import jax
-
-from jaxblock.covariance.structure import Structure
+from jaxblock.covariance.user import Structure
+from jaxblock.likelihood.arguments import is_traced
+from jaxblock.likelihood.backends import choice
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
@@ -23,7 +24,7 @@ class Design(MixedModel):
 
     @classmethod
     def _of(cls, model: MixedModel, names: Iterable[str] | None) -> "Design":
-        design = cls(model.fixed, model.covariance, model.present, model.weights, model.held, model.prepared)
+        design = cls(model.fixed, model.covariance, model.present, model.weights, model.held, model.plan, model.cache)
         object.__setattr__(design, "_names", None if names is None else tuple(names))
         return design
 
@@ -61,20 +62,49 @@ class Design(MixedModel):
         covariates: Mapping[str, Any] | None = None,
         weights: Any = None,
         levels: Mapping[str, int] | None = None,
-        hold: Mapping[str, float] | None = None,
+        hold: Mapping[str, Any] | None = None,
         algebra: str | None = None,
+        kinship: Mapping[str, Any] | None = None,
     ) -> "Design":
-        """The design with an intercept and these factors, each as integer codes from 0, of shape (n,) or (batch, n).
+        """The design with an intercept and these factors, from arrays of shape (n,) or (batch, n).
 
-        `mask` is False for a plot that is absent. A factor has one more level than its largest code, unless `levels`
-        says otherwise, as it must for traced codes. A batch of designs, or a traced one, is reduced on the device when
-        it is fitted, and a fault in it becomes that fit's status.
+        Any array may be traced. `reml_loglik`, `solve` and `gls` can be differentiated in `covariates`, `weights`,
+        `kinship` and `hold`. A batch of designs, or a traced one, is checked on the device when it is fitted, and a
+        fault in it becomes that fit's status.
+
+        Args:
+            fixed: For each fixed factor, integer codes from 0.
+            random: The same for each random factor.
+            mask: False for a plot that is absent.
+            covariates: For each fixed covariate, its values.
+            weights: Known weights. A zero leaves the plot out, and has no derivative.
+            levels: The number of levels of a factor. It is needed for traced codes, and is otherwise one more than
+                the largest code, or the order of the factor's kinship.
+            hold: Values for variances that are not to be estimated.
+            algebra: "canonical", "dense", "bordered" or "general", in place of the automatic choice of backend.
+            kinship: For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
+
+        Returns:
+            A `Design`, or a batch of them.
+
+        Raises:
+            JaxblockError: If shapes disagree, a value is out of range, or the variances cannot be told apart.
+
+        Examples:
+            >>> jb.Design.from_codes(fixed={"gen": [0, 1, 0, 1]}, random={"block": [0, 0, 1, 1]}).parameter_names
+            ('block', 'residual')
         """
-        model, names = codes.model_from_codes(fixed or {}, random or {}, mask, covariates or {}, weights, levels, hold)
-        on_device = model.present.ndim > 1 or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
-        if on_device:
-            codes.check_reducible(model, algebra)
-        return cls._of(model if on_device else planning.prepared(model, algebra), names)
+        model, names = codes.model_from_codes(
+            fixed or {}, random or {}, mask, covariates or {}, weights, levels, hold, kinship or {}
+        )
+        factors = [effect.codes for effect in model.fixed.effects + model.covariance.effects]
+        if model.present.ndim > 1 or is_traced(factors, model.present):
+            model = replace(model, plan=choice.plan_on_device(model, algebra))
+        elif is_traced(model):
+            model = replace(model, plan=choice.plan_for(model, algebra))
+        else:
+            model = planning.prepared(model, algebra)
+        return cls._of(model, names)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -89,11 +119,9 @@ class Design(MixedModel):
     @property
     def algebra(self) -> str:
         """How the likelihood is computed: "canonical", "dense", "bordered" or "general"."""
-        if self.prepared is not None:
-            return self.prepared.name
-        return "canonical" if len(self.covariance.terms) <= 1 else "dense"
+        return self.plan.name(self)
 
     def __repr__(self) -> str:
         *batch, rows = getattr(self.present, "shape", ("?",))
         many = f"{' x '.join(map(str, batch))} designs of " if batch else ""
-        return f"Design({many}{rows} rows; parameters: {', '.join(self.parameter_names)}; {self.algebra} algebra)"
+        return f"Design({many}{rows} rows; parameters: {', '.join(self.parameter_names)}; {self.algebra} backend)"

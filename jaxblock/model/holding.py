@@ -2,32 +2,44 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.structure import Parameter
+from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.arguments import is_traced
+from jaxblock.linalg.arrays import Params, namespace
 
 
-def held_values(covariance: Covariance, hold: Mapping[str, float] | None) -> np.ndarray | None:
+def held_values(covariance: Covariance, hold: Mapping[str, Any] | None) -> Params | None:
     """Each parameter's held value, or NaN if it is free."""
     if not isinstance(hold, Mapping | None):
         raise JaxblockError('hold must name what it holds, as in hold={"residual": 1.0}.')
     if not hold:
         return None
-    parameters = covariance.parameters
-    reported = [name for name, _, _ in covariance.report(np.array([each.start for each in parameters.values()]))]
-    held = dict.fromkeys(parameters, math.nan)
+    parameters, reported = covariance.parameters, covariance.reported_names
+    held: dict[str, Any] = dict.fromkeys(parameters, math.nan)
     for name, value in hold.items():
         if name not in parameters or name not in reported:
             raise unknown_name("parameter that can be held called", name, [each for each in reported if each in held])
-        parameter = parameters[name]
-        lower = 0.0 if parameter.kind == "deviation" else parameter.lower
-        if not (
-            isinstance(value, int | float | np.number) and math.isfinite(value) and lower <= value <= parameter.upper
-        ):
+        held[name] = _checked(name, value, parameters[name])
+    return namespace(held).array(list(held.values()), float)
+
+
+def _checked(name: str, value: Any, parameter: Parameter) -> Any:
+    lower = 0.0 if parameter.kind == "deviation" else parameter.lower
+    if is_traced(value) and np.shape(value) == ():
+        # NaN would mean that the parameter is free. An infinity spoils the fit instead.
+        value = jnp.where((lower <= value) & (value <= parameter.upper), value, jnp.inf)
+    else:
+        is_number = not is_traced(value) and np.shape(value) == () and np.asarray(value).dtype.kind in "biuf"
+        if not (is_number and math.isfinite(value) and lower <= value <= parameter.upper):
+            shown = f"{float(value):g}" if is_number else repr(value)
             raise JaxblockError(
-                f"{name} cannot be held at {value!r}. Give a number from {lower:g} to {parameter.upper:g}."
+                f"{name} cannot be held at {shown}. Give one number from {lower:g} to {parameter.upper:g}."
             )
-        held[name] = math.sqrt(value) if parameter.kind == "deviation" else float(value)
-    return np.array(list(held.values()))
+        value = float(value)
+    return value**0.5 if parameter.kind == "deviation" else value

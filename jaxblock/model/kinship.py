@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.memory import require_memory
+from jaxblock.model.matrices import checked_covariance
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, positions_among
 
 
@@ -31,38 +32,6 @@ def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
         )
     values = checked_covariance(f"The kinship of {name!r}", matrix.iloc[:, order], matrix.index)
     return pd.DataFrame(values, matrix.index, matrix.index)
-
-
-def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
-    try:
-        values = np.asarray(matrix, float)
-    except (TypeError, ValueError):
-        raise JaxblockError(f"{what} holds something that is not a number. Give a numeric matrix.") from None
-    if values.shape != (len(labels), len(labels)):
-        raise JaxblockError(
-            f"{what} has shape {values.shape}, but it needs a row and a column for each of {len(labels)}."
-        )
-    if not np.isfinite(values).all():
-        i, j = np.argwhere(~np.isfinite(values))[0]
-        raise JaxblockError(f"{what} is {values[i, j]} between {labels[i]} and {labels[j]}. Give every entry a value.")
-    gaps = np.abs(values - values.T)
-    if gaps.max(initial=0) > 1e-7 * np.abs(values).max(initial=0):
-        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
-        raise JaxblockError(
-            f"{what} is not symmetric: it has {values[i, j]:g} from {labels[i]} to {labels[j]}, and {values[j, i]:g} "
-            "back. Fill both triangles alike."
-        )
-    values = (values + values.T) / 2
-    try:
-        # The shift only lets a singular matrix through this test. It is no part of the model.
-        np.linalg.cholesky(values + 1e-7 * np.abs(values).max(initial=0) * np.eye(len(values)))
-    except np.linalg.LinAlgError:
-        roots = np.linalg.eigvalsh(values)
-        raise JaxblockError(
-            f"{what} is not a covariance matrix: its eigenvalues run from {roots[0]:.3g} to {roots[-1]:.3g}, and none "
-            "may be negative. If it was rounded, save it with more digits, or set its negative roots to zero."
-        ) from None
-    return values
 
 
 def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance import structure as structures
-from jaxblock.covariance.structure import SINGLE_VARIANCE, Structure
+from jaxblock.covariance.factor_analytic import FactorAnalytic
+from jaxblock.covariance.independent import Independent
+from jaxblock.covariance.kinship import Kinship
+from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.terms import Term
+from jaxblock.covariance.unstructured import Unstructured
+from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.effects import Effect
+from jaxblock.model.aliasing import ALIASED
 from jaxblock.model.coding import Coding, as_columns, code_terms
 from jaxblock.model.formula import RandomPart
-from jaxblock.model.kinship import checked_covariance, labelled_kinship
+from jaxblock.model.kinship import labelled_kinship
+from jaxblock.model.matrices import checked_covariance
 from jaxblock.tables.frames import as_codes, combine, positions_among
 
 
@@ -32,10 +38,17 @@ class RandomTerm:
     coding: Coding | None  # of those columns; None for a plain (1 | group)
     column_order: np.ndarray
     kinship: pd.DataFrame | None  # as given, with the levels that have no plots
+    chosen: str | Structure | None  # in covariance=
 
     @property
     def name(self) -> str:
         return self.term.name
+
+    @property
+    def all_levels(self) -> pd.Index:
+        """The labels of the rows of a structure among the levels, which may have more than the trial has."""
+        labels = self.chosen.labels if isinstance(self.chosen, Structure) else None
+        return self.levels if labels is None else pd.Index(labels)
 
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
         """The multipliers (n, width) of a level's effects in new rows."""
@@ -99,45 +112,68 @@ def _random_term(
     if part.effects != ((),):
         coding = code_terms(part.effects, frame, present, factors)
         values, columns = np.concatenate([as_columns(e) for e in coding.effects], 1), coding.column_names(short=True)
-    structure = _structure(part, tuple(columns), chosen)
-    order, level_rows, matrix = np.arange(len(columns)), None, None
+    within: BaseStructure | None = _structure(part, tuple(columns), chosen)
+    between: BaseStructure | None = None
+    order, level_rows = np.arange(len(columns)), None
     if isinstance(chosen, Structure):
         what = f"The covariance structure of {part.name!r}"
         if values is not None:
-            order = _rows_of(structure, columns, what, exactly=True).argsort()
+            order = _rows_of(chosen, columns, what, exactly=True).argsort()
             values, columns = values[:, order], [columns[each] for each in order]
         elif kinship is None:
-            level_rows = _rows_of(structure, list(levels), what, exactly=False)
+            within, between, level_rows = None, within, _rows_of(chosen, list(levels), what, exactly=False)
         else:
             raise JaxblockError(f"{part.name!r} has both a kinship and a structure over its levels. Give one of them.")
     if kinship is not None:
         kinship = labelled_kinship(part.name, kinship)
-        rows = positions_among(kinship.index, levels)
-        if (rows < 0).any():
-            raise JaxblockError(
-                f"The kinship of {part.name!r} lacks {(rows < 0).sum()} of the trial's levels: "
-                f"{listing(levels[rows < 0])}. Its own labels are {listing(kinship.index, 4)}. Add those levels, or "
-                "drop their plots."
-            )
-        matrix = kinship.to_numpy()[np.ix_(rows, rows)]
+        between = Kinship(_among_levels(part.name, kinship, levels))
     shared = sum(other.grouping == part.grouping and other.effects != ((),) for other in parts) > 1
-    prefix = part.name if structure is SINGLE_VARIANCE or shared else ":".join(part.grouping)
-    term = Term(Effect(codes, values, len(levels)), matrix, part.name, prefix, structure, level_rows)
-    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship)
+    prefix = part.name if (len(columns) == 1 and chosen is None) or shared else ":".join(part.grouping)
+    term = Term(Effect(codes, values, len(levels)), part.name, prefix, within, between, level_rows)
+    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship, chosen)
 
 
-def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structure | None) -> Structure:
+def _among_levels(name: str, kinship: pd.DataFrame, levels: pd.Index) -> np.ndarray:
+    rows = positions_among(kinship.index, levels)
+    if (rows < 0).any():
+        raise JaxblockError(
+            f"The kinship of {name!r} lacks {(rows < 0).sum()} of the trial's levels: {listing(levels[rows < 0])}. "
+            f"Its own labels are {listing(kinship.index, 4)}. Add those levels, or drop their plots."
+        )
+    return kinship.to_numpy()[np.ix_(rows, rows)]
+
+
+def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> RandomTerm:
+    """An unstructured term in the basis that `Unstructured` describes. A held variance needs the user's own basis."""
+    term = random.term
+    if not isinstance(term.within, Unstructured) or any(name in held for name in term.parameters):
+        return random
+    used = np.asarray(term.effect.values)[term.effect.codes >= 0]
+    # Reversed, so that the triangle is the lower one.
+    triangle = np.linalg.qr(used[:, ::-1], mode="r")[::-1, ::-1] / np.sqrt(len(used))
+    lengths = np.linalg.norm(triangle, axis=0)
+    orthogonal = (np.abs(np.tril(triangle, -1)) <= 1e-10 * lengths).all()
+    if orthogonal or len(triangle) < len(lengths) or (np.abs(triangle.diagonal()) <= ALIASED * lengths).any():
+        return random
+    triangle = np.sign(triangle.diagonal())[:, None] * triangle
+    basis = np.tril(np.linalg.inv(triangle))
+    effect = replace(term.effect, values=term.effect.values @ basis)
+    within = replace(term.within, basis=basis, inverse_basis=triangle)
+    return replace(random, term=replace(term, effect=effect, within=within))
+
+
+def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structure | None) -> BaseStructure:
     if isinstance(chosen, Structure):
-        return chosen
+        return UserDefined(chosen)
     if len(columns) == 1 and chosen is not None:
         raise JaxblockError(
             f"covariance={chosen!r} needs a term with several effects a level, such as (0 + env | gen)."
         )
     if len(columns) == 1:
-        return SINGLE_VARIANCE
+        return Independent()
     chosen = chosen or ("us" if part.correlated else "diag")
     if chosen in ("us", "diag"):
-        return structures.unstructured(columns) if chosen == "us" else structures.diagonal(columns)
+        return Unstructured(columns) if chosen == "us" else Independent(columns)
     match = re.fullmatch(r"fa\(?([1-9]\d*)\)?", str(chosen))
     if match is None:
         raise unknown_name("covariance structure", chosen, ("us", "diag", "fa(1)", "fa(2)", "a jb.Structure"))
@@ -146,7 +182,7 @@ def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structu
         raise JaxblockError(
             f'{chosen} has more parameters than a full covariance matrix of order {size}. Use fewer factors, or "us".'
         )
-    return structures.factor_analytic(columns, count)
+    return FactorAnalytic(columns, count)
 
 
 def _rows_of(structure: Structure, labels: Sequence[Any], what: str, exactly: bool) -> np.ndarray:
@@ -162,4 +198,4 @@ def _rows_of(structure: Structure, labels: Sequence[Any], what: str, exactly: bo
 def check_structure(structure: Structure, what: str, labels: Any) -> None:
     with jax.enable_x64():
         starts = jnp.array([parameter.start for parameter in structure.parameters.values()], float)
-        checked_covariance(f"{what}, at its starting values,", structure._matrix(starts), labels)
+        checked_covariance(f"{what}, at its starting values,", UserDefined(structure).matrix(starts), labels)

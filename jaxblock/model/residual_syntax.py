@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.residuals import Residual
-from jaxblock.covariance.structure import Structure
+from jaxblock.covariance.autoregressive import Autoregressive
+from jaxblock.covariance.kronecker import Kronecker
+from jaxblock.covariance.residuals import Residual, ResidualModel
+from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError
 from jaxblock.model.random_terms import check_structure, group_levels
 from jaxblock.tables.frames import as_numbers, combine, row_name
@@ -32,7 +34,7 @@ class ResidualSyntax:
                     "A residual structure has a row for each row of the table, in order. Drop its labels."
                 )
             check_structure(self.own, "The residual structure", frame.index)
-            return Residual(own=self.own)
+            return Residual((ResidualModel(Kronecker((UserDefined(self.own),)), (np.arange(len(frame)),)),))
         sections, names = None, []
         if self.by:
             sections, levels = group_levels(frame, self.by, present)
@@ -41,13 +43,15 @@ class ResidualSyntax:
                 names = [repr(level) for level in levels]
             sections = np.maximum(sections, 0)
         if not self.axes:
-            return Residual(sections, section_names=tuple(names))
+            return Residual((ResidualModel(sections=sections, section_names=tuple(names)),))
         blocks = group_levels(frame, self.by + self.independent, present)[0] if self.by + self.independent else None
         positions = tuple(_grid_lines(frame[axis], present) for axis in self.axes)
         if not self.nugget:
             self._refuse_shared_positions(frame, [present - 1 if blocks is None else blocks, *positions])
-        axes = tuple((axis, int(lines.max()) + 1) for axis, lines in zip(self.axes, positions, strict=True))
-        return Residual(sections, blocks, positions, axes, tuple(names), self.nugget)
+        axes = tuple(
+            Autoregressive(axis, int(lines.max()) + 1) for axis, lines in zip(self.axes, positions, strict=True)
+        )
+        return Residual((ResidualModel(Kronecker(axes), positions, sections, blocks, tuple(names), self.nugget),))
 
     def _refuse_shared_positions(self, frame: pd.DataFrame, codes: list[np.ndarray]) -> None:
         cells = combine(codes)[0]

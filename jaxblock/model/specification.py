@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.structure import Structure
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.total import Covariance
+from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.likelihood.backends.unindexed import Unindexed
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import Formula, parse
 from jaxblock.model.holding import held_values
-from jaxblock.model.random_terms import RandomTerm, random_terms
+from jaxblock.model.random_terms import RandomTerm, random_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import parse_residual
 from jaxblock.model.variables import read_variable, warn_of_misreading
 from jaxblock.tables.frames import as_frame, as_numbers, row_name
@@ -79,11 +80,12 @@ def specify(
     y = _response(parsed, frame, present)
     coding = code_terms(parsed.fixed, frame, present, factors)
     random = random_terms(parsed.random, frame, present, factors, kinship, covariance)
+    random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
     aliasing = resolve(coding.effects, present)
     structure = Covariance(tuple(each.term for each in random), syntax.on(frame, present))
-    model = MixedModel(aliasing.fixed, structure, present, row_weights, held_values(structure, hold), None)
+    model = MixedModel(aliasing.fixed, structure, present, row_weights, held_values(structure, hold), Unindexed())
     options = {
         "factors": factors,
         "weights": weights,

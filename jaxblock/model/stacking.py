@@ -2,14 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
+import jax
 import numpy as np
 
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.autoregressive import Autoregressive
+from jaxblock.covariance.kinship import Kinship
+from jaxblock.covariance.kronecker import Kronecker
+from jaxblock.covariance.residuals import Residual, ResidualModel
+from jaxblock.covariance.terms import Term
+from jaxblock.covariance.total import Covariance
+from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.likelihood.backends.choice import plan_on_device
+from jaxblock.likelihood.backends.unindexed import Unindexed
 from jaxblock.likelihood.model import Fixed, MixedModel
 from jaxblock.linalg.effects import Effect, spans
-from jaxblock.model.codes import check_reducible
 from jaxblock.model.design import Design
 
 
@@ -28,31 +37,82 @@ def check_alike(designs: Sequence[Design]) -> None:
 def stack(designs: Iterable[Design]) -> Design:
     """One batch of designs, for `fit_batch` or `jax.vmap`. Smaller designs are padded with rows that are left out.
 
-    The designs need the same random terms, each with one variance. A response is padded at its end, with anything.
+    Args:
+        designs: Single designs with the same parameters. A response is padded at its end, with anything.
+
+    Returns:
+        A `Design` whose arrays have a leading batch axis.
+
+    Raises:
+        JaxblockError: If the designs differ in their parameters, or one of the padded size would not fit in memory.
+
+    Examples:
+        >>> small, large = (jb.Design.from_codes(random={"block": np.arange(n) // 2}) for n in (6, 8))
+        >>> jb.stack([small, large]).present.shape
+        (2, 8)
     """
     designs = list(designs)
     check_alike(designs)
-    if not all(design.covariance.components_only for design in designs):
-        raise JaxblockError("Designs with a covariance structure cannot be stacked. Give fit_batch the list itself.")
     first, present = designs[0], _padded([design.present for design in designs])
-    terms = []
-    for position, term in enumerate(first.covariance.terms):
-        alike = [design.covariance.terms[position] for design in designs]
-        kinship = None
-        if any(each.kinship is not None for each in alike):
-            kinship = _padded([np.eye(each.effect.levels) if each.kinship is None else each.kinship for each in alike])
-        terms.append(replace(term, effect=_effect([each.effect for each in alike]), kinship=kinship))
+    terms = tuple(map(_term, zip(*(design.covariance.terms for design in designs), strict=True)))
+    residual = Residual(tuple(map(_residual, zip(*(each.covariance.residual.models for each in designs), strict=True))))
     weights = held = None
     if any(design.weights is not None for design in designs):
         weights = _padded([design.present * 1.0 if design.weights is None else design.weights for design in designs])
     if any(design.held is not None for design in designs):
-        held = np.stack([np.full(len(terms) + 1, np.nan) if design.held is None else design.held for design in designs])
-    model = MixedModel(
-        _fixed(designs), Covariance(tuple(terms), first.covariance.residual), present, weights, held, None
-    )
-    check_reducible(model)
+        free = np.full(len(first.parameter_names), np.nan)
+        held = np.stack([free if design.held is None else design.held for design in designs])
+    model = MixedModel(_fixed(designs), Covariance(terms, residual), present, weights, held, Unindexed())
+    model = replace(model, plan=plan_on_device(model))
     same_names = all(design.coefficient_names == first.coefficient_names for design in designs)
     return Design._of(model, first.coefficient_names if same_names else None)
+
+
+def _term(alike: Sequence[Term]) -> Term:
+    between = [each.between for each in alike]
+    if any(each.kinship is not None for each in alike):
+        between = [Kinship(np.eye(each.effect.levels)) if each.between is None else each.between for each in alike]
+    return replace(
+        alike[0],
+        effect=_effect([each.effect for each in alike]),
+        within=_structure([each.within for each in alike]),
+        between=_structure(between),
+        level_rows=_stacked([each.level_rows for each in alike]),
+    )
+
+
+def _residual(alike: Sequence[ResidualModel]) -> ResidualModel:
+    factors = zip(*(each.structure.factors for each in alike), strict=True)
+    blocks = None
+    if any(each.blocks is not None for each in alike):
+        blocks = _padded([0 * each.positions[0] if each.blocks is None else each.blocks for each in alike])
+    return replace(
+        alike[0],
+        structure=Kronecker(tuple(map(_structure, factors))),
+        positions=_stacked([each.positions for each in alike]),
+        sections=_stacked([each.sections for each in alike]),
+        blocks=blocks,
+    )
+
+
+def _structure(alike: Sequence[Any]) -> Any:
+    if all(isinstance(each, Autoregressive) for each in alike):
+        return max(alike, key=lambda each: each.size)
+    if any(isinstance(each, Unstructured) and each.basis is not None for each in alike):
+        identity = np.eye(len(alike[0].labels))
+        alike = [
+            replace(each, basis=identity, inverse_basis=identity) if each.basis is None else each for each in alike
+        ]
+    return _stacked(alike)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    if len({jax.tree.structure(tree) for tree in trees}) > 1:
+        raise JaxblockError(
+            "The designs have different covariance structures, which one program cannot hold. Give them the same "
+            "structure, or give fit_batch the list itself."
+        )
+    return jax.tree.map(lambda *leaves: _padded(leaves), *trees)
 
 
 def _padded(arrays: Sequence[np.ndarray], fill: int = 0) -> np.ndarray:

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxblock.batching.compilation import compiled_for_one_fit
-from jaxblock.batching.placement import Placement
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.inference import small_sample
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.backends.contrasts import ContrastDensity, ContrastEstimator
 from jaxblock.likelihood.backends.interface import Backend, Density, Estimator, Status
-from jaxblock.likelihood.model import MixedModel, parameter_units
+from jaxblock.likelihood.loglik import dimension, loglik
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array
 from jaxblock.memory import require_memory
+from jaxblock.model import planning
 from jaxblock.model.specification import Specification
-from jaxblock.solvers.problem import SMALL, Options, Problem, iteration_limit, options_for, pose, start_values
+from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.runtime.placement import Placement
+from jaxblock.solvers.problem import Options, Problem, iteration_limit, options_for, pose, start_values
 from jaxblock.solvers.search import Maximum, maximise
 from jaxblock.solvers.solution import in_original_units
 
@@ -27,26 +28,20 @@ HISTORY = 200  # steps that are recorded
 CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 
 _maximise = compiled_for_one_fit(maximise, (1,))
-_loglik = compiled_for_one_fit(derivatives.loglik, (3,))
+_loglik = compiled_for_one_fit(loglik, (3,))
 
 
 @functools.partial(compiled_for_one_fit, static=(3, 4))
 def _information(density: Density, data: Any, params: Array, restricted: bool, exact: bool) -> dict[str, Array]:
-    return derivatives.information_matrices(
-        derivatives.expand(density, data, density.values, params, restricted, exact)
-    )
+    return derivatives.information_matrices(derivatives.expand(density, data, params, restricted, exact))
 
 
-@functools.partial(compiled_for_one_fit, static=(3, 4))
-def _uncertainty(estimator: Estimator, params: Array, root: Array, adjust: bool, size: int) -> Uncertainty:
-    return small_sample.uncertainty(
-        estimator.covariance, getattr(estimator, "values", lambda x: x), params, root, adjust, size
-    )
+_uncertainty = compiled_for_one_fit(small_sample.uncertainty, (3,))
 
 
 @compiled_for_one_fit
-def _covariance(backend: Any, params: Array) -> Array:
-    return backend.covariance(backend.values(params))
+def _covariance(estimator: Estimator, params: Array) -> Array:
+    return estimator.covariance(estimator.values(params))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,35 +66,35 @@ class Setting:
         start: Any = None,
         negative: bool = False,
         max_iterations: int | None = None,
+        standardised: bool = True,
     ) -> "Setting":
-        backend, covariance = model.prepare(), model.covariance
-        small = isinstance(backend.density, ContrastDensity) and backend.density.evaluation_size <= SMALL
-        several = small and len(covariance.terms) > 1 and start is None
+        model = model.rebased(standardised)
+        backend = model.backend()
+        several = backend.density.cheap_starts and len(model.covariance.terms) > 1 and start is None
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several, HISTORY + 1)
         limit = np.int32(iteration_limit(solver, max_iterations))
         with placement.scope():
             problem, scale = pose(model, backend, specification.y, options, start_values(model, start, negative), limit)
-        if isinstance(problem.density, ContrastDensity):
+        with placement.scope():
             density, data = problem.density.padded(problem.data)
-            problem = problem._replace(density=density, data=data)
-        return cls(specification, model, placement, options, problem, scale)
+        return cls(specification, model, placement, options, problem._replace(density=density, data=data), scale)
 
     def maximise(self, **changes: Any) -> Maximum:
         """In the response's units. `changes` replace fields of the problem."""
         with self.placement.scope():
             found = _maximise(self.problem._replace(**changes), self.options)
         found = Maximum(*(np.asarray(each, float if each.dtype.kind == "f" else None) for each in found))
-        return in_original_units(found, self.model, self.model.prepare(), self.scale, self.options)
+        return in_original_units(found, self.model, self.model.backend(), self.scale, self.options)
 
     @property
     def units(self) -> np.ndarray:
-        return parameter_units(self.model.covariance, self.scale)
+        return self.model.covariance.units(self.scale)
 
     def loglik(self, params: np.ndarray, restricted: bool) -> float:
         density = self.problem.density
         with self.placement.scope():
             value = _loglik(density, self.problem.data, params / self.units, restricted)
-        return float(value) - float(derivatives.dimension(density, restricted) * np.log(self.scale)) / 2
+        return float(value) - float(dimension(density, restricted) * np.log(self.scale)) / 2
 
     def refuse_exact_fit(self, status: int) -> None:
         response, y = self.specification.formula.response, self.specification.y
@@ -170,7 +165,12 @@ class Analysis:
 
     @property
     def backend(self) -> Backend:
-        return self.model.prepare()
+        return self.model.backend()
+
+    @property
+    def user_params(self) -> np.ndarray:
+        """`params` are those of the search. These are the ones that the pure functions take."""
+        return self.model.covariance.converted(self.params, standardised=False)
 
     @property
     def at_bound(self) -> np.ndarray:
@@ -196,12 +196,14 @@ class Analysis:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Of the working estimates."""
-        if isinstance(self._estimator, ContrastEstimator):
-            return self._estimator.covariance(self.params)
+        return self.covariance_of(self._estimator)
+
+    def covariance_of(self, estimator: Estimator) -> np.ndarray:
+        found = estimator.on_host(self.params)
+        if found is not None:
+            return found
         with self.setting.placement.scope():
-            return (
-                np.asarray(_covariance(self._estimator, self.params / self.setting.units), float) * self.setting.scale
-            )
+            return np.asarray(_covariance(estimator, self.params / self.setting.units), float) * self.setting.scale
 
     def _information(self, exact: bool) -> dict[str, np.ndarray]:
         setting = self.setting
@@ -249,14 +251,9 @@ class Analysis:
             # The observed information need not be positive definite away from a maximum.
             at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
             root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected")
-            estimator, columns = self._estimator, len(self.backend.least_squares.pivots)
-            if isinstance(estimator, ContrastEstimator):
-                estimator = estimator.padded()
-                size = estimator.own[0].size + estimator.blocks.components[0].size
-            else:
-                size = columns**2 + self.backend.density.evaluation_size
+            columns, working = len(self.backend.least_squares.pivots), self.params / self.setting.units
             with self.setting.placement.scope():
-                found = _uncertainty(estimator, self.params / self.setting.units, root, ddf == "kenward-roger", size)
+                found = _uncertainty(self._estimator.padded(), working, root, ddf == "kenward-roger")
             self._uncertainties[ddf] = found.map(
                 lambda each: np.asarray(each, float)[..., :columns, :columns] * self.setting.scale
             )
@@ -264,14 +261,19 @@ class Analysis:
 
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":
         """Another model, fitted in the same way."""
-        options = self.setting.options
-        return Analysis.maximising(
-            Setting.of(specification, model, self.setting.placement, options.restricted, negative=options.negative)
-        )
+        options, placement = self.setting.options, self.setting.placement
+        model = planning.prepared(model, reused=False, placement=placement)
+        setting = Setting.of(specification, model, placement, options.restricted, negative=options.negative)
+        return Analysis.maximising(setting)
 
     def constrained(self, profiled: bool) -> Setting:
         """The setting for refits from these estimates with a parameter, or if `profiled` a ratio, held."""
         setting = self.setting
+        if any(term.to_user is not None for term in self.model.covariance.terms):
+            options = setting.options
+            setting = Setting.of(
+                self.specification, self.model, setting.placement, options.restricted, standardised=False
+            )
         options = replace(setting.options, solver="auto", started=True, profiled=profiled, history=0)
         return replace(setting, options=options, problem=setting.problem._replace(max_iterations=np.int32(200)))
 

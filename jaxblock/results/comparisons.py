@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.results import multiplicity
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.letters import letter_display
-from jaxblock.results.linear import ESTIMABLE, check_level, estimate_table, f_test, t_quantile, with_limits
+from jaxblock.results.linear import check_level, estimate_table, f_test, t_quantile, with_limits
 from jaxblock.results.means import Means, reasons
 from jaxblock.tables.frames import positions_among
 
@@ -68,7 +69,7 @@ def _differences(
     variances = matrices.map(lambda m: m[..., first, first] + m[..., second, second] - 2 * m[..., first, second])
     # Rows of unknowns that differ at all differ in a random combination, and there can be millions of pairs.
     marks = functions.unknown @ np.random.default_rng(0).standard_normal((functions.unknown.shape[1], 2))
-    estimable = np.abs(marks[first] - marks[second]).max(1) <= ESTIMABLE
+    estimable = is_estimable(marks[first] - marks[second])
     return estimate_table(estimates[first] - estimates[second], variances, estimable), matrices.adjusted
 
 

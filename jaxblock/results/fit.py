@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.backends.choice import for_reuse
 from jaxblock.likelihood.backends.interface import Status, weight_offsets
-from jaxblock.model import planning
 from jaxblock.model.design import Design
-from jaxblock.results import comparisons, intervals, likelihood_ratio, parameters, prediction, summary
+from jaxblock.results import comparisons, intervals, likelihood_ratio, parameters, prediction, resampling, summary
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.heritability import heritability
 from jaxblock.results.hypotheses import anova_table
@@ -50,13 +50,18 @@ class Fit:
         return parameters.reported(self._analysis)
 
     @property
+    def params(self) -> np.ndarray:
+        """The estimates as the pure functions take them, in the order of `design.parameter_names`."""
+        return np.array(self._analysis.user_params)
+
+    @property
     def components(self) -> pd.DataFrame:
         """The parameters with standard errors, ratios to the residual variance, and each term's number of levels."""
         return parameters.components(self._analysis)
 
     @property
     def history(self) -> pd.DataFrame:
-        """The parameters and log-likelihood at the start and after each step of the climb that ended highest."""
+        """The parameters and log-likelihood at the start and after each step of the run that ended highest."""
         analysis, covariance = self._analysis, self._analysis.model.covariance
         with analysis.setting.placement.scope():
             rows = [
@@ -101,7 +106,7 @@ class Fit:
     @functools.cached_property
     def design(self) -> Design:
         """For the pure functions and `fit_batch`."""
-        return Design._of(planning.for_reuse(self._analysis.model), self._names)
+        return Design._of(for_reuse(self._analysis.model.rebased(False)), self._names)
 
     @functools.cached_property
     def _names(self) -> list[str]:
@@ -160,6 +165,21 @@ class Fit:
         if data is None:
             return self._by_row(prediction.fitted_values(self._analysis, terms), "predicted")
         return prediction.predict(self._analysis, data, terms, unseen)
+
+    def simulate(self, size: int, seed: int = 0) -> np.ndarray:
+        """New responses from the fitted model: its fixed effects, with new random effects and residuals.
+
+        Args:
+            size: How many responses.
+            seed: The same seed gives the same draws, and a larger `size` only adds rows.
+
+        Returns:
+            An array of shape (size, rows of the table), for `fit_batch`. A row that was left out is NaN.
+
+        Raises:
+            JaxblockError: If `size` or `seed` is no whole number, or an estimated variance is negative.
+        """
+        return resampling.draws(self._analysis, size, seed) + prediction.fitted_values(self._analysis, [])
 
     def means(
         self,

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxblock.covariance.structure import SINGLE_VARIANCE
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.model import planning
 from jaxblock.model.formula import Expression
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import specify
@@ -57,15 +55,11 @@ def _piepho(analysis: Analysis, effects: RandomEffects, genetic: float) -> float
     formula, options = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others), dict(old.options)
     remaining = [each for each in old.random if each is not random]
     options["kinship"] = {each.name: each.kinship for each in remaining if each.kinship is not None}
-    options["covariance"] = {
-        each.name: each.term.structure for each in remaining if each.term.structure is not SINGLE_VARIANCE
-    }
-    own = [random.term.structure._name(random.term.prefix, name) for name in random.term.structure.parameters]
+    options["covariance"] = {each.name: each.chosen for each in remaining if each.chosen is not None}
+    own = random.term.parameters
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)
-    fixed = analysis.related(
-        new, planning.prepared(new.model, negative=analysis.setting.options.negative, reused=False)
-    )
+    fixed = analysis.related(new, new.model)
     differences = errors_of_differences(fixed, adjusted_means(fixed, random.grouping, None, None), "asymptotic", 0.95)
     return genetic / (genetic + differences.mean_variance / 2)
 
@@ -77,13 +71,11 @@ def _standard(analysis: Analysis, effects: RandomEffects, genetic: float) -> flo
     if model.covariance.residual.correlated:
         raise JaxblockError('The standard heritability assumes independent plots. Use kind="cullis" or "piepho".')
     weights = np.where(model.present, model.row_weights, 1)
-    variances = (
-        own[0] if model.covariance.residual.sections is None else own[model.covariance.residual.sections]
-    ) / weights
+    variances = model.covariance.residual.variances(own, len(weights)) / weights
     noise = (genotypes.totals(variances) / genotypes.totals(np.ones(len(weights))) ** 2).mean()
     for other, part in zip(analysis.specification.random, parts, strict=True):
         if other is not effects.random and _involves(other, effects.random):
-            if other.coding is not None or other.term.structure is not SINGLE_VARIANCE:
+            if other.coding is not None or not other.term.is_component:
                 raise JaxblockError(f'The standard heritability has no place for {other.name!r}. Use kind="cullis".')
             cells = combine([genotypes.codes, other.term.effect.codes])[1]
             noise += part[0] * (1 / np.bincount(cells[:, 0])).mean()

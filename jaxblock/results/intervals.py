@@ -68,12 +68,11 @@ def confidence_intervals(
         errors = delta(analysis, lambda values: _quantities(analysis, names, dict(values)))["std_error"]
         half = z * errors.where(errors > 0)
         return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
+    covariance = analysis.model.covariance.rebased(False)
     ((params, _),) = refits(analysis, [analysis], replicates, seed)
     params = params[~np.isnan(params).any(1)]
     with analysis.setting.placement.scope():
-        draws = jax.vmap(lambda each: _quantities(analysis, names, named_values(analysis.model.covariance, each)))(
-            params
-        )
+        draws = jax.vmap(lambda each: _quantities(analysis, names, named_values(covariance, each)))(params)
     tails = [(1 - level) / 2, (1 + level) / 2]
     limits = np.array(
         [np.quantile(draws[name], tails, method="inverted_cdf") if len(params) else [np.nan] * 2 for name in names]
@@ -105,7 +104,7 @@ class Profile:
         self.index = list(parameters).index(name.removesuffix(RATIO) if self.is_ratio else name)
         self.power = 2 if list(parameters.values())[self.index].kind == "deviation" else 1
         self.setting = analysis.constrained(profiled=self.is_ratio)
-        self.working = analysis.params / self.setting.units
+        self.working = analysis.user_params / self.setting.units
         self.unit = 1.0 if self.is_ratio else float(self.setting.units[self.index])
         self.centre = float(self.working[self.index] / (self.working[-1] if self.is_ratio else 1))
         self.centre = abs(self.centre) if self.power == 2 else self.centre
@@ -141,7 +140,7 @@ class Profile:
     def _limit(self, z: float, sign: int) -> float:
         from scipy.optimize import brentq
 
-        def excess(value: float) -> float:
+        def beyond(value: float) -> float:
             return min(np.sqrt(2 * max(self.analysis.loglik - self._loglik(value), 0)), 10 * z) - z
 
         inner, end = self.centre, self.range[sign > 0]
@@ -149,8 +148,8 @@ class Profile:
         step = (z * error or self.setting.problem.start[self.index] / 10) / (self.working[-1] if self.is_ratio else 1)
         for _ in range(25):
             outer = float(np.clip(inner + sign * step, *self.range))
-            if excess(outer) > 0:
-                return brentq(excess, inner, outer, xtol=1e-10 * abs(outer - inner), rtol=1e-9)
+            if beyond(outer) > 0:
+                return brentq(beyond, inner, outer, xtol=1e-10 * abs(outer - inner), rtol=1e-9)
             if outer == end:
                 break
             inner, step = outer, 3 * step

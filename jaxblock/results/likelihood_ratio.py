@@ -8,7 +8,6 @@ from scipy import special
 
 from jaxblock.errors import JaxblockError
 from jaxblock.linalg.effects import times
-from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.resampling import refits
 
@@ -24,10 +23,8 @@ def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) 
         raise JaxblockError(f"A parameter of {name!r} is held, so the term cannot be tested. Refit without holding it.")
     terms = tuple(term for position, term in enumerate(model.covariance.terms) if position != index)
     held = None if model.held is None else np.delete(model.held, own)
-    smaller = replace(model, covariance=replace(model.covariance, terms=terms), held=held, prepared=None)
-    null = analysis.related(
-        specification, planning.prepared(smaller, negative=analysis.setting.options.negative, reused=False)
-    )
+    smaller = replace(model, covariance=replace(model.covariance, terms=terms), held=held)
+    null = analysis.related(specification, smaller)
     return _test(analysis, null, len(own), not analysis.setting.options.negative, replicates, seed)
 
 
@@ -68,8 +65,10 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
 
 def _variances_that_may_vanish(analysis: Analysis) -> int:
     covariance = analysis.model.covariance
-    kinds = [each.kind for term in covariance.terms for each in term.structure.parameters.values()]
-    return kinds.count("variance") + kinds.count("deviation") + covariance.residual.nugget
+    kinds = [each.kind for term in covariance.terms for each in term.parameters.values()]
+    return (
+        kinds.count("variance") + kinds.count("deviation") + sum(model.nugget for model in covariance.residual.models)
+    )
 
 
 def parameter_count(analysis: Analysis) -> int:

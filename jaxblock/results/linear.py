@@ -8,10 +8,9 @@ from scipy import special
 
 from jaxblock.errors import JaxblockError
 from jaxblock.inference import small_sample
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.results.analysis import Analysis
-
-ESTIMABLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Functions:
 
     @property
     def estimable(self) -> np.ndarray:
-        return np.abs(self.unknown).max(1, initial=0) <= ESTIMABLE
+        return is_estimable(self.unknown)
 
     def combined(self, weights: np.ndarray) -> "Functions":
         sizes = np.abs(weights).max(1, keepdims=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.terms import Covariance
+from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
@@ -65,9 +65,7 @@ def components(analysis: Analysis) -> pd.DataFrame:
     variances = reported(analysis, variances_only=True)
     table["std_dev"] = np.sqrt(variances.where(variances >= 0))
     table["ratio"] = variances / variances["residual"] if variances.get("residual", 0) > 0 else np.nan
-    levels = {
-        t.structure._name(t.prefix, name): t.effect.levels for t in covariance.terms for name in t.structure.parameters
-    }
+    levels = {name: term.effect.levels for term in covariance.terms for name in term.parameters}
     table["levels"] = pd.Series(levels, dtype="Int64")
     table["note"] = [notes.get(name, "") for name in table.index]
     return table

@@ -29,8 +29,7 @@ def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list
 def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
     values = times(analysis.model.fixed.effects, analysis.effects[0])
     for term in terms:
-        effects = RandomEffects(analysis, term)
-        values = values + term.term.effect.times(effects.predictions[effects.observed].ravel())
+        values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
     return np.where(analysis.model.present, values, np.nan)
 
 

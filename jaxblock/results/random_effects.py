@@ -2,7 +2,6 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -20,36 +19,46 @@ class RandomEffects:
     def __init__(self, analysis: Analysis, random: RandomTerm) -> None:
         self.analysis, self.random = analysis, random
         self.index = analysis.specification.random.index(random)
-        term, own = random.term, analysis.model.covariance.split(analysis.params)[self.index]
-        if term.structure._linear:
-            matrix = np.diag(own)
-        else:
-            with analysis.setting.placement.scope():
-                matrix = np.asarray(term.structure._matrix(jnp.asarray(own)), float)
-        self.within, self.between, self.levels = matrix, None, random.levels
-        if random.kinship is not None:
-            self.between, self.levels = random.kinship.to_numpy(), random.kinship.index
-        elif term.level_rows is not None:
-            self.within, self.between = np.ones((1, 1)), matrix
-            self.levels = random.levels if term.structure.labels is None else pd.Index(term.structure.labels)
+        term = analysis.model.covariance.terms[self.index]
+        own = analysis.model.covariance.split(analysis.params)[self.index]
+        self.levels, self.between = random.levels, None
+        with analysis.setting.placement.scope():
+            working = np.asarray(term.within_matrix(own), float)
+            if random.kinship is not None:
+                self.between, self.levels = random.kinship.to_numpy(), random.kinship.index
+            elif term.between is not None:
+                self.between = np.asarray(term.between.matrix(term.split(own)[1]), float)
+                self.levels = random.all_levels
+        to_user = np.eye(len(working)) if term.to_user is None else term.to_user
+        self._working = working  # among the term's own columns
+        self._with_working = to_user @ working  # of the user's effects with those
+        self.within = self._with_working @ to_user.T
         self.observed = (
             np.arange(len(self.levels)) if self.between is None else positions_among(self.levels, random.levels)
         )
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance of all effects with those in the trial, times `vectors` (effects in the trial, m)."""
-        product = (self.within @ vectors.reshape(len(self.observed), len(self.within), -1)).reshape(
-            len(self.observed), -1
-        )
-        return (product if self.between is None else self.between[:, self.observed] @ product).reshape(
-            -1, vectors.shape[1]
-        )
+        product = self._with_working @ vectors.reshape(len(self.observed), len(self.within), -1)
+        if self.between is not None:
+            product = self.between[:, self.observed] @ product.reshape(len(self.observed), -1)
+        return product.reshape(-1, vectors.shape[1])
+
+    @property
+    def _projected(self) -> np.ndarray:
+        """Z'Py."""
+        return self.analysis.effects[1][spans(self.analysis.model.covariance.effects)[self.index]]
+
+    @property
+    def working_predictions(self) -> np.ndarray:
+        """Of the levels in the trial, for the columns of the term's design matrix."""
+        product = self._projected.reshape(len(self.observed), -1) @ self._working
+        return product if self.between is None else self.between[np.ix_(self.observed, self.observed)] @ product
 
     @functools.cached_property
     def predictions(self) -> np.ndarray:
         """(levels, width): equation (27) of Patterson and Thompson."""
-        projected = self.analysis.effects[1][spans(self.analysis.model.covariance.effects)[self.index]]
-        return self._times(projected[:, None]).reshape(len(self.levels), -1) + 0.0
+        return self._times(self._projected[:, None]).reshape(len(self.levels), -1) + 0.0
 
     def _precision(self, full: bool) -> np.ndarray:
         with self.analysis.setting.placement.scope():
@@ -79,7 +88,8 @@ class RandomEffects:
     def table(self) -> pd.DataFrame:
         if self.between is None:
             prior = np.tile(self.within.diagonal(), len(self.levels))
-            errors = prior - np.linalg.diagonal(self.within @ self._precision(False) @ self.within).ravel()
+            explained = self._with_working @ self._precision(False) @ self._with_working.T
+            errors = prior - np.linalg.diagonal(explained).ravel()
         else:
             prior, errors = (
                 np.outer(self.between.diagonal(), self.within.diagonal()).ravel(),

@@ -8,12 +8,22 @@ import numpy as np
 
 from jaxblock.batching.batch import fit_batch
 from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.backends.choice import for_reuse
 from jaxblock.likelihood.simulation import simulate
-from jaxblock.model import planning
+from jaxblock.memory import require_memory
 from jaxblock.model.design import Design
 from jaxblock.results.analysis import Analysis
 
 ELEMENTS_AT_ONCE = 2**23
+
+
+def draws(analysis: Analysis, size: int, seed: int, first: int = 0) -> np.ndarray:
+    """Responses with mean zero from the fitted covariance."""
+    if not (isinstance(size, numbers.Integral) and size >= 0 and isinstance(seed, numbers.Integral)):
+        raise JaxblockError(f"size is {size!r} and seed is {seed!r}. Give whole numbers, with a size from 0.")
+    require_memory(32 * size * len(analysis.model.present), f"Drawing {size:,} responses", "Draw fewer at a time.")
+    with analysis.setting.placement.scope():
+        return np.asarray(simulate(jax.random.key(seed), analysis.model, analysis.params, size, first=first), float)
 
 
 def refits(
@@ -28,12 +38,11 @@ def refits(
             f"replicates is {replicates!r} and seed is {seed!r}. Give whole numbers, at least 1 replicate."
         )
     placement = truth.setting.placement
-    designs = [Design._of(planning.for_reuse(analysis.model), None) for analysis in analyses]
+    designs = [Design._of(for_reuse(analysis.model.rebased(False)), None) for analysis in analyses]
     size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
     found: list[list[np.ndarray]] = [[] for _ in analyses]
     for first in range(0, replicates, size):
-        with placement.scope():
-            responses = np.asarray(simulate(jax.random.key(seed), truth.model, truth.params, size, first=first))
+        responses = draws(truth, size, seed, first)
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
             options = analysis.setting.options
             batch = fit_batch(

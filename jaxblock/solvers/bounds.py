@@ -16,7 +16,7 @@ class Box(NamedTuple):
     upper: Array
 
     def blocked(self, gradient: Array) -> Array:
-        """Parameters at a bound that the score on their own scale pushes against."""
+        """Parameters at a bound that the score on their own scale points beyond."""
         return ((self.point <= self.lower) & (gradient >= 0)) | ((self.point >= self.upper) & (gradient <= 0))
 
 
@@ -51,11 +51,11 @@ def bounded_minimum(gradient: Array, matrix: Array, box: Box) -> Array:
         place, pinned, _ = state
         slope = gradient + (matrix * (place - box.point)).sum(1)
         step = -_solve(restrict(matrix, pinned), jnp.where(pinned, 0, slope))
-        wall: Array = jnp.where(step < 0, box.lower, box.upper)
-        room = jnp.where(pinned | (step == 0), jnp.inf, (wall - place) / jnp.where(step == 0, 1, step))
+        bound: Array = jnp.where(step < 0, box.lower, box.upper)
+        room = jnp.where(pinned | (step == 0), jnp.inf, (bound - place) / jnp.where(step == 0, 1, step))
         hit = (room < 1) & (jnp.arange(len(room)) == room.argmin())
         moved = jnp.clip(place + jnp.minimum(room.min(), 1) * step, box.lower, box.upper)
-        return jnp.where(hit, wall, moved), pinned | hit, hit.any()
+        return jnp.where(hit, bound, moved), pinned | hit, hit.any()
 
     # Each pass but the last pins one more parameter, which caps the loop.
     return jax.lax.while_loop(lambda state: state[2], walk, (box.point, box.blocked(gradient), jnp.array(True)))[0]

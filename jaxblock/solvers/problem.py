@@ -5,20 +5,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.structure import POWERS
 from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.backends.contrasts import ContrastDensity
-from jaxblock.likelihood.backends.equations import Equations
+from jaxblock.likelihood.arguments import as_floats
 from jaxblock.likelihood.backends.interface import Backend, Density, Status
-from jaxblock.likelihood.model import MixedModel, parameter_units, working_response
-from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.likelihood.loglik import working_response
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, namespace
 
 SOLVERS = ("auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs")
-SMALL = 128**2  # up to this size of an evaluation, exact information and several starts are cheap
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,12 @@ class Problem(NamedTuple):
 
     density: Density
     data: Any
-    lower: Array
-    upper: Array
-    positive: Array  # residual variances, which the likelihood keeps off zero
-    start: Array
-    fault: Array
-    max_iterations: Array
+    lower: Params
+    upper: Params
+    positive: Params  # residual variances, which the likelihood keeps off zero
+    start: Params
+    fault: Scalar
+    max_iterations: Scalar
 
 
 def options_for(
@@ -55,17 +55,18 @@ def options_for(
         raise unknown_name("solver", solver, (*SOLVERS, "an optax transformation"))
     if method not in ("reml", "ml"):
         raise unknown_name("method here called", method, ("reml", "ml"))
-    covariance, backend = model.covariance, model.prepared
-    if negative and isinstance(backend, Equations):
+    covariance = model.covariance
+    of_terms = [each for term in covariance.terms for each in term.parameters.values()]
+    if negative and any(each.kind == "deviation" for each in of_terms):
         raise JaxblockError(
-            'negative=True needs one variance for each term, independent residuals and algebra="dense", in which a '
-            "covariance that is not positive definite can be detected."
+            "negative=True frees the variances of the random terms, and a correlation has no meaning beside a negative "
+            "variance. Make the effects uncorrelated, as in (x || group), or leave out negative=True."
         )
     if multistart and not covariance.components_only:
         raise JaxblockError("Several starts are made only for plain variance components. Try others with start=.")
     # Named solvers work on the variances themselves, as their papers do.
-    has_error = backend is not None and getattr(backend.density, "has_error", True)
-    free_scale = covariance.components_only and bool(covariance.terms) and model.held is None and has_error
+    free_scale = covariance.components_only and bool(covariance.terms) and model.held is None
+    free_scale = free_scale and model.plan.can_profile(model)
     profiled = free_scale and isinstance(solver, str) and solver == "auto"
     given = start is not None
     return Options(
@@ -93,13 +94,13 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
                 raise unknown_name("parameter to start from called", name, parameters)
         # A deviation is named after the variance that is its square.
         start = [named.get(n, np.nan) ** (0.5 if each.kind == "deviation" else 1) for n, each in parameters.items()]
-    xp = namespace(start)
-    start = xp.asarray(start, float)
+    with jax.enable_x64(namespace(start) is np or jax.enable_x64.value):
+        start = as_floats("start", start)
     if start.shape != (len(parameters),):
         raise JaxblockError(f"start has shape {start.shape}. Give one value for each of: {listing(parameters, 20)}.")
-    if xp is np:
+    if isinstance(start, np.ndarray):
         for index, (name, each) in enumerate(parameters.items()):
-            residual = name.startswith("residual") and each.kind == "variance"
+            residual = model.covariance.is_error_variance[index]
             below = start[index] <= 0 if residual else start[index] < each.lower and not negative
             if below or start[index] > each.upper or np.isinf(start[index]):
                 raise JaxblockError(f"{name} cannot start at {start[index]:g}. Give a value inside its range.")
@@ -107,38 +108,34 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
 
 
 def pose(
-    model: MixedModel, backend: Backend, y: Array, options: Options, start: Array | None, max_iterations: Array
-) -> tuple[Problem, Array]:
-    """The problem, and the variance that the response was divided by."""
+    model: MixedModel, backend: Backend, y: PerPlot, options: Options, start: Params | None, max_iterations: Scalar
+) -> tuple[Problem, Scalar]:
+    """The problem, and the variance that the response was divided by. `start` is in the user's parameters."""
     response, variance = working_response(model, backend, y)
-    xp, density, dtype = namespace(response), backend.density, np.dtype(jnp.result_type(float))
-    covariance, units = model.covariance, parameter_units(model.covariance, response.scale)
-    parameters, own = list(covariance.parameters.values()), len(covariance.residual.parameters)
-    of_terms = np.arange(len(parameters)) < len(parameters) - own
-    lower = np.where(of_terms & options.negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
+    covariance, xp, dtype = model.covariance, namespace(response), np.dtype(jnp.result_type(float))
+    parameters, units = list(covariance.parameters.values()), covariance.units(response.scale)
+    working_variance = 1 if covariance.equivariant else variance
+
+    is_variance = np.array([each.kind == "variance" for each in parameters])
+    may_be_negative = covariance.of_terms & is_variance & options.negative
+    lower = np.where(may_be_negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
     upper = np.array([each.upper for each in parameters], dtype)
-    shares = _shares(model, backend) if covariance.scales else _shares(model, backend) * variance
+    has_floor, floor = backend.density.error_floor(options.restricted)
+    positive = covariance.is_error_variance & has_floor
+    lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault
+
+    shares = _shares(model, backend) * working_variance
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
-    first = np.array([each.start for each in parameters], dtype) * (shares if (powers == 1).all() else shares**powers)
-    positive = ~of_terms & np.array([name.split("[")[0] == "residual" for name in covariance.parameters])
-    positive = positive & (covariance.residual.own is None)
-    eps = float(np.finfo(dtype).eps)
-    # The mixed model equations hold R⁻¹, so they lose precision long before the residual variance is zero.
-    floor = eps**0.64 * (1 if covariance.scales else variance)
-    if isinstance(density, ContrastDensity):
-        positive, floor = (
-            positive & ((density.restricted if options.restricted else density.whole).error_df > 0),
-            eps**1.9,
-        )
-    lower, fault = xp.where(positive, floor, lower).astype(dtype), response.fault
+    first = np.array([each.start for each in parameters], dtype) * (shares if is_variance.all() else shares**powers)
     if start is not None:
-        first = xp.where(xp.isnan(start), first, start / units)
+        given = xp.where(xp.isnan(start), covariance.converted(first, standardised=False), start / units)
+        first = covariance.from_user(given)
     if model.held is not None:
         lower, upper = (xp.where(model.free, bound, model.held / units) for bound in (lower, upper))
-        known_error = ~(model.free & ~of_terms).any()
+        known_error = ~(model.free & ~covariance.of_terms).any()
         fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
     first = xp.clip(first, lower, upper).astype(dtype)
-    return Problem(density, response.data, lower, upper, positive, first, fault, max_iterations), response.scale
+    return Problem(backend.density, response.data, lower, upper, positive, first, fault, max_iterations), response.scale
 
 
 def _shares(model: MixedModel, backend: Backend) -> Array:
@@ -156,7 +153,7 @@ def _sizes(term: Term, present: Array) -> list[Array]:
     values, size = term.effect.values, 1.0
     if term.kinship is not None:
         size = _mean(term.kinship.diagonal(), term.kinship.diagonal() > 0)
-    columns = [term.structure._columns.get(name) for name in term.structure.parameters]
+    columns = [each.column_of(name) for each in term.structures for name in each.parameters]
     if values is None:
         return [size] * len(columns)
     squares = _mean(values**2, present[:, None] & (values != 0))

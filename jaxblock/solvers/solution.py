@@ -1,4 +1,4 @@
-"""`solve`: the REML estimates as a pure function of the response."""
+"""`solve`: the REML estimates as a pure function of the design and the response."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxblock.likelihood.arguments import as_response
 from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.derivatives import dimension
-from jaxblock.likelihood.model import MixedModel, as_response, parameter_units
+from jaxblock.likelihood.loglik import dimension
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, standard_numerics
+from jaxblock.solvers.implicit import Found, as_function_of
 from jaxblock.solvers.problem import Options, iteration_limit, options_for, pose, start_values
 from jaxblock.solvers.search import Maximum, is_answer, maximise
 
@@ -25,7 +27,7 @@ class Solution(NamedTuple):
 
 
 def in_original_units(maximum: Maximum, model: MixedModel, backend: Backend, scale: Array, options: Options) -> Maximum:
-    xp, units = namespace(maximum, scale), parameter_units(model.covariance, scale)
+    xp, units = namespace(maximum, scale), model.covariance.units(scale)
     shift = dimension(backend.density, options.restricted) * xp.log(scale) / 2
     params = maximum.params * units
     if model.held is not None:
@@ -37,15 +39,27 @@ def in_original_units(maximum: Maximum, model: MixedModel, backend: Backend, sca
 def estimate(
     model: MixedModel, backend: Backend, y: Array, options: Options, start: Array | None, max_iterations: Array
 ) -> Maximum:
+    """In the user's parameters. `backend` is that of `model.rebased(True)`, in which the search runs."""
+    model = model.rebased(True)
     problem, scale = pose(model, backend, y, options, start, max_iterations)
-    return in_original_units(maximise(problem, options), model, backend, scale, options)
+    maximum = in_original_units(maximise(problem, options), model, backend, scale, options)
+    return maximum._replace(params=model.covariance.converted(maximum.params, standardised=False))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @standard_numerics
 def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, max_iterations: Array) -> Solution:
-    maximum = estimate(model, model.prepare(), y, options, start, max_iterations)
-    return Solution(maximum.params, maximum.loglik, maximum.status, is_answer(maximum.status), maximum.iterations)
+    model = model.rebased(True)
+    constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
+    backend = constant.backend()
+    problem, scale = pose(constant, backend, constant_y, options, start, max_iterations)
+    working = maximise(problem, options)
+    maximum = in_original_units(working, constant, backend, scale, options)
+    pinned = (working.params <= problem.lower) | (working.params >= problem.upper) | ~constant.free
+    found = Found(maximum.params, maximum.loglik, constant.covariance.units(scale), pinned, maximum.barrier)
+    params, loglik = as_function_of(options, model, y, found)
+    params = model.covariance.converted(params, standardised=False)
+    return Solution(params, loglik, maximum.status, is_answer(maximum.status), maximum.iterations)
 
 
 def solve(
@@ -61,9 +75,30 @@ def solve(
 ) -> Solution:
     """Maximises `reml_loglik`, or with `method="ml"` the likelihood of `y`. Works under jit and vmap.
 
-    `solver` is "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
-    `params` and `loglik` can be differentiated with respect to `y`, by the implicit function theorem. With one random
-    term the highest maximum is sought unless `start` is given; with several, only if `multistart` is set.
+    `params` and `loglik` can be differentiated in `y`, and in the weights, covariates, kinships and held values of a
+    design from `Design.from_codes`. A parameter at its bound stays there, so its derivative is zero.
+
+    Args:
+        design: One design.
+        y: A value for each row of the design.
+        solver: "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
+        method: "reml" or "ml".
+        start: Starting values, in order or by name. The search then runs from there alone.
+        negative: Lets variances go below zero, as far as the covariance stays positive definite.
+        multistart: Runs from several starts when there are several random terms. With one, the highest maximum is
+            always sought.
+        max_iterations: The most steps in one run.
+
+    Returns:
+        A `Solution`. A response that cannot be fitted gets a status, and raises nothing.
+
+    Raises:
+        JaxblockError: If `y` has the wrong shape, or an option is unknown or does not suit the design.
+
+    Examples:
+        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+        >>> [round(float(each), 3) for each in jb.solve(design, [1.0, 2, 4, 4, 2, 3]).params]
+        [1.417, 0.333]
     """
     y = as_response(design, y)
     options = options_for(design, solver, method, start, negative, multistart)

@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.backends.contrasts import ContrastDensity
+from jaxblock.likelihood.loglik import dimension, log_det_and_factor
 from jaxblock.linalg.arrays import Array
 from jaxblock.solvers.bounds import Box, bounded_minimum
 from jaxblock.solvers.objective import evaluate
-from jaxblock.solvers.problem import SMALL, Options, Problem
+from jaxblock.solvers.problem import Options, Problem
 
 GRID = np.append(0, np.geomspace(0.04, 2500, 19))  # the variance ratio times the mean eigenvalue
 LARGE_RATIO = 20.0
 
 
 def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
-    """Points (m, size) in the space of the search, and which of them are worth a climb."""
+    """Points (m, size) in the space of the search, and which of them are worth a run."""
     first, terms = problem.start, len(problem.start) - 1
     own = (first[:-1] / first[-1] if options.profiled else first)[None]
     lower, upper = problem.lower[: own.shape[1]], problem.upper[: own.shape[1]]
@@ -39,12 +38,12 @@ def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
 
 
 def _shares_a_start(problem: Problem, options: Options) -> bool:
-    small = isinstance(problem.density, ContrastDensity) and problem.density.evaluation_size <= SMALL
-    return small and options.profiled and not (options.started or options.negative or options.history)
+    plain = not (options.started or options.negative or options.history)
+    return problem.density.cheap_starts and options.profiled and plain
 
 
 def _scoring_step(problem: Problem, options: Options, box: Box) -> Array:
-    """The first step, taken outside the loop: there a batch factorises once, since all of its group_size start alike."""
+    """The first step, taken outside the loop: there a batch factorises once, since all of its elements start alike."""
     local = evaluate(problem, box.point, options, exact=True, barrier=0.0)
     target = bounded_minimum(local.gradient, local.expected, box)
     return jnp.where(jnp.isfinite(target).all(), target, box.point)
@@ -60,16 +59,16 @@ def _corners(terms: int) -> np.ndarray:
 
 def _is_scanned(problem: Problem, options: Options) -> bool:
     one_term = options.components_only and len(problem.start) == 2
-    return one_term and isinstance(problem.density, ContrastDensity) and not options.started
+    return one_term and not options.started and problem.density.mean_eigenvalue() is not None
 
 
 def _profile_slope(problem: Problem, options: Options, ratio: Array) -> tuple[Array, Array]:
     """Of -ℓ, scaled so that it is linear in the ratio for a balanced design; and the residual variance there."""
-    density, count = problem.density, derivatives.dimension(problem.density, options.restricted)
+    density, count = problem.density, dimension(problem.density, options.restricted)
 
     def parts(ratio: Array) -> tuple[Array, Array]:
         values = jnp.stack([ratio, jnp.ones_like(ratio)])
-        log_det, factor = derivatives.log_det_and_factor(density, values, options.restricted)
+        log_det, factor = log_det_and_factor(density, values, options.restricted)
         return log_det, density.quadratic(values, factor, problem.data)
 
     (_, quadratic), (log_det_slope, quadratic_slope) = jax.jvp(parts, (ratio,), (jnp.ones_like(ratio),))
@@ -85,17 +84,15 @@ def polished(problem: Problem, options: Options, start: Array) -> Array:
         return start
     ratio = start[0]
     for _ in range(2):
-        slope, bend = jax.jvp(lambda x: _profile_slope(problem, options, x)[0], (ratio,), (jnp.ones_like(ratio),))
+        slope, derivative = jax.jvp(lambda x: _profile_slope(problem, options, x)[0], (ratio,), (jnp.ones_like(ratio),))
         # A long step could leave this maximum for another.
-        ratio = jnp.where(jnp.abs(slope) < bend * ratio / 4, ratio - slope / bend, ratio)
+        ratio = jnp.where(jnp.abs(slope) < derivative * ratio / 4, ratio - slope / derivative, ratio)
     return ratio[None]
 
 
 def _scan(problem: Problem, options: Options) -> tuple[Array, Array]:
     """One term: a start in each interval of a grid where the profile likelihood turns from rising to falling."""
-    assert isinstance(problem.density, ContrastDensity)
-    gram = problem.density.restricted.blocks.gram()
-    ratios = GRID.astype(gram.dtype) * gram[0, 1] / gram[0, 0]
+    ratios = GRID.astype(problem.start.dtype) / problem.density.mean_eigenvalue()
     slope, residual = jax.vmap(lambda ratio: _profile_slope(problem, options, ratio))(ratios)
     rising = slope < 0
     turns = jnp.append(True, rising) & jnp.append(~rising, True)

@@ -12,12 +12,13 @@ from jaxblock.classical import methods
 from jaxblock.classical.shah import shah_effects
 from jaxblock.errors import JaxblockError
 from jaxblock.inference.small_sample import Uncertainty, covariance_root, uncertainty
-from jaxblock.likelihood.backends.decomposition import Spectral
+from jaxblock.likelihood.backends.choice import plan_on_device
 from jaxblock.likelihood.backends.interface import Status
-from jaxblock.likelihood.model import MixedModel, information
+from jaxblock.likelihood.derivatives import information_at
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, segment_sum
 from jaxblock.model import planning
-from jaxblock.model.codes import check_reducible, model_from_codes
+from jaxblock.model.codes import model_from_codes
 from jaxblock.solvers.problem import iteration_limit, options_for
 from jaxblock.solvers.solution import estimate
 from jaxblock.studies.plan import Layout
@@ -36,10 +37,9 @@ class Assumed(NamedTuple):
 
     def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
         model = self.model.keeping(plots)
-        backend = model.prepare()
-        assert isinstance(backend, Spectral)
+        backend = model.backend()
         counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
-        return Assumed(replace(model, prepared=backend), project(model, backend, counts))
+        return Assumed(replace(model, cache=backend), project(model, backend, counts))
 
 
 class Analysed(NamedTuple):
@@ -54,7 +54,7 @@ def blocks_as(estimator: str) -> str:
 
 
 def _model(fixed: dict[str, np.ndarray], random: dict[str, np.ndarray]) -> MixedModel:
-    return model_from_codes(fixed, random, None, {}, None, None, None)[0]
+    return model_from_codes(fixed, random, None, {}, None, None, None, {})[0]
 
 
 def true_model(layout: Layout) -> MixedModel:
@@ -73,10 +73,9 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
         kind = blocks_as(estimator)
         try:
             if kind not in models:
-                # `negative` asks for the canonical or dense backend at any size, and nothing else.
-                models[kind] = planning.prepared(_model(*parts[kind]), negative=True)
+                models[kind] = planning.prepared(_model(*parts[kind]), spectral=True)
             if masked:
-                check_reducible(models[kind])
+                plan_on_device(models[kind])
             if estimator in methods.METHODS and blocks:
                 methods.check(estimator, models[kind])
         except JaxblockError as error:
@@ -86,14 +85,15 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
 
 def _assumed(model: MixedModel, layout: Layout, masked: bool) -> Assumed:
     if masked:
-        return Assumed(replace(model, prepared=None), None)
-    assert isinstance(model.prepared, Spectral)
-    return Assumed(model, diagonalised(project(model, model.prepared, np.bincount(layout.treatment))))
+        return Assumed(replace(model, cache=None), None)
+    backend = model.backend()
+    projection = project(model, backend, np.bincount(layout.treatment))
+    return Assumed(model, diagonalised(projection, backend, len(model.covariance.parameters)))
 
 
 def _variances(estimator: str, lazy: MixedModel, model: MixedModel, y: Array) -> tuple[Array, Array]:
     """The estimates and a `Status`. `lazy` is the model before any plot was removed."""
-    backend = model.prepare()
+    backend = model.backend()
     response = backend.response(y)
     if not model.covariance.terms:
         shrinkage = backend.density.df / backend.density.count if estimator == "ml" else 1
@@ -121,17 +121,16 @@ def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, 
     """
     model, projection = assumed
     assert projection is not None
-    backend, estimator, terms = model.prepare(), projection.estimator, list(model.covariance.parameters)
+    backend, estimator, terms = model.backend(), projection.estimator, list(model.covariance.parameters)
     known = group == ("known",)
 
     def at(params: Array, status: Array) -> Analysed:
         if known:
-            covariance = estimator.covariance(params)
+            covariance = estimator.covariance(estimator.values(params))
             found = Uncertainty(covariance, covariance, jnp.zeros((0, *covariance.shape), covariance.dtype))
         else:
-            root = covariance_root(information(params, model, y), params > 0)
-            size = estimator.own[0].size + estimator.shared[0].size
-            found = uncertainty(estimator.covariance, lambda x: x, params, root, True, size)
+            root = covariance_root(information_at("expected", model, backend, params, y), params > 0)
+            found = uncertainty(estimator, params, root, True)
         estimates = projection.rows @ backend.effects(params, y)[0]
         finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
         outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
@@ -146,7 +145,7 @@ def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, 
         for name in group
     ]
     analysed = jax.vmap(at)(*map(jnp.array, zip(*fitted, strict=True)))
-    if "shah" in group and model.covariance.terms:  # each root has its own weights
+    if "shah" in group and model.covariance.terms:  # each eigenvalue has its own weights
         own = projection.rows @ shah_effects(model, backend, y)
         return analysed._replace(estimates=analysed.estimates.at[group.index("shah")].set(own))
     return analysed

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import gammaincc, gammaln
 
-from jaxblock.inference.small_sample import Uncertainty, kenward_roger_scaling
+from jaxblock.inference.small_sample import Uncertainty, kenward_roger_test
 from jaxblock.linalg.arrays import Array
 from jaxblock.studies.projection import Projection
 
@@ -40,7 +40,7 @@ def critical_t(series: Array, df: Array) -> Array:
 def f_tail(f: Array, order: Array, df: Array) -> Array:
     """P(F > f), by Lentz's method on the continued fraction of the incomplete beta function (DLMF 8.17.22).
 
-    JAX's `betainc` stops only at a factor of exactly 1, so one lane in a block nearly always holds it to its limit.
+    JAX's `betainc` stops only at a factor of exactly 1, so some replicate nearly always holds it to its limit.
     """
     x, rest = df / (df + order * f), order * f / (df + order * f)
     direct = jnp.asarray(x < (df + 2) / (df + order + 4))
@@ -65,25 +65,16 @@ def f_tail(f: Array, order: Array, df: Array) -> Array:
 
 
 def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tuple[Array, Array, Array]:
-    """Kenward and Roger's F for each row of `estimates`, its denominator degrees of freedom, and the p-values.
-
-    Unlike `kenward_roger_test`, this takes diagonals, or matrices whose rank falls when a treatment is lost.
-    """
+    """Kenward and Roger's F for each row of `estimates`, its denominator degrees of freedom, and the p-values."""
     order = projection.observed.sum().astype(estimates.dtype) - 1
-    if projection.to_effects is not None:
-        relative = found.slopes / found.covariance
-        traces, squares_traced = relative.sum(-1), (relative**2).sum()
-        wald = (estimates**2 / found.adjusted).sum(-1)
-    else:
-        # Neither the estimates nor the slopes reach the null space, so any variance may fill it.
+    if projection.to_effects is None:
+        # The centred effects have a singular covariance. Neither the estimates nor the slopes reach its null space,
+        # so any variance may fill that.
         null = jnp.eye(len(found.covariance), dtype=estimates.dtype) - projection.from_effects
         filler = null * jnp.trace(found.covariance) / order
-        relative = jnp.linalg.inv(found.covariance + filler) @ found.slopes
-        traces, squares_traced = jnp.trace(relative, axis1=-2, axis2=-1), (relative * relative.mT).sum()
-        wald = (estimates.T * jnp.linalg.solve(found.adjusted + filler, estimates.T)).sum(0)
-    scale, df = kenward_roger_scaling(order, (traces**2).sum(), squares_traced)
-    f = scale * wald / order
-    # One NaN would keep the continued fraction of every lane running to its limit.
+        found = Uncertainty(found.covariance + filler, found.adjusted + filler, found.slopes)
+    f, df = kenward_roger_test(estimates, found, order)
+    # One NaN would keep the continued fraction of every replicate running to its limit.
     valid = (f >= 0) & jnp.isfinite(f)
     safe, q = jnp.where(valid, f, 1), jnp.maximum(order, 1)
     if len(found.slopes):

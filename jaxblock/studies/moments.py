@@ -36,3 +36,11 @@ class Tally(NamedTuple):
     columns: tuple[Column, ...] = ()
     moments: np.ndarray = np.zeros((3, 0, 0))  # (3, columns, sets of effects)
     kept: tuple[np.ndarray, ...] = ()  # runs of replicates, each (replicates, estimators, sets of effects, fields)
+
+
+def with_figures_of(tally: Tally, other: Tally) -> Tally:
+    """The tally in the order of another of the same replicates, with the figures that only that one has."""
+    columns = (*other.columns, *(column for column in tally.columns if column not in other.columns))
+    sources = [tally if column in tally.columns else other for column in columns]
+    moments = [each.moments[:, each.columns.index(column)] for each, column in zip(sources, columns, strict=True)]
+    return tally._replace(columns=columns, moments=np.stack(moments, 1))

@@ -10,8 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxblock.batching.placement import Placement
 from jaxblock.errors import JaxblockError
+from jaxblock.runtime.placement import Placement
 
 AXIS = "replicates"
 _NOTHING, _BYTES, _ERROR = range(3)

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxblock.batching.chunks import in_threads
-from jaxblock.batching.placement import Placement
-from jaxblock.batching.progress import Progress
-from jaxblock.errors import JaxblockError
-from jaxblock.model.codes import reduction_size
+from jaxblock.runtime.placement import Placement
+from jaxblock.runtime.progress import Progress
+from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.studies.kernel import Recorded, Task, Trial, run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
-from jaxblock.studies.moments import Tally, merged
+from jaxblock.studies.moments import Tally, merged, with_figures_of
 from jaxblock.studies.processes import Team
 from jaxblock.studies.storage import Folder
 
@@ -42,7 +40,8 @@ def scope(placement: Placement) -> Iterator[None]:
 def block_sizes(trial: Trial, treatments: int, placement: Placement, chunk_size: int | None) -> tuple[int, int]:
     """The replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
     lazy = [each.model for each in trial.assumed.values() if each.projection is None]
-    group_size = placement.group_size(len(trial.treatment) + treatments**2 + max(map(reduction_size, lazy), default=0))
+    decomposing = max((model.plan.fit_size(model) for model in lazy), default=0)
+    group_size = placement.group_size(len(trial.treatment) + treatments**2 + decomposing)
     group_size = min(group_size, LARGEST_GROUP) if placement.on_cpu else group_size
     return group_size, max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
 
@@ -67,7 +66,7 @@ class Run:
         with Progress(total, "replicate", progress if self.team.leads else False, done) as bar:
             try:
                 for cell, job in enumerate(jobs):
-                    for tally in self._advance(job, tallies[cell]):
+                    for tally in self._advance(job, tallies[cell], replicates):
                         bar.advance(tally.done - tallies[cell].done)
                         tallies[cell] = tally
                         if time.monotonic() >= due:
@@ -83,36 +82,40 @@ class Run:
         if self.folder is not None and self.team.leads:
             self.folder.write(self.definition, tallies)
 
-    def _advance(self, job: Job, tally: Tally) -> Iterator[Tally]:
+    def _advance(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
         """The tally after each further chunk."""
-        task, stop, devices = job.task, self.definition["replicates"], self.team.mesh.size
+        task, devices = job.task, self.team.mesh.size
         blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
-        starts = range(tally.done, stop, blocks * task.group_size * devices)
         with scope(self.placement):
             constants = self.team.replicated((job.trial, job.scenario), self.placement.dtype)
 
-        def work(number: int) -> tuple[int, Recorded]:
-            count = min(starts.step, stop - starts[number])
+        def work(_: int, replicates: range) -> tuple[int, Recorded]:
+            count = len(replicates)
             own = -(-count // (task.group_size * devices))
             with scope(self.placement):
-                counters = self.team.replicated(np.array([starts[number], own, stop], np.uint32), self.placement.dtype)
+                counters = self.team.replicated(np.array([replicates[0], own, stop], np.uint32), self.placement.dtype)
                 found = self.team.gathered(run_chunk(task, *constants, counters))
             used = (np.arange(devices)[:, None] * task.capacity + np.arange(own)).ravel()
             return count, jax.tree.map(lambda leaf: leaf[used], found)
 
-        for count, found in in_threads(work, len(starts), self.team.threads):
+        size = blocks * task.group_size * devices
+        for count, found in run_in_chunks(work, range(tally.done, stop), size, self.team.threads):
+            if tally.done and not set(found.columns) <= set(tally.columns):
+                # Another release began this checkpoint. Replicates depend on their numbers alone, so the figures that
+                # it did not record are found by drawing its replicates again.
+                *_, again = self._advance(job, Tally(), tally.done)
+                tally = with_figures_of(tally, again)
             tally = _extended(tally, count, found, float(job.scenario.unit))
             yield tally
 
 
 def _extended(tally: Tally, count: int, found: Recorded, unit: float) -> Tally:
-    if tally.done and tally.columns != found.columns:
-        raise JaxblockError(
-            "The checkpoint was begun by a release of jaxblock that records other figures. Finish it with that "
-            "release, or choose another folder."
-        )
     dimensions = np.array([DIMENSIONS.get(quantity, 0) for _, quantity, _ in found.columns])
     blocks = found.values.astype(float) * (unit ** np.outer(range(3), dimensions))[..., None]
-    before = tally.moments if tally.done else np.zeros(blocks.shape[1:])
+    if not tally.done:
+        tally = Tally(0, found.columns, np.zeros(blocks.shape[1:]))
+    # A figure that this release no longer records stays as it is, with its own count.
+    places, moments = [tally.columns.index(column) for column in found.columns], tally.moments.copy()
+    moments[:, places] = merged(moments[:, places], blocks)
     kept = () if found.kept is None else (found.kept.reshape(-1, *found.kept.shape[2:])[:count],)
-    return Tally(tally.done + count, found.columns, merged(before, blocks), tally.kept + kept)
+    return Tally(tally.done + count, tally.columns, moments, tally.kept + kept)

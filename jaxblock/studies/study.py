@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.batching.placement import place
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
+from jaxblock.runtime.placement import place
 from jaxblock.studies import plan
 from jaxblock.studies.estimators import ESTIMATORS, assumed_models, true_model
 from jaxblock.studies.fingerprints import fingerprint

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxblock as jb
 from jaxblock.batching import chunks
-from jaxblock.batching.placement import place
+from jaxblock.runtime.placement import place
 from tests import oracle
 
 DATA = oracle.unbalanced_trial(10)

@@ -129,11 +129,11 @@ def test_a_variance_at_zero_counts_as_known():
 def test_kenward_roger_maps_over_replicates(x64):
     data = oracle.unbalanced_trial(11)
     design, X, L = jb.Design.from_formula("~ gen + x + (1|a) + (1|b)", data), oracle.fixed_columns(data), np.eye(7)[1:6]
-    algebra, rows, y = design.prepared, design.fixed.working_weights(L), data["y"].to_numpy()
+    algebra, rows, y = design.backend(), design.fixed.working_weights(L), data["y"].to_numpy()
 
     def test(params):
         root = small_sample.covariance_root(jb.information(params, design, y), params > 0)
-        found = small_sample.uncertainty(algebra.estimator().covariance, lambda x: x, params, root, True, 1)
+        found = small_sample.uncertainty(algebra.estimator(), params, root, True)
         return small_sample.kenward_roger_test(
             rows @ algebra.effects(params, y)[0], found.map(lambda m: rows @ m @ rows.T)
         )

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from unittest import mock
 
-from jaxblock.batching.progress import Progress
+from jaxblock.runtime.progress import Progress
 from tests.released import cases, interface
 
 HERE = Path(__file__).parent

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import jaxblock as jb
-from jaxblock.batching.placement import Placement, place
+from jaxblock.runtime.placement import Placement, place
 from jaxblock.studies import estimators, hypotheses, moments, plan, running
 from jaxblock.studies.kernel import Trial
 from tests.studies.cases import BIB, SPLIT

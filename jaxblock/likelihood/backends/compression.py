@@ -1,17 +1,16 @@
-"""Shortcuts that a design repays over many responses: common canonical blocks, equal roots, one contrast matrix."""
+"""Shortcuts that many responses repay: common canonical blocks, equal eigenvalues, and one matrix of contrasts."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from jaxblock.likelihood.backends.canonical import Canonical
 from jaxblock.likelihood.backends.decomposition import Shortcut, Spectral
-from jaxblock.likelihood.backends.dense import Dense
+from jaxblock.likelihood.backends.spectral import Canonical, Dense
 from jaxblock.linalg.arrays import by_row
 
 LARGEST_BLOCK = 3
 MOST_PLOTS = 400  # beyond this, totals by level are cheaper than a full matrix of contrasts
-EQUAL = 1e-11  # relative to the largest root
+EQUAL = 1e-11  # relative to the largest eigenvalue
 
 
 def compressed(reduced: Spectral, split: bool) -> Spectral:
@@ -41,7 +40,7 @@ def _merged(blocks: Canonical) -> Canonical:
     sizes = np.abs(blocks.components).max((1, 2, 3), keepdims=True)
     scaled = (blocks.components / np.where(sizes > 0, sizes, 1)).swapaxes(0, 1).reshape(len(blocks.counts), -1)
     order = np.argsort(scaled @ np.random.default_rng(0).uniform(1, 2, scaled.shape[1]))
-    # Compared relative to each block, so that distinct small roots of a kinship stay distinct.
+    # Compared relative to each block, so that distinct small eigenvalues of a kinship stay distinct.
     gaps = np.abs(np.diff(scaled[order], axis=0)) > EQUAL * np.abs(scaled[order][1:]) + 1e-14
     starts = np.append(True, gaps.any(1))
     members = np.empty(len(order), np.int32)
@@ -53,15 +52,16 @@ def _merged(blocks: Canonical) -> Canonical:
 def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | None:
     """Small subspaces that every component maps into itself, and the rotation to them, if they fill the whole space.
 
-    Each is grown from an eigenvector of a generic combination. Subspaces grown from one repeated root get the same
-    matrices, since the same steps lead to each basis.
+    Each is grown from an eigenvector of a generic combination. Subspaces grown from one repeated eigenvalue get
+    the same matrices, since the same steps lead to each basis.
     """
     sizes = np.abs(components).max((1, 2), keepdims=True)
     scaled, size = components[:-1] / np.where(sizes[:-1] > 0, sizes[:-1], 1), components.shape[-1]
     first, second = np.tensordot(np.random.default_rng(0).uniform(0.2, 2, (2, len(scaled))), scaled, 1)
-    roots, vectors = np.linalg.eigh(first + first @ second + second @ first)
+    eigenvalues, vectors = np.linalg.eigh(first + first @ second + second @ first)
     found, bases = np.zeros((0, size)), []
-    for space in np.split(vectors.T, np.flatnonzero(np.diff(roots) > 1e-9 * np.abs(roots).max()) + 1):
+    gaps = np.diff(eigenvalues) > 1e-9 * np.abs(eigenvalues).max()
+    for space in np.split(vectors.T, np.flatnonzero(gaps) + 1):
         while True:
             space = space - space @ found.T @ found
             lengths = np.linalg.norm(space, axis=1)

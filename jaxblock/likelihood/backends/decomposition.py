@@ -1,16 +1,15 @@
 """The canonical and dense backends: a design reduced to the error contrasts in the span of SZ."""
 
 from collections.abc import Sequence
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxblock.covariance.terms import Term
-from jaxblock.likelihood.backends.canonical import Canonical
-from jaxblock.likelihood.backends.contrasts import ContrastDensity, ContrastEstimator, Statistics, Strata
-from jaxblock.likelihood.backends.dense import Dense
-from jaxblock.likelihood.backends.interface import Response, fault, rounding_floor, weight_offsets
-from jaxblock.linalg.arrays import Array, by_row, namespace, pytree, rank_tolerance
+from jaxblock.likelihood.backends.interface import Response, fault, response_scale, rounding_floor, weight_offsets
+from jaxblock.likelihood.backends.spectral import Canonical, ContrastDensity, Dense, Statistics, Strata
+from jaxblock.likelihood.backends.spectral_estimators import ContrastEstimator
+from jaxblock.linalg.arrays import Array, Matrix, by_row, namespace, pytree, rank_tolerance
 from jaxblock.linalg.effects import Effect, cross, spans, times, totals
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
@@ -71,8 +70,7 @@ class Spectral:
         floor = rounding_floor(y_squares) + rounding_floor(1000 * squares)
         exact = xp.where(density.restricted.error_df > 0, error_squares, squares) <= floor
         status = fault(density.count, self.identifiable, y_squares, exact)
-        scale = xp.where((squares > 0) & xp.isfinite(squares), squares / xp.maximum(density.df, 1), 1)
-        scale = scale if xp is np else jax.lax.stop_gradient(scale)
+        scale = response_scale(squares, density.df)
         summary = summary / (xp.sqrt(scale) if isinstance(self.blocks, Dense) else scale)
         return Response(Statistics(summary, error_squares / scale), scale, status)
 
@@ -93,14 +91,28 @@ class Spectral:
         parts = zip(self.terms, spans(self._random), strict=True)
         return [matrix[..., span] if term.kinship is None else matrix[..., span] @ term.kinship for term, span in parts]
 
-    def estimator(self) -> ContrastEstimator:
-        xp, columns = namespace(self), len(self.bias)
-        pairs = list(zip(self._with_kinship(self.bias), spans(self._random), strict=True))
-        own = [self.bias[:, span] @ part.T for part, span in pairs]
-        own.append(self.least_squares.solve(xp.eye(columns, dtype=self.bias.dtype)))
+    def estimator(self, rows: Matrix | None = None) -> ContrastEstimator:
+        xp = namespace(self, rows)
+        if rows is None:
+            bias, plain = self.bias, self.least_squares.solve(xp.eye(len(self.bias), dtype=self.bias.dtype))
+        else:
+            bias, plain = rows @ self.bias, rows @ self.least_squares.solve(rows.T)
+        pairs = zip(self._with_kinship(bias), spans(self._random), strict=True)
+        own = [bias[:, span] @ part.T for part, span in pairs]
+        return ContrastEstimator(xp.stack([*own, plain]), self._shared(bias), self.blocks)
+
+    def variance_estimator(self, rows: Any) -> ContrastEstimator:
+        bias = rows @ self.bias
+        pairs = zip(self._with_kinship(bias), spans(self._random), strict=True)
+        own = [(bias[:, span] * part).sum(1) for part, span in pairs]
+        return ContrastEstimator(np.stack([*own, self.least_squares.variances(rows)]), self._shared(bias), self.blocks)
+
+    def _shared(self, bias: Matrix) -> Array:
+        """The components of the covariance between the contrasts and least-squares estimates with this bias."""
+        xp = namespace(self, bias)
+        pairs = zip(self._with_kinship(bias), spans(self._random), strict=True)
         shared = [self.loadings[:, span] @ part.T for part, span in pairs]
-        shared.append(xp.zeros((len(self.loadings), columns), self.bias.dtype))
-        return ContrastEstimator(xp.stack(own), xp.stack(shared), self.blocks)
+        return xp.stack([*shared, xp.zeros((len(self.loadings), len(bias)), bias.dtype)])
 
     def effects(self, params: Array, y: Array) -> tuple[Array, Array]:
         xp = namespace(self, params, y)
@@ -125,21 +137,21 @@ def _join(*parts: Array) -> Array:
     return namespace(parts).concatenate(parts)
 
 
-def reduce(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool) -> Spectral:
-    """Reduces a design, in NumPy or, with shapes that do not depend on ranks, in JAX."""
+def decompose(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool) -> Spectral:
+    """Decomposes a design, in NumPy or, with shapes that do not depend on ranks, in JAX."""
     xp, weights = namespace(least_squares, terms), least_squares.weights
     random = [term.effect for term in terms]
     incidence, gram = cross(least_squares.effects, random, weights), cross(random, random, weights)
     bias = least_squares.solve(incidence)
-    loadings, to_contrasts, blocks = _decompose(gram - incidence.T @ bias, gram, terms, dense)
+    loadings, to_contrasts, blocks = _factor(gram - incidence.T @ bias, gram, terms, dense)
     log_gram, log_weights = weight_offsets(least_squares, weighted)
     df, count = least_squares.df, least_squares.count
     error_df = df - _order(blocks)
     restricted = Strata(blocks, error_df, least_squares.log_gram - log_gram - log_weights)
     if len(terms) == 1 and terms[0].kinship is None and not dense:
-        whole: Canonical | Dense = Canonical.from_roots(gram.diagonal(), gram.diagonal() > 0)
+        whole: Canonical | Dense = Canonical.from_eigenvalues(gram.diagonal(), gram.diagonal() > 0)
     else:
-        whole = _decompose(gram, gram, terms, dense)[2]
+        whole = _factor(gram, gram, terms, dense)[2]
     density = ContrastDensity(
         restricted, Strata(whole, count - _order(whole), -log_weights), df, count, xp is np and bool(error_df > 0)
     )
@@ -151,9 +163,7 @@ def _order(blocks: Canonical | Dense) -> Array:
     return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.filler).sum()
 
 
-def _decompose(
-    matrix: Array, gram: Array, terms: Sequence[Term], dense: bool
-) -> tuple[Array, Array, Canonical | Dense]:
+def _factor(matrix: Array, gram: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Dense]:
     """Factors Z'WSZ as L'L (22), and gives the covariance of the variables that L defines."""
     xp = namespace(matrix)
     if not terms:
@@ -162,31 +172,33 @@ def _decompose(
         )
         return xp.zeros((1, 0), gram.dtype), xp.zeros((1, 0), gram.dtype), blocks
     columns = spans([term.effect for term in terms])
-    # Terms in different units, such as a slope on a covariate in millions, must not hide one another's roots.
+    # Terms in different units, such as a slope on a covariate in millions, must not hide one another's eigenvalues.
     sizes = _join(*(xp.broadcast_to(gram.diagonal()[span].max(), (span.stop - span.start,)) for span in columns))
     units = xp.sqrt(xp.where(sizes > 0, sizes, 1))
-    roots, vectors = xp.linalg.eigh(matrix / units / units[:, None])
-    present = roots > rank_tolerance(roots)
+    eigenvalues, vectors = xp.linalg.eigh(matrix / units / units[:, None])
+    present = eigenvalues > rank_tolerance(eigenvalues)
     if xp is np:
-        kept = slice(min(int((~present).sum()), len(roots) - 1), None)
-        roots, vectors, present = roots[kept], vectors[:, kept], present[kept]
-    lengths = xp.sqrt(xp.where(present, roots, 1))
+        kept = slice(min(int((~present).sum()), len(eigenvalues) - 1), None)
+        eigenvalues, vectors, present = eigenvalues[kept], vectors[:, kept], present[kept]
+    lengths = xp.sqrt(xp.where(present, eigenvalues, 1))
     loadings = by_row(present * lengths, vectors.T * units)
     to_contrasts = by_row(present / lengths, vectors.T / units)
     if len(terms) == 1 and terms[0].kinship is None and not dense:
-        return loadings, to_contrasts, Canonical.from_roots(roots * sizes[0], present)
+        return loadings, to_contrasts, Canonical.from_eigenvalues(eigenvalues * sizes[0], present)
     components = [
         loadings[:, span] @ (loadings[:, span].T if term.kinship is None else term.kinship @ loadings[:, span].T)
         for term, span in zip(terms, columns, strict=True)
     ]
-    used = present.astype(roots.dtype)
+    used = present.astype(eigenvalues.dtype)
     if len(terms) > 1 or dense:
         return loadings, to_contrasts, Dense(xp.stack([*components, xp.diag(used)]), 1 - used)
-    # Padding gets a negative root, so that it cannot mix with the zero roots of a singular kinship.
+    # Padding gets a negative eigenvalue, so that it cannot mix with the zero ones of a singular kinship.
     size = xp.trace(components[0]) + 1e-30
-    roots, rotation = xp.linalg.eigh(components[0] - xp.diag(size * (1 - used)))
-    roots = xp.where(xp.abs(roots) > len(roots) * np.finfo(roots.dtype).eps * roots[-1], roots, 0)
-    blocks = Canonical.from_roots(xp.maximum(roots, 0), roots > -size / 2)
+    eigenvalues, rotation = xp.linalg.eigh(components[0] - xp.diag(size * (1 - used)))
+    eigenvalues = xp.where(
+        xp.abs(eigenvalues) > len(eigenvalues) * np.finfo(eigenvalues.dtype).eps * eigenvalues[-1], eigenvalues, 0
+    )
+    blocks = Canonical.from_eigenvalues(xp.maximum(eigenvalues, 0), eigenvalues > -size / 2)
     return rotation.T @ loadings, rotation.T @ to_contrasts, blocks
 
 

@@ -1,4 +1,4 @@
-"""Laying out a design for the bordered and general backends: what is eliminated in groups, and what is the border."""
+"""Planning the bordered and general backends on the host: what is eliminated in groups, and what stays dense."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxblock.covariance.terms import Covariance
-from jaxblock.likelihood.backends.bordered import Bordered, Bucket
+from jaxblock.covariance.total import Covariance
+from jaxblock.likelihood.backends.bordered import BorderedPlan, Bucket
 from jaxblock.likelihood.backends.buckets import Members, into_buckets
-from jaxblock.likelihood.backends.general import General, Plots
+from jaxblock.likelihood.backends.general import GeneralPlan, Plots
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.effects import Effect, spans
-from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 
 # Rough nanoseconds for one evaluation with its gradient. Only their ratios matter.
@@ -19,20 +19,19 @@ INVERSE, PRODUCT, SCATTER = 0.1, 0.1, 8.0
 BYTES_PER_ELEMENT = 100  # of `evaluation_size`: values, their gradients and the compiler's temporaries
 
 
-def _columns(effects: Sequence[Effect], starts: Sequence[int], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The columns (n, k) of each row's entries, -1 for none, and the entries."""
-    columns, entries = [np.zeros((rows, 0), np.int64)], [np.zeros((rows, 0))]
+def _columns(effects: Sequence[Effect], starts: Sequence[int], rows: int) -> np.ndarray:
+    """The columns (n, k) of each row's entries, or -1 for none. Only the codes are read."""
+    columns = [np.zeros((rows, 0), np.int64)]
     for effect, start in zip(effects, starts, strict=True):
-        used = effect.codes[:, None] >= 0
-        columns.append(np.where(used, start + effect.codes[:, None] * effect.width + np.arange(effect.width), -1))
-        entries.append(used * (1.0 if effect.values is None else effect.values))
-    return np.concatenate(columns, 1), np.concatenate(entries, 1)
+        codes = effect.codes[:, None]
+        columns.append(np.where(codes >= 0, start + codes * effect.width + np.arange(effect.width), -1))
+    return np.concatenate(columns, 1)
 
 
-def _border_columns(effects: Sequence[Effect], in_border: Sequence[bool]) -> tuple[np.ndarray, np.ndarray, int]:
-    border = list(itertools.compress(effects, in_border))
-    starts = [span.start for span in spans(border)]
-    return *_columns(border, starts, len(effects[0].codes)), sum(effect.size for effect in border)
+def _dense_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> tuple[np.ndarray, int]:
+    dense = list(itertools.compress(effects, in_dense))
+    starts = [span.start for span in spans(dense)]
+    return _columns(dense, starts, len(effects[0].codes)), sum(effect.size for effect in dense)
 
 
 def _is_nested(effect: Effect, groups: np.ndarray) -> bool:
@@ -51,47 +50,47 @@ def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return csgraph.connected_components(links, directed=False)[1][first]
 
 
-def _group_cost(border: int, count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The cheaper of updating only the border columns that a group reaches, and all of them by one product."""
+def _group_cost(dense: int, count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The cheaper of updating only the dense columns that a group reaches, and all of them by one product."""
     own = 300 * (size > 1) + 30 * size**2 + INVERSE * size**3
-    return count * (own + np.minimum(*_update_costs(border, size, reach)))
+    return count * (own + np.minimum(*_update_costs(dense, size, reach)))
 
 
-def _update_costs(border: int, size: np.ndarray, reach: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
-    def dense(width: np.ndarray | int) -> np.ndarray:
+def _update_costs(dense: int, size: np.ndarray, reach: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    def cost(width: np.ndarray | int) -> np.ndarray:
         return size * width * (3 * SCATTER + PRODUCT * (size + width))
 
-    return dense(reach) + SCATTER * reach**2, dense(border)
+    return cost(reach) + SCATTER * reach**2, cost(dense)
 
 
 @dataclass
-class _Plan:
+class _Grouping:
     groups: np.ndarray
-    in_border: tuple[bool, ...]
+    in_dense: tuple[bool, ...]
     own: Members
     touched: Members
     buckets: list[np.ndarray]
     cost: float
 
 
-def _plan(effects: Sequence[Effect], groups: np.ndarray, in_border: tuple[bool, ...]) -> _Plan:
+def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[bool, ...]) -> _Grouping:
     count = int(groups.max()) + 1
-    reached, _, border = _border_columns(effects, in_border)
-    own, touched = Members(groups, _own_columns(effects, in_border)[0], count), Members(groups, reached, count)
+    reached, dense = _dense_columns(effects, in_dense)
+    own, touched = Members(groups, _own_columns(effects, in_dense), count), Members(groups, reached, count)
     used = np.flatnonzero(own.sizes)
     buckets: list[np.ndarray] = []
     cost = 0.0
     if len(used):
-        buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(border, *shape))
-    return _Plan(groups, in_border, own, touched, [used[each] for each in buckets], cost + INVERSE * border**3)
+        buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(dense, *shape))
+    return _Grouping(groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3)
 
 
-def _own_columns(effects: Sequence[Effect], in_border: Sequence[bool]) -> tuple[np.ndarray, np.ndarray]:
-    own = [index for index, crosses in enumerate(in_border) if not crosses]
+def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndarray:
+    own = [index for index, crosses in enumerate(in_dense) if not crosses]
     return _columns([effects[i] for i in own], [spans(effects)[i].start for i in own], len(effects[0].codes))
 
 
-def _best_plan(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> _Plan:
+def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> _Grouping:
     factors = sorted(itertools.compress(effects, separable), key=lambda effect: -effect.size)
     groupings = [effect.codes + 1 for effect in factors]
     groupings += [_join(*pair) for pair in itertools.combinations(groupings[:3], 2)]
@@ -101,28 +100,29 @@ def _best_plan(effects: Sequence[Effect], separable: Sequence[bool], present: np
             nested = (can and _is_nested(effect, groups) for effect, can in zip(effects, separable, strict=True))
             options.setdefault(tuple(not each for each in nested), groups)
     best = None
-    for in_border in sorted(options, key=lambda mask: sum(e.size for e in itertools.compress(effects, mask))):
-        border = sum(effect.size for effect in itertools.compress(effects, in_border))
-        if best is None or INVERSE * border**3 < best.cost:
-            plan = _plan(effects, np.where(present, options[in_border], -1), in_border)
+    for in_dense in sorted(options, key=lambda mask: sum(e.size for e in itertools.compress(effects, mask))):
+        dense = sum(effect.size for effect in itertools.compress(effects, in_dense))
+        if best is None or INVERSE * dense**3 < best.cost:
+            plan = _grouping(effects, np.where(present, options[in_dense], -1), in_dense)
             best = plan if best is None or plan.cost < best.cost else best
     assert best is not None
     return best
 
 
-def bordered(least_squares: LeastSquares, covariance: Covariance, log_gram: np.ndarray) -> Bordered:
-    effects, fixed = least_squares.effects + covariance.effects, len(least_squares.pivots)
-    separable = [e.values is None for e in least_squares.effects] + [t.independent_levels for t in covariance.terms]
-    plan = _best_plan(effects, separable, least_squares.weights > 0)
-    reached, border_entries, border = _border_columns(effects, plan.in_border)
-    own_entries = _own_columns(effects, plan.in_border)[1]
-    width, elements, shapes = own_entries.shape[1] + reached.shape[1], border**2, []
+def bordered(model: MixedModel) -> BorderedPlan:
+    covariance = model.covariance
+    effects, fixed = model.fixed.effects + covariance.effects, sum(effect.size for effect in model.fixed.effects)
+    separable = [effect.values is None for effect in model.fixed.effects]
+    separable += [term.between is None for term in covariance.terms]
+    plan = _best_grouping(effects, separable, model.present)
+    reached, dense = _dense_columns(effects, plan.in_dense)
+    width, elements, shapes = sum(effect.width for effect in effects), dense**2, []
     for groups in plan.buckets:
         size, reach = plan.own.sizes[groups].max(), max(plan.touched.sizes[groups].max(), 1)
-        sparse = bool(np.less(*_update_costs(border, size, reach))) and plan.touched.sizes[groups].max() > 0
-        shapes.append((int(size), int(reach if sparse else border), sparse))
+        sparse = bool(np.less(*_update_costs(dense, size, reach))) and plan.touched.sizes[groups].max() > 0
+        shapes.append((int(size), int(reach if sparse else dense), sparse))
         elements += len(groups) * (size * (size + shapes[-1][1]) + sparse * reach**2 / 3)
-    _require(elements + len(reached) * width**2 / 3, border, plan.in_border, least_squares, covariance)
+    _require(elements + len(reached) * width**2 / 3, dense, plan.in_dense, model)
     count = len(plan.own.sizes) + 1  # the last stands for rows that are left out
     starts, orders, reaches, everything = (np.zeros(count, np.int64) for _ in range(4))
     buckets, end, total = [], 0, sum(effect.size for effect in effects)
@@ -131,18 +131,14 @@ def bordered(least_squares: LeastSquares, covariance: Covariance, log_gram: np.n
         orders[groups], reaches[groups], everything[groups] = size, reach, not sparse
         end += len(groups) * size * (size + reach)
         columns = plan.own.table(groups, total)
-        touched = plan.touched.table(groups, border) if sparse else None
+        touched = plan.touched.table(groups, dense) if sparse else None
         entries = _prior_entries(columns, fixed, covariance)
         buckets.append(Bucket(columns, touched, entries, reach, int((columns < fixed).sum(1).max())))
     order, reached = orders[plan.groups, None], np.maximum(reached, 0)
     places = order + np.where(everything[plan.groups, None], reached, plan.touched.places)
     row_starts = starts[plan.groups, None] + plan.own.places * (order + reaches[plan.groups, None])
-    indices = (np.concatenate([plan.own.places, places], 1), row_starts, reached)
-    return Bordered(
-        *(least_squares, covariance, log_gram, np.array(True), plan.in_border, tuple(buckets)),
-        np.concatenate([own_entries, border_entries], 1),
-        *(each.astype(np.int32) for each in indices),
-    )
+    places = np.concatenate([plan.own.places, places], 1)
+    return BorderedPlan(plan.in_dense, tuple(buckets), places.astype(np.int32), row_starts.astype(np.int32))
 
 
 def _prior_entries(columns: np.ndarray, fixed: int, covariance: Covariance) -> np.ndarray:
@@ -157,41 +153,54 @@ def _prior_entries(columns: np.ndarray, fixed: int, covariance: Covariance) -> n
     return np.where(levels[:, :, None] == levels[:, None, :], entries, row_starts[-1]).astype(np.int32)
 
 
-def general(least_squares: LeastSquares, covariance: Covariance, log_gram: np.ndarray) -> General:
-    residual, present = covariance.residual, least_squares.weights > 0
-    groups = np.where(present, 0 if residual.blocks is None else residual.blocks, -1)
-    count, effects = int(groups.max()) + 1, least_squares.effects + covariance.effects
-    crossing = [count > 1 and not (t.independent_levels and _is_nested(t.effect, groups)) for t in covariance.terms]
-    in_border = (*[True] * len(least_squares.effects), *crossing)
-    reached, entries, border = _border_columns(effects, in_border)
+def general(model: MixedModel) -> tuple[GeneralPlan, float, float]:
+    """The plan, its cost, and the array elements of its groups."""
+    covariance, groups = model.covariance, _independent_groups(model)
+    count, effects = int(groups.max()) + 1, model.fixed.effects + covariance.effects
+    nested = [term.between is None and _is_nested(term.effect, groups) for term in covariance.terms]
+    in_dense = (*[True] * len(model.fixed.effects), *(count > 1 and not each for each in nested))
+    reached, dense = _dense_columns(effects, in_dense)
     rows, touched = Members(groups, np.arange(len(groups))[:, None], count), Members(groups, reached, count)
-    shapes = into_buckets(rows.sizes, touched.sizes, lambda g, m, b: g * (60 * m**2 + PRODUCT * (m + b) ** 3))[0]
-    largest = int(rows.sizes.max())
-    elements = sum(len(each) * (rows.sizes[each].max() + touched.sizes[each].max()) ** 2 for each in shapes)
+
+    def cost(count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        return count * (60 * size**2 + PRODUCT * (size + reach) ** 3)
+
+    shapes = into_buckets(rows.sizes, touched.sizes, cost)[0]
+    buckets = tuple(Plots(rows.table(each, len(groups)), touched.table(each, dense)) for each in shapes)
+    sizes = np.array([(*each.rows.shape, each.touched.shape[1]) for each in buckets], float).T
+    elements = float(sizes[0] @ (sizes[1] + sizes[2]) ** 2)
+    plan = GeneralPlan(in_dense, buckets, touched.places.astype(np.int32))
+    return plan, float(cost(*sizes).sum()) + INVERSE * dense**3, elements
+
+
+def require_general(model: MixedModel, plan: GeneralPlan, elements: float) -> None:
+    largest = max(each.rows.shape[1] for each in plan.buckets)
     require_memory(
-        2 * BYTES_PER_ELEMENT * float(elements),
+        2 * BYTES_PER_ELEMENT * elements,
         f"Correlated residuals in fields of up to {largest:,} plots",
         'Make fields independent, as in residual="by(site):ar1(col):ar1(row)", or use random rows and columns.',
     )
-    _require(border**2, border, in_border, least_squares, covariance)
-    buckets = []
-    for members in shapes:
-        table, columns = rows.table(members, len(groups)), touched.table(members, border)
-        link = np.zeros((*table.shape, columns.shape[1] + 1))
-        group, slot = np.nonzero(table < len(groups))
-        plots = table[group, slot]
-        np.add.at(link, (group[:, None], slot[:, None], touched.places[plots]), entries[plots])
-        buckets.append(Plots(table, columns, link[:, :, :-1]))
-    return General(least_squares, covariance, log_gram, np.array(True), in_border, tuple(buckets))
+    effects = itertools.compress(model.fixed.effects + model.covariance.effects, plan.in_dense)
+    dense = sum(effect.size for effect in effects)
+    _require(dense**2, dense, plan.in_dense, model)
 
 
-def _require(
-    elements: float, border: int, in_border: Sequence[bool], least_squares: LeastSquares, covariance: Covariance
-) -> None:
-    names = ["the fixed effects"] * len(least_squares.effects) + [term.name for term in covariance.terms]
-    crossed = " and ".join(dict.fromkeys(itertools.compress(names, in_border)))
+def _independent_groups(model: MixedModel) -> np.ndarray:
+    """Numbers for groups of plots whose residuals are independent, and -1 for a row that is left out."""
+    rows = np.arange(len(model.present))
+    groups = np.full(len(rows), -1)
+    for part in model.covariance.residual.models:
+        own = model.present & (part.section_of(rows) >= 0)
+        blocks = 0 * rows if part.blocks is None else part.blocks
+        groups[own] = groups.max() + 1 + np.unique(blocks[own], return_inverse=True)[1]
+    return groups
+
+
+def _require(elements: float, dense: int, in_dense: Sequence[bool], model: MixedModel) -> None:
+    names = ["the fixed effects"] * len(model.fixed.effects) + [term.name for term in model.covariance.terms]
+    crossed = " and ".join(dict.fromkeys(itertools.compress(names, in_dense)))
     require_memory(
         BYTES_PER_ELEMENT * float(elements),
-        f"This model, with a dense border of {border:,} columns ({crossed}),",
+        f"This model, with a dense block of {dense:,} columns ({crossed}),",
         "Drop or coarsen one of the terms with many levels that cross one another, or analyse in two stages.",
     )

@@ -1,17 +1,34 @@
-"""What the bordered and general backends share: both apply P through a dense border, and neither forms it."""
+"""The mixed model equations. Each subclass eliminates what it can, which leaves one dense block for this class."""
 
 import functools
-from dataclasses import field
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.terms import Covariance, TermValues
-from jaxblock.likelihood.backends.interface import Response, fault, rounding_floor
-from jaxblock.linalg.arrays import STATIC, Array, map_in_batches, namespace, pytree, standard_numerics
-from jaxblock.linalg.effects import Effect, spans, totals
+from jaxblock.covariance.terms import TermValues
+from jaxblock.covariance.total import Covariance
+from jaxblock.likelihood.backends.equation_estimators import EquationsEstimator, FactoredCovariance, variances_of
+from jaxblock.likelihood.backends.inertia import count_negative, roots_and_signs
+from jaxblock.likelihood.backends.interface import Quadratic, Response, fault, response_scale, rounding_floor
+from jaxblock.linalg.arrays import (
+    Array,
+    Matrix,
+    Params,
+    PerPlot,
+    Scalar,
+    Vector,
+    map_in_batches,
+    namespace,
+    pytree,
+    standard_numerics,
+)
+from jaxblock.linalg.autodiff import first_order
+from jaxblock.linalg.effects import Effect, spans, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.least_squares import LeastSquares
 
@@ -23,8 +40,8 @@ class Values(NamedTuple):
 
 class Factor(NamedTuple):
     groups: Any
-    triangles: Triangles  # of the border's equations
-    inverse: Array  # if it was asked for, the border's part of the inverse of the mixed model equations (37) and (38)
+    triangles: Triangles  # of the dense block
+    inverse: Matrix  # if it was asked for, that block of the inverse of the mixed model equations (37) and (38)
 
 
 @pytree
@@ -37,165 +54,242 @@ class Equations:
 
     least_squares: LeastSquares
     model: Covariance
-    log_gram: Array  # log|X'X|
-    identifiable: Array
-    in_border: tuple[bool, ...] = field(metadata=STATIC)  # for each fixed effect, then each random term
+    log_gram: Scalar  # log|X'X|
+    identifiable: Scalar
+    plan: Any  # its `in_dense` says which of the fixed effects, then of the random terms, are in the dense block
 
-    # The part of the interface that each backend supplies.
+    linear_in_values = True
+    cheap_hessian = cheap_starts = False
 
-    def _residual_values(self, params: Array) -> Any:
+    # The likelihood.
+
+    def values(self, params: Params) -> Values:
+        return Values(self.model.term_values(params), self._residual_values(self.model.split(params)[-1]))
+
+    def factorise(self, values: Values, restricted: bool, invert: bool = False) -> tuple[Scalar, Factor]:
+        fixed = self.least_squares.active & restricted
+        log_det, groups, schur = self._eliminate(values, fixed, invert)
+        identity = jnp.eye(len(schur), dtype=schur.dtype)
+        equations = identity * ~self._among_dense(fixed) + self._prior_times(values.terms, fixed, schur)
+        right = self._prior_times(values.terms, fixed, identity) if invert else schur[:, :0]
+        dense_log_det, inverse, triangles = log_det_and_solve(equations, right)
+        return log_det + dense_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
+
+    def quadratic(self, values: Values, factor: Factor, data: PerPlot) -> Scalar:
+        return data @ self.solve(values, factor, data)[0]
+
+    def times(self, values: Values, vector: PerPlot) -> PerPlot:
+        """V v."""
+        return self._residual_times(values.residual, vector) + self.model.random_times(values.terms, vector)
+
+    def solve(self, values: Values, factor: Factor, y: PerPlot) -> tuple[PerPlot, Vector]:
+        """Py and the GLS estimates b, which solve V Py + X b = y and X'Py = 0.
+
+        Their derivatives in V, X and y come from those two equations, so the factorisation can stay a constant.
+        """
+        fixed, present = self.least_squares, self.least_squares.weights > 0
+
+        def multiply(unknowns: Vector) -> Vector:
+            projected, estimates = present * unknowns[: len(y)], fixed.active * unknowns[len(y) :]
+            fitted = self.times(values, projected) + times(fixed.effects, estimates)
+            return jnp.concatenate([present * fitted, fixed.active * totals(fixed.effects, projected)])
+
+        def divide(_: Any, right: Vector) -> Vector:
+            response, constraint = right[: len(y)], right[len(y) :]
+            particular = fixed.weights * times(fixed.effects, fixed.solve(constraint))  # X' times this is `constraint`
+            projected = particular + self.project(values, factor, response - self.times(values, particular))
+            return jnp.concatenate([projected, fixed.coefficients(response - self.times(values, projected))])
+
+        solution = jax.lax.custom_linear_solve(multiply, jnp.pad(y, (0, len(fixed.pivots))), divide, symmetric=True)
+        return solution[: len(y)], solution[len(y) :]
+
+    # What each subclass supplies.
+
+    def _residual_values(self, params: Vector) -> Any:
         raise NotImplementedError
 
-    def _residual_times(self, residual: Any, vector: Array) -> Array:
+    def _residual_times(self, residual: Any, vector: PerPlot) -> PerPlot:
         raise NotImplementedError
 
-    def _eliminate(self, values: Values, fixed: Array, invert: bool) -> tuple[Array, Any, Array]:
-        """The log-determinant and factorisation of the groups, and C of the border adjusted for them."""
+    def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Any, Matrix]:
+        """The log-determinant and factorisation of the groups, and the Schur complement of C in the dense block."""
         raise NotImplementedError
 
-    def project(self, values: Values, factor: Factor, vector: Array) -> Array:
-        """P v."""
+    def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
+        """P v, as a constant to autodiff."""
         raise NotImplementedError
 
-    def _fixed_covariance(self, factor: Factor) -> Array:
-        raise NotImplementedError
-
-    def _sandwich_diagonal(self, residual: Any, precision: Any) -> Array:
-        """The diagonal of RPR, given the entries of P where R has any."""
+    def residual_variances(self, params: Params) -> PerPlot:
         raise NotImplementedError
 
     @property
     def evaluation_size(self) -> int:
         raise NotImplementedError
 
-    # What follows from it.
+    def _negative_in_groups(self, values: Values, roots: Any, signs: Any, fixed: Vector) -> Scalar | int:
+        """How many more negative eigenvalues the eliminated equations have than their part of G. See `inertia`."""
+        return 0
 
-    @property
-    def density(self) -> Self:
-        return self
+    def fixed_covariance(self, factor: Factor) -> FactoredCovariance:
+        size = len(self.least_squares.pivots)
+        return FactoredCovariance(None, None, factor.inverse[:size, :size])
 
-    def estimator(self) -> Self:
-        return self
+    def fixed_cells(self) -> tuple[Vector, Vector] | None:
+        """The row and column of each entry of `fixed_covariance(...).own`."""
+        return None
 
-    @property
-    def df(self) -> Array:
-        return self.least_squares.df
-
-    @property
-    def count(self) -> Array:
-        return self.least_squares.count
-
-    @property
-    def linear(self) -> bool:
-        return self.model.linear
+    # The dense block.
 
     @property
     def all_effects(self) -> tuple[Effect, ...]:
         return self.least_squares.effects + self.model.effects
 
     @property
+    def dense_effects(self) -> list[Effect]:
+        return list(itertools.compress(self.all_effects, self.plan.in_dense))
+
+    @property
     def dense_columns(self) -> np.ndarray:
-        """Where the border's columns stand in [X, Z]."""
-        return np.flatnonzero(np.repeat(self.in_border, [effect.size for effect in self.all_effects]))
+        """Where the columns of the dense block stand in [X, Z]."""
+        return np.flatnonzero(np.repeat(self.plan.in_dense, [effect.size for effect in self.all_effects]))
 
-    def values(self, params: Array) -> Values:
-        return Values(self.model.term_values(params), self._residual_values(self.model.split(params)[-1]))
+    def _among_dense(self, fixed: Vector) -> Vector:
+        """Flags of the fixed columns, as flags of the dense block's."""
+        random = sum(effect.size for effect in self.model.effects)
+        return jnp.pad(fixed, (0, random))[self.dense_columns]
 
-    def response(self, y: Array) -> Response:
+    def _prior_times(self, terms: tuple[TermValues, ...], fixed: Vector, matrix: Matrix) -> Matrix:
+        """G̃ M in the dense block."""
+        priors = [*(fixed[span, None] for span in spans(self.least_squares.effects)), *terms]
+        parts = [matrix[:0]]
+        for prior, span in zip(itertools.compress(priors, self.plan.in_dense), spans(self.dense_effects), strict=True):
+            parts.append(prior.times(matrix[span]) if isinstance(prior, TermValues) else prior * matrix[span])
+        return jnp.concatenate(parts)
+
+    def _solve_dense(self, values: Values, factor: Factor, sums: Vector) -> Vector:
+        right = self._prior_times(values.terms, self.least_squares.active, sums[:, None])
+        return factor.triangles.solve(right)[:, 0]
+
+    def is_positive_definite(self, params: Params, restricted: bool) -> Scalar:
+        backend, params = jax.lax.stop_gradient((self, params))
+        is_variance = np.array([each.kind == "variance" for each in self.model.parameters.values()])
+        negative = (params < 0) & is_variance
+        # A loop of no passes or one. Unlike a branch under vmap, it is skipped when no variance is negative.
+        _, definite = jax.lax.while_loop(
+            lambda state: state[0],
+            lambda _: (jnp.array(False), backend._extra_negative(params, restricted) == 0),
+            (negative.any(), jnp.array(True)),
+        )
+        return definite
+
+    def _extra_negative(self, params: Params, restricted: bool) -> Scalar:
+        values, fixed = self.values(params), self.least_squares.active & restricted
+        roots, signs = roots_and_signs(values.terms)
+        schur = self._eliminate(values, fixed, False)[2]
+        sign = self._prior_times(signs, ~fixed, jnp.eye(len(schur), dtype=schur.dtype))
+        scaled = self._prior_times(roots, fixed, self._prior_times(roots, fixed, schur).T)
+        return count_negative(sign, scaled) + self._negative_in_groups(values, roots, signs, fixed)
+
+    # The rest of `Density`.
+
+    @property
+    def df(self) -> Scalar:
+        return self.least_squares.df
+
+    @property
+    def count(self) -> Scalar:
+        return self.least_squares.count
+
+    @property
+    def linear(self) -> bool:
+        return self.model.linear
+
+    def linearised(self, point: Params, params: Params) -> Values:
+        return self.values(params) if self.linear else first_order(self.values, point, params)
+
+    def expand_quadratic(
+        self, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: PerPlot
+    ) -> Quadratic:
+        """From the working variates VᵢPy. This applies P twice, where differentiating twice applies it five times."""
+        values = values_at(point)
+        projected = self.project(values, factor, data)
+
+        def variate(unit: Vector) -> tuple[PerPlot, PerPlot]:
+            change = jax.jvp(lambda other: self.times(values_at(other), projected), (point,), (unit,))[1]
+            return change, self.project(values, factor, change)
+
+        units = jnp.eye(len(point), dtype=point.dtype)
+        variates, images = map_in_batches(variate, units, self.evaluation_size // 8)
+        products = variates @ images.T
+        slope = None if self.linear else jax.grad(lambda each: -projected @ self.times(each, projected))(values)
+        return Quadratic(data @ projected, -variates @ projected, products + products.T, slope)
+
+    def mean_eigenvalue(self) -> None:
+        return None
+
+    def error_floor(self, restricted: bool) -> tuple[bool, float]:
+        # The equations hold R⁻¹, so they lose precision long before the residual variance is zero.
+        return True, float(np.finfo(jnp.result_type(float)).eps) ** 0.64
+
+    def padded(self, data: PerPlot) -> tuple[Self, PerPlot]:
+        return self, data
+
+    # The rest of `Backend`.
+
+    @property
+    def density(self) -> Self:
+        return self
+
+    def response(self, y: PerPlot) -> Response:
         xp, weights = namespace(self, y), self.least_squares.weights
         y = xp.where(weights > 0, y, 0)
         residuals = self.least_squares.residuals(y)
         squares, y_squares = (weights * residuals**2).sum(), (weights * y**2).sum()
         status = fault(self.count, self.identifiable, y_squares, squares <= rounding_floor(y_squares))
-        scale = xp.where((squares > 0) & xp.isfinite(squares), squares / xp.maximum(self.df, 1), 1)
-        scale = scale if xp is np else jax.lax.stop_gradient(scale)
+        scale = response_scale(squares, self.df)
         return Response(residuals / xp.sqrt(scale), scale, status)
 
-    def factorise(self, values: Values, restricted: bool, invert: bool = False) -> tuple[Array, Factor]:
-        fixed, columns = self.least_squares.active & restricted, self.dense_columns
-        log_det, groups, border = self._eliminate(values, fixed, invert)
-        is_fixed = jnp.concatenate([fixed, jnp.zeros(sum(e.size for e in self.model.effects), bool)])[columns]
-        equations = jnp.diag(1 - is_fixed.astype(border.dtype)) + self._border_times(values, fixed, border)
-        right = self._border_times(values, fixed, jnp.eye(len(border), dtype=border.dtype)) if invert else border[:, :0]
-        border_log_det, inverse, triangles = log_det_and_solve(equations, right)
-        return log_det + border_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
+    def estimator(self, rows: Matrix | None = None) -> EquationsEstimator:
+        return EquationsEstimator(self, rows)
 
-    def _solve_border(self, values: Values, factor: Factor, sums: Array) -> Array:
-        return factor.triangles.solve(self._border_times(values, self.least_squares.active, sums[:, None]))[:, 0]
-
-    def _border_times(self, values: Values, fixed: Array, matrix: Array) -> Array:
-        """G̃ M on the border."""
-        count = len(self.least_squares.effects)
-        parts, start = [matrix[:0]], 0
-        for index, (effect, span) in enumerate(zip(self.all_effects, spans(self.all_effects), strict=True)):
-            if self.in_border[index]:
-                rows, start = matrix[start : start + effect.size], start + effect.size
-                if index < count:
-                    parts.append(fixed[span, None] * rows)
-                else:
-                    parts.append(self.model.terms[index - count].times(values.terms[index - count], rows))
-        return jnp.concatenate(parts)
-
-    def times(self, values: Values, vector: Array) -> Array:
-        """V v."""
-        return self._residual_times(values.residual, vector) + self.model.random_times(values.terms, vector)
-
-    def quadratic(self, values: Values, factor: Factor, data: Array) -> Array:
-        # dP = -P dV P, just as for an inverse, so a linear solve's implicit derivative is the right one.
-        constant = jax.lax.stop_gradient(values)
-        return data @ jax.lax.custom_linear_solve(
-            functools.partial(self.times, values),
-            data,
-            lambda _, right: self.project(constant, factor, right),
-            symmetric=True,
-        )
-
-    def covariance(self, values: Values) -> Array:
-        return self._fixed_covariance(self.factorise(values, True, invert=True)[1])
+    def variance_estimator(self, rows: Any) -> EquationsEstimator:
+        return replace(self.estimator(), sparse=variances_of(rows, self.fixed_cells()))
 
     @jax.jit
     @standard_numerics
-    def effects(self, params: Array, y: Array) -> tuple[Array, Array]:
-        y, values = jnp.where(self.least_squares.weights > 0, y, 0), self.values(params)
-        projected = self.project(values, self.factorise(values, True)[1], self.least_squares.residuals(y))
-        return self.least_squares.coefficients(y - self.times(values, projected)), totals(self.model.effects, projected)
+    def effects(self, params: Params, y: PerPlot) -> tuple[Vector, Vector]:
+        fixed, values = self.least_squares, self.values(params)
+        y = jnp.where(fixed.weights > 0, y, 0)
+        factor = jax.lax.stop_gradient(self.factorise(values, True)[1])
+        projected, shift = self.solve(values, factor, fixed.residuals(y))
+        return fixed.coefficients(y) + shift, totals(self.model.effects, projected)
 
-    def _precisions(self, params: Array) -> tuple[Values, Values]:
+    def _precisions(self, params: Params) -> tuple[Values, Values]:
         """The values, and the gradient of the log-determinant in them: P where R has entries, Z'PZ where G has."""
         values = self.values(params)
         return values, jax.grad(lambda each: self.factorise(each, True)[0])(values)
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
     @standard_numerics
-    def term_precision(self, params: Array, term: int, full: bool) -> Array:
+    def term_precision(self, params: Params, term: int, full: bool) -> Array:
         if not full:
             blocks = self._precisions(params)[1].terms[term].within
             return (blocks + blocks.mT) / 2
         values, effect = self.values(params), self.model.effects[term]
         factor = self.factorise(values, True)[1]
 
-        def column(index: Array) -> Array:
+        def column(index: Scalar) -> Vector:
             unit = jax.nn.one_hot(index, effect.size, dtype=params.dtype)
             return effect.totals(self.project(values, factor, effect.times(unit)))
 
         return map_in_batches(column, jnp.arange(effect.size), 8 * len(effect.codes))
 
-    @jax.jit
-    @standard_numerics
-    def residual_variances(self, params: Array) -> Array:
-        values, precisions = self._precisions(params)
-        return self._sandwich_diagonal(values.residual, precisions.residual)
 
-
-def add_blocks(matrix: Array, columns: Array, blocks: Array) -> Array:
+def add_blocks(matrix: Matrix, columns: Array, blocks: Array) -> Matrix:
     """Adds blocks (g, b, b) into the rows and columns (g, b) of a square matrix. Past its end they must be zero."""
     if not matrix.size:
         return matrix
-    size, columns = len(matrix), jnp.minimum(columns, len(matrix) - 1).astype(jnp.uint32)
+    size = len(matrix)
+    columns = jnp.clip(columns, 0, size - 1).astype(jnp.uint32)
     cells = (columns * size)[:, :, None] + columns[:, None, :]
     return matrix.ravel().at[cells].add(blocks, mode="promise_in_bounds").reshape(size, size)
-
-
-def pick(vector: Array, index: Array) -> Array:
-    """Entries of a vector, and zero for an index one past its end."""
-    return jnp.append(vector, jnp.zeros((), vector.dtype))[index]

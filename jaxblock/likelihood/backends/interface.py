@@ -1,11 +1,13 @@
 """What every backend offers. Solvers need only a `Density`; inference needs the rest of `Backend`."""
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
-from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.linalg.least_squares import LeastSquares
 
 
@@ -29,72 +31,133 @@ class Response(NamedTuple):
     """A response as a density reads it."""
 
     data: Any  # sufficient statistics of y / √scale
-    scale: Array  # the least-squares residual variance, or 1 where that is of no use
-    fault: Array  # a Status that rules out a fit, or 0
+    scale: Scalar  # the least-squares residual variance, or 1 where that is of no use
+    fault: Scalar  # a Status that rules out a fit, or 0
+
+
+class Quadratic(NamedTuple):
+    """y'Py, with its derivatives for linearised V."""
+
+    value: Scalar
+    gradient: Vector
+    hessian: Matrix
+    slope: Any = None  # the gradient in the values, if that came at no cost
 
 
 class Density(Protocol):
     """-2 log-likelihood = log-determinant + quadratic form + constant, as functions of covariance `values`."""
 
     @property
-    def df(self) -> Array: ...
+    def df(self) -> Scalar: ...
 
     @property
-    def count(self) -> Array: ...
+    def count(self) -> Scalar: ...
+
+    def values(self, params: Params) -> Any:
+        """The pieces of V at these parameters."""
+
+    def factorise(self, values: Any, restricted: bool) -> tuple[Scalar, Any]:
+        """The log-determinant for the error contrasts (or for y), and a factorisation."""
+
+    def quadratic(self, values: Any, factor: Any, data: Any) -> Scalar:
+        """y'Py. It can be differentiated in `values` with the restricted `factor` held constant."""
+
+    def is_positive_definite(self, params: Params, restricted: bool) -> Scalar | bool:
+        """False if the covariance is not positive definite, unless `factorise` shows that by a NaN."""
+
+    # What derivatives need.
 
     @property
     def linear(self) -> bool:
-        """Whether `values` is linear in the parameters."""
+        """Whether V is linear in the parameters."""
+
+    @property
+    def linear_in_values(self) -> bool:
+        """Whether V is linear in each of its pieces."""
+
+    def linearised(self, point: Params, params: Params) -> Any:
+        """The values of the tangent to V at `point`, evaluated at `params`."""
+
+    def expand_quadratic(
+        self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any
+    ) -> Quadratic | None:
+        """By a quicker way than differentiating `quadratic` twice, if there is one."""
+
+    # What a solver asks in order to choose its method.
 
     @property
     def evaluation_size(self) -> int:
         """About how many array elements one evaluation holds."""
 
-    def values(self, params: Array) -> Any:
-        """The pieces of V at these parameters. V is linear in each piece."""
+    @property
+    def cheap_hessian(self) -> bool:
+        """Whether the expected and observed information cost little more than a gradient."""
 
-    def factorise(self, values: Any, restricted: bool) -> tuple[Array, Any]:
-        """The log-determinant for the error contrasts (or for y), and a factorisation."""
+    @property
+    def cheap_starts(self) -> bool:
+        """Whether a search from several starts takes no time that a user would notice."""
 
-    def quadratic(self, values: Any, factor: Any, data: Any) -> Array:
-        """y'Py. It can be differentiated in `values` with the restricted `factor` held constant."""
+    def mean_eigenvalue(self) -> Scalar | None:
+        """Of Z'SZ for a single term, if the likelihood is quick to scan along its variance ratio."""
+
+    def error_floor(self, restricted: bool) -> tuple[Scalar | bool, float]:
+        """Whether a residual variance must stay positive; and its least value, in units of the response's."""
+
+    def padded(self, data: Any) -> tuple["Density", Any]:
+        """The same density and data at a standard size, so that trials share compiled programs."""
 
 
 class Estimator(Protocol):
+    """The covariance of the GLS estimates of some linear functions, or their variances alone."""
+
+    @property
+    def evaluation_size(self) -> int: ...
+
+    def values(self, params: Params) -> Any: ...
+
+    def linearised(self, point: Params, params: Params) -> Any: ...
+
     def covariance(self, values: Any) -> Array:
-        """(X'V⁻¹X)⁻, the covariance of the GLS estimates. It can be differentiated."""
+        """L (X'V⁻¹X)⁻ L', or its diagonal. It can be differentiated."""
+
+    def on_host(self, params: Params) -> np.ndarray | None:
+        """The same, if NumPy can give it with nothing to compile."""
+
+    def padded(self) -> "Estimator":
+        """At a standard size. Functions that are added have variance zero."""
 
 
 class Backend(Protocol):
-    @property
-    def name(self) -> str: ...
-
     @property
     def least_squares(self) -> LeastSquares: ...
 
     @property
     def density(self) -> Density: ...
 
-    def response(self, y: Array) -> Response: ...
+    def response(self, y: PerPlot) -> Response: ...
 
-    def estimator(self) -> Estimator: ...
+    def estimator(self, rows: Annotated[Array, "functions, working columns"] | None = None) -> Estimator:
+        """Of the covariance of these functions of the working coefficients, or of the coefficients themselves."""
 
-    def effects(self, params: Array, y: Array) -> tuple[Array, Array]:
+    def variance_estimator(self, rows: Any) -> Estimator:
+        """Of the variances alone, in memory linear in the number of functions. `rows` is a SciPy sparse matrix."""
+
+    def effects(self, params: Params, y: PerPlot) -> tuple[Vector, Vector]:
         """The GLS estimates (34), and Z'Py, from which G Z'Py gives the predictions (27)."""
 
-    def term_precision(self, params: Array, term: int, full: bool) -> Array:
+    def term_precision(self, params: Params, term: int, full: bool) -> Array:
         """Z'PZ of one term, the U of equation (28): all of it, or its blocks (levels, width, width)."""
 
-    def residual_variances(self, params: Array) -> Array:
+    def residual_variances(self, params: Params) -> PerPlot:
         """The variance of each conditional residual: the diagonal of RPR."""
 
 
-def rounding_floor(y_squares: Array) -> Array:
+def rounding_floor(y_squares: Scalar) -> Scalar:
     """A sum of squares of residuals that the rounding of y alone could explain."""
     return float(np.finfo(y_squares.dtype).eps) ** 1.75 * y_squares
 
 
-def fault(count: Array, identifiable: Array, y_squares: Array, exact: Array) -> Array:
+def fault(count: Scalar, identifiable: Scalar, y_squares: Scalar, exact: Scalar) -> Scalar:
     xp = namespace(count, y_squares)
     status = xp.where(exact, Status.EXACT_FIT.value, 0)
     status = xp.where(xp.isfinite(y_squares), status, Status.NOT_FINITE.value)
@@ -102,10 +165,16 @@ def fault(count: Array, identifiable: Array, y_squares: Array, exact: Array) -> 
     return xp.where(count > 0, status, Status.NO_DATA.value).astype(xp.int32)
 
 
-def weight_offsets(least_squares: LeastSquares, weighted: bool) -> tuple[Array, Array]:
+def response_scale(squares: Scalar, df: Scalar) -> Scalar:
+    """The residual mean square. No result depends on the scale, so it is a constant to autodiff."""
+    xp = namespace(squares, df)
+    scale = xp.where((squares > 0) & xp.isfinite(squares), squares / xp.maximum(df, 1), 1)
+    return scale if xp is np else jax.lax.stop_gradient(scale)
+
+
+def weight_offsets(least_squares: LeastSquares, weighted: bool) -> tuple[Scalar, Scalar]:
     """log|X'X| without the weights, and the sum of the log-weights."""
     xp, weights = namespace(least_squares), least_squares.weights
     if not weighted:
         return least_squares.log_gram, xp.zeros((), weights.dtype)
-    plain = LeastSquares.build(least_squares.effects, (weights > 0).astype(weights.dtype))
-    return plain.log_gram, xp.log(xp.where(weights > 0, weights, 1)).sum()
+    return least_squares.unweighted().log_gram, xp.log(xp.where(weights > 0, weights, 1)).sum()

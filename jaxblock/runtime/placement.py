@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.linalg.arrays import standard_settings
 
 CACHE_ELEMENTS = 2**17  # a chunk of about this size stays in a processor's cache
 ACCELERATOR_ELEMENTS = 2**25  # and one of this size fills an accelerator without exhausting it
@@ -23,7 +24,14 @@ class Placement:
     @contextlib.contextmanager
     def scope(self, device: Any = None) -> Iterator[None]:
         """JAX's settings belong to a thread, so every worker enters this itself."""
-        with jax.enable_x64(self.dtype == np.float64), jax.default_device(device or self.devices[0]):
+        with (
+            jax.enable_x64(self.dtype == np.float64),
+            jax.default_device(device or self.devices[0]),
+            standard_settings(),
+            jax.debug_nans(False),  # NaN marks a missing plot here
+            jax.debug_infs(False),
+            jax.transfer_guard("allow"),  # arrays come from the host
+        ):
             yield
 
     @property

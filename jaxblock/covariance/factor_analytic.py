@@ -1,0 +1,42 @@
+"""The factor-analytic structure."""
+
+import math
+from dataclasses import field
+
+import numpy as np
+
+from jaxblock.covariance.structure import BaseStructure, Parameter
+from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree, take
+
+
+@pytree
+class FactorAnalytic(BaseStructure):
+    """ΛΛ' + Ψ, with Λ zero above its diagonal so that it cannot rotate."""
+
+    labels: tuple[str, ...] = field(metadata=STATIC)
+    rank: int = field(metadata=STATIC)
+
+    @property
+    def _loading_cells(self) -> list[tuple[int, int]]:
+        """The row and the factor of each free loading."""
+        return [(row, factor) for factor in range(self.rank) for row in range(factor, len(self.labels))]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        parameters = {f"specific,{label}": Parameter(0.5, kind="variance") for label in self.labels}
+        for row, factor in self._loading_cells:
+            # Later factors start as distinct contrasts: equal columns would be a saddle point.
+            start = 0.7 if factor == 0 else 0.3 * math.cos(1.7 * factor * (row - factor))
+            parameters[f"loading{factor + 1},{self.labels[row]}"] = Parameter(start, kind="loading")
+        return parameters
+
+    def matrix(self, values: Vector) -> Matrix:
+        size = len(self.labels)
+        sources = np.full((size, self.rank), -1)
+        for position, cell in enumerate(self._loading_cells):
+            sources[cell] = size + position
+        loadings = take(values, sources)
+        return loadings @ loadings.T + namespace(values).diag(values[:size])
+
+    def column_of(self, parameter: str) -> int:
+        return self.labels.index(parameter.partition(",")[2])

@@ -1,0 +1,28 @@
+"""Uncorrelated effects: one variance, or one for each column."""
+
+from dataclasses import field
+
+from jaxblock.covariance.structure import VARIANCE, BaseStructure, Parameter
+from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree
+
+
+@pytree
+class Independent(BaseStructure):
+    """A variance for each of `labels`. With no labels, one variance that is named after its term."""
+
+    labels: tuple[str, ...] = field(default=(), metadata=STATIC)
+
+    linear = True
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return dict.fromkeys(self.labels or ("variance",), VARIANCE)
+
+    def matrix(self, values: Vector) -> Matrix:
+        return namespace(values).diag(values)
+
+    def name(self, owner: str, parameter: str) -> str:
+        return super().name(owner, parameter) if self.labels else owner
+
+    def column_of(self, parameter: str) -> int | None:
+        return self.labels.index(parameter) if self.labels else None

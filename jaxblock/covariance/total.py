@@ -1,0 +1,114 @@
+"""The covariance model V(θ) = Σ Zₚ Gₚ(θ) Zₚ' + R(θ), and the names and order of its parameters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxblock.covariance.residuals import Residual
+from jaxblock.covariance.structure import POWERS, BaseStructure, Parameter, Reported
+from jaxblock.covariance.terms import Term, TermValues
+from jaxblock.linalg.arrays import Params, PerPlot, Scalar, Vector, namespace, pieces, pytree
+from jaxblock.linalg.effects import Effect
+
+
+@pytree
+class Covariance:
+    terms: tuple[Term, ...]
+    residual: Residual
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        return tuple(term.effect for term in self.terms)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Each term's parameters in turn, then the residual's."""
+        return {name: each for term in self.terms for name, each in term.parameters.items()} | self.residual.parameters
+
+    @property
+    def of_terms(self) -> np.ndarray:
+        """For each parameter, whether it belongs to a random term."""
+        count = len(self.parameters)
+        return np.arange(count) < count - len(self.residual.parameters)
+
+    @property
+    def is_error_variance(self) -> np.ndarray:
+        """For each parameter, whether it is the residual variance of some section."""
+        flags = [model.is_error_variance for model in self.residual.models]
+        return np.concatenate([np.zeros(self.of_terms.sum(), bool), *flags])
+
+    @property
+    def components_only(self) -> bool:
+        """One variance for each term and one for the residual: the model of Patterson and Thompson's section 10."""
+        return self.residual.homogeneous and all(term.is_component for term in self.terms)
+
+    @property
+    def structures(self) -> list[BaseStructure]:
+        of_residual = [factor for model in self.residual.models for factor in model.structure.factors]
+        return [*(each for term in self.terms for each in term.structures), *of_residual]
+
+    @property
+    def linear(self) -> bool:
+        return not self.residual.correlated and all(each.linear for each in self.structures)
+
+    @property
+    def equivariant(self) -> bool:
+        """Whether scaling the response only scales the parameters. A user's own structure need not."""
+        return all(each.equivariant for each in self.structures)
+
+    def units(self, scale: Scalar) -> Params:
+        """What each parameter is multiplied by when the variance of the response is multiplied by `scale`."""
+        xp = namespace(scale)
+        powers = [POWERS[parameter.kind] for parameter in self.parameters.values()]
+        if all(power == 1 for power in powers):
+            return scale * xp.ones(len(powers), scale.dtype)
+        return scale ** xp.asarray(powers, scale.dtype)
+
+    def split(self, params: Params) -> list[Vector]:
+        """The parameters of each term, then those of the residual."""
+        return pieces(params, [len(each.parameters) for each in (*self.terms, self.residual)])
+
+    def term_values(self, params: Params) -> tuple[TermValues, ...]:
+        return tuple(term.values(part) for term, part in zip(self.terms, self.split(params), strict=False))
+
+    def random_times(self, values: Sequence[TermValues], vector: PerPlot) -> PerPlot | int:
+        """Σ Z G Z' v."""
+        pairs = zip(self.effects, values, strict=True)
+        return sum(effect.times(covariance.times(effect.totals(vector))) for effect, covariance in pairs)
+
+    def report(self, params: Params) -> Iterator[Reported]:
+        *parts, last = self.split(params)
+        for term, part in zip(self.terms, parts, strict=True):
+            yield from term.report(part)
+        yield from self.residual.report(last)
+
+    @property
+    def reported_names(self) -> list[str]:
+        """For each parameter, the name of the quantity that users see in its place."""
+        starts = np.array([each.start for each in self.parameters.values()])
+        return [each.name for each in self.report(starts)]
+
+    def rebased(self, standardised: bool) -> "Covariance":
+        """With the parameters of correlated slopes in the well-conditioned basis of the search, or in the user's."""
+        terms = [
+            term if term.within is None else replace(term, within=term.within.rebased(standardised))
+            for term in self.terms
+        ]
+        return replace(self, terms=tuple(terms))
+
+    def from_user(self, params: Params) -> Params:
+        """The parameters of this model, given those of `rebased(False)`."""
+        standardised = any(getattr(term.within, "standardised", False) for term in self.terms)
+        return self.rebased(False).converted(params, standardised)
+
+    def converted(self, params: Params, standardised: bool) -> Params:
+        """These parameters as those of `rebased(standardised)`."""
+        if all(term.to_user is None for term in self.terms):
+            return params
+        *parts, last = self.split(params)
+        converted = []
+        for term, part in zip(self.terms, parts, strict=True):
+            within, between = term.split(part)
+            converted += [within if term.within is None else term.within.converted(within, standardised), between]
+        return namespace(self, params).concatenate([*converted, last])

@@ -1,0 +1,27 @@
+"""Which linear functions of the fixed effects the plots determine."""
+
+from typing import Annotated
+
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Array, Matrix, Vector, namespace, rank_tolerance
+from jaxblock.linalg.effects import cross
+from jaxblock.linalg.least_squares import LeastSquares
+
+
+def is_estimable(undetermined: Annotated[Array, "functions, any"]) -> Vector:
+    """Given each function's coordinates along the null space of X, on a scale where its weights are about 1."""
+    return abs(undetermined).max(1, initial=0) <= rank_tolerance(undetermined) ** 0.6
+
+
+def undetermined_part(least_squares: LeastSquares, rows: Annotated[Array, "functions, working columns"]) -> Matrix:
+    """Those coordinates for functions of the working coefficients: L - L (X'X)⁻ X'X."""
+    xp = namespace(least_squares, rows)
+    gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
+    sizes = abs(rows).max(1, keepdims=True)
+    return (rows - least_squares.solve(rows.T).T @ gram) / xp.where(sizes > 0, sizes, 1)
+
+
+def estimable_coefficients(model: MixedModel, least_squares: LeastSquares) -> Vector:
+    identity = namespace(least_squares).eye(len(least_squares.pivots), dtype=least_squares.weights.dtype)
+    rows = model.fixed.coefficients(identity)
+    return (model.fixed.order >= 0) & is_estimable(undetermined_part(least_squares, rows))

@@ -1,0 +1,210 @@
+"""The density of the error contrasts, once a design is decomposed. Nothing here grows with the number of plots."""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.linalg.arrays import (
+    STATIC,
+    Array,
+    Params,
+    Scalar,
+    Vector,
+    namespace,
+    pad_to,
+    pytree,
+    rounded_size,
+    segment_sum,
+)
+from jaxblock.linalg.inverses import log_det_and_inverse, unrolled_inverse
+
+FEW_PRODUCTS = 12
+SMALL = 128**2  # up to this size of an evaluation, exact information and several starts are cheap
+
+
+class Statistics(NamedTuple):
+    summary: Array  # of the contrasts in the span of SZ
+    error_squares: Array  # of the others
+
+
+@pytree
+class Strata:
+    """Variables with covariance σ²I + Σ σₚ²Gₚ, beside `error_df` more with variance σ²."""
+
+    blocks: "Canonical | Dense"
+    error_df: Array
+    offset: Array  # what the weights add to the log-determinant
+
+    def error_variance(self, params: Array) -> Array:
+        # With no pure error, σ² = 0 is an ordinary point.
+        return jnp.where(self.error_df > 0, params[-1], 1)
+
+    def factorise(self, params: Array) -> tuple[Array, Array]:
+        log_det, factor = self.blocks.factorise(params)
+        return log_det + self.error_df * jnp.log(self.error_variance(params)) + self.offset, factor
+
+
+@pytree
+class ContrastDensity:
+    restricted: Strata
+    whole: Strata  # of y itself, for ML and for keeping V positive definite
+    df: Array
+    count: Array
+    has_error: bool = field(metadata=STATIC)  # known, before any response is seen, to have pure error
+
+    linear = linear_in_values = True
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.restricted.blocks.components[0].size
+
+    def values(self, params: Array) -> Array:
+        return params
+
+    def factorise(self, values: Array, restricted: bool) -> tuple[Array, Array]:
+        return (self.restricted if restricted else self.whole).factorise(values)
+
+    def quadratic(self, values: Array, factor: Array, data: Statistics) -> Array:
+        strata = self.restricted
+        error = jnp.where(strata.error_df > 0, data.error_squares, 0) / strata.error_variance(values)
+        return strata.blocks.quadratic(values, factor, data.summary) + error
+
+    def is_positive_definite(self, params: Params, restricted: bool) -> bool:
+        return True  # any other covariance has a pivot whose logarithm is NaN
+
+    def linearised(self, point: Params, params: Params) -> Params:
+        return params
+
+    def expand_quadratic(self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any) -> None:
+        return None
+
+    @property
+    def cheap_starts(self) -> bool:
+        return self.evaluation_size <= SMALL
+
+    @property
+    def cheap_hessian(self) -> bool:
+        return self.cheap_starts or isinstance(self.restricted.blocks, Canonical)
+
+    def mean_eigenvalue(self) -> Scalar:
+        gram = self.restricted.blocks.gram()
+        return gram[0, 0] / gram[0, 1]
+
+    def error_floor(self, restricted: bool) -> tuple[Scalar, float]:
+        strata = self.restricted if restricted else self.whole
+        return strata.error_df > 0, float(np.finfo(jnp.result_type(float)).eps) ** 1.9
+
+    def padded(self, data: Statistics) -> tuple["ContrastDensity", Statistics]:
+        """The same density and data at one of a few standard sizes."""
+        size = rounded_size(max(len(self.whole.blocks.filler), len(self.restricted.blocks.filler)))
+        restricted, whole = (replace(each, blocks=each.blocks.padded(size)) for each in (self.restricted, self.whole))
+        data = data._replace(summary=restricted.blocks.pad_summary(data.summary))
+        return replace(self, restricted=restricted, whole=whole), data
+
+
+@pytree
+class Canonical:
+    """Equation (13) of Patterson and Thompson, summed over distinct eigenvalues rather than over contrasts."""
+
+    components: Array  # (parameters, classes, k, k): each class's covariance is Σ θₚ componentsₚ
+    filler: Array  # (classes, k, k): ones on the diagonal where a block is padded
+    counts: Array  # (classes,)
+    members: Array | None  # (blocks,): the class of each run of k contrasts; None if each is its own class
+
+    @classmethod
+    def from_eigenvalues(cls, eigenvalues: Vector, present: Vector) -> "Canonical":
+        """Contrasts with variances λθ + σ² (23)."""
+        used = present.astype(eigenvalues.dtype)
+        components = namespace(eigenvalues).stack([eigenvalues * used, used])
+        return cls(components[:, :, None, None], (1 - used)[:, None, None], used, None)
+
+    def _matrices(self, params: Array) -> Array:
+        return sum(value * component for value, component in zip(params, self.components, strict=True)) + self.filler
+
+    def factorise(self, params: Array) -> tuple[Array, Array]:
+        pivots, inverses = unrolled_inverse(self._matrices(params))
+        return _inner(self.counts, sum(jnp.log(pivot) for pivot in pivots)), inverses
+
+    def summarise(self, contrasts: Array) -> Array:
+        """Sums of squares and products by class."""
+        blocks = contrasts.reshape(-1, self.filler.shape[-1])
+        products = blocks[:, :, None] * blocks[:, None, :]
+        return products if self.members is None else segment_sum(products, self.members, len(self.counts))
+
+    def quadratic(self, params: Array, factor: Array, summary: Array) -> Array:
+        # Inverting again costs nothing: the compiler shares the arithmetic with `factorise`.
+        return _inner(unrolled_inverse(self._matrices(params))[1], summary)
+
+    def solve(self, params: Array, right: Array) -> Array:
+        """Σ⁻¹ v, for v of shape (contrasts, ...)."""
+        inverses = unrolled_inverse(self._matrices(params))[1]
+        inverses = inverses if self.members is None else inverses[self.members]
+        blocks = right.reshape(len(inverses), 1, inverses.shape[-1], -1)
+        return (inverses[..., None] * blocks).sum(2).reshape(right.shape)
+
+    def gram(self) -> Array:
+        """tr(Gₚ G_q) for every pair of parameters."""
+        return namespace(self).einsum("pcij,qcij,c->pq", self.components, self.components, self.counts)
+
+    def padded(self, size: int) -> "Canonical":
+        """With this many classes. Each run of contrasts is then a class of its own."""
+        xp = namespace(self)
+        parameters, classes, order, _ = self.components.shape
+        filler = xp.concatenate([self.filler, xp.broadcast_to(xp.eye(order), (size - classes, order, order))])
+        components = pad_to(self.components, (parameters, size, order, order))
+        return Canonical(components, filler, pad_to(self.counts, (size,)), None)
+
+    def pad_summary(self, summary: Array) -> Array:
+        return pad_to(summary, self.filler.shape)
+
+
+@pytree
+class Dense:
+    """Section 10 of Patterson and Thompson, on the contrasts that the random terms reach."""
+
+    components: Array  # (parameters, r, r): the covariance is Σ θₚ componentsₚ
+    filler: Array  # (r,): ones where a contrast is padding
+
+    def _matrix(self, params: Array) -> Array:
+        xp = namespace(self, params)
+        return xp.tensordot(params, self.components, 1) + xp.diag(self.filler)
+
+    def factorise(self, params: Array) -> tuple[Array, Array]:
+        return log_det_and_inverse(self._matrix(params))
+
+    def summarise(self, contrasts: Array) -> Array:
+        return contrasts
+
+    def quadratic(self, params: Array, factor: Array, summary: Array) -> Array:
+        def times(vector: Array) -> Array:
+            return params @ (self.components @ vector)
+
+        return summary @ jax.lax.custom_linear_solve(times, summary, lambda _, right: factor @ right, symmetric=True)
+
+    def solve(self, params: Array, right: Array) -> Array:
+        """Σ⁻¹ v, for v of shape (contrasts, ...)."""
+        if namespace(self, params, right) is jnp:
+            return self.factorise(params)[1] @ right
+        return np.linalg.solve(self._matrix(params), right)
+
+    def gram(self) -> Array:
+        """tr(Gₚ G_q) for every pair of parameters."""
+        flat = self.components.reshape(len(self.components), -1)
+        return flat @ flat.T
+
+    def padded(self, size: int) -> "Dense":
+        return Dense(pad_to(self.components, (len(self.components), size, size)), pad_to(self.filler, (size,), 1))
+
+    def pad_summary(self, summary: Array) -> Array:
+        return pad_to(summary, self.filler.shape)
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """A few products are written out, so that they fuse across the elements of a batch: a short reduction is slow."""
+    if left.size > FEW_PRODUCTS:
+        return jnp.vdot(left, right)
+    return sum(a * b for a, b in zip(left.ravel(), right.ravel(), strict=True))

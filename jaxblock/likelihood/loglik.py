@@ -1,0 +1,108 @@
+"""The log-likelihood of the error contrasts (Patterson and Thompson, 1971)."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxblock.likelihood.arguments import as_parameters, as_response
+from jaxblock.likelihood.backends.interface import Backend, Density, Response
+from jaxblock.likelihood.differentiation import differentiable
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace, standard_numerics
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def loglik(density: Density, data: Any, params: Params, restricted: bool) -> Scalar:
+    """Their equation (13). If not `restricted`, equation (4) with the fixed effects at their GLS estimates."""
+    values = density.values(params)
+    log_det, factor = log_det_and_factor(density, values, restricted)
+    quadratic = density.quadratic(values, factor, data)  # y'Py
+    return -(log_det + quadratic + dimension(density, restricted) * LOG_TWO_PI) / 2
+
+
+def log_det_and_factor(density: Density, values: Any, restricted: bool) -> tuple[Scalar, Any]:
+    """ML differs from REML in the log-determinant alone, so the factor is always the restricted one."""
+    log_det, factor = density.factorise(values, True)
+    if not restricted:
+        log_det = density.factorise(values, False)[0]
+    return log_det, jax.lax.stop_gradient(factor)  # `quadratic` has its derivative from the values
+
+
+def dimension(density: Density, restricted: bool) -> Scalar:
+    return density.df if restricted else density.count
+
+
+def working_response(model: MixedModel, backend: Backend, y: PerPlot) -> tuple[Response, Scalar]:
+    """The response at unit variance where the model allows it, which keeps float32 in range; and its own variance."""
+    response = backend.response(y)
+    if model.covariance.equivariant:
+        return response, response.scale
+    xp = namespace(response)
+    unscaled = Response(response.data * xp.sqrt(response.scale), xp.ones_like(response.scale), response.fault)
+    return unscaled, response.scale
+
+
+@jax.jit
+@differentiable
+def _reml_loglik(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Scalar:
+    density, (response, _) = backend.density, working_response(model, backend, y)
+    working = params / model.covariance.units(response.scale)
+    value = loglik(density, response.data, working, True) - density.df * jnp.log(response.scale) / 2
+    # A product, unlike a selection, makes the derivatives NaN as well.
+    return value * jnp.where(density.is_positive_definite(working, True), 1, jnp.nan)
+
+
+def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
+    """The log-density of orthonormal error contrasts of `y`: equation (13) of Patterson and Thompson (1971).
+
+    It works under jit and vmap. It can be differentiated in `params`, in `y`, and in the weights, covariates and
+    kinships of a design from `Design.from_codes`.
+
+    Args:
+        params: In the order of `design.parameter_names`, as `solve` and `Fit.params` give them. Variances may also
+            be given by name.
+        design: One design.
+        y: A value for each row of the design. Those of rows that it leaves out are ignored.
+
+    Returns:
+        A scalar. It is NaN where the covariance of the contrasts is not positive definite.
+
+    Raises:
+        JaxblockError: If `params` or `y` has the wrong shape, or `design` is a batch.
+
+    Examples:
+        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+        >>> round(float(jb.reml_loglik([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])), 3)
+        -6.831
+    """
+    y = as_response(design, y)
+    return _reml_loglik(design, as_parameters(design, params), y)
+
+
+_score = jax.jit(standard_numerics(jax.grad(_reml_loglik, 1)))
+
+
+def score(params: Any, design: MixedModel, y: Any) -> jax.Array:
+    """The gradient of `reml_loglik` in `params`.
+
+    Args:
+        params: As for `reml_loglik`.
+        design: One design.
+        y: A value for each row of the design.
+
+    Returns:
+        A vector in the order of `design.parameter_names`.
+
+    Raises:
+        JaxblockError: As `reml_loglik` does.
+
+    Examples:
+        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+        >>> jb.score([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3]).shape
+        (2,)
+    """
+    y = as_response(design, y)
+    return _score(design, as_parameters(design, params), y)

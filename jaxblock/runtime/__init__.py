@@ -1,0 +1,1 @@
+"""Running compiled programs: devices and precision, compilation, chunks, and progress."""
