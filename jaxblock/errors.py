@@ -1,15 +1,60 @@
-"""The exception and the warning that users see."""
+"""The exception and the warning that users see, and the options that their messages name.
+
+A message marks an option as ⟦name=value⟧, in Python's spelling. Where the library and the command need different words,
+it gives both as ⟦library‖command⟧. So the command can name its flags without guessing at the text.
+"""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+_MARKED = re.compile(r"⟦(?:(?P<name>[a-z_]+)=(?P<value>[^⟦⟧]*)|(?P<library>[^⟦⟧‖]*)‖(?P<command>[^⟦⟧‖]*))⟧")
+_NUMPY_SCALAR = re.compile(r"""np\.(?:u?int\d+|float\d+|str_)\(([^()']*|'[^']*')\)""")
 
 
-class JaxblockError(ValueError):
+class Option(NamedTuple):
+    name: str
+    value: str  # as it is written in Python; empty if the message gives none
+
+
+def for_library(marked: str) -> str:
+    return _MARKED.sub(lambda found: found[0][1:-1] if found["name"] else found["library"], marked)
+
+
+def for_command(marked: str, as_flag: Callable[[Option], str]) -> str:
+    def worded(found: re.Match[str]) -> str:
+        return as_flag(Option(found["name"], found["value"])) if found["name"] else found["command"]
+
+    return _MARKED.sub(worded, marked)
+
+
+class _Message(Exception):
+    def __init__(self, message: object = "", *more: object) -> None:
+        # A value from an array prints as np.int64(0), which is nothing that the user wrote.
+        self._marked = _NUMPY_SCALAR.sub(r"\1", str(message))
+        super().__init__(for_library(self._marked), *more)
+
+    @property
+    def options(self) -> tuple[Option, ...]:
+        """The options that the message names, each with a `name` and the `value` that it suggests."""
+        return tuple(Option(each["name"], each["value"]) for each in _MARKED.finditer(self._marked) if each["name"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._marked, *self.args[1:])
+
+
+class JaxblockError(_Message, ValueError):
     """A table, design or request that cannot be analysed. The message gives the cause and the remedy."""
 
 
-class JaxblockWarning(UserWarning):
+class JaxblockWarning(_Message, UserWarning):
     """The analysis ran as asked, but it may not be the one that was meant."""
+
+
+def marked(problem: JaxblockError | JaxblockWarning) -> str:
+    """The message with its marks, to become part of another."""
+    return problem._marked
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> JaxblockError:

@@ -59,7 +59,7 @@ def fit(
     placement = place(device, precision)
     specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold)
     if specification.formula.response is None:
-        raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~".')
+        raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
     model = planning.prepared(specification.model, algebra, reused=False, placement=placement)
     setting = Setting.of(specification, model, placement, method != "ml", solver, start, negative, max_iterations)
     if method in ("reml", "ml"):
@@ -70,6 +70,6 @@ def fit(
         analysis = analyse(method, setting)
     result = Fit(analysis)
     if not result.converged:
-        message = f"The fit did not converge ({result.status}). Try other values in start=, or a simpler model."
-        warnings.warn(message, JaxblockWarning, stacklevel=2)
+        message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
+        warnings.warn(JaxblockWarning(message), stacklevel=2)
     return result

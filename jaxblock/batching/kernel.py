@@ -40,6 +40,7 @@ def fit_chunk(task: Task, model: MixedModel, y: Array, origins: Array | None, st
     """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them."""
 
     def fit_row(model: MixedModel, y: Array, origin: Array | None) -> Fitted:
+        y = y if model.offset is None else y - model.offset
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
         backend = model.rebased(True).backend()
         if origin is not None:

@@ -81,5 +81,5 @@ def _blocks(block: Any, replicate: Any, count: int) -> Effect:
         codes, cells = combine([as_codes(each)[0] for each in series])
         return Effect(codes, None, len(cells))
     if replicate is not None or block.dtype.kind not in "iu":
-        raise JaxblockError("Traced blocks must be integer codes that differ between replicates, without replicate=.")
+        raise JaxblockError("Traced blocks must be integer codes that differ between replicates, without ⟦replicate=⟧.")
     return Effect(jax.numpy.where(block < count, block, -1), None, count)

@@ -64,7 +64,7 @@ def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarra
     df, expectations = _with_error(contrasts, groups)
     gram = expectations.T @ expectations
     if not independent(gram, rank_tolerance(gram) * gram.diagonal()).all():
-        raise JaxblockError('The mean squares of the breakdown do not separate the variances. Use method="minque".')
+        raise JaxblockError('The mean squares of the breakdown do not separate the variances. Use ⟦method="minque"⟧.')
     rotation = np.concatenate([np.zeros((len(contrasts.used), 0)), *(group.vectors for group in groups)], 1)
     averaging = np.repeat(np.diag(1 / df), df * (np.arange(len(df)) < len(groups)), axis=0)
     covariance = rotation.T @ np.tensordot(prior, contrasts.components(), 1) @ rotation
@@ -91,7 +91,7 @@ def _read_order(names: list[str], order: str | Iterable[str]) -> list[int]:
         if name not in names:
             raise unknown_name("random term", name, names)
     if len(set(first)) < len(first):
-        raise JaxblockError(f"order= names a term twice: {listing(first)}. Name each at most once.")
+        raise JaxblockError(f"⟦order=⟧ names a term twice: {listing(first)}. Name each at most once.")
     return [names.index(name) for name in dict.fromkeys([*first, *names])]
 
 

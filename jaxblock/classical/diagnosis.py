@@ -180,7 +180,9 @@ def diagnose(
     else:
         model = on_host(design, "The diagnosis")
         if factors or any(option is not None for option in (data, weights, kinship)):
-            raise JaxblockError("A Design already holds its table, factors, weights and kinship. Give only variances=.")
+            raise JaxblockError(
+                "A Design already holds its table, factors, weights and kinship. Give only ⟦variances=⟧."
+            )
     point = prior_values(model, None) if variances is None else read_cumulants(model, variances).second
     if point[-1] == 0:
         raise JaxblockError("The residual variance is zero, where GLS is not defined. Give a positive one.")

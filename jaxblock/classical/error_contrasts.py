@@ -23,7 +23,7 @@ def require_components(model: MixedModel, method: str) -> None:
 def require_free_components(model: MixedModel, method: str) -> None:
     require_components(model, f"The {method} method")
     if model.held is not None:
-        raise JaxblockError(f'The {method} method cannot hold a variance. Leave out hold=, or use method="reml".')
+        raise JaxblockError(f'The {method} method cannot hold a variance. Leave out ⟦hold=⟧, or use ⟦method="reml"⟧.')
 
 
 def level_sizes(effect: Effect, weights: Array) -> Array:
@@ -101,6 +101,6 @@ def with_intra_block_error(model: MixedModel, method: str) -> Contrasts:
     if contrasts.error_df < 1:
         raise JaxblockError(
             f"The {method} method needs an intra-block error, and the fixed and random terms together leave it no "
-            'degrees of freedom. Use method="reml".'
+            'degrees of freedom. Use ⟦method="reml"⟧.'
         )
     return contrasts

@@ -12,7 +12,7 @@ from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.linalg.arrays import by_row, rank_tolerance
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.least_squares import LeastSquares
-from jaxblock.results.comparisons import Differences
+from jaxblock.results.comparisons import Differences, all_pairs
 from jaxblock.results.linear import estimate_table, t_quantile
 
 
@@ -34,7 +34,7 @@ class Estimates:
         return estimate_table(weights @ self.values, variances, estimable)
 
     def pairs(self) -> pd.DataFrame:
-        first, second = np.triu_indices(len(self.values), 1)
+        first, second = all_pairs(len(self.values))
         variances = self.uncertainty.map(
             lambda m: m[..., first, first] + m[..., second, second] - 2 * m[..., first, second]
         )

@@ -47,7 +47,9 @@ def _higher(model: MixedModel, values: Any, what: str) -> np.ndarray:
 
 def read_cumulants(model: MixedModel, variances: Any, third: Any = None, fourth: Any = None) -> Cumulants:
     given = Cumulants(
-        _numbers(model, variances, "variances="), _higher(model, third, "third="), _higher(model, fourth, "fourth=")
+        _numbers(model, variances, "⟦variances=⟧"),
+        _higher(model, third, "⟦third=⟧"),
+        _higher(model, fourth, "⟦fourth=⟧"),
     )
     related = [term.kinship is not None for term in model.covariance.terms] + [False]
     for name, k2, k3, k4, has_kinship in zip(model.covariance.parameters, *given, related, strict=True):
@@ -56,7 +58,7 @@ def read_cumulants(model: MixedModel, variances: Any, third: Any = None, fourth:
         if has_kinship and (k3 or k4):
             raise JaxblockError(
                 f"The effects of {name!r} are related by a kinship, and higher cumulants describe independent effects. "
-                "Leave that term out of third= and fourth=."
+                "Leave that term out of ⟦third=⟧ and ⟦fourth=⟧."
             )
         # Pearson's inequality, which a two-point distribution meets exactly.
         if (k3 or k4) and (k2 == 0 or k4 / k2**2 - k3**2 / k2**3 < -2 - 1e-9):
@@ -77,7 +79,7 @@ def plot_contrasts(equations: Equations) -> np.ndarray:
     """Each contrast as a unit vector over plots that have been scaled to equal residual variance: (n, contrasts)."""
     reduced = equations.contrasts.reduced
     least_squares, shape = reduced.least_squares, (len(reduced.least_squares.weights), len(reduced.loadings))
-    require_memory(40 * shape[0] * shape[1], f"{shape[1]:,} contrasts of {shape[0]:,} plots", "Leave out fourth=.")
+    require_memory(40 * shape[0] * shape[1], f"{shape[1]:,} contrasts of {shape[0]:,} plots", "Leave out ⟦fourth=⟧.")
     if not reduced.terms:
         return np.zeros(shape)
     spread = times([term.effect for term in reduced.terms], reduced.to_contrasts.T)
@@ -132,7 +134,7 @@ def quadratic_covariance(
     model = on_host(design, "The covariance of quadratic forms")
     cumulants, weights, rows = read_cumulants(model, variances, third, fourth), model.row_weights, len(model.present)
     forms = _checked(matrices, (rows, rows), f"Give matrices of {rows} by {rows} numbers.").reshape(-1, rows, rows)
-    centre = np.zeros(rows) if mean is None else _checked(mean, (rows,), f"Give mean= as {rows} numbers.")
+    centre = np.zeros(rows) if mean is None else _checked(mean, (rows,), f"Give ⟦mean=⟧ as {rows} numbers.")
     centre = np.where(weights > 0, centre, 0)
     require_memory(8 * rows**2 * (4 * len(forms) + 3), f"Quadratic forms in {rows:,} plots", "Use moment_estimator.")
     if not (np.isfinite(forms).all() and np.isfinite(centre).all()):

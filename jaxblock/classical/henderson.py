@@ -113,7 +113,7 @@ def require_solvable(model: MixedModel, equations: Equations, method: str) -> No
     else:
         tied = np.abs(np.linalg.svd(shares)[2][-1]) > 1e-6
         reason = f"its sums of squares do not separate {listing(map(repr, names[tied].tolist()))}"
-    raise JaxblockError(f'{method} does not apply: {reason}. Use method="reml" or "minque", or drop a term.')
+    raise JaxblockError(f'{method} does not apply: {reason}. Use ⟦method="reml"⟧ or "minque", or drop a term.')
 
 
 Build = Callable[[MixedModel, Contrasts], Equations]

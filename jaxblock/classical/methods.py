@@ -98,8 +98,8 @@ def _refuse_unused(method: str, setting: Setting) -> None:
     for name, is_given in given.items():
         if is_given:
             raise JaxblockError(
-                f'{name}= steers the search for a maximum likelihood, and method="{method}" makes none. Leave it out, '
-                'or use method="reml".'
+                f'⟦{name}=⟧ steers the search for a maximum likelihood, and ⟦method="{method}"⟧ makes none. '
+                'Leave it out, or use ⟦method="reml"⟧.'
             )
 
 
@@ -122,6 +122,6 @@ def analyse(method: str, setting: Setting) -> Analysis:
     params = np.asarray(found, float)
     if not (np.isfinite(params).all() and params[-1] > 0):
         outcome = "no positive residual variance" if np.isfinite(params).all() else "no solution"
-        remedy = "Leave out negative=True, or use" if negative else "Use"
-        raise JaxblockError(f'The {method} equations have {outcome} for these data. {remedy} method="reml".')
+        remedy = "Leave out ⟦negative=True⟧, or use" if negative else "Use"
+        raise JaxblockError(f'The {method} equations have {outcome} for these data. {remedy} ⟦method="reml"⟧.')
     return Analysis.at(setting, method, params, iterations=int(steps))

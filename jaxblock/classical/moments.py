@@ -49,7 +49,7 @@ class MomentEstimator:
     def __init__(self, design: MixedModel, method: str = "henderson3", prior: Any = None) -> None:
         _check_name(method)
         if prior is not None and method in _ANALYSES:
-            raise JaxblockError(f'The {method} method has no prior. Leave out prior=, or use method="minque".')
+            raise JaxblockError(f'The {method} method has no prior. Leave out ⟦prior=⟧, or use ⟦method="minque"⟧.')
         self.method, self._model = method, on_host(design, f"The {method} method")
         self._names = pd.Index(self._model.covariance.parameters)
         contrasts = Contrasts.of(self._model, self._model.backend())
@@ -124,7 +124,7 @@ def compare_estimators(
     for method in methods:
         _check_name(method)
     if not methods or (prior is not None and not _WEIGHTED.keys() & methods):
-        raise JaxblockError('Name at least one method, and with prior= one that uses it: "weighted" or "minque".')
+        raise JaxblockError('Name at least one method, and with ⟦prior=⟧ one that uses it: "weighted" or "minque".')
     model, rows = on_host(design, "Comparing estimators"), {}
     for method in methods:
         estimator = MomentEstimator(model, method, prior if method in _WEIGHTED else None)

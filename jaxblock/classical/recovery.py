@@ -125,7 +125,11 @@ class Recovery:
         functions = adjusted_means(analysis, [self._trial.treatment], None, None).functions
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
-        contrasts, y, rows = Contrasts.of(analysis.model, analysis.backend), analysis.specification.y, functions.rows
+        contrasts, y, rows = (
+            Contrasts.of(analysis.model, analysis.backend),
+            analysis.specification.y,
+            functions.rows.toarray(),
+        )
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
         values = rows @ shah.shah_effects(analysis.model, analysis.backend, y)
         return Estimates.on(contrasts.error_df, values, covariance, unknown)
@@ -304,19 +308,21 @@ def recover(
     trial = read_trial(data, treatment, block, replicate, (response, covariates))
     if method == "shah":
         if negative or ddf is not None:
-            raise JaxblockError("Shah's ρ* is truncated and has an exact variance. Leave out negative= and ddf=.")
+            raise JaxblockError("Shah's ρ* is truncated and has an exact variance. Leave out ⟦negative=⟧ and ⟦ddf=⟧.")
         shah_variance.require_connected(trial)
     specification = trial.specification()
     model = planning.prepared(specification.model, reused=False)
     if regression([trial.treatments, *trial.blocks, *trial.slopes]).df < 1:
         raise JaxblockError(
             "Treatments and blocks leave no degrees of freedom for intra-block error, so there is no intra-block "
-            "analysis. jb.fit can still give the combined one."
+            "analysis. ⟦jb.fit‖jaxblock fit⟧ can still give the combined one."
         )
     setting = Setting.of(specification, model, place(), method != "ml", negative=negative)
     analysis = Analysis.maximising(setting) if method in ("reml", "ml") else methods.analyse(method, setting)
     result = Recovery(trial, analysis, analysis.method_of_df("satterthwaite" if ddf is None else ddf), level)
     if not result.fit.converged:
-        message = f"The fit did not converge ({analysis.status}). Try another method, or jb.fit with start=."
-        warnings.warn(message, JaxblockWarning, stacklevel=2)
+        message = (
+            f"The fit did not converge ({analysis.status}). Try another method, or ⟦jb.fit‖jaxblock fit⟧ with ⟦start=⟧."
+        )
+        warnings.warn(JaxblockWarning(message), stacklevel=2)
     return result

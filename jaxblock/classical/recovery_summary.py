@@ -32,9 +32,9 @@ def disconnection(sets: Sequence[Sequence[Any]], lost: int, confounded: bool) ->
     """`lost` contrasts cannot be estimated within blocks. If `confounded`, some cannot be estimated at all."""
     return (
         f"The design is disconnected: {lost} treatment contrast{'s' * (lost > 1)} cannot be estimated within blocks "
-        "(see .lost_contrasts).\nThe intra-block analysis compares treatments only within these sets: "
+        "(see ⟦.‖--table ⟧lost_contrasts).\nThe intra-block analysis compares treatments only within these sets: "
         f"{listing(f'{{{listing(each)}}}' for each in sets)}.\nIn the combined analysis, a difference between sets "
-        f"rests on block totals alone{', or cannot be estimated at all' * confounded} (see .pairs())."
+        f"rests on block totals alone{', or cannot be estimated at all' * confounded} (see ⟦.pairs()‖--table pairs⟧)."
     )
 
 
@@ -51,7 +51,7 @@ def notes(
     if not inter_means:
         lines.append("Block totals alone do not determine every mean, though they inform the combined analysis.")
     if len(trial.levels) > MOST_TREATMENTS:
-        lines.append(f"{len(trial.levels) - MOST_TREATMENTS:,} more treatments are in .means.")
+        lines.append(f"{len(trial.levels) - MOST_TREATMENTS:,} more treatments are in ⟦.‖--table ⟧means.")
     if pooled:
         lines.append("Each eigenvalue has its own rho. The variances, weights and strata above pool those in use.")
     else:

@@ -90,15 +90,15 @@ def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
 def check_shah(model: MixedModel) -> None:
     if not _is_block_design(model):
         raise JaxblockError(
-            'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use method="reml".'
+            'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use ⟦method="reml"⟧.'
         )
     roots = roots_of(with_intra_block_error(model, "shah"))
     if not roots.block_size > 0:
         raise JaxblockError(
-            'Shah\'s method needs blocks of one size, and these differ (a missing plot is enough). Use method="reml".'
+            'Shah\'s method needs blocks of one size, and these differ (a missing plot is enough). Use ⟦method="reml"⟧.'
         )
     if not roots.used.any():
         raise JaxblockError(
             "Shah's method needs a root of NN' with inter-block information and a multiplicity of at least 3, and this "
-            'design has none. Use method="reml" or "yates".'
+            'design has none. Use ⟦method="reml"⟧ or "yates".'
         )

@@ -169,7 +169,7 @@ def require_connected(trial: Trial) -> None:
     if not trial.evaluation.connected:
         raise JaxblockError(
             "Shah's method improves on intra-block estimates, and this design is disconnected, so some contrasts have "
-            'none. Use method="reml", or take each connected set of treatments on its own.'
+            'none. Use ⟦method="reml"⟧, or take each connected set of treatments on its own.'
         )
 
 
@@ -184,7 +184,7 @@ def shah_verdict(
     require_connected(trial)
     by_replicate = trial.treatments.cross(trial.replicates, np.ones(replications.sum()))
     if (by_replicate * replications.sum() != np.outer(replications, by_replicate.sum(0))).any():
-        raise JaxblockError("Shah's theorem needs replicates that hold the treatments alike. Leave out replicate=.")
+        raise JaxblockError("Shah's theorem needs replicates that hold the treatments alike. Leave out ⟦replicate=⟧.")
     e0 = int(replications.sum()) - len(counts) - len(replications) + 1
     if e0 < 1:
         raise JaxblockError("Shah's theorem needs an intra-block error, and this layout has none. Add replicates.")

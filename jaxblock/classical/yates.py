@@ -31,5 +31,5 @@ def check_yates(model: MixedModel) -> None:
     if empty := [repr(term.name) for term, has in zip(model.covariance.terms, has_df, strict=False) if not has]:
         raise JaxblockError(
             f"No degrees of freedom are left for {listing(empty)} once the other terms are eliminated, so there is no "
-            'adjusted mean square. Use method="reml" or "minque".'
+            'adjusted mean square. Use ⟦method="reml"⟧ or "minque".'
         )

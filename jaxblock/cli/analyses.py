@@ -4,14 +4,14 @@ import os
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxblock as jb
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.results import Result, recording, stacked, table_text
-from jaxblock.cli.wording import rephrased
+from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError
+from jaxblock.results.summary import as_marked_text
 from jaxblock.tables.matrices import read_matrix
 from jaxblock.tables.sources import TableFile
 
@@ -60,7 +60,7 @@ def _formula(trait: str, arguments: Namespace) -> str:
     # Between backticks anything is a column's name, and only another backtick could end it.
     if "`" in trait or not trait:
         raise JaxblockError(
-            f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it with names=."
+            f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it with ⟦names=⟧."
         )
     return f"`{trait}` ~ {arguments.formula.strip().removeprefix('~').strip()}"
 
@@ -72,13 +72,13 @@ def _summary(fit: "jb.Fit") -> dict[str, Any]:
 
 def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
     fit = jb.fit(_formula(str(result.trait), arguments), file, **options)
-    coefficients = pd.DataFrame({"estimate": fit.coef, "std_error": np.sqrt(np.diag(fit.vcov))})
+    coefficients = fit._coefficient_table()
     result.summary = _summary(fit)
     result.tables = {
         "components": fit.components.reset_index(names="parameter"),
         "coefficients": coefficients.reset_index(names="coefficient"),
     }
-    report = [rephrased(str(fit))]
+    report = [worded(as_marked_text(fit._sections()), arguments)]
     if arguments.anova:
         result.tables["anova"] = fit.anova(arguments.ddf).reset_index(names="term")
         report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
@@ -119,7 +119,7 @@ def _pairs(fit: "jb.Fit", term: str, adjust: str, arguments: Namespace, shared: 
 
 def _recover(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
     found = jb.recover(file, str(result.trait), **options)
-    result.report, result.tables = rephrased(str(found)), found.tables()
+    result.report, result.tables = worded(as_marked_text(found._sections()), arguments), found.tables()
     result.summary = _summary(found.fit) | {"design": str(found.design), "efficiency_factor": found.efficiency_factor}
     wanted = arguments.table or ()
     # These two grow as the square of the number of treatments.
@@ -130,5 +130,5 @@ def _recover(result: Result, file: TableFile, options: dict[str, Any], arguments
         result.tables["lost_contrasts"] = weights.reset_index(name="weight")
     for name in wanted:
         if result.table(name) is None:
-            reason = "equal blocks" if name == "strata" else 'method="shah"'
-            raise JaxblockError(f"There is no table {name!r}, which needs {reason}. Leave it out of table=.")
+            reason = "equal blocks" if name == "strata" else '⟦method="shah"⟧'
+            raise JaxblockError(f"There is no table {name!r}, which needs {reason}. Leave it out of ⟦table=⟧.")

@@ -80,7 +80,9 @@ def _many(group: Any, name: str, metavar: str, about: str, **settings: Any) -> N
 
 
 def _add_fit(parser: Any) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, space-separated text or xlsx")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV or other text, also compressed; xlsx, xls, ods or Parquet"
+    )
     parser.add_argument("formula", metavar="FORMULA", help="as in lme4. It can evaluate Python, so it must be your own")
     model = parser.add_argument_group("model")
     _many(model, "--response --traits", "COLUMN", 'traits to fit in turn, to a formula that begins with "~"')
@@ -123,7 +125,9 @@ def _add_fit(parser: Any) -> None:
 
 
 def _add_recover(parser: Any) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, space-separated text or xlsx")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV or other text, also compressed; xlsx, xls, ods or Parquet"
+    )
     model = parser.add_argument_group("model")
     _many(model, "--response --traits", "COLUMN", "traits to analyse in turn", required=True)
     model.add_argument("--treatment", metavar="COLUMN", required=True, help="fixed")
@@ -139,7 +143,9 @@ def _add_estimation(group: Any, methods: tuple[str, ...], ddf: str) -> None:
     group.add_argument("--method", choices=methods, metavar="NAME", help=f"{', '.join(methods)} (default: reml)")
     group.add_argument("--negative", action="store_true", help="let variances go below zero")
     group.add_argument(
-        "--ddf", choices=("kenward-roger", "satterthwaite", "asymptotic"), help=f"degrees of freedom (default: {ddf})"
+        "--ddf",
+        choices=("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest"),
+        help=f"degrees of freedom (default: {ddf})",
     )
     group.add_argument("--level", type=float, metavar="P", help="of confidence limits (default: 0.95)")
     group.add_argument("--cache", metavar="FOLDER", help="keep compiled programs here, where only you can write")

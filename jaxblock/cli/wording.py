@@ -1,4 +1,4 @@
-"""The library's messages name Python's options. On the command line they must name flags."""
+"""The library's messages, with flags in place of Python's options."""
 
 import ast
 import re
@@ -6,25 +6,9 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
-from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.errors import JaxblockError, JaxblockWarning, Option, for_command, marked
 
-_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_VALUE = rf"{_QUOTED}|[\[{{](?:{_QUOTED}|\[[^\]]*\]|[^\]}}])*[\]}}]|range\(\d+, \d+\)|True|\d+"
-# Quoted text is matched first, so that a cell which looks like an option is left as it is.
-_OPTION = re.compile(rf"(?<!\w){_QUOTED}|(?<= )(?P<name>[a-z_]+)=(?P<value>{_VALUE})?(?=[\s.,;:)]|$)")
 _RENAMED = {"kind": "heritability_kind"}
-_PHRASES = {
-    r"For many responses use fit_batch": "Name several with --response",
-    r"or many with fit_batch": "or name several with --response",
-    r'Name it before the "~"': 'Name it before the "~", or with --response',
-    r"Use blups\((.+?)\), or": r"Use --blups \1, or",
-    r"Use pairs\(control=\.\.\.\)": "Give --control",
-    r"\bjb\.(fit|recover)\b": r"jaxblock \1",
-    r", or load it with pandas and pass the data frame": "",
-    r"are in \.coef\. For adjusted means use \.means\(\)": "are in --table coefficients. For means use --means",
-    r"are in \.means\.": "are in --table means.",
-    r"\(see \.(lost_contrasts|pairs)(?:\(\))?\)": r"(see --table \1)",
-}
 
 
 def flag(option: str) -> str:
@@ -34,7 +18,7 @@ def flag(option: str) -> str:
 def explain(problem: Exception, arguments: Namespace) -> str:
     """An error or a warning, for someone who typed these arguments."""
     if isinstance(problem, JaxblockError | JaxblockWarning):
-        return _OPTION.sub(lambda found: _as_flag(found, arguments), rephrased(str(problem)))
+        return worded(marked(problem), arguments)
     if isinstance(problem, Warning):
         return str(problem)
     if isinstance(problem, MemoryError):
@@ -42,17 +26,16 @@ def explain(problem: Exception, arguments: Namespace) -> str:
     return f"Unexpected {type(problem).__name__}: {str(problem)[:500]} (--traceback shows where it arose)"
 
 
-def rephrased(text: str) -> str:
-    for pattern, replacement in _PHRASES.items():
-        text = re.sub(pattern, replacement, text)
-    return text
+def worded(text: str, arguments: Namespace) -> str:
+    """Text with the marks that `jaxblock.errors` describes."""
+    return for_command(text, lambda option: _as_flag(option, arguments))
 
 
-def _as_flag(found: re.Match[str], arguments: Namespace) -> str:
-    name, written = _RENAMED.get(found["name"], found["name"]), found["value"]
-    if name is None or name not in arguments:
-        return found[0]
-    if written in (None, "True"):
+def _as_flag(option: Option, arguments: Namespace) -> str:
+    name, written = _RENAMED.get(option.name, option.name), option.value
+    if name not in arguments:
+        return f"{option.name}={written}"
+    if written in ("", "True"):
         return flag(name)
     if written.startswith("range"):
         start, stop = map(int, re.findall(r"\d+", written))
@@ -61,6 +44,8 @@ def _as_flag(found: re.Match[str], arguments: Namespace) -> str:
         value = ast.literal_eval(written)  # reads literals, and runs nothing
     except (ValueError, SyntaxError):
         return flag(name)
+    if isinstance(value, tuple):  # several values to choose from
+        return f"{flag(name)} {written}"
     if name == "missing" and isinstance(value, dict):
         return " ".join(_typed("--missing-in", pair) for pair in value.items())
     if isinstance(value, dict):

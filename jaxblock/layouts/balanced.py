@@ -51,7 +51,7 @@ def linked_blocks(
     design = f"A linked block design of {v} treatments in blocks of {k}"
     # There are no more blocks than treatments, so r is at most k.
     possible = [r for r in range(2, k + 1) if not _linked_obstacle(v, k, r)]
-    remedy = f"Try replicates={listing(possible)}, or use alpha." if possible else "Change block_size, or use alpha."
+    remedy = f"Try ⟦replicates={listing(possible)}⟧, or use alpha." if possible else "Change block_size, or use alpha."
     if replicates is not None:
         r = whole_number("replicates", replicates, 2)
         design += f" with {r} plots each"

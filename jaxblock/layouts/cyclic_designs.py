@@ -43,7 +43,7 @@ def cyclic(
     if initial_blocks is not None:
         blocks = _from_initial_blocks(initial_blocks, v, block_size, replicates)
     elif block_size is None:
-        raise JaxblockError("Give block_size=, or initial_blocks= such as [[0, 1, 3]].")
+        raise JaxblockError("Give ⟦block_size=⟧, or ⟦initial_blocks=⟧ such as [[0, 1, 3]].")
     else:
         k = incomplete_block_size(block_size, v)
         r = k if replicates is None else whole_number("replicates", replicates, 2)
@@ -88,7 +88,7 @@ def _periods(v: int, k: int, r: int) -> list[int]:
             f"{v * r} plots do not divide into blocks of {k}. Make replicates a multiple of {k // orders[-1]}."
         )
     if v > _MOST_TREATMENTS:
-        raise JaxblockError(f"The search takes at most {_MOST_TREATMENTS} treatments. Give initial_blocks=.")
+        raise JaxblockError(f"The search takes at most {_MOST_TREATMENTS} treatments. Give ⟦initial_blocks=⟧.")
     periods, left = [], r
     while left:
         order = next(each for each in orders if k // each <= left)

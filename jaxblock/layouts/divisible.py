@@ -137,7 +137,7 @@ def _chosen(m: int, n: int, k: int, replicates: int | None, design: str) -> list
     others = sorted({each.r for each in itertools.islice(smallest, 8)})
     raise JaxblockError(
         f"{design} cannot exist, because no two different concurrences satisfy r(k − 1) = λ₁(n − 1) + λ₂n(m − 1) "
-        f"and the conditions of Bose and Connor. {f'Try replicates={listing(others)}, or use' if others else 'Use'} "
+        f"and the conditions of Bose and Connor. {f'Try ⟦replicates={listing(others)}⟧, or use' if others else 'Use'} "
         "cyclic or alpha."
     )
 

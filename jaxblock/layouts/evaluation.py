@@ -177,7 +177,7 @@ def evaluate(
     if not 2 <= grouped.ngroups <= _MOST_TREATMENTS:
         raise JaxblockError(
             f"A layout needs from 2 to {_MOST_TREATMENTS:,} treatments, and the plots with all their labels have "
-            f"{grouped.ngroups}. Check that treatment={treatment!r} names the right column."
+            f"{grouped.ngroups}. Check that ⟦treatment={treatment!r}⟧ names the right column."
         )
     nested = {":".join(map(str, each)): _codes(used, each) for each in (_nest(replicates, name) for name in blocks)}
     dropped = len(table) - len(used)
@@ -202,7 +202,7 @@ def _columns(table: pd.DataFrame, role: str, given: object) -> list:
         raise JaxblockError(f"{role} must name a column or list columns, not {given!r}.")
     for name in names:
         if name not in table:
-            raise JaxblockError(f"{unknown_name('column', name, table.columns)} Name it with {role}=.")
+            raise JaxblockError(f"{unknown_name('column', name, table.columns)} Name it with ⟦{role}=⟧.")
         if list(table.columns).count(name) > 1:
             raise JaxblockError(f"The layout has several columns named {name!r}. Rename all but one.")
     return names

@@ -127,7 +127,7 @@ def _schedule(replicates: int | None, classifications: object, treatments: int, 
         check_plots(treatments * replicates)
     if classifications is None or isinstance(classifications, Integral):
         if replicates is None:
-            raise JaxblockError("Give replicates=, or list the classifications of each replicate.")
+            raise JaxblockError("Give ⟦replicates=⟧, or list the classifications of each replicate.")
         count = most if classifications is None else whole_number("classifications", classifications, 2)
         if classifications is not None and count > ways * replicates:
             raise JaxblockError(f"{replicates} replicates cannot use {count} classifications. Add replicates.")

@@ -51,7 +51,7 @@ def _block_sizes(v: int, block_size: int) -> np.ndarray:
     if sizes[0] < block_size:
         warnings.warn(
             f"{v} treatments do not divide into blocks of {block_size} and {block_size - 1}, so each replicate has "
-            f"{len(sizes)} blocks of at most {sizes[0]}. Give block_size={sizes[0]} to ask for that.",
+            f"{len(sizes)} blocks of at most {sizes[0]}. Give ⟦block_size={sizes[0]}⟧ to ask for that.",
             JaxblockWarning,
             stacklevel=3,
         )

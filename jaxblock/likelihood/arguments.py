@@ -34,7 +34,7 @@ def as_response(model: MixedModel, y: Any) -> PerPlot:
             f"y has shape {y.shape}, but the design was made from {len(model.present)} rows. Give one value for each "
             "row, dropped rows included. For many responses use jax.vmap or fit_batch."
         )
-    return y
+    return y if model.offset is None else y - model.offset
 
 
 def as_parameters(model: MixedModel, params: Any) -> Params:

@@ -27,12 +27,15 @@ class Fixed:
         plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
         return take(plain + self.recoding @ working[factors:], self.order)
 
-    def working_weights(self, weights: Annotated[np.ndarray, "functions, coefficients"]) -> np.ndarray:
-        """Weights on the user's coefficients, as weights on the working ones."""
-        factors = len(self.recoding) - self.recoding.shape[1]
-        placed = np.zeros((len(weights), len(self.recoding)))
-        placed[:, self.order[self.order >= 0]] = weights[:, self.order >= 0]
-        return np.concatenate([placed[:, :factors], placed @ self.recoding], 1)
+    def working_weights(self, weights: Any) -> Any:
+        """Weights (functions, coefficients) on the user's coefficients, as sparse weights on the working ones."""
+        from scipy import sparse
+
+        size, covariates = self.recoding.shape
+        kept = np.flatnonzero(self.order >= 0)
+        placing = sparse.csr_array((np.ones(len(kept)), (kept, self.order[kept])), (len(self.order), size))
+        placed = sparse.csr_array(weights) @ placing
+        return sparse.hstack([placed[:, : size - covariates], sparse.csr_array(placed @ self.recoding)], format="csr")
 
 
 class Plan:
@@ -73,6 +76,7 @@ class MixedModel:
     plan: Plan
     # What the plan has computed from the numbers on the host, for all responses to share. No derivative uses it.
     cache: Any = None
+    offset: PerPlot | None = None  # a known part of the mean
 
     @property
     def row_weights(self) -> PerPlot:

@@ -151,4 +151,5 @@ def simulate(
                 )
     count = batch[0] if batch else 1 if size is None else int(size)
     drawn = _simulate(key, design, values, count, samplers(design, distribution), jnp.asarray(first, jnp.uint32))
+    drawn = drawn if design.offset is None else drawn + design.offset
     return (drawn if batch or size is not None else drawn[0]) + as_floats("mean", mean)

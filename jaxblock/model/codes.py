@@ -33,7 +33,7 @@ def model_from_codes(
 ) -> tuple[MixedModel, list[str]]:
     """The model, and the names of its coefficients."""
     if not all(isinstance(each, Mapping) for each in (fixed, random, covariates, kinship)) or "residual" in random:
-        raise JaxblockError('Give factors by name, as in random={"block": codes}. No term may be called "residual".')
+        raise JaxblockError('Give factors by name, as in ⟦random={"block": codes}⟧. No term may be called "residual".')
     for name in levels or {}:
         if name not in fixed and name not in random:
             raise unknown_name("factor", name, [*fixed, *random])
@@ -124,7 +124,9 @@ def _numbers(name: str, array: Any, present: Array) -> Array:
     values = xp.where(present, array.astype(float), 0)
     if xp is np and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise JaxblockError(f"{name!r} is not finite at {place}. Correct the value, or leave the plot out with mask=.")
+        raise JaxblockError(
+            f"{name!r} is not finite at {place}. Correct the value, or leave the plot out with ⟦mask=⟧."
+        )
     return values
 
 
@@ -136,11 +138,11 @@ def _factor(name: str, codes: Any, present: Array, levels: Mapping[str, int] | N
         if used.min(initial=0) < 0 or used.max(initial=0) >= count:
             raise JaxblockError(
                 f"The codes of {name!r} run from {used.min()} to {used.max()}, outside 0 to {count - 1}. To leave a "
-                "plot out use mask=."
+                "plot out use ⟦mask=⟧."
             )
     elif count is None:
         raise JaxblockError(
-            f"The codes of {name!r} are traced, so their number is unknown. Give levels={{{name!r}: n}}."
+            f"The codes of {name!r} are traced, so their number is unknown. Give ⟦levels={{{name!r}: n}}⟧."
         )
     return Effect(namespace(codes, present).where(present, codes.astype(np.int32), -1), None, int(count))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.formula import Terms
@@ -58,7 +59,8 @@ class CodedTerm:
             parts = {each: f"[{'T.' * (each in self.reduced)}{label}]" for each, label in labels.items()}
             for suffixes in itertools.product(*(variable.suffixes for variable in self.multipliers)):
                 parts |= dict(zip(self.multipliers, suffixes, strict=True))
-                names.append(":".join(each.expression.name + parts[each] for each in self.variables) or "Intercept")
+                name = ":".join(each.expression.name + parts[each] for each in self.variables)
+                names.append("`Intercept`" if name == "Intercept" else name or "Intercept")
             if short and len(self.variables) == len(labels) == 1 and not self.reduced:
                 names[-1] = str(*labels.values())
         return names
@@ -75,15 +77,20 @@ class CodedTerm:
             products = products.reshape(len(present), -1)
         return CodedTerm(self.variables, self.reduced, cells[:, :0:-1]), Effect(combined, products, len(cells))
 
-    def average(self, values: Values, weights: np.ndarray, groups: Effect) -> tuple[np.ndarray, np.ndarray]:
+    def average(self, values: Values, weights: np.ndarray, groups: Effect) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Weighted totals of new rows by group: in the term's columns, and in those of cells that had no plots."""
         term, effect = self.observed(values, np.ones(len(weights), bool))
-        totals = groups.cross(effect, weights).reshape(groups.levels, effect.levels, effect.width)
         known = {cell.tobytes(): position for position, cell in enumerate(self.cells.astype(np.int32))}
         places = np.array([known.get(cell.tobytes(), -1) for cell in term.cells.astype(np.int32)], int)
-        columns = np.zeros((groups.levels, len(self.cells), effect.width))
-        columns[:, places[places >= 0]] = totals[:, places >= 0]
-        return columns.reshape(groups.levels, -1), totals[:, places < 0].reshape(groups.levels, -1)
+        unseen = places < 0
+        places[unseen] = len(self.cells) + np.arange(unseen.sum())
+        used = np.flatnonzero(effect.codes >= 0)
+        entries = weights[used, None] * (1.0 if effect.values is None else effect.values[used])
+        columns = places[effect.codes[used], None] * effect.width + np.arange(effect.width)
+        rows = np.repeat(groups.codes[used], effect.width)
+        shape = (groups.levels, (len(self.cells) + unseen.sum()) * effect.width)
+        totals = sparse.csr_array((entries.ravel(), (rows, columns.ravel())), shape)
+        return totals[:, : len(self.cells) * effect.width], totals[:, len(self.cells) * effect.width :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +104,18 @@ class Coding:
     def column_names(self, short: bool = False) -> list[str]:
         return [name for term in self.terms for name in term.column_names(short)]
 
-    def rows(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, frame: pd.DataFrame) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The model matrix of new rows, and their entries in columns that the trial did not have."""
         values = {variable: variable.evaluate(frame) for variable in self.values}
         each_row = Effect(np.arange(len(frame)), None, len(frame))
         return side_by_side([term.average(values, np.ones(len(frame)), each_row) for term in self.terms], len(frame))
 
 
-def side_by_side(parts: Sequence[tuple[np.ndarray, np.ndarray]], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    known, unseen = zip((np.zeros((rows, 0)),) * 2, *parts, strict=True)
-    return np.concatenate(known, 1), np.concatenate(unseen, 1)
+def side_by_side(
+    parts: Sequence[tuple[sparse.csr_array, sparse.csr_array]], rows: int
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    known, unseen = zip((sparse.csr_array((rows, 0)),) * 2, *parts, strict=True)
+    return sparse.hstack(known, format="csr"), sparse.hstack(unseen, format="csr")
 
 
 def code_terms(terms: Terms, frame: pd.DataFrame, present: np.ndarray, factors: Container[str]) -> Coding:

@@ -1,7 +1,7 @@
 """`Design`: everything about a trial but its response, as a pytree."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 from jaxblock.covariance.user import Structure
@@ -24,7 +24,7 @@ class Design(MixedModel):
 
     @classmethod
     def _of(cls, model: MixedModel, names: Iterable[str] | None) -> "Design":
-        design = cls(model.fixed, model.covariance, model.present, model.weights, model.held, model.plan, model.cache)
+        design = cls(**{each.name: getattr(model, each.name) for each in fields(model)})
         object.__setattr__(design, "_names", None if names is None else tuple(names))
         return design
 

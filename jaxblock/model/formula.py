@@ -6,26 +6,28 @@ Every column name is swapped for a plain alias first. So a column may be called 
 import functools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import formulaic
+import numpy as np
 
 from jaxblock.errors import JaxblockError
 
 _TOKEN = re.compile(
-    r"""(?P<text>"[^"]*"|'[^']*'|%in%)|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))"""
+    r"""(?P<text>"[^"]*"|'[^']*'|%in%|%%)|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))"""
     r"|(?P<name>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?|(?P<other>\w+|.)",
     re.DOTALL,
 )
-_NOT_COLUMNS = re.compile(r"(np|contr)\..*|True|False|None|and|or|not|in|if|else|Sum|Treatment|Helmert|Poly|Diff")
+_OPERATORS = {"and", "or", "in", "if", "else"}
+_CONSTANTS = {"True": "True", "False": "False", "None": "None", "TRUE": "True", "FALSE": "False", "NULL": "None"}
+_CONTRASTS = re.compile(r"contr\..*|Sum|Treatment|Helmert|Poly|Diff")
 _ALIAS = re.compile(r"_c(\d+)_")
 _REFUSED = {
-    "offset": "Subtract the offset from the response instead.",
-    "cbind": "Fit one response at a time, or many with fit_batch.",
+    "cbind": "Fit one response at a time, ⟦or many with fit_batch‖or name several with --response⟧.",
     "Error": "Write each stratum as a random term, such as (1 | block/plot).",
-    "ar1": 'Give it as residual="ar1(row)".',
+    "ar1": 'Give it as ⟦residual="ar1(row)"⟧.',
     "s": "Use a regression spline, bs(x, df=5).",
-    **dict.fromkeys(("us", "diag", "fa", "cs", "rr"), 'Write (0 + env | gen), with covariance={"gen": "diag"}.'),
+    **dict.fromkeys(("us", "diag", "fa", "cs", "rr"), 'Write (0 + env | gen), with ⟦covariance={"gen": "diag"}⟧.'),
 }
 
 
@@ -62,6 +64,7 @@ class Formula:
     fixed: Terms
     random: tuple[RandomPart, ...]
     columns: tuple[str, ...]
+    offsets: tuple[Expression, ...] = ()
 
 
 def parse(text: str) -> Formula:
@@ -84,36 +87,56 @@ def _parse(text: str) -> Formula:
             random += _random_parts(halves, columns)
         else:
             fixed += sign + piece
-    response = None
-    if sides[0].strip():
-        terms = _expand("0 + " + sides[0], columns)
-        if len(terms) != 1 or len(terms[0]) != 1 or len(list(_split(sides[0], "+-*/:^"))) > 1:
-            raise JaxblockError(
-                f"The left of {text!r} must be one column or one function of columns, such as log(y) or I(y / area). "
-                "For many responses use fit_batch."
-            )
-        response = terms[0][0]
-    return Formula(text, response, _expand(fixed.strip() or "1", columns), tuple(random), columns)
+    terms = _expand(fixed.strip() or "1", columns)
+    offsets = tuple(term[0] for term in terms if len(term) == 1 and term[0].code.startswith("offset("))
+    terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
+    for term in (*terms, *(term for part in random for term in part.effects)):
+        if any(each.code.startswith("offset(") for each in term):
+            raise JaxblockError("An offset has no coefficient, so it must be a fixed term of its own: + offset(x).")
+    return Formula(text, _response(sides[0].strip(), columns, text), terms, tuple(random), columns, offsets)
+
+
+def _response(code: str, columns: tuple[str, ...], text: str) -> Expression | None:
+    """As in R, the left of a formula is arithmetic."""
+    if not code:
+        return None
+    if re.fullmatch(r"_c\d+_(\s*[+:]\s*_c\d+_)+", code):
+        raise JaxblockError(
+            f"The left of {text!r} must be one column or one function of columns, such as log(y) or I(a + b). "
+            "⟦For many responses use fit_batch‖Name several with --response⟧."
+        )
+    is_arithmetic = len(list(_split(code, "+-*/%<>=!"))) > 1 or code.startswith("(")
+    terms = _expand(f"0 + I({code})" if is_arithmetic else f"0 + {code}", columns)
+    if len(terms) != 1 or len(terms[0]) != 1:
+        raise JaxblockError(f"The left of {text!r} must be one column or one function of columns, such as log(y).")
+    return replace(terms[0][0], name=_restored(code, columns).replace("**", "^")) if is_arithmetic else terms[0][0]
 
 
 def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
     columns: dict[str, str] = {}
-    pieces, in_python = [], [False]
+    pieces: list[str] = []
+    in_python = [not text.lstrip().startswith("~") and "~" in text]  # for each open bracket; outside, the response
     for token in _TOKEN.finditer(text):
         piece, name = token[0], token["quoted"] or token["name"]
+        before = "".join(pieces).rstrip()
         if token["use"] and piece.endswith("("):
             if name in _REFUSED:
                 raise JaxblockError(f"{name}() is not supported in a formula. {_REFUSED[name]}")
-            piece = "C(" if name in ("factor", "as.factor") else f"{name}("
+            piece = f"{_function(name)}("
             in_python.append(True)
-        elif name and not token["use"] and (token["quoted"] or not (in_python[-1] and _NOT_COLUMNS.fullmatch(name))):
-            piece = columns.setdefault(name, f"_c{len(columns)}_")
+        elif token["use"]:
+            piece = piece.replace(".", "_")  # R's names of arguments have dots
+        elif name:
+            word = _reserved(name, before, text[token.end() :].lstrip()) if token["name"] and in_python[-1] else None
+            piece = word or columns.setdefault(name, f"_c{len(columns)}_")
         elif piece in "({[":
             in_python.append(in_python[-1] or piece == "{")
         elif piece in ")}]":
             in_python.pop()
-        elif piece == "^" and in_python[-1]:
-            piece = "**"  # as in R; Python would read an exclusive or
+        elif piece == "~" and len(in_python) == 1:
+            in_python[0] = False
+        elif piece in ("^", "%%") and in_python[-1]:
+            piece = "**" if piece == "^" else "%"  # as in R; Python would read an exclusive or
         elif piece == "." and not in_python[-1]:
             raise JaxblockError('"." for all other columns is not supported in a formula. Name the columns.')
         elif token["other"] and piece[0].isdigit():
@@ -124,6 +147,29 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
     if len(in_python) != 1:
         raise JaxblockError(f"The brackets of the formula {text!r} do not match.")
     return "".join(pieces), tuple(columns)
+
+
+def _function(name: str) -> str:
+    if name in ("factor", "as.factor"):
+        return "C"
+    return name.replace("as.", "as_", 1) if name.startswith("as.") else name
+
+
+def _reserved(name: str, before: str, after: str) -> str | None:
+    """Python's spelling of a word that is no column where it stands. Its place decides, so any name may be a column."""
+    follows_operand = bool(re.search(r"""([)\]"']|_c\d+_|\d|\b(not|True|False|None))$""", before))
+    is_setting = before.endswith((",", "="))
+    if name in _OPERATORS:
+        return name if follows_operand else None
+    if name == "not":
+        return name if follows_operand or re.match(r"[\w`]", after) else None
+    if name in _CONSTANTS:
+        return _CONSTANTS[name] if is_setting or before.endswith(("[", " else")) else None
+    if name in ("T", "F") and re.search(r"\w\s*=$", before):
+        return str(name == "T")
+    if _CONTRASTS.fullmatch(name):
+        return name if re.search(r"\bC\([^()]*(\([^()]*\)[^()]*)*(,|,\s*contrasts?\s*=)$", before) else None
+    return name if name.startswith("np.") and hasattr(np, name.split(".")[1]) else None
 
 
 def _split(code: str, separators: str) -> Iterator[tuple[str, str]]:
@@ -144,6 +190,7 @@ def _is_bracketed(code: str) -> bool:
 
 
 def _restored(code: str, columns: tuple[str, ...]) -> str:
+    code = re.sub(r"\bas_(?=\w+\()", "as.", code)
     return _ALIAS.sub(lambda alias: columns[int(alias[1])], code)
 
 
@@ -184,5 +231,7 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
     for term in groupings:
         grouping = tuple(str(each.column) for each in term)
         left = "" if effects == ((),) else _restored(halves[0].replace(" ", ""), columns) + "|" * (len(halves) - 1)
-        parts.append(RandomPart(left + ":".join(grouping), effects, grouping, len(halves) == 2))
+        name = left + ":".join(grouping)
+        name = f"1|{name}" if name in ("residual", "nugget") else name  # those are the names of other variances
+        parts.append(RandomPart(name, effects, grouping, len(halves) == 2))
     return parts

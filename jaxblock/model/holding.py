@@ -17,7 +17,7 @@ from jaxblock.linalg.arrays import Params, namespace
 def held_values(covariance: Covariance, hold: Mapping[str, Any] | None) -> Params | None:
     """Each parameter's held value, or NaN if it is free."""
     if not isinstance(hold, Mapping | None):
-        raise JaxblockError('hold must name what it holds, as in hold={"residual": 1.0}.')
+        raise JaxblockError('hold must name what it holds, as in ⟦hold={"residual": 1.0}⟧.')
     if not hold:
         return None
     parameters, reported = covariance.parameters, covariance.reported_names

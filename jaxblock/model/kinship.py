@@ -1,6 +1,7 @@
 """Known covariances among the levels of a random term: checking one, and making one from markers or a pedigree."""
 
 import graphlib
+import re
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.memory import require_memory
-from jaxblock.model.matrices import checked_covariance
+from jaxblock.model.matrices import repaired_covariance
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, positions_among
+
+# The usual marks for an unknown parent.
+_NOBODY = re.compile(r"[-*.?_/ ]*|0+(\.0+)?|-1|-9+|n/?a|<na>|#n/a|nan|nd|none|null|missing|unk|unknown", re.IGNORECASE)
 
 
 def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
@@ -30,8 +34,10 @@ def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
             f"The kinship of {name!r} has {len(matrix)} rows and {matrix.shape[1]} columns, which must carry the same "
             f"labels. Rows without a column: {listing(matrix.index[order < 0]) or 'none'}. Set the labels as its index."
         )
-    values = checked_covariance(f"The kinship of {name!r}", matrix.iloc[:, order], matrix.index)
-    return pd.DataFrame(values, matrix.index, matrix.index)
+    values, note = repaired_covariance(f"The kinship of {name!r}", matrix.iloc[:, order], matrix.index)
+    kinship = pd.DataFrame(values, matrix.index, matrix.index, copy=False)
+    kinship.attrs = {"note": note} if note else {}
+    return kinship
 
 
 def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:
@@ -42,26 +48,30 @@ def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:
     """
     if not isinstance(markers, pd.DataFrame):
         raise JaxblockError("The markers need labels. Give pandas.DataFrame(counts, index=individuals).")
+    size = 8 * len(markers) * (len(markers) + 3 * markers.shape[1])
+    require_memory(size, f"The kinship of {len(markers):,} individuals", "Leave out some individuals or markers.")
     for position in np.flatnonzero([dtype.kind not in "iuf" for dtype in markers.dtypes]):
         as_numbers(markers.iloc[:, position])
     counts = markers.to_numpy(float, na_value=np.nan)
     if ((counts < 0) | (counts > ploidy)).any():
         raise JaxblockError(
-            f"Marker counts run from {np.nanmin(counts):g} to {np.nanmax(counts):g}, outside 0 to ploidy={ploidy}. Add "
-            "1 to a coding of -1, 0, 1, and make missing calls NaN."
+            f"Marker counts run from {np.nanmin(counts):g} to {np.nanmax(counts):g}, outside 0 to ⟦ploidy={ploidy}⟧. "
+            "Add 1 to a coding of -1, 0, 1, and make missing calls NaN."
         )
     means = np.nansum(counts, 0) / np.maximum((~np.isnan(counts)).sum(0), 1)
     centred, variance = np.nan_to_num(counts - means), (means * (1 - means / ploidy)).sum()
     if not centred.any():
         raise JaxblockError("No marker differs among the individuals. Give markers that segregate.")
-    return pd.DataFrame(centred @ centred.T / variance, markers.index, markers.index)
+    kinship = centred @ centred.T
+    kinship /= variance
+    return pd.DataFrame(kinship, markers.index, markers.index, copy=False)
 
 
 def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", dam: str = "dam") -> pd.DataFrame:
     """The additive relationship matrix, by the tabular method, with inbreeding.
 
-    Rows may be in any order. An unknown parent is missing, or 0 if no individual has that label. A parent without a row
-    of its own is a founder.
+    Rows may be in any order. An unknown parent is missing, or a mark such as 0, "-", "*" or "Unknown" that is no
+    individual's label. A parent without a row of its own is a founder.
     """
     names = [individual, sire, dam]
     frame = as_frame(pedigree, names, labels=names)
@@ -69,7 +79,9 @@ def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", 
         [str(levels[code]) if code >= 0 else None for code in codes]
         for codes, levels in (as_codes(frame[name]) for name in names)
     ]
-    unknown = {None, *({"0", "NA", "", "."} - set(columns[0]))}
+    unknown = {label for label in {*columns[1], *columns[2]} - set(columns[0]) if _NOBODY.fullmatch(label or "")} | {
+        None
+    }
     parents: dict[str, list[str]] = {}
     for row, (label, *pair) in enumerate(zip(*columns, strict=True), 1):
         if label is None or label in parents:
@@ -81,11 +93,12 @@ def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", 
         raise JaxblockError(
             f"In the pedigree, {error.args[1][0]} is its own ancestor: {listing(error.args[1])}."
         ) from None
-    require_memory(8 * len(order) ** 2, f"The kinship of {len(order):,} individuals", "Prune the pedigree.")
-    place, matrix = {label: position for position, label in enumerate(order)}, np.zeros((len(order), len(order)))
-    for position, label in enumerate(order):
-        known = [place[parent] for parent in parents.get(label, [])]
-        matrix[position, :position] = matrix[:position, position] = matrix[known, :position].sum(0) / 2
-        matrix[position, position] = 1 + (matrix[known[0], known[1]] / 2 if len(known) == 2 else 0)
+    size = len(order) * (8 * len(order) + 1000)
+    require_memory(size, f"The kinship of {len(order):,} individuals", "Prune the pedigree.")
     listed = [*(label for label in order if label not in parents), *parents]
-    return pd.DataFrame(matrix, order, order).loc[listed, listed]
+    place, matrix = {label: position for position, label in enumerate(listed)}, np.zeros((len(order), len(order)))
+    for label in order:  # entries for individuals that come later are still zero
+        position, known = place[label], [place[parent] for parent in parents.get(label, [])]
+        matrix[position] = matrix[:, position] = matrix[known].sum(0) / 2
+        matrix[position, position] = 1 + (matrix[known[0], known[1]] / 2 if len(known) == 2 else 0)
+    return pd.DataFrame(matrix, listed, listed, copy=False)

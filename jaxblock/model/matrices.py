@@ -1,13 +1,23 @@
 """Checking a covariance matrix that a user gives."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.memory import require_memory
 
 
 def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
+    return repaired_covariance(what, matrix, labels)[0]
+
+
+def repaired_covariance(what: str, matrix: Any, labels: Any) -> tuple[np.ndarray, str]:
+    """The matrix, and a note if it had negative eigenvalues that its rounding explains. Those are set to zero."""
+    require_memory(
+        40 * len(labels) ** 2, f"{what}, of order {len(labels):,},", "Leave out the rows that are not needed."
+    )
     try:
         values = np.asarray(matrix, float)
     except (TypeError, ValueError):
@@ -19,8 +29,11 @@ def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
     if not np.isfinite(values).all():
         i, j = np.argwhere(~np.isfinite(values))[0]
         raise JaxblockError(f"{what} is {values[i, j]} between {labels[i]} and {labels[j]}. Give every entry a value.")
-    gaps = np.abs(values - values.T)
-    if gaps.max(initial=0) > 1e-7 * np.abs(values).max(initial=0):
+    gaps, given = np.abs(values - values.T), values
+    # Two entries that differ in their last bit can be rounded to different sides.
+    if gaps.max(initial=0) > 1e-7 * np.abs(values).max(initial=0) and gaps.max() > 1.01 * min(
+        _rounding_unit(values), 1e-4
+    ):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         raise JaxblockError(
             f"{what} is not symmetric: it has {values[i, j]:g} from {labels[i]} to {labels[j]}, and {values[j, i]:g} "
@@ -31,9 +44,37 @@ def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
         # The shift only lets a singular matrix through this test. It is no part of the model.
         np.linalg.cholesky(values + 1e-7 * np.abs(values).max(initial=0) * np.eye(len(values)))
     except np.linalg.LinAlgError:
-        least, *_, greatest = np.linalg.eigvalsh(values)[[0, -1]]
+        return _without_negative_eigenvalues(what, values, _rounding_unit(given))
+    return values, ""
+
+
+def _without_negative_eigenvalues(what: str, values: np.ndarray, unit: float) -> tuple[np.ndarray, str]:
+    eigenvalues, vectors = np.linalg.eigh(values)
+    least, greatest = eigenvalues[0], eigenvalues[-1]
+    # Errors of at most half a unit move an eigenvalue by about 0.6 √order units; by more if many entries are equal.
+    explained = unit * min(len(values) / 2, 3 * np.sqrt(len(values)))
+    if least < -explained:
         raise JaxblockError(
-            f"{what} is not a covariance matrix: its eigenvalues run from {least:.3g} to {greatest:.3g}, "
-            "and none may be negative. If it was rounded, save it with more digits."
-        ) from None
-    return values
+            f"{what} is not a covariance matrix: its eigenvalues run from {least:.3g} to {greatest:.3g}, and none may "
+            "be negative. Rounding does not explain that. Check how it was made."
+        )
+    negative = eigenvalues < 0
+    note = (
+        f"{what} seems to have been rounded to the nearest {unit:g}, which left {negative.sum()} eigenvalues below "
+        f"zero, the least {least:.2g}. They were set to zero."
+    )
+    warnings.warn(JaxblockWarning(note), stacklevel=2)
+    return values - (vectors[:, negative] * eigenvalues[negative]) @ vectors[:, negative].T, note
+
+
+def _rounding_unit(values: np.ndarray) -> float:
+    """The last decimal place of the largest entries, if all have few decimals or few significant digits; else zero."""
+    sizes = np.abs(values[values != 0][:100_000])
+    magnitudes = 10 ** np.floor(np.log10(sizes))
+    for digits in range(10):
+        for units in (np.full(len(sizes), 10.0**-digits), magnitudes * 10.0**-digits):
+            multiples = sizes / units
+            if (np.abs(multiples - np.round(multiples)) < 1e-5).all():
+                # With fewer than three decimals the entries are more likely exact, and the matrix wrong.
+                return float(units.max()) if digits >= 3 else 0.0
+    return 0.0

@@ -75,5 +75,5 @@ def _refuse_confounded(model: MixedModel, placement: Placement | None) -> None:
         reason = "no degrees of freedom are left for the residual alone, as when a term has one plot in each level"
     raise JaxblockError(
         f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}: {reason}. Drop one of the terms, "
-        "or give one variance a value with hold=."
+        "or give one variance a value with ⟦hold=⟧."
     )

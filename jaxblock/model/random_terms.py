@@ -52,7 +52,9 @@ class RandomTerm:
 
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
         """The multipliers (n, width) of a level's effects in new rows."""
-        return np.ones((len(frame), 1)) if self.coding is None else self.coding.rows(frame)[0][:, self.column_order]
+        if self.coding is None:
+            return np.ones((len(frame), 1))
+        return self.coding.rows(frame)[0].toarray()[:, self.column_order]
 
 
 def group_levels(
@@ -76,10 +78,8 @@ def random_terms(
 ) -> list[RandomTerm]:
     names = [part.name for part in parts]
     for name in names:
-        if names.count(name) > 1 or name == "residual":
-            raise JaxblockError(
-                f"Two variances would be called {name!r}. Drop the repeated term, or rename its column."
-            )
+        if names.count(name) > 1:
+            raise JaxblockError(f"Two variances would be called {name!r}. Drop the repeated term.")
     kinships, chosen = _by_term("kinship", kinship, parts), _by_term("covariance", covariance, parts)
     return [_random_term(part, frame, present, factors, kinships.get(part), chosen.get(part), parts) for part in parts]
 
@@ -129,6 +129,7 @@ def _random_term(
         between = Kinship(_among_levels(part.name, kinship, levels))
     shared = sum(other.grouping == part.grouping and other.effects != ((),) for other in parts) > 1
     prefix = part.name if (len(columns) == 1 and chosen is None) or shared else ":".join(part.grouping)
+    prefix = part.name if prefix in ("residual", "nugget") else prefix
     term = Term(Effect(codes, values, len(levels)), part.name, prefix, within, between, level_rows)
     return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship, chosen)
 
@@ -167,7 +168,7 @@ def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structu
         return UserDefined(chosen)
     if len(columns) == 1 and chosen is not None:
         raise JaxblockError(
-            f"covariance={chosen!r} needs a term with several effects a level, such as (0 + env | gen)."
+            f"⟦covariance={chosen!r}⟧ needs a term with several effects a level, such as (0 + env | gen)."
         )
     if len(columns) == 1:
         return Independent()

@@ -12,7 +12,8 @@ from jaxblock.covariance.residuals import Residual, ResidualModel
 from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError
 from jaxblock.model.random_terms import check_structure, group_levels
-from jaxblock.tables.frames import as_numbers, combine, row_name
+from jaxblock.tables.frames import combine, row_name
+from jaxblock.tables.positions import as_positions
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
     needs_axis = (syntax.nugget or syntax.independent) and not syntax.axes
     if not re.fullmatch(f"{call}(:{call})*", text) or needs_axis or len(set(syntax.columns)) < len(syntax.columns):
         raise JaxblockError(
-            f"residual={residual!r} is not supported. Join ar1(column), id(column) and by(column) with colons, each "
+            f"⟦residual={residual!r}⟧ is not supported. Join ar1(column), id(column) and by(column) with colons, each "
             'column once, and end with "+ nugget" if you want one: "by(site):ar1(col):ar1(row) + nugget". id() and a '
             "nugget need an ar1(). For any other covariance give a jb.Structure."
         )
@@ -86,7 +87,7 @@ def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
 
 def _grid_lines(column: pd.Series, present: np.ndarray) -> np.ndarray:
     """Positions in steps of the grid, so that a correlation is between neighbours in any unit. Gaps count."""
-    values = as_numbers(column)
+    values = as_positions(column)
     distinct = np.unique(values[present])
     if len(distinct) < 2:
         raise JaxblockError(f"Every plot has the same {column.name!r}, so ar1({column.name}) means nothing. Drop it.")

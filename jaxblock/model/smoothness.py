@@ -34,7 +34,7 @@ def _guarded(values: Array, context: Any, is_irregular: Callable[[Array, Any], A
 def with_regular_weights(weights: PerPlot, present: PerPlot) -> PerPlot:
     message = (
         "A weight is zero, negative or not finite. The number of plots changes there, so the likelihood has no "
-        "derivative in it. Leave that plot out with mask=."
+        "derivative in it. Leave that plot out with ⟦mask=⟧."
     )
     return _guarded(weights, present, lambda each, present: present & ~((each > 0) & jnp.isfinite(each)), message)
 

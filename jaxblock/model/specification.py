@@ -18,7 +18,7 @@ from jaxblock.model.formula import Formula, parse
 from jaxblock.model.holding import held_values
 from jaxblock.model.random_terms import RandomTerm, random_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import parse_residual
-from jaxblock.model.variables import read_variable, warn_of_misreading
+from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.tables.frames import as_frame, as_numbers, row_name
 
 
@@ -27,16 +27,26 @@ class Specification:
     formula: Formula
     frame: pd.DataFrame  # the columns that are used, with every row
     model: MixedModel
-    y: np.ndarray  # NaN where the row is left out, or the formula has no response
+    y: np.ndarray  # less any offset; NaN where the row is left out, or the formula has no response
     coding: Coding
     aliasing: Aliasing
     random: tuple[RandomTerm, ...]
     options: dict[str, Any]  # as given, for a related model
+    offsets: tuple[Variable, ...] = ()
+
+    @property
+    def response(self) -> np.ndarray:
+        """With its offset."""
+        return self.y if self.model.offset is None else self.y + self.model.offset
+
+    def offset_of(self, frame: pd.DataFrame) -> np.ndarray:
+        """For new rows."""
+        return sum((variable.evaluate(frame)[:, 0] for variable in self.offsets), np.zeros(len(frame)))
 
     def random_term(self, name: str) -> RandomTerm:
         """By its name, or by its grouping if no other term has that."""
         key = str(name).replace(" ", "").strip("()").removeprefix("1|")
-        named = [each for each in self.random if each.name.replace(" ", "") == key]
+        named = [each for each in self.random if each.name.replace(" ", "").removeprefix("1|") == key]
         matches = named or [each for each in self.random if ":".join(each.grouping) == name]
         if len(matches) != 1:
             raise unknown_name("random term", name, [each.name for each in self.random])
@@ -60,7 +70,7 @@ def specify(
     grouping = [name for part in parsed.random for name in part.grouping]
     labels = [*factors, *grouping, *syntax.by, *syntax.independent]
     numeric = [parsed.response.column] if parsed.response and parsed.response.column else []
-    numeric += [*syntax.axes, *([weights] if isinstance(weights, str) else [])]
+    numeric += [weights] if isinstance(weights, str) else []
     # A column that is a number anywhere in the model is read as one, even if it also groups the plots.
     slopes = [
         each.column for term in parsed.fixed for each in term if not each.categorical and each.column not in factors
@@ -78,6 +88,12 @@ def specify(
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
         raise JaxblockError(f"There are no plots to analyse: {cause}. Check the table and the column names.")
     y = _response(parsed, frame, present)
+    offsets = dict(read_variable(each, frame, present, ()) for each in parsed.offsets)
+    for variable, values in offsets.items():
+        if variable.levels is not None or values.shape[1] != 1:
+            raise JaxblockError(f"{variable.expression.name} must be one column of numbers.")
+    offset = sum(values[:, 0] for values in offsets.values()) if offsets else None
+    y = y if offset is None else y - offset
     coding = code_terms(parsed.fixed, frame, present, factors)
     random = random_terms(parsed.random, frame, present, factors, kinship, covariance)
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
@@ -85,7 +101,9 @@ def specify(
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
     aliasing = resolve(coding.effects, present)
     structure = Covariance(tuple(each.term for each in random), syntax.on(frame, present))
-    model = MixedModel(aliasing.fixed, structure, present, row_weights, held_values(structure, hold), Unindexed())
+    model = MixedModel(
+        aliasing.fixed, structure, present, row_weights, held_values(structure, hold), Unindexed(), offset=offset
+    )
     options = {
         "factors": factors,
         "weights": weights,
@@ -94,7 +112,7 @@ def specify(
         "covariance": covariance,
         "hold": hold,
     }
-    return Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options)
+    return Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
 
 
 def _response(formula: Formula, frame: pd.DataFrame, present: np.ndarray) -> np.ndarray:

@@ -64,6 +64,9 @@ def stack(designs: Iterable[Design]) -> Design:
         held = np.stack([free if design.held is None else design.held for design in designs])
     model = MixedModel(_fixed(designs), Covariance(terms, residual), present, weights, held, Unindexed())
     model = replace(model, plan=plan_on_device(model))
+    if any(design.offset is not None for design in designs):
+        offsets = [0.0 * design.present if design.offset is None else design.offset for design in designs]
+        model = replace(model, offset=_padded(offsets))
     same_names = all(design.coefficient_names == first.coefficient_names for design in designs)
     return Design._of(model, first.coefficient_names if same_names else None)
 

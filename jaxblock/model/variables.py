@@ -3,18 +3,19 @@
 import re
 import warnings
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
+from jaxblock.model.evaluation import Frozen, columns_of
 from jaxblock.model.formula import Expression
+from jaxblock.model.functions import Factor
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, positions_among, row_name
 
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "asin": np.arcsin, "log1p": np.log1p}
+_RECODED = re.compile(r"((C|ordered|as_ordered|relevel)\()+_c")
 _LABEL_NAMES = re.compile(r"(gen|geno|genotype|treat|treatment|trt|variety|entry|line|block|rep|replicate|site|env)s?")
 
 
@@ -26,13 +27,15 @@ class Variable:
     levels: pd.Index | None = None
     suffixes: tuple[str, ...] = ("",)  # of its numeric columns, or of the columns of `contrasts`
     contrasts: np.ndarray | None = None  # (levels, levels - 1), where the user chose a coding
-    spec: Any = None  # formulaic's memory of how the expression was evaluated
+    frozen: Frozen | None = None  # unless it is a plain column
+    # If its value in a row depends on other rows, as a rank does: the trial's columns, and its values there.
+    table: tuple[pd.DataFrame, np.ndarray] | None = None
 
     @property
     def name(self) -> str:
         """The column's name where it is a factor made from one column, so that C(dose) is asked for as "dose"."""
         columns = self.expression.columns
-        recoded = self.levels is not None and len(columns) == 1 and self.expression.code.startswith("C(_c")
+        recoded = self.levels is not None and len(columns) == 1 and _RECODED.match(self.expression.code)
         return columns[0] if recoded else self.expression.name
 
     @property
@@ -43,19 +46,40 @@ class Variable:
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
         """On new rows, none missing: codes (n,), or numbers (n, width)."""
-        column = self.expression.column
-        if self.levels is None and column is not None:
-            return as_numbers(frame[column])[:, None]
-        if self.levels is None or self.name not in frame:
-            matrix = _matrix(self.spec, self.expression, frame, np.ones(len(frame), bool))[0]
-            return matrix if self.levels is None else matrix.argmax(1)
-        codes = positions_among(self.levels, frame[self.name])
-        if (codes < 0).any():
+        if self.table is not None:
+            return self._looked_up(frame, *self.table)
+        if self.frozen is None:
+            values = frame[self.expression.column]
+        elif self.levels is None:
+            return _finite(self.frozen.numbers(columns_of(self.expression, frame)), self.expression, frame.index)
+        else:
+            factor = self.frozen.factor(columns_of(self.expression, frame))
+            assert factor is not None
+            values = factor.labels
+        if self.levels is None:
+            return as_numbers(values)[:, None]
+        codes, labels = as_codes(values)
+        known = positions_among(self.levels, labels)
+        if (known < 0).any() or (codes < 0).any():
+            label = labels[known.argmin()] if (known < 0).any() else np.nan
             raise JaxblockError(
-                f"{self.name} = {frame[self.name].iloc[int(codes.argmin())]!r} was not in the trial, so its fixed "
-                f"effect is unknown. Its levels are: {listing(self.levels)}."
+                f"{self.name} = {label!r} was not in the trial, so its fixed effect is unknown. Its levels are: "
+                f"{listing(self.levels)}."
             )
-        return codes
+        return known[codes]
+
+    def _looked_up(self, frame: pd.DataFrame, trial: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+        both = pd.concat([trial, columns_of(self.expression, frame)], ignore_index=True)
+        cells = both.groupby(list(both.columns), observed=True).ngroup().to_numpy()
+        own, new = cells[: len(trial)], cells[len(trial) :]
+        rows = np.full(cells.max() + 1, -1)
+        rows[own] = np.arange(len(own))
+        if (rows[new] < 0).any() or not np.allclose(values[rows[own]], values):
+            raise JaxblockError(
+                f"{self.expression.name} depends on the other rows of the table, so it has no value for a new row or "
+                "at a mean. Compute it as a column of the table, and name that in the formula."
+            )
+        return values[rows[new]]
 
 
 def read_variable(
@@ -66,47 +90,71 @@ def read_variable(
         column = frame[expression.column]
         if expression.categorical or expression.column in factors or not is_numeric(column):
             if column.dtype.kind in "mM" and not expression.categorical and expression.column not in factors:
-                raise JaxblockError(f"Column {column.name!r} holds times. Name it in factors=, or make it a number.")
+                raise JaxblockError(f"Column {column.name!r} holds times. Name it in ⟦factors=⟧, or make it a number.")
             codes, levels = as_codes(column, present)
             return Variable(expression, levels), codes
         return Variable(expression), np.where(present, as_numbers(column), 0)[:, None]
-    matrix, spec = _matrix(formulaic.Formula("0 + " + expression.code), expression, frame, present)
-    kind, state = spec.encoder_state[expression.code]
-    if kind.name != "CATEGORICAL":
-        return Variable(expression, None, _suffixes(spec, expression), None, spec), matrix
-    codes = np.where(present, matrix.argmax(1), -1).astype(np.int32)
-    coded, coded_spec = _matrix(formulaic.Formula("1 + " + expression.code), expression, frame, present)
-    if (matrix.sum(1) != present).any() or not matrix.any(0).all():
+    rows = frame[present]
+    columns = columns_of(expression, rows)
+    frozen = Frozen.of(expression, columns)
+    factor = frozen.factor(columns)
+    if factor is None:
+        own = frozen.numbers(columns)
+        values = np.zeros((len(frame), own.shape[1]))
+        values[present] = own
+        variable = Variable(expression, None, frozen.suffixes, None, frozen)
+        _finite(values, expression, frame.index)
+    else:
+        own, levels = _levels(factor, expression)
+        values = np.full(len(frame), -1, np.int32)
+        values[present] = own
+        variable = Variable(expression, levels, *_coding(factor, levels, expression), frozen)
+    return variable if _is_by_row(variable, rows, own) else replace(variable, table=(columns, own)), values
+
+
+def _finite(values: np.ndarray, expression: Expression, index: pd.Index) -> np.ndarray:
+    if not np.isfinite(values).all():
+        row = row_name(index, int(np.isfinite(values).all(1).argmin()))
+        raise JaxblockError(f"{expression.name} is not a finite number in {row}. Change the function or the value.")
+    return values
+
+
+def _levels(factor: Factor, expression: Expression) -> tuple[np.ndarray, pd.Index]:
+    """In the order of the plain factor, unless the user gave another."""
+    codes, levels = as_codes(factor.labels)
+    order = np.arange(len(levels)) if factor.levels is None else positions_among(levels, factor.levels)
+    if (codes < 0).any() or sorted(order) != list(range(len(levels))):
         raise JaxblockError(f"The levels of {expression.name} are not those that occur. List exactly those.")
-    contrasts = coded[matrix.argmax(0), 1:]
-    return Variable(
-        expression, pd.Index(state["categories"]), _suffixes(coded_spec, expression)[1:], contrasts, spec
-    ), codes
+    if factor.reference is not None:
+        (first,) = positions_among(levels, [factor.reference])
+        if first < 0:
+            raise unknown_name(f"level of {expression.name} called", factor.reference, levels)
+        order = np.append(first, order[order != first])
+    return order.argsort()[codes].astype(np.int32), levels[order]
 
 
-def _suffixes(spec: Any, expression: Expression) -> tuple[str, ...]:
-    return tuple(name.removeprefix(expression.code) for name in spec.column_names)
-
-
-def _matrix(spec: Any, expression: Expression, frame: pd.DataFrame, present: np.ndarray) -> tuple[np.ndarray, Any]:
-    columns = {alias: frame[name][present].reset_index(drop=True) for alias, name in expression.aliases}
-    for alias, column in columns.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            columns[alias] = column.cat.remove_unused_categories()
-        elif is_numeric(column) and not expression.code.startswith("C("):
-            columns[alias] = pd.Series(as_numbers(column))  # whole numbers would overflow in powers
+def _coding(factor: Factor, levels: pd.Index, expression: Expression) -> tuple[tuple[str, ...], np.ndarray | None]:
+    """The suffixes and the matrix of the contrasts, if the user chose any."""
+    if factor.contrasts is None:
+        return ("",), None
+    code, table = "C(level, contrasts)", pd.DataFrame({"level": pd.Categorical(levels, levels)})
     try:
-        with np.errstate(all="ignore"):
-            found = spec.get_model_matrix(pd.DataFrame(columns), context=_FUNCTIONS, output="numpy", na_action="ignore")
+        matrix = formulaic.model_matrix(f"1 + {code}", table, context={"contrasts": factor.contrasts})
     except Exception as error:
         reason = str(error.__cause__ or error).splitlines()[0]
         raise JaxblockError(f"{expression.name} cannot be evaluated: {reason}") from None
-    matrix = np.zeros((len(frame), found.shape[1]))
-    matrix[present] = found
-    if not np.isfinite(matrix).all():
-        row = row_name(frame.index, int(np.isfinite(matrix).all(1).argmin()))
-        raise JaxblockError(f"{expression.name} is not a finite number in {row}. Change the function or the value.")
-    return matrix, found.model_spec
+    return tuple(name.removeprefix(code) for name in matrix.columns[1:]), matrix.to_numpy(float)[:, 1:]
+
+
+def _is_by_row(variable: Variable, rows: pd.DataFrame, values: np.ndarray) -> bool:
+    """Whether some of the rows, out of order, get the values that they had among all."""
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    try:
+        subsets = (shuffled[: min(len(rows) // 2 + 1, 200)], shuffled[-2:])
+        tolerance = 1e-9 * np.abs(values).max(0)
+        return all((np.abs(variable.evaluate(rows.iloc[each]) - values[each]) <= tolerance).all() for each in subsets)
+    except JaxblockError:
+        return False
 
 
 def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarray, meant: Container[str]) -> None:
@@ -118,16 +166,16 @@ def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarra
         if variable.levels is None and _look_like_codes(name, value[present, 0]):
             message = (
                 f"{name!r} is numeric, so it is fitted as one slope, but it looks like codes. For a separate effect of "
-                f"each value pass factors=[{name!r}]. If a slope is meant, write I({name})."
+                f"each value pass ⟦factors=[{name!r}]⟧. If a slope is meant, write I({name})."
             )
         elif variable.levels is not None and _look_like_measurements(variable.levels):
             message = (
                 f"{name!r} is text, so each value gets a separate effect, but it looks like measurements. Convert it "
-                f"to numbers for a slope. If levels are meant, pass factors=[{name!r}]."
+                f"to numbers for a slope. If levels are meant, pass ⟦factors=[{name!r}]⟧."
             )
         else:
             continue
-        warnings.warn(message, JaxblockWarning, stacklevel=5)
+        warnings.warn(JaxblockWarning(message), stacklevel=5)
 
 
 def _look_like_codes(name: str, values: np.ndarray) -> bool:

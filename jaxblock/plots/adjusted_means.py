@@ -46,7 +46,7 @@ def means(
     room = MOST_NAMED if ax is None else canvas.size_in_points(canvas.axes(ax))[1] / LEAST_ROW
     named = bool(rows <= room) or (ax is None and bool(letters or top))
     if letters and not named:
-        raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give top=, or taller axes.")
+        raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give ⟦top=⟧, or taller axes.")
     letters = named if letters is None else letters
     table = fit.means(term, by, ddf=ddf, level=level, at=at, letters=letters)
     if table["estimate"].isna().all():

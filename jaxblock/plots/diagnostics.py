@@ -67,7 +67,9 @@ def _panels(ax: Any, count: int) -> np.ndarray:
         return canvas.new_axes((1 + 3.3 * columns, 0.6 + 2.6 * rows), rows, columns)
     panels = np.array([canvas.axes(each) for each in np.ravel(ax)], object)
     if len(panels) != count:
-        raise JaxblockError(f'{count} kinds of plot need {count} axes, not {len(panels)}. For one, give kind="fitted".')
+        raise JaxblockError(
+            f'{count} kinds of plot need {count} axes, not {len(panels)}. For one, give ⟦kind="fitted"⟧.'
+        )
     return panels
 
 

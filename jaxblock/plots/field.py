@@ -51,7 +51,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     if isinstance(data, Fit):
         raise JaxblockError("The table comes first, since it holds the rows and columns. Give the fit second.")
     if row == col:
-        raise JaxblockError(f"The column {row!r} is given as both row and col. Name two columns, or give col=None.")
+        raise JaxblockError(f"The column {row!r} is given as both row and col. Name two columns, or give ⟦col=⟧None.")
     position = [row] if col is None else [row, col]
     numbers = [values] if isinstance(values, str) else _response_column(data, values)
     labels = [*labels, *conditions(where)]
@@ -79,7 +79,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
         first, second = (row_name(frame.index, int(each)) for each in np.flatnonzero(keep)[clash])
         raise JaxblockError(
             f"Two plots lie at {row} {plots[row].iloc[clash[0]]}, {col} {plots[col].iloc[clash[0]]}: {first} and "
-            f"{second}. If positions begin again in each site or replicate, choose one, as in where={{'site': 'A'}}."
+            f"{second}. If positions begin again in each site or replicate, choose one, as in ⟦where={{'site': 'A'}}⟧."
         )
     are_residuals = not isinstance(values, str) and series.name in ("residual", "studentized")
     name = f"{response_name(values)} residual" if isinstance(values, Fit) else str(series.name)

@@ -112,7 +112,9 @@ def _outline(ax: Axes, codes: np.ndarray, width: float) -> None:
 
 def _write(ax: Axes, field: Field, texts: list[str], mesh: Any, font: float) -> None:
     if font < LEAST_FONT:
-        raise JaxblockError("The plots are too small to hold their labels. Give larger axes or where=, or drop label=.")
+        raise JaxblockError(
+            "The plots are too small to hold their labels. Give larger axes or ⟦where=⟧, or drop ⟦label=⟧."
+        )
     dark = (mesh.to_rgba(field.values)[:, :3] @ [0.3, 0.59, 0.11] < 0.5) & ~np.isnan(field.values)
     for x, y, text, on_dark in zip(field.columns.index, field.rows.index, texts, dark, strict=True):
         colour = "white" if on_dark else "black"

@@ -31,5 +31,5 @@ def selected(table: pd.DataFrame, where: Where) -> np.ndarray:
             raise unknown_name(name, wanted[positions.argmin()], levels)
         keep &= np.isin(codes, positions)
     if not keep.any():
-        raise JaxblockError(f"There are no rows to draw with where={where!r}. Check the table, or drop a condition.")
+        raise JaxblockError(f"There are no rows to draw with ⟦where={where!r}⟧. Check the table, or drop a condition.")
     return keep

@@ -52,13 +52,13 @@ def study(
         raise unknown_name("column of the scenario", x, factors)
     if table[x].isna().any():
         lacking = listing(table.loc[table[x].isna(), "layout"].unique())
-        raise JaxblockError(f"The layout {lacking} has no {x}. Choose another x, or other layouts with where=.")
+        raise JaxblockError(f"The layout {lacking} has no {x}. Choose another x, or other layouts with ⟦where=⟧.")
     keys = _distinguishing(table, x, varying)
     curves = [rows for _, rows in table.groupby(keys, sort=False, dropna=False)] if keys else [table]
     if len(curves) > MOST_CURVES:
         raise JaxblockError(
             f"{len(curves)} curves are too many to tell apart, and the limit is {MOST_CURVES}. Choose among "
-            f"{listing(keys)} with where=."
+            f"{listing(keys)} with ⟦where=⟧."
         )
     labels = [", ".join(_shown(rows[key].iloc[0]) for key in keys) for rows in curves]
     beside = len(curves) > 5

@@ -1,6 +1,7 @@
 """The numbers behind a `Fit`. Only the likelihood's derivatives run in JAX, at a few padded sizes."""
 
 import functools
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +24,9 @@ from jaxblock.solvers.problem import Options, Problem, iteration_limit, options_
 from jaxblock.solvers.search import Maximum, maximise
 from jaxblock.solvers.solution import in_original_units
 
-METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic")
+METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
+ADJUSTED = ("kenward-roger", "pbkrtest")
+FEW_COLUMNS = 1500  # up to here, the whole covariance of the fixed effects is found once and kept
 HISTORY = 200  # steps that are recorded
 CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 
@@ -79,6 +82,11 @@ class Setting:
             density, data = problem.density.padded(problem.data)
         return cls(specification, model, placement, options, problem._replace(density=density, data=data), scale)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # An optax transformation holds closures, which cannot be pickled. Refits do not use it.
+        solver = self.options.solver if isinstance(self.options.solver, str) else "auto"
+        return self.__dict__ | {"options": replace(self.options, solver=solver)}
+
     def maximise(self, **changes: Any) -> Maximum:
         """In the response's units. `changes` replace fields of the problem."""
         with self.placement.scope():
@@ -97,7 +105,7 @@ class Setting:
         return float(value) - float(dimension(density, restricted) * np.log(self.scale)) / 2
 
     def refuse_exact_fit(self, status: int) -> None:
-        response, y = self.specification.formula.response, self.specification.y
+        response, y = self.specification.formula.response, self.specification.response
         name = "y" if response is None else response.name
         if status == Status.NOT_FINITE:
             raise JaxblockError(f"The squares of {name!r} are too large for floating point. Give it in larger units.")
@@ -130,7 +138,7 @@ class Analysis:
         found = setting.maximise()
         setting.refuse_exact_fit(int(found.status))
         if np.isnan(found.params).any():
-            raise JaxblockError("The covariance at the start is not positive definite. Give other values in start=.")
+            raise JaxblockError("The covariance at the start is not positive definite. Give other values in ⟦start=⟧.")
         history = found.history[~np.isnan(found.history[:, -1])]
         history[-1] = *found.params, found.loglik
         method, status = "reml" if setting.options.restricted else "ml", Status(int(found.status))
@@ -150,7 +158,7 @@ class Analysis:
             )
             raise JaxblockError(
                 f"The {method} estimates ({named}) give no positive definite covariance, so they cannot weight an "
-                'analysis. Leave out negative=True, or use method="reml".'
+                'analysis. Leave out ⟦negative=True⟧, or use ⟦method="reml"⟧.'
             )
         status = Status(int((params == 0).any())) if status is None else status
         return cls(setting, method, params, loglik, status, iterations, np.append(params, loglik)[None])
@@ -186,19 +194,20 @@ class Analysis:
             shift, projected = self.backend.effects(self.params, least_squares.residuals(y))
         return least_squares.coefficients(y) + np.asarray(shift, float), np.asarray(projected, float)
 
+    def _require_errors(self, count: int, remedy: str = "Make the factor with the most levels random.") -> None:
+        require_memory(8 * count**2 * (3 * len(self.params) + 6), f"The covariance of {count:,} estimates", remedy)
+
     @functools.cached_property
     def _estimator(self) -> Estimator:
-        columns, parameters = len(self.backend.least_squares.pivots), len(self.params)
-        remedy = "Make the factor with the most levels random."
-        require_memory(8 * columns**2 * (3 * parameters + 6), f"The errors of {columns:,} fixed effects", remedy)
+        self._require_errors(len(self.backend.least_squares.pivots))
         return self.backend.estimator()
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Of the working estimates."""
-        return self.covariance_of(self._estimator)
+        return self._covariance_of(self._estimator)
 
-    def covariance_of(self, estimator: Estimator) -> np.ndarray:
+    def _covariance_of(self, estimator: Estimator) -> np.ndarray:
         found = estimator.on_host(self.params)
         if found is not None:
             return found
@@ -222,10 +231,10 @@ class Analysis:
         density = self.backend.density
         return "expected" if len(self.params) * density.evaluation_size <= CHEAP_INFORMATION else "average"
 
-    def _root(self, kind: str) -> np.ndarray:
+    def _root(self, kind: str, bound_is_known: bool = True) -> np.ndarray:
         """In working units. A parameter at its bound counts as known, which is the analysis without its term."""
         information = self._information(False) if kind == "average" else self._exact_information
-        return small_sample.covariance_root(information[kind], self.model.free & ~self.at_bound)
+        return small_sample.covariance_root(information[kind], self.model.free & ~(self.at_bound & bound_is_known))
 
     @functools.cached_property
     def parameter_root(self) -> np.ndarray:
@@ -236,28 +245,51 @@ class Analysis:
             return "satterthwaite" if self.method == "ml" else "kenward-roger"
         if ddf not in METHODS_OF_DF:
             raise unknown_name("ddf", ddf, METHODS_OF_DF)
-        if ddf == "kenward-roger" and self.method == "ml":
+        if ddf in ADJUSTED and self.method == "ml":
             raise JaxblockError(
-                'The Kenward-Roger method needs a REML fit. Refit by REML, or pass ddf="satterthwaite".'
+                'The Kenward-Roger method needs a REML fit. Refit by REML, or pass ⟦ddf="satterthwaite"⟧.'
             )
         return ddf
 
     def uncertainty(self, ddf: str | None) -> Uncertainty:
         """Of the working estimates."""
         ddf = self.method_of_df(ddf)
-        if ddf == "asymptotic":
-            return Uncertainty(self.covariance, self.covariance, np.zeros((0, *self.covariance.shape)))
         if ddf not in self._uncertainties:
-            # The observed information need not be positive definite away from a maximum.
-            at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
-            root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected")
-            columns, working = len(self.backend.least_squares.pivots), self.params / self.setting.units
-            with self.setting.placement.scope():
-                found = _uncertainty(self._estimator.padded(), working, root, ddf == "kenward-roger")
-            self._uncertainties[ddf] = found.map(
-                lambda each: np.asarray(each, float)[..., :columns, :columns] * self.setting.scale
+            self._uncertainties[ddf] = self._uncertainty_of(
+                self._estimator, len(self.backend.least_squares.pivots), ddf
             )
         return self._uncertainties[ddf]
+
+    def matrices_of(self, rows: Any, ddf: str | None) -> Uncertainty:
+        """Of functions of the working estimates, given as the rows of a sparse matrix."""
+        self._require_errors(rows.shape[0], "Compare fewer means at a time.")
+        if rows.shape[1] > FEW_COLUMNS and rows.shape[0] < rows.shape[1] / 2:
+            require_memory(48 * math.prod(rows.shape), f"{rows.shape[0]:,} functions of the effects", "Ask for fewer.")
+            return self._uncertainty_of(self.backend.estimator(rows.toarray()), rows.shape[0], self.method_of_df(ddf))
+        dense = rows.toarray()
+        return self.uncertainty(ddf).map(lambda each: dense @ each @ dense.T)
+
+    def variances_of(self, rows: Any, ddf: str | None) -> Uncertainty:
+        """The diagonals of the same, in memory that grows with the number of functions and not its square."""
+        if rows.shape[1] <= FEW_COLUMNS:
+            dense = rows.toarray()
+            return self.uncertainty(ddf).map(lambda each: (dense @ each * dense).sum(-1))
+        estimator = self.backend.variance_estimator(rows)
+        remedy = "Make the factor with the most levels random."
+        require_memory(32 * estimator.evaluation_size, f"The errors of {rows.shape[0]:,} estimates", remedy)
+        return self._uncertainty_of(estimator, rows.shape[0], self.method_of_df(ddf))
+
+    def _uncertainty_of(self, estimator: Estimator, count: int, ddf: str) -> Uncertainty:
+        if ddf == "asymptotic":
+            covariance = self._covariance_of(estimator)
+            return Uncertainty(covariance, covariance, np.zeros((0, *covariance.shape)))
+        # The observed information need not be positive definite away from a maximum.
+        at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
+        root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected", ddf != "pbkrtest")
+        with self.setting.placement.scope():
+            found = _uncertainty(estimator.padded(), self.params / self.setting.units, root, ddf in ADJUSTED)
+        unpadded = (..., *[slice(count)] * found.covariance.ndim)
+        return found.map(lambda each: np.asarray(each, float)[unpadded] * self.setting.scale)
 
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":
         """Another model, fitted in the same way."""

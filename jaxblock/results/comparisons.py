@@ -9,14 +9,17 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.inference.estimability import is_estimable
+from jaxblock.memory import require_memory
 from jaxblock.results import multiplicity
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.letters import letter_display
 from jaxblock.results.linear import check_level, estimate_table, f_test, t_quantile, with_limits
 from jaxblock.results.means import Means, reasons
+from jaxblock.results.notes import noted
 from jaxblock.tables.frames import positions_among
 
 ADJUSTMENTS = ("none", "tukey", "dunnett", "holm", "bonferroni")
+BYTES_PER_PAIR = 900  # the table, its labels, and the integrals of Tukey's method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,10 +40,6 @@ class Differences:
         )
 
 
-def _noted(table: pd.DataFrame, notes: np.ndarray) -> pd.DataFrame:
-    return table.assign(note=notes) if (notes != "").any() else table
-
-
 def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str) -> pd.DataFrame:
     check_level(level)
     table = means.functions.table(analysis, ddf)
@@ -51,13 +50,20 @@ def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float,
         for rows in means.groups():
             rows = rows[means.functions.estimable[rows]]
             rows = rows[np.argsort(-table["estimate"].to_numpy()[rows], kind="stable")]
-            first, second = np.triu_indices(len(rows), 1)
+            first, second = all_pairs(len(rows))
             tests = _tested(_differences(analysis, means, rows, first, second, ddf)[0], level, adjust, len(rows))
             alike = np.zeros((len(rows), len(rows)), bool)
             alike[first, second] = alike[second, first] = tests["p_value"] >= 1 - level
             shown[rows] = letter_display(alike)
         table["letters"] = shown
-    return _noted(table, reasons(means.functions.estimable, means.empty_cell, means.compared))
+    return noted(noted(table, reasons(means.functions.estimable, means.empty_cell, means.compared)), means.note)
+
+
+def all_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
+    remedy = "Compare each level with a control, or make the factor random."
+    require_memory(BYTES_PER_PAIR * count * (count - 1) / 2, f"All pairs of {count:,} means", remedy)
+    first, second = np.triu_indices(count, 1)
+    return first, second
 
 
 def _differences(
@@ -93,7 +99,9 @@ def _check_adjustment(adjust: str, control: Any) -> None:
     if adjust not in ADJUSTMENTS:
         raise unknown_name("adjustment", adjust, ADJUSTMENTS)
     if adjust == "dunnett" and control is None:
-        raise JaxblockError("Dunnett's adjustment compares each level with a control. Use pairs(control=...).")
+        raise JaxblockError(
+            "Dunnett's adjustment compares each level with a control. ⟦Use pairs(control=...)‖Give --control⟧."
+        )
 
 
 def _with_by(table: pd.DataFrame, means: Means, rows: np.ndarray) -> pd.DataFrame:
@@ -110,8 +118,10 @@ def pairs_table(
     _check_adjustment(adjust, control)
     tables, notes = [], []
     for rows in means.groups():
-        levels, (first, second) = means.levels(rows), np.triu_indices(len(rows), 1)
-        if control is not None:
+        levels = means.levels(rows)
+        if control is None:
+            first, second = all_pairs(len(rows))
+        else:
             position = _positions(levels, [control])[0]
             first, second = np.delete(np.arange(len(rows)), position), np.full(len(rows) - 1, position)
         table, covariance = _differences(analysis, means, rows, first, second, ddf)
@@ -125,13 +135,13 @@ def pairs_table(
         labels = labels.astype(object) if levels.dtype.kind in "iuf" else labels
         tables.append(_with_by(pd.concat([labels, _tested(table, level, adjust, family)], axis=1), means, rows))
         notes.append(reasons(estimable, means.empty_cell[rows][first] | means.empty_cell[rows][second], means.compared))
-    return _noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
+    return noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
 
 
 def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, level: float) -> Differences:
     check_level(level)
     rows = np.arange(len(means.labels))
-    first, second = np.concatenate([group[np.array(np.triu_indices(len(group), 1))] for group in means.groups()], 1)
+    first, second = np.concatenate([group[np.array(all_pairs(len(group)))] for group in means.groups()], 1)
     table = _differences(analysis, means, rows, first, second, ddf)[0]
     matrix = np.where(np.eye(len(rows)), 0, np.nan)
     matrix[first, second] = matrix[second, first] = errors = table["std_error"]
@@ -196,12 +206,15 @@ def contrast_table(
         functions = means.functions.subset(rows).combined(matrix)
         estimable, empty = functions.estimable, (matrix != 0) @ means.empty_cell[rows]
         if joint:
-            _, sizes, basis = np.linalg.svd(functions.rows / np.abs(matrix).max(1, keepdims=True), full_matrices=False)
-            table = pd.DataFrame([f_test(analysis, basis[(sizes > 1e-10 * sizes[0]) & estimable.all()], ddf)])
+            scales = np.abs(matrix).max(1)
+            left, sizes, basis = np.linalg.svd(functions.rows.toarray() / scales[:, None], full_matrices=False)
+            kept = (sizes > 1e-10 * sizes[0]) & estimable.all()
+            offset = (functions.offset / scales) @ left[:, kept] / sizes[kept]
+            table = pd.DataFrame([f_test(analysis, basis[kept], ddf, offset)])
             estimable, empty = np.array([estimable.all()]), np.array([empty.any()])
         else:
             table = _tested(functions.table(analysis, ddf), level, adjust)
             table.insert(0, "contrast", names)
         tables.append(_with_by(table, means, rows))
         notes.append(reasons(estimable, empty, means.compared))
-    return _noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
+    return noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.backends.choice import for_reuse
@@ -13,18 +14,19 @@ from jaxblock.likelihood.backends.interface import Status, weight_offsets
 from jaxblock.model.design import Design
 from jaxblock.results import comparisons, intervals, likelihood_ratio, parameters, prediction, resampling, summary
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.covariate_values import At
 from jaxblock.results.heritability import heritability
 from jaxblock.results.hypotheses import anova_table
 from jaxblock.results.means import Names, adjusted_means
+from jaxblock.results.notes import with_boundary_notes
 from jaxblock.results.random_effects import RandomEffects
-
-At = Mapping[str, float] | None
 
 
 class Fit:
     """The result of `jb.fit`.
 
-    `ddf` is "kenward-roger", "satterthwaite" or "asymptotic". The default is Kenward-Roger, or Satterthwaite after ML.
+    `ddf` is "kenward-roger", "satterthwaite", "asymptotic", or "pbkrtest", which is Kenward-Roger with a variance of
+    zero still counted as estimated. The default is Kenward-Roger, or Satterthwaite after ML.
     A `term` of means is a fixed factor, or a combination such as "gen:nitro". Covariates are at their means unless `at`
     gives values. What is not estimable is NaN, and a column `note` then gives the reason.
     """
@@ -96,7 +98,7 @@ class Fit:
     @property
     def cv(self) -> float:
         """The residual standard deviation as a percentage of the mean response. NaN if there are several."""
-        mean = float(np.nanmean(self._analysis.specification.y))
+        mean = float(np.nanmean(self._analysis.specification.response))
         return (
             100 * float(np.sqrt(self.variances.get("residual", np.nan) + self.variances.get("nugget", 0))) / mean
             if mean
@@ -140,12 +142,12 @@ class Fit:
     @property
     def residuals(self) -> pd.Series:
         """Conditional residuals: the response less `fitted`."""
-        return (self._analysis.specification.y - self.predict()).rename("residual")
+        return (self._analysis.specification.response - self.predict()).rename("residual")
 
     @property
     def marginal_residuals(self) -> pd.Series:
         """The response less the fixed effects."""
-        return (self._analysis.specification.y - self.predict(random=False)).rename("residual")
+        return (self._analysis.specification.response - self.predict(random=False)).rename("residual")
 
     @property
     def studentized_residuals(self) -> pd.Series:
@@ -163,7 +165,8 @@ class Fit:
         """
         terms = prediction.chosen_terms(self._analysis, random)
         if data is None:
-            return self._by_row(prediction.fitted_values(self._analysis, terms), "predicted")
+            values, offset = prediction.fitted_values(self._analysis, terms), self._analysis.model.offset
+            return self._by_row(values if offset is None else values + offset, "predicted")
         return prediction.predict(self._analysis, data, terms, unseen)
 
     def simulate(self, size: int, seed: int = 0) -> np.ndarray:
@@ -192,9 +195,9 @@ class Fit:
         letters: bool | str = False,
     ) -> pd.DataFrame:
         """Adjusted means, averaged equally over other fixed factors. `letters` is True (Tukey) or an adjustment."""
-        return comparisons.means_table(
-            self._analysis, adjusted_means(self._analysis, term, by, at), ddf, level, letters
-        )
+        analysis, means = self._analysis, adjusted_means(self._analysis, term, by, at)
+        table = comparisons.means_table(analysis, means, ddf, level, letters)
+        return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))
 
     def pairs(
         self,
@@ -213,7 +216,8 @@ class Fit:
         level of `by` is a family of its own.
         """
         means = adjusted_means(self._analysis, term, by, at)
-        return comparisons.pairs_table(self._analysis, means, control, ddf, adjust, level)
+        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, level=level)
+        return with_boundary_notes(self._analysis, ddf, pairs(ddf, adjust), lambda other: pairs(other, "none"))
 
     def contrast(
         self,
@@ -232,7 +236,11 @@ class Fit:
         `weights` is a dict by level or a sequence in the order of `means`; for several, a dict or list of those.
         """
         means = adjusted_means(self._analysis, term, by, at)
-        return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, adjust, level)
+
+        def table(ddf: str | None) -> pd.DataFrame:
+            return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, adjust, level)
+
+        return with_boundary_notes(self._analysis, ddf, table(ddf), table)
 
     def sed(
         self, term: Names, by: Names | None = None, *, ddf: str | None = None, level: float = 0.95, at: At = None
@@ -290,8 +298,15 @@ class Fit:
             raise JaxblockError(f"lrt needs the name of a random term or another Fit, not a {type(against).__name__}.")
         return likelihood_ratio.test_random_term(self._analysis, against, replicates, seed)
 
+    def _coefficient_table(self, count: int | None = None) -> pd.DataFrame:
+        """With the standard errors of the first `count`, or of all."""
+        table = self.coef.to_frame().assign(std_error=np.nan)
+        rows = self._analysis.model.fixed.working_weights(sparse.eye_array(len(table), format="csr")[:count])
+        table.iloc[:count, 1] = np.sqrt(self._analysis.variances_of(rows, "asymptotic").covariance)
+        return table.where(table["estimate"].notna())
+
     def _sections(self) -> list[summary.Section]:
-        table = pd.DataFrame({"estimate": self.coef, "std_error": np.sqrt(np.diag(self.vcov))})
+        table = self._coefficient_table(summary.MOST_COEFFICIENTS + 3)
         figures = {"Log-likelihood": self.loglik, "REML criterion": self.reml_criterion, "AIC": self.aic}
         return summary.fit_sections(self._analysis, self.components, table, figures)
 

@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.model.formula import Expression
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import specify
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
 from jaxblock.results.means import adjusted_means
-from jaxblock.results.random_effects import RandomEffects
-from jaxblock.tables.frames import combine
+from jaxblock.results.random_effects import RandomEffects, semivariance
+from jaxblock.tables.frames import combine, positions_among
 
 
 def heritability(analysis: Analysis, name: str, kind: str) -> float:
@@ -22,29 +24,42 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     if any(variable.name == name for variable in analysis.specification.coding.values):
         raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
     random = analysis.specification.random_term(name)
-    if random.coding is not None:
-        raise JaxblockError(f"A heritability needs a term of the form (1 | gen), and {random.name!r} is not one.")
-    effects = RandomEffects(analysis, random)
-    among_tested = np.ix_(effects.observed, effects.observed)
-    genetic = effects.within[0, 0] if effects.between is None else _semivariance(effects.prior[among_tested])
+    values = random.term.effect.values
+    if values is not None and not (values.shape[1] == 1 and np.isin(values, (0, 1)).all()):
+        raise JaxblockError(
+            f"A heritability needs a term of the form (1 | gen), or (0 + new | gen) for a column of 0 and 1, and "
+            f"{random.name!r} is not one."
+        )
+    effects, predicted = RandomEffects(analysis, random), _predicted_levels(analysis, random)
+    if predicted.sum() < 2:
+        raise JaxblockError(f"The fixed effects absorb all but one level of {name!r}, so it has no heritability.")
+    genetic, rows = effects.within[0, 0], effects.observed[predicted]
+    if effects.between is not None:
+        genetic *= semivariance(effects.between[np.ix_(rows, rows)])
     if genetic < 0:
         raise JaxblockError(
-            f"The variance of {name!r} is negative, so it has no heritability. Leave out negative=True."
+            f"The variance of {name!r} is negative, so it has no heritability. Leave out ⟦negative=True⟧."
         )
-    return 0.0 if genetic == 0 else float(kinds[kind](analysis, effects, genetic))
+    return 0.0 if genetic == 0 else float(kinds[kind](analysis, effects, predicted, genetic))
 
 
-def _semivariance(covariance: np.ndarray) -> float:
-    """Half the mean variance of a difference."""
-    return float(covariance.trace() - covariance.sum() / len(covariance)) / (len(covariance) - 1)
+def _predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
+    """Not those that the fixed effects absorb, such as checks: no error contrast holds their effects."""
+    least_squares = analysis.backend.least_squares
+    noise = np.random.default_rng(0).standard_normal((len(least_squares.weights), 4))
+    whole, left = (
+        np.abs(random.term.effect.totals(least_squares.weights[:, None] * each)).max(1)
+        for each in (noise, least_squares.residuals(noise))
+    )
+    return left > 1e-8 * whole
 
 
-def _cullis(analysis: Analysis, effects: RandomEffects, genetic: float) -> float:
+def _cullis(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """1 - v̄/2σ², with v̄ the mean prediction error variance of a difference."""
-    return 1 - _semivariance(effects.error_covariance[np.ix_(effects.observed, effects.observed)]) / genetic
+    return 1 - effects.error_semivariance(predicted) / genetic
 
 
-def _piepho(analysis: Analysis, effects: RandomEffects, genetic: float) -> float:
+def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """σ²/(σ² + v̄/2), with v̄ the mean variance of a difference of adjusted means once the factor is made fixed."""
     analysis.require_likelihood("Piepho's heritability")
     old, random = analysis.specification, effects.random
@@ -60,25 +75,33 @@ def _piepho(analysis: Analysis, effects: RandomEffects, genetic: float) -> float
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)
     fixed = analysis.related(new, new.model)
-    differences = errors_of_differences(fixed, adjusted_means(fixed, random.grouping, None, None), "asymptotic", 0.95)
-    return genetic / (genetic + differences.mean_variance / 2)
+    means = adjusted_means(fixed, random.grouping, None, None)
+    rows = positions_among(means.levels(np.arange(len(means.labels))), random.levels[predicted])
+    functions = means.functions.subset(rows)
+    if not is_estimable(functions.unknown - functions.unknown[0]).all():
+        means = replace(means, labels=means.labels.iloc[rows], functions=functions)
+        return genetic / (genetic + errors_of_differences(fixed, means, "asymptotic", 0.95).mean_variance / 2)
+    # The mean over all pairs needs only the variance of each mean, and that of their total.
+    total = functions.combined(np.ones((1, len(rows))))
+    variances = fixed.variances_of(sparse.vstack([functions.rows, total.rows], format="csr"), "asymptotic").covariance
+    return genetic / (genetic + (variances[:-1].sum() - variances[-1] / len(rows)) / (len(rows) - 1))
 
 
-def _standard(analysis: Analysis, effects: RandomEffects, genetic: float) -> float:
+def _standard(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """σ²/(σ² + Σ σ²ᵢ/mᵢ + σ²ₑ/r): interactions and error, over harmonic mean numbers of levels and plots a genotype."""
     model, genotypes = analysis.model, effects.random.term.effect
     *parts, own = model.covariance.split(analysis.params)
     if model.covariance.residual.correlated:
-        raise JaxblockError('The standard heritability assumes independent plots. Use kind="cullis" or "piepho".')
+        raise JaxblockError('The standard heritability assumes independent plots. Use ⟦kind="cullis"⟧ or "piepho".')
     weights = np.where(model.present, model.row_weights, 1)
     variances = model.covariance.residual.variances(own, len(weights)) / weights
-    noise = (genotypes.totals(variances) / genotypes.totals(np.ones(len(weights))) ** 2).mean()
+    noise = (genotypes.totals(variances)[predicted] / genotypes.totals(np.ones(len(weights)))[predicted] ** 2).mean()
     for other, part in zip(analysis.specification.random, parts, strict=True):
         if other is not effects.random and _involves(other, effects.random):
             if other.coding is not None or not other.term.is_component:
-                raise JaxblockError(f'The standard heritability has no place for {other.name!r}. Use kind="cullis".')
+                raise JaxblockError(f'The standard heritability has no place for {other.name!r}. Use ⟦kind="cullis"⟧.')
             cells = combine([genotypes.codes, other.term.effect.codes])[1]
-            noise += part[0] * (1 / np.bincount(cells[:, 0])).mean()
+            noise += part[0] * (1 / np.bincount(cells[:, 0])[predicted]).mean()
     return genetic / (genetic + noise)
 
 

@@ -6,22 +6,32 @@ import scipy.linalg
 
 from jaxblock.errors import unknown_name
 from jaxblock.linalg.effects import cross
+from jaxblock.memory import require_memory
 from jaxblock.model.coding import CodedTerm, every_cell
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import f_test
+from jaxblock.results.notes import noted, with_boundary_notes
 
 
 def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     if kind not in ("marginal", "sequential"):
         raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
     analysis.method_of_df(ddf)
+    columns = len(analysis.backend.least_squares.pivots)
+    size = 8 * columns**2 * (12 + 3 * len(analysis.params))
+    require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
     spanned = _terms_in_working_columns(analysis)
     hypotheses = _sequential(analysis, spanned) if kind == "sequential" else _type_three(spanned)
-    rows = {term.name: f_test(analysis, weights, ddf) for term, weights in hypotheses.items() if term.variables}
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["num_df", "den_df", "F", "p_value"])
+    tested = {term.name: weights for term, weights in hypotheses.items() if term.variables}
+
+    def tests(ddf: str | None) -> pd.DataFrame:
+        rows = [f_test(analysis, weights, ddf) for weights in tested.values()]
+        return pd.DataFrame(rows, pd.Index(list(tested), name="term"), ["num_df", "den_df", "F", "p_value"])
+
+    table = tests(ddf)
     notes = np.where(table["num_df"] == 0, "no test: aliased with other terms", "")
     notes = np.where(table["F"].isna() & (notes == ""), "too few degrees of freedom for this approximation", notes)
-    return table.assign(note=notes) if (notes != "").any() else table
+    return with_boundary_notes(analysis, ddf, noted(table, notes), tests)
 
 
 def _terms_in_working_columns(analysis: Analysis) -> dict[CodedTerm, np.ndarray]:

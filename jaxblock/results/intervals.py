@@ -97,7 +97,7 @@ class Profile:
         _check_names(analysis, [name])
         if not self.is_possible(analysis, name):
             raise JaxblockError(
-                f'{name!r} is held, or is no parameter of the search. Use method="bootstrap" or "wald".'
+                f'{name!r} is held, or is no parameter of the search. Use ⟦method="bootstrap"⟧ or "wald".'
             )
         parameters = analysis.model.covariance.parameters
         self.analysis, self.name, self.is_ratio = analysis, name, name not in parameters

@@ -9,6 +9,7 @@ from scipy import special
 from jaxblock.errors import JaxblockError
 from jaxblock.linalg.effects import times
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.nesting import is_nested
 from jaxblock.results.resampling import refits
 
 TIE = 1e-7  # statistics that differ by less are equal: many are exactly zero but for rounding
@@ -48,14 +49,11 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
     if first.method == "reml" and not (_spans(full, null) and _spans(null, full)):
         raise JaxblockError(
             "REML fits with different fixed effects are likelihoods of different error contrasts, and cannot be "
-            'compared. Test fixed terms with anova(), or fit both models with method="ml".'
+            'compared. Test fixed terms with anova(), or fit both models with ⟦method="ml"⟧.'
         )
     df = parameter_count(full) - parameter_count(null)
-    groupings = [{frozenset(term.grouping) for term in each.specification.random} for each in (null, full)]
-    # A main effect and an interaction are a special case of a structured term, such as (0 + env | gen).
-    nested = groupings[0] <= groupings[1] or not full.model.covariance.components_only
     same_weights = np.array_equal(full.model.row_weights, null.model.row_weights)
-    if not (df and nested and same_weights and _spans(full, null)) or full.loglik < null.loglik - 1e-4:
+    if not (df and same_weights and _spans(full, null) and is_nested(null, full)) or full.loglik < null.loglik - 1e-4:
         raise JaxblockError(
             "Neither model is a special case of the other, so there is no test. Compare their aic instead."
         )

@@ -4,28 +4,35 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from jaxblock.errors import JaxblockError
 from jaxblock.inference import small_sample
 from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.results.analysis import Analysis
+from jaxblock.memory import require_memory
+from jaxblock.results.analysis import ADJUSTED, Analysis
 
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    rows: np.ndarray  # (m, working columns)
+    rows: sparse.csr_array  # (m, working columns)
     # (m, any): coordinates along what the trial cannot determine. A combination is estimable if they cancel.
     unknown: np.ndarray
+    offset: np.ndarray  # a known part of each
 
     @classmethod
-    def of_coefficients(cls, analysis: Analysis, rows: np.ndarray, unseen: np.ndarray) -> "Functions":
+    def of_coefficients(
+        cls, analysis: Analysis, rows: sparse.csr_array, unseen: sparse.csr_array, offset: np.ndarray | float = 0.0
+    ) -> "Functions":
         """From weights on the user's coefficients, and on those of cells that had no plots."""
         null, fixed = analysis.specification.aliasing.null, analysis.model.fixed
-        sizes = np.concatenate([np.abs(rows) @ np.abs(null), np.abs(unseen)], 1).max(0, initial=0)
-        unknown = np.concatenate([rows @ null, unseen], 1)[:, sizes > 0] / sizes[sizes > 0]
-        return cls(fixed.working_weights(rows), unknown)
+        count = rows.shape[0] * (null.shape[1] + unseen.shape[1])
+        require_memory(32 * count, "Telling which of these are estimable", "Drop the terms with many empty cells.")
+        empty = unseen.toarray()
+        sizes = np.concatenate([abs(rows) @ np.abs(null), np.abs(empty)], 1).max(0, initial=0)
+        unknown = np.concatenate([rows @ null, empty], 1)[:, sizes > 0] / sizes[sizes > 0]
+        return cls(fixed.working_weights(rows), unknown, offset + np.zeros(rows.shape[0]))
 
     @property
     def estimable(self) -> np.ndarray:
@@ -33,19 +40,20 @@ class Functions:
 
     def combined(self, weights: np.ndarray) -> "Functions":
         sizes = np.abs(weights).max(1, keepdims=True)
-        return Functions(weights @ self.rows, weights / np.where(sizes > 0, sizes, 1) @ self.unknown)
+        unknown = weights / np.where(sizes > 0, sizes, 1) @ self.unknown
+        return Functions(sparse.csr_array(weights) @ self.rows, unknown, weights @ self.offset)
 
     def subset(self, index: np.ndarray) -> "Functions":
-        return Functions(self.rows[index], self.unknown[index])
+        return Functions(self.rows[index], self.unknown[index], self.offset[index])
 
     def estimates(self, analysis: Analysis) -> np.ndarray:
-        return self.rows @ analysis.effects[0]
+        return self.rows @ analysis.effects[0] + self.offset
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
-        return analysis.uncertainty(ddf).map(lambda each: self.rows @ each @ self.rows.T)
+        return analysis.matrices_of(self.rows, ddf)
 
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
-        variances = analysis.uncertainty(ddf).map(lambda each: (self.rows @ each * self.rows).sum(-1))
+        variances = analysis.variances_of(self.rows, ddf)
         return estimate_table(self.estimates(analysis), variances, self.estimable)
 
 
@@ -74,12 +82,15 @@ def with_limits(table: pd.DataFrame, multiplier: np.ndarray) -> pd.DataFrame:
     return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
 
 
-def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None) -> dict[str, float]:
+def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.ndarray | float = 0.0) -> dict[str, float]:
     """The Wald test that linearly independent functions of the working coefficients are all zero."""
     if not len(rows):
         return {"num_df": 0, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
-    functions, order = Functions(rows, np.zeros((len(rows), 0))), len(rows)
-    adjusted = analysis.method_of_df(ddf) == "kenward-roger"
+    functions, order = (
+        Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows))),
+        len(rows),
+    )
+    adjusted = analysis.method_of_df(ddf) in ADJUSTED
     test = small_sample.kenward_roger_test if adjusted else small_sample.satterthwaite_test
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, df = map(float, test(functions.estimates(analysis), functions.matrices(analysis, ddf)))

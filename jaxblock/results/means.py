@@ -1,35 +1,26 @@
 """Adjusted means: predictions averaged with equal weights over the other fixed factors, as emmeans averages them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.effects import Effect
-from jaxblock.model.coding import Coding, side_by_side
+from jaxblock.model.coding import CodedTerm, Coding, side_by_side
 from jaxblock.model.specification import Specification
 from jaxblock.model.variables import Variable
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.covariate_values import At, CovariateValues
 from jaxblock.results.linear import Functions
-from jaxblock.tables.frames import as_numbers, combine, is_numeric
+from jaxblock.results.notes import label_names
+from jaxblock.tables.frames import combine
 
 Names = str | Sequence[str]
-_TAKEN = {
-    "estimate",
-    "std_error",
-    "df",
-    "lower",
-    "upper",
-    "t",
-    "p_value",
-    "first",
-    "second",
-    "letters",
-    "note",
-    "contrast",
-}
+_TAKEN = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
+_TAKEN_BY = (*_TAKEN, "t", "p_value", "first", "second", "contrast", "F", "num_df", "den_df")  # these head pairs too
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +30,7 @@ class Means:
     by: list[str]
     functions: Functions
     empty_cell: np.ndarray  # whether a mean averages over a cell that had no plots
+    note: str = ""  # on all of them
 
     def groups(self) -> list[np.ndarray]:
         """The means at each level of `by`."""
@@ -53,30 +45,37 @@ class Means:
         return pd.Index(columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)), tupleize_cols=False)
 
 
-def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: Mapping[str, float] | None) -> Means:
+def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means:
     specification, coding = analysis.specification, analysis.specification.coding
     compared, within = _factors(specification, term), _factors(specification, by or ())
     targets = [*within, *compared]
     if not compared or len(set(targets)) < len(targets):
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")
-    grid, covariates = _Grid(coding, specification.model.present), _covariate_values(specification, at or {})
+    covariates = CovariateValues(specification, at or {})
+    grid = _Grid(coding, specification.model.present & covariates.plots)
     cells = grid.join(targets)[0][targets].drop_duplicates().sort_values(targets, ignore_index=True)
-    parts = []
-    for coded in coding.terms:
-        linked = grid.linked(coded.factors, targets)
-        rows, weights = grid.join([*coded.factors, *linked], equal=targets)
+
+    def averaged(coded: CodedTerm) -> tuple[sparse.csr_array, sparse.csr_array]:
+        factors = [*coded.factors, *covariates.factors_tied_to(coded.covariates)]
+        linked = grid.linked(factors, targets)
+        rows, weights = grid.join([*factors, *linked], equal=targets)
+        rows, weights, values = covariates.on_grid(coded.covariates, rows, weights)
         # Only the targets that bear on this term are crossed with it, and the result is repeated for the others.
         both = [np.concatenate([rows[each], cells[each]]) for each in linked]
         codes, distinct = combine([np.zeros(len(rows) + len(cells), int), *both])
         groups = Effect(codes[: len(rows)], None, len(distinct))
-        values = {each: rows[each].to_numpy() for each in coded.factors}
-        values |= {each: np.repeat(covariates[each], len(rows), 0) for each in coded.covariates}
-        averaged = coded.average(values, weights / groups.times(groups.totals(weights)), groups)
-        parts.append((averaged[0][codes[len(rows) :]], averaged[1][codes[len(rows) :]]))
-    known, unseen = side_by_side(parts, len(cells))
-    labels = pd.DataFrame({each.name: each.labels[cells[each]] for each in (*compared, *within)})
-    functions, empty = Functions.of_coefficients(analysis, known, unseen), np.asarray(unseen.any(1))
-    return Means(labels, [each.name for each in compared], [each.name for each in within], functions, empty)
+        values |= {each: rows[each].to_numpy() for each in coded.factors}
+        known, unseen = coded.average(values, weights / groups.times(groups.totals(weights)), groups)
+        return known[codes[len(rows) :]], unseen[codes[len(rows) :]]
+
+    known, unseen = side_by_side([averaged(coded) for coded in coding.terms], len(cells))
+    # An offset is a term of one column, whose coefficient is 1.
+    offsets = [averaged(CodedTerm((each,), (), np.zeros((1, 0), int)))[0] for each in specification.offsets]
+    functions = Functions.of_coefficients(analysis, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
+    by_names = label_names([each.name for each in within], _TAKEN_BY)
+    names = label_names([each.name for each in compared], [*_TAKEN, *by_names])
+    labels = {name: each.labels[cells[each]] for name, each in zip(names + by_names, compared + within, strict=True)}
+    return Means(pd.DataFrame(labels), names, by_names, functions, abs(unseen).sum(1) > 0, covariates.note)
 
 
 def _factors(specification: Specification, names: Names) -> list[Variable]:
@@ -88,33 +87,17 @@ def _factors(specification: Specification, names: Names) -> list[Variable]:
         if name in variables and variables[name].levels is None:
             raise JaxblockError(
                 f"{name!r} is numeric, so it was fitted as one slope and has no means. For a mean at each of its "
-                f"values, refit with factors=[{name!r}]."
+                f"values, refit with ⟦factors=[{name!r}]⟧."
             )
         if name not in variables and any(name in term.grouping for term in specification.random):
-            raise JaxblockError(f"{name!r} is random. Use blups({name!r}), or make it a fixed term for its means.")
+            raise JaxblockError(
+                f"{name!r} is random. Use ⟦blups({name!r})‖--blups {name!r}⟧, or make it a fixed term for its means."
+            )
         if name not in variables:
             raise unknown_name(
                 "fixed factor", name, [key for key, each in variables.items() if each.levels is not None]
             )
-        if variables[name].name in _TAKEN:
-            raise JaxblockError(f"The factor {name!r} has the name of a column of the results. Rename it.")
     return [variables[name] for name in names]
-
-
-def _covariate_values(specification: Specification, at: Mapping[str, float]) -> dict[Variable, np.ndarray]:
-    """Each numeric variable where its columns are at their means over the plots, or `at` given values."""
-    numeric = [variable for variable in specification.coding.values if variable.levels is None]
-    columns = dict.fromkeys(name for variable in numeric for name in variable.expression.columns)
-    for name in at:
-        if name not in columns:
-            raise unknown_name("covariate", name, columns)
-    point = {}
-    for name in columns:
-        column = specification.frame[name]
-        if np.ndim(at.get(name, 0)) or pd.isna(at.get(name, 0)) or not (name in at or is_numeric(column)):
-            raise JaxblockError(f"The means need one value of {name!r}. Give it as at={{{name!r}: value}}.")
-        point[name] = [at[name] if name in at else as_numbers(column)[specification.model.present].mean()]
-    return {variable: variable.evaluate(pd.DataFrame(point)) for variable in numeric}
 
 
 class _Grid:
@@ -131,7 +114,7 @@ class _Grid:
                 if other is not each
                 and (
                     terms[each] < terms[other]
-                    or len(combine([self.codes[each], self.codes[other]])[1]) == len(each.labels)
+                    or len(combine([self.codes[each], self.codes[other]])[1]) == len(np.unique(self.codes[each]))
                 )
             ]
             for each in self.codes

@@ -16,8 +16,6 @@ from jaxblock.results.linear import Functions
 from jaxblock.results.random_effects import RandomEffects
 from jaxblock.tables.frames import as_frame, positions_among
 
-ROWS_AT_ONCE = 2000  # the model matrix of new rows is dense
-
 
 def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list[RandomTerm]:
     specification = analysis.specification
@@ -27,6 +25,7 @@ def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list
 
 
 def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
+    """Without any offset."""
     values = times(analysis.model.fixed.effects, analysis.effects[0])
     for term in terms:
         values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
@@ -46,7 +45,11 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     if unseen not in ("warn", "zero", "error"):
         raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
     coding = analysis.specification.coding
-    variables = [*coding.values, *(each for term in terms if term.coding for each in term.coding.values)]
+    variables = [
+        *coding.values,
+        *analysis.specification.offsets,
+        *(each for term in terms if term.coding for each in term.coding.values),
+    ]
     grouping = [name for term in terms for name in term.grouping]
     numeric = [name for each in variables if each.levels is None for name in each.expression.columns]
     labels = [
@@ -60,21 +63,18 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     )
     complete = frame.notna().all(axis=1).to_numpy()
     rows, values = frame[complete], np.zeros(int(complete.sum()))
-    for start in range(0, len(rows), ROWS_AT_ONCE):
-        functions = Functions.of_coefficients(analysis, *coding.rows(rows.iloc[start : start + ROWS_AT_ONCE]))
-        values[start : start + ROWS_AT_ONCE] = np.where(functions.estimable, functions.estimates(analysis), np.nan)
+    if len(rows):
+        functions = Functions.of_coefficients(analysis, *coding.rows(rows), analysis.specification.offset_of(rows))
+        values = np.where(functions.estimable, functions.estimates(analysis), np.nan)
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), group_levels(rows, term.grouping, None)
         known = positions_among(effects.levels, levels)
         if (known < 0).any() and unseen != "zero":
             message = f"The trial had no {':'.join(term.grouping)} {listing(levels[known < 0])}."
             if unseen == "error":
-                raise JaxblockError(f'{message} Correct the labels, or pass unseen="zero" to give them no effect.')
-            warnings.warn(
-                f'{message} Their effects are taken as zero. Pass unseen="zero" if that is meant.',
-                JaxblockWarning,
-                stacklevel=3,
-            )
+                raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
+            message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
+            warnings.warn(JaxblockWarning(message), stacklevel=3)
         values += (take(effects.predictions, known[codes]) * term.rows(rows)).sum(1)
     result = np.full(len(frame), np.nan)
     result[complete] = values

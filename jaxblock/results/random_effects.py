@@ -5,12 +5,19 @@ import functools
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError
 from jaxblock.linalg.effects import spans
 from jaxblock.memory import require_memory
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.notes import label_names
 from jaxblock.tables.frames import positions_among
+
+_FIGURES = ("estimate", "std_error", "pev", "reliability")
+
+
+def semivariance(covariance: np.ndarray) -> float:
+    """Half the mean variance of a difference."""
+    return float(covariance.trace() - covariance.sum() / len(covariance)) / (len(covariance) - 1)
 
 
 class RandomEffects:
@@ -76,7 +83,8 @@ class RandomEffects:
         return self.prior - self._times(self._times(self._precision(True)).T)
 
     def labels(self) -> pd.DataFrame:
-        grouping, width = list(self.random.grouping), len(self.within)
+        width = len(self.within)
+        grouping = label_names(self.random.grouping, [*_FIGURES, *["effect"] * (width > 1)])
         labels = pd.DataFrame(
             self.levels.tolist() if len(grouping) > 1 else {grouping[0]: self.levels}, columns=grouping
         )
@@ -97,15 +105,22 @@ class RandomEffects:
             )
         errors = np.where(prior < 0, np.nan, np.maximum(errors, 0))  # a negative component is no variance of effects
         reliability = np.where(prior == 0, 0, 1 - errors / np.where(prior == 0, 1, prior))
-        figures = {
-            "estimate": self.predictions.ravel(),
-            "std_error": np.sqrt(errors),
-            "pev": errors,
-            "reliability": reliability,
-        }
-        for name in set(self.random.grouping) & {*figures, *["effect"] * (len(self.within) > 1)}:
-            raise JaxblockError(f"The factor {name!r} has the name of a column of the results. Rename it.")
-        return self.labels().assign(**figures)
+        figures = (self.predictions.ravel(), np.sqrt(errors), errors, reliability)
+        return self.labels().assign(**dict(zip(_FIGURES, figures, strict=True)))
+
+    def error_semivariance(self, chosen: np.ndarray) -> float:
+        """Half the mean prediction error variance of a difference, among these levels of a term with one column."""
+        if self.between is not None:
+            return semivariance(self.error_covariance[np.ix_(self.observed[chosen], self.observed[chosen])])
+        # The trace and the sum of G - G Z'PZ G need only the diagonal of Z'PZ and one product with it.
+        analysis, variance, count = self.analysis, self.within[0, 0], chosen.sum()
+        with analysis.setting.placement.scope():
+            projected = analysis.backend.effects(analysis.params, self.random.term.effect.times(chosen.astype(float)))[
+                1
+            ]
+        total = np.asarray(projected, float)[spans(analysis.model.covariance.effects)[self.index]][chosen].sum()
+        trace = self._precision(False)[chosen, 0, 0].sum()
+        return float(variance - variance**2 * (trace - total / count) / (count - 1))
 
     def error_matrix(self) -> pd.DataFrame:
         labels = self.labels()

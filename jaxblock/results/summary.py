@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import listing
+from jaxblock.errors import for_library, listing
 from jaxblock.likelihood.backends.interface import Status
 from jaxblock.results.analysis import Analysis
 from jaxblock.tables.frames import as_codes
@@ -31,6 +31,11 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_text(sections: Sequence[Section]) -> str:
+    return for_library(as_marked_text(sections))
+
+
+def as_marked_text(sections: Sequence[Section]) -> str:
+    """With the marks that `jaxblock.errors` describes."""
     parts = []
     for section in sections:
         if isinstance(section, str):
@@ -44,7 +49,7 @@ def as_text(sections: Sequence[Section]) -> str:
 def as_html(sections: Sequence[Section]) -> str:
     parts = []
     for section in sections:
-        text = html.escape(section if isinstance(section, str) else section[0]).replace("\n", "<br>")
+        text = html.escape(for_library(section) if isinstance(section, str) else section[0]).replace("\n", "<br>")
         parts.append(
             f"<p>{text}</p>"
             if isinstance(section, str)
@@ -76,6 +81,10 @@ def describe_rows(analysis: Analysis) -> list[str]:
     return lines
 
 
+def _was_repaired(kinship: pd.DataFrame | None) -> bool:
+    return kinship is not None and "note" in kinship.attrs
+
+
 def fit_sections(
     analysis: Analysis, components: pd.DataFrame, coefficients: pd.DataFrame, figures: dict[str, float]
 ) -> list[Section]:
@@ -87,13 +96,18 @@ def fit_sections(
     residual = analysis.specification.options["residual"]
     head += [f"Residual: {residual}"] if isinstance(residual, str) else []
     head += describe_rows(analysis)
-    head += [f"{ending} ({analysis.backend.name} backend)"] if method in ("reml", "ml") or analysis.iterations else []
+    head += (
+        [f"{ending} ({analysis.model.plan.name(analysis.model)} backend)"]
+        if method in ("reml", "ml") or analysis.iterations
+        else []
+    )
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
-    notes = []
+    notes = [term.kinship.attrs["note"] for term in analysis.specification.random if _was_repaired(term.kinship)]
     if len(shown) < len(coefficients):
         notes.append(
-            f"{len(coefficients) - len(shown):,} more coefficients are in .coef. For adjusted means use .means()."
+            f"{len(coefficients) - len(shown):,} more coefficients are in "
+            "⟦.coef. For adjusted means use .means()‖--table coefficients. For means use --means⟧."
         )
     aliased = coefficients.index[coefficients["estimate"].isna()]
     if len(aliased):

@@ -21,6 +21,10 @@ class Placement:
     devices: tuple[Any, ...]
     dtype: np.dtype
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A device belongs to its process, so another process finds its own of the same kind."""
+        return _found_again, (self.devices[0].platform, [each.id for each in self.devices], self.dtype.name)
+
     @contextlib.contextmanager
     def scope(self, device: Any = None) -> Iterator[None]:
         """JAX's settings belong to a thread, so every worker enters this itself."""
@@ -50,6 +54,14 @@ class Placement:
         return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)
 
 
+def _found_again(platform: str, numbers: list[int], precision: str) -> Placement:
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        devices = jax.local_devices(backend="cpu")
+    return Placement(tuple([each for each in devices if each.id in numbers] or devices), np.dtype(precision))
+
+
 def place(device: Any = None, precision: Any = "float64") -> Placement:
     """`device` is None for all local devices, a platform's name, a `jax.Device` or a list of them."""
     name = precision if isinstance(precision, str) else getattr(precision, "__name__", str(precision))
@@ -63,7 +75,7 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
         except RuntimeError:
             raise JaxblockError(
                 f"JAX finds no {device!r} device, only {listing(jax.local_devices())}. Install the extra for your "
-                "accelerator (cuda12, cuda13 or tpu), or leave device= out."
+                "accelerator (cuda12, cuda13 or tpu), or leave ⟦device=⟧ out."
             ) from None
     else:
         devices = list(device) if isinstance(device, list | tuple) else [device]
@@ -71,5 +83,7 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
         raise JaxblockError(f'device is {device!r}. Give "cpu", "gpu", "tpu", a jax.Device or a list of them.')
     for each in devices:
         if name == "float64" and each.platform.lower() in ("tpu", "metal"):
-            raise JaxblockError(f'A {each.platform} device has no float64. Pass precision="float32", or device="cpu".')
+            raise JaxblockError(
+                f'A {each.platform} device has no float64. Pass ⟦precision="float32"⟧, or ⟦device="cpu"⟧.'
+            )
     return Placement(tuple(devices), np.dtype(name))

@@ -59,11 +59,11 @@ def options_for(
     of_terms = [each for term in covariance.terms for each in term.parameters.values()]
     if negative and any(each.kind == "deviation" for each in of_terms):
         raise JaxblockError(
-            "negative=True frees the variances of the random terms, and a correlation has no meaning beside a negative "
-            "variance. Make the effects uncorrelated, as in (x || group), or leave out negative=True."
+            "⟦negative=True⟧ frees the variances of the random terms, and a correlation has no meaning beside a "
+            "negative variance. Make the effects uncorrelated, as in (x || group), or leave out ⟦negative=True⟧."
         )
     if multistart and not covariance.components_only:
-        raise JaxblockError("Several starts are made only for plain variance components. Try others with start=.")
+        raise JaxblockError("Several starts are made only for plain variance components. Try others with ⟦start=⟧.")
     # Named solvers work on the variances themselves, as their papers do.
     free_scale = covariance.components_only and bool(covariance.terms) and model.held is None
     free_scale = free_scale and model.plan.can_profile(model)

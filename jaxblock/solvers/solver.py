@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxblock.likelihood.backends.interface import Status
+from jaxblock.likelihood.backends.interface import SMALL, Status
 from jaxblock.linalg.arrays import Array, Scalar, Vector
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import Local, evaluate, to_parameters
@@ -135,7 +135,7 @@ class Solver:
     def _is_last(self, proposal: Proposal, last_decrement: Scalar) -> Scalar:
         """Whether the proposed step is so short that it can be taken without a check."""
         limits, left = tolerances(proposal.target.dtype), proposal.decrement
-        if not self.problem.density.cheap_starts:
+        if self.problem.density.evaluation_size > SMALL:
             # Stop early: the last step's gain predicts a decrement below the tolerance.
             left = left * jnp.where((left < last_decrement) & (last_decrement < 1), left / last_decrement, 1)
         return (proposal.decrement < limits.newton) & (proposal.newton | (left < limits.other))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxblock.classical import methods
 from jaxblock.classical.shah import shah_effects
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, marked
 from jaxblock.inference.small_sample import Uncertainty, covariance_root, uncertainty
 from jaxblock.likelihood.backends.choice import plan_on_device
 from jaxblock.likelihood.backends.interface import Status
@@ -79,7 +79,9 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
             if estimator in methods.METHODS and blocks:
                 methods.check(estimator, models[kind])
         except JaxblockError as error:
-            raise JaxblockError(f"The estimator {estimator!r} cannot analyse layout {layout.name!r}. {error}") from None
+            raise JaxblockError(
+                f"The estimator {estimator!r} cannot analyse layout {layout.name!r}. {marked(error)}"
+            ) from None
     return {kind: _assumed(model, layout, masked) for kind, model in models.items()}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock import layouts
-from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.errors import JaxblockError, listing, marked, unknown_name
 from jaxblock.layouts.arguments import listed
 from jaxblock.tables.frames import positions_among
 
@@ -93,7 +93,9 @@ def read_layouts(given: Any, roles: dict[str, Any]) -> list[Layout]:
         return hasattr(each, "columns") or isinstance(each, Mapping)
 
     if isinstance(roles["replicate"], numbers.Number):
-        raise JaxblockError("replicate= names the column of replicates. The number of simulated trials is replicates=.")
+        raise JaxblockError(
+            "⟦replicate=⟧ names the column of replicates. The number of simulated trials is ⟦replicates=⟧."
+        )
     if isinstance(given, list | tuple):
         given = dict(enumerate(given, 1))
     elif not (isinstance(given, Mapping) and all(map(is_table, given.values()))):
@@ -105,7 +107,7 @@ def _layout(name: Label, table: Any, roles: dict[str, Any]) -> Layout:
     try:
         found = layouts.evaluate(table, **roles)
     except JaxblockError as error:
-        raise JaxblockError(f"Layout {name!r}: {error}") from None
+        raise JaxblockError(f"Layout {name!r}: {marked(error)}") from None
     if found._dropped:
         raise JaxblockError(f"Layout {name!r} has {found._dropped} plots that lack a label. Label or remove them.")
     terms = ("block",) if len(found._blocks) == 1 else ("row", "col")
@@ -154,7 +156,7 @@ def _crossed(layout: Layout, grid: dict[str, Any]) -> list[dict[str, float]]:
 def read_effects(layout: Layout, effects: Any) -> tuple[list[Label], np.ndarray]:
     """The label of each set of true effects, and the effects (sets, treatments)."""
     if isinstance(effects, pd.Series):
-        raise JaxblockError('Give a set of effects a name, as in effects={"expected": series}.')
+        raise JaxblockError('Give a set of effects a name, as in ⟦effects={"expected": series}⟧.')
     if isinstance(effects, Mapping):
         rows = [layout.by_treatment(each, f"effects[{name!r}]") for name, each in effects.items()]
         return _labels("effects", effects), np.array(rows)

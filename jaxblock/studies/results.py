@@ -114,7 +114,7 @@ class Study:
     def fits(self) -> pd.DataFrame:
         """With `keep=True`, a row for each scenario, estimator and replicate."""
         if not self._definition["keep"]:
-            raise JaxblockError("This study kept only its summary. Run it with keep=True to have every replicate.")
+            raise JaxblockError("This study kept only its summary. Run it with ⟦keep=True⟧ to have every replicate.")
         frames, estimators = [], self._definition["estimators"]
         for labels, layout, tally in self._cells():
             kept = np.concatenate(tally.kept).transpose(2, 1, 0, 3)

@@ -93,7 +93,9 @@ def study(
     )
     if keep:
         size = replicates * len(cells) * fits * (most + len(functions) + 7) * placement.dtype.itemsize
-        require_memory(size, "Keeping every replicate", "Leave out keep=True, and add what you need as statistics=.")
+        require_memory(
+            size, "Keeping every replicate", "Leave out ⟦keep=True⟧, and add what you need as ⟦statistics=⟧."
+        )
 
     @functools.cache
     def trial(book: Layout, masked: bool) -> Trial:

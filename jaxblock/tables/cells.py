@@ -92,7 +92,7 @@ def refuse_unreadable(column: Column) -> None:
                 "Open the workbook in a spreadsheet, recalculate it and save it, or do not use the column."
             )
         if _SPREADSHEET_ERROR.fullmatch(text := text_of(cell)):
-            raise column.error(cell, f", a spreadsheet error. Correct it, or give missing=[{text!r}].")
+            raise column.error(cell, f", a spreadsheet error. Correct it, or give ⟦missing=[{text!r}]⟧.")
         if column.grid.guessed_encoding and is_garbled(text):
             raise column.error(cell, f". {GARBLED_REMEDY}")
 
@@ -142,7 +142,7 @@ def _refuse_lost_zeros(column: Column, values: dict[Cell, float]) -> None:
                 raise column.error(
                     cell,
                     f" and also {short!r}, which are one number but two labels. "
-                    f"Give labels=[{column.name!r}] or numbers=[{column.name!r}].",
+                    f"Give ⟦labels=[{column.name!r}]⟧ or ⟦numbers=[{column.name!r}]⟧.",
                 )
 
 
@@ -154,16 +154,18 @@ def as_numbers(column: Column, decimal: str | None, marks_elsewhere: Callable[[]
     values: dict[Cell, float] = {}
     for cell, found in column.numerals.items():
         if (value := found.value(mark)) is None:
-            raise column.error(cell, f", which is not a number with decimal={mark!r}. Correct the cell or the option.")
+            raise column.error(
+                cell, f", which is not a number with ⟦decimal={mark!r}⟧. Correct the cell or the option."
+            )
         if stated and math.isinf(value):
-            raise column.error(cell, f", which is infinite. Correct it, or give missing=[{text_of(cell)!r}].")
+            raise column.error(cell, f", which is infinite. Correct it, or give ⟦missing=[{text_of(cell)!r}]⟧.")
         values[cell] = value
     if stated and column.grid.merged and not column.filled_down:
         for row, cell in zip(column.rows, column.cells, strict=True):
             if cell in values and (row.number, column.position) in column.grid.merged:
                 raise column.grid.error(
                     f"column {column.name!r} has one number merged over row {row.number} and the row above. Unmerge "
-                    f"the cells, or give fill_down=[{column.name!r}] if each of those rows does have that value."
+                    f"the cells, or give ⟦fill_down=[{column.name!r}]⟧ if each of those rows does have that value."
                 )
     array = np.array([values.get(cell, math.nan) for cell in column.cells], dtype=np.float64)
     whole = bool(np.all((np.abs(array) < 2**53) & (array == np.round(array))))
@@ -179,9 +181,9 @@ def _stray_word(column: Column, stated: bool) -> JaxblockError:
     else:
         cause = f", which is not a number{more}. Correct it"
     row = column.row_of(cell)
-    remedies = f", give missing=[{text_of(cell)!r}] if it marks a missing value, or skip_rows=[{row}]"
-    labels = "" if stated else f" If the column holds labels, give labels=[{column.name!r}]."
-    header = f" If the row holds the column names, give header={row}." if column.cells[0] == cell else ""
+    remedies = f", give ⟦missing=[{text_of(cell)!r}]⟧ if it marks a missing value, or ⟦skip_rows=[{row}]⟧"
+    labels = "" if stated else f" If the column holds labels, give ⟦labels=[{column.name!r}]⟧."
+    header = f" If the row holds the column names, give ⟦header={row}⟧." if column.cells[0] == cell else ""
     return column.error(cell, f"{cause}{remedies} if the row is not a plot.{labels}{header}")
 
 
@@ -196,7 +198,7 @@ def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> st
         raise column.error(
             second,
             f" but {shown(first)} in row {column.row_of(first)}: decimal points and decimal commas are mixed. "
-            f"Correct the cells, or give labels=[{column.name!r}] if they are labels.",
+            f"Correct the cells, or give ⟦labels=[{column.name!r}]⟧ if they are labels.",
         )
     mark = next(iter(proofs), None)
     unsure = [text_of(cell) for cell, found in column.numerals.items() if found.ambiguous]
@@ -214,7 +216,7 @@ def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> st
             return min(used)
     found = column.numerals[unsure[0]]
     raise column.error(
-        unsure[0], f", which is {found.point:g} with decimal='.' and {found.comma:g} with decimal=','. Give one."
+        unsure[0], f", which is {found.point:g} with ⟦decimal='.'⟧ and {found.comma:g} with ⟦decimal=','⟧. Give one."
     )
 
 

@@ -14,7 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _REMEDY = (
-    'Save the file as "CSV UTF-8", or give its encoding=, such as "cp1252" (Western), "cp1250" (Central European), '
+    'Save the file as "CSV UTF-8", or give its ⟦encoding=⟧, such as "cp1252" (Western), "cp1250" (Central European), '
     '"cp1251" (Cyrillic), "cp1254" (Turkish), "gbk" (Chinese), "cp932" (Japanese), "cp949" (Korean) or "mac_roman".'
 )
 GARBLED_REMEDY = f"The file is not UTF-8, nor does that look like Western European text. {_REMEDY}"

@@ -14,18 +14,23 @@ _QUANTITY = re.compile(r"[<>~]? ?-?(0|[1-9]\d*)[.,]\d+ ?(%|\*| \D+)?")
 _SERIAL_NUMBER = re.compile(r"0|[1-9]\d*")
 
 
-def doubts_of_numbers(column: Column, values: pd.Series) -> Iterator[str]:
-    """A -9 among yields is the missing value of an older program."""
+def suspected_sentinels(values: pd.Series) -> pd.Series:
+    """A -9 among yields is the missing value of an older program. Each such value, at its first row."""
     marked = values.isin(_SENTINELS)
+    found = values[marked].drop_duplicates()
+    if found.empty:
+        return found
     others = values[~marked].dropna()
-    if not marked.any() or len(others) < 3:
-        return
-    for index, value in values[marked].drop_duplicates().items():
-        if (others.min() >= 0) if value < 0 else (value > 5 * others.max()):
-            yield (
-                f"{column.place(column.cells[index])}, far from its other values. "
-                f"If that marks a missing value, give missing={{{column.name!r}: {value:g}}}."
-            )
+    far = ((found < 0) & (others.min() >= 0)) | ((found > 0) & (found > 5 * others.max()))
+    return found[far & (len(others) >= 3)]
+
+
+def doubts_of_numbers(column: Column, values: pd.Series) -> Iterator[str]:
+    for index, value in suspected_sentinels(values).items():
+        yield (
+            f"{column.place(column.cells[index])}, far from its other values. "
+            f"If that marks a missing value, give ⟦missing={{{column.name!r}: {value:g}}}⟧."
+        )
 
 
 def doubts_of_labels(column: Column, stated: bool) -> Iterator[str]:
@@ -39,7 +44,7 @@ def doubts_of_labels(column: Column, stated: bool) -> Iterator[str]:
     if not stated and column.words and 2 * len(quantities) > len(column.counts):
         yield (
             f"{column.place(column.words[0])}, so it is read as labels, though it looks like measurements. "
-            f"Give labels=[{column.name!r}] if that is right; otherwise leave only numbers in it."
+            f"Give ⟦labels=[{column.name!r}]⟧ if that is right; otherwise leave only numbers in it."
         )
     texts = {text_of(cell) for cell in column.counts}
     annotated = [cell for cell in column.words if re.search(r"[\t\n]", text_of(cell))]
@@ -51,7 +56,7 @@ def doubts_of_labels(column: Column, stated: bool) -> Iterator[str]:
     if stated and 0 < len(unnumbered) < len(column.counts) and all(map(means_missing, unnumbered)):
         yield (
             f"{column.place(unnumbered[0])}, which is kept as a label, though the others are numbers. "
-            f"If it marks a missing value, give missing={{{column.name!r}: {text_of(unnumbered[0])!r}}}."
+            f"If it marks a missing value, give ⟦missing={{{column.name!r}: {text_of(unnumbered[0])!r}}}⟧."
         )
 
 
@@ -64,5 +69,5 @@ def doubts_of_gaps(column: Column, stated: bool) -> Iterator[str]:
     if min(runs) > 1 and (stated or len(runs) == 1):
         yield (
             f"column {column.name!r} is empty in row {column.rows[1].number} and under each of its other entries, so "
-            f"those rows have no value for it. If an entry holds until the next, give fill_down=[{column.name!r}]."
+            f"those rows have no value for it. If an entry holds until the next, give ⟦fill_down=[{column.name!r}]⟧."
         )

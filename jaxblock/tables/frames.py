@@ -11,22 +11,20 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, unknown_name
 
+_PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
+
 
 def as_frame(
     data: Any, columns: Iterable[str], labels: Iterable[str] = (), numeric: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """The named columns of a pandas or polars frame, a dict of columns or a file. Only a file needs the roles."""
+    """The named columns of a data frame, an Arrow table, a dict of columns or a file. Only a file needs the roles."""
     names = list(dict.fromkeys(columns))
     if isinstance(data, str | os.PathLike):
         from jaxblock.tables.reading import read_by_roles
 
         labels = list(dict.fromkeys(labels))
         return read_by_roles(data, names, labels, [name for name in numeric if name not in labels])
-    if not (isinstance(data, Mapping) or hasattr(data, "columns")):
-        raise JaxblockError(
-            f"The data is a {type(data).__name__}. Give a pandas or polars data frame, a dict of columns, or a path."
-        )
-    known = list(data if isinstance(data, Mapping) else data.columns)
+    known = _column_names(data)
     for name in names:
         if name not in known:
             raise unknown_name("column", name, known)
@@ -34,6 +32,10 @@ def as_frame(
             raise JaxblockError(f"Two columns are called {name!r}. Rename or drop one.")
     if isinstance(data, pd.DataFrame):
         return data[names]
+    if not isinstance(data, Mapping) and hasattr(data, "collect"):  # a polars LazyFrame
+        data = data.select(names or known[:1]).collect()
+    if hasattr(data, "column_names"):  # Arrow
+        return data.select(names or known[:1]).to_pandas(ignore_metadata=True)[names]
     series = {name: _as_series(name, data[name]) for name in names}
     lengths = {name: len(column) for name, column in series.items()}
     if len(set(lengths.values())) > 1:
@@ -44,6 +46,21 @@ def as_frame(
     if not names:
         return pd.DataFrame(index=range(len(data[known[0]]) if known else 0))
     return pd.DataFrame(series).set_axis(indexes[0]) if indexes else pd.DataFrame(series)
+
+
+def _column_names(data: Any) -> list[Any]:
+    if isinstance(data, Mapping):
+        return list(data)
+    if isinstance(data, pd.DataFrame):  # first, since its columns are attributes too
+        return list(data.columns)
+    if hasattr(data, "collect_schema"):
+        return list(data.collect_schema())
+    if hasattr(data, "column_names") or hasattr(data, "columns"):
+        return list(data.column_names if hasattr(data, "column_names") else data.columns)
+    raise JaxblockError(
+        f"The data is a {type(data).__name__}. Give a pandas or polars data frame, an Arrow table, a dict of columns, "
+        "or a path."
+    )
 
 
 def _as_series(name: str, column: Any) -> pd.Series:
@@ -95,21 +112,42 @@ def as_numbers(column: pd.Series) -> np.ndarray:
 def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.ndarray, pd.Index]:
     """Level codes, -1 where missing or not `present`, and the levels that occur.
 
-    A categorical keeps its order. Other levels are sorted, with digits read as numbers: B2 comes before B10.
+    A categorical keeps its order. Other levels are sorted, with digits read as numbers: B2 comes before B10. Beside
+    numbers, a number's own spelling as text is that number: "7" is 7, and "007" is not.
     """
-    codes, uniques = pd.factorize(column.array)
+    codes, uniques = column.factorize()
+    labels = uniques.tolist()
+    if any(_is_number(label) for label in labels) and any(isinstance(label, str) for label in labels):
+        labels = [_as_number(label) for label in labels]
+        first: dict[Hashable, int] = {}
+        codes = np.array([*(first.setdefault(label, code) for code, label in enumerate(labels)), -1])[codes]
     if present is not None:
         codes = np.where(present, codes, -1)
-    labels = uniques.tolist()
     used = np.flatnonzero(np.bincount(codes + 1, minlength=len(labels) + 1)[1:]).tolist()
-    keys = uniques.codes if isinstance(uniques, pd.Categorical) else [_natural_order(label) for label in labels]
+    if isinstance(uniques, pd.CategoricalIndex):
+        keys = uniques.codes
+    elif all(_is_number(_as_number(label)) for label in labels):
+        keys = [_as_number(label) for label in labels]
+    else:
+        keys = [_natural_order(label) for label in labels]
     used.sort(key=keys.__getitem__)
     recode = np.full(len(labels) + 1, -1, np.int32)
     recode[used] = np.arange(len(used))
     levels = [labels[code] for code in used]
-    if all(isinstance(level, float) and level.is_integer() and abs(level) < 2**53 for level in levels):
+    if all(_is_number(level) and level % 1 == 0 and abs(level) < 2**53 for level in levels):
         levels = [int(level) for level in levels]  # one missing label makes pandas store whole numbers as floats
     return recode[codes], pd.Index(levels, name=column.name, tupleize_cols=False)
+
+
+def _is_number(label: Hashable) -> bool:
+    return isinstance(label, numbers.Real) and not isinstance(label, bool)
+
+
+def _as_number(label: Hashable) -> Any:
+    """The number that prints as this text, or else the label itself."""
+    if not (isinstance(label, str) and _PRINTED_NUMBER.fullmatch(label)):
+        return label
+    return float(label) if "." in label else int(label)
 
 
 def _natural_order(label: Hashable) -> tuple[Any, ...]:
@@ -133,6 +171,12 @@ def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:
     """Where each label stands among `levels`, or -1. A number also matches the text that it prints as."""
-    lookup: dict[Any, int] = {str(level): position for position, level in enumerate(levels)}
-    lookup |= {level: position for position, level in enumerate(levels)}
-    return np.array([lookup.get(label, lookup.get(str(label), -1)) for label in labels], np.int32)
+    lookup: dict[Any, int] = {}
+    for spelling in (_as_number, str, lambda level: level):  # a later one is a closer match
+        lookup |= {spelling(level): position for position, level in enumerate(levels)}
+    numeric = {level: position for position, level in enumerate(levels) if _is_number(level)}
+
+    def position(label: Any) -> int:
+        return lookup.get(label, lookup.get(str(label), numeric.get(_as_number(label), -1)))
+
+    return np.array([position(label) for label in labels], np.int32)

@@ -87,11 +87,11 @@ def shown(cell: Cell) -> str:
 def rows_option(option: str, numbers: Iterable[int]) -> str:
     """An option as the user would type it, such as skip_rows=[4, 9]."""
     rows = [str(number) for number in numbers]
-    return f"{option}=[{', '.join(rows[:12])}{', ...' if len(rows) > 12 else ''}]"
+    return f"⟦{option}=[{', '.join(rows[:12])}{', ...' if len(rows) > 12 else ''}]⟧"
 
 
 def too_large(source: str, what: str) -> JaxblockError:
     return JaxblockError(
         f"{source}: {what}. The limit is {MAX_BYTES // 10**6} MB and {MAX_CELLS // 10**6} million cells. "
-        "Save only the rows and columns that you need, or load it with pandas and pass the data frame."
+        "Save only the rows and columns that you need⟦, or load it with pandas and pass the data frame‖⟧."
     )

@@ -31,7 +31,7 @@ def choose_sheet(sheets: Mapping[str, Grid], wanted: Sequence[str]) -> Grid:
     if len(best) > 1 and merits[best[0]][2]:
         raise sheets[best[0]].error(
             f"this is one of {len(best)} sheets that could hold the table ({listing(map(repr, best))}). "
-            f"Choose with sheet={best[0]!r}."
+            f"Choose with ⟦sheet={best[0]!r}⟧."
         )
     return sheets[best[0]]
 
@@ -42,7 +42,7 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
         for index, row in enumerate(grid.rows):
             if row.number == header:
                 return index
-        raise grid.error(f"row {header} is empty or skipped, so it cannot be the header=. Rows are counted from 1.")
+        raise grid.error(f"row {header} is empty or skipped, so it cannot be the ⟦header=⟧. Rows are counted from 1.")
 
     top = grid.rows[:_SEARCHED_ROWS]
     sample = grid.rows[: 2 * _SEARCHED_ROWS]
@@ -77,14 +77,14 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
     if is_data(row) and not names_found(row, wanted):
         raise grid.error(
             f"no row of column names was found: row {row.number} holds numbers, as the rows below it do. "
-            f"Add a row of names, or give header={row.number} if these are the names."
+            f"Add a row of names, or give ⟦header={row.number}⟧ if these are the names."
         )
     # In a narrow table "Year, 2024" looks like data, so one such row proves nothing there.
     above = [each.number for each in top[:index] if is_data(each)]
     if len(above) > (len(used) < 3):
         raise grid.error(
             f"the column names seem to be in row {row.number}, but row {above[0]} above it looks like data. "
-            f"Move the names to the top, or give header={row.number} to leave out all that is above them."
+            f"Move the names to the top, or give ⟦header={row.number}⟧ to leave out all that is above them."
         )
     return index
 
@@ -97,7 +97,7 @@ def column_names(grid: Grid, header: Row, body: Sequence[Row], names: Mapping[in
     widest = max(len(found), *(len(row.cells) for row in body))
     for number, name in names.items():
         if number > widest:
-            raise grid.error(f"names= has column {number}, but there are only {widest} columns.")
+            raise grid.error(f"⟦names=⟧ has column {number}, but there are only {widest} columns.")
         found.extend([""] * (number - len(found)))
         found[number - 1] = name
     return found
@@ -124,14 +124,14 @@ def locate(grid: Grid, header: Row, names: Sequence[str], wanted: str) -> int:
     if matches:
         raise grid.error(
             f"{wanted!r} could be any of the columns {listing(f'{at + 1} ({names[at]!r})' for at in matches)} in row "
-            f"{header.number}. Rename one, in the file or with names={{{matches[1] + 1}: 'another name'}}."
+            f"{header.number}. Rename one, in the file or with ⟦names={{{matches[1] + 1}: 'another name'}}⟧."
         )
     for name in names:
         refuse_garbled_name(grid, header, name)
-    options = "header=, sep=" if grid.sep else "header=, sheet="
+    options = "⟦header=⟧, ⟦sep=⟧" if grid.sep else "⟦header=⟧, ⟦sheet=⟧"
     raise grid.error(
         f"{unknown_name('column', wanted, filter(None, names))} These names are from row {header.number}; "
-        f"if they are not the header, see the options {options} and names=."
+        f"if they are not the header, see the options {options} and ⟦names=⟧."
     )
 
 

@@ -26,8 +26,8 @@ def as_labels(column: Column, similar: str) -> pd.Series:
                 raise column.error(
                     cell,
                     f" but {shown(other)} in row {column.row_of(other)}, which differ only in letter case, spacing, "
-                    "typography or a final '.0'. Give similar_labels='merge' if they are one label, or "
-                    "similar_labels='keep' if they are two.",
+                    "typography or a final '.0'. Give ⟦similar_labels='merge'⟧ if they are one label, or "
+                    "⟦similar_labels='keep'⟧ if they are two.",
                 )
             spelling[cell] = text_of(other)
     labels: list[str | float] = [spelling.get(cell, math.nan) for cell in column.cells]

@@ -8,14 +8,14 @@ import pandas as pd
 from jaxblock.tables.decoding import is_garbled
 from jaxblock.tables.grid import shown, text_of
 from jaxblock.tables.numerals import numeral
-from jaxblock.tables.sources import read_grids
+from jaxblock.tables.sources import read_content, read_grids
 
 _SHAPE = "A matrix needs a row of labels, and under it a row for each label: the label, then all of its numbers."
 
 
 def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
     """The cell in the corner may hold anything or, as R writes it, be absent. Labels stay as typed."""
-    grids = list(read_grids(path).values())
+    grids = list(read_grids(read_content(path), os.fspath(path)).values())
     grid, *others = [each for each in grids if each.rows] or grids
     if others:
         raise grid.error("other sheets are filled too. Save the matrix in a file of its own.")

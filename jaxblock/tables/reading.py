@@ -2,24 +2,21 @@
 
 import os
 import warnings
-from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache
+from collections.abc import Container, Iterable, Mapping
 from numbers import Integral
 from typing import Any, Literal
 
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
-from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
-from jaxblock.tables.doubts import doubts_of_gaps, doubts_of_labels, doubts_of_numbers
-from jaxblock.tables.grid import MAX_CELLS, Grid, Row, cell_at, too_large, trimmed
-from jaxblock.tables.headers import choose_sheet, column_names, find_header, locate, refuse_garbled_name
-from jaxblock.tables.labels import as_labels
-from jaxblock.tables.numerals import proven_marks
-from jaxblock.tables.rows import refuse_ragged, refuse_repeated_header, refuse_summaries, without_notes
+from jaxblock.errors import JaxblockError, JaxblockWarning, marked, unknown_name
+from jaxblock.tables import clean_text
+from jaxblock.tables.careful_reading import Request, read_grid
+from jaxblock.tables.grid import cell_at, trimmed
+from jaxblock.tables.headers import choose_sheet
+from jaxblock.tables.numerals import proven_marks, rough_value
+from jaxblock.tables.parquet import is_parquet, read_parquet
 from jaxblock.tables.sources import TableFile
+from jaxblock.tables.text_files import read_text
 
 Names = str | Iterable[str]
 Markers = str | float | Iterable[str | float]
@@ -43,8 +40,9 @@ def read_table(
     sep: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, space-separated text or xlsx. What is ambiguous raises an error that names the option for it.
+    """Reads delimited text, plain or compressed; an xlsx, xls or ods workbook; or a Parquet file.
 
+    What is ambiguous raises an error that names the option for it.
     Rows, columns and sheets are counted from 1, as a spreadsheet shows them. A column is matched by its exact name,
     or else ignoring letter case and spaces, and is returned under the spelling asked for.
 
@@ -66,55 +64,76 @@ def read_table(
         encoding: The encoding of a text file that has no byte-order mark.
 
     Returns:
-        A data frame with a RangeIndex, whose columns are text, int64 or float64.
+        A data frame with a RangeIndex, whose columns are text, int64 or float64. Those of a Parquet file keep their
+        types.
     """
     _check_options(decimal, similar_labels, header, names, sep, encoding)
     labels, numbers, fill_down = _names("labels", labels), _names("numbers", numbers), _names("fill_down", fill_down)
     asked = [*_names("columns", columns), *labels, *numbers]
     if columns is not None and not asked:
-        raise JaxblockError("columns= is empty. Name the columns to keep, or leave the option out to keep all.")
-    skipped, kept = _row_numbers("skip_rows", skip_rows), _row_numbers("keep_rows", keep_rows)
+        raise JaxblockError("⟦columns=⟧ is empty. Name the columns to keep, or leave the option out to keep all.")
+    by_column = missing.items() if isinstance(missing, Mapping) else [(None, missing)]
+    request = Request(
+        asked=asked,
+        everything=columns is None,
+        labels=labels,
+        numbers=numbers,
+        missing={None if name is None else str(name): _markers(given) for name, given in by_column},
+        decimal=decimal,
+        similar_labels=similar_labels,
+        fill_down=fill_down,
+        header=header,
+        names=names or {},
+        skip_rows=_row_numbers("skip_rows", skip_rows),
+        keep_rows=_row_numbers("keep_rows", keep_rows),
+    )
+    for_text = {"fill_down": fill_down, "header": header, "names": names, "sheet": sheet, "encoding": encoding}
+    for_text |= {"skip_rows": request.skip_rows, "keep_rows": request.keep_rows}
+    used = [name for name, value in for_text.items() if value or value == 0]
 
     file = path if isinstance(path, TableFile) else TableFile(path)
-    grid = choose_sheet(file.grids(sheet, sep, encoding, kept), asked)
-    grid = replace(grid, rows=[row for row in grid.rows if row.number not in skipped])
-    if not grid.rows:
-        raise grid.error("it is empty. A table needs a row of column names and rows of data.")
-    top = find_header(grid, asked, header)
-    head = grid.rows[top]
-    body = without_notes(head, grid.rows[top + 1 :], kept)
-    if not body:
-        raise grid.error(f"there are no rows of data under the column names in row {head.number}.")
-    if len(body) * max(len(row.cells) for row in (head, *body)) > MAX_CELLS:
-        raise too_large(grid.source, "the table has too many cells")
-    titles = column_names(grid, head, body, names or {})
+    if is_parquet(file.read()):
+        used += [name for name, value in {"sep": sep, "decimal": decimal}.items() if value]
+        for name in used + ["similar_labels"] * (similar_labels == "merge"):
+            raise JaxblockError(
+                f"{os.fspath(path)} is a Parquet file, to which ⟦{name}=⟧ does not apply. Leave it out."
+            )
+        return read_parquet(file.read(), os.fspath(path), asked, columns is None, labels, numbers, request.missing)
+    if not used and not any(request.missing.values()):
+        frame = _read_if_clean(file.read(), request, sep)
+        if frame is not None:
+            return frame
+    grid = choose_sheet(file.grids(sheet, sep, encoding, request.keep_rows), asked)
+    reading = read_grid(grid, request)
+    for doubt in reading.doubts:
+        warnings.warn(JaxblockWarning(file.advised(f"{grid.source}: {doubt}")), stacklevel=2)
+    return reading.frame
 
-    def positions(wanted: Iterable[str]) -> list[int]:
-        return [locate(grid, head, titles, name) for name in wanted]
 
-    selected = _select(grid, head, body, titles, asked, columns is None)
-    label_positions, number_positions = set(positions(labels)), set(positions(numbers))
-    if both := label_positions & number_positions:
-        raise JaxblockError(f"Column {titles[min(both)]!r} is in both labels= and numbers=. Take it out of one.")
-    refuse_repeated_header(grid, head, body, kept)
-    refuse_summaries(grid, titles, body, set(selected.values()), kept)
-    refuse_ragged(grid, titles, body, kept)
-
-    markers: dict[int, set[str]] = defaultdict(set)
-    for name, given in missing.items() if isinstance(missing, Mapping) else [(None, missing)]:
-        for at in selected.values() if name is None else positions([str(name)]):
-            markers[at].update(_markers(given))
-    filled = positions(fill_down)
-    table = [Column(grid, body, at, name) for name, at in selected.items()]
-    for column in table:
-        column.blank_out(markers[column.position], column.position in label_positions, decimal)
-        if column.position in filled:
-            column.fill_down()
-        refuse_unreadable(column)
-    frame, doubts = _convert(table, label_positions, number_positions, decimal, similar_labels, asked)
-    for doubt in doubts:
-        warnings.warn(file.advised(f"{grid.source}: {doubt}"), JaxblockWarning, stacklevel=2)
-    return frame
+def _read_if_clean(content: bytes, request: Request, sep: str | None) -> pd.DataFrame | None:
+    """See `clean_text`."""
+    text = clean_text.normalised(content)
+    sample = None if text is None else clean_text.sample_of(text)
+    if text is None or sample is None:
+        return None
+    try:
+        grid = read_text(sample, "", sep=sep, encoding=None, keep_rows=())
+        reading = read_grid(grid, request)
+    except JaxblockError:
+        return None
+    head, *body = grid.rows
+    only_plots = len(reading.frame) == sample.count(b"\n") - 1 and len(head.cells) == len(reading.titles)
+    if grid.sep not in ("\t", ";", "|", ",") or not only_plots:
+        return None
+    numeric = {at for name, at in reading.selected.items() if reading.frame[name].dtype.kind in "if"}
+    if 0 not in reading.selected.values() and all(rough_value(row.cells[0]) is not None for row in body):
+        numeric.add(0)
+    marks = {mark for at in numeric for mark in proven_marks(cell_at(row, at) for row in body)}
+    stated = {reading.selected[name] for name in (*request.labels, *request.numbers)}
+    decimal = request.decimal or ("," if marks == {","} else ".")
+    return clean_text.read_clean(
+        text, clean_text.Layout(grid.sep, decimal, reading.titles, reading.selected, numeric, stated)
+    )
 
 
 def read_by_roles(
@@ -130,82 +149,29 @@ def read_by_roles(
     try:
         table = read_table(file, columns=columns, labels=labels, numbers=[*own_numbers, *numbers], **options)
     except JaxblockError as error:
-        raise JaxblockError(file.advised(str(error))) from None
+        raise JaxblockError(file.advised(marked(error))) from None
     return table[[name for name in table.columns if name in columns]]
-
-
-def _select(
-    grid: Grid, head: Row, body: Sequence[Row], titles: Sequence[str], asked: Sequence[str], everything: bool
-) -> dict[str, int]:
-    """The position of each column to return. One that is asked for in two spellings is returned under both."""
-    selected = {name: locate(grid, head, titles, name) for name in asked}
-    if not everything:
-        return selected
-    used = {at for row in body for at, cell in enumerate(row.cells) if cell}
-    named = {at: title for at, title in enumerate(titles) if title}
-    for at in sorted((used | set(named)) - set(selected.values()), key=lambda at: (at not in named, at)):
-        if name := named.get(at):
-            refuse_garbled_name(grid, head, name)
-            locate(grid, head, titles, name)  # refuses a name that is repeated
-        else:
-            name = f"column_{at + 1}"
-            while name in selected:
-                name += "_"
-        selected[name] = at
-    return dict(sorted(selected.items(), key=lambda item: item[1]))
-
-
-def _convert(
-    table: Sequence[Column],
-    labels: Container[int],
-    numbers: Container[int],
-    decimal: str | None,
-    similar: str,
-    asked: Container[str],
-) -> tuple[pd.DataFrame, list[str]]:
-    body = table[0].rows
-
-    @cache
-    def marks_in_file() -> set[str]:
-        others = (at for at in range(max(len(row.cells) for row in body)) if at not in labels)
-        return {mark for at in others for mark in proven_marks(cell_at(row, at) for row in body)}
-
-    series = {}
-    doubts: list[str] = []
-    for column in table:
-        is_label, is_number = column.position in labels, column.position in numbers
-        if is_number or (not is_label and holds_numbers(column)):
-            series[column.name] = as_numbers(column, decimal, marks_in_file, is_number)
-            doubts += doubts_of_numbers(column, series[column.name])
-        else:
-            # "Lodged" and "lodged" in a thinly filled column that nobody asked for are remarks, not treatments.
-            remarks = column.name not in asked and 2 * column.counts.total() < len(body)
-            series[column.name] = as_labels(column, "keep" if remarks and similar == "refuse" else similar)
-            doubts += doubts_of_labels(column, is_label)
-        if not is_number:
-            doubts += doubts_of_gaps(column, is_label)
-    return pd.DataFrame(series), doubts
 
 
 def _check_options(
     decimal: object, similar_labels: object, header: object, names: object, sep: object, encoding: object
 ) -> None:
     if decimal not in (None, ".", ","):
-        raise JaxblockError(f"decimal= must be '.' or ',', not {decimal!r}.")
+        raise JaxblockError(f"⟦decimal=⟧ must be '.' or ',', not {decimal!r}.")
     if similar_labels not in (choices := ("refuse", "merge", "keep")):
         raise unknown_name("similar_labels choice", similar_labels, choices)
     if header is not None and not _is_count(header):
-        raise JaxblockError(f"header= must be a row number, counted from 1 as in a spreadsheet, not {header!r}.")
+        raise JaxblockError(f"⟦header=⟧ must be a row number, counted from 1 as in a spreadsheet, not {header!r}.")
     if names is not None and not (
         isinstance(names, Mapping) and all(_is_count(at) and isinstance(name, str) for at, name in names.items())
     ):
         raise JaxblockError(
-            f"names= maps column numbers, counted from 1, to names, as in {{3: 'yield'}}; not {names!r}."
+            f"⟦names=⟧ maps column numbers, counted from 1, to names, as in {{3: 'yield'}}; not {names!r}."
         )
     if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
-        raise JaxblockError(f"sep= must be one character, such as ';', or ' ' for any run of spaces; not {sep!r}.")
+        raise JaxblockError(f"⟦sep=⟧ must be one character, such as ';', or ' ' for any run of spaces; not {sep!r}.")
     if encoding is not None and not isinstance(encoding, str):
-        raise JaxblockError(f"encoding= must be a name such as 'cp1252', not {encoding!r}.")
+        raise JaxblockError(f"⟦encoding=⟧ must be a name such as 'cp1252', not {encoding!r}.")
 
 
 def _is_count(value: object) -> bool:
@@ -221,7 +187,7 @@ def _listed(given: object) -> list[Any]:
 def _names(option: str, given: Names | None) -> list[str]:
     listed = _listed(given)
     if not all(isinstance(name, str) for name in listed):
-        raise JaxblockError(f"{option}= takes column names as text, not {listed!r}.")
+        raise JaxblockError(f"⟦{option}=⟧ takes column names as text, not {listed!r}.")
     return [str(name) for name in listed]
 
 
@@ -234,5 +200,5 @@ def _row_numbers(option: str, given: int | Iterable[int]) -> Container[int]:
         return given
     listed = _listed(given)
     if not all(map(_is_count, listed)):
-        raise JaxblockError(f"{option}= takes row numbers, counted from 1 as in a spreadsheet, not {given!r}.")
+        raise JaxblockError(f"⟦{option}=⟧ takes row numbers, counted from 1 as in a spreadsheet, not {given!r}.")
     return set(listed)

@@ -7,13 +7,13 @@ from collections.abc import Collection, Container, Sequence
 from jaxblock.tables.grid import Cell, Grid, Row, cell_at, folded, rows_option, shown, text_of
 from jaxblock.tables.numerals import is_word, numeral, rough_value
 
-_SUMMARY_WORDS = (
+SUMMARY_WORDS = (
     r"(sub)?totals?|totale|totaal|sum|suma|soma|somme|summe|gesamt|means?|averages?|avg|moyenne|mittel(wert)?"
     r"|m[eé]dia|promedio|gemiddelde?|median|min(imum)?|max(imum)?|lsd|hsd|c\.?v|s\.?e\.?[dm]?|s\.?d|st\.?dev|std"
     r"|(over)?all|итого|всего|среднее|合计|总计|合計|平均|합계|평균"
 )
 # "Mean", "Grand total", "R1 Total", "Total R1", "LSD (5%)"
-_SUMMARY = re.compile(rf"(\S+ )?({_SUMMARY_WORDS})(\W[\W\d]*| \S+)?", re.IGNORECASE)
+_SUMMARY = re.compile(rf"(\S+ )?({SUMMARY_WORDS})(\W[\W\d]*| \S+)?", re.IGNORECASE)
 _PROSE = re.compile(r"^[#*`]|[\s:=]")
 _RULE = re.compile(r"[-=_+|: ]*")
 
@@ -74,7 +74,7 @@ def refuse_repeated_header(grid: Grid, header: Row, body: Sequence[Row], keep_ro
             raise grid.error(
                 f"row {row.number} is a second header, unlike the one in row {header.number}, so the columns below it "
                 "may be different ones. Put each table on its own sheet, or leave the second out with "
-                f"skip_rows=range({row.number}, {body[-1].number + 1})."
+                f"⟦skip_rows=range({row.number}, {body[-1].number + 1})⟧."
             )
     first = next(cell for cell in repeats[0].cells if cell)
     raise grid.error(
@@ -119,7 +119,7 @@ def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_ro
     numbers = [each.number for each in faulty]
     raise grid.error(
         f"row {row.number} has {len(row.cells)} fields where the header has {width}: {shown(row.line.strip())}. "
-        f"{cause}. Correct the row, give sep= if the separator is not {grid.sep!r}, leave the row out with "
+        f"{cause}. Correct the row, give ⟦sep=⟧ if the separator is not {grid.sep!r}, leave the row out with "
         f"{rows_option('skip_rows', numbers)}, or read it from the left with {rows_option('keep_rows', numbers)}."
     )
 

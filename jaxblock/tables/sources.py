@@ -1,26 +1,17 @@
 """A file to its grids, whatever its format."""
 
 import os
-import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxblock.errors import JaxblockError
+from jaxblock.tables.compression import decompressed
 from jaxblock.tables.grid import MAX_BYTES, Grid, too_large
+from jaxblock.tables.other_workbooks import is_other_workbook, read_other_workbook
 from jaxblock.tables.text_files import read_text
 from jaxblock.tables.workbooks import read_workbook
-
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
-    b"\x1f\x8b": "a compressed file",
-    b"%PDF": "a PDF document",
-    b"PAR1\x15": "a Parquet file",
-}
-_OPTION = re.compile(
-    r" (labels|numbers|missing|decimal|\w+_labels|fill_down|header|names|\w+_rows|sheet|sep|encoding)="
-)
 
 
 @dataclass
@@ -33,19 +24,25 @@ class TableFile:
     path: str | os.PathLike[str]
     options: Mapping[str, Any] = field(default_factory=dict)
     advice: str = ""  # on how to give an option, for messages that name one
+    content: bytes | None = None
     parsed: dict[str, Grid] | JaxblockError | None = None
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
 
     def advised(self, message: str) -> str:
-        return f"{message} {self.advice}" if self.advice and _OPTION.search(message) else message
+        return f"{message} {self.advice}" if self.advice and JaxblockError(message).options else message
+
+    def read(self) -> bytes:
+        if self.content is None:
+            self.content = read_content(self.path)
+        return self.content
 
     def grids(self, *how: Any) -> dict[str, Grid]:
         """`how` is as for `read_grids`, and follows from `options`, so it is the same in every call."""
         if self.parsed is None:
             try:
-                self.parsed = read_grids(self.path, *how)
+                self.parsed = read_grids(self.read(), os.fspath(self.path), *how)
             except JaxblockError as error:
                 self.parsed = error
         if isinstance(self.parsed, JaxblockError):
@@ -53,14 +50,8 @@ class TableFile:
         return self.parsed
 
 
-def read_grids(
-    path: str | os.PathLike[str],
-    sheet: str | int | None = None,
-    sep: str | None = None,
-    encoding: str | None = None,
-    keep_rows: Container[int] = (),
-) -> dict[str, Grid]:
-    """The sheets that may hold the table. A text file counts as one."""
+def read_content(path: str | os.PathLike[str]) -> bytes:
+    """The bytes of a file, decompressed if it is compressed."""
     if not isinstance(path, str | os.PathLike):
         raise JaxblockError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     source = os.fspath(path)
@@ -73,13 +64,26 @@ def read_grids(
         raise JaxblockError(f"Cannot read {source[:300]!r}: {reason}. Give the path of a CSV or xlsx file.") from None
     if max(size, len(content)) > MAX_BYTES:
         raise too_large(source, "the file is too large")
-    for signature, kind in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise JaxblockError(f"{source} is {kind}. Save the table as plain xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(b"%PDF"):
+        raise JaxblockError(f"{source} is a PDF document. Save the table as plain xlsx or CSV.")
+    return decompressed(content, source)
+
+
+def read_grids(
+    content: bytes,
+    source: str,
+    sheet: str | int | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    keep_rows: Container[int] = (),
+) -> dict[str, Grid]:
+    """The sheets that may hold the table. A text file counts as one."""
+    if is_other_workbook(content) or content.startswith(b"PK\x03\x04"):
         if sep is not None or encoding is not None:
-            raise JaxblockError(f"{source} is a workbook, to which sep= and encoding= do not apply. Leave them out.")
-        return read_workbook(content, source, sheet)
+            raise JaxblockError(
+                f"{source} is a workbook, to which ⟦sep=⟧ and ⟦encoding=⟧ do not apply. Leave them out."
+            )
+        return (read_other_workbook if is_other_workbook(content) else read_workbook)(content, source, sheet)
     if sheet is not None:
-        raise JaxblockError(f"{source} is a text file, which has no sheets. Leave sheet= out.")
+        raise JaxblockError(f"{source} is a text file, which has no sheets. Leave ⟦sheet=⟧ out.")
     return {source: read_text(content, source, sep=sep, encoding=encoding, keep_rows=keep_rows)}

@@ -82,7 +82,7 @@ def _refuse_swallowed_rows(grid: Grid, number: int, width: int, spanned: list[st
     if sum(len(line.split(None if sep == " " else sep)) >= width for line in spanned) > 1:
         raise grid.error(
             f'a quotation mark (") in row {number} makes one cell of {len(spanned)} lines that look like rows. '
-            f"Remove the mark, or give keep_rows=[{number}] if the cell does hold several lines."
+            f"Remove the mark, or give ⟦keep_rows=[{number}]⟧ if the cell does hold several lines."
         )
 
 

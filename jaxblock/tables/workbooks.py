@@ -2,11 +2,14 @@
 
 import datetime
 import io
+import posixpath
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
+from xml.etree import ElementTree
 
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Cell, Grid, Row, Stored, cell_at, folded, too_large, trimmed
@@ -26,9 +29,10 @@ def read_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it would lose on saving, and nothing is saved.
             warnings.filterwarnings("ignore", module="openpyxl")
+            sheets = {each.title: each for each in _open(content, values=True).worksheets}
+            names = chosen_sheets({name: each.sheet_state == "visible" for name, each in sheets.items()}, sheet)
             return {
-                each.title: _read_sheet(each, content, f"{source}, sheet {each.title!r}", placeholders)
-                for each in _choose(_open(content, values=True).worksheets, sheet)
+                name: _read_sheet(sheets[name], content, f"{source}, sheet {name!r}", placeholders) for name in names
             }
     except (JaxblockError, MemoryError, ImportError):
         raise
@@ -46,7 +50,7 @@ def _check_archive(content: bytes, source: str) -> bool:
         if (size := sum(part.file_size for part in parts)) > MAX_BYTES:
             raise too_large(source, f"the workbook unpacks to {size / 1e6:.0f} MB")
         if "[Content_Types].xml" not in names or "xl/workbook.bin" in names:
-            raise JaxblockError(f"{source} is an ods, xlsb, Numbers or zip file. Save the table as xlsx or CSV.")
+            raise JaxblockError(f"{source} is an xlsb, Numbers or zip file. Save the table as xlsx or CSV.")
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("its compression is not one that spreadsheets use")
@@ -64,23 +68,43 @@ def _open(content: bytes, *, values: bool) -> Any:
     return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values, keep_links=False)
 
 
-def _choose(sheets: list[Any], wanted: str | int | None) -> list[Any]:
+def chosen_sheets(visible: Mapping[str, bool], wanted: str | int | None) -> list[str]:
+    """The names of the sheets to read, given whether each is visible."""
+    names = list(visible)
     if wanted is None:
-        return [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+        return [name for name in names if visible[name]] or names
     # Names come first, so that sheet=2024 finds the sheet of that year.
-    named = [sheet for sheet in sheets if folded(sheet.title) == folded(str(wanted))]
+    named = [name for name in names if folded(name) == folded(str(wanted))]
     if named:
-        return [sheet for sheet in named if sheet.title == wanted] or named
-    if isinstance(wanted, int) and 1 <= wanted <= len(sheets):
-        return [sheets[wanted - 1]]
-    error = unknown_name("sheet", wanted, [sheet.title for sheet in sheets])
+        return [name for name in named if name == wanted] or named
+    if isinstance(wanted, int) and 1 <= wanted <= len(names):
+        return [names[wanted - 1]]
+    error = unknown_name("sheet", wanted, names)
     raise JaxblockError(f"{error} Sheets are counted from 1.") if isinstance(wanted, int) else error
 
 
+def _markup(content: bytes, title: str) -> bytes:
+    """The XML of one sheet."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+
+        def related(part: str, key: str, ending: str) -> str:
+            folder, name = posixpath.split(part)
+            links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+            target = next(link.attrib["Target"] for link in links if link.attrib[key].rpartition("/")[2] == ending)
+            return posixpath.normpath(posixpath.join(folder, target)).lstrip("/")
+
+        book = related("", "Type", "officeDocument")
+        sheets = ElementTree.fromstring(archive.read(book)).iterfind(".//{*}sheet")
+        attributes = next(each.attrib for each in sheets if each.get("name") == title)
+        link = next(value for key, value in attributes.items() if key.endswith("}id"))
+        return archive.read(related(book, "Id", link))
+
+
 def _read_sheet(sheet: Any, content: bytes, source: str, placeholders: bool) -> Grid:
+    from openpyxl.utils import range_boundaries
+
     # openpyxl's streaming mode hides merged ranges, and its other mode builds an object for each cell of them.
-    with sheet._get_source() as stream:
-        markup = stream.read()
+    markup = _markup(content, sheet.title)
     rows: dict[int, list[Cell]] = {}
     empty_results: set[tuple[int, int]] = set()
     size = 0
@@ -88,18 +112,18 @@ def _read_sheet(sheet: Any, content: bytes, source: str, placeholders: bool) -> 
     for number, stored in enumerate(sheet.iter_rows(), start=1):
         if (size := size + len(stored)) > MAX_CELLS or number > _LAST_ROW:
             raise too_large(source, "the sheet has too many cells")
-        if any(cells := [_cell(each) for each in stored]):
+        if any(cells := [as_cell(each.value, each.number_format) for each in stored]):
             rows[number] = cells
         empty_results.update((number, at) for at, each in enumerate(stored) if each.data_type == "str")
     if _FORMULA.search(markup):
         _mark_uncalculated(rows, _open(content, values=False)[sheet.title], empty_results, placeholders)
     grid = Grid(source, [Row(number, rows[number]) for number in sorted(rows)])
-    _fill_merged(grid, [found.decode() for found in _MERGED_RANGE.findall(markup)])
+    ranges = (range_boundaries(found.decode()) for found in _MERGED_RANGE.findall(markup))
+    fill_merged(grid, ((column, top, bottom) for column, top, _, bottom in ranges))
     return grid
 
 
-def _cell(stored: Any) -> Cell:
-    value = stored.value
+def as_cell(value: Any, number_format: str = "General") -> Cell:
     if value is None:
         return ""
     if isinstance(value, str):
@@ -107,7 +131,7 @@ def _cell(stored: Any) -> Cell:
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if isinstance(value, int | float):
-        return Stored(_displayed(value, stored.number_format), float(value))
+        return Stored(_displayed(value, number_format), float(value))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return Stored(str(value), date=True)
@@ -152,14 +176,11 @@ def _mark_uncalculated(
             _put(rows.setdefault(number, []), at, Stored("=formula", uncalculated=True))
 
 
-def _fill_merged(grid: Grid, ranges: list[str]) -> None:
-    """A cell merged down several rows belongs to each of them."""
-    from openpyxl.utils import range_boundaries
-
+def fill_merged(grid: Grid, ranges: Iterable[tuple[int, int, int]]) -> None:
+    """A cell merged down several rows belongs to each of them. A range is its column, top and bottom, from 1."""
     index = {row.number: at for at, row in enumerate(grid.rows)}
     work = 0
-    for reference in ranges:
-        column, top, _, bottom = range_boundaries(reference)
+    for column, top, bottom in ranges:
         if top not in index or not (cell := cell_at(grid.rows[index[top]], column - 1)):
             continue
         for row in grid.rows[index[top] + 1 : index[top] + 1 + bottom - top]:

@@ -56,7 +56,7 @@ def write_whole(target: Path, content: bytes, *, overwrite: bool) -> None:
     try:
         _replace(Path(os.path.realpath(target)), content, overwrite)
     except FileExistsError:
-        raise JaxblockError(f"{target} exists. Choose another name, or give overwrite=True.") from None
+        raise JaxblockError(f"{target} exists. Choose another name, or give ⟦overwrite=True⟧.") from None
     except OSError as error:
         raise JaxblockError(
             f"Cannot write {target}: {error.strerror}. "

@@ -59,7 +59,7 @@ def test_several_buckets_with_fixed_effects_and_slopes_inside(x64, monkeypatch):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("~ 1 + (1|a) + (1|b)", {}, "dense border of [0-9,]+ columns"),
+        ("~ 1 + (1|a) + (1|b)", {}, "dense block of [0-9,]+ columns"),
         ("~ 1", {"residual": "ar1(col):ar1(row)"}, "fields of up to 90,000 plots"),
         ("~ C(a) + C(b)", {}, "The fixed part"),
         ("~ 1 + (1|a) + (1|b)", {"algebra": "dense"}, "Decomposing"),

@@ -190,7 +190,6 @@ def test_the_second_stage_of_a_two_stage_analysis():
         ({"residual": "ar1(x)"}, "evenly spaced"),
         ({"residual": "ar1(b)"}, "must hold numbers"),
         ({"residual": "ar1(column)"}, "no column 'column'"),
-        ({"residual": "by(site)", "negative": True}, "negative=True needs"),
         ({"residual": "by(site)", "algebra": "dense"}, "cannot express"),
         ({"covariance": {"a": "us"}}, "several effects"),
         ({"covariance": {"a": jb.Structure(lambda p: p["v"] * jnp.eye(3), {"v": jb.Parameter()})}}, "shape"),

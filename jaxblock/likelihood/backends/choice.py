@@ -21,6 +21,7 @@ from jaxblock.memory import require_memory
 ALGEBRAS = (*SPECTRAL, "bordered", "general")
 # Up to these numbers of random levels, one decomposition is quicker than compiling the bordered backend.
 MOST_CANONICAL, MOST_DENSE = 1200, 700
+MOST_INCIDENCE = 2e7  # fixed columns times random levels, of which the spectral form holds several tables
 
 
 def check_algebra(model: MixedModel, algebra: str | None) -> None:
@@ -29,7 +30,7 @@ def check_algebra(model: MixedModel, algebra: str | None) -> None:
         raise unknown_name("algebra", algebra, ALGEBRAS)
     needs_components = algebra in SPECTRAL and not covariance.components_only
     if needs_components or (algebra == "bordered" and covariance.residual.correlated):
-        raise JaxblockError(f"The {algebra} backend cannot express this covariance structure. Leave algebra= out.")
+        raise JaxblockError(f"The {algebra} backend cannot express this covariance structure. Leave ⟦algebra=⟧ out.")
 
 
 def plan_for(model: MixedModel, algebra: str | None, spectral: bool = False) -> Plan:
@@ -42,7 +43,7 @@ def plan_for(model: MixedModel, algebra: str | None, spectral: bool = False) -> 
         plan, _, elements = elimination.general(model)
         elimination.require_general(model, plan, elements)
         return plan
-    _require_decomposition(model, "Drop levels, or leave out algebra= so that it can be factorised in groups.")
+    _require_decomposition(model, "Drop levels, or leave out ⟦algebra=⟧ so that it can be factorised in groups.")
     return Unindexed(algebra)
 
 
@@ -51,8 +52,10 @@ def _automatic(model: MixedModel, spectral: bool) -> str:
     if not covariance.components_only:
         return "general" if covariance.residual.correlated else "bordered"
     levels = sum(effect.size for effect in covariance.effects)
+    related = any(term.kinship is not None for term in covariance.terms)
+    if levels * sum(effect.size for effect in model.fixed.effects) > MOST_INCIDENCE and not (related or spectral):
+        return "bordered"
     if len(covariance.terms) <= 1:
-        related = any(term.kinship is not None for term in covariance.terms)
         return "canonical" if levels <= MOST_CANONICAL or related or spectral else "bordered"
     return "dense" if levels <= MOST_DENSE or spectral else "bordered"
 
@@ -70,7 +73,7 @@ def plan_on_device(model: MixedModel, algebra: str | None = None) -> Plan:
     if algebra == "canonical" and len(model.covariance.terms) > 1:
         raise JaxblockError(
             "Canonical blocks for several random terms are found by a search on the host, which a traced or batched "
-            "design cannot use. Leave algebra= out."
+            "design cannot use. Leave ⟦algebra=⟧ out."
         )
     plan, levels = Unindexed(algebra), sum(effect.size for effect in model.covariance.effects)
     remedy = "Number the levels from 0 without gaps, and fit a large trial as a design of its own."
@@ -88,7 +91,7 @@ def with_cache(model: MixedModel, reused: bool) -> MixedModel:
     if reused or plan.algebra == "canonical":
         spectral = compression.compressed(spectral, split=plan.algebra != "dense")
     if plan.algebra == "canonical" and spectral.name != "canonical":
-        raise JaxblockError("These random terms share no small canonical blocks. Leave algebra= out.")
+        raise JaxblockError("These random terms share no small canonical blocks. Leave ⟦algebra=⟧ out.")
     return replace(model, cache=spectral)
 
 
@@ -129,7 +132,7 @@ def spectral_form(model: MixedModel, backend: Backend) -> Spectral:
 def decomposed(model: MixedModel, least_squares: LeastSquares) -> Spectral:
     terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
     size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
-    require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use method="reml" or "minque".')
+    require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use ⟦method="reml"⟧ or "minque".')
     return decompose(least_squares, terms, model.weights is not None, model.free, dense=False)
 
 

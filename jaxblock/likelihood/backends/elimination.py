@@ -178,7 +178,7 @@ def require_general(model: MixedModel, plan: GeneralPlan, elements: float) -> No
     require_memory(
         2 * BYTES_PER_ELEMENT * elements,
         f"Correlated residuals in fields of up to {largest:,} plots",
-        'Make fields independent, as in residual="by(site):ar1(col):ar1(row)", or use random rows and columns.',
+        'Make fields independent, as in ⟦residual="by(site):ar1(col):ar1(row)"⟧, or use random rows and columns.',
     )
     effects = itertools.compress(model.fixed.effects + model.covariance.effects, plan.in_dense)
     dense = sum(effect.size for effect in effects)

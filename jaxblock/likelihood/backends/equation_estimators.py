@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, Vector, by_row, pytree, segment_sum
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, Vector, by_row, pytree, segment_sum, take
 
 
 class FactoredCovariance(NamedTuple):
@@ -52,9 +52,10 @@ class EquationsEstimator:
 
     @property
     def evaluation_size(self) -> int:
-        if self.sparse is None:
-            return self.equations.evaluation_size + len(self.equations.least_squares.pivots) ** 2
-        return self.equations.evaluation_size + len(self.sparse[0].values) * len(self.equations.dense_columns)
+        columns, dense = len(self.equations.least_squares.pivots), len(self.equations.dense_columns)
+        if self.sparse is not None:
+            return self.equations.evaluation_size + (columns + len(self.sparse[0].values)) * dense
+        return self.equations.evaluation_size + columns * (dense + (columns if self.rows is None else len(self.rows)))
 
     def values(self, params: Params) -> Any:
         return self.equations.values(params)
@@ -67,9 +68,13 @@ class EquationsEstimator:
         if self.sparse is not None:
             return _variances(factored, *self.sparse)
         own, reach, matrix = factored
-        if reach is not None:
-            matrix = (reach @ matrix @ reach.T).at[self.equations.fixed_cells()].add(own, mode="drop")
-        return matrix if self.rows is None else self.rows @ matrix @ self.rows.T
+        if reach is None:
+            return matrix if self.rows is None else self.rows @ matrix @ self.rows.T
+        cells = self.equations.fixed_cells()
+        if self.rows is None:
+            return (reach @ matrix @ reach.T).at[cells].add(own, mode="drop")
+        reached, (left, right) = self.rows @ reach, (take(self.rows.T, each) for each in cells)
+        return reached @ matrix @ reached.T + left.T @ by_row(own, right)
 
     def on_host(self, params: Params) -> None:
         return None

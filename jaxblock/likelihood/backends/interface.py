@@ -10,6 +10,8 @@ import numpy as np
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.linalg.least_squares import LeastSquares
 
+SMALL = 128**2  # up to this size an evaluation is so quick that saving one gains nothing
+
 
 class Status(IntEnum):
     """How one fit ended. The first two are answers."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.likelihood.backends.interface import SMALL
 from jaxblock.linalg.arrays import (
     STATIC,
     Array,
@@ -23,7 +24,6 @@ from jaxblock.linalg.arrays import (
 from jaxblock.linalg.inverses import log_det_and_inverse, unrolled_inverse
 
 FEW_PRODUCTS = 12
-SMALL = 128**2  # up to this size of an evaluation, exact information and several starts are cheap
 
 
 class Statistics(NamedTuple):

@@ -1,0 +1,117 @@
+"""The functions that a formula may call, with R's names and meanings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from jaxblock.tables.frames import as_codes
+
+
+class Factor(NamedTuple):
+    """Labels, with the order of their levels and their coding where the user chose those."""
+
+    labels: pd.Series
+    levels: Sequence[Any] | None = None
+    contrasts: Any = None
+    reference: Any = None  # a level to put first
+
+
+def _factor(labels: Any, contrasts: Any = None, *, levels: Any = None, ordered: bool = False) -> Factor:
+    known = labels if isinstance(labels, Factor) else Factor(pd.Series(labels))
+    if contrasts is None:
+        contrasts = TRANSFORMS["contr"].poly if ordered else known.contrasts
+    return known._replace(levels=known.levels if levels is None else list(levels), contrasts=contrasts)
+
+
+def _ordered(labels: Any, levels: Any = None) -> Factor:
+    return _factor(labels, levels=levels, ordered=True)
+
+
+def _relevel(labels: Any, ref: Any) -> Factor:
+    return _factor(labels)._replace(reference=ref)
+
+
+def _interaction(*columns: Any) -> Factor:
+    first, *others = (_as_text(_factor(column).labels) for column in columns)
+    return Factor(first.str.cat(others, sep="."))
+
+
+def _as_text(column: Any) -> pd.Series:
+    codes, levels = as_codes(_factor(column).labels)
+    return pd.Series(levels.astype(str)[codes])
+
+
+@stateful_transform
+def _as_numeric(column: Any, _state: dict[str, Any]) -> pd.Series:
+    """As in R, a factor gives the numbers of its levels, and text gives the numbers that it spells."""
+    factor = _factor(column)
+    if "levels" not in _state:
+        spelt = pd.to_numeric(factor.labels.astype(object), errors="coerce").notna().all()
+        is_factor = isinstance(column, Factor) or isinstance(factor.labels.dtype, pd.CategoricalDtype) or not spelt
+        _state["levels"] = (factor.levels or list(as_codes(factor.labels)[1])) if is_factor else None
+    if _state["levels"] is None:
+        return pd.to_numeric(factor.labels).astype(float)
+    codes = pd.Index(_state["levels"]).get_indexer(factor.labels)
+    return pd.Series(np.where(codes < 0, np.nan, codes + 1))
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+@stateful_transform
+def _natural_spline(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+) -> dict[int, np.ndarray]:
+    """The cubic B-splines whose second derivatives vanish at the boundary knots. Beyond those they are lines."""
+    from scipy.interpolate import BSpline
+
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        ends = np.sort((x.min(), x.max()) if Boundary_knots is None else Boundary_knots)
+        if knots is None:
+            count = max((df or 1) - 1 - intercept, 0)
+            knots = np.quantile(x[(x >= ends[0]) & (x <= ends[1])], np.linspace(0, 1, count + 2)[1:-1])
+        _state["knots"] = np.sort([*np.repeat(ends, 4), *np.atleast_1d(knots)])
+    sequence = _state["knots"]
+    splines = BSpline(sequence, np.eye(len(sequence) - 4)[:, (0 if intercept else 1) :], 3)
+    inside = np.clip(x, sequence[0], sequence[-1])
+    basis = splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    natural = np.linalg.qr(splines(sequence[[0, -1]], 2).T, mode="complete")[0][:, 2:]
+    return dict(enumerate((basis @ natural).T, start=1))
+
+
+FUNCTIONS = {
+    **TRANSFORMS,
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "tan", "log1p", "floor", "round", "sign")},
+    **{name: getattr(np, name) for name in ("min", "max", "mean", "median", "sum", "quantile")},
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "ceiling": np.ceil,
+    "log": _log,
+    "sd": lambda x: np.std(x, ddof=1),
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
+    "c": lambda *values: list(values),
+    "offset": lambda x: x,
+    "ns": _natural_spline,
+    "C": _factor,
+    "ordered": _ordered,
+    "as_ordered": _ordered,
+    "relevel": _relevel,
+    "interaction": _interaction,
+    "as_numeric": _as_numeric,
+    "as_double": _as_numeric,
+    "as_integer": stateful_transform(lambda column, _state: np.trunc(_as_numeric(column, _state=_state))),
+    "as_character": _as_text,
+}
