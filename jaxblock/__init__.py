@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxblock.model.kinship import pedigree_kinship as pedigree_kinship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
+    from jaxblock.results.model_comparison import compare as compare
     from jaxblock.runtime.compilation import enable_cache as enable_cache
     from jaxblock.solvers.solution import Solution as Solution
     from jaxblock.solvers.solution import solve as solve
@@ -46,6 +47,7 @@ _HOMES = {
     "Status": "likelihood.backends.interface",
     "Structure": "covariance.user",
     "Study": "studies.results",
+    "compare": "results.model_comparison",
     "enable_cache": "runtime.compilation",
     "fit": "fitting",
     "fit_batch": "batching.batch",

@@ -13,10 +13,10 @@ from jaxblock.linalg.effects import Effect, spans
 
 
 def require_components(model: MixedModel, method: str) -> None:
-    if not model.covariance.components_only:
+    if not model.covariance.components_only or any(effect.width > 1 for effect in model.covariance.effects):
         raise JaxblockError(
             f"{method} needs one variance for each random term and one for the residual, and this model has a "
-            "covariance structure. Use REML, or drop the structure."
+            "covariance structure or a spline. Use REML, or drop the structure."
         )
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.layouts import Evaluation, efficiency, evaluate
 from jaxblock.linalg.effects import Effect
-from jaxblock.model.formula import Expression, Formula, RandomPart
 from jaxblock.model.specification import Specification, specify
+from jaxblock.model.terms import Expression, Formula, RandomPart
 from jaxblock.results.means import _TAKEN
 from jaxblock.tables.frames import as_codes, as_frame, as_numbers, combine
 

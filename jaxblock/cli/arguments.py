@@ -98,7 +98,11 @@ def _add_fit(parser: Any) -> None:
         help="a square matrix with labels on both sides",
     )
     _many(
-        model, "--covariance", "TERM=KIND", 'of a term such as (0+env|gen): us, diag, "fa(1)"', type=values.named_text
+        model,
+        "--covariance",
+        "TERM=KIND",
+        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1',
+        type=values.named_text,
     )
     _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
@@ -119,7 +123,9 @@ def _add_fit(parser: Any) -> None:
     _many(tables, "--at", "NAME=VALUE", "values of covariates for means and pairs", type=values.named_number)
     _many(tables, "--blups", "TERM", "predicted effects of random terms")
     _many(tables, "--heritability", "TERM", "of the means of random factors")
-    tables.add_argument("--heritability-kind", choices=("cullis", "piepho", "standard"), help="(default: cullis)")
+    tables.add_argument(
+        "--heritability-kind", choices=("cullis", "piepho", "standard", "oakey"), help="(default: cullis)"
+    )
     _add_output(parser, "fit")
     _add_reading(parser)
 

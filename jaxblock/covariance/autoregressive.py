@@ -27,6 +27,10 @@ class Autoregressive(BaseStructure):
     def parameters(self) -> dict[str, Parameter]:
         return {f"ar1({self.axis})": CORRELATION}
 
+    @property
+    def long_range(self) -> dict[str, float]:
+        return dict.fromkeys(self.parameters, 0.93)
+
     def name(self, owner: str, parameter: str) -> str:
         return parameter if owner == "residual" else super().name(owner, parameter)
 

@@ -8,9 +8,10 @@ from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree
 
 @pytree
 class Independent(BaseStructure):
-    """A variance for each of `labels`. With no labels, one variance that is named after its term."""
+    """A variance for each of `labels`. With no labels, one variance for `size` columns, named after its term."""
 
     labels: tuple[str, ...] = field(default=(), metadata=STATIC)
+    size: int = field(default=1, metadata=STATIC)
 
     linear = True
 
@@ -19,7 +20,8 @@ class Independent(BaseStructure):
         return dict.fromkeys(self.labels or ("variance",), VARIANCE)
 
     def matrix(self, values: Vector) -> Matrix:
-        return namespace(values).diag(values)
+        xp = namespace(values)
+        return xp.diag(values) if self.size == 1 else values[0] * xp.eye(self.size, dtype=values.dtype)
 
     def name(self, owner: str, parameter: str) -> str:
         return super().name(owner, parameter) if self.labels else owner

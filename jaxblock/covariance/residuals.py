@@ -74,10 +74,7 @@ class ResidualModel:
         identity = (rows == plots).astype(own.dtype)
         if not self.structure.factors:
             return variance * identity
-        matrix = variance
-        for (axis, values), positions in zip(self.structure.by_factor(shape), self.positions, strict=True):
-            positions = jnp.asarray(positions)
-            matrix = matrix * axis.entries(values, positions[rows], positions[plots])
+        matrix = variance * self.structure.entries_at(shape, self.positions, rows, plots)
         if self.blocks is not None:
             blocks = jnp.asarray(self.blocks)
             matrix = matrix * (blocks[rows] == blocks[plots])

@@ -103,6 +103,11 @@ class BaseStructure:
         """The matrix among its first rows, times `vectors` of shape (rows, ...)."""
         raise NotImplementedError
 
+    @property
+    def long_range(self) -> dict[str, float]:
+        """Values at which its correlation reaches far. The likelihood often has a second maximum near them."""
+        return {}
+
     def name(self, owner: str, parameter: str) -> str:
         """What users call a parameter. `owner` is a term, or "residual"."""
         return f"{owner}[{parameter}]"

@@ -57,6 +57,25 @@ class Covariance:
         """Whether scaling the response only scales the parameters. A user's own structure need not."""
         return all(each.equivariant for each in self.structures)
 
+    @property
+    def long_range_starts(self) -> np.ndarray:
+        """Other starts (m, parameters), with NaN for the usual value: long ranges on all axes, then on each alone.
+
+        They matter when a nugget or the residual can take the short-range variation that the structure then leaves.
+        """
+        names, axes = list(self.parameters), {}
+        for term in self.terms:
+            for structure in term.structures:
+                for name, value in structure.long_range.items():
+                    axes[term.name, name] = {structure.name(term.prefix, name): value}
+        for model in self.residual.models:
+            for name, value in model.structure.long_range.items() if model.nugget else ():
+                own = [each for each in model.parameters if each == name or each.startswith(f"{name}[")]
+                axes["residual", name] = axes.get(("residual", name), {}) | dict.fromkeys(own, value)
+        choices = [{name: value for axis in axes.values() for name, value in axis.items()}] if axes else []
+        choices += list(axes.values()) if len(axes) > 1 else []
+        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(-1, len(names))
+
     def units(self, scale: Scalar) -> Params:
         """What each parameter is multiplied by when the variance of the response is multiplied by `scale`."""
         xp = namespace(scale)

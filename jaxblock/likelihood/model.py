@@ -49,7 +49,7 @@ class Plan:
         """The quickest form. It can be differentiated in the parameters and the response."""
         raise NotImplementedError
 
-    def equations(self, model: "MixedModel") -> Backend:
+    def equations(self, model: "MixedModel") -> Any:
         """The mixed model equations, which can be differentiated in all of the model's numbers too."""
         raise NotImplementedError
 

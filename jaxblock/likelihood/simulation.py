@@ -87,7 +87,7 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
     """One response with mean zero, and NaN in the rows that the design leaves out."""
     covariance, weights = model.covariance, model.row_weights
     keys = jax.random.split(key, len(chosen))
-    y = coloured(model, covariance.split(params)[-1], chosen[-1](keys[-1], weights.shape))
+    y = coloured(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
     for term, values, sampler, own_key in zip(
         covariance.terms, covariance.term_values(params), chosen, keys, strict=False
     ):

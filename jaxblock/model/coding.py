@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxblock.linalg.effects import Effect
-from jaxblock.model.formula import Terms
+from jaxblock.model.terms import Terms
 from jaxblock.model.variables import Variable, read_variable
 from jaxblock.tables.frames import combine
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.model.formula import Expression
 from jaxblock.model.functions import FUNCTIONS, Factor
+from jaxblock.model.terms import Expression
 from jaxblock.tables.frames import as_numbers, is_numeric
 
 

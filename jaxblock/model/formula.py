@@ -6,18 +6,21 @@ Every column name is swapped for a plain alias first. So a column may be called 
 import functools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import formulaic
 import numpy as np
 
 from jaxblock.errors import JaxblockError
+from jaxblock.model.special_terms import chosen_levels, read_spline, with_quoted_levels, without_splines
+from jaxblock.model.terms import Expression, Formula, RandomPart, Terms
 
 _TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*'|%in%|%%)|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))"""
     r"|(?P<name>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?|(?P<other>\w+|.)",
     re.DOTALL,
 )
+_METHODS = {"mean", "median", "std", "min", "max", "sum", "round", "abs", "rank", "isin"}
 _OPERATORS = {"and", "or", "in", "if", "else"}
 _CONSTANTS = {"True": "True", "False": "False", "None": "None", "TRUE": "True", "FALSE": "False", "NULL": "None"}
 _CONTRASTS = re.compile(r"contr\..*|Sum|Treatment|Helmert|Poly|Diff")
@@ -25,46 +28,10 @@ _ALIAS = re.compile(r"_c(\d+)_")
 _REFUSED = {
     "cbind": "Fit one response at a time, ⟦or many with fit_batch‖or name several with --response⟧.",
     "Error": "Write each stratum as a random term, such as (1 | block/plot).",
-    "ar1": 'Give it as ⟦residual="ar1(row)"⟧.',
-    "s": "Use a regression spline, bs(x, df=5).",
+    "ar1": 'Give it as ⟦residual="ar1(row)"⟧, or write (1 | row) with ⟦covariance={"row": "ar1"}⟧.',
+    "s": "Use a smoothing spline, spl(x), or a regression spline, bs(x, df=5).",
     **dict.fromkeys(("us", "diag", "fa", "cs", "rr"), 'Write (0 + env | gen), with ⟦covariance={"gen": "diag"}⟧.'),
 }
-
-
-@dataclass(frozen=True)
-class Expression:
-    """One factor of a term: a column, or a function of columns."""
-
-    code: str  # in aliases
-    name: str  # as the user would write it
-    aliases: tuple[tuple[str, str], ...]  # each alias in `code`, with its column
-    column: str | None  # if it is only a column
-    categorical: bool  # written as C(column)
-
-    @property
-    def columns(self) -> list[str]:
-        return [column for _, column in self.aliases]
-
-
-Terms = tuple[tuple[Expression, ...], ...]  # the intercept is a term with no factors
-
-
-@dataclass(frozen=True)
-class RandomPart:
-    name: str
-    effects: Terms
-    grouping: tuple[str, ...]
-    correlated: bool
-
-
-@dataclass(frozen=True)
-class Formula:
-    text: str
-    response: Expression | None
-    fixed: Terms
-    random: tuple[RandomPart, ...]
-    columns: tuple[str, ...]
-    offsets: tuple[Expression, ...] = ()
 
 
 def parse(text: str) -> Formula:
@@ -75,7 +42,7 @@ def parse(text: str) -> Formula:
 
 @functools.lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    code, columns = _with_aliases(text)
+    code, columns = _with_aliases(with_quoted_levels(text))
     sides = [piece for _, piece in _split(code, "~")]
     if len(sides) != 2 or not sides[1].strip():
         raise JaxblockError(f'The formula {text!r} needs one "~" before its terms, as in "y ~ gen + (1 | block)".')
@@ -90,6 +57,8 @@ def _parse(text: str) -> Formula:
     terms = _expand(fixed.strip() or "1", columns)
     offsets = tuple(term[0] for term in terms if len(term) == 1 and term[0].code.startswith("offset("))
     terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
+    terms, smooth = without_splines(terms)
+    random += smooth
     for term in (*terms, *(term for part in random for term in part.effects)):
         if any(each.code.startswith("offset(") for each in term):
             raise JaxblockError("An offset has no coefficient, so it must be a fixed term of its own: + offset(x).")
@@ -122,7 +91,11 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
         if token["use"] and piece.endswith("("):
             if name in _REFUSED:
                 raise JaxblockError(f"{name}() is not supported in a formula. {_REFUSED[name]}")
-            piece = f"{_function(name)}("
+            column, _, method = name.rpartition(".")
+            if method in _METHODS and column not in ("", "np", "contr") and not column.startswith("np."):
+                piece = f"{columns.setdefault(column, f'_c{len(columns)}_')}.{method}("  # as in x.mean()
+            else:
+                piece = f"{_function(name)}("
             in_python.append(True)
         elif token["use"]:
             piece = piece.replace(".", "_")  # R's names of arguments have dots
@@ -215,7 +188,8 @@ def _expression(code: str, columns: tuple[str, ...]) -> Expression:
         raise JaxblockError(f"The formula holds {code}, which names no column. For arithmetic write I(2 * x).")
     plain = re.fullmatch(r"_c\d+_|(C)\(_c\d+_\)", code)
     column = next(iter(aliases.values())) if plain else None
-    return Expression(code, _restored(code, columns), tuple(aliases.items()), column, bool(plain and plain[1]))
+    name = _restored(code, columns)
+    return Expression(code, name, tuple(aliases.items()), column, bool(plain and plain[1]), read_spline(code, name))
 
 
 def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPart]:
@@ -224,14 +198,26 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
         raise JaxblockError(f"The random term ({written}) is not of the form (1 | group) or (0 + x | group).")
     effects, parts = _expand(halves[0], columns), []
     groupings = _expand("0 + " + halves[-1], columns)
-    if not effects or not groupings or not all(term and all(each.column for each in term) for term in groupings):
+    plain = all(term and all(each.column or chosen_levels(each) for each in term) for term in groupings)
+    if (
+        not effects
+        or not groupings
+        or not plain
+        or any(sum(not each.column for each in term) > 1 for term in groupings)
+    ):
         raise JaxblockError(
             f"The random term ({written}) needs an effect before the bar, and plain columns joined by : or / after it."
         )
+    smooth = [each for term in effects for each in term if each.spline]
+    if smooth and (effects != ((smooth[0],),) or len(smooth[0].columns) > 1):
+        raise JaxblockError(
+            f"A random curve has a term of its own, as in (x | g) + (0 + spl(x) | g), unlike ({written})."
+        )
+    left = "" if effects == ((),) else _restored(halves[0].replace(" ", ""), columns) + "|" * (len(halves) - 1)
     for term in groupings:
-        grouping = tuple(str(each.column) for each in term)
-        left = "" if effects == ((),) else _restored(halves[0].replace(" ", ""), columns) + "|" * (len(halves) - 1)
-        name = left + ":".join(grouping)
-        name = f"1|{name}" if name in ("residual", "nugget") else name  # those are the names of other variances
-        parts.append(RandomPart(name, effects, grouping, len(halves) == 2))
+        grouping = tuple(each.column for each in term if each.column)
+        for at in [level for each in term for level in chosen_levels(each)] or [()]:
+            name = left + ":".join([*[f"at({','.join(at)})"] * bool(at), *grouping])
+            name = f"1|{name}" if name in ("residual", "nugget") else name  # those are the names of other variances
+            parts.append(RandomPart(name, effects, grouping, len(halves) == 2, at))
     return parts

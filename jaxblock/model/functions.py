@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from jaxblock.tables.frames import as_codes
+from jaxblock.tables.frames import as_codes, rows_at
 
 
 class Factor(NamedTuple):
@@ -103,6 +103,7 @@ FUNCTIONS = {
     "pmax": np.maximum,
     "ifelse": np.where,
     "c": lambda *values: list(values),
+    "at": lambda column, *levels: 1.0 * rows_at(column, levels, strict=False),
     "offset": lambda x: x,
     "ns": _natural_spline,
     "C": _factor,

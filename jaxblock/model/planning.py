@@ -28,7 +28,7 @@ def prepared(
     """The model with its plan and cache. See `choice.plan_for` and `choice.with_cache` for the options."""
     choice.check_algebra(model, algebra)
     for term, free in zip(model.covariance.terms, model.covariance.split(model.free), strict=False):
-        if term.effect.values is None and free.any() and np.ptp(term.effect.codes[model.present]) == 0:
+        if term.effect.values is None and free.any() and np.ptp(term.effect.codes[term.effect.codes >= 0]) == 0:
             raise JaxblockError(
                 f"The random term {term.name!r} has one level, and a variance needs two. Drop the term."
             )

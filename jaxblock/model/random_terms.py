@@ -13,18 +13,21 @@ import pandas as pd
 from jaxblock.covariance.factor_analytic import FactorAnalytic
 from jaxblock.covariance.independent import Independent
 from jaxblock.covariance.kinship import Kinship
+from jaxblock.covariance.placed import Placed
 from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.terms import Term
+from jaxblock.covariance.uniform_correlation import UniformCorrelation
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.aliasing import ALIASED
 from jaxblock.model.coding import Coding, as_columns, code_terms
-from jaxblock.model.formula import RandomPart
 from jaxblock.model.kinship import labelled_kinship
 from jaxblock.model.matrices import checked_covariance
-from jaxblock.tables.frames import as_codes, combine, positions_among
+from jaxblock.model.separable_syntax import OF_LABELS, Separable, parse_calls, shared_position
+from jaxblock.model.terms import RandomPart
+from jaxblock.tables.frames import group_levels, positions_among, row_name, rows_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class RandomTerm:
     column_order: np.ndarray
     kinship: pd.DataFrame | None  # as given, with the levels that have no plots
     chosen: str | Structure | None  # in covariance=
+    part: RandomPart
 
     @property
     def name(self) -> str:
@@ -50,6 +54,10 @@ class RandomTerm:
         labels = self.chosen.labels if isinstance(self.chosen, Structure) else None
         return self.levels if labels is None else pd.Index(labels)
 
+    def levels_of(self, frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+        """Codes and labels of the levels in new rows."""
+        return _levels(self.part, frame, _rows_of_part(self.part, frame, strict=False))
+
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
         """The multipliers (n, width) of a level's effects in new rows."""
         if self.coding is None:
@@ -57,15 +65,43 @@ class RandomTerm:
         return self.coding.rows(frame)[0].toarray()[:, self.column_order]
 
 
-def group_levels(
-    frame: pd.DataFrame, grouping: Sequence[str], present: np.ndarray | None
-) -> tuple[np.ndarray, pd.Index]:
-    """Codes and labels of the combinations of columns that occur."""
-    codes, levels = zip(*(as_codes(frame[name], present) for name in grouping), strict=True)
-    if len(grouping) == 1:
-        return codes[0], levels[0]
-    combined, cells = combine(list(codes))
-    return combined, pd.MultiIndex(levels, cells.T, names=grouping, verify_integrity=False)
+def _rows_of_part(part: RandomPart, frame: pd.DataFrame, strict: bool = True) -> np.ndarray:
+    return rows_at(frame[part.at[0]], part.at[1:], strict) if part.at else np.ones(len(frame), bool)
+
+
+def _levels(part: RandomPart, frame: pd.DataFrame, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    return group_levels(frame, part.grouping, rows) if part.grouping else (rows.astype(np.int32) - 1, pd.Index([0]))
+
+
+def _separable(chosen: Any) -> Separable | None:
+    """A correlation among a term's levels, such as "id(site):ar1(row)"."""
+    calls = parse_calls(chosen) if isinstance(chosen, str) else None
+    if calls is None or any(call.kind in ("by", "at", *OF_LABELS) for call in calls):
+        return None
+    return Separable.of(calls)
+
+
+def placing_columns(covariance: Any) -> list[str]:
+    """The columns that `covariance=` names."""
+    found = map(_separable, covariance.values()) if isinstance(covariance, Mapping) else ()
+    return [name for each in found if each is not None for name in each.columns]
+
+
+def _placed(part: RandomPart, separable: Separable, frame: pd.DataFrame, codes: np.ndarray) -> Placed:
+    present = codes >= 0
+    for name in separable.columns:
+        if (missing := present & frame[name].isna().to_numpy()).any():
+            raise JaxblockError(f"{name!r} is missing in {row_name(frame.index, int(missing.argmax()))}. Fill it in.")
+    (structure, positions), blocks = separable.on(frame, present), separable.blocks(frame, present)
+    places = [0 * codes if blocks is None else blocks, *positions]
+    firsts = np.flatnonzero(present)[np.unique(codes[present], return_index=True)[1]]
+    one_place = all((each[firsts][codes] == each)[present].all() for each in places)
+    if not (one_place and separable.factors) or shared_position(frame.index, [each[firsts] for each in places]):
+        raise JaxblockError(
+            f"Each level of {part.name!r} needs a place of its own in {' and '.join(separable.columns)}. Name every "
+            'column of the term, as in "id(site):ar1(row)" for (1 | site:row).'
+        )
+    return Placed(structure, tuple(each[firsts] for each in positions), places[0][firsts])
 
 
 def random_terms(
@@ -91,7 +127,7 @@ def _by_term(option: str, given: Mapping[str, Any] | None, parts: Sequence[Rando
     found: dict[RandomPart, Any] = {}
     for key, value in (given or {}).items():
         named = [part for part in parts if part.name.replace(" ", "") == str(key).replace(" ", "").strip("()")]
-        matches = named or [part for part in parts if ":".join(part.grouping) == key]
+        matches = named or [part for part in parts if ":".join(part.grouping) == key and not part.is_spline]
         if not matches:
             raise unknown_name(f"random term for {option}", key, [part.name for part in parts])
         found |= dict.fromkeys(matches, value)
@@ -107,12 +143,16 @@ def _random_term(
     chosen: str | Structure | None,
     parts: Sequence[RandomPart],
 ) -> RandomTerm:
-    codes, levels = group_levels(frame, part.grouping, present)
+    present = present & _rows_of_part(part, frame)
+    if not present.any():
+        raise JaxblockError(f"The random term {part.name!r} has no plots. Drop it.")
+    codes, levels = _levels(part, frame, present)
+    separable = _separable(":".join(f"ar1(`{name}`)" for name in part.grouping) if chosen == "ar1" else chosen)
     coding, values, columns = None, None, ["Intercept"]
     if part.effects != ((),):
         coding = code_terms(part.effects, frame, present, factors)
         values, columns = np.concatenate([as_columns(e) for e in coding.effects], 1), coding.column_names(short=True)
-    within: BaseStructure | None = _structure(part, tuple(columns), chosen)
+    within: BaseStructure | None = _structure(part, tuple(columns), None if separable else chosen)
     between: BaseStructure | None = None
     order, level_rows = np.arange(len(columns)), None
     if isinstance(chosen, Structure):
@@ -124,14 +164,21 @@ def _random_term(
             within, between, level_rows = None, within, _rows_of(chosen, list(levels), what, exactly=False)
         else:
             raise JaxblockError(f"{part.name!r} has both a kinship and a structure over its levels. Give one of them.")
+    if separable is not None:
+        if kinship is not None:
+            raise JaxblockError(f"{part.name!r} has both a kinship and a structure over its levels. Give one of them.")
+        between = _placed(part, separable, frame, codes)
     if kinship is not None:
         kinship = labelled_kinship(part.name, kinship)
         between = Kinship(_among_levels(part.name, kinship, levels))
-    shared = sum(other.grouping == part.grouping and other.effects != ((),) for other in parts) > 1
-    prefix = part.name if (len(columns) == 1 and chosen is None) or shared else ":".join(part.grouping)
+    shared = (
+        sum(other.grouping == part.grouping and other.effects != ((),) and not other.is_spline for other in parts) > 1
+    )
+    one_variance = part.is_spline or (len(columns) == 1 and not isinstance(chosen, Structure))
+    prefix = part.name if one_variance or shared or part.at else ":".join(part.grouping)
     prefix = part.name if prefix in ("residual", "nugget") else prefix
     term = Term(Effect(codes, values, len(levels)), part.name, prefix, within, between, level_rows)
-    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship, chosen)
+    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, kinship, chosen, part)
 
 
 def _among_levels(name: str, kinship: pd.DataFrame, levels: pd.Index) -> np.ndarray:
@@ -164,6 +211,10 @@ def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> Random
 
 
 def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structure | None) -> BaseStructure:
+    if part.is_spline:
+        if chosen is not None:
+            raise JaxblockError(f"The spline {part.name!r} has one variance. Leave it out of ⟦covariance=⟧.")
+        return Independent(size=len(columns))
     if isinstance(chosen, Structure):
         return UserDefined(chosen)
     if len(columns) == 1 and chosen is not None:
@@ -175,9 +226,11 @@ def _structure(part: RandomPart, columns: tuple[str, ...], chosen: str | Structu
     chosen = chosen or ("us" if part.correlated else "diag")
     if chosen in ("us", "diag"):
         return Unstructured(columns) if chosen == "us" else Independent(columns)
+    if chosen == "corh":
+        return UniformCorrelation(columns)
     match = re.fullmatch(r"fa\(?([1-9]\d*)\)?", str(chosen))
     if match is None:
-        raise unknown_name("covariance structure", chosen, ("us", "diag", "fa(1)", "fa(2)", "a jb.Structure"))
+        raise unknown_name("covariance structure", chosen, ("us", "diag", "corh", "fa(1)", "ar1", "a jb.Structure"))
     size, count = len(columns), int(match[1])
     if count >= size or (size - count) ** 2 < size + count:
         raise JaxblockError(

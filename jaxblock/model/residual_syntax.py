@@ -1,32 +1,73 @@
-"""The `residual=` option: "ar1(col):ar1(row)", "by(site)", "by(site):id(col):ar1(row) + nugget"."""
+"""The `residual=` option: "ar1(col):ar1(row) + nugget", "by(site)", "at(site, A):ar1(row) + at(site, B)"."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.autoregressive import Autoregressive
 from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.residuals import Residual, ResidualModel
 from jaxblock.covariance.user import Structure, UserDefined
-from jaxblock.errors import JaxblockError
-from jaxblock.model.random_terms import check_structure, group_levels
-from jaxblock.tables.frames import combine, row_name
-from jaxblock.tables.positions import as_positions
+from jaxblock.errors import JaxblockError, listing
+from jaxblock.model.random_terms import check_structure
+from jaxblock.model.separable_syntax import CALL, OF_LABELS, Separable, parse_calls, shared_position
+from jaxblock.tables.frames import group_levels, rows_at
+
+
+@dataclass(frozen=True)
+class Part:
+    """The model of all plots, or of those at some levels of a column."""
+
+    by: tuple[str, ...] = ()  # each level has its own parameters
+    levels: tuple[str, ...] | None = None  # those of `by` that this part is for
+    separable: Separable = field(default_factory=Separable)
+    nugget: bool = False
+
+    def on(self, frame: pd.DataFrame, present: np.ndarray) -> ResidualModel:
+        sections, names = None, []
+        if self.by:
+            sections, levels = group_levels(frame, self.by, present)
+            names = [",".join(map(str, level)) if len(self.by) > 1 else str(level) for level in levels]
+            if len(set(names)) < len(names):
+                names = [repr(level) for level in levels]
+        if not self.separable.factors:
+            return ResidualModel(sections=sections, section_names=tuple(names))
+        (structure, positions), blocks = (
+            self.separable.on(frame, present),
+            self.separable.blocks(frame, present, self.by),
+        )
+        if not self.nugget and (
+            rows := shared_position(frame.index, [present - 1 if blocks is None else blocks, *positions])
+        ):
+            raise JaxblockError(
+                f"{rows} have the same {' and '.join(self.by + self.separable.columns)}, so their residuals would be "
+                'equal. Name what sets them apart: another axis, as in "ar1(col):ar1(row)" or "id(col):ar1(row)", or '
+                'separate fields, by "by(site):".'
+            )
+        return ResidualModel(structure, positions, sections, blocks, tuple(names), self.nugget)
 
 
 @dataclass(frozen=True)
 class ResidualSyntax:
-    by: tuple[str, ...] = ()  # each level has its own parameters
-    independent: tuple[str, ...] = ()  # levels are independent, and share parameters
-    axes: tuple[str, ...] = ()
-    nugget: bool = False
+    parts: tuple[Part, ...] = (Part(),)
     own: Structure | None = None
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return self.by + self.independent + self.axes
+    def labels(self) -> list[str]:
+        return [name for part in self.parts for name in part.by + part.separable.labels]
+
+    @property
+    def axes(self) -> list[str]:
+        return [name for part in self.parts for name in part.separable.axes]
+
+    def complete(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows that have every column which their own part needs."""
+        complete = frame[list(self.parts[0].by)].notna().all(axis=1).to_numpy(copy=True)
+        for part in self.parts:
+            own = True if part.levels is None else rows_at(frame[part.by[0]], part.levels)
+            complete &= ~(own & frame[list(part.separable.columns)].isna().any(axis=1).to_numpy())
+        return complete
 
     def on(self, frame: pd.DataFrame, present: np.ndarray) -> Residual:
         if self.own is not None:
@@ -36,67 +77,57 @@ class ResidualSyntax:
                 )
             check_structure(self.own, "The residual structure", frame.index)
             return Residual((ResidualModel(Kronecker((UserDefined(self.own),)), (np.arange(len(frame)),)),))
-        sections, names = None, []
-        if self.by:
-            sections, levels = group_levels(frame, self.by, present)
-            names = [",".join(map(str, level)) if len(self.by) > 1 else str(level) for level in levels]
-            if len(set(names)) < len(names):
-                names = [repr(level) for level in levels]
-            sections = np.maximum(sections, 0)
-        if not self.axes:
-            return Residual((ResidualModel(sections=sections, section_names=tuple(names)),))
-        blocks = group_levels(frame, self.by + self.independent, present)[0] if self.by + self.independent else None
-        positions = tuple(_grid_lines(frame[axis], present) for axis in self.axes)
-        if not self.nugget:
-            self._refuse_shared_positions(frame, [present - 1 if blocks is None else blocks, *positions])
-        axes = tuple(
-            Autoregressive(axis, int(lines.max()) + 1) for axis, lines in zip(self.axes, positions, strict=True)
-        )
-        return Residual((ResidualModel(Kronecker(axes), positions, sections, blocks, tuple(names), self.nugget),))
-
-    def _refuse_shared_positions(self, frame: pd.DataFrame, codes: list[np.ndarray]) -> None:
-        cells = combine(codes)[0]
-        counts = np.bincount(cells[cells >= 0])
-        if counts.max() > 1:
-            first, second = np.flatnonzero(cells == counts.argmax())[:2]
-            raise JaxblockError(
-                f"{row_name(frame.index, first)} and {row_name(frame.index, second)} have the same "
-                f"{' and '.join(self.columns)}, so their residuals would be equal. Name what sets them apart: "
-                'another axis, as in "ar1(col):ar1(row)" or "id(col):ar1(row)", or separate fields, by "by(site):".'
-            )
+        if self.parts[0].levels is None:
+            return Residual((self.parts[0].on(frame, present),))
+        column = frame[self.parts[0].by[0]]
+        rows = [present & rows_at(column, part.levels or ()) for part in self.parts]
+        for wrong, fault in ((np.sum(rows, 0) > 1, "two models"), (present & ~np.any(rows, 0), "no model")):
+            if wrong.any():
+                raise JaxblockError(
+                    f"⟦residual=⟧ gives {fault} for {column.name} {listing(column[wrong].unique())}. Name each level "
+                    f"in one at(). For independent plots, at({column.name}, {column[wrong].iloc[0]}) alone is enough."
+                )
+        models = [part.on(frame, own) for part, own in zip(self.parts, rows, strict=True) if own.any()]
+        if any(model.structure.factors for model in models):  # each independent plot is then a field of its own
+            each_plot = np.arange(len(frame))
+            models = [model if model.structure.factors else replace(model, blocks=each_plot) for model in models]
+        return Residual(tuple(models))
 
 
 def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
     if residual is None or isinstance(residual, Structure):
         return ResidualSyntax(own=residual)
-    text, nuggets = re.subn(r"\+\s*nugget\s*$", "", str(residual).strip().removeprefix("~"))
-    call = r"\s*(ar1|by|id)\(((?:`[^`]+`|[^()`])+)\)\s*"
-    found: dict[str, list[str]] = {"by": [], "id": [], "ar1": []}
-    for kind, inside in re.findall(call, text):
-        found[kind] += [name.strip().strip("`") for name in re.findall(r"\s*`[^`]+`\s*|[^:]+", inside)]
-    syntax = ResidualSyntax(tuple(found["by"]), tuple(found["id"]), tuple(found["ar1"]), bool(nuggets))
-    needs_axis = (syntax.nugget or syntax.independent) and not syntax.axes
-    if not re.fullmatch(f"{call}(:{call})*", text) or needs_axis or len(set(syntax.columns)) < len(syntax.columns):
+    text, pattern = str(residual).strip().removeprefix("~"), rf"((?:{CALL})(?::{CALL})*)(\+\s*nugget\s*)?"
+    parts = [_part(found[1], bool(found.groups()[-1])) for found in re.finditer(pattern, text)]
+    valid = [part for part in parts if part is not None]
+    by_level = all(part.levels is not None and part.by == valid[0].by for part in valid)
+    if (
+        not re.fullmatch(rf"{pattern}(\+{pattern})*", text)
+        or len(valid) < len(parts)
+        or not (len(parts) == 1 or by_level)
+    ):
         raise JaxblockError(
-            f"⟦residual={residual!r}⟧ is not supported. Join ar1(column), id(column) and by(column) with colons, each "
-            'column once, and end with "+ nugget" if you want one: "by(site):ar1(col):ar1(row) + nugget". id() and a '
-            "nugget need an ar1(). For any other covariance give a jb.Structure."
+            f"⟦residual={residual!r}⟧ is not supported. Join ar1(column), us(column), exp(x, y), gau(x, y), mat(x, y), "
+            'id(column) and by(column) with colons, each column once, and end with "+ nugget" if you want one: '
+            '"by(site):ar1(col):ar1(row) + nugget". id() and a nugget need a correlation. For different models at '
+            'different sites write "at(site, A, B):ar1(row) + at(site, C)". For any other covariance give a '
+            "jb.Structure."
         )
-    return syntax
+    return ResidualSyntax(tuple(valid))
 
 
-def _grid_lines(column: pd.Series, present: np.ndarray) -> np.ndarray:
-    """Positions in steps of the grid, so that a correlation is between neighbours in any unit. Gaps count."""
-    values = as_positions(column)
-    distinct = np.unique(values[present])
-    if len(distinct) < 2:
-        raise JaxblockError(f"Every plot has the same {column.name!r}, so ar1({column.name}) means nothing. Drop it.")
-    gaps = np.diff(distinct)
-    step = np.gcd.reduce(gaps.astype(np.int64)) if (gaps == np.round(gaps)).all() else gaps.min()
-    lines = np.where(present, values - distinct[0], 0) / step
-    if np.abs(lines - np.round(lines)).max() > 1e-3 or lines.max() > 1e5:
-        raise JaxblockError(
-            f"The values of {column.name!r} are not on an evenly spaced grid. Number the plots' positions 1, 2, 3, "
-            "or give a jb.Structure for a correlation that decays with distance."
-        )
-    return np.round(lines).astype(np.int32)
+def _part(text: str, nugget: bool) -> Part | None:
+    calls = parse_calls(text)
+    if calls is None:
+        return None
+    separable, chosen = Separable.of(calls), [call for call in calls if call.kind == "at"]
+    by = tuple(call.arguments[0] for call in calls if call.kind in ("by", "at"))
+    levels = (chosen[0].arguments[1:] or None) if chosen else None  # at(site) alone is by(site)
+    columns = by + separable.columns
+    unsound = (
+        len(set(columns)) < len(columns)
+        or (levels is not None and len(by) > 1)
+        or ((nugget or separable.independent) and not separable.factors)
+        or sum(call.kind in OF_LABELS for call in separable.factors) > 1  # two scales could not be told apart
+    )
+    return None if unsound else Part(by, levels, separable, nugget)

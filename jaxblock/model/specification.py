@@ -14,10 +14,11 @@ from jaxblock.likelihood.backends.unindexed import Unindexed
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
-from jaxblock.model.formula import Formula, parse
+from jaxblock.model.formula import parse
 from jaxblock.model.holding import held_values
-from jaxblock.model.random_terms import RandomTerm, random_terms, with_orthonormal_columns
+from jaxblock.model.random_terms import RandomTerm, placing_columns, random_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import parse_residual
+from jaxblock.model.terms import Formula
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.tables.frames import as_frame, as_numbers, row_name
 
@@ -66,9 +67,10 @@ def specify(
     """Reads a model. It has no backend yet."""
     parsed, syntax = formula if isinstance(formula, Formula) else parse(formula), parse_residual(residual)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
-    used = [*parsed.columns, *syntax.columns, *([weights] if isinstance(weights, str) else [])]
-    grouping = [name for part in parsed.random for name in part.grouping]
-    labels = [*factors, *grouping, *syntax.by, *syntax.independent]
+    used = [*parsed.columns, *([weights] if isinstance(weights, str) else [])]
+    placing = [*syntax.labels, *syntax.axes, *placing_columns(covariance)]
+    grouping = [name for part in parsed.random for name in (*part.grouping, *part.at[:1])]
+    labels = [*factors, *grouping, *syntax.labels]
     numeric = [parsed.response.column] if parsed.response and parsed.response.column else []
     numeric += [weights] if isinstance(weights, str) else []
     # A column that is a number anywhere in the model is read as one, even if it also groups the plots.
@@ -76,15 +78,16 @@ def specify(
         each.column for term in parsed.fixed for each in term if not each.categorical and each.column not in factors
     ]
     slopes += [name for term in parsed.fixed for each in term if each.column is None for name in each.columns]
-    frame = as_frame(data, [*used, *factors], [name for name in labels if name not in [*slopes, *numeric]], numeric)
-    present = np.ones(len(frame), bool)
+    labels = [name for name in labels if name not in [*slopes, *numeric]]
+    frame = as_frame(data, [*used, *placing, *factors], labels, numeric)
+    present = syntax.complete(frame)
     for name in dict.fromkeys(used):
         present &= frame[name].notna().to_numpy()
     row_weights = _weights(weights, frame, present)
     if row_weights is not None:
         present &= row_weights > 0
     if not present.any():
-        empty = [name for name in used if frame[name].isna().all()] if len(frame) else []
+        empty = [name for name in used + placing if frame[name].isna().all()] if len(frame) else []
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
         raise JaxblockError(f"There are no plots to analyse: {cause}. Check the table and the column names.")
     y = _response(parsed, frame, present)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -11,8 +12,9 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
 from jaxblock.model.evaluation import Frozen, columns_of
-from jaxblock.model.formula import Expression
 from jaxblock.model.functions import Factor
+from jaxblock.model.splines import SmoothingSpline, Surface
+from jaxblock.model.terms import Expression
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, positions_among, row_name
 
 _RECODED = re.compile(r"((C|ordered|as_ordered|relevel)\()+_c")
@@ -27,7 +29,7 @@ class Variable:
     levels: pd.Index | None = None
     suffixes: tuple[str, ...] = ("",)  # of its numeric columns, or of the columns of `contrasts`
     contrasts: np.ndarray | None = None  # (levels, levels - 1), where the user chose a coding
-    frozen: Frozen | None = None  # unless it is a plain column
+    frozen: Any = None  # a `Frozen` expression or a spline, unless it is a plain column
     # If its value in a row depends on other rows, as a rank does: the trial's columns, and its values there.
     table: tuple[pd.DataFrame, np.ndarray] | None = None
 
@@ -96,8 +98,8 @@ def read_variable(
         return Variable(expression), np.where(present, as_numbers(column), 0)[:, None]
     rows = frame[present]
     columns = columns_of(expression, rows)
-    frozen = Frozen.of(expression, columns)
-    factor = frozen.factor(columns)
+    frozen = Frozen.of(expression, columns) if expression.spline is None else _spline(expression, columns)
+    factor = frozen.factor(columns) if expression.spline is None else None
     if factor is None:
         own = frozen.numbers(columns)
         values = np.zeros((len(frame), own.shape[1]))
@@ -109,7 +111,16 @@ def read_variable(
         values = np.full(len(frame), -1, np.int32)
         values[present] = own
         variable = Variable(expression, levels, *_coding(factor, levels, expression), frozen)
-    return variable if _is_by_row(variable, rows, own) else replace(variable, table=(columns, own)), values
+    by_row = expression.spline is not None or _is_by_row(variable, rows, own)
+    return variable if by_row else replace(variable, table=(columns, own)), values
+
+
+def _spline(expression: Expression, columns: pd.DataFrame) -> Any:
+    assert expression.spline is not None
+    named = columns.set_axis(expression.columns, axis=1)
+    if len(expression.columns) == 1:
+        return SmoothingSpline.of(expression.spline, as_numbers(named.iloc[:, 0]), expression.name)
+    return Surface.of(expression.spline, named, expression.columns, expression.name)
 
 
 def _finite(values: np.ndarray, expression: Expression, index: pd.Index) -> np.ndarray:

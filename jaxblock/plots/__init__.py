@@ -6,6 +6,7 @@ from jaxblock.plots.likelihood import profile
 from jaxblock.plots.maps import field_map
 from jaxblock.plots.recovery import intra_vs_combined
 from jaxblock.plots.study_curves import study
+from jaxblock.plots.trend import spatial
 from jaxblock.plots.variograms import variogram
 
-__all__ = ["field_map", "intra_vs_combined", "means", "profile", "residuals", "study", "variogram"]
+__all__ = ["field_map", "intra_vs_combined", "means", "profile", "residuals", "spatial", "study", "variogram"]

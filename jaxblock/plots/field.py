@@ -51,7 +51,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     if isinstance(data, Fit):
         raise JaxblockError("The table comes first, since it holds the rows and columns. Give the fit second.")
     if row == col:
-        raise JaxblockError(f"The column {row!r} is given as both row and col. Name two columns, or give ⟦col=⟧None.")
+        raise JaxblockError(f"The column {row!r} is given as both row and col. Name two columns, or give ⟦col=None⟧.")
     position = [row] if col is None else [row, col]
     numbers = [values] if isinstance(values, str) else _response_column(data, values)
     labels = [*labels, *conditions(where)]

@@ -12,7 +12,16 @@ from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.backends.choice import for_reuse
 from jaxblock.likelihood.backends.interface import Status, weight_offsets
 from jaxblock.model.design import Design
-from jaxblock.results import comparisons, intervals, likelihood_ratio, parameters, prediction, resampling, summary
+from jaxblock.results import (
+    comparisons,
+    intervals,
+    likelihood_ratio,
+    parameters,
+    prediction,
+    resampling,
+    spatial,
+    summary,
+)
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
 from jaxblock.results.heritability import heritability
@@ -263,8 +272,31 @@ class Fit:
         return RandomEffects(self._analysis, self._analysis.specification.random_term(term)).error_matrix()
 
     def heritability(self, term: str, kind: str = "cullis") -> float:
-        """Of the means of a random factor: "cullis", "piepho" (which refits with the factor fixed) or "standard"."""
+        """Of the means of a random factor: "cullis", "oakey", "piepho" (which refits with it fixed) or "standard"."""
         return heritability(self._analysis, term, kind)
+
+    @property
+    def effective_dimensions(self) -> pd.Series:
+        """The degrees of freedom that each random term uses, and those that are left for the residual."""
+        return spatial.effective_dimensions(self._analysis)
+
+    def outliers(self, limit: float | None = None) -> pd.DataFrame:
+        """The plots that lie far from what all the others predict for them, the farthest first.
+
+        Args:
+            limit: The least size of `t` to list. By default it is Bonferroni's 5% point for the number of plots.
+
+        Returns:
+            Rows of the table, with `response`, `fitted`, `residual`, `t` and Bonferroni's `p_value`.
+
+        Raises:
+            JaxblockError: If `limit` is not a number from zero.
+        """
+        return spatial.outliers(self._analysis, limit)
+
+    def covariance(self, term: str) -> pd.DataFrame:
+        """The covariance matrix among the effects of one level of a random term, or of an unstructured "residual"."""
+        return parameters.covariance_matrix(self._analysis, term)
 
     def delta(self, function: Callable[[Mapping[str, Any]], Any]) -> pd.DataFrame:
         """`estimate` and delta-method `std_error` of a JAX function of the dict of `parameters`, a row a value."""

@@ -7,9 +7,11 @@ from scipy import sparse
 
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.inference.estimability import is_estimable
-from jaxblock.model.formula import Expression
+from jaxblock.linalg.effects import Effect
+from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import specify
+from jaxblock.model.terms import Expression
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
 from jaxblock.results.means import adjusted_means
@@ -18,7 +20,7 @@ from jaxblock.tables.frames import combine, positions_among
 
 
 def heritability(analysis: Analysis, name: str, kind: str) -> float:
-    kinds = {"cullis": _cullis, "piepho": _piepho, "standard": _standard}
+    kinds = {"cullis": _cullis, "piepho": _piepho, "standard": _standard, "oakey": _oakey}
     if kind not in kinds:
         raise unknown_name("kind of heritability", kind, kinds)
     if any(variable.name == name for variable in analysis.specification.coding.values):
@@ -30,7 +32,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
             f"A heritability needs a term of the form (1 | gen), or (0 + new | gen) for a column of 0 and 1, and "
             f"{random.name!r} is not one."
         )
-    effects, predicted = RandomEffects(analysis, random), _predicted_levels(analysis, random)
+    effects, predicted = RandomEffects(analysis, random), predicted_levels(analysis, random)
     if predicted.sum() < 2:
         raise JaxblockError(f"The fixed effects absorb all but one level of {name!r}, so it has no heritability.")
     genetic, rows = effects.within[0, 0], effects.observed[predicted]
@@ -43,7 +45,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     return 0.0 if genetic == 0 else float(kinds[kind](analysis, effects, predicted, genetic))
 
 
-def _predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
+def predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
     """Not those that the fixed effects absorb, such as checks: no error contrast holds their effects."""
     least_squares = analysis.backend.least_squares
     noise = np.random.default_rng(0).standard_normal((len(least_squares.weights), 4))
@@ -57,6 +59,20 @@ def _predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
 def _cullis(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """1 - v̄/2σ², with v̄ the mean prediction error variance of a difference."""
     return 1 - effects.error_semivariance(predicted) / genetic
+
+
+def _oakey(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
+    """The effective dimension over its greatest possible value, which is rank [X Z] - rank X."""
+    fixed, term = analysis.backend.least_squares, effects.random.term
+    if effects.between is not None:  # a singular kinship leaves fewer dimensions
+        eigenvalues, vectors = np.linalg.eigh(effects.between[np.ix_(effects.observed, effects.observed)])
+        root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        return effects.effective_dimension / np.linalg.matrix_rank(fixed.residuals(term.effect.times(root)), rtol=1e-6)
+    used = (
+        term.effect.codes if term.effect.values is None else np.where(term.effect.values[:, 0], term.effect.codes, -1)
+    )
+    both = LeastSquares.build([Effect(used, None, term.effect.levels), *fixed.effects], fixed.weights)
+    return effects.effective_dimension / (both.active.sum() - fixed.active.sum())
 
 
 def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
@@ -97,7 +113,7 @@ def _standard(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray,
     variances = model.covariance.residual.variances(own, len(weights)) / weights
     noise = (genotypes.totals(variances)[predicted] / genotypes.totals(np.ones(len(weights)))[predicted] ** 2).mean()
     for other, part in zip(analysis.specification.random, parts, strict=True):
-        if other is not effects.random and _involves(other, effects.random):
+        if other is not effects.random and not other.part.is_spline and _involves(other, effects.random):
             if other.coding is not None or not other.term.is_component:
                 raise JaxblockError(f'The standard heritability has no place for {other.name!r}. Use ⟦kind="cullis"⟧.')
             cells = combine([genotypes.codes, other.term.effect.codes])[1]

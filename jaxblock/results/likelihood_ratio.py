@@ -36,21 +36,26 @@ def _spans(larger: Analysis, smaller: Analysis) -> bool:
     return bool(np.abs(larger.backend.least_squares.residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
 
 
-def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) -> pd.Series:
+def require_comparable(first: Analysis, second: Analysis) -> None:
     for each in (first, second):
-        each.require_likelihood("A likelihood-ratio test")
+        each.require_likelihood("A comparison of likelihoods")
     if first.method != second.method or not np.array_equal(
         first.specification.y, second.specification.y, equal_nan=True
     ):
         raise JaxblockError(
             "Likelihoods can be compared only for one method, one response and the same plots. Refit alike."
         )
-    null, full = sorted((first, second), key=parameter_count)
-    if first.method == "reml" and not (_spans(full, null) and _spans(null, full)):
+    if first.method == "reml" and not (_spans(first, second) and _spans(second, first)):
         raise JaxblockError(
             "REML fits with different fixed effects are likelihoods of different error contrasts, and cannot be "
-            'compared. Test fixed terms with anova(), or fit both models with ⟦method="ml"⟧.'
+            'compared. Test fixed terms with anova(), or fit both models with ⟦method="ml"⟧. A spline brings '
+            "fixed terms with it: to compare with spl2d(col, row), add col * row to the other model."
         )
+
+
+def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) -> pd.Series:
+    require_comparable(first, second)
+    null, full = sorted((first, second), key=parameter_count)
     df = parameter_count(full) - parameter_count(null)
     same_weights = np.array_equal(full.model.row_weights, null.model.row_weights)
     if not (df and same_weights and _spans(full, null) and is_nested(null, full)) or full.loglik < null.loglik - 1e-4:

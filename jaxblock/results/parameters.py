@@ -12,6 +12,7 @@ from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.random_effects import RandomEffects
 
 
 class _Named(dict[str, Array]):
@@ -53,6 +54,23 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
     return pd.DataFrame({"estimate": np.asarray(estimates, float), "std_error": errors}, names or None)
 
 
+def covariance_matrix(analysis: Analysis, name: str) -> pd.DataFrame:
+    if name != "residual":
+        random = analysis.specification.random_term(name)
+        return pd.DataFrame(RandomEffects(analysis, random).within, random.columns, random.columns)
+    covariance = analysis.model.covariance
+    model, *others = covariance.residual.models
+    if others or model.sections is not None:
+        raise JaxblockError("The residual has a covariance for each section of the plots. See .parameters.")
+    shape, variance, nugget = model.unpack(covariance.split(analysis.params)[-1])
+    for factor, values in model.structure.by_factor(shape):
+        if labels := getattr(factor, "labels", None):
+            return pd.DataFrame(factor.matrix(values) + nugget * np.eye(len(labels)), labels, labels)
+    if not model.has_variance:
+        raise JaxblockError("A jb.Structure gives the residual covariance among all plots. Call its own function.")
+    return pd.DataFrame([[variance + nugget]], ["residual"], ["residual"])
+
+
 def components(analysis: Analysis) -> pd.DataFrame:
     model, estimates = analysis.model, reported(analysis)
     covariance, names = model.covariance, list(model.covariance.parameters)
@@ -65,7 +83,11 @@ def components(analysis: Analysis) -> pd.DataFrame:
     variances = reported(analysis, variances_only=True)
     table["std_dev"] = np.sqrt(variances.where(variances >= 0))
     table["ratio"] = variances / variances["residual"] if variances.get("residual", 0) > 0 else np.nan
-    levels = {name: term.effect.levels for term in covariance.terms for name in term.parameters}
+    levels = {
+        name: term.effect.size if term.is_component else term.effect.levels
+        for term in covariance.terms
+        for name in term.parameters
+    }
     table["levels"] = pd.Series(levels, dtype="Int64")
     table["note"] = [notes.get(name, "") for name in table.index]
     return table

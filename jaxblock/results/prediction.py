@@ -10,7 +10,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
 from jaxblock.linalg.arrays import take
 from jaxblock.linalg.effects import times
-from jaxblock.model.random_terms import RandomTerm, group_levels
+from jaxblock.model.random_terms import RandomTerm
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import Functions
 from jaxblock.results.random_effects import RandomEffects
@@ -41,6 +41,13 @@ def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     return residuals / np.sqrt(np.where(informative, variances, np.nan))
 
 
+def _effects_in(rows: pd.DataFrame, term: RandomTerm, effects: np.ndarray, reached: np.ndarray) -> np.ndarray:
+    values = np.zeros(len(rows))
+    if reached.any():
+        values[reached] = (effects[reached] * term.rows(rows[reached])).sum(1)
+    return values
+
+
 def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
     if unseen not in ("warn", "zero", "error"):
         raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
@@ -50,7 +57,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         *analysis.specification.offsets,
         *(each for term in terms if term.coding for each in term.coding.values),
     ]
-    grouping = [name for term in terms for name in term.grouping]
+    grouping = [name for term in terms for name in (*term.grouping, *term.part.at[:1])]
     numeric = [name for each in variables if each.levels is None for name in each.expression.columns]
     labels = [
         *grouping,
@@ -67,7 +74,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         functions = Functions.of_coefficients(analysis, *coding.rows(rows), analysis.specification.offset_of(rows))
         values = np.where(functions.estimable, functions.estimates(analysis), np.nan)
     for term in terms if len(rows) else ():
-        effects, (codes, levels) = RandomEffects(analysis, term), group_levels(rows, term.grouping, None)
+        effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)
         known = positions_among(effects.levels, levels)
         if (known < 0).any() and unseen != "zero":
             message = f"The trial had no {':'.join(term.grouping)} {listing(levels[known < 0])}."
@@ -75,7 +82,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
                 raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
             message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
             warnings.warn(JaxblockWarning(message), stacklevel=3)
-        values += (take(effects.predictions, known[codes]) * term.rows(rows)).sum(1)
+        values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]), codes >= 0)
     result = np.full(len(frame), np.nan)
     result[complete] = values
     return pd.Series(result, frame.index, name="predicted")

@@ -85,9 +85,10 @@ class RandomEffects:
     def labels(self) -> pd.DataFrame:
         width = len(self.within)
         grouping = label_names(self.random.grouping, [*_FIGURES, *["effect"] * (width > 1)])
-        labels = pd.DataFrame(
-            self.levels.tolist() if len(grouping) > 1 else {grouping[0]: self.levels}, columns=grouping
-        )
+        labels = pd.DataFrame(index=range(len(self.levels)))  # a spline over all plots has no factor
+        if grouping:
+            levels = self.levels.tolist() if len(grouping) > 1 else {grouping[0]: self.levels}
+            labels = pd.DataFrame(levels, columns=grouping)
         if width == 1:
             return labels
         repeated = labels.iloc[np.repeat(np.arange(len(labels)), width)].reset_index(drop=True)
@@ -107,6 +108,14 @@ class RandomEffects:
         reliability = np.where(prior == 0, 0, 1 - errors / np.where(prior == 0, 1, prior))
         figures = (self.predictions.ravel(), np.sqrt(errors), errors, reliability)
         return self.labels().assign(**dict(zip(_FIGURES, figures, strict=True)))
+
+    @property
+    def effective_dimension(self) -> float:
+        """tr(G Z'PZ), the trace of the term's part of the hat matrix."""
+        if self.between is None:
+            return float((self._precision(False) * self._working).sum())
+        among = self.between[np.ix_(self.observed, self.observed)]
+        return float((self._precision(True) * np.kron(among, self._working)).sum())
 
     def error_semivariance(self, chosen: np.ndarray) -> float:
         """Half the mean prediction error variance of a difference, among these levels of a term with one column."""

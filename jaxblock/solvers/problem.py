@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     upper: Params
     positive: Params  # residual variances, which the likelihood keeps off zero
     start: Params
+    other_starts: Annotated[Array, "starts, parameters"]  # NaN where one is the same as `start`
     fault: Scalar
     max_iterations: Scalar
 
@@ -62,7 +63,7 @@ def options_for(
             "⟦negative=True⟧ frees the variances of the random terms, and a correlation has no meaning beside a "
             "negative variance. Make the effects uncorrelated, as in (x || group), or leave out ⟦negative=True⟧."
         )
-    if multistart and not covariance.components_only:
+    if multistart and not (covariance.components_only or len(covariance.long_range_starts)):
         raise JaxblockError("Several starts are made only for plain variance components. Try others with ⟦start=⟧.")
     # Named solvers work on the variances themselves, as their papers do.
     free_scale = covariance.components_only and bool(covariance.terms) and model.held is None
@@ -135,7 +136,9 @@ def pose(
         known_error = ~(model.free & ~covariance.of_terms).any()
         fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
     first = xp.clip(first, lower, upper).astype(dtype)
-    return Problem(backend.density, response.data, lower, upper, positive, first, fault, max_iterations), response.scale
+    others = covariance.long_range_starts[: None if start is None else 0].astype(dtype)
+    problem = Problem(backend.density, response.data, lower, upper, positive, first, others, fault, max_iterations)
+    return problem, response.scale
 
 
 def _shares(model: MixedModel, backend: Backend) -> Array:

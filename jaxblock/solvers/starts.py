@@ -26,7 +26,9 @@ def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
         if not (isinstance(options.solver, str) and options.solver == "auto"):
             points, wanted = jnp.concatenate([own, points]), jnp.append(True, wanted & (wanted.sum() > 1))
         return jnp.clip(points, lower, upper), wanted
-    if options.multistart and terms:
+    if len(problem.other_starts) and not options.started:
+        own = jnp.concatenate([own, jnp.where(jnp.isnan(problem.other_starts), own, problem.other_starts)])
+    elif options.multistart and terms and options.components_only:
         corners = _corners(terms).astype(first.dtype)
         others = own * corners if options.profiled else first * np.pad(corners, ((0, 0), (0, 1)), constant_values=1)
         if not options.profiled:

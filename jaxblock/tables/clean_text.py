@@ -21,6 +21,8 @@ from jaxblock.tables.rows import SUMMARY_WORDS
 LARGE = 200_000  # bytes; a smaller file is quick either way
 SAMPLE_ROWS = 220
 _MISSING = ["", "NA", "N/A", "NaN", "nan", "na", "n/a", ".", "*", "-"]
+# Before 3.1, pandas' own conversion of a number can differ from Python's in the last bit.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _QUOTE, _NEWLINE, _ZERO = b'"\n0'
 # Each pattern is searched for in the distinct labels of a column, one to a line and in lower case.
 _ODD_LABEL = re.compile(r"[^\w\n ./:,()+-]|\n\W| \n|  |\n\d+[.,]\d|\n(na|n/a|nan|inf|infinity)\n")
@@ -84,7 +86,7 @@ def read_clean(content: bytes, layout: Layout) -> pd.DataFrame | None:
             dtype={at: float if at in layout.numeric else object for at in used},
             keep_default_na=False,
             na_values={at: _MISSING if at in layout.numeric else [""] for at in used},
-            float_precision="round_trip",
+            **_EXACT,
         )
     except ValueError:
         return None

@@ -3,7 +3,7 @@
 import numbers
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -167,6 +167,26 @@ def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     result = np.full(len(present), -1, np.int32)
     result[present] = combined
     return result, np.stack([each[present][first] for each in codes], 1)
+
+
+def group_levels(
+    frame: pd.DataFrame, grouping: Sequence[str], present: np.ndarray | None
+) -> tuple[np.ndarray, pd.Index]:
+    """Codes and labels of the combinations of columns that occur."""
+    codes, levels = zip(*(as_codes(frame[name], present) for name in grouping), strict=True)
+    if len(grouping) == 1:
+        return codes[0], levels[0]
+    combined, cells = combine(list(codes))
+    return combined, pd.MultiIndex(levels, cells.T, names=grouping, verify_integrity=False)
+
+
+def rows_at(column: pd.Series, chosen: Sequence[Any], strict: bool = True) -> np.ndarray:
+    """Which rows have one of the chosen levels. If `strict`, each of those must occur."""
+    codes, levels = as_codes(column)
+    positions = positions_among(levels, chosen)
+    if strict and (positions < 0).any():
+        raise unknown_name(f"level of {column.name} called", chosen[int(positions.argmin())], levels)
+    return np.isin(codes, positions[positions >= 0])
 
 
 def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:

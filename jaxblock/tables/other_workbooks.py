@@ -37,7 +37,7 @@ def read_other_workbook(content: bytes, source: str, sheet: str | int | None) ->
         return {name: _grid(book.get_sheet_by_name(name), f"{source}, sheet {name!r}") for name in names}
     except (python_calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
         raise JaxblockError(
-            f"{source} is damaged, has a password, or is not an xls or ods workbook ({error}). Open it in a "
+            f"{source} is damaged, has a password, or is not an old xls or an ods workbook ({error}). Open it in a "
             "spreadsheet and save it again as xlsx or CSV."
         ) from None
 

@@ -180,7 +180,7 @@ def test_times_as_people_record_them():
     steps = np.array([0, 1, 2, 3, 5, 6, 7, 8, 9, 10])
     data = pd.DataFrame({"plant": np.repeat(range(8), 10), "time": np.tile(steps, 8)})
     data["y"] = rng.normal(size=(8, 10)).cumsum(1).ravel()
-    words = "one two three four five six seven eight nine ten eleven".split()
+    words = ["one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven"]
     weekly = pd.Timestamp("2024-02-20") + pd.to_timedelta(7 * data["time"], "D")
     recorded = [
         data["time"].astype("category"),

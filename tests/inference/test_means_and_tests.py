@@ -122,14 +122,15 @@ def test_a_variance_at_zero_counts_as_known():
     fit, without = (jb.fit(f"y ~ gen + x + (1|a) + (1|b){more}", data) for more in (" + (1|c)", ""))
     assert fit.variances["c"] == 0 and fit.components.loc["c", "note"] == "at its bound"
     for ddf in ("kenward-roger", "satterthwaite"):
-        pd.testing.assert_frame_equal(fit.anova(ddf), without.anova(ddf), rtol=1e-7)
-        pd.testing.assert_frame_equal(fit.means("gen", ddf=ddf), without.means("gen", ddf=ddf), rtol=1e-7)
+        for table in (lambda fit, ddf: fit.anova(ddf), lambda fit, ddf: fit.means("gen", ddf=ddf)):
+            figures = table(fit, ddf).drop(columns="note", errors="ignore")
+            pd.testing.assert_frame_equal(figures, table(without, ddf), rtol=1e-7)
 
 
 def test_kenward_roger_maps_over_replicates(x64):
     data = oracle.unbalanced_trial(11)
     design, X, L = jb.Design.from_formula("~ gen + x + (1|a) + (1|b)", data), oracle.fixed_columns(data), np.eye(7)[1:6]
-    algebra, rows, y = design.backend(), design.fixed.working_weights(L), data["y"].to_numpy()
+    algebra, rows, y = design.backend(), design.fixed.working_weights(L).toarray(), data["y"].to_numpy()
 
     def test(params):
         root = small_sample.covariance_root(jb.information(params, design, y), params > 0)
@@ -195,7 +196,7 @@ def test_letters_agree_with_the_pairs(fit):
         (lambda fit: fit.means("N", by="N"), "only once"),
         (lambda fit: fit.means("N", level=95), "between 0 and 1"),
         (lambda fit: fit.means("N", at={"z": 1}), "no covariate"),
-        (lambda fit: fit.means("N", at={"x": [1, 2]}), "one value"),
+        (lambda fit: fit.means("N", at={"x": "high"}), "one value"),
         (lambda fit: fit.means("N", ddf="residual"), "no ddf"),
         (lambda fit: fit.pairs("N", adjust="dunnett"), "control"),
         (lambda fit: fit.pairs("N", control="none"), "no level"),

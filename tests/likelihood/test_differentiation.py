@@ -53,7 +53,7 @@ def assert_derivatives(function, inputs, rtol=2e-6):
         if name == "kinship":
             direction = value @ direction @ value  # stays within the positive semidefinite matrices
         ahead, behind = (flat(inputs | {name: value + step * direction}) for step in (1e-5, -1e-5))
-        expected = (ahead - behind) / 2e-5
+        expected = np.asarray(ahead - behind) / 2e-5
         change = {key: direction if key == name else np.zeros_like(each) for key, each in inputs.items()}
         assert np.abs(expected).max() > 1e-3, name
         assert_allclose(forward(change), expected, rtol=rtol, atol=rtol * np.abs(expected).max(), err_msg=name)

@@ -11,7 +11,8 @@ from tests import oracle
 
 DATA = oracle.unbalanced_trial(4)
 # Simulated, with the variation among the levels of b taken out, so that its variance is below zero.
-DATA["y"] -= 0.7 * DATA.groupby("b")["y"].transform("mean")
+EFFECTS = np.column_stack([oracle.indicators(DATA, name) for name in ("b", "a", "gen")] + [DATA["x"]])
+DATA["y"] -= 0.7 * EFFECTS[:, :6] @ np.linalg.lstsq(EFFECTS, DATA["y"])[0][:6]
 FORMULA = "y ~ gen + x + (1|a) + (1|b)"
 
 

@@ -30,10 +30,10 @@ def test_terms_are_named_as_written(random, names):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ gen + offset(x) + (1|a)", r"offset\(\) is not supported"),
+        ("y ~ gen:offset(x) + (1|a)", "term of its own"),
         ("y ~ . + (1|a)", "all other columns"),
         ("y + x ~ gen + (1|a)", "one column"),
-        ("y / x ~ gen + (1|a)", "one column"),
+        ("y + x ~ gen + (1|a)", "one column"),
         ("cbind(y, x) ~ gen", "cbind"),
         ("y ~ gen + 1|a", "its own brackets"),
         ("y ~ gen:(1|a)", "its own brackets"),

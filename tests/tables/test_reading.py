@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxblock as jb
-from jaxblock.tables import reading, text_files
+from jaxblock.tables import careful_reading, text_files
 from jaxblock.tables.grid import MAX_BYTES
 from tests.trials import SHARED, r_data, shared
 
@@ -177,7 +177,7 @@ def test_a_file_beyond_the_limit_is_refused(tmp_path):
         jb.read_table(tmp_path / "large.csv")
 
 
-@pytest.mark.parametrize("module", [reading, text_files])
+@pytest.mark.parametrize("module", [careful_reading, text_files])
 def test_too_many_cells_are_refused(refusal, monkeypatch, module):
     monkeypatch.setattr(module, "MAX_CELLS", 11)
     assert "too many cells" in refusal(CLEAN)

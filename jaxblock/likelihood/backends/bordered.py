@@ -29,8 +29,10 @@ from jaxblock.linalg.arrays import (
     pytree,
     standard_numerics,
 )
-from jaxblock.linalg.effects import entries, times, totals
+from jaxblock.linalg.effects import cross, entries, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve, product
+
+FEW_ENTRIES = 32  # in a row. More come from splines, whose columns are better multiplied as matrices
 
 
 @pytree
@@ -84,7 +86,8 @@ class Bordered(Equations):
     def evaluation_size(self) -> int:
         groups = sum(each.elements for each in self.plan.buckets)
         updates = sum(each.touched.size * each.reach for each in self.plan.buckets if each.touched is not None)
-        return groups + updates + len(self.dense_columns) ** 2 + self.plan.places.size * self.plan.places.shape[1]
+        products = self.plan.places.size * min(self.plan.places.shape[1], FEW_ENTRIES)
+        return groups + updates + len(self.dense_columns) ** 2 + products
 
     def _residual_values(self, params: Vector) -> PerPlot:
         weights = self.least_squares.weights
@@ -100,8 +103,11 @@ class Bordered(Equations):
         own = entries(list(itertools.compress(self.all_effects, np.logical_not(plan.in_dense))), rows)[1]
         columns, dense = entries(self.dense_effects, rows)
         precision = ((self.least_squares.weights > 0) / residual)[:, None, None]
-        block = jnp.zeros((size, size), residual.dtype)
-        block = add_blocks(block, columns, precision * dense[:, :, None] * dense[:, None, :])
+        if dense.shape[1] > FEW_ENTRIES:
+            block = cross(self.dense_effects, self.dense_effects, precision.ravel())
+        else:
+            products = precision * dense[:, :, None] * dense[:, None, :]
+            block = add_blocks(jnp.zeros((size, size), residual.dtype), columns, products)
         cells = plan.starts[:, :, None] + plan.places[:, None, :]
         products = precision * own[:, :, None] * jnp.concatenate([own, dense], 1)[:, None, :]
         lengths = [each.elements for each in plan.buckets]
@@ -181,6 +187,9 @@ class Bordered(Equations):
             reach = reach.at[cells].add(-group.slopes[:, : bucket.fixed], mode="drop")
             own.append(group.inverse[:, : bucket.fixed].ravel())
         return FactoredCovariance(jnp.concatenate(own), reach, factor.inverse)
+
+    def precision_diagonal(self, params: Params) -> PerPlot:
+        return self._precisions(params)[1].residual
 
     @jax.jit
     @standard_numerics

@@ -1,16 +1,15 @@
 """Choosing a design's backend from its structure, and doing on the host what all of its responses share."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.backends import compression, elimination
+from jaxblock.likelihood.backends import compression, elimination, grid_plans
 from jaxblock.likelihood.backends.decomposition import Spectral, decompose
 from jaxblock.likelihood.backends.equation_plans import Constants
-from jaxblock.likelihood.backends.general import General
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.backends.unindexed import SPECTRAL, Unindexed
 from jaxblock.likelihood.model import MixedModel, Plan
@@ -40,7 +39,11 @@ def plan_for(model: MixedModel, algebra: str | None, spectral: bool = False) -> 
     if name == "bordered":
         return elimination.bordered(model)
     if name == "general":
-        plan, _, elements = elimination.general(model)
+        plan, cost, elements = elimination.general(model)
+        on_grid, cost_on_grid = grid_plans.grid(model)
+        if on_grid is not None and cost_on_grid < cost:
+            grid_plans.require_grid(model, on_grid)
+            return on_grid
         elimination.require_general(model, plan, elements)
         return plan
     _require_decomposition(model, "Drop levels, or leave out ⟦algebra=⟧ so that it can be factorised in groups.")
@@ -55,6 +58,8 @@ def _automatic(model: MixedModel, spectral: bool) -> str:
     related = any(term.kinship is not None for term in covariance.terms)
     if levels * sum(effect.size for effect in model.fixed.effects) > MOST_INCIDENCE and not (related or spectral):
         return "bordered"
+    # A spline has dense columns, in which the equations would find nothing to eliminate.
+    spectral = spectral or any(effect.levels == 1 and effect.width > 1 for effect in covariance.effects)
     if len(covariance.terms) <= 1:
         return "canonical" if levels <= MOST_CANONICAL or related or spectral else "bordered"
     return "dense" if levels <= MOST_DENSE or spectral else "bordered"
@@ -136,11 +141,10 @@ def decomposed(model: MixedModel, least_squares: LeastSquares) -> Spectral:
     return decompose(least_squares, terms, model.weights is not None, model.free, dense=False)
 
 
-def coloured(model: MixedModel, params: Vector, noise: PerPlot) -> PerPlot:
-    """Independent `noise` made into residuals with covariance R, given the residual's own parameters."""
+def coloured(model: MixedModel, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    """Residuals with covariance R, given the residual's own parameters. `noise(n)` gives n independent draws."""
     residual, weights = model.covariance.residual, model.row_weights
-    if not residual.correlated:
-        return noise * jnp.sqrt(residual.variances(params, len(weights)) / jnp.where(weights > 0, weights, 1))
-    backend = model.plan.equations(jax.tree.map(jnp.asarray, model))
-    assert isinstance(backend, General)
-    return backend.colour(params, noise)
+    if residual.correlated:
+        return model.plan.equations(model).colour(params, noise)
+    variances = residual.variances(params, len(weights)) / jnp.where(weights > 0, weights, 1)
+    return noise(len(weights)) * jnp.sqrt(variances)

@@ -124,7 +124,13 @@ class Spectral:
     def term_precision(self, params: Array, term: int, full: bool) -> Array:
         loadings = self.loadings[:, spans(self._random)[term]]
         solved = self.blocks.solve(params, loadings)
-        return loadings.T @ solved if full else (loadings * solved).sum(0)[:, None, None]
+        if full:
+            return loadings.T @ solved
+        effect = self._random[term]
+        if effect.width == 1:
+            return (loadings * solved).sum(0)[:, None, None]
+        left, right = (each.T.reshape(effect.levels, effect.width, -1) for each in (loadings, solved))
+        return left @ right.mT
 
     def residual_variances(self, params: Array) -> Array:
         xp, weights, variance = namespace(self, params), self.least_squares.weights, params[-1]
@@ -148,7 +154,7 @@ def decompose(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool
     df, count = least_squares.df, least_squares.count
     error_df = df - _order(blocks)
     restricted = Strata(blocks, error_df, least_squares.log_gram - log_gram - log_weights)
-    if len(terms) == 1 and terms[0].kinship is None and not dense:
+    if len(terms) == 1 and terms[0].kinship is None and terms[0].effect.width == 1 and not dense:
         whole: Canonical | Dense = Canonical.from_eigenvalues(gram.diagonal(), gram.diagonal() > 0)
     else:
         whole = _factor(gram, gram, terms, dense)[2]

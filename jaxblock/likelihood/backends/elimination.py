@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxblock.covariance.total import Covariance
-from jaxblock.likelihood.backends.bordered import BorderedPlan, Bucket
+from jaxblock.likelihood.backends.bordered import FEW_ENTRIES, BorderedPlan, Bucket
 from jaxblock.likelihood.backends.buckets import Members, into_buckets
 from jaxblock.likelihood.backends.general import GeneralPlan, Plots
 from jaxblock.likelihood.model import MixedModel
@@ -122,7 +122,7 @@ def bordered(model: MixedModel) -> BorderedPlan:
         sparse = bool(np.less(*_update_costs(dense, size, reach))) and plan.touched.sizes[groups].max() > 0
         shapes.append((int(size), int(reach if sparse else dense), sparse))
         elements += len(groups) * (size * (size + shapes[-1][1]) + sparse * reach**2 / 3)
-    _require(elements + len(reached) * width**2 / 3, dense, plan.in_dense, model)
+    _require(elements + len(reached) * width * min(width, FEW_ENTRIES) / 3, dense, plan.in_dense, model)
     count = len(plan.own.sizes) + 1  # the last stands for rows that are left out
     starts, orders, reaches, everything = (np.zeros(count, np.int64) for _ in range(4))
     buckets, end, total = [], 0, sum(effect.size for effect in effects)

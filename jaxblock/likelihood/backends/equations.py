@@ -122,6 +122,14 @@ class Equations:
     def residual_variances(self, params: Params) -> PerPlot:
         raise NotImplementedError
 
+    def precision_diagonal(self, params: Params) -> PerPlot:
+        """The diagonal of P."""
+        raise NotImplementedError
+
+    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+        """See `choice.coloured`. Only correlated residuals need it."""
+        raise NotImplementedError
+
     @property
     def evaluation_size(self) -> int:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """The general backend: any differentiable V(θ), as dense matrices for independent groups of plots."""
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Annotated
 
@@ -123,14 +124,19 @@ class General(Equations):
             result = result.at[bucket.rows].add((matrices @ inverses * matrices).sum(-1), mode="drop")
         return result
 
-    def colour(self, params: Vector, noise: PerPlot) -> PerPlot:
-        """R^½ times `noise`, for the residual's own parameters."""
+    def precision_diagonal(self, params: Params) -> PerPlot:
+        result = jnp.zeros_like(self.least_squares.weights)
+        for bucket, blocks in zip(self.plan.buckets, self._precisions(params)[1].residual, strict=True):
+            result = result.at[bucket.rows].add(jnp.linalg.diagonal(blocks), mode="drop")
+        return result
+
+    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         roots = []
         for bucket, matrices in zip(self.plan.buckets, self._residual_values(params), strict=True):
             absent = pick(self.least_squares.weights, bucket.rows) <= 0
             # A root has no derivative at a singular matrix, so rows that are left out get a variance too.
-            roots.append(symmetric_root(matrices + absent[..., None] * jnp.eye(absent.shape[1], dtype=noise.dtype)))
-        return self._residual_times(tuple(roots), noise)
+            roots.append(symmetric_root(matrices + absent[..., None] * jnp.eye(absent.shape[1], dtype=matrices.dtype)))
+        return self._residual_times(tuple(roots), noise(len(self.plan.places)))
 
 
 def _among_rows(term: Term, values: TermValues, rows: Array) -> Array:

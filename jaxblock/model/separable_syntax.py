@@ -1,0 +1,143 @@
+"""Products of structures along columns of the table, such as "id(site):ar1(col):ar1(row)" or "exp(x, y)"."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.covariance.autoregressive import Autoregressive
+from jaxblock.covariance.distance import SMOOTHNESS, Distance
+from jaxblock.covariance.independent import Independent
+from jaxblock.covariance.kronecker import Kronecker
+from jaxblock.covariance.structure import BaseStructure
+from jaxblock.covariance.unstructured import Unstructured
+from jaxblock.errors import JaxblockError
+from jaxblock.tables.frames import as_codes, as_numbers, combine, group_levels, row_name
+from jaxblock.tables.positions import as_positions
+
+_QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
+CALL = rf"""\s*(ar1|by|id|at|us|diag|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
+DISTANCES = ("exp", "gau", "mat")
+OF_LABELS = ("us", "diag")
+
+
+class Call(NamedTuple):
+    kind: str
+    arguments: tuple[str, ...]
+    smoothness: float | None = None
+
+
+def parse_calls(text: str) -> list[Call] | None:
+    """None unless the text is calls joined by colons. A call of ar1, by or id on several columns is one on each."""
+    if not re.fullmatch(f"{CALL}(:{CALL})*", text):
+        return None
+    calls = []
+    for kind, inside in re.findall(CALL, text):
+        separators = "," if kind == "at" else ",:"
+        words = [word.strip() for word in re.findall(rf"\s*(?:{_QUOTED})\s*|[^{separators}]+", inside)]
+        given = re.fullmatch(r"nu\s*=\s*(\d+\.?\d*|\.\d+)", words[-1]) if kind == "mat" and words else None
+        names = tuple(word[1:-1] if re.fullmatch(_QUOTED, word) else word for word in words[: -1 if given else None])
+        if not names:
+            return None
+        if kind in ("at", *DISTANCES):
+            calls.append(Call(kind, names, float(given[1]) if given else None))
+        else:
+            calls += [Call(kind, (name,)) for name in names]
+    return calls
+
+
+@dataclass(frozen=True)
+class Separable:
+    independent: tuple[str, ...] = ()  # levels are independent, and share parameters
+    factors: tuple[Call, ...] = ()
+
+    @classmethod
+    def of(cls, calls: list[Call]) -> "Separable":
+        independent = tuple(call.arguments[0] for call in calls if call.kind == "id")
+        return cls(independent, tuple(call for call in calls if call.kind not in ("id", "by", "at")))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.independent + tuple(call.arguments[0] for call in self.factors if call.kind in OF_LABELS)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(name for call in self.factors if call.kind not in OF_LABELS for name in call.arguments)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.labels + self.axes
+
+    def on(self, frame: pd.DataFrame, present: np.ndarray) -> tuple[Kronecker, tuple[np.ndarray, ...]]:
+        """The structure, and each row's position in each of its factors."""
+        found = [_factor(call, frame, present) for call in self.factors]
+        return Kronecker(tuple(each[0] for each in found)), tuple(each[1] for each in found)
+
+    def blocks(self, frame: pd.DataFrame, present: np.ndarray, outer: tuple[str, ...] = ()) -> np.ndarray | None:
+        names = outer + self.independent
+        return group_levels(frame, names, present)[0] if names else None
+
+
+def shared_position(index: pd.Index, codes: list[np.ndarray]) -> str:
+    """Names two rows that agree in all these codes, if there are any."""
+    cells = combine(codes)[0]
+    counts = np.bincount(cells[cells >= 0])
+    if counts.max() <= 1:
+        return ""
+    first, second = np.flatnonzero(cells == counts.argmax())[:2]
+    return f"{row_name(index, first)} and {row_name(index, second)}"
+
+
+def _factor(call: Call, frame: pd.DataFrame, present: np.ndarray) -> tuple[BaseStructure, np.ndarray]:
+    if call.kind in DISTANCES:
+        return _distance(call, frame, present)
+    (name,) = call.arguments
+    if call.kind == "ar1":
+        lines = _grid_lines(frame[name], present)
+        return Autoregressive(name, int(lines.max()) + 1), lines
+    codes, levels = as_codes(frame[name], present)
+    labels = tuple(map(str, levels))
+    return Unstructured(labels) if call.kind == "us" else Independent(labels), np.maximum(codes, 0)
+
+
+def _grid_lines(column: pd.Series, present: np.ndarray) -> np.ndarray:
+    """Positions in steps of the grid, so that a correlation is between neighbours in any unit. Gaps count."""
+    values = as_positions(column)
+    distinct = np.unique(values[present])
+    if len(distinct) < 2:
+        raise JaxblockError(f"Every plot has the same {column.name!r}, so ar1({column.name}) means nothing. Drop it.")
+    gaps = np.diff(distinct)
+    step = np.gcd.reduce(gaps.astype(np.int64)) if (gaps == np.round(gaps)).all() else gaps.min()
+    lines = np.where(present, values - distinct[0], 0) / step
+    misses = np.abs(lines - np.round(lines))
+    if misses.max() > 1e-3 or lines.max() > 1e5:
+        # The culprit is the value that fits the usual step worst.
+        usual = np.sort(gaps)[len(gaps) // 2]
+        steps = np.where(present, values - np.sort(values[present])[present.sum() // 2], 0) / usual
+        row = int((np.abs(steps - np.round(steps)) if lines.max() <= 1e5 else np.abs(steps)).argmax())
+        raise JaxblockError(
+            f"The values of {column.name!r} are not on an evenly spaced grid: {row_name(column.index, row)} has "
+            f"{column.iloc[row]}. Number the plots' positions 1, 2, 3, or write exp({column.name}) for a correlation "
+            "that decays with distance."
+        )
+    return np.round(lines).astype(np.int32)
+
+
+def _distance(call: Call, frame: pd.DataFrame, present: np.ndarray) -> tuple[Distance, np.ndarray]:
+    from scipy.spatial import KDTree
+
+    written = f"{call.kind}({','.join(call.arguments)})"
+    if call.smoothness is not None and not SMOOTHNESS.lower <= call.smoothness <= SMOOTHNESS.upper:
+        raise JaxblockError(f"nu is {call.smoothness:g} in {written}. Give a smoothness from 0.25 to 10.")
+    coordinates = np.column_stack([as_numbers(frame[name]) for name in call.arguments])
+    points, own = np.unique(coordinates[present], axis=0, return_inverse=True)
+    if len(points) < 3:
+        raise JaxblockError(f"The plots lie at fewer than three points, so {written} means nothing. Drop it.")
+    positions = np.zeros(len(frame), np.int32)
+    positions[present] = own.ravel()
+    points = points - points.mean(0)  # map coordinates are far from zero, which would cost float32 its digits
+    lengths = np.median(KDTree(points).query(points, 2)[0][:, 1]), np.linalg.norm(np.ptp(points, axis=0))
+    spacing, extent = (float(2 ** np.round(np.log2(each))) for each in lengths)
+    return Distance(points, call.kind, ",".join(call.arguments), spacing, extent, call.smoothness), positions

@@ -1,0 +1,47 @@
+"""The parts of a parsed formula."""
+
+from dataclasses import dataclass
+
+from jaxblock.model.splines import Spline
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a term: a column, or a function of columns."""
+
+    code: str  # in aliases
+    name: str  # as the user would write it
+    aliases: tuple[tuple[str, str], ...]  # each alias in `code`, with its column
+    column: str | None  # if it is only a column
+    categorical: bool  # written as C(column)
+    spline: Spline | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for _, column in self.aliases]
+
+
+Terms = tuple[tuple[Expression, ...], ...]  # the intercept is a term with no factors
+
+
+@dataclass(frozen=True)
+class RandomPart:
+    name: str
+    effects: Terms
+    grouping: tuple[str, ...]  # empty for a spline over all plots
+    correlated: bool
+    at: tuple[str, ...] = ()  # a column and one of its levels, if the term is for those plots alone
+
+    @property
+    def is_spline(self) -> bool:
+        return any(each.spline is not None for term in self.effects for each in term)
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression | None
+    fixed: Terms
+    random: tuple[RandomPart, ...]
+    columns: tuple[str, ...]
+    offsets: tuple[Expression, ...] = ()

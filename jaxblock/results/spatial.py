@@ -1,0 +1,98 @@
+"""What users ask of a spatial analysis: effective dimensions, the trend in the field, and outlying plots."""
+
+import numbers
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError
+from jaxblock.likelihood.model import MixedModel
+from jaxblock.linalg.arrays import Params, PerPlot
+from jaxblock.linalg.effects import spans
+from jaxblock.results import prediction
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.linear import t_quantile, t_tail
+from jaxblock.results.random_effects import RandomEffects
+from jaxblock.runtime.compilation import compiled_for_one_fit
+
+
+def effective_dimensions(analysis: Analysis) -> pd.Series:
+    found = {term.name: RandomEffects(analysis, term).effective_dimension for term in analysis.specification.random}
+    found["residual"] = float(analysis.backend.density.df) - sum(found.values())
+    return pd.Series(found, name="effective_dimension")
+
+
+@compiled_for_one_fit
+def _projection(model: MixedModel, params: Params, y: PerPlot) -> tuple[PerPlot, PerPlot]:
+    equations = model.plan.equations(model)
+    values = equations.values(params)
+    return equations.project(values, equations.factorise(values, True)[1], y), equations.precision_diagonal(params)
+
+
+def _against_the_others(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """Py and the diagonal of P. Their ratio is a plot's distance from what all other plots predict for it."""
+    y = analysis.backend.least_squares.residuals(np.nan_to_num(analysis.specification.y))
+    with analysis.setting.placement.scope():
+        projected, precision = jax.tree.map(np.float64, _projection(analysis.model, analysis.params, y))
+    informative = precision > np.finfo(analysis.setting.placement.dtype).eps ** 0.6 * precision.max()
+    return projected, np.where(informative & analysis.model.present, precision, np.nan)
+
+
+def _conditional_residuals(analysis: Analysis) -> np.ndarray:
+    return analysis.specification.y - prediction.fitted_values(analysis, analysis.specification.random)
+
+
+def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
+    if not (limit is None or (isinstance(limit, numbers.Real) and limit >= 0)):
+        raise JaxblockError(f"limit is {limit!r}. Give a number of standard errors, such as 3, or leave it out.")
+    residuals, df = _conditional_residuals(analysis), float(analysis.backend.density.df)
+    if analysis.model.covariance.residual.correlated:
+        projected, precision = _against_the_others(analysis)
+        inner = projected / np.sqrt(precision)
+    else:
+        inner = prediction.studentized(analysis, residuals)  # the same figure, when plots are independent
+    # The scale is estimated again without the plot. The variance ratios and correlations are not.
+    t = inner * np.sqrt(max(df - 1, 0) / np.maximum(df - inner**2, 1e-12))
+    count = int(np.isfinite(t).sum())
+    response = analysis.specification.response
+    p_values = np.minimum(count * t_tail(np.float64(df - 1), t), 1)
+    columns = {"response": response, "fitted": response - residuals, "residual": residuals, "t": t, "p_value": p_values}
+    table = pd.DataFrame(columns, analysis.specification.frame.index)
+    critical = t_quantile(np.float64(df - 1), 0.05 / max(count, 1)) if limit is None else limit
+    return table[np.abs(t) >= critical].sort_values("t", key=np.abs, ascending=False)
+
+
+def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray, np.ndarray]:
+    """For each plot, the part of its fit that is due to its place; and what is left of its residual.
+
+    The trend is every term in the rows and columns, and the smooth part of correlated residuals.
+    """
+    specification, model, place = analysis.specification, analysis.model, {row, col}
+    trend, noise = np.zeros(len(model.present)), _conditional_residuals(analysis)
+    coefficients, coding = model.fixed.coefficients(analysis.effects[0]), specification.coding
+    for term, effect, span in zip(coding.terms, coding.effects, spans(coding.effects), strict=True):
+        if any(place.intersection(variable.expression.columns) for variable in term.variables):
+            trend += effect.times(coefficients[span])
+    for random in specification.random:
+        used = {*random.grouping, *(name for term in random.part.effects for each in term for name in each.columns)}
+        if used & place:
+            trend += random.term.effect.times(RandomEffects(analysis, random).working_predictions.ravel())
+    if model.covariance.residual.correlated:
+        local = _local_noise(analysis, noise)
+        trend, noise = trend + noise - local, local
+    trend = np.where(model.present, trend, np.nan)
+    return trend - np.nanmean(trend), noise
+
+
+def _local_noise(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
+    """The predicted nugget; or without one, each plot's distance from what the other plots predict for it."""
+    (projected, precision), model = _against_the_others(analysis), analysis.model
+    residual, rows = model.covariance.residual, np.arange(len(residuals))
+    local = residuals.copy()
+    for part, values in zip(residual.models, residual.split(model.covariance.split(analysis.params)[-1]), strict=True):
+        for section, own in enumerate(part.by_section(values) if part.structure.factors else ()):
+            plots = model.present & (part.section_of(rows) == section)
+            nugget = part.unpack(own)[2] / model.row_weights[plots]
+            local[plots] = projected[plots] * (nugget if part.nugget else np.nan_to_num(1 / precision[plots]))
+    return local
