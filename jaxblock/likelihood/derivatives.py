@@ -34,7 +34,7 @@ class Expansion(NamedTuple):
     quadratic: Scalar
     quadratic_gradient: Vector
     quadratic_hessian: Matrix
-    curvature: Matrix | float  # what the second derivatives of V add to the Hessian of L + Q
+    curvature: Matrix | float | None  # what the second derivatives of V add to the Hessian of L + Q
 
 
 def expand(
@@ -45,11 +45,12 @@ def expand(
     exact: bool,
     to_params: Callable[[Vector], Params] = lambda point: point,
     constant: bool = True,
+    curved: bool = True,
 ) -> Expansion:
     """Derivatives in `point`, of which the parameters are a linear function.
 
     Only if `exact` is L'' found, which costs about two more evaluations for each parameter. A `constant` expansion is
-    quicker, and must not be differentiated again.
+    quicker, and must not be differentiated again. Unless it is `curved`, it lacks the observed information.
     """
     size = density.evaluation_size
 
@@ -65,7 +66,8 @@ def expand(
     hessian = None
     if exact:
         (log_det, factor), gradient, hessian = second_order(lambda x: log_det_of(linearised_at(x)), point, 4 * size)
-    if not (exact and density.linear):
+    needs_slope = curved and not density.linear and (density.linear_in_values or not exact)
+    if needs_slope or not exact:
         values, pull_back = jax.vjp(values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
@@ -75,7 +77,9 @@ def expand(
     parts = Expansion(log_det, gradient, hessian, *quadratic[:3], 0.0)
     if density.linear:
         return parts
-    if exact and not density.linear_in_values:
+    if not curved:
+        return parts._replace(curvature=None)
+    if not needs_slope:
         return parts._replace(
             curvature=_hessian(density, data, values_at, point, restricted) - hessian - quadratic.hessian
         )
@@ -115,6 +119,7 @@ def information_matrices(expansion: Expansion) -> dict[str, Matrix]:
     matrices = {"average": expansion.quadratic_hessian / 4}
     if expansion.log_det_hessian is not None:
         matrices["expected"] = -expansion.log_det_hessian / 2
+    if expansion.log_det_hessian is not None and expansion.curvature is not None:
         matrices["observed"] = (expansion.log_det_hessian + expansion.quadratic_hessian + expansion.curvature) / 2
     return matrices
 
@@ -122,7 +127,8 @@ def information_matrices(expansion: Expansion) -> dict[str, Matrix]:
 def information_at(kind: str, model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Matrix:
     response, _ = working_response(model, backend, y)
     units = model.covariance.units(response.scale)
-    expansion = expand(backend.density, response.data, params / units, True, kind != "average", constant=False)
+    exact, curved = kind != "average", kind == "observed"
+    expansion = expand(backend.density, response.data, params / units, True, exact, constant=False, curved=curved)
     return information_matrices(expansion)[kind] / units / units[:, None]
 
 

@@ -63,10 +63,11 @@ class ResidualSyntax:
 
     def complete(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows that have every column which their own part needs."""
-        complete = frame[list(self.parts[0].by)].notna().all(axis=1).to_numpy(copy=True)
+        complete = np.ones(len(frame), bool)
         for part in self.parts:
             own = True if part.levels is None else rows_at(frame[part.by[0]], part.levels)
-            complete &= ~(own & frame[list(part.separable.columns)].isna().any(axis=1).to_numpy())
+            for name in part.by + part.separable.columns:
+                complete &= ~(frame[name].isna().to_numpy() & (own | (name in part.by)))
         return complete
 
     def on(self, frame: pd.DataFrame, present: np.ndarray) -> Residual:

@@ -35,8 +35,9 @@ _loglik = compiled_for_one_fit(loglik, (3,))
 
 
 @functools.partial(compiled_for_one_fit, static=(3, 4))
-def _information(density: Density, data: Any, params: Array, restricted: bool, exact: bool) -> dict[str, Array]:
-    return derivatives.information_matrices(derivatives.expand(density, data, params, restricted, exact))
+def _information(density: Density, data: Any, params: Array, restricted: bool, kind: str) -> dict[str, Array]:
+    expansion = derivatives.expand(density, data, params, restricted, kind != "average", curved=kind == "observed")
+    return derivatives.information_matrices(expansion)
 
 
 _uncertainty = compiled_for_one_fit(small_sample.uncertainty, (3,))
@@ -132,6 +133,7 @@ class Analysis:
     iterations: int
     history: np.ndarray  # (steps, parameters + 1): the parameters and the log-likelihood
     _uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
+    _matrices: dict[str, np.ndarray] = field(default_factory=dict)  # of information, by kind
 
     @classmethod
     def maximising(cls, setting: Setting) -> "Analysis":
@@ -214,16 +216,14 @@ class Analysis:
         with self.setting.placement.scope():
             return np.asarray(_covariance(estimator, self.params / self.setting.units), float) * self.setting.scale
 
-    def _information(self, exact: bool) -> dict[str, np.ndarray]:
-        setting = self.setting
-        with setting.placement.scope():
-            arguments = (setting.problem.density, setting.problem.data, self.params / setting.units)
-            found = _information(*arguments, setting.options.restricted, exact)
-        return {kind: np.asarray(matrix, float) for kind, matrix in found.items()}
-
-    @functools.cached_property
-    def _exact_information(self) -> dict[str, np.ndarray]:
-        return self._information(True)
+    def _information(self, kind: str) -> np.ndarray:
+        if kind not in self._matrices:
+            setting = self.setting
+            with setting.placement.scope():
+                arguments = (setting.problem.density, setting.problem.data, self.params / setting.units)
+                found = _information(*arguments, setting.options.restricted, kind)
+            self._matrices.update({name: np.asarray(matrix, float) for name, matrix in found.items()})
+        return self._matrices[kind]
 
     @property
     def information_kind(self) -> str:
@@ -233,8 +233,9 @@ class Analysis:
 
     def _root(self, kind: str, bound_is_known: bool = True) -> np.ndarray:
         """In working units. A parameter at its bound counts as known, which is the analysis without its term."""
-        information = self._information(False) if kind == "average" else self._exact_information
-        return small_sample.covariance_root(information[kind], self.model.free & ~(self.at_bound & bound_is_known))
+        return small_sample.covariance_root(
+            self._information(kind), self.model.free & ~(self.at_bound & bound_is_known)
+        )
 
     @functools.cached_property
     def parameter_root(self) -> np.ndarray:

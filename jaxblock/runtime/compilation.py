@@ -10,7 +10,7 @@ import jax
 from jaxblock.linalg.arrays import standard_numerics
 
 # Below this size of an evaluation, optimised machine code takes longer to make than it saves in one fit.
-WORTH_OPTIMISING = 7e6
+WORTH_OPTIMISING = 2e4
 _FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 

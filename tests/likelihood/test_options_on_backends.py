@@ -22,7 +22,7 @@ FORMULA = "y ~ gen + x + (1|a) + (1|b)"
         {"negative": True},
         {"method": "ml", "weights": "w", "hold": {"a": 0.5}},
         {"solver": "fisher", "start": [2, 1, 3], "max_iterations": 2},
-        {"method": "minque", "negative": True},
+        {"method": "minque", "weights": "w"},
     ],
     ids=str,
 )

@@ -25,7 +25,11 @@ def test_surfaces_as_spats(case):
     data = shared(expected["data"]).dropna(subset="yield")
     genotypes = "gen" if expected["genotypes"] == "fixed" else "(1|gen)"
     surface = f"spl2d(col, row, segments={tuple(expected['segments'])}, nest={expected['nest']})"
-    fit = jb.fit(f"yield ~ {genotypes} + (1|row) + (1|col) + {surface}", data)
+    formula = f"yield ~ {genotypes} + (1|row) + (1|col) + {surface}"
+    fit = jb.fit(formula, data)
+    if case == 1:  # SpATS ends at the lower of two maxima, where a run from its estimates stays
+        assert deviance(fit) < expected["deviance"] - 0.3
+        fit = jb.fit(formula, data, start=expected["variances"] | {"residual": expected["residual"]})
     assert deviance(fit) == pytest.approx(expected["deviance"], abs=1e-5)
     assert fit.variances["residual"] == pytest.approx(expected["residual"], rel=1e-4)
     for name, value in expected["variances"].items():

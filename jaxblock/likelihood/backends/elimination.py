@@ -163,7 +163,7 @@ def general(model: MixedModel) -> tuple[GeneralPlan, float, float]:
     rows, touched = Members(groups, np.arange(len(groups))[:, None], count), Members(groups, reached, count)
 
     def cost(count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        return count * (60 * size**2 + PRODUCT * (size + reach) ** 3)
+        return count * (300 * size**2 + PRODUCT * (size + reach) ** 3)
 
     shapes = into_buckets(rows.sizes, touched.sizes, cost)[0]
     buckets = tuple(Plots(rows.table(each, len(groups)), touched.table(each, dense)) for each in shapes)

@@ -30,6 +30,7 @@ class Fields:
     def inside(self) -> Annotated[Array, "fields, *axes"]:
         return jax.vmap(lambda used, plots: _outer(used) * jnp.ones_like(plots) > 0)(self.used, self.plots)
 
+    @functools.partial(jax.jit, static_argnums=1)  # so that each method is traced once, however often it is applied
     def map(self, method: Callable[..., Any], model: ResidualModel, params: Vector, *arguments: Any) -> Any:
         """A method of `Field`, for every field. `params` are those of the model."""
 
@@ -87,6 +88,9 @@ class Field:
             count / used.sum() * each.log_det for used, each in zip(self.used, self._precisions(), strict=True)
         )
         return count * jnp.log(self.variance) + factors
+
+    def diagonal(self) -> Array:
+        return (self.variance + self.nugget) * _outer(self.used)
 
     def precision_diagonal(self) -> Array:
         if not self.model.nugget:

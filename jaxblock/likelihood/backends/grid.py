@@ -97,6 +97,7 @@ class Grid(Equations):
     def _to_plots(self, cells: Matrix, power: float = 0.5) -> Matrix:
         return by_row(self._roots(power), cells[self.plan.cells])
 
+    @jax.jit
     def _holes(self) -> tuple[Vector, Scalar]:
         """The cell of each hole, padded with -1; and whether there was room for all."""
         inside = jnp.concatenate([each.inside.ravel() for each in self.plan.fields])
@@ -151,6 +152,7 @@ class Grid(Equations):
         # The curvature of R adds tr(R⁻¹R'') to the Hessian of log|R|. That part is taken out again.
         return self._log_det(Residuals(at + step)) - (trace(at + step) - first_order(trace, at, at + step))
 
+    @jax.jit
     def _residual_times(self, residual: Residuals, vector: PerPlot) -> PerPlot:
         cells = self._to_cells(vector[:, None], -0.5)
         product = self._apply(Field.times, residual.at, cells)
@@ -201,6 +203,7 @@ class Grid(Equations):
 
         return among_plots
 
+    @jax.jit
     def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
         divide = self._plot_divider(values, factor)
         solution = self._solve_dense(values, factor, totals(self.all_effects, divide(vector[:, None])[:, 0]))
@@ -216,10 +219,9 @@ class Grid(Equations):
         values = self.values(params)
         inverse = self.factorise(values, True, invert=True)[1].inverse
 
-        def variance(one: Field) -> Array:
-            return (one.variance + one.nugget) * jnp.ones([len(used) for used in one.used], params.dtype)
-
-        own = self._to_plots(jnp.concatenate([each.ravel() for each in self._each(variance, values.residual.at)]), -1)
+        own = self._to_plots(
+            jnp.concatenate([each.ravel() for each in self._each(Field.diagonal, values.residual.at)]), -1
+        )
         return own - self._diagonal(lambda units: times(self.all_effects, units), inverse)
 
     def precision_diagonal(self, params: Params) -> PerPlot:

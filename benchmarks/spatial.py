@@ -1,0 +1,82 @@
+"""Spatial models, warm: beside a Cholesky factorisation of the plots' order, and beside SpATS. Fields are simulated.
+
+python benchmarks/spatial.py [--data folder]    # the folder holds gilmour.serpentine.tsv, from the R package agridat
+"""
+
+import argparse
+import json
+import subprocess
+
+import common
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import jaxblock as jb
+
+AR1 = "ar1(col):ar1(row)"
+SURFACE = "(1|row) + (1|col) + spl2d(col, row, segments=(16, 20), nest=2)"
+
+
+def field(rows, cols, nugget, holes=20):
+    rng = np.random.default_rng(0)
+    y = lfilter([1], [1, -0.7], lfilter([1], [1, -0.5], rng.normal(size=(rows, cols)), axis=0), axis=1).ravel()
+    y += nugget * rng.normal(size=len(y))
+    y[rng.choice(len(y), holes, replace=False)] = np.nan
+    return pd.DataFrame({"row": np.repeat(range(rows), cols), "col": np.tile(range(cols), rows), "y": y})
+
+
+def first_and_warm(job, repeats=5):
+    return common.timed(job)[0], common.median_time(job, repeats)
+
+
+def uniformity(rows, cols, nugget):
+    data = field(rows, cols, nugget)
+    return first_and_warm(lambda: jb.fit("y ~ 1", data, residual=AR1 + " + nugget" * nugget), 3)
+
+
+def beside_spats(folder):
+    path = f"{folder}/gilmour.serpentine.tsv"
+    data = pd.read_table(path)
+    jobs = {
+        "AR1 x AR1 with means": ("FALSE", lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen")),
+        "spl2d, fixed genotypes, means": ("FALSE", lambda: jb.fit(f"yield ~ gen + {SURFACE}", data).means("gen")),
+        "spl2d, random genotypes, BLUPs": ("TRUE", lambda: jb.fit(f"yield ~ (1|gen) + {SURFACE}", data).blups("gen")),
+    }
+    for name, (random, job) in jobs.items():
+        first, warm = first_and_warm(job)
+        try:
+            (peer,) = common.in_r(f"""library(SpATS); d <- read.delim("{path}", stringsAsFactors = TRUE)
+                d$R <- factor(d$row); d$C <- factor(d$col)
+                job <- function() predict(SpATS("yield", spatial = ~ PSANOVA(col, row, nseg = c(16, 20), nest.div = 2),
+                    genotype = "gen", genotype.as.random = {random}, random = ~ R + C, data = d,
+                    control = list(monitoring = 0)), which = "gen")
+                invisible(job()); cat(median(replicate(5, system.time(job())[["elapsed"]])))""") or [np.nan]
+        except subprocess.CalledProcessError:
+            peer = np.nan
+        print(f"{name}: {warm:.3f} s (first {first:.1f}); SpATS {peer:.3f} s; {peer / warm:.1f} times as fast")
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--data")
+    parser.add_argument("--one", nargs=3, type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one:
+        print(json.dumps([*uniformity(*arguments.one), common.peak_megabytes()]))
+        return
+    common.describe_machine()
+    matrix = np.eye(3000) + 1e-3
+    cholesky = common.median_time(lambda: np.linalg.cholesky(matrix))
+    print(f"Cholesky factorisation of order 3,000: {cholesky:.3f} s")
+    for shape in ((60, 50), (100, 100), (400, 250)):
+        for nugget in (0, 1):
+            first, warm, peak = common.result_of(common.start_process(__file__, "--one", *shape, nugget))
+            name = f"{shape[0] * shape[1]:,} plots{', nugget' * nugget}"
+            print(f"{name}: {warm:.3f} s, or {warm / cholesky:.2f} of that; first {first:.1f} s; {peak:.0f} MB")
+    if arguments.data:
+        beside_spats(arguments.data)
+
+
+if __name__ == "__main__":
+    main()
