@@ -52,7 +52,7 @@ def test_a_host_callback_would_be_found():
 
 
 @pytest.mark.parametrize("algebra", MODELS)
-def test_every_algebra_lowers(algebra):
+def test_every_backend_lowers(algebra):
     design = design_for(algebra)
     params = np.full(len(design.parameter_names), 0.5)
 
@@ -67,6 +67,22 @@ def test_every_algebra_lowers(algebra):
         )
 
     assert_stays_on_the_device(pure, design, Y)
+
+
+@pytest.mark.parametrize("residual", ["ar1(col):ar1(row) + nugget", "exp(col, row)"])
+def test_spatial_models_lower(residual):
+    design = jb.Design.from_formula("~ gen + (1|a)", DATA, residual=residual)
+    assert_stays_on_the_device(lambda design, y: jb.gls(jb.solve(design, y).params, design, y), design, Y)
+
+
+def test_derivatives_in_the_design_lower():
+    codes = DATA["a"].factorize()[0]
+
+    def total(weights, x, kinship):
+        design = jb.Design.from_codes(random={"a": codes}, weights=weights, covariates={"x": x}, kinship={"a": kinship})
+        return jb.gls(jb.solve(design, Y).params, design, Y).coef.sum()
+
+    assert_stays_on_the_device(jax.grad(total, (0, 1, 2)), DATA["w"].to_numpy(), DATA["x"].to_numpy(), np.eye(8))
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, "adam"])
@@ -93,7 +109,7 @@ def assert_float32_agrees(formula, data, **options):
 
 @pytest.mark.parametrize("shift", [0, 1e7])
 @pytest.mark.parametrize("algebra", MODELS)
-def test_float32_in_every_algebra_and_far_from_zero(algebra, shift):
+def test_float32_in_every_backend_and_far_from_zero(algebra, shift):
     formula, options = MODELS[algebra]
     exact, single = assert_float32_agrees(f"y {formula}", DATA.assign(y=Y + shift), **options)
     assert_allclose(single.coef, exact.coef, rtol=0, atol=1e-2)

@@ -11,7 +11,12 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A ```text block straight after a ```python block is part of what that block prints.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
-PRINTED_BY_EXAMPLES = {"quick_start": ["2.5185", "1.5718"], "patterson_thompson": ["2.5185", "1.5718"]}
+PRINTED_BY_EXAMPLES = {
+    "quick_start": ["2.5185", "1.5718"],
+    "patterson_thompson": ["2.5185", "1.5718"],
+    "learn_kinship": ["[0, 1, 2]"],
+    "plot_influence": ["comes first: True"],
+}
 
 
 @pytest.fixture(autouse=True)

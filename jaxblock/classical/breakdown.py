@@ -13,7 +13,7 @@ from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import rank_tolerance
 from jaxblock.linalg.inverses import independent
 
-EQUAL = 1e-9  # eigenvalues that differ by less than this share of a term's largest are one root
+EQUAL = 1e-9  # eigenvalues that differ by less than this share of a term's largest are one eigenvalue
 
 
 class Group(NamedTuple):
@@ -24,14 +24,14 @@ class Group(NamedTuple):
     expectation: np.ndarray  # the coefficient of each variance in their mean square
 
 
-def latent_groups(space: np.ndarray, components: np.ndarray, order: Sequence[int], term: int = 0) -> list[Group]:
+def common_eigenspaces(space: np.ndarray, components: np.ndarray, order: Sequence[int], term: int = 0) -> list[Group]:
     """Splits a space by the eigenvalues of one term's Gₚ, each part by those of the next term, and so on."""
     spaces, sizes = [space] if space.shape[1] else [], np.linalg.norm(components, axis=(1, 2))
     for index in order:
         parts = []
         for part in spaces:
-            roots, vectors = np.linalg.eigh(-part.T @ components[index] @ part)
-            parts += np.split(part @ vectors, np.flatnonzero(np.diff(roots) > EQUAL * sizes[index]) + 1, axis=1)
+            eigenvalues, vectors = np.linalg.eigh(-part.T @ components[index] @ part)
+            parts += np.split(part @ vectors, np.flatnonzero(np.diff(eigenvalues) > EQUAL * sizes[index]) + 1, axis=1)
         spaces = parts
     if not spaces:
         return []
@@ -45,7 +45,7 @@ def _groups(contrasts: Contrasts, order: Sequence[int]) -> list[Group]:
     loadings, components, groups = contrasts.unit_loadings, contrasts.components(), []
     for place, term in enumerate(order):
         line = eliminating(loadings[term], [loadings[earlier] for earlier in order[:place]])
-        groups += latent_groups(line, components, order[place:], term)
+        groups += common_eigenspaces(line, components, order[place:], term)
     return groups
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from jaxblock.classical.breakdown import latent_groups
+from jaxblock.classical.breakdown import common_eigenspaces
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.classical.form_covariance import read_cumulants
 from jaxblock.classical.minque import prior_values
@@ -124,8 +124,10 @@ def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple
 
 def _distinct_roots(contrasts: Contrasts) -> int:
     components = contrasts.components()
-    groups = latent_groups(np.eye(len(contrasts.used))[:, contrasts.used > 0], components, range(len(components) - 1))
-    # A singular kinship leaves contrasts that share the root of pure error.
+    groups = common_eigenspaces(
+        np.eye(len(contrasts.used))[:, contrasts.used > 0], components, range(len(components) - 1)
+    )
+    # A singular kinship leaves contrasts that share the eigenvalue of pure error.
     apart = sum(bool(group.expectation[:-1].any()) for group in groups)
     return apart + bool(contrasts.error_df > 0 or apart < len(groups))
 
@@ -150,8 +152,8 @@ def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray
         values, vectors = (np.ones(size), np.eye(size)) if term.kinship is None else np.linalg.eigh(term.kinship)
         factors.append(vectors * np.sqrt(variance * np.maximum(values, 0)))
     factor, effects = scipy.linalg.block_diag(*factors), model.covariance.effects
-    roots = np.linalg.eigvalsh(factor.T @ cross(effects, effects, least_squares.weights) @ factor)
-    logs = np.log(variances[-1] + np.pad(np.maximum(roots, 0), (count, 0))[-count:])
+    eigenvalues = np.linalg.eigvalsh(factor.T @ cross(effects, effects, least_squares.weights) @ factor)
+    logs = np.log(variances[-1] + np.pad(np.maximum(eigenvalues, 0), (count, 0))[-count:])
     reciprocal = np.exp(logs[:rank].sum() - logs[-rank:].sum())
     return float(4 * reciprocal / (1 + reciprocal) ** 2)
 

@@ -83,7 +83,7 @@ def least_squares_estimates(trial: Trial, nuisance: Sequence[Effect]) -> Estimat
     rows = np.concatenate([_averaging(trial, each) for each in fitted.effects], 1)
     values, covariance, unknown = _solved(fitted, rows, trial.y - origin)
     mean_square = (fitted.residuals(trial.y) ** 2).sum() / fitted.df
-    return Estimates.on(fitted.df, values + origin, covariance * mean_square, unknown)
+    return Estimates.on(float(fitted.df), values + origin, covariance * mean_square, unknown)
 
 
 def inter_block_estimates(trial: Trial, variances: np.ndarray, df: float) -> Estimates:
@@ -97,8 +97,8 @@ def inter_block_estimates(trial: Trial, variances: np.ndarray, df: float) -> Est
         whitened = by_row(1 / np.sqrt(counts * (variances[1] + counts * variances[0])), sums)
     else:
         gram = cross(trial.blocks, trial.blocks, ones)
-        roots, vectors = np.linalg.eigh(gram)
-        basis = vectors[:, roots > rank_tolerance(roots) * roots[-1]].T
+        eigenvalues, vectors = np.linalg.eigh(gram)
+        basis = vectors[:, eigenvalues > rank_tolerance(eigenvalues) * eigenvalues[-1]].T
         loadings, effects = basis @ gram, np.repeat(variances[:-1], [each.levels for each in trial.blocks])
         covariance = variances[-1] * loadings @ basis.T + loadings * effects @ loadings.T
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), basis @ sums)

@@ -24,15 +24,21 @@ def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFram
     analysis = fit._analysis
     require_free_components(analysis.model, "scoring")
     contrasts = Contrasts.of(analysis.model, analysis.backend)
-    squares, (roots, vectors) = contrasts.squares(analysis.specification.y), np.linalg.eigh(*contrasts.covariances)
+    squares, (eigenvalues, vectors) = (
+        contrasts.squares(analysis.specification.y),
+        np.linalg.eigh(*contrasts.covariances),
+    )
     u2, gamma, rows = (squares.contrasts @ vectors) ** 2 * squares.scale, float(start), []
     for cycle in range(1, cycles + 1):
-        if not (np.isfinite(gamma) and gamma * roots[-1] > -1):
+        if not (np.isfinite(gamma) and gamma * eigenvalues[-1] > -1):
             raise JaxblockError(f"Cycle {cycle} begins at γ = {gamma:.4g}, where the likelihood is not defined.")
-        xi = 1 + gamma * roots  # (23)
-        b, r = (roots * u2 / xi**2).sum(), (u2 / xi).sum() + squares.error * squares.scale
+        xi = 1 + gamma * eigenvalues  # (23)
+        b, r = (eigenvalues * u2 / xi**2).sum(), (u2 / xi).sum() + squares.error * squares.scale
         (f11, f12), (_, f22) = np.linalg.inv(
-            [[((roots / xi) ** 2).sum(), (roots / xi).sum()], [(roots / xi).sum(), contrasts.reduced.density.df]]
+            [
+                [((eigenvalues / xi) ** 2).sum(), (eigenvalues / xi).sum()],
+                [(eigenvalues / xi).sum(), contrasts.reduced.density.df],
+            ]
         )
         variance = f12 * b + f22 * r
         gamma += (f11 * b + f12 * r) / variance

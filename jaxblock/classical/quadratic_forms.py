@@ -52,8 +52,8 @@ def basis(columns: Array) -> Array:
     """Orthonormal columns with the same span, for columns no longer than about 1. In JAX, spare ones are zero."""
     tolerance = rank_tolerance(columns)
     if namespace(columns) is jnp:
-        roots, vectors = jnp.linalg.eigh(columns.T @ columns)
-        return columns @ (vectors * (roots > tolerance) / jnp.sqrt(jnp.maximum(roots, tolerance)))
+        eigenvalues, vectors = jnp.linalg.eigh(columns.T @ columns)
+        return columns @ (vectors * (eigenvalues > tolerance) / jnp.sqrt(jnp.maximum(eigenvalues, tolerance)))
     columns = columns[:, (columns**2).sum(0) > tolerance]
     if not columns.size:
         return columns

@@ -114,7 +114,7 @@ class Recovery:
 
     @functools.cached_property
     def roots(self) -> pd.DataFrame | None:
-        """After method="shah": each root with inter-block information, its ρ* and its verdict. Otherwise None."""
+        """After method="shah": each eigenvalue with inter-block information, its ρ* and its verdict. Otherwise None."""
         if self.method != "shah":
             return None
         analysis = self._analysis
@@ -132,7 +132,7 @@ class Recovery:
         )
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
         values = rows @ shah.shah_effects(analysis.model, analysis.backend, y)
-        return Estimates.on(contrasts.error_df, values, covariance, unknown)
+        return Estimates.on(float(contrasts.error_df), values, covariance, unknown)
 
     @functools.cached_property
     def _estimates(self) -> dict[str, Estimates]:

@@ -1,7 +1,7 @@
-"""Shah (1964): a separate estimate of ρ for each multiple root of NN', and the combined estimator built on them.
+"""Shah (1964): a separate estimate of ρ for each multiple eigenvalue of NN', and the combined estimator built on them.
 
-A root φ of NN' is a root λ = k − φ/r of Z'SZ, and c = λ / (k − λ). Shah's zₛ is √(1 + c) times that root's error
-contrast uₛ. So (3.3) depends on the data through F, the mean of the root's uₛ² over the error mean square. In this form
+An eigenvalue φ of NN' is an eigenvalue λ = k − φ/r of Z'SZ, and c = λ / (k − λ). Shah's zₛ is √(1 + c) times that eigenvalue's error
+contrast uₛ. So (3.3) depends on the data through F, the mean of the eigenvalue's uₛ² over the error mean square. In this form
 the method also covers fixed replicates, covariates and unequal replication.
 """
 
@@ -14,11 +14,11 @@ from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, rank_tolerance
 
 
-class Roots(NamedTuple):
+class Spectrum(NamedTuple):
     """One entry for each error contrast between blocks."""
 
     values: Array  # λ
-    alike: Array  # (contrasts, contrasts): whether two share a root that bears on treatments
+    alike: Array  # (contrasts, contrasts): whether two share an eigenvalue that bears on treatments
     block_size: Array  # NaN if the blocks are unequal
 
     @property
@@ -27,13 +27,13 @@ class Roots(NamedTuple):
         return self.alike.sum(1) > 2
 
 
-def roots_of(contrasts: Contrasts) -> Roots:
+def spectrum_of(contrasts: Contrasts) -> Spectrum:
     xp, values, sizes = namespace(contrasts), (contrasts.loadings[0] ** 2).sum(1), contrasts.level_sizes[0]
     size = sizes.max()
     tolerance = 4 * rank_tolerance(values) * size
     informative = (values > tolerance) & (values < size - tolerance)  # λ = k is inter-block error
     alike = (xp.abs(values[:, None] - values) < tolerance) & informative & informative[:, None]
-    return Roots(values, alike, xp.where(((sizes == size) | (sizes == 0)).all(), size, xp.nan))
+    return Spectrum(values, alike, xp.where(((sizes == size) | (sizes == 0)).all(), size, xp.nan))
 
 
 def _is_block_design(model: MixedModel) -> bool:
@@ -41,38 +41,44 @@ def _is_block_design(model: MixedModel) -> bool:
     return len(terms) == 1 and terms[0].kinship is None and terms[0].effect.values is None and model.weights is None
 
 
-def _read(contrasts: Contrasts, y: Array) -> tuple[Roots, Array, Array]:
-    """The roots, the contrasts over their intra-block standard error, and σ₀²: NaN where the method does not apply."""
-    xp, roots, squares = namespace(contrasts, y), roots_of(contrasts), contrasts.squares(y)
-    applies = squares.usable & (contrasts.error_df > 0) & xp.isfinite(roots.block_size) & roots.used.any()
+def _read(contrasts: Contrasts, y: Array) -> tuple[Spectrum, Array, Array]:
+    """The eigenvalues, the contrasts over their intra-block standard error, and σ₀²: NaN where the method does not apply."""
+    xp, spectrum, squares = namespace(contrasts, y), spectrum_of(contrasts), contrasts.squares(y)
+    applies = squares.usable & (contrasts.error_df > 0) & xp.isfinite(spectrum.block_size) & spectrum.used.any()
     mean_square = xp.where(applies, squares.error / xp.maximum(contrasts.error_df, 1), xp.nan)
-    return roots, squares.contrasts / xp.sqrt(mean_square), mean_square * squares.scale
+    return spectrum, squares.contrasts / xp.sqrt(mean_square), mean_square * squares.scale
 
 
-def _variance_ratios(roots: Roots, standardised: Array) -> Array:
-    """F of each contrast's root."""
-    return roots.alike @ standardised**2 / namespace(roots).maximum(roots.alike.sum(1), 1).astype(standardised.dtype)
+def _variance_ratios(spectrum: Spectrum, standardised: Array) -> Array:
+    """F of each contrast's eigenvalue."""
+    return (
+        spectrum.alike
+        @ standardised**2
+        / namespace(spectrum).maximum(spectrum.alike.sum(1), 1).astype(standardised.dtype)
+    )
 
 
 def shah(model: MixedModel, backend: Backend, y: Array) -> Array:
-    """The block and residual variances that ρ* implies before truncation, pooled if several roots are multiple."""
+    """The block and residual variances that ρ* implies before truncation, pooled if several eigenvalues are multiple."""
     xp = namespace(backend, y)
     if not _is_block_design(model):
         return xp.full(len(model.covariance.parameters), xp.nan)
-    roots, standardised, residual = _read(Contrasts.of(model, backend), y)
-    total = xp.where(roots.used.any(), roots.used @ roots.values, 1)
-    return xp.stack([roots.used @ (standardised**2 - 1) / total * residual, residual])
+    spectrum, standardised, residual = _read(Contrasts.of(model, backend), y)
+    total = xp.where(spectrum.used.any(), spectrum.used @ spectrum.values, 1)
+    return xp.stack([spectrum.used @ (standardised**2 - 1) / total * residual, residual])
 
 
 def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
-    """ρ* of (3.3) for the root of each contrast. Infinite for a root that is not used: no information is recovered."""
-    xp, (roots, standardised, _) = namespace(contrasts, y), _read(contrasts, y)
-    excess = xp.maximum(_variance_ratios(roots, standardised) - 1, 0)
-    return xp.where(roots.used, 1 + roots.block_size * excess / xp.where(roots.used, roots.values, 1), xp.inf)
+    """ρ* of (3.3) for the eigenvalue of each contrast. Infinite for an eigenvalue that is not used: no information is recovered."""
+    xp, (spectrum, standardised, _) = namespace(contrasts, y), _read(contrasts, y)
+    above_one = xp.maximum(_variance_ratios(spectrum, standardised) - 1, 0)
+    return xp.where(
+        spectrum.used, 1 + spectrum.block_size * above_one / xp.where(spectrum.used, spectrum.values, 1), xp.inf
+    )
 
 
 def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
-    """The combined estimates (2.9) at each root's ρ*, and intra-block ones for roots of multiplicity 1 or 2.
+    """The combined estimates (2.9) at each eigenvalue's ρ*, and intra-block ones for eigenvalues of multiplicity 1 or 2.
 
     They are of the working columns, as `backend.effects` gives them; `model.fixed.coefficients` gives the user's.
     """
@@ -80,9 +86,9 @@ def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
     if not _is_block_design(model):
         return xp.full(len(least_squares.pivots), xp.nan)
     contrasts = Contrasts.of(model, backend)
-    reduced, (roots, standardised, residual) = contrasts.reduced, _read(contrasts, y)
+    reduced, (spectrum, standardised, residual) = contrasts.reduced, _read(contrasts, y)
     # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
-    shares = 1 - roots.used / xp.maximum(_variance_ratios(roots, standardised), 1)
+    shares = 1 - spectrum.used / xp.maximum(_variance_ratios(spectrum, standardised), 1)
     blocks = (shares * standardised * xp.sqrt(residual)) @ reduced.to_contrasts
     return least_squares.coefficients(xp.where(least_squares.weights > 0, y, 0)) - reduced.bias @ blocks
 
@@ -92,13 +98,13 @@ def check_shah(model: MixedModel) -> None:
         raise JaxblockError(
             'Shah\'s method needs one factor of random blocks, without weights or a kinship. Use ⟦method="reml"⟧.'
         )
-    roots = roots_of(with_intra_block_error(model, "shah"))
-    if not roots.block_size > 0:
+    spectrum = spectrum_of(with_intra_block_error(model, "shah"))
+    if not spectrum.block_size > 0:
         raise JaxblockError(
             'Shah\'s method needs blocks of one size, and these differ (a missing plot is enough). Use ⟦method="reml"⟧.'
         )
-    if not roots.used.any():
+    if not spectrum.used.any():
         raise JaxblockError(
-            "Shah's method needs a root of NN' with inter-block information and a multiplicity of at least 3, and this "
+            "Shah's method needs an eigenvalue of NN' with inter-block information and a multiplicity of at least 3, and this "
             'design has none. Use ⟦method="reml"⟧ or "yates".'
         )

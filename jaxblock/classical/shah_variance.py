@@ -25,7 +25,7 @@ def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
 
     Args:
         rho: The true ratio of inter-block to intra-block variance, 1 + kσ_b²/σ². From 1 to infinity.
-        p: The multiplicity of the root φ of NN', above 2.
+        p: The multiplicity of the eigenvalue φ of NN', above 2.
         e0: The degrees of freedom of the intra-block error.
         c: (rk − φ)/φ, which is E / (1 − E) for a contrast with efficiency factor E.
     """
@@ -41,20 +41,20 @@ def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
     spread = 1 + c * np.minimum(rho, 1e100)
     big = spread / (1 + c)
     x = p / (p + e0 * big)
-    excess = big * (big - 2) * betainc(p / 2 + 1, e0 / 2, x) - 2 * betainc(e0 / 2 + 1, p / 2, 1 - x)
-    excess += p * (e0 + 2) / (e0 * (p - 2)) * betainc(e0 / 2 + 2, p / 2 - 1, 1 - x)
-    return (1 + excess / spread)[()]
+    added = big * (big - 2) * betainc(p / 2 + 1, e0 / 2, x) - 2 * betainc(e0 / 2 + 1, p / 2, 1 - x)
+    added += p * (e0 + 2) / (e0 * (p - 2)) * betainc(e0 / 2 + 2, p / 2 - 1, 1 - x)
+    return (1 + added / spread)[()]
 
 
 def combined_covariance(contrasts: Contrasts, y: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of `shah_effects`: (3.11) at each root's ρ*, with (2.17), by which canonical contrasts are uncorrelated."""
-    reduced, roots = contrasts.reduced, shah.roots_of(contrasts)
-    used, values = roots.used, roots.values[roots.used]
-    c = values / (roots.block_size - values)
+    """Of `shah_effects`: (3.11) at each eigenvalue's ρ*, with (2.17), by which canonical contrasts are uncorrelated."""
+    reduced, spectrum = contrasts.reduced, shah.spectrum_of(contrasts)
+    used, values = spectrum.used, spectrum.values[spectrum.used]
+    c = values / (spectrum.block_size - values)
     rho, error_df = shah.rho_by_contrast(contrasts, y)[used], contrasts.error_df
     # What adjusting for blocks adds to the least-squares variance, as a share of what it adds within blocks.
     shares = np.ones(len(used))
-    shares[used] = shah_variance_ratio(rho, p=roots.alike.sum(1)[used], e0=error_df, c=c) * (1 + c) - c
+    shares[used] = shah_variance_ratio(rho, p=spectrum.alike.sum(1)[used], e0=error_df, c=c) * (1 + c) - c
     slopes = reduced.bias @ reduced.to_contrasts.T
     confounded = reduced.bias - slopes @ reduced.loadings  # the general mean and replicates carry block effects
     within = reduced.least_squares.solve(np.eye(len(slopes))) + slopes * shares @ slopes.T
@@ -68,10 +68,10 @@ def _judged(efficiency: float, p: int, e0: int) -> str:
 
 
 def estimated_roots(contrasts: Contrasts, y: np.ndarray) -> pd.DataFrame:
-    """Each root with inter-block information, its ρ*, and the variance ratio at that ρ*."""
-    roots, rho = shah.roots_of(contrasts), shah.rho_by_contrast(contrasts, y)
-    firsts, e0 = np.unique(roots.alike.argmax(1)[roots.alike.any(1)]), int(contrasts.error_df)
-    table = pd.DataFrame({"efficiency": roots.values / roots.block_size, "p": roots.alike.sum(1), "rho": rho})
+    """Each eigenvalue with inter-block information, its ρ*, and the variance ratio at that ρ*."""
+    spectrum, rho = shah.spectrum_of(contrasts), shah.rho_by_contrast(contrasts, y)
+    firsts, e0 = np.unique(spectrum.alike.argmax(1)[spectrum.alike.any(1)]), int(contrasts.error_df)
+    table = pd.DataFrame({"efficiency": spectrum.values / spectrum.block_size, "p": spectrum.alike.sum(1), "rho": rho})
     table = _numbered(table.iloc[firsts].sort_values("efficiency"), e0)
     return table.assign(variance_ratio=_ratios(table, table["rho"].to_numpy(), e0), rho=table["rho"].where(table.p > 2))
 
@@ -86,7 +86,7 @@ def _numbered(table: pd.DataFrame, e0: int) -> pd.DataFrame:
 
 
 def _ratios(roots: pd.DataFrame, rho: Any, e0: int) -> np.ndarray:
-    """For each root, along the last axis. A root that is not used keeps its intra-block variance."""
+    """For each eigenvalue, along the last axis. An eigenvalue that is not used keeps its intra-block variance."""
     used = roots["verdict"].isin([BETTER, WORSE]).to_numpy()
     ratios = shah_variance_ratio(rho, p=np.where(used, roots["p"], 3), e0=e0, c=np.where(used, roots["c"], 1))
     return np.where(used, ratios, 1.0)
@@ -99,12 +99,12 @@ class ShahVerdict:
     design: DesignClass
     e0: int
     roots: pd.DataFrame  # efficiency, p, phi, c, verdict, and which contrasts where they have a name
-    contrasts: pd.DataFrame  # the canonical contrasts, a row each, indexed by root
+    contrasts: pd.DataFrame  # the canonical contrasts, a row each, indexed by eigenvalue
     _replications: np.ndarray
 
     @property
     def class_d1(self) -> bool:
-        """Whether just one root has inter-block information, so that one ρ* serves every contrast (section 4)."""
+        """Whether just one eigenvalue has inter-block information, so that one ρ* serves every contrast (section 4)."""
         return int((self.roots["verdict"] != NOTHING).sum()) == 1
 
     @property
@@ -113,7 +113,7 @@ class ShahVerdict:
         return set(self.roots["verdict"]) - {NOTHING} == {BETTER}
 
     def _shares(self, contrast: Any) -> np.ndarray:
-        """Of the contrast's intra-block variance, by root."""
+        """Of the contrast's intra-block variance, by eigenvalue."""
         weights = _weights(contrast, self.contrasts.columns)[1]
         if len(weights) != 1 or abs(weights.sum()) > EQUAL * np.abs(weights).sum():
             raise JaxblockError("Give one contrast: weights on the treatments that add up to zero.")
@@ -135,11 +135,11 @@ class ShahVerdict:
         if self.uniformly_better:
             outcome = "Every contrast with inter-block information is improved, whatever rho is."
         elif BETTER in verdicts:
-            outcome = f"The contrasts of the roots marked {BETTER!r} are improved, whatever rho is."
+            outcome = f"The contrasts of the eigenvalues marked {BETTER!r} are improved, whatever rho is."
         else:
             outcome = "No contrast is improved for every rho."
         head = f"Design: {self.design}\nIntra-block error df: {self.e0}. Class D1: {'yes' if self.class_d1 else 'no'}."
-        return [head, ("Roots of NN'", self.roots), outcome]
+        return [head, ("Eigenvalues of NN'", self.roots), outcome]
 
     def __repr__(self) -> str:
         return as_text(self._sections())
@@ -149,7 +149,7 @@ class ShahVerdict:
 
 
 def _named_contrasts(trial: Trial, efficiencies: np.ndarray, multiplicities: np.ndarray) -> list[str]:
-    """Section 5: contrasts within a balanced group belong to the root r − λᵢᵢ."""
+    """Section 5: contrasts within a balanced group belong to the eigenvalue r − λᵢᵢ."""
     if len(efficiencies) == 1:
         return ["all"]
     concurrences, replications = trial.evaluation.concurrences.to_numpy(), sizes(trial.treatments)

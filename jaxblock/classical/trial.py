@@ -90,7 +90,7 @@ class Trial:
         """
         roots = np.sqrt(sizes(self.treatments))
         information = efficiency.information_matrix(self.treatments.codes, [each.codes for each in self.blocks])
-        # The general mean gets the root 2, so that it cannot mix with a contrast that is lost to blocks.
+        # The general mean gets the eigenvalue 2, so that it cannot mix with a contrast that is lost to blocks.
         vectors = np.linalg.eigh(information / np.outer(roots, roots) + 2 * np.outer(roots, roots) / (roots @ roots))[1]
         index = pd.RangeIndex(1, len(roots), name="contrast")
         return self.evaluation.canonical_factors, pd.DataFrame(vectors[:, :-1].T * roots, index, self.levels)

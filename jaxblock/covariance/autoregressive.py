@@ -39,7 +39,8 @@ class Autoregressive(BaseStructure):
         return self.entries(values, positions[:, None], positions)
 
     def entries(self, values: Vector, rows: Array, columns: Array) -> Array:
-        return _powers(values[0], self.size)[abs(rows - columns)]
+        lags: Array = abs(rows - columns)
+        return _powers(values[0], self.size)[lags]
 
     def precision(self, values: Vector, used: Vector) -> Tridiagonal:
         rho = values[0]

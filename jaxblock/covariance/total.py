@@ -86,7 +86,7 @@ class Covariance:
 
     def split(self, params: Params) -> list[Vector]:
         """The parameters of each term, then those of the residual."""
-        return pieces(params, [len(each.parameters) for each in (*self.terms, self.residual)])
+        return pieces(params, [*(len(term.parameters) for term in self.terms), len(self.residual.parameters)])
 
     def term_values(self, params: Params) -> tuple[TermValues, ...]:
         return tuple(term.values(part) for term, part in zip(self.terms, self.split(params), strict=False))

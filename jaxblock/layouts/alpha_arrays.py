@@ -1,7 +1,7 @@
 """Search generating arrays of alpha designs (Patterson and Williams, 1976), many at once.
 
 An array a is (r, k), modulo s. In replicate i, treatment j·s + x lies in block x − a[i, j]. The design is invariant
-under x → x + 1, so its losses of information are the roots of the r × r matrices AA*/rk, where A = exp(2πi·f·a/s) at
+under x → x + 1, so its losses of information are the eigenvalues of the r × r matrices AA*/rk, where A = exp(2πi·f·a/s) at
 each frequency f = 1, ..., s − 1. No v × v matrix is needed.
 """
 
@@ -16,7 +16,7 @@ _MOST_SWEEPS = 8
 def best_arrays(s: int, k: int, r: int, rng: np.random.Generator) -> np.ndarray:
     """(population, r, k): arrays that coordinate descent has improved from random starts, the best first."""
     frequencies = np.arange(1, s // 2 + 1)
-    weights = np.where(2 * frequencies == s, 1.0, 2.0)  # f and s − f have the same roots
+    weights = np.where(2 * frequencies == s, 1.0, 2.0)  # f and s − f have the same eigenvalues
     waves = np.exp(2j * np.pi * np.outer(np.arange(s), frequencies) / s) / np.sqrt(r * k)  # (s, frequencies)
     population = int(np.clip(_WORK / (4 * r * k * len(frequencies) * (s + 10 * r)), 2, 128))
     arrays = rng.integers(s, size=(population, r, k))

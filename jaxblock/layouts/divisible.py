@@ -57,12 +57,12 @@ class _Parameters(NamedTuple):
         return self.v * self.r // self.k
 
     @property
-    def roots(self) -> tuple[int, int]:
-        """The roots of NN' for contrasts within groups and between groups."""
+    def eigenvalues(self) -> tuple[int, int]:
+        """The eigenvalues of NN' for contrasts within groups and between groups."""
         return self.r - self.within, self.r * self.k - self.v * self.between
 
     def inefficiency(self) -> float:
-        inside, outside = (1 - root / (self.r * self.k) for root in self.roots)
+        inside, outside = (1 - eigenvalue / (self.r * self.k) for eigenvalue in self.eigenvalues)
         return (self.v - self.m) / inside + (self.m - 1) / outside
 
     def target(self) -> np.ndarray:
@@ -156,9 +156,9 @@ def _obstacle(wanted: _Parameters) -> str | None:
         return f"each treatment would need {wanted.partners}/{k - 1} plots, not a whole number"
     if wanted.v * wanted.r % k:
         return f"{wanted.v * wanted.r} plots do not divide into blocks of {k}"
-    inside, outside = wanted.roots
+    inside, outside = wanted.eigenvalues
     if min(inside, outside) < 0:
-        return f"r − λ₁ = {inside} and rk − vλ₂ = {outside} are roots of NN', and neither may be negative"
+        return f"r − λ₁ = {inside} and rk − vλ₂ = {outside} are eigenvalues of NN', and neither may be negative"
     if wanted.b < (rank := 1 + (wanted.v - m) * (inside > 0) + (m - 1) * (outside > 0)):
         return f"it would have {wanted.b} blocks, fewer than the rank of NN', {rank}"
     if inside == 0:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-# Roots here are scaled to lie near [0, 1], where rounding leaves about 1e-15 and a chain of 10,000 blocks has 1e-8.
-ZERO_ROOT = 1e-11
+# Eigenvalues here are scaled to lie near [0, 1], where rounding leaves about 1e-15 and a chain of 10,000 blocks has 1e-8.
+ZERO_EIGENVALUE = 1e-11
 
 
 def incidence(treatment: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -47,16 +47,16 @@ def information_matrix(
     v = int(treatment.max()) + 1
     ridge = np.concatenate([np.full(z.shape[1], each) for z, each in others])
     scale = 1 / np.sqrt(columns.sum(axis=0)[v:] + ridge)
-    roots, vectors = np.linalg.eigh((products[v:, v:] + np.diag(ridge)) * np.outer(scale, scale))
-    kept = roots > ZERO_ROOT
-    half = (products[:v, v:] * scale) @ (vectors[:, kept] / np.sqrt(roots[kept]))
+    eigenvalues, vectors = np.linalg.eigh((products[v:, v:] + np.diag(ridge)) * np.outer(scale, scale))
+    kept = eigenvalues > ZERO_EIGENVALUE
+    half = (products[:v, v:] * scale) @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]))
     return products[:v, :v] - half @ half.T
 
 
 def canonical_efficiency_factors(information: np.ndarray, replications: np.ndarray) -> np.ndarray:
-    """The v − 1 roots of R^(−1/2) C R^(−1/2) that belong to contrasts, rising. A lost contrast has exactly 0."""
-    roots = np.linalg.eigvalsh(_per_replicate(information, replications))[1:]
-    return np.where(roots > ZERO_ROOT, np.minimum(roots, 1.0), 0.0)
+    """The v − 1 eigenvalues of R^(−1/2) C R^(−1/2) that belong to contrasts, rising. A lost contrast has exactly 0."""
+    eigenvalues = np.linalg.eigvalsh(_per_replicate(information, replications))[1:]
+    return np.where(eigenvalues > ZERO_EIGENVALUE, np.minimum(eigenvalues, 1.0), 0.0)
 
 
 def efficiency_factor(canonical_factors: np.ndarray) -> float:
@@ -66,12 +66,12 @@ def efficiency_factor(canonical_factors: np.ndarray) -> float:
 
 def difference_variances(information: np.ndarray, replications: np.ndarray) -> np.ndarray:
     """(eᵢ − eⱼ)' C⁻ (eᵢ − eⱼ), (v, v): variances of differences over σ², infinite where one is not estimable."""
-    roots, vectors = np.linalg.eigh(_per_replicate(information, replications))
+    eigenvalues, vectors = np.linalg.eigh(_per_replicate(information, replications))
     vectors = vectors / np.sqrt(replications)[:, None]
-    kept = roots > ZERO_ROOT
-    variances = _squared_distances(vectors[:, kept] / np.sqrt(roots[kept]))
+    kept = eigenvalues > ZERO_EIGENVALUE
+    variances = _squared_distances(vectors[:, kept] / np.sqrt(eigenvalues[kept]))
     # A difference is estimable when it is orthogonal to the null space of C.
-    outside = _squared_distances(vectors[:, ~kept]) > ZERO_ROOT / replications.max()
+    outside = _squared_distances(vectors[:, ~kept]) > ZERO_EIGENVALUE / replications.max()
     return np.where(outside, np.inf, variances)
 
 

@@ -114,14 +114,14 @@ def _tabu_search(
     block, everyone = np.arange(count)[:, None], np.arange(v)
     # links[m, x, c]: the pairs of class c that treatment x makes with the members of block m.
     links = np.array([unit[classes[members]].sum(axis=0) for members in base])
-    excess = links[block, base].sum(axis=(0, 1)) / 2 - needed.astype(np.float32)
+    surplus = links[block, base].sum(axis=(0, 1)) / 2 - needed.astype(np.float32)
     barred_until = np.zeros((count, v))
     barred_until[block, base] = np.inf
     for step in range(_STEPS_A_TRY):
-        if not excess.any():
+        if not surplus.any():
             return base
-        # Putting z for x makes the excess (excess − links[x]) + links[z] − unit[class of x and z].
-        without = excess - links[block, base]
+        # Putting z for x makes the surplus (surplus − links[x]) + links[z] − unit[class of x and z].
+        without = surplus - links[block, base]
         broken = classes[base]
         capped = np.minimum(broken, len(needed) - 1)
         cost = np.einsum("mxc,mxc->mx", without, without)[:, :, None] + 2 * without @ links.transpose(0, 2, 1)
@@ -133,7 +133,7 @@ def _tabu_search(
         best = np.flatnonzero(cost == least)
         m, place, entering = np.unravel_index(best[rng.integers(len(best))], cost.shape)
         leaving = base[m, place]
-        excess = without[m, place] + links[m, entering] - unit[classes[leaving, entering]]
+        surplus = without[m, place] + links[m, entering] - unit[classes[leaving, entering]]
         links[m] += unit[classes[entering]] - unit[classes[leaving]]
         base[m, place] = entering
         barred_until[m, entering], barred_until[m, leaving] = np.inf, step + rng.integers(3, 9)

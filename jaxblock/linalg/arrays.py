@@ -1,4 +1,4 @@
-"""The few array operations that let one piece of algebra run in NumPy, once per design, or in JAX, once per fit."""
+"""The few array operations that let the same code run in NumPy, once per design, or in JAX, once per fit."""
 
 import contextlib
 import dataclasses

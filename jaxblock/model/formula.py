@@ -216,7 +216,8 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
     left = "" if effects == ((),) else _restored(halves[0].replace(" ", ""), columns) + "|" * (len(halves) - 1)
     for term in groupings:
         grouping = tuple(each.column for each in term if each.column)
-        for at in [level for each in term for level in chosen_levels(each)] or [()]:
+        chosen: list[tuple[str, ...]] = [level for each in term for level in chosen_levels(each)]
+        for at in chosen or [()]:
             name = left + ":".join([*[f"at({','.join(at)})"] * bool(at), *grouping])
             name = f"1|{name}" if name in ("residual", "nugget") else name  # those are the names of other variances
             parts.append(RandomPart(name, effects, grouping, len(halves) == 2, at))

@@ -198,7 +198,7 @@ def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> Random
         return random
     used = np.asarray(term.effect.values)[term.effect.codes >= 0]
     # Reversed, so that the triangle is the lower one.
-    triangle = np.linalg.qr(used[:, ::-1], mode="r")[::-1, ::-1] / np.sqrt(len(used))
+    triangle = np.flip(np.linalg.qr(used[:, ::-1], mode="r")) / np.sqrt(len(used))
     lengths = np.linalg.norm(triangle, axis=0)
     orthogonal = (np.abs(np.tril(triangle, -1)) <= 1e-10 * lengths).all()
     if orthogonal or len(triangle) < len(lengths) or (np.abs(triangle.diagonal()) <= ALIASED * lengths).any():

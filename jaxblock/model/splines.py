@@ -143,8 +143,8 @@ class Surface:
             return products.reshape(len(columns), -1)
         lines = [axis.line(x) for axis, x in zip(self.axes, positions, strict=True)]
         if self.part is None:
-            first, second = self.axes
-            return np.column_stack([lines[0] * second.constant, first.constant * lines[1], lines[0] * lines[1]])
+            constants = [axis.constant for axis in self.axes]
+            return np.column_stack([lines[0] * constants[1], constants[0] * lines[1], lines[0] * lines[1]])
         along, across = self.part % 2, 1 - self.part % 2
         smooth, eigenvalues = self.axes[along].smooth(positions[along])
         return smooth / np.sqrt(eigenvalues) * (self.axes[across].constant if self.part < 2 else lines[across])

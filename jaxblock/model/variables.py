@@ -102,7 +102,7 @@ def read_variable(
     factor = frozen.factor(columns) if expression.spline is None else None
     if factor is None:
         own = frozen.numbers(columns)
-        values = np.zeros((len(frame), own.shape[1]))
+        values: np.ndarray = np.zeros((len(frame), own.shape[1]))
         values[present] = own
         variable = Variable(expression, None, frozen.suffixes, None, frozen)
         _finite(values, expression, frame.index)

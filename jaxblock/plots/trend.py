@@ -44,13 +44,13 @@ def spatial(
         JaxblockError: If two plots lie at one position, or the positions are on no grid.
     """
     canvas.require(fit, Fit, "jb.fit")
-    if ax is not None and np.shape(ax) != (3,):
+    if ax is not None and np.asarray(ax, object).shape != (3,):
         raise JaxblockError("This picture has three maps. Give three axes in ⟦ax=⟧, or leave it out.")
     specification = fit._analysis.specification
     table = specification.frame if data is None else data
     field = read_field(table, fit, row, col, where)  # refuses before a figure is made
     trend, noise = trend_and_noise(fit._analysis, row, col)
-    panels = [(canvas.response_name(fit), specification.response, None)]
+    panels: list[tuple[str, np.ndarray, float | None]] = [(canvas.response_name(fit), specification.response, None)]
     panels += [("Spatial trend", trend, 0), ("Residuals", noise, 0)]
     height = float(np.clip(3.2 * field.rows.size / field.columns.size, 2.4, 6))
     axes = canvas.new_axes((12, height + 0.8), 1, 3) if ax is None else np.asarray(ax)

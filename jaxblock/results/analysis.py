@@ -289,7 +289,7 @@ class Analysis:
         root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected", ddf != "pbkrtest")
         with self.setting.placement.scope():
             found = _uncertainty(estimator.padded(), self.params / self.setting.units, root, ddf in ADJUSTED)
-        unpadded = (..., *[slice(count)] * found.covariance.ndim)
+        unpadded: Any = (..., *[slice(count)] * found.covariance.ndim)
         return found.map(lambda each: np.asarray(each, float)[unpadded] * self.setting.scale)
 
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":

@@ -68,12 +68,12 @@ def check_level(level: float, name: str = "level") -> None:
         raise JaxblockError(f"{name} is {level!r}. Give a probability between 0 and 1, such as 0.95 for 95%.")
 
 
-def t_quantile(df: np.ndarray, tail: np.ndarray | float) -> np.ndarray:
+def t_quantile(df: np.ndarray | float, tail: np.ndarray | float) -> np.ndarray:
     """The value that |t| exceeds with probability `tail`."""
     return -special.stdtrit(np.minimum(df, 1e15), tail / 2)
 
 
-def t_tail(df: np.ndarray, t: np.ndarray) -> np.ndarray:
+def t_tail(df: np.ndarray | float, t: np.ndarray) -> np.ndarray:
     return 2 * special.stdtr(np.minimum(df, 1e15), -np.abs(t))
 
 

@@ -56,10 +56,10 @@ def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
     t = inner * np.sqrt(max(df - 1, 0) / np.maximum(df - inner**2, 1e-12))
     count = int(np.isfinite(t).sum())
     response = analysis.specification.response
-    p_values = np.minimum(count * t_tail(np.float64(df - 1), t), 1)
+    p_values = np.minimum(count * t_tail(df - 1, t), 1)
     columns = {"response": response, "fitted": response - residuals, "residual": residuals, "t": t, "p_value": p_values}
     table = pd.DataFrame(columns, analysis.specification.frame.index)
-    critical = t_quantile(np.float64(df - 1), 0.05 / max(count, 1)) if limit is None else limit
+    critical = t_quantile(df - 1, 0.05 / max(count, 1)) if limit is None else limit
     return table[np.abs(t) >= critical].sort_values("t", key=np.abs, ascending=False)
 
 

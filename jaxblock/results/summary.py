@@ -81,10 +81,6 @@ def describe_rows(analysis: Analysis) -> list[str]:
     return lines
 
 
-def _was_repaired(kinship: pd.DataFrame | None) -> bool:
-    return kinship is not None and "note" in kinship.attrs
-
-
 def fit_sections(
     analysis: Analysis, components: pd.DataFrame, coefficients: pd.DataFrame, figures: dict[str, float]
 ) -> list[Section]:
@@ -103,7 +99,8 @@ def fit_sections(
     )
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
-    notes = [term.kinship.attrs["note"] for term in analysis.specification.random if _was_repaired(term.kinship)]
+    kinships = [term.kinship for term in analysis.specification.random if term.kinship is not None]
+    notes = [kinship.attrs["note"] for kinship in kinships if "note" in kinship.attrs]
     if len(shown) < len(coefficients):
         notes.append(
             f"{len(coefficients) - len(shown):,} more coefficients are in "

@@ -153,7 +153,8 @@ def _shares(model: MixedModel, backend: Backend) -> Array:
 
 def _sizes(term: Term, present: Array) -> list[Array]:
     """The mean square of the column that each parameter of a term multiplies."""
-    values, size = term.effect.values, 1.0
+    values = term.effect.values
+    size: Scalar | float = 1.0
     if term.kinship is not None:
         size = _mean(term.kinship.diagonal(), term.kinship.diagonal() > 0)
     columns = [each.column_of(name) for each in term.structures for name in each.parameters]

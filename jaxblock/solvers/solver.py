@@ -144,7 +144,7 @@ class Solver:
         history = last.history
         if self.options.history:
             row = jnp.append(to_parameters(point, local.scale, self.options), local.value)
-            history = history.at[last.iterations + 1].set(row, mode="drop")
+            history = jnp.asarray(history).at[last.iterations + 1].set(row, mode="drop")
         return Outcome(point, local.scale, local.value, last.status, last.iterations + 1, history)
 
     def _limit_reached(self, state: State) -> Scalar:

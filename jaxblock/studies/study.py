@@ -143,7 +143,8 @@ def _described(book: Layout) -> dict[str, Any]:
 
 def _scenario(cell: Cell, effects: np.ndarray, contrasts: dict[str, np.ndarray], seed: int, alpha: float) -> Scenario:
     total = sum(cell.variances.values())
-    unit, shares = math.sqrt(total), {term: value / total for term, value in cell.variances.items()}
+    unit = math.sqrt(total)
+    shares: dict[str, Any] = {term: value / total for term, value in cell.variances.items()}
     centred = (effects - effects.mean(1, keepdims=True)) / unit
     key = np.array(divmod(seed, 2**32), np.uint32)  # that of jax.random.key(seed)
     return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical_series(alpha))

@@ -87,7 +87,13 @@ def read_table(
         skip_rows=_row_numbers("skip_rows", skip_rows),
         keep_rows=_row_numbers("keep_rows", keep_rows),
     )
-    for_text = {"fill_down": fill_down, "header": header, "names": names, "sheet": sheet, "encoding": encoding}
+    for_text: dict[str, Any] = {
+        "fill_down": fill_down,
+        "header": header,
+        "names": names,
+        "sheet": sheet,
+        "encoding": encoding,
+    }
     for_text |= {"skip_rows": request.skip_rows, "keep_rows": request.keep_rows}
     used = [name for name, value in for_text.items() if value or value == 0]
 

@@ -123,10 +123,10 @@ def test_by_simulation(x64, layout, rho, loses):
 
     found = np.asarray(jax.jit(jax.vmap(combined))(responses))
     intra = responses @ (contrasts @ np.linalg.pinv(residual_projector(Z) @ X, rcond=1e-10)).T
-    excess = (found**2 - intra**2).mean(1) / (intra**2).mean()
-    error = excess.std() / np.sqrt(size)
-    assert abs(1 + excess.mean() - verdict.variance_ratio(contrasts[0], rho)) < 4 * error
-    assert (excess.mean() if loses else -excess.mean()) > 4 * error
+    added = (found**2 - intra**2).mean(1) / (intra**2).mean()
+    error = added.std() / np.sqrt(size)
+    assert abs(1 + added.mean() - verdict.variance_ratio(contrasts[0], rho)) < 4 * error
+    assert (added.mean() if loses else -added.mean()) > 4 * error
     assert np.abs(found.mean(0)).max() < 4 * found.std() / np.sqrt(size)
 
 

@@ -177,3 +177,13 @@ def test_cache(run, monkeypatch):
     folders = []
     monkeypatch.setattr(jb, "enable_cache", folders.append)
     assert run(f"{FIT} --cache programs").status == 0 and folders == ["programs"]
+
+
+def test_a_spatial_model(run):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.ndindex(8, 6), columns=["row", "col"]).assign(gen=rng.permutation(list("ABCD") * 12))
+    data["y"] = np.sin(data["row"]) + data["col"] / 2 + rng.normal(size=48)
+    data.to_csv("field.csv", index=False)
+    done = run('fit field.csv "y ~ gen + spl(row)" --residual "ar1(col):ar1(row)" --means gen --json')
+    fit = jb.fit("y ~ gen + spl(row)", "field.csv", residual="ar1(col):ar1(row)")
+    assert_same(done.table("means"), fit.means("gen"))

@@ -66,12 +66,12 @@ def test_the_profile_and_its_interval_agree_with_a_dense_likelihood(small, fit):
 
 @pytest.mark.parametrize("factor", [2, 1e4])
 def test_the_path_is_the_history_and_a_far_start_does_not_flatten_the_profile(small, fit, factor):
-    climbed = jb.fit(FORMULA, small, start=(fit.variances * [1, factor]).tolist())
-    ax = jb.plots.profile(climbed)
-    assert_allclose(ax.lines[-1].get_xydata(), climbed.history[["rep:block", "loglik"]] - [0, climbed.loglik])
+    restarted = jb.fit(FORMULA, small, start=(fit.variances * [1, factor]).tolist())
+    ax = jb.plots.profile(restarted)
+    assert_allclose(ax.lines[-1].get_xydata(), restarted.history[["rep:block", "loglik"]] - [0, restarted.loglik])
     assert ("start" in texts(ax.texts)) != ("out of view" in ax.get_legend().get_texts()[-1].get_text())
     assert ax.get_ylim()[0] > -13
-    assert len(jb.plots.profile(climbed, path=False).lines) == len(ax.lines) - 1
+    assert len(jb.plots.profile(restarted, path=False).lines) == len(ax.lines) - 1
 
 
 def test_a_variance_at_zero_is_the_top_of_its_profile(at_zero):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxblock as jb
+from jaxblock.studies.storage import Folder
 from tests.released import cases, interface
 
 HERE = Path(__file__).parent
@@ -73,4 +74,15 @@ def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
     assert not jb.Study.load(folder).finished
     resumed, whole = cases.study(folder=folder), jb.Study.load(HERE / "studies" / "finished")
     assert resumed.finished
+    pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
+
+
+def test_a_checkpoint_that_lacks_a_figure_resumes_with_it(tmp_path):
+    folder = Folder(shutil.copytree(HERE / "studies" / "interrupted", tmp_path / "study"))
+    definition, tallies = folder.read()
+    fewer = [each._replace(columns=each.columns[:1:-1], moments=each.moments[:, :1:-1]) for each in tallies]
+    unfinished = [0 < each.done < definition["replicates"] for each in tallies]
+    assert any(unfinished)
+    folder.write(definition, [new if cut else old for old, new, cut in zip(tallies, fewer, unfinished, strict=True)])
+    resumed, whole = cases.study(folder=folder.path), jb.Study.load(HERE / "studies" / "finished")
     pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)

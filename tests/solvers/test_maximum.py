@@ -83,7 +83,7 @@ def test_no_false_zero_and_no_limit_on_the_ratio(ratio, algebra):
 @pytest.mark.parametrize("algebra", ["dense", "bordered", "eliminated", "general"])
 def test_a_ratio_of_1e8_beside_other_terms(algebra, monkeypatch):
     if algebra == "eliminated":
-        monkeypatch.setattr(elimination, "INVERSE", 1e6)  # so that even this small border is worth shrinking
+        monkeypatch.setattr(elimination, "INVERSE", 1e6)  # so that even this small dense block is worth shrinking
         algebra = "bordered"
     data = DATA.assign(y=Y + 1e4 * oracle.indicators(DATA, "a") @ np.random.default_rng(0).normal(size=8))
     others = "(1|b) + (1|a:site)"

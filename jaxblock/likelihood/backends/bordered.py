@@ -159,7 +159,7 @@ class Bordered(Equations):
         return precision * (vector - times(self.all_effects, solution))
 
     def _negative_in_groups(self, values: Values, roots: Any, signs: Any, fixed: Vector) -> Scalar | int:
-        dtype, count = values.residual.dtype, 0
+        dtype, count = values.residual.dtype, jnp.zeros((), int)
         for bucket, gram, _ in self._cross_products(values.residual)[0]:
             identity = jnp.eye(gram.shape[-1], dtype=dtype)
             root = pick(_prior_table(roots, fixed, dtype), bucket.prior)

@@ -104,6 +104,7 @@ def for_reuse(model: MixedModel) -> MixedModel:
     """A model that was prepared for one response, with the shortcuts for many."""
     if not isinstance(model.cache, Spectral) or getattr(model.cache.blocks, "members", None) is not None:
         return model
+    assert isinstance(model.plan, Unindexed)
     return replace(model, cache=compression.compressed(model.cache, split=model.plan.algebra != "dense"))
 
 

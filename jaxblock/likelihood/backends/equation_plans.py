@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.likelihood.backends.equations import Equations
-from jaxblock.likelihood.backends.interface import weight_offsets
+from jaxblock.likelihood.backends.interface import Backend, weight_offsets
 from jaxblock.likelihood.identifiability import identifiable
 from jaxblock.likelihood.model import MixedModel, Plan
 from jaxblock.linalg.arrays import Scalar
@@ -31,7 +31,7 @@ class EquationsPlan(Plan):
     def build(self, model: MixedModel, constants: Constants) -> Equations:
         raise NotImplementedError
 
-    def backend(self, model: MixedModel) -> Equations:
+    def backend(self, model: MixedModel) -> Backend:
         if model.cache is not None:
             return self.build(model, model.cache)
         backend = self.equations(model)

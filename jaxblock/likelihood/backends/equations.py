@@ -300,4 +300,4 @@ def add_blocks(matrix: Matrix, columns: Array, blocks: Array) -> Matrix:
     size = len(matrix)
     columns = jnp.clip(columns, 0, size - 1).astype(jnp.uint32)
     cells = (columns * size)[:, :, None] + columns[:, None, :]
-    return matrix.ravel().at[cells].add(blocks, mode="promise_in_bounds").reshape(size, size)
+    return jnp.ravel(matrix).at[cells].add(blocks, mode="promise_in_bounds").reshape(size, size)

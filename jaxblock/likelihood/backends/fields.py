@@ -5,7 +5,7 @@ diagonal. Fields of different sizes are padded to one shape, in which the paddin
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import jax
@@ -120,7 +120,7 @@ def _outer(vectors: Any) -> Array:
     return functools.reduce(lambda product, vector: product[..., None] * vector, vectors, jnp.ones((), bool))
 
 
-def _along_axes(functions: list[Callable[[Array], Array]], cells: Array) -> Array:
+def _along_axes(functions: Sequence[Callable[[Array], Array]], cells: Array) -> Array:
     """Each function acts on the first axis of its argument."""
     for axis, function in enumerate(functions):
         cells = jnp.moveaxis(function(jnp.moveaxis(cells, axis, 0)), 0, axis)
