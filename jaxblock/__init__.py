@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxblock.likelihood.simulation import simulate as simulate
     from jaxblock.model.design import Design as Design
     from jaxblock.model.kinship import genomic_kinship as genomic_kinship
-    from jaxblock.model.kinship import pedigree_kinship as pedigree_kinship
+    from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
     from jaxblock.results.model_comparison import compare as compare
@@ -54,7 +54,7 @@ _HOMES = {
     "genomic_kinship": "model.kinship",
     "gls": "inference.effects",
     "information": "likelihood.derivatives",
-    "pedigree_kinship": "model.kinship",
+    "pedigree_kinship": "model.pedigree",
     "read_table": "tables.reading",
     "recover": "classical.recovery",
     "reml_loglik": "likelihood.loglik",

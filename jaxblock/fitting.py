@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
+from jaxblock.likelihood.model import MixedModel
 from jaxblock.model import planning
 from jaxblock.model.specification import specify
 from jaxblock.results.analysis import Analysis, Setting
@@ -33,6 +35,7 @@ def fit(
     algebra: str | None = None,
     precision: Any = "float64",
     device: Any = None,
+    pedigree: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fits a linear mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
 
@@ -47,20 +50,23 @@ def fit(
         weights: Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
         residual: Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
         kinship: For a random term, a known covariance among its levels, as a labelled data frame.
+        pedigree: For a random term, a table or file whose first three columns are an individual and its parents.
         covariance: For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
         hold: Values for parameters that are not to be estimated, such as {"residual": 1.0}.
         max_iterations: The most steps in one run.
-        algebra: "canonical", "dense", "bordered" or "general", in place of the automatic choice.
+        algebra: "canonical", "dense", "bordered", "general" or "sparse", in place of the automatic choice.
         precision: "float64", whatever JAX's own setting is, or "float32".
         device: "cpu", "gpu", "tpu" or a `jax.Device`.
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     placement = place(device, precision)
-    specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold)
+    specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold, pedigree)
     if specification.formula.response is None:
         raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
-    model = planning.prepared(specification.model, algebra, reused=False, placement=placement)
+    model = specification.model if method in ("reml", "ml") else _for_moments(specification.model, method)
+    whole = method != "reml"
+    model = planning.prepared(model, algebra, reused=False, whole=whole, negative=negative, placement=placement)
     setting = Setting.of(specification, model, placement, method != "ml", solver, start, negative, max_iterations)
     if method in ("reml", "ml"):
         analysis = Analysis.maximising(setting)
@@ -73,3 +79,10 @@ def fit(
         message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
         warnings.warn(JaxblockWarning(message), stacklevel=2)
     return result
+
+
+def _for_moments(model: MixedModel, method: str) -> MixedModel:
+    """The classical methods need each term's matrix, and one level for each plot."""
+    if any(effect.also is not None for effect in model.covariance.effects):
+        raise JaxblockError(f'The method {method!r} has no place for overlay(). Use ⟦method="reml"⟧.')
+    return replace(model, covariance=model.covariance.with_dense_kinships())

@@ -122,7 +122,7 @@ def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple
     return pairs
 
 
-def _distinct_roots(contrasts: Contrasts) -> int:
+def _distinct_eigenvalues(contrasts: Contrasts) -> int:
     components = contrasts.components()
     groups = common_eigenspaces(
         np.eye(len(contrasts.used))[:, contrasts.used > 0], components, range(len(components) - 1)
@@ -194,7 +194,7 @@ def diagnose(
     return Diagnosis(
         pd.Series(_estimable(model, least_squares), names, name="estimable"),
         tuple(pairs),
-        None if pairs else _distinct_roots(contrasts),
+        None if pairs else _distinct_eigenvalues(contrasts),
         is_gls,
         pd.Series(point, names, name="variance"),
         np.ones(int(least_squares.active.sum())) if is_gls else _efficiencies(contrasts, point),

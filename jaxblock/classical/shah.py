@@ -1,8 +1,8 @@
 """Shah (1964): a separate estimate of ρ for each multiple eigenvalue of NN', and the combined estimator built on them.
 
-An eigenvalue φ of NN' is an eigenvalue λ = k − φ/r of Z'SZ, and c = λ / (k − λ). Shah's zₛ is √(1 + c) times that eigenvalue's error
-contrast uₛ. So (3.3) depends on the data through F, the mean of the eigenvalue's uₛ² over the error mean square. In this form
-the method also covers fixed replicates, covariates and unequal replication.
+An eigenvalue φ of NN' is an eigenvalue λ = k − φ/r of Z'SZ, and c = λ / (k − λ). Shah's zₛ is √(1 + c) times its error
+contrast uₛ. So (3.3) depends on the data through F, the mean of its uₛ² over the error mean square. In this form the
+method also covers fixed replicates, covariates and unequal replication.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ def _is_block_design(model: MixedModel) -> bool:
 
 
 def _read(contrasts: Contrasts, y: Array) -> tuple[Spectrum, Array, Array]:
-    """The eigenvalues, the contrasts over their intra-block standard error, and σ₀²: NaN where the method does not apply."""
+    """The eigenvalues, the contrasts over their intra-block error, and σ₀²: NaN where the method does not apply."""
     xp, spectrum, squares = namespace(contrasts, y), spectrum_of(contrasts), contrasts.squares(y)
     applies = squares.usable & (contrasts.error_df > 0) & xp.isfinite(spectrum.block_size) & spectrum.used.any()
     mean_square = xp.where(applies, squares.error / xp.maximum(contrasts.error_df, 1), xp.nan)
@@ -59,7 +59,7 @@ def _variance_ratios(spectrum: Spectrum, standardised: Array) -> Array:
 
 
 def shah(model: MixedModel, backend: Backend, y: Array) -> Array:
-    """The block and residual variances that ρ* implies before truncation, pooled if several eigenvalues are multiple."""
+    """The block and residual variances that ρ* implies before truncation, pooled over the multiple eigenvalues."""
     xp = namespace(backend, y)
     if not _is_block_design(model):
         return xp.full(len(model.covariance.parameters), xp.nan)
@@ -69,7 +69,7 @@ def shah(model: MixedModel, backend: Backend, y: Array) -> Array:
 
 
 def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
-    """ρ* of (3.3) for the eigenvalue of each contrast. Infinite for an eigenvalue that is not used: no information is recovered."""
+    """ρ* of (3.3) for the eigenvalue of each contrast. Infinite for one that is not used: nothing is recovered."""
     xp, (spectrum, standardised, _) = namespace(contrasts, y), _read(contrasts, y)
     above_one = xp.maximum(_variance_ratios(spectrum, standardised) - 1, 0)
     return xp.where(
@@ -78,7 +78,7 @@ def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
 
 
 def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
-    """The combined estimates (2.9) at each eigenvalue's ρ*, and intra-block ones for eigenvalues of multiplicity 1 or 2.
+    """The combined estimates (2.9) at each eigenvalue's ρ*, and intra-block ones at a multiplicity of 1 or 2.
 
     They are of the working columns, as `backend.effects` gives them; `model.fixed.coefficients` gives the user's.
     """
@@ -105,6 +105,6 @@ def check_shah(model: MixedModel) -> None:
         )
     if not spectrum.used.any():
         raise JaxblockError(
-            "Shah's method needs an eigenvalue of NN' with inter-block information and a multiplicity of at least 3, and this "
-            'design has none. Use ⟦method="reml"⟧ or "yates".'
+            "Shah's method needs an eigenvalue of NN' with inter-block information and a multiplicity of at least 3, "
+            'and this design has none. Use ⟦method="reml"⟧ or "yates".'
         )

@@ -14,7 +14,8 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.terms import Expression, Formula, RandomPart
 from jaxblock.results.means import _TAKEN
-from jaxblock.tables.frames import as_codes, as_frame, as_numbers, combine
+from jaxblock.tables.frames import as_codes, as_numbers, combine
+from jaxblock.tables.inputs import as_frame
 
 Blocks = str | Sequence[str]
 

@@ -11,6 +11,7 @@ from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError
+from jaxblock.model.pedigree import read_pedigree
 from jaxblock.results.summary import as_marked_text
 from jaxblock.tables.matrices import read_matrix
 from jaxblock.tables.sources import TableFile
@@ -48,9 +49,12 @@ def _traits(arguments: Namespace) -> list[str]:
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "factors", "method", "negative", "weights", "residual", "max_iterations")
-    options |= mappings(arguments, "hold", "start", "covariance", "kinship")
+    options |= mappings(arguments, "hold", "start", "covariance", "kinship", "pedigree")
     if "kinship" in options:
         options["kinship"] = {term: read_matrix(path) for term, path in options["kinship"].items()}
+    if "pedigree" in options:
+        read = {path: read_pedigree(path) for path in options["pedigree"].values()}
+        options["pedigree"] = {term: read[path] for term, path in options["pedigree"].items()}
     return options
 
 
@@ -80,7 +84,7 @@ def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Na
     }
     report = [worded(as_marked_text(fit._sections()), arguments)]
     if arguments.anova:
-        result.tables["anova"] = fit.anova(arguments.ddf).reset_index(names="term")
+        result.tables["anova"] = fit.anova(arguments.ddf).reset_index()
         report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
 
     shared: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
@@ -90,6 +94,7 @@ def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Na
         "means": ("Adjusted means", lambda term: fit.means(term, letters=letters, **shared)),
         "pairs": (f"Differences (adjustment: {adjust})", lambda term: _pairs(fit, term, adjust, arguments, shared)),
         "blups": ("Predicted effects", fit.blups),
+        "genetic_parameters": ("Genetic parameters", fit.genetic_parameters),
         "heritability": (
             "Heritability",
             lambda term: pd.DataFrame({"kind": [kind], "estimate": fit.heritability(term, kind)}),

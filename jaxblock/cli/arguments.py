@@ -9,7 +9,14 @@ from jaxblock.cli.generators import GENERATORS, NAMES, OPTIONS
 from jaxblock.cli.wording import flag
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
-REQUESTS = ("anova", "means", "pairs", "blups", "heritability")  # tables of `fit` that a flag asks for
+REQUESTS = (
+    "anova",
+    "means",
+    "pairs",
+    "blups",
+    "heritability",
+    "genetic_parameters",
+)  # tables of `fit` that a flag asks for
 TABLES = {
     "fit": ("summary", "components", "coefficients", *REQUESTS),
     "recover": (
@@ -97,6 +104,8 @@ def _add_fit(parser: Any) -> None:
         metavar=("TERM", "FILE"),
         help="a square matrix with labels on both sides",
     )
+    about = "a table whose first three columns are an individual and its parents"
+    model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
     _many(
         model,
         "--covariance",
@@ -123,6 +132,7 @@ def _add_fit(parser: Any) -> None:
     _many(tables, "--at", "NAME=VALUE", "values of covariates for means and pairs", type=values.named_number)
     _many(tables, "--blups", "TERM", "predicted effects of random terms")
     _many(tables, "--heritability", "TERM", "of the means of random factors")
+    _many(tables, "--genetic-parameters", "TERM", "heritability of a record, and correlations of traits, with errors")
     tables.add_argument(
         "--heritability-kind", choices=("cullis", "piepho", "standard", "oakey"), help="(default: cullis)"
     )

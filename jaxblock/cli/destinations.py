@@ -50,11 +50,11 @@ def destinations(arguments: Namespace) -> Destinations:
 
 def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
     """Files are told apart by device and inode, which sees through links and spellings."""
-    named = given(arguments, "file", "kinship", "treatments_from")
+    named = given(arguments, "file", "kinship", "pedigree", "treatments_from")
     paths = [
         named.get("file"),
         named.get("treatments_from", [None])[0],
-        *(path for _, path in named.get("kinship", ())),
+        *(path for _, path in [*named.get("kinship", ()), *named.get("pedigree", ())]),
     ]
     found = {}
     for path in filter(None, paths):

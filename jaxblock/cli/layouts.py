@@ -9,8 +9,8 @@ from jaxblock.cli.arguments import UsageError, given, reading_options
 from jaxblock.cli.generators import OPTIONS
 from jaxblock.cli.results import Result, recording, table_text
 from jaxblock.cli.values import is_count
-from jaxblock.tables.frames import as_frame
 from jaxblock.tables.grid import trimmed
+from jaxblock.tables.inputs import as_frame
 from jaxblock.tables.sources import TableFile
 
 MOST_EVALUATED = 2000  # treatments; the work grows as their cube

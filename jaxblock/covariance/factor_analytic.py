@@ -6,6 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter
+from jaxblock.errors import JaxblockError
 from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree, take
 
 
@@ -15,6 +16,15 @@ class FactorAnalytic(BaseStructure):
 
     labels: tuple[str, ...] = field(metadata=STATIC)
     rank: int = field(metadata=STATIC)
+
+    @classmethod
+    def checked(cls, labels: tuple[str, ...], rank: int) -> "FactorAnalytic":
+        size = len(labels)
+        if rank >= size or (size - rank) ** 2 < size + rank:
+            raise JaxblockError(
+                f'fa({rank}) has more parameters than a full covariance matrix of order {size}. Use fewer factors, or "us".'
+            )
+        return cls(labels, rank)
 
     @property
     def _loading_cells(self) -> list[tuple[int, int]]:
@@ -30,13 +40,16 @@ class FactorAnalytic(BaseStructure):
             parameters[f"loading{factor + 1},{self.labels[row]}"] = Parameter(start, kind="loading")
         return parameters
 
-    def matrix(self, values: Vector) -> Matrix:
+    def loadings(self, values: Vector) -> tuple[Vector, Matrix]:
         size = len(self.labels)
         sources = np.full((size, self.rank), -1)
         for position, cell in enumerate(self._loading_cells):
             sources[cell] = size + position
-        loadings = take(values, sources)
-        return loadings @ loadings.T + namespace(values).diag(values[:size])
+        return values[:size], take(values, sources)
+
+    def matrix(self, values: Vector) -> Matrix:
+        specific, loadings = self.loadings(values)
+        return loadings @ loadings.T + namespace(values).diag(specific)
 
     def column_of(self, parameter: str) -> int:
         return self.labels.index(parameter.partition(",")[2])

@@ -23,6 +23,9 @@ class Independent(BaseStructure):
         xp = namespace(values)
         return xp.diag(values) if self.size == 1 else values[0] * xp.eye(self.size, dtype=values.dtype)
 
+    def loadings(self, values: Vector) -> tuple[Vector, Matrix] | None:
+        return (values, namespace(values).zeros((len(values), 0), values.dtype)) if self.labels else None
+
     def name(self, owner: str, parameter: str) -> str:
         return super().name(owner, parameter) if self.labels else owner
 

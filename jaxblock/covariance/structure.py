@@ -103,6 +103,10 @@ class BaseStructure:
         """The matrix among its first rows, times `vectors` of shape (rows, ...)."""
         raise NotImplementedError
 
+    def loadings(self, values: Vector) -> tuple[Vector, Matrix] | None:
+        """Ψ and Λ, if the matrix is diag(Ψ) + ΛΛ' with few columns in Λ."""
+        return None
+
     @property
     def long_range(self) -> dict[str, float]:
         """Values at which its correlation reaches far. The likelihood often has a second maximum near them."""

@@ -1,15 +1,20 @@
 """A random term: its design matrix Z, and the covariance G(θ) of its effects."""
 
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Annotated, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxblock.covariance.independent import Independent
+from jaxblock.covariance.kinship import Kinship
+from jaxblock.covariance.pedigree import Pedigree
 from jaxblock.covariance.structure import BaseStructure, Parameter, Reported
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Vector, namespace, pytree
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Vector, namespace, pytree, segment_sum
 from jaxblock.linalg.effects import Effect
+from jaxblock.memory import require_memory
 
 
 class TermValues(NamedTuple):
@@ -17,7 +22,9 @@ class TermValues(NamedTuple):
 
     # A copy for each level, so that a gradient yields each level's Z'PZ.
     within: Annotated[Array, "levels, width, width"]
-    between: Annotated[Array, "levels, levels"] | None  # None for independent levels
+    between: Annotated[Array, "levels, levels"] | None  # None for independent levels, and for a pedigree
+    # Where both factors move, the tangent to G is their product less the product of their changes.
+    changes: "TermValues | None" = None
 
     def times(self, vectors: Array) -> Array:
         """G v, for v of shape (levels · width, ...)."""
@@ -26,7 +33,8 @@ class TermValues(NamedTuple):
         product = self.within * product if width == 1 else self.within @ product
         if self.between is not None:
             product = self.between @ product.reshape(levels, -1)
-        return product.reshape(vectors.shape)
+        product = product.reshape(vectors.shape)
+        return product if self.changes is None else product - self.changes.times(vectors)
 
 
 @pytree
@@ -47,6 +55,32 @@ class Term:
     @property
     def kinship(self) -> Matrix | None:
         return None if self.between is None else self.between.known
+
+    @property
+    def pedigree(self) -> Pedigree | None:
+        return self.between if isinstance(self.between, Pedigree) else None
+
+    def pedigree_times(self, vectors: Array) -> Array:
+        """(A ⊗ I) v among the term's levels, or v if it has no pedigree."""
+        if self.pedigree is None:
+            return vectors
+        assert self.level_rows is not None
+        everyone = segment_sum(vectors.reshape(self.effect.levels, -1), self.level_rows, len(self.pedigree.parents))
+        return self.pedigree.product(everyone)[self.level_rows].reshape(vectors.shape)
+
+    def with_dense_kinship(self) -> "Term":
+        """With the relationships among its own levels in place of a pedigree, for what cannot use A⁻¹."""
+        if self.pedigree is None:
+            return self
+        rows = np.asarray(self.level_rows)
+        remedy = "Fit by REML, with plots that are independent or correlated only in small groups."
+        require_memory(16 * len(rows) ** 2, f"The relationships among {len(rows):,} levels of {self.name!r}", remedy)
+        return replace(self, between=Kinship(self.pedigree.entries_between(rows, rows)), level_rows=None)
+
+    @property
+    def is_product(self) -> bool:
+        """Both factors of G have parameters."""
+        return sum(bool(each.parameters) for each in self.structures) > 1
 
     @property
     def is_component(self) -> bool:
@@ -79,12 +113,17 @@ class Term:
     def values(self, values: Vector) -> TermValues:
         within = self.within_matrix(values)
         copies = jnp.broadcast_to(within, (self.effect.levels, *within.shape))
-        if self.between is None:
+        if self.between is None or self.pedigree is not None:
             return TermValues(copies, None)
         own = self.split(values)[1]
         if self.level_rows is None:
             return TermValues(copies, self.between.matrix(own))
         return TermValues(copies, self.between.entries(own, self.level_rows[:, None], self.level_rows))
+
+    def linearised(self, point: Vector, values: Vector) -> TermValues:
+        """The tangent to G at `point`, evaluated at `values`."""
+        value, change = jax.jvp(self.values, (point,), (values - point,))
+        return jax.tree.map(jnp.add, value, change)._replace(changes=change if self.is_product else None)
 
     def report(self, values: Vector) -> Iterator[Reported]:
         for structure, own in zip((self.within, self.between), self.split(values), strict=True):

@@ -93,8 +93,13 @@ class Covariance:
 
     def random_times(self, values: Sequence[TermValues], vector: PerPlot) -> PerPlot | int:
         """Σ Z G Z' v."""
-        pairs = zip(self.effects, values, strict=True)
-        return sum(effect.times(covariance.times(effect.totals(vector))) for effect, covariance in pairs)
+        pairs = zip(self.terms, values, strict=True)
+        return sum(
+            term.effect.times(term.pedigree_times(each.times(term.effect.totals(vector)))) for term, each in pairs
+        )
+
+    def with_dense_kinships(self) -> "Covariance":
+        return replace(self, terms=tuple(term.with_dense_kinship() for term in self.terms))
 
     def report(self, params: Params) -> Iterator[Reported]:
         *parts, last = self.split(params)

@@ -49,6 +49,12 @@ class Unstructured(BaseStructure):
         root = self._root(values, standardised=True)
         return root @ root.T
 
+    def is_singular(self, values: np.ndarray, start: np.ndarray | None) -> bool:
+        """Whether a column is a combination of the others, or has a variance that is nothing beside its `start`."""
+        size = len(self.labels)
+        vanished = start is not None and (np.abs(values[:size]) < 1e-4 * np.abs(start[:size])).any()
+        return bool(vanished or np.linalg.svd(self._directions(values), compute_uv=False)[-1] < 1e-3)
+
     def name(self, owner: str, parameter: str) -> str:
         if parameter in self.labels:
             return f"{owner}[{parameter}]"

@@ -30,7 +30,7 @@ def coefficient_covariance(model: MixedModel, backend: Backend, params: Params) 
 
 def predictions(term: Term, values: TermValues, projected: Vector) -> Array:
     """G Z'Py, equation (27) of Patterson and Thompson, for the user's columns."""
-    effects = values.times(projected).reshape(term.effect.levels, -1)
+    effects = term.pedigree_times(values.times(projected)).reshape(term.effect.levels, -1)
     if term.to_user is not None:
         effects = effects @ term.to_user.T
     return effects[:, 0] if term.effect.width == 1 else effects

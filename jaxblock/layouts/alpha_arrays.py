@@ -1,8 +1,8 @@
 """Search generating arrays of alpha designs (Patterson and Williams, 1976), many at once.
 
 An array a is (r, k), modulo s. In replicate i, treatment j·s + x lies in block x − a[i, j]. The design is invariant
-under x → x + 1, so its losses of information are the eigenvalues of the r × r matrices AA*/rk, where A = exp(2πi·f·a/s) at
-each frequency f = 1, ..., s − 1. No v × v matrix is needed.
+under x → x + 1, so its losses of information are the eigenvalues of the r × r matrices AA*/rk, where
+A = exp(2πi·f·a/s) at each frequency f = 1, ..., s − 1. No v × v matrix is needed.
 """
 
 import numpy as np

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-# Eigenvalues here are scaled to lie near [0, 1], where rounding leaves about 1e-15 and a chain of 10,000 blocks has 1e-8.
+# Eigenvalues here lie near [0, 1], where rounding leaves about 1e-15 and a chain of 10,000 blocks has 1e-8.
 ZERO_EIGENVALUE = 1e-11
 
 

@@ -31,7 +31,7 @@ def linear_gram(least_squares: LeastSquares, covariance: Covariance) -> tuple[Ar
     def images(vectors: Array) -> list[Array]:
         result = []
         for term in covariance.terms:
-            sums = term.effect.totals(vectors)
+            sums = term.pedigree_times(term.effect.totals(vectors))
             result.append(term.effect.times(sums if term.kinship is None else term.kinship @ sums))
         return [*result, by_row(1 / np.where(weights > 0, weights, 1), vectors)]
 

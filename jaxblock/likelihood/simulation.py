@@ -70,7 +70,8 @@ def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
 
 
 def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> Array:
-    effects = sampler(key, (term.effect.levels, term.effect.width))
+    levels = term.effect.levels if term.pedigree is None else len(term.pedigree.parents)
+    effects = sampler(key, (levels, term.effect.width))
     if term.effect.width == 1:
         effects = effects * jnp.sqrt(values.within[0])
     elif term.to_user is None:
@@ -78,6 +79,8 @@ def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> 
     else:  # drawn for the user's columns, so that the draws do not depend on the working basis
         root = symmetric_root(term.to_user @ values.within[0] @ term.to_user.T)
         effects = jnp.linalg.solve(term.to_user, root @ effects.T).T
+    if term.pedigree is not None:
+        effects = term.pedigree.root_times(effects)[term.level_rows]
     if values.between is not None:
         effects = symmetric_root(values.between) @ effects
     return term.effect.times(effects.ravel())

@@ -16,6 +16,14 @@ class Effect:
     codes: Array  # (n,); -1 for a row of zeros
     values: Array | None  # (n, width)
     levels: int = field(metadata=STATIC)
+    also: Array | None = None  # (n, further levels): a row that belongs to several levels has its values in each
+
+    @property
+    def memberships(self) -> list["Effect"]:
+        """Matrices with one level in each row, whose sum this is."""
+        if self.also is None:
+            return [self]
+        return [Effect(codes, self.values, self.levels) for codes in (self.codes, *self.also.T)]
 
     @property
     def width(self) -> int:
@@ -27,6 +35,8 @@ class Effect:
 
     def times(self, coefficients: Array) -> Array:
         """Z b, for b of shape (size, ...)."""
+        if self.also is not None:
+            return sum(each.times(coefficients) for each in self.memberships)
         if self.values is None:
             return take(coefficients, self.codes)
         if self.levels == 1:
@@ -36,6 +46,8 @@ class Effect:
 
     def totals(self, rows: Array) -> Array:
         """Z'v, for v of shape (n, ...)."""
+        if self.also is not None:
+            return sum(each.totals(rows) for each in self.memberships)
         if self.values is None:
             return segment_sum(rows, self.codes, self.levels)
         if self.levels == 1:
@@ -46,6 +58,8 @@ class Effect:
     def cross(self, other: "Effect", weights: Array) -> Array:
         """Z'W Z_other."""
         xp = namespace(self, other, weights)
+        if self.also is not None or other.also is not None:
+            return sum(left.cross(right, weights) for left in self.memberships for right in other.memberships)
         if other.levels == 1 and other.values is not None:
             return self.totals(by_row(weights * (other.codes == 0), other.values))
         if self.levels == 1 and self.values is not None:
@@ -77,10 +91,11 @@ def entries(effects: Sequence[Effect], rows: int) -> tuple[Array, Array]:
     xp = namespace(effects)
     columns, values = [np.zeros((rows, 0), np.int32)], [np.zeros((rows, 0), xp.result_type(float))]
     for effect, span in zip(effects, spans(effects), strict=True):
-        codes = effect.codes[:, None]
-        own = span.start + codes * effect.width + np.arange(effect.width, dtype=np.int32)
-        columns.append(xp.where(codes >= 0, own, -1))
-        values.append((codes >= 0) * (1.0 if effect.values is None else effect.values))
+        for member in effect.memberships:
+            codes = member.codes[:, None]
+            own = span.start + codes * effect.width + np.arange(effect.width, dtype=np.int32)
+            columns.append(xp.where(codes >= 0, own, -1))
+            values.append((codes >= 0) * (1.0 if effect.values is None else effect.values))
     return xp.concatenate(columns, 1), xp.concatenate(values, 1)
 
 

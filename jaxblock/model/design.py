@@ -41,6 +41,7 @@ class Design(MixedModel):
         covariance: Mapping[str, str | Structure] | None = None,
         hold: Mapping[str, float] | None = None,
         algebra: str | None = None,
+        pedigree: Mapping[str, Any] | None = None,
     ) -> "Design":
         """The design of a formula such as "~ gen + rep + (1 | rep:block)". The options are those of `jb.fit`.
 
@@ -49,7 +50,7 @@ class Design(MixedModel):
         """
         from jaxblock.model.specification import specify
 
-        read = specify(formula, data, factors, weights, residual, kinship, covariance, hold)
+        read = specify(formula, data, factors, weights, residual, kinship, covariance, hold, pedigree)
         return cls._of(planning.prepared(read.model, algebra), read.coding.column_names())
 
     @classmethod
@@ -81,7 +82,7 @@ class Design(MixedModel):
             levels: The number of levels of a factor. It is needed for traced codes, and is otherwise one more than
                 the largest code, or the order of the factor's kinship.
             hold: Values for variances that are not to be estimated.
-            algebra: "canonical", "dense", "bordered" or "general", in place of the automatic choice of backend.
+            algebra: A backend, as for `jb.fit`.
             kinship: For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
 
         Returns:
@@ -101,7 +102,7 @@ class Design(MixedModel):
         if model.present.ndim > 1 or is_traced(factors, model.present):
             model = replace(model, plan=choice.plan_on_device(model, algebra))
         elif is_traced(model):
-            model = replace(model, plan=choice.plan_for(model, algebra))
+            model = choice.planned(model, algebra)
         else:
             model = planning.prepared(model, algebra)
         return cls._of(model, names)
@@ -118,7 +119,7 @@ class Design(MixedModel):
 
     @property
     def algebra(self) -> str:
-        """How the likelihood is computed: "canonical", "dense", "bordered" or "general"."""
+        """How the likelihood is computed: "canonical", "dense", "bordered", "general" or "sparse"."""
         return self.plan.name(self)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.model.functions import FUNCTIONS, Factor
+from jaxblock.model.functions import FUNCTIONS, Labels
 from jaxblock.model.terms import Expression
 from jaxblock.tables.frames import as_numbers, is_numeric
 
@@ -50,7 +50,7 @@ class Frozen:
             return node
         if isinstance(node, ast.Call) and not outermost:
             value = self._value(ast.unparse(node), columns)
-            if not isinstance(value, Factor | dict) and np.shape(value)[:1] != (len(columns),):
+            if not isinstance(value, Labels | dict) and np.shape(value)[:1] != (len(columns),):
                 name = f"_k{len(self.constants)}_"
                 self.constants[name] = value
                 return ast.Name(name, ast.Load())
@@ -68,14 +68,14 @@ class Frozen:
         except Exception as error:
             raise self._failed(error) from None
 
-    def factor(self, columns: pd.DataFrame) -> Factor | None:
+    def factor(self, columns: pd.DataFrame) -> Labels | None:
         """The value, if it is labels."""
         value = self._value(self.code.strip("{}"), columns)
-        if isinstance(value, Factor):
+        if isinstance(value, Labels):
             return value
         is_column = isinstance(value, pd.Series | pd.Categorical | np.ndarray) and np.ndim(value) == 1
         is_labels = is_column and not (is_numeric(pd.Series(value)) or value.dtype.kind == "b")
-        return Factor(pd.Series(value)) if is_labels else None
+        return Labels(pd.Series(value)) if is_labels else None
 
     def numbers(self, columns: pd.DataFrame) -> np.ndarray:
         """The value as (rows, columns). The first call is on the trial's rows."""

@@ -26,7 +26,6 @@ _CONSTANTS = {"True": "True", "False": "False", "None": "None", "TRUE": "True", 
 _CONTRASTS = re.compile(r"contr\..*|Sum|Treatment|Helmert|Poly|Diff")
 _ALIAS = re.compile(r"_c(\d+)_")
 _REFUSED = {
-    "cbind": "Fit one response at a time, ⟦or many with fit_batch‖or name several with --response⟧.",
     "Error": "Write each stratum as a random term, such as (1 | block/plot).",
     "ar1": 'Give it as ⟦residual="ar1(row)"⟧, or write (1 | row) with ⟦covariance={"row": "ar1"}⟧.',
     "s": "Use a smoothing spline, spl(x), or a regression spline, bs(x, df=5).",
@@ -62,17 +61,23 @@ def _parse(text: str) -> Formula:
     for term in (*terms, *(term for part in random for term in part.effects)):
         if any(each.code.startswith("offset(") for each in term):
             raise JaxblockError("An offset has no coefficient, so it must be a fixed term of its own: + offset(x).")
-    return Formula(text, _response(sides[0].strip(), columns, text), terms, tuple(random), columns, offsets)
+    left, traits = sides[0].strip(), []
+    if "cbind(" in sides[1] or ("cbind(" in left and not (left.startswith("cbind(") and _is_bracketed(left[5:]))):
+        raise JaxblockError("cbind() must be the whole left of the formula, as in cbind(log(a), b) ~ gen.")
+    if left.startswith("cbind("):
+        traits = [_response(piece.strip(), columns, text) for _, piece in _split(left[6:-1], ",") if piece.strip()]
+        if len({each.name for each in traits}) < max(len(traits), 2):
+            raise JaxblockError(f"cbind() needs two or more different responses, unlike {text!r}.")
+    response = _response(left, columns, text) if left and not traits else None
+    return Formula(text, response, terms, tuple(random), columns, offsets, tuple(traits))
 
 
-def _response(code: str, columns: tuple[str, ...], text: str) -> Expression | None:
+def _response(code: str, columns: tuple[str, ...], text: str) -> Expression:
     """As in R, the left of a formula is arithmetic."""
-    if not code:
-        return None
     if re.fullmatch(r"_c\d+_(\s*[+:]\s*_c\d+_)+", code):
         raise JaxblockError(
             f"The left of {text!r} must be one column or one function of columns, such as log(y) or I(a + b). "
-            "⟦For many responses use fit_batch‖Name several with --response⟧."
+            "⟦For several traits write cbind(a, b), or use fit_each‖Name several with --response⟧."
         )
     is_arithmetic = len(list(_split(code, "+-*/%<>=!"))) > 1 or code.startswith("(")
     terms = _expand(f"0 + I({code})" if is_arithmetic else f"0 + {code}", columns)
@@ -197,7 +202,12 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
     if not halves[0].strip() or not halves[-1].strip() or halves[1:-1] not in ([], [""]):
         raise JaxblockError(f"The random term ({written}) is not of the form (1 | group) or (0 + x | group).")
     effects, parts = _expand(halves[0], columns), []
-    groupings = _expand("0 + " + halves[-1], columns)
+    special = re.fullmatch(r"\s*(overlay|ide)\(([\s,:_c\d]+)\)\s*", halves[-1])
+    groupings = _expand("0 + " + (special[2].replace(",", ":") if special else halves[-1]), columns)
+    if special and special[1] == "overlay" and (":" in special[2] or len(groupings[0]) < 2):
+        raise JaxblockError(
+            f"overlay() needs two or more different columns, as in overlay(p1, p2), unlike ({written})."
+        )
     plain = all(term and all(each.column or chosen_levels(each) for each in term) for term in groupings)
     if (
         not effects
@@ -220,5 +230,10 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
         for at in chosen or [()]:
             name = left + ":".join([*[f"at({','.join(at)})"] * bool(at), *grouping])
             name = f"1|{name}" if name in ("residual", "nugget") else name  # those are the names of other variances
-            parts.append(RandomPart(name, effects, grouping, len(halves) == 2, at))
+            part = RandomPart(name, effects, grouping, len(halves) == 2, at)
+            if special:
+                overlaid = special[1] == "overlay"
+                name = f"{left}{special[1]}({(', ' if overlaid else ':').join(grouping)})"
+                part = replace(part, name=name, overlaid=overlaid, unrelated=not overlaid)
+            parts.append(part)
     return parts

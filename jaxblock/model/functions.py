@@ -10,7 +10,7 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from jaxblock.tables.frames import as_codes, rows_at
 
 
-class Factor(NamedTuple):
+class Labels(NamedTuple):
     """Labels, with the order of their levels and their coding where the user chose those."""
 
     labels: pd.Series
@@ -19,24 +19,24 @@ class Factor(NamedTuple):
     reference: Any = None  # a level to put first
 
 
-def _factor(labels: Any, contrasts: Any = None, *, levels: Any = None, ordered: bool = False) -> Factor:
-    known = labels if isinstance(labels, Factor) else Factor(pd.Series(labels))
+def _factor(labels: Any, contrasts: Any = None, *, levels: Any = None, ordered: bool = False) -> Labels:
+    known = labels if isinstance(labels, Labels) else Labels(pd.Series(labels))
     if contrasts is None:
         contrasts = TRANSFORMS["contr"].poly if ordered else known.contrasts
     return known._replace(levels=known.levels if levels is None else list(levels), contrasts=contrasts)
 
 
-def _ordered(labels: Any, levels: Any = None) -> Factor:
+def _ordered(labels: Any, levels: Any = None) -> Labels:
     return _factor(labels, levels=levels, ordered=True)
 
 
-def _relevel(labels: Any, ref: Any) -> Factor:
+def _relevel(labels: Any, ref: Any) -> Labels:
     return _factor(labels)._replace(reference=ref)
 
 
-def _interaction(*columns: Any) -> Factor:
+def _interaction(*columns: Any) -> Labels:
     first, *others = (_as_text(_factor(column).labels) for column in columns)
-    return Factor(first.str.cat(others, sep="."))
+    return Labels(first.str.cat(others, sep="."))
 
 
 def _as_text(column: Any) -> pd.Series:
@@ -50,7 +50,7 @@ def _as_numeric(column: Any, _state: dict[str, Any]) -> pd.Series:
     factor = _factor(column)
     if "levels" not in _state:
         spelt = pd.to_numeric(factor.labels.astype(object), errors="coerce").notna().all()
-        is_factor = isinstance(column, Factor) or isinstance(factor.labels.dtype, pd.CategoricalDtype) or not spelt
+        is_factor = isinstance(column, Labels) or isinstance(factor.labels.dtype, pd.CategoricalDtype) or not spelt
         _state["levels"] = (factor.levels or list(as_codes(factor.labels)[1])) if is_factor else None
     if _state["levels"] is None:
         return pd.to_numeric(factor.labels).astype(float)

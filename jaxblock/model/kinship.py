@@ -1,7 +1,5 @@
-"""Known covariances among the levels of a random term: checking one, and making one from markers or a pedigree."""
+"""Known covariances among the levels of a random term: checking one, and making one from markers."""
 
-import graphlib
-import re
 from typing import Any
 
 import numpy as np
@@ -10,10 +8,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.memory import require_memory
 from jaxblock.model.matrices import repaired_covariance
-from jaxblock.tables.frames import as_codes, as_frame, as_numbers, positions_among
-
-# The usual marks for an unknown parent.
-_NOBODY = re.compile(r"[-*.?_/ ]*|0+(\.0+)?|-1|-9+|n/?a|<na>|#n/a|nan|nd|none|null|missing|unk|unknown", re.IGNORECASE)
+from jaxblock.tables.frames import as_numbers, positions_among
 
 
 def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
@@ -34,7 +29,8 @@ def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
             f"The kinship of {name!r} has {len(matrix)} rows and {matrix.shape[1]} columns, which must carry the same "
             f"labels. Rows without a column: {listing(matrix.index[order < 0]) or 'none'}. Set the labels as its index."
         )
-    values, note = repaired_covariance(f"The kinship of {name!r}", matrix.iloc[:, order], matrix.index)
+    in_order = matrix if (order == np.arange(len(order))).all() else matrix.iloc[:, order]
+    values, note = repaired_covariance(f"The kinship of {name!r}", in_order, matrix.index)
     kinship = pd.DataFrame(values, matrix.index, matrix.index, copy=False)
     kinship.attrs = {"note": note} if note else {}
     return kinship
@@ -65,40 +61,3 @@ def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:
     kinship = centred @ centred.T
     kinship /= variance
     return pd.DataFrame(kinship, markers.index, markers.index, copy=False)
-
-
-def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", dam: str = "dam") -> pd.DataFrame:
-    """The additive relationship matrix, by the tabular method, with inbreeding.
-
-    Rows may be in any order. An unknown parent is missing, or a mark such as 0, "-", "*" or "Unknown" that is no
-    individual's label. A parent without a row of its own is a founder.
-    """
-    names = [individual, sire, dam]
-    frame = as_frame(pedigree, names, labels=names)
-    columns = [
-        [str(levels[code]) if code >= 0 else None for code in codes]
-        for codes, levels in (as_codes(frame[name]) for name in names)
-    ]
-    unknown = {label for label in {*columns[1], *columns[2]} - set(columns[0]) if _NOBODY.fullmatch(label or "")} | {
-        None
-    }
-    parents: dict[str, list[str]] = {}
-    for row, (label, *pair) in enumerate(zip(*columns, strict=True), 1):
-        if label is None or label in parents:
-            raise JaxblockError(f"Row {row} of the pedigree has {individual} = {label}. Give each individual one row.")
-        parents[label] = [str(parent) for parent in pair if parent not in unknown]
-    try:
-        order = list(graphlib.TopologicalSorter(parents).static_order())
-    except graphlib.CycleError as error:
-        raise JaxblockError(
-            f"In the pedigree, {error.args[1][0]} is its own ancestor: {listing(error.args[1])}."
-        ) from None
-    size = len(order) * (8 * len(order) + 1000)
-    require_memory(size, f"The kinship of {len(order):,} individuals", "Prune the pedigree.")
-    listed = [*(label for label in order if label not in parents), *parents]
-    place, matrix = {label: position for position, label in enumerate(listed)}, np.zeros((len(order), len(order)))
-    for label in order:  # entries for individuals that come later are still zero
-        position, known = place[label], [place[parent] for parent in parents.get(label, [])]
-        matrix[position] = matrix[:, position] = matrix[known].sum(0) / 2
-        matrix[position, position] = 1 + (matrix[known[0], known[1]] / 2 if len(known) == 2 else 0)
-    return pd.DataFrame(matrix, listed, listed, copy=False)

@@ -1,7 +1,5 @@
 """Giving a design its backend, and refusing a design whose parameters cannot be told apart."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -10,6 +8,7 @@ from jaxblock.likelihood import identifiability
 from jaxblock.likelihood.backends import choice
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import rank_tolerance
+from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.inverses import independent
 from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.runtime.placement import Placement, place
@@ -23,18 +22,19 @@ def prepared(
     *,
     spectral: bool = False,
     reused: bool = True,
+    whole: bool = True,
+    negative: bool = False,
     placement: Placement | None = None,
 ) -> MixedModel:
-    """The model with its plan and cache. See `choice.plan_for` and `choice.with_cache` for the options."""
+    """The model with its plan and cache. See `choice.planned` and `choice.with_cache` for the options."""
     choice.check_algebra(model, algebra)
     for term, free in zip(model.covariance.terms, model.covariance.split(model.free), strict=False):
-        if term.effect.values is None and free.any() and np.ptp(term.effect.codes[term.effect.codes >= 0]) == 0:
+        if term.effect.values is None and free.any() and _has_one_level(term.effect):
             raise JaxblockError(
                 f"The random term {term.name!r} has one level, and a variance needs two. Drop the term."
             )
     with jax.enable_x64():  # the host works in float64
-        model = replace(model, plan=choice.plan_for(model, algebra, spectral), cache=None)
-        model = choice.with_cache(model, reused)
+        model = choice.with_cache(choice.planned(model, algebra, spectral, negative), reused, whole or negative)
     least_squares = model.backend().least_squares
     if least_squares.df <= 0 and model.free.any():
         raise JaxblockError(
@@ -47,6 +47,11 @@ def prepared(
     if identifiable is False:
         raise JaxblockError("The variances are too nearly confounded to be told apart. Drop a random term.")
     return model
+
+
+def _has_one_level(effect: Effect) -> bool:
+    codes = np.concatenate([each.codes for each in effect.memberships])
+    return bool(np.ptp(codes[codes >= 0]) == 0)
 
 
 def _refuse_confounded(model: MixedModel, placement: Placement | None) -> None:

@@ -10,8 +10,8 @@ from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.residuals import Residual, ResidualModel
 from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.model.random_terms import check_structure
 from jaxblock.model.separable_syntax import CALL, OF_LABELS, Separable, parse_calls, shared_position
+from jaxblock.model.term_structures import check_structure
 from jaxblock.tables.frames import group_levels, rows_at
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxblock.covariance.autoregressive import Autoregressive
 from jaxblock.covariance.distance import SMOOTHNESS, Distance
+from jaxblock.covariance.factor_analytic import FactorAnalytic
 from jaxblock.covariance.independent import Independent
 from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.structure import BaseStructure
@@ -18,15 +19,16 @@ from jaxblock.tables.frames import as_codes, as_numbers, combine, group_levels, 
 from jaxblock.tables.positions import as_positions
 
 _QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
-CALL = rf"""\s*(ar1|by|id|at|us|diag|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
+CALL = rf"""\s*(ar1|by|id|at|us|diag|fa|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
 DISTANCES = ("exp", "gau", "mat")
-OF_LABELS = ("us", "diag")
+OF_LABELS = ("us", "diag", "fa")
 
 
 class Call(NamedTuple):
     kind: str
     arguments: tuple[str, ...]
     smoothness: float | None = None
+    rank: int = 0
 
 
 def parse_calls(text: str) -> list[Call] | None:
@@ -41,7 +43,11 @@ def parse_calls(text: str) -> list[Call] | None:
         names = tuple(word[1:-1] if re.fullmatch(_QUOTED, word) else word for word in words[: -1 if given else None])
         if not names:
             return None
-        if kind in ("at", *DISTANCES):
+        if kind == "fa":
+            if len(names) != 2 or not re.fullmatch(r"[1-9]\d*", names[1]):
+                return None
+            calls.append(Call(kind, names[:1], rank=int(names[1])))
+        elif kind in ("at", *DISTANCES):
             calls.append(Call(kind, names, float(given[1]) if given else None))
         else:
             calls += [Call(kind, (name,)) for name in names]
@@ -99,6 +105,8 @@ def _factor(call: Call, frame: pd.DataFrame, present: np.ndarray) -> tuple[BaseS
         return Autoregressive(name, int(lines.max()) + 1), lines
     codes, levels = as_codes(frame[name], present)
     labels = tuple(map(str, levels))
+    if call.kind == "fa":
+        return FactorAnalytic.checked(labels, call.rank), np.maximum(codes, 0)
     return Unstructured(labels) if call.kind == "us" else Independent(labels), np.maximum(codes, 0)
 
 

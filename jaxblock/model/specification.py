@@ -1,7 +1,8 @@
 """A formula, its options and a table, read into a model with the labels that its arrays stand for."""
 
+import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,21 @@ import pandas as pd
 
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.likelihood.backends.unindexed import Unindexed
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
 from jaxblock.model.holding import held_values
-from jaxblock.model.random_terms import RandomTerm, placing_columns, random_terms, with_orthonormal_columns
-from jaxblock.model.residual_syntax import parse_residual
-from jaxblock.model.terms import Formula
+from jaxblock.model.random_terms import RandomTerm, bare_name, random_terms, with_orthonormal_columns
+from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
+from jaxblock.model.term_structures import placing_columns
+from jaxblock.model.terms import Expression, Formula
+from jaxblock.model.traits import Traits, never_together
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
-from jaxblock.tables.frames import as_frame, as_numbers, row_name
+from jaxblock.tables.frames import as_numbers, row_name
+from jaxblock.tables.inputs import as_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,8 @@ class Specification:
     random: tuple[RandomTerm, ...]
     options: dict[str, Any]  # as given, for a related model
     offsets: tuple[Variable, ...] = ()
+    traits: Traits | None = None  # after cbind(), when `frame` has a row for each record and trait
+    unpaired: tuple[tuple[str, str], ...] = ()  # traits whose residual correlation no record bears on
 
     @property
     def response(self) -> np.ndarray:
@@ -46,9 +52,8 @@ class Specification:
 
     def random_term(self, name: str) -> RandomTerm:
         """By its name, or by its grouping if no other term has that."""
-        key = str(name).replace(" ", "").strip("()").removeprefix("1|")
-        named = [each for each in self.random if each.name.replace(" ", "").removeprefix("1|") == key]
-        matches = named or [each for each in self.random if ":".join(each.grouping) == name]
+        named = [each for each in self.random if bare_name(each.name) == bare_name(name)]
+        matches = named or [each for each in self.random if bare_name(each.part.factor) == bare_name(name)]
         if len(matches) != 1:
             raise unknown_name("random term", name, [each.name for each in self.random])
         return matches[0]
@@ -63,23 +68,96 @@ def specify(
     kinship: Mapping[str, Any] | None = None,
     covariance: Mapping[str, str | Structure] | None = None,
     hold: Mapping[str, float] | None = None,
+    pedigree: Mapping[str, Any] | None = None,
 ) -> Specification:
     """Reads a model. It has no backend yet."""
-    parsed, syntax = formula if isinstance(formula, Formula) else parse(formula), parse_residual(residual)
+    parsed = formula if isinstance(formula, Formula) else parse(formula)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
-    used = [*parsed.columns, *([weights] if isinstance(weights, str) else [])]
-    placing = [*syntax.labels, *syntax.axes, *placing_columns(covariance)]
+    options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
+    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
+    if parsed.traits:
+        return _of_traits(parsed, data, options)
+    return _specified(parsed, model_columns(parsed, data, options), options)
+
+
+def model_columns(parsed: Formula, data: Any, options: dict[str, Any], more: Iterable[str] = ()) -> pd.DataFrame:
+    """The columns that a model uses, and `more` of labels. Their roles tell how a file is to be read."""
+    syntax, factors = parse_residual(options["residual"]), options["factors"]
+    weights = [options["weights"]] if isinstance(options["weights"], str) else []
     grouping = [name for part in parsed.random for name in (*part.grouping, *part.at[:1])]
-    labels = [*factors, *grouping, *syntax.labels]
-    numeric = [parsed.response.column] if parsed.response and parsed.response.column else []
-    numeric += [weights] if isinstance(weights, str) else []
+    numeric = [*(each.column for each in (parsed.response, *parsed.traits) if each and each.column), *weights]
     # A column that is a number anywhere in the model is read as one, even if it also groups the plots.
-    slopes = [
-        each.column for term in parsed.fixed for each in term if not each.categorical and each.column not in factors
-    ]
-    slopes += [name for term in parsed.fixed for each in term if each.column is None for name in each.columns]
-    labels = [name for name in labels if name not in [*slopes, *numeric]]
-    frame = as_frame(data, [*used, *placing, *factors], labels, numeric)
+    fixed = [each for term in parsed.fixed for each in term]
+    slopes = [each.column for each in fixed if not each.categorical and each.column not in factors]
+    slopes += [name for each in fixed if each.column is None for name in each.columns]
+    labels = [name for name in (*factors, *grouping, *syntax.labels, *more) if name not in [*slopes, *numeric]]
+    names = [*parsed.columns, *weights, *_placing(syntax, options), *factors, *more]
+    added = options.get("added", ())
+    return as_frame(data, *([name for name in each if name not in added] for each in (names, labels, numeric)))
+
+
+def _placing(syntax: ResidualSyntax, options: dict[str, Any]) -> list[str]:
+    return [*syntax.labels, *syntax.axes, *placing_columns(options["covariance"])]
+
+
+def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specification:
+    # "trait" in a formula means the responses, unless the table has a column of that name.
+    taken = [name for name in (*parsed.columns, *given["factors"]) if name != "trait" or _has_column(data, name)]
+    traits, covariance = Traits.of(parsed, [*taken, str(given["weights"])]), given["covariance"]
+    options = given | {"added": (traits.column, traits.record)}
+    among_traits = covariance.get("residual") if isinstance(covariance, Mapping) else None
+    if among_traits is not None:
+        options["covariance"] = {name: value for name, value in covariance.items() if name != "residual"}
+    options["residual"] = traits.residual(given["residual"], among_traits)
+    wide = model_columns(parsed, data, options)
+    values = np.column_stack(
+        [_response(each, wide, wide[each.columns].notna().all(axis=1).to_numpy()) for each in parsed.traits]
+    )
+    for name, column in zip(traits.names, values.T, strict=True):
+        if len(np.unique(column[~np.isnan(column)])) < 2:
+            raise JaxblockError(f"The trait {name!r} is empty or constant. Leave it out of cbind().")
+    if not isinstance(given["weights"], str | None):
+        options["weights"] = np.repeat(_weights(given["weights"], wide, np.ones(len(wide), bool)), len(traits.names))
+    crossed = traits.crossed(parsed)
+    terms = [*crossed.fixed, crossed.offsets, *(term for part in crossed.random for term in part.effects)]
+    columns = [name for term in terms for each in term for name in each.columns]
+    columns += [name for part in crossed.random for name in (*part.grouping, *part.at[:1])]
+    crossed = replace(crossed, columns=(traits.value, *dict.fromkeys(columns)))
+    found = _specified(crossed, traits.long(wide).assign(**{traits.value: values.ravel()}), options)
+    return _without_unpaired(replace(found, traits=traits, options=given))
+
+
+def _has_column(data: Any, name: str) -> bool:
+    try:
+        as_frame(data, [name], [name])
+    except JaxblockError:
+        return False
+    return True
+
+
+def _without_unpaired(found: Specification) -> Specification:
+    """The likelihood does not depend on the residual correlation of two traits that no record has together."""
+    model = found.model
+    unpaired = never_together(model.covariance.residual, model.present)
+    if not unpaired:
+        return found
+    for first, second in unpaired.values():
+        message = f"No record has both {first} and {second}, so their residual correlation is not estimated."
+        warnings.warn(JaxblockWarning(message), stacklevel=5)
+    held = np.where(
+        [name in unpaired for name in model.covariance.parameters], 0, np.nan if model.held is None else model.held
+    )
+    return replace(found, model=replace(model, held=held), unpaired=tuple(unpaired.values()))
+
+
+def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) -> Specification:
+    syntax, factors, weights, hold = (
+        parse_residual(options["residual"]),
+        options["factors"],
+        options["weights"],
+        options["hold"],
+    )
+    used, placing = [*parsed.columns, *([weights] if isinstance(weights, str) else [])], _placing(syntax, options)
     present = syntax.complete(frame)
     for name in dict.fromkeys(used):
         present &= frame[name].notna().to_numpy()
@@ -90,7 +168,7 @@ def specify(
         empty = [name for name in used + placing if frame[name].isna().all()] if len(frame) else []
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
         raise JaxblockError(f"There are no plots to analyse: {cause}. Check the table and the column names.")
-    y = _response(parsed, frame, present)
+    y = _response(parsed.response, frame, present)
     offsets = dict(read_variable(each, frame, present, ()) for each in parsed.offsets)
     for variable, values in offsets.items():
         if variable.levels is not None or values.shape[1] != 1:
@@ -98,7 +176,9 @@ def specify(
     offset = sum(values[:, 0] for values in offsets.values()) if offsets else None
     y = y if offset is None else y - offset
     coding = code_terms(parsed.fixed, frame, present, factors)
-    random = random_terms(parsed.random, frame, present, factors, kinship, covariance)
+    random = random_terms(
+        parsed.random, frame, present, factors, options["kinship"], options["covariance"], options["pedigree"]
+    )
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
@@ -107,19 +187,10 @@ def specify(
     model = MixedModel(
         aliasing.fixed, structure, present, row_weights, held_values(structure, hold), Unindexed(), offset=offset
     )
-    options = {
-        "factors": factors,
-        "weights": weights,
-        "residual": residual,
-        "kinship": kinship,
-        "covariance": covariance,
-        "hold": hold,
-    }
     return Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
 
 
-def _response(formula: Formula, frame: pd.DataFrame, present: np.ndarray) -> np.ndarray:
-    response = formula.response
+def _response(response: Expression | None, frame: pd.DataFrame, present: np.ndarray) -> np.ndarray:
     if response is None:
         return np.full(len(frame), np.nan)
     if response.column is not None:

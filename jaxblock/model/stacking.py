@@ -72,6 +72,7 @@ def stack(designs: Iterable[Design]) -> Design:
 
 
 def _term(alike: Sequence[Term]) -> Term:
+    alike = [each.with_dense_kinship() for each in alike]
     between = [each.between for each in alike]
     if any(each.kinship is not None for each in alike):
         between = [Kinship(np.eye(each.effect.levels)) if each.between is None else each.between for each in alike]
@@ -129,7 +130,11 @@ def _effect(effects: Sequence[Effect]) -> Effect:
     values = None
     if any(effect.values is not None for effect in effects):
         values = _padded([np.ones((len(e.codes), 1)) if e.values is None else e.values for e in effects])
-    return Effect(_padded([effect.codes for effect in effects], -1), values, max(effect.levels for effect in effects))
+    also = None
+    if any(effect.also is not None for effect in effects):
+        also = _padded([np.zeros((len(e.codes), 0), np.int32) if e.also is None else e.also for e in effects], -1)
+    codes = _padded([effect.codes for effect in effects], -1)
+    return Effect(codes, values, max(effect.levels for effect in effects), also)
 
 
 def _fixed(designs: Sequence[Design]) -> Fixed:

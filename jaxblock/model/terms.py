@@ -31,6 +31,14 @@ class RandomPart:
     grouping: tuple[str, ...]  # empty for a spline over all plots
     correlated: bool
     at: tuple[str, ...] = ()  # a column and one of its levels, if the term is for those plots alone
+    overlaid: bool = False  # the grouping columns hold levels of one factor, and a row belongs to each of them
+    unrelated: bool = False  # written as ide(): a kinship or pedigree of its column does not apply to it
+    by_trait: bool = False  # its effects were crossed with the traits
+
+    @property
+    def factor(self) -> str:
+        """What stands after the bar."""
+        return self.name.rpartition("|")[2] if self.overlaid or self.unrelated else ":".join(self.grouping)
 
     @property
     def is_spline(self) -> bool:
@@ -45,3 +53,4 @@ class Formula:
     random: tuple[RandomPart, ...]
     columns: tuple[str, ...]
     offsets: tuple[Expression, ...] = ()
+    traits: tuple[Expression, ...] = ()  # the responses in cbind()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
 from jaxblock.model.evaluation import Frozen, columns_of
-from jaxblock.model.functions import Factor
+from jaxblock.model.functions import Labels
 from jaxblock.model.splines import SmoothingSpline, Surface
 from jaxblock.model.terms import Expression
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, positions_among, row_name
@@ -130,7 +130,7 @@ def _finite(values: np.ndarray, expression: Expression, index: pd.Index) -> np.n
     return values
 
 
-def _levels(factor: Factor, expression: Expression) -> tuple[np.ndarray, pd.Index]:
+def _levels(factor: Labels, expression: Expression) -> tuple[np.ndarray, pd.Index]:
     """In the order of the plain factor, unless the user gave another."""
     codes, levels = as_codes(factor.labels)
     order = np.arange(len(levels)) if factor.levels is None else positions_among(levels, factor.levels)
@@ -144,7 +144,7 @@ def _levels(factor: Factor, expression: Expression) -> tuple[np.ndarray, pd.Inde
     return order.argsort()[codes].astype(np.int32), levels[order]
 
 
-def _coding(factor: Factor, levels: pd.Index, expression: Expression) -> tuple[tuple[str, ...], np.ndarray | None]:
+def _coding(factor: Labels, levels: pd.Index, expression: Expression) -> tuple[tuple[str, ...], np.ndarray | None]:
     """The suffixes and the matrix of the contrasts, if the user chose any."""
     if factor.contrasts is None:
         return ("",), None

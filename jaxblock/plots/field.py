@@ -12,7 +12,8 @@ from jaxblock.errors import JaxblockError
 from jaxblock.plots.canvas import response_name
 from jaxblock.plots.selection import Where, conditions, selected
 from jaxblock.results.fit import Fit
-from jaxblock.tables.frames import as_codes, as_frame, as_numbers, is_numeric, row_name
+from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, row_name
+from jaxblock.tables.inputs import as_frame
 
 MOST_CELLS = 4_000_000
 OFF_GRID = 0.05  # of a step: coordinates are often rounded

@@ -227,8 +227,10 @@ class Analysis:
 
     @property
     def information_kind(self) -> str:
-        """Of the standard errors of the parameters."""
-        density = self.backend.density
+        """Of the standard errors of the parameters. Animal breeders' programs all give the average information."""
+        density, specification = self.backend.density, self.specification
+        if specification.traits or any(term.pedigree is not None for term in specification.random):
+            return "average"
         return "expected" if len(self.params) * density.evaluation_size <= CHEAP_INFORMATION else "average"
 
     def _root(self, kind: str, bound_is_known: bool = True) -> np.ndarray:
@@ -295,7 +297,9 @@ class Analysis:
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":
         """Another model, fitted in the same way."""
         options, placement = self.setting.options, self.setting.placement
-        model = planning.prepared(model, reused=False, placement=placement)
+        model = planning.prepared(
+            model, reused=False, whole=not options.restricted, negative=options.negative, placement=placement
+        )
         setting = Setting.of(specification, model, placement, options.restricted, negative=options.negative)
         return Analysis.maximising(setting)
 

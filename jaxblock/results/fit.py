@@ -14,6 +14,7 @@ from jaxblock.likelihood.backends.interface import Status, weight_offsets
 from jaxblock.model.design import Design
 from jaxblock.results import (
     comparisons,
+    genetics,
     intervals,
     likelihood_ratio,
     parameters,
@@ -44,7 +45,8 @@ class Fit:
         self._analysis = analysis
         self.formula: str = analysis.specification.formula.text
         self.method: str = analysis.method
-        self.status: Status = analysis.status
+        on_edge = analysis.status == Status.CONVERGED and parameters.singular_terms(analysis)
+        self.status: Status = Status.BOUNDARY if on_edge else analysis.status
         self.converged: bool = analysis.status <= Status.BOUNDARY
         self.iterations: int = analysis.iterations
         self.loglik: float = analysis.loglik  # of orthonormal error contrasts, or of y after ML
@@ -297,6 +299,10 @@ class Fit:
     def covariance(self, term: str) -> pd.DataFrame:
         """The covariance matrix among the effects of one level of a random term, or of an unstructured "residual"."""
         return parameters.covariance_matrix(self._analysis, term)
+
+    def genetic_parameters(self, term: str) -> pd.DataFrame:
+        """A term's share of the variance of one record of each trait, and its correlations between traits."""
+        return genetics.genetic_parameters(self._analysis, term)
 
     def delta(self, function: Callable[[Mapping[str, Any]], Any]) -> pd.DataFrame:
         """`estimate` and delta-method `std_error` of a JAX function of the dict of `parameters`, a row a value."""

@@ -15,7 +15,7 @@ from jaxblock.model.terms import Expression
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
 from jaxblock.results.means import adjusted_means
-from jaxblock.results.random_effects import RandomEffects, semivariance
+from jaxblock.results.random_effects import RandomEffects
 from jaxblock.tables.frames import combine, positions_among
 
 
@@ -26,6 +26,10 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     if any(variable.name == name for variable in analysis.specification.coding.values):
         raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
     random = analysis.specification.random_term(name)
+    if analysis.specification.traits:
+        raise JaxblockError(f"There are several traits. Use ⟦genetic_parameters({name!r})‖--genetic-parameters⟧.")
+    if random.part.overlaid and kind in ("piepho", "standard"):
+        raise JaxblockError(f'A plot belongs to several levels of {name!r}. Use ⟦kind="cullis"⟧ or "oakey".')
     values = random.term.effect.values
     if values is not None and not (values.shape[1] == 1 and np.isin(values, (0, 1)).all()):
         raise JaxblockError(
@@ -35,9 +39,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     effects, predicted = RandomEffects(analysis, random), predicted_levels(analysis, random)
     if predicted.sum() < 2:
         raise JaxblockError(f"The fixed effects absorb all but one level of {name!r}, so it has no heritability.")
-    genetic, rows = effects.within[0, 0], effects.observed[predicted]
-    if effects.between is not None:
-        genetic *= semivariance(effects.between[np.ix_(rows, rows)])
+    genetic = effects.within[0, 0] * effects.between.semivariance(predicted)
     if genetic < 0:
         raise JaxblockError(
             f"The variance of {name!r} is negative, so it has no heritability. Leave out ⟦negative=True⟧."
@@ -64,8 +66,8 @@ def _cullis(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
 def _oakey(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """The effective dimension over its greatest possible value, which is rank [X Z] - rank X."""
     fixed, term = analysis.backend.least_squares, effects.random.term
-    if effects.between is not None:  # a singular kinship leaves fewer dimensions
-        eigenvalues, vectors = np.linalg.eigh(effects.between[np.ix_(effects.observed, effects.observed)])
+    if effects.between.source is not None or term.effect.also is not None:  # a singular kinship leaves fewer dimensions
+        eigenvalues, vectors = np.linalg.eigh(effects.between.entries(*[effects.between.observed] * 2))
         root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
         return effects.effective_dimension / np.linalg.matrix_rank(fixed.residuals(term.effect.times(root)), rtol=1e-6)
     used = (
@@ -87,6 +89,7 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     remaining = [each for each in old.random if each is not random]
     options["kinship"] = {each.name: each.kinship for each in remaining if each.kinship is not None}
     options["covariance"] = {each.name: each.chosen for each in remaining if each.chosen is not None}
+    options["pedigree"] = {each.name: each.pedigree for each in remaining if each.pedigree is not None}
     own = random.term.parameters
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)

@@ -1,5 +1,7 @@
 """The hypotheses of an analysis of variance, defined by the terms' full sets of cells and so by no coding."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy.linalg
@@ -20,13 +22,20 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     columns = len(analysis.backend.least_squares.pivots)
     size = 8 * columns**2 * (12 + 3 * len(analysis.params))
     require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
-    spanned = _terms_in_working_columns(analysis)
-    hypotheses = _sequential(analysis, spanned) if kind == "sequential" else _type_three(spanned)
-    tested = {term.name: weights for term, weights in hypotheses.items() if term.variables}
+    traits, present = analysis.specification.traits, analysis.model.present
+    if traits is None:
+        tested: dict[Any, np.ndarray] = hypotheses(analysis, kind, present)
+        index = pd.Index(list(tested), name="term")
+    else:
+        tested, labels = {}, analysis.specification.frame[traits.column]
+        for trait in traits.names:
+            own = hypotheses(analysis, kind, present & (labels == trait).to_numpy(), traits.column)
+            tested |= {(trait, name): weights for name, weights in own.items()}
+        index = pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
 
     def tests(ddf: str | None) -> pd.DataFrame:
         rows = [f_test(analysis, weights, ddf) for weights in tested.values()]
-        return pd.DataFrame(rows, pd.Index(list(tested), name="term"), ["num_df", "den_df", "F", "p_value"])
+        return pd.DataFrame(rows, index, ["num_df", "den_df", "F", "p_value"])
 
     table = tests(ddf)
     notes = np.where(table["num_df"] == 0, "no test: aliased with other terms", "")
@@ -34,7 +43,20 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     return with_boundary_notes(analysis, ddf, noted(table, notes), tests)
 
 
-def _terms_in_working_columns(analysis: Analysis) -> dict[CodedTerm, np.ndarray]:
+def hypotheses(analysis: Analysis, kind: str, rows: np.ndarray, trait: str | None = None) -> dict[str, np.ndarray]:
+    """For each term, the functions of the working coefficients that its test sets to zero, within these rows."""
+    spanned = _terms_in_working_columns(analysis, rows)
+    elsewhere = [np.zeros((len(analysis.backend.least_squares.pivots), 0))]
+    if trait is not None:
+        elsewhere += _terms_in_working_columns(analysis, analysis.model.present & ~rows).values()
+        spanned = {term: columns for term, columns in spanned.items() if term.variables and np.any(columns)}
+    apart = np.concatenate(elsewhere, 1)
+    found = _sequential(analysis, spanned, apart) if kind == "sequential" else _type_three(spanned, apart)
+    names = {term: ":".join(each.expression.name for each in term.variables if each.name != trait) for term in found}
+    return {names[term]: weights for term, weights in found.items() if names[term]}
+
+
+def _terms_in_working_columns(analysis: Analysis, rows: np.ndarray) -> dict[CodedTerm, np.ndarray]:
     """For each term, B with X B = its columns for every cell. A function c'β gives those cells the weights c'B."""
     coding, least_squares = analysis.specification.coding, analysis.backend.least_squares
     terms = [term.variables for term in coding.terms]
@@ -43,7 +65,7 @@ def _terms_in_working_columns(analysis: Analysis) -> dict[CodedTerm, np.ndarray]
         terms.insert(0, ())
     spanned = {}
     for variables in terms:
-        term, effect = every_cell(variables, coding.values, analysis.model.present)
+        term, effect = every_cell(variables, coding.values, rows)
         spanned[term] = least_squares.solve(cross(least_squares.effects, [effect], least_squares.weights))
     return spanned
 
@@ -62,14 +84,14 @@ def _unit(matrix: np.ndarray) -> np.ndarray:
     return matrix / np.where(lengths > 0, lengths, 1)
 
 
-def _type_three(spanned: dict[CodedTerm, np.ndarray]) -> dict[CodedTerm, np.ndarray]:
+def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict[CodedTerm, np.ndarray]:
     """SAS's definition: the estimable functions of a term and of the terms that contain it, orthogonal to those of the
     containing terms alone. Without empty cells these are the contrasts among equally weighted means."""
     hypotheses = {}
     for term, own in spanned.items():
         if not term.variables:
             continue
-        others = [own[:, :0], *(columns for other, columns in spanned.items() if not other.contains(term))]
+        others = [apart, *(columns for other, columns in spanned.items() if not other.contains(term))]
         allowed = _split(_unit(np.concatenate(others, 1)))[1]
         involved, containing_only = (allowed @ basis for basis in _split(allowed.T @ _unit(own)))
         cells = np.concatenate([columns for other, columns in spanned.items() if other.contains(term)], 1)
@@ -81,12 +103,14 @@ def _type_three(spanned: dict[CodedTerm, np.ndarray]) -> dict[CodedTerm, np.ndar
     return hypotheses
 
 
-def _sequential(analysis: Analysis, spanned: dict[CodedTerm, np.ndarray]) -> dict[CodedTerm, np.ndarray]:
+def _sequential(
+    analysis: Analysis, spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray
+) -> dict[CodedTerm, np.ndarray]:
     """Each term after those before it, in the unweighted metric of X'X, as in lmerTest and SAS."""
     least_squares = analysis.backend.least_squares
     gram = cross(least_squares.effects, least_squares.effects, analysis.model.present.astype(float))
     root = np.linalg.cholesky(gram + np.diag(~least_squares.active)).T
-    remaining, hypotheses = np.eye(len(root)), {}
+    remaining, hypotheses = _split(_unit(root @ apart))[1], {}
     for term, columns in spanned.items():
         added, remaining = (remaining @ basis for basis in _split(remaining.T @ _unit(root @ columns)))
         hypotheses[term] = added.T @ root

@@ -48,6 +48,10 @@ class Means:
 def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means:
     specification, coding = analysis.specification, analysis.specification.coding
     compared, within = _factors(specification, term), _factors(specification, by or ())
+    if specification.traits:  # they have different units, so no mean averages over them
+        within = [
+            each for each in _factors(specification, specification.traits.column) if each not in [*compared, *within]
+        ] + within
     targets = [*within, *compared]
     if not compared or len(set(targets)) < len(targets):
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.covariance.total import Covariance
+from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
@@ -27,7 +28,28 @@ def named_values(covariance: Covariance, params: Array) -> dict[str, Array]:
 def reported(analysis: Analysis, variances_only: bool = False) -> pd.Series:
     with analysis.setting.placement.scope():
         rows = list(analysis.model.covariance.report(analysis.params))
-    return pd.Series({name: float(value) for name, value, is_variance in rows if is_variance or not variances_only})
+    found = pd.Series({name: float(value) for name, value, is_variance in rows if is_variance or not variances_only})
+    return found.mask(found.index.isin(_unpaired(analysis)))
+
+
+def _unpaired(analysis: Analysis) -> list[str]:
+    return [f"cor(residual)[{first},{second}]" for first, second in analysis.specification.unpaired]
+
+
+def singular_terms(analysis: Analysis) -> list[str]:
+    """Those whose unstructured covariance has lost rank: it lies on the edge of the positive semidefinite matrices."""
+    covariance, working = analysis.model.covariance, analysis.params / analysis.setting.units
+    *parts, last = covariance.split(working)
+    found = [(term.name, term.within, term.split(own)[0]) for term, own in zip(covariance.terms, parts, strict=True)]
+    for model, values in zip(covariance.residual.models, covariance.residual.split(last), strict=True):
+        for own in model.by_section(values):
+            found += [("residual", *each) for each in model.structure.by_factor(model.unpack(own)[0])]
+    starts = covariance.split(np.asarray(analysis.setting.problem.start, float))
+    scales = dict(zip([term.name for term in covariance.terms], starts, strict=False))
+    singular = (
+        name for name, each, own in found if isinstance(each, Unstructured) and each.is_singular(own, scales.get(name))
+    )
+    return list(dict.fromkeys(singular))
 
 
 def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) -> pd.DataFrame:
@@ -41,34 +63,52 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
         return jnp.asarray(result, params.dtype).ravel()
 
     names: list[Any] = []
+    try:
+        table = with_errors(analysis, values)
+    except jax.errors.JAXTypeError:
+        raise JaxblockError(
+            "The function must be differentiable by JAX. Write it with jax.numpy, not numpy or math."
+        ) from None
+    return table.set_axis(names) if names else table
+
+
+def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.DataFrame:
+    """The values of a function of the parameters of the search, with their errors by the delta method."""
+
+    def with_jacobian(params: Array) -> tuple[Array, Array]:
+        return function(params), jax.jacfwd(function)(params)
+
     with analysis.setting.placement.scope():
-        try:
-            estimates, pull_back = jax.linearize(values, jnp.asarray(analysis.params))
-        except jax.errors.JAXTypeError:
-            raise JaxblockError(
-                "The function must be differentiable by JAX. Write it with jax.numpy, not numpy or math."
-            ) from None
-        jacobian = np.asarray(jax.vmap(pull_back)(jnp.eye(len(analysis.params))), float).T
+        estimates, jacobian = (np.asarray(each, float) for each in with_jacobian(jnp.asarray(analysis.params)))
     # An infinite slope in a parameter at its bound, as of √0, is no part of the error.
     errors = np.linalg.norm(np.where(analysis.parameter_root.any(1), jacobian, 0) @ analysis.parameter_root, axis=1)
-    return pd.DataFrame({"estimate": np.asarray(estimates, float), "std_error": errors}, names or None)
+    return pd.DataFrame({"estimate": estimates, "std_error": errors})
 
 
 def covariance_matrix(analysis: Analysis, name: str) -> pd.DataFrame:
     if name != "residual":
         random = analysis.specification.random_term(name)
         return pd.DataFrame(RandomEffects(analysis, random).within, random.columns, random.columns)
+    labels, matrix = residual_covariance(analysis, analysis.params)
+    table = pd.DataFrame(np.array(matrix, float), labels, labels)
+    for first, second in analysis.specification.unpaired:
+        table.loc[first, second] = table.loc[second, first] = np.nan
+    return table
+
+
+def residual_covariance(analysis: Analysis, params: Array) -> tuple[tuple[str, ...], Array]:
+    """Among the traits of one record, with their labels; or of one plot."""
     covariance = analysis.model.covariance
     model, *others = covariance.residual.models
     if others or model.sections is not None:
         raise JaxblockError("The residual has a covariance for each section of the plots. See .parameters.")
-    shape, variance, nugget = model.unpack(covariance.split(analysis.params)[-1])
+    shape, variance, nugget = model.unpack(covariance.split(params)[-1])
     for factor, values in model.structure.by_factor(shape):
         if labels := getattr(factor, "labels", None):
-            return pd.DataFrame(factor.matrix(values) + nugget * np.eye(len(labels)), labels, labels)
+            return labels, factor.matrix(values) + nugget * np.eye(len(labels))
     if not model.has_variance:
         raise JaxblockError("A jb.Structure gives the residual covariance among all plots. Call its own function.")
-    return pd.DataFrame([[variance + nugget]], ["residual"], ["residual"])
+    return ("residual",), (variance + nugget) * np.ones((1, 1))
 
 
 def components(analysis: Analysis) -> pd.DataFrame:
@@ -89,5 +129,6 @@ def components(analysis: Analysis) -> pd.DataFrame:
         for name in term.parameters
     }
     table["levels"] = pd.Series(levels, dtype="Int64")
+    notes |= dict.fromkeys(_unpaired(analysis), "no record has both")
     table["note"] = [notes.get(name, "") for name in table.index]
     return table

@@ -14,7 +14,8 @@ from jaxblock.model.random_terms import RandomTerm
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import Functions
 from jaxblock.results.random_effects import RandomEffects
-from jaxblock.tables.frames import as_frame, positions_among
+from jaxblock.tables.frames import positions_among
+from jaxblock.tables.inputs import as_frame
 
 
 def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list[RandomTerm]:
@@ -63,11 +64,11 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         *grouping,
         *(each.expression.column for each in variables if each.levels is not None and each.expression.column),
     ]
-    frame = as_frame(
-        data,
-        [*(name for each in variables for name in each.expression.columns), *grouping],
-        [n for n in labels if n not in numeric],
-    )
+    traits = analysis.specification.traits
+    names = [*(name for each in variables for name in each.expression.columns), *grouping]
+    names = [name for name in names if not (traits and name == traits.column)]
+    frame = as_frame(data, names, [name for name in labels if name in names and name not in numeric])
+    frame = traits.long(frame) if traits else frame
     complete = frame.notna().all(axis=1).to_numpy()
     rows, values = frame[complete], np.zeros(int(complete.sum()))
     if len(rows):
@@ -82,7 +83,9 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
                 raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
             message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
             warnings.warn(JaxblockWarning(message), stacklevel=3)
-        values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]), codes >= 0)
+        values += _effects_in(
+            rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), codes[:, 0] >= 0
+        )
     result = np.full(len(frame), np.nan)
     result[complete] = values
     return pd.Series(result, frame.index, name="predicted")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxblock.errors import for_library, listing
 from jaxblock.likelihood.backends.interface import Status
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.parameters import singular_terms
 from jaxblock.tables.frames import as_codes
 
 Section = str | tuple[str, pd.DataFrame]  # a paragraph, or a titled table
@@ -64,7 +65,7 @@ def describe_rows(analysis: Analysis) -> list[str]:
     dropped = int((~present).sum())
     reason = "a missing value" + " or a zero weight" * (analysis.model.weights is not None)
     lines = [
-        f"Plots: {int(present.sum()):,}"
+        f"{'Values' if specification.traits else 'Plots'}: {int(present.sum()):,}"
         + f" ({dropped:,} row{'s' * (dropped > 1)} left out for {reason})" * bool(dropped)
     ]
     factors = [
@@ -109,6 +110,10 @@ def fit_sections(
     aliased = coefficients.index[coefficients["estimate"].isna()]
     if len(aliased):
         notes.append(f"Aliased with earlier columns, and left out: {listing(aliased)}.")
+    singular = singular_terms(analysis)
+    notes += [
+        f"The covariance of {name} is singular: on the edge of the positive semidefinite matrices." for name in singular
+    ]
     if status == Status.BOUNDARY and not analysis.at_bound.any():
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")

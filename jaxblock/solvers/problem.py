@@ -126,6 +126,8 @@ def pose(
     lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault
 
     shares = _shares(model, backend) * working_variance
+    if not all(each.has_variance for each in covariance.residual.models):
+        shares = shares * _relative_variances(model, backend, y)
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
     first = np.array([each.start for each in parameters], dtype) * (shares if is_variance.all() else shares**powers)
     if start is not None:
@@ -149,6 +151,31 @@ def _shares(model: MixedModel, backend: Backend) -> Array:
     sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
     sizes += [one] * len(model.covariance.residual.parameters)
     return 1 / (len(terms) + 1) / xp.stack(sizes).astype(weights.dtype)
+
+
+def _relative_variances(model: MixedModel, backend: Backend, y: PerPlot) -> Array:
+    """For each parameter, the residual mean square of the rows that it bears on, over that of all rows.
+
+    Traits come in different units, so no one start would suit them all.
+    """
+    xp, present = namespace(backend, y), backend.least_squares.weights > 0
+    squares = backend.least_squares.residuals(xp.where(present, y, 0)) ** 2
+    rows: list[Any] = []
+    for term in model.covariance.terms:
+        for column in (each.column_of(name) for each in term.structures for name in each.parameters):
+            in_column = True if column is None or term.effect.values is None else term.effect.values[:, column] != 0
+            rows.append((term.effect.codes >= 0) & in_column)
+    for part in model.covariance.residual.models:
+        own = []
+        for factor, positions in zip(part.structure.factors, part.positions, strict=True):
+            own += [
+                True if (column := factor.column_of(name)) is None else positions == column
+                for name in factor.parameters
+            ]
+        sections = max(len(part.section_names), 1)
+        rows += [each for each in own for _ in range(sections)] + [True] * (len(part.parameters) - sections * len(own))
+    means = xp.stack([_mean(squares, present & each) for each in rows])
+    return xp.where(means > 0, means / xp.where(means > 0, _mean(squares, present), 1), 1)
 
 
 def _sizes(term: Term, present: Array) -> list[Array]:

@@ -1,9 +1,8 @@
-"""Any table that users hold, to columns of numbers and of level codes."""
+"""The columns of a data frame, as numbers and as level codes."""
 
 import numbers
-import os
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,69 +11,6 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, unknown_name
 
 _PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
-
-
-def as_frame(
-    data: Any, columns: Iterable[str], labels: Iterable[str] = (), numeric: Iterable[str] = ()
-) -> pd.DataFrame:
-    """The named columns of a data frame, an Arrow table, a dict of columns or a file. Only a file needs the roles."""
-    names = list(dict.fromkeys(columns))
-    if isinstance(data, str | os.PathLike):
-        from jaxblock.tables.reading import read_by_roles
-
-        labels = list(dict.fromkeys(labels))
-        return read_by_roles(data, names, labels, [name for name in numeric if name not in labels])
-    known = _column_names(data)
-    for name in names:
-        if name not in known:
-            raise unknown_name("column", name, known)
-        if known.count(name) > 1:
-            raise JaxblockError(f"Two columns are called {name!r}. Rename or drop one.")
-    if isinstance(data, pd.DataFrame):
-        return data[names]
-    if not isinstance(data, Mapping) and hasattr(data, "collect"):  # a polars LazyFrame
-        data = data.select(names or known[:1]).collect()
-    if hasattr(data, "column_names"):  # Arrow
-        return data.select(names or known[:1]).to_pandas(ignore_metadata=True)[names]
-    series = {name: _as_series(name, data[name]) for name in names}
-    lengths = {name: len(column) for name, column in series.items()}
-    if len(set(lengths.values())) > 1:
-        raise JaxblockError(f"The columns differ in length: {lengths}. Give each one value for every plot.")
-    indexes = [data[name].index for name in names if isinstance(data[name], pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise JaxblockError("The columns are Series with different indexes. Join them in one data frame first.")
-    if not names:
-        return pd.DataFrame(index=range(len(data[known[0]]) if known else 0))
-    return pd.DataFrame(series).set_axis(indexes[0]) if indexes else pd.DataFrame(series)
-
-
-def _column_names(data: Any) -> list[Any]:
-    if isinstance(data, Mapping):
-        return list(data)
-    if isinstance(data, pd.DataFrame):  # first, since its columns are attributes too
-        return list(data.columns)
-    if hasattr(data, "collect_schema"):
-        return list(data.collect_schema())
-    if hasattr(data, "column_names") or hasattr(data, "columns"):
-        return list(data.column_names if hasattr(data, "column_names") else data.columns)
-    raise JaxblockError(
-        f"The data is a {type(data).__name__}. Give a pandas or polars data frame, an Arrow table, a dict of columns, "
-        "or a path."
-    )
-
-
-def _as_series(name: str, column: Any) -> pd.Series:
-    if type(column).__module__.startswith("polars"):
-        if type(column.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
-        whole_with_gaps = column.dtype.is_integer() and column.null_count()
-        return pd.Series(column.to_list(), dtype="Int64") if whole_with_gaps else pd.Series(column.to_numpy())
-    if isinstance(column, pd.Series):
-        return column.reset_index(drop=True)
-    if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
-        raise JaxblockError(f"Column {name!r} is not a sequence of values. Give it one value for every plot.")
-    plain = isinstance(column, list | tuple | range | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
-    return pd.Series(column if plain else np.asarray(column))
 
 
 def row_name(index: pd.Index, position: int) -> str:
@@ -118,7 +54,7 @@ def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.n
     codes, uniques = column.factorize()
     labels = uniques.tolist()
     if any(_is_number(label) for label in labels) and any(isinstance(label, str) for label in labels):
-        labels = [_as_number(label) for label in labels]
+        labels = [as_number(label) for label in labels]
         first: dict[Hashable, int] = {}
         codes = np.array([*(first.setdefault(label, code) for code, label in enumerate(labels)), -1])[codes]
     if present is not None:
@@ -126,8 +62,8 @@ def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.n
     used = np.flatnonzero(np.bincount(codes + 1, minlength=len(labels) + 1)[1:]).tolist()
     if isinstance(uniques, pd.CategoricalIndex):
         keys = uniques.codes
-    elif all(_is_number(_as_number(label)) for label in labels):
-        keys = [_as_number(label) for label in labels]
+    elif all(_is_number(as_number(label)) for label in labels):
+        keys = [as_number(label) for label in labels]
     else:
         keys = [_natural_order(label) for label in labels]
     used.sort(key=keys.__getitem__)
@@ -143,7 +79,7 @@ def _is_number(label: Hashable) -> bool:
     return isinstance(label, numbers.Real) and not isinstance(label, bool)
 
 
-def _as_number(label: Hashable) -> Any:
+def as_number(label: Hashable) -> Any:
     """The number that prints as this text, or else the label itself."""
     if not (isinstance(label, str) and _PRINTED_NUMBER.fullmatch(label)):
         return label
@@ -191,12 +127,16 @@ def rows_at(column: pd.Series, chosen: Sequence[Any], strict: bool = True) -> np
 
 def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:
     """Where each label stands among `levels`, or -1. A number also matches the text that it prints as."""
+    if isinstance(labels, pd.Index) and levels.nlevels == labels.nlevels == 1 and levels.is_unique:
+        exact = levels.get_indexer(labels)
+        if (exact >= 0).all():
+            return exact.astype(np.int32)
     lookup: dict[Any, int] = {}
-    for spelling in (_as_number, str, lambda level: level):  # a later one is a closer match
+    for spelling in (as_number, str, lambda level: level):  # a later one is a closer match
         lookup |= {spelling(level): position for position, level in enumerate(levels)}
     numeric = {level: position for position, level in enumerate(levels) if _is_number(level)}
 
     def position(label: Any) -> int:
-        return lookup.get(label, lookup.get(str(label), numeric.get(_as_number(label), -1)))
+        return lookup.get(label, lookup.get(str(label), numeric.get(as_number(label), -1)))
 
     return np.array([position(label) for label in labels], np.int32)

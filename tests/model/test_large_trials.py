@@ -59,8 +59,8 @@ def test_several_buckets_with_fixed_effects_and_slopes_inside(x64, monkeypatch):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("~ 1 + (1|a) + (1|b)", {}, "dense block of [0-9,]+ columns"),
-        ("~ 1", {"residual": "ar1(col):ar1(row)"}, "fields of up to 90,000 plots"),
+        ("~ 1 + (1|a) + (1|b)", {}, "dense block of (order )?[0-9,]+"),
+        ("~ 1", {"residual": "exp(col, row)"}, "fields of up to 90,000 plots"),
         ("~ C(a) + C(b)", {}, "The fixed part"),
         ("~ 1 + (1|a) + (1|b)", {"algebra": "dense"}, "Decomposing"),
     ],

@@ -185,10 +185,10 @@ def test_the_second_stage_of_a_two_stage_analysis():
     ("options", "message"),
     [
         ({"residual": "ar2(row)"}, "not supported"),
-        ({"residual": "by(site) + nugget"}, "need an ar1"),
+        ({"residual": "by(site) + nugget"}, "a nugget need a correlation"),
         ({"residual": "ar1(row)"}, "have the same row"),
         ({"residual": "ar1(x)"}, "evenly spaced"),
-        ({"residual": "ar1(b)"}, "must hold numbers"),
+        ({"residual": "ar1(b)"}, "have the same b"),
         ({"residual": "ar1(column)"}, "no column 'column'"),
         ({"residual": "by(site)", "algebra": "dense"}, "cannot express"),
         ({"covariance": {"a": "us"}}, "several effects"),

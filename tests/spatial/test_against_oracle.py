@@ -131,7 +131,7 @@ def test_a_fit_by_distance_reaches_a_maximum():
 
 
 def test_unstructured_residuals_with_missing_cells():
-    data = DATA[(DATA["site"] == "A") & (DATA["col"] < 3)]
+    data = DATA[(DATA["site"] == "A") & (DATA["col"] < 3)].iloc[2:]
     fit = jb.fit("y ~ 1", data, residual="id(row):us(col)")
     V = oracle.same(data, "row") * fit.covariance("residual").to_numpy()[np.ix_(data["col"], data["col"])]
     assert len(data) < 21 and fit.loglik == pytest.approx(
@@ -147,6 +147,19 @@ def test_random_terms_at_one_site_and_with_a_correlation():
     assert_allclose(fit.residuals, error * oracle.projector(V, X) @ Y, atol=1e-8)
     assert_allclose(fit.predict(DATA), fit.fitted)
     assert len(fit.blups("at(site, A):col")) == 6
+
+
+def test_the_information_where_a_variance_multiplies_a_correlation(x64):
+    design = jb.Design.from_formula("~ gen + (1|site:row)", DATA, covariance={"site:row": "id(site):ar1(row)"})
+
+    def covariance(p):
+        return p[0] * SITE * ar1(DATA["row"], p[1]) + p[2] * IDENTITY
+
+    params = np.array([1.2, 0.6, 0.9])
+    _, expected, _ = oracle.derivatives(covariance(params), oracle.differences(covariance, params), X, Y)
+    assert_allclose(jb.information(params, design, Y), expected, rtol=1e-6)
+    hessian = oracle.differences(lambda each: np.asarray(jb.score(each, design, Y)), params)
+    assert_allclose(jb.information(params, design, Y, "observed"), -hessian, rtol=1e-6)
 
 
 def test_spl_is_the_cubic_smoothing_spline_within_each_level():

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.backends import compression, elimination, grid_plans
+from jaxblock.likelihood.backends import compression, elimination, grid_plans, sparse_plans
 from jaxblock.likelihood.backends.decomposition import Spectral, decompose
 from jaxblock.likelihood.backends.equation_plans import Constants
 from jaxblock.likelihood.backends.interface import Backend
@@ -17,9 +17,10 @@ from jaxblock.linalg.arrays import PerPlot, Vector, namespace
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 
-ALGEBRAS = (*SPECTRAL, "bordered", "general")
+ALGEBRAS = (*SPECTRAL, "bordered", "general", "sparse")
 # Up to these numbers of random levels, one decomposition is quicker than compiling the bordered backend.
 MOST_CANONICAL, MOST_DENSE = 1200, 700
+WORTH_ANALYSING, ANALYSING = 5e7, 2e7  # costs of an evaluation, in the units of `elimination`
 MOST_INCIDENCE = 2e7  # fixed columns times random levels, of which the spectral form holds several tables
 
 
@@ -32,22 +33,58 @@ def check_algebra(model: MixedModel, algebra: str | None) -> None:
         raise JaxblockError(f"The {algebra} backend cannot express this covariance structure. Leave ⟦algebra=⟧ out.")
 
 
-def plan_for(model: MixedModel, algebra: str | None, spectral: bool = False) -> Plan:
-    """From the codes alone, which must be on the host. `spectral` asks for that form at any size, where it applies."""
+def planned(model: MixedModel, algebra: str | None, spectral: bool = False, negative: bool = False) -> MixedModel:
+    """With its plan, from the codes alone, which must be on the host.
+
+    `spectral` asks for that form at any size, where it applies. `negative` says that variances may be.
+    """
     check_algebra(model, algebra)
+    if algebra == "sparse" or any(term.pedigree is not None for term in model.covariance.terms):
+        if algebra in (None, "sparse") and not spectral and sparse_plans.is_possible(model):
+            return replace(model, plan=sparse_plans.analysed(model).plan(), cache=None)
+        if algebra == "sparse":
+            raise JaxblockError(
+                "The sparse backend needs a term with a pedigree or independent levels, and residuals that are "
+                "correlated only in small groups. Leave ⟦algebra=⟧ out."
+            )
+        model = replace(model, covariance=model.covariance.with_dense_kinships())
     name = algebra or _automatic(model, spectral)
-    if name == "bordered":
-        return elimination.bordered(model)
-    if name == "general":
-        plan, cost, elements = elimination.general(model)
-        on_grid, cost_on_grid = grid_plans.grid(model)
-        if on_grid is not None and cost_on_grid < cost:
-            grid_plans.require_grid(model, on_grid)
-            return on_grid
-        elimination.require_general(model, plan, elements)
-        return plan
-    _require_decomposition(model, "Drop levels, or leave out ⟦algebra=⟧ so that it can be factorised in groups.")
-    return Unindexed(algebra)
+    if name in SPECTRAL:
+        _require_decomposition(model, "Drop levels, or leave out ⟦algebra=⟧ so that it can be factorised in groups.")
+        return replace(model, plan=Unindexed(algebra), cache=None)
+    options = _bordered(model) if name == "bordered" else _general(model)
+    if algebra is None and min(cost for cost, _ in options) > WORTH_ANALYSING:
+        options += _structured(model, negative)
+    return replace(model, plan=min(options, key=lambda option: option[0])[1](), cache=None)
+
+
+# A plan's estimated cost, and the function that checks its memory and makes it.
+Option = tuple[float, Callable[[], Plan]]
+
+
+def _bordered(model: MixedModel) -> list[Option]:
+    grouping = elimination.grouping_for(model)
+    return [(grouping.cost, lambda: elimination.bordered(model, grouping))]
+
+
+def _general(model: MixedModel) -> list[Option]:
+    groups = elimination.independent_groups(model) if model.covariance.residual.correlated else model.present - 1
+    plan, cost, elements = elimination.general(model, groups)
+    on_grid, cost_on_grid = grid_plans.grid(model)
+    options: list[Option] = [(cost, lambda: elimination.checked_general(model, plan, elements))]
+    return options if on_grid is None else [*options, (cost_on_grid, lambda: grid_plans.checked_grid(model, on_grid))]
+
+
+def _structured(model: MixedModel, negative: bool) -> list[Option]:
+    """The plans that repay their own making only when the dense block would be large."""
+    options: list[Option] = []
+    plan, cost, elements = elimination.factored(model)
+    if plan is not None and not negative:
+        options.append((cost, lambda: elimination.checked_general(model, plan, elements)))
+    elif sparse_plans.is_possible(model):
+        analysed = sparse_plans.analysed(model)
+        options.append((analysed.cost + ANALYSING, analysed.plan))
+    return options
 
 
 def _automatic(model: MixedModel, spectral: bool) -> str:
@@ -75,6 +112,8 @@ def _require_decomposition(model: MixedModel, remedy: str) -> None:
 def plan_on_device(model: MixedModel, algebra: str | None = None) -> Plan:
     """For codes that are traced, or that differ within a batch."""
     check_algebra(model, algebra)
+    if algebra == "sparse":
+        raise JaxblockError("A traced or batched design has no pattern to analyse on the host. Leave ⟦algebra=⟧ out.")
     if algebra == "canonical" and len(model.covariance.terms) > 1:
         raise JaxblockError(
             "Canonical blocks for several random terms are found by a search on the host, which a traced or batched "
@@ -87,12 +126,12 @@ def plan_on_device(model: MixedModel, algebra: str | None = None) -> Plan:
     return plan
 
 
-def with_cache(model: MixedModel, reused: bool) -> MixedModel:
-    """A design that is `reused` for many responses repays a search for shortcuts."""
+def with_cache(model: MixedModel, reused: bool, whole: bool = True) -> MixedModel:
+    """A design that is `reused` for many responses repays a search for shortcuts. See `decompose` for `whole`."""
     plan = model.plan
     if not isinstance(plan, Unindexed):
         return replace(model, cache=Constants.of(model))
-    spectral = plan.decomposed(model)
+    spectral = plan.decomposed(model, whole)
     if reused or plan.algebra == "canonical":
         spectral = compression.compressed(spectral, split=plan.algebra != "dense")
     if plan.algebra == "canonical" and spectral.name != "canonical":
@@ -102,6 +141,8 @@ def with_cache(model: MixedModel, reused: bool) -> MixedModel:
 
 def for_reuse(model: MixedModel) -> MixedModel:
     """A model that was prepared for one response, with the shortcuts for many."""
+    if isinstance(model.cache, Spectral) and model.cache.density.whole is None:
+        return with_cache(model, reused=True)
     if not isinstance(model.cache, Spectral) or getattr(model.cache.blocks, "members", None) is not None:
         return model
     assert isinstance(model.plan, Unindexed)

@@ -16,11 +16,9 @@ EQUAL = 1e-11  # relative to the largest eigenvalue
 def compressed(reduced: Spectral, split: bool) -> Spectral:
     density = reduced.density
     blocks, rotation = _simplified(density.restricted.blocks, split)
-    whole = _simplified(density.whole.blocks, split)[0]
-    density = replace(
-        density, restricted=replace(density.restricted, blocks=blocks), whole=replace(density.whole, blocks=whole)
-    )
-    reduced = replace(reduced, density=density)
+    whole = density.whole and replace(density.whole, blocks=_simplified(density.whole.blocks, split)[0])
+    density = replace(density, restricted=replace(density.restricted, blocks=blocks), whole=whole)
+    reduced = replace(reduced, density=density, related=None)
     if rotation is not None:
         reduced = replace(reduced, loadings=rotation @ reduced.loadings, to_contrasts=rotation @ reduced.to_contrasts)
     return (

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxblock.covariance.terms import Term
+from jaxblock.likelihood.backends import one_kinship
 from jaxblock.likelihood.backends.interface import Response, fault, response_scale, rounding_floor, weight_offsets
 from jaxblock.likelihood.backends.spectral import Canonical, ContrastDensity, Dense, Statistics, Strata
 from jaxblock.likelihood.backends.spectral_estimators import ContrastEstimator
@@ -33,6 +34,7 @@ class Spectral:
     density: ContrastDensity
     identifiable: Array
     shortcut: Shortcut | None = None
+    related: Array | None = None  # L K, for one term with a kinship, where it came at no cost
 
     @property
     def name(self) -> str:
@@ -132,6 +134,16 @@ class Spectral:
         left, right = (each.T.reshape(effect.levels, effect.width, -1) for each in (loadings, solved))
         return left @ right.mT
 
+    def explained_variances(self, params: Array, term: int, between: Matrix, within: Matrix) -> Matrix:
+        if self.related is not None and between is self.terms[term].kinship:
+            with_contrasts = self.related
+        else:
+            with_contrasts = self.loadings[:, spans(self._random)[term]] @ between.T
+        return self.blocks.squared_lengths(params, with_contrasts)[:, None] * within[:, 0] ** 2
+
+    def pedigree_errors(self, params: Array, term: int) -> None:
+        return None
+
     def residual_variances(self, params: Array) -> Array:
         xp, weights, variance = namespace(self, params), self.least_squares.weights, params[-1]
         basis = self._spread(xp.eye(len(self.loadings))).T
@@ -143,43 +155,64 @@ def _join(*parts: Array) -> Array:
     return namespace(parts).concatenate(parts)
 
 
-def decompose(least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool) -> Spectral:
-    """Decomposes a design, in NumPy or, with shapes that do not depend on ranks, in JAX."""
+def decompose(
+    least_squares: LeastSquares, terms: Sequence[Term], weighted: bool, free: Array, dense: bool, whole: bool = True
+) -> Spectral:
+    """Decomposes a design, in NumPy or, with shapes that do not depend on ranks, in JAX.
+
+    Only ML and negative variances need the covariance of the `whole` response, which costs a second decomposition.
+    """
     xp, weights = namespace(least_squares, terms), least_squares.weights
     random = [term.effect for term in terms]
-    incidence, gram = cross(least_squares.effects, random, weights), cross(random, random, weights)
-    bias = least_squares.solve(incidence)
-    loadings, to_contrasts, blocks = _factor(gram - incidence.T @ bias, gram, terms, dense)
+    incidence = cross(least_squares.effects, random, weights)
+    bias, related = least_squares.solve(incidence), None
+    one_factor = len(terms) == 1 and random[0].width == 1 and random[0].also is None and not dense
+    gram = None if one_factor else cross(random, random, weights)
+    counts = _counts(random[0], weights) if gram is None else gram.diagonal()
+    if gram is None and xp is np and terms[0].kinship is not None and (counts > 0).all():
+        loadings, to_contrasts, canonical, related = one_kinship.factors(
+            terms[0].kinship, counts, incidence, least_squares
+        )
+        blocks: Canonical | Dense = canonical
+    else:
+        gram = xp.diag(counts) if gram is None else gram
+        loadings, to_contrasts, blocks = _factor(gram - incidence.T @ bias, counts, terms, dense)
     log_gram, log_weights = weight_offsets(least_squares, weighted)
     df, count = least_squares.df, least_squares.count
     error_df = df - _order(blocks)
     restricted = Strata(blocks, error_df, least_squares.log_gram - log_gram - log_weights)
-    if len(terms) == 1 and terms[0].kinship is None and terms[0].effect.width == 1 and not dense:
-        whole: Canonical | Dense = Canonical.from_eigenvalues(gram.diagonal(), gram.diagonal() > 0)
-    else:
-        whole = _factor(gram, gram, terms, dense)[2]
-    density = ContrastDensity(
-        restricted, Strata(whole, count - _order(whole), -log_weights), df, count, xp is np and bool(error_df > 0)
-    )
-    identifiable = _identifiable(restricted, gram, terms, free)
-    return Spectral(least_squares, tuple(terms), loadings, to_contrasts, bias, density, identifiable)
+    of_response = None
+    if whole or related is None:
+        if one_factor and terms[0].kinship is None:
+            own: Canonical | Dense = Canonical.from_eigenvalues(counts, counts > 0)
+        else:
+            own = _factor(xp.diag(counts) if gram is None else gram, counts, terms, dense)[2]
+        of_response = Strata(own, count - _order(own), -log_weights)
+    density = ContrastDensity(restricted, of_response, df, count, xp is np and bool(error_df > 0))
+    identifiable = _identifiable(restricted, counts, terms, free)
+    return Spectral(least_squares, tuple(terms), loadings, to_contrasts, bias, density, identifiable, None, related)
+
+
+def _counts(effect: Effect, weights: Array) -> Array:
+    """The diagonal of Z'WZ, for one column a level."""
+    return effect.totals(weights if effect.values is None else weights * effect.values[:, 0])
 
 
 def _order(blocks: Canonical | Dense) -> Array:
     return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.filler).sum()
 
 
-def _factor(matrix: Array, gram: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Dense]:
+def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Dense]:
     """Factors Z'WSZ as L'L (22), and gives the covariance of the variables that L defines."""
     xp = namespace(matrix)
     if not terms:
         blocks = Canonical(
-            xp.zeros((1, 1, 1, 1), gram.dtype), xp.ones((1, 1, 1), gram.dtype), xp.zeros(1, gram.dtype), None
+            xp.zeros((1, 1, 1, 1), counts.dtype), xp.ones((1, 1, 1), counts.dtype), xp.zeros(1, counts.dtype), None
         )
-        return xp.zeros((1, 0), gram.dtype), xp.zeros((1, 0), gram.dtype), blocks
+        return xp.zeros((1, 0), counts.dtype), xp.zeros((1, 0), counts.dtype), blocks
     columns = spans([term.effect for term in terms])
     # Terms in different units, such as a slope on a covariate in millions, must not hide one another's eigenvalues.
-    sizes = _join(*(xp.broadcast_to(gram.diagonal()[span].max(), (span.stop - span.start,)) for span in columns))
+    sizes = _join(*(xp.broadcast_to(counts[span].max(), (span.stop - span.start,)) for span in columns))
     units = xp.sqrt(xp.where(sizes > 0, sizes, 1))
     eigenvalues, vectors = xp.linalg.eigh(matrix / units / units[:, None])
     present = eigenvalues > rank_tolerance(eigenvalues)
@@ -208,12 +241,12 @@ def _factor(matrix: Array, gram: Array, terms: Sequence[Term], dense: bool) -> t
     return rotation.T @ loadings, rotation.T @ to_contrasts, blocks
 
 
-def _identifiable(strata: Strata, incidence: Array, terms: Sequence[Term], free: Array) -> Array:
+def _identifiable(strata: Strata, counts: Array, terms: Sequence[Term], free: Array) -> Array:
     """Whether the information matrix of section 10 is regular. If it is at one point, it is at all."""
     xp, residual = namespace(strata, free), np.arange(len(terms) + 1) == len(terms)
     gram = strata.blocks.gram() + strata.error_df * np.outer(residual, residual)
     sizes = [
-        ((incidence.diagonal()[span] * (1 if term.kinship is None else term.kinship.diagonal())) ** 2).sum()
+        ((counts[span] * (1 if term.kinship is None else term.kinship.diagonal())) ** 2).sum()
         for term, span in zip(terms, spans([term.effect for term in terms]), strict=True)
     ]
     return (independent(gram * xp.outer(free, free), xp.stack([*sizes, gram[-1, -1]])) | ~free).all()

@@ -9,7 +9,9 @@ import numpy as np
 from jaxblock.covariance.total import Covariance
 from jaxblock.likelihood.backends.bordered import FEW_ENTRIES, BorderedPlan, Bucket
 from jaxblock.likelihood.backends.buckets import Members, into_buckets
-from jaxblock.likelihood.backends.general import GeneralPlan, Plots
+from jaxblock.likelihood.backends.factored import FactoredPlan
+from jaxblock.likelihood.backends.general import GeneralPlan
+from jaxblock.likelihood.backends.groups import Plots
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.memory import require_memory
@@ -19,22 +21,25 @@ INVERSE, PRODUCT, SCATTER = 0.1, 0.1, 8.0
 BYTES_PER_ELEMENT = 100  # of `evaluation_size`: values, their gradients and the compiler's temporaries
 
 
-def _columns(effects: Sequence[Effect], starts: Sequence[int], rows: int) -> np.ndarray:
+def entry_columns(effects: Sequence[Effect], starts: Sequence[int], rows: int) -> np.ndarray:
     """The columns (n, k) of each row's entries, or -1 for none. Only the codes are read."""
     columns = [np.zeros((rows, 0), np.int64)]
     for effect, start in zip(effects, starts, strict=True):
-        codes = effect.codes[:, None]
-        columns.append(np.where(codes >= 0, start + codes * effect.width + np.arange(effect.width), -1))
+        for member in effect.memberships:
+            codes = member.codes[:, None]
+            columns.append(np.where(codes >= 0, start + codes * effect.width + np.arange(effect.width), -1))
     return np.concatenate(columns, 1)
 
 
 def _dense_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> tuple[np.ndarray, int]:
     dense = list(itertools.compress(effects, in_dense))
     starts = [span.start for span in spans(dense)]
-    return _columns(dense, starts, len(effects[0].codes)), sum(effect.size for effect in dense)
+    return entry_columns(dense, starts, len(effects[0].codes)), sum(effect.size for effect in dense)
 
 
 def _is_nested(effect: Effect, groups: np.ndarray) -> bool:
+    if effect.also is not None:
+        return False
     used = effect.codes >= 0
     home = np.zeros(effect.levels, groups.dtype)
     home[effect.codes[used]] = groups[used]
@@ -64,7 +69,7 @@ def _update_costs(dense: int, size: np.ndarray, reach: np.ndarray | int) -> tupl
 
 
 @dataclass
-class _Grouping:
+class Grouping:
     groups: np.ndarray
     in_dense: tuple[bool, ...]
     own: Members
@@ -73,7 +78,7 @@ class _Grouping:
     cost: float
 
 
-def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[bool, ...]) -> _Grouping:
+def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[bool, ...]) -> Grouping:
     count = int(groups.max()) + 1
     reached, dense = _dense_columns(effects, in_dense)
     own, touched = Members(groups, _own_columns(effects, in_dense), count), Members(groups, reached, count)
@@ -82,15 +87,15 @@ def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[boo
     cost = 0.0
     if len(used):
         buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(dense, *shape))
-    return _Grouping(groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3)
+    return Grouping(groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3)
 
 
 def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndarray:
     own = [index for index, crosses in enumerate(in_dense) if not crosses]
-    return _columns([effects[i] for i in own], [spans(effects)[i].start for i in own], len(effects[0].codes))
+    return entry_columns([effects[i] for i in own], [spans(effects)[i].start for i in own], len(effects[0].codes))
 
 
-def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> _Grouping:
+def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> Grouping:
     factors = sorted(itertools.compress(effects, separable), key=lambda effect: -effect.size)
     groupings = [effect.codes + 1 for effect in factors]
     groupings += [_join(*pair) for pair in itertools.combinations(groupings[:3], 2)]
@@ -109,20 +114,24 @@ def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present
     return best
 
 
-def bordered(model: MixedModel) -> BorderedPlan:
+def grouping_for(model: MixedModel) -> Grouping:
+    """The factor that the bordered backend would eliminate, with its cost."""
+    separable = [effect.values is None for effect in model.fixed.effects]
+    separable += [term.between is None and term.effect.also is None for term in model.covariance.terms]
+    return _best_grouping(model.fixed.effects + model.covariance.effects, separable, model.present)
+
+
+def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:
     covariance = model.covariance
     effects, fixed = model.fixed.effects + covariance.effects, sum(effect.size for effect in model.fixed.effects)
-    separable = [effect.values is None for effect in model.fixed.effects]
-    separable += [term.between is None for term in covariance.terms]
-    plan = _best_grouping(effects, separable, model.present)
     reached, dense = _dense_columns(effects, plan.in_dense)
-    width, elements, shapes = sum(effect.width for effect in effects), dense**2, []
+    width, elements, shapes = sum(effect.width * len(effect.memberships) for effect in effects), dense**2, []
     for groups in plan.buckets:
         size, reach = plan.own.sizes[groups].max(), max(plan.touched.sizes[groups].max(), 1)
         sparse = bool(np.less(*_update_costs(dense, size, reach))) and plan.touched.sizes[groups].max() > 0
         shapes.append((int(size), int(reach if sparse else dense), sparse))
         elements += len(groups) * (size * (size + shapes[-1][1]) + sparse * reach**2 / 3)
-    _require(elements + len(reached) * width * min(width, FEW_ENTRIES) / 3, dense, plan.in_dense, model)
+    require_dense_block(elements + len(reached) * width * min(width, FEW_ENTRIES) / 3, dense, plan.in_dense, model)
     count = len(plan.own.sizes) + 1  # the last stands for rows that are left out
     starts, orders, reaches, everything = (np.zeros(count, np.int64) for _ in range(4))
     buckets, end, total = [], 0, sum(effect.size for effect in effects)
@@ -153,11 +162,13 @@ def _prior_entries(columns: np.ndarray, fixed: int, covariance: Covariance) -> n
     return np.where(levels[:, :, None] == levels[:, None, :], entries, row_starts[-1]).astype(np.int32)
 
 
-def general(model: MixedModel) -> tuple[GeneralPlan, float, float]:
-    """The plan, its cost, and the array elements of its groups."""
-    covariance, groups = model.covariance, _independent_groups(model)
+def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) -> tuple[GeneralPlan, float, float]:
+    """The plan, its cost, and the array elements of its groups. The term that is `factored` stays in the groups."""
+    covariance = model.covariance
     count, effects = int(groups.max()) + 1, model.fixed.effects + covariance.effects
     nested = [term.between is None and _is_nested(term.effect, groups) for term in covariance.terms]
+    if factored is not None:
+        nested[factored] = True
     in_dense = (*[True] * len(model.fixed.effects), *(count > 1 and not each for each in nested))
     reached, dense = _dense_columns(effects, in_dense)
     rows, touched = Members(groups, np.arange(len(groups))[:, None], count), Members(groups, reached, count)
@@ -173,7 +184,25 @@ def general(model: MixedModel) -> tuple[GeneralPlan, float, float]:
     return plan, float(cost(*sizes).sum()) + INVERSE * dense**3, elements
 
 
-def require_general(model: MixedModel, plan: GeneralPlan, elements: float) -> None:
+def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
+    """As `general`, if a term with a kinship has a few factors and one column for each of many environments."""
+    residual_groups, present = independent_groups(model), model.present
+    for index, term in enumerate(model.covariance.terms):
+        values, within = term.effect.values, term.within
+        if term.kinship is None or within is None or values is None or term.effect.also is not None:
+            continue
+        found, environments = within.loadings(np.ones(len(within.parameters))), np.abs(values).argmax(1)
+        in_one = ((values != 0).sum(1) <= 1).all() and (term.effect.codes[present] >= 0).all()
+        if found is not None and in_one and _is_nested(Effect(residual_groups, None, len(present)), environments):
+            groups = np.where(present, np.unique(np.where(present, environments, -1), False, True)[1], -1)
+            plan, cost, elements = general(model, np.where(present, groups - groups[present].min(), -1), index)
+            scores = term.effect.levels * found[1].shape[1]
+            plan = FactoredPlan(plan.in_dense, plan.buckets, plan.places, index)
+            return plan, cost + 2 * INVERSE * scores**3, elements + scores**2
+    return None, np.inf, 0
+
+
+def checked_general(model: MixedModel, plan: GeneralPlan, elements: float) -> GeneralPlan:
     largest = max(each.rows.shape[1] for each in plan.buckets)
     require_memory(
         2 * BYTES_PER_ELEMENT * elements,
@@ -182,21 +211,22 @@ def require_general(model: MixedModel, plan: GeneralPlan, elements: float) -> No
     )
     effects = itertools.compress(model.fixed.effects + model.covariance.effects, plan.in_dense)
     dense = sum(effect.size for effect in effects)
-    _require(dense**2, dense, plan.in_dense, model)
+    require_dense_block(dense**2, dense, plan.in_dense, model)
+    return plan
 
 
-def _independent_groups(model: MixedModel) -> np.ndarray:
+def independent_groups(model: MixedModel) -> np.ndarray:
     """Numbers for groups of plots whose residuals are independent, and -1 for a row that is left out."""
     rows = np.arange(len(model.present))
     groups = np.full(len(rows), -1)
     for part in model.covariance.residual.models:
         own = model.present & (part.section_of(rows) >= 0)
-        blocks = 0 * rows if part.blocks is None else part.blocks
+        blocks = rows * (not part.structure.factors) if part.blocks is None else part.blocks
         groups[own] = groups.max() + 1 + np.unique(blocks[own], return_inverse=True)[1]
     return groups
 
 
-def _require(elements: float, dense: int, in_dense: Sequence[bool], model: MixedModel) -> None:
+def require_dense_block(elements: float, dense: int, in_dense: Sequence[bool], model: MixedModel) -> None:
     names = ["the fixed effects"] * len(model.fixed.effects) + [term.name for term in model.covariance.terms]
     crossed = " and ".join(dict.fromkeys(itertools.compress(names, in_dense)))
     require_memory(

@@ -58,7 +58,6 @@ class Equations:
     identifiable: Scalar
     plan: Any  # its `in_dense` says which of the fixed effects, then of the random terms, are in the dense block
 
-    linear_in_values = True
     cheap_hessian = cheap_starts = False
 
     # The likelihood.
@@ -69,11 +68,14 @@ class Equations:
     def factorise(self, values: Values, restricted: bool, invert: bool = False) -> tuple[Scalar, Factor]:
         fixed = self.least_squares.active & restricted
         log_det, groups, schur = self._eliminate(values, fixed, invert)
+        dense_log_det, inverse, triangles = self.factorise_dense(values, fixed, schur, invert)
+        return log_det + dense_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
+
+    def factorise_dense(self, values: Values, fixed: Vector, schur: Matrix, invert: bool) -> tuple[Scalar, Matrix, Any]:
         identity = jnp.eye(len(schur), dtype=schur.dtype)
         equations = identity * ~self._among_dense(fixed) + self._prior_times(values.terms, fixed, schur)
         right = self._prior_times(values.terms, fixed, identity) if invert else schur[:, :0]
-        dense_log_det, inverse, triangles = log_det_and_solve(equations, right)
-        return log_det + dense_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
+        return log_det_and_solve(equations, right)
 
     def quadratic(self, values: Values, factor: Factor, data: PerPlot) -> Scalar:
         return data @ self.solve(values, factor, data)[0]
@@ -212,8 +214,19 @@ class Equations:
     def linear(self) -> bool:
         return self.model.linear
 
+    @property
+    def linear_in_values(self) -> bool:
+        return not any(term.is_product for term in self.model.terms)
+
     def linearised(self, point: Params, params: Params) -> Values:
-        return self.values(params) if self.linear else first_order(self.values, point, params)
+        if self.linear:
+            return self.values(params)
+        *of_terms, of_residual = zip(self.model.split(point), self.model.split(params), strict=True)
+        terms = tuple(term.linearised(*own) for term, own in zip(self.model.terms, of_terms, strict=True))
+        return Values(terms, self._linearised_residual(*of_residual))
+
+    def _linearised_residual(self, point: Vector, params: Vector) -> Any:
+        return first_order(self._residual_values, point, params)
 
     def expand_quadratic(
         self, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: PerPlot
@@ -276,6 +289,23 @@ class Equations:
         """The values, and the gradient of the log-determinant in them: P where R has entries, Z'PZ where G has."""
         values = self.values(params)
         return values, jax.grad(lambda each: self.factorise(each, True)[0])(values)
+
+    @functools.partial(jax.jit, static_argnums=2)
+    @standard_numerics
+    def explained_variances(self, params: Params, term: int, between: Matrix, within: Matrix) -> Matrix:
+        values, effect = self.values(params), self.model.effects[term]
+        factor = self.factorise(values, True)[1]
+
+        def of_one(index: Scalar) -> Scalar:
+            level, column = jnp.divmod(index, len(within))
+            with_plots = effect.times(jnp.outer(between[level], within[column]).ravel())
+            return with_plots @ self.project(values, factor, with_plots)
+
+        found = map_in_batches(of_one, jnp.arange(len(between) * len(within)), 2 * len(effect.codes) * effect.width)
+        return found.reshape(len(between), -1)
+
+    def pedigree_errors(self, params: Params, term: int) -> Array | None:
+        return None
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
     @standard_numerics

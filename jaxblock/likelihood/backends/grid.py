@@ -31,8 +31,9 @@ from jaxblock.linalg.arrays import (
 )
 from jaxblock.linalg.autodiff import first_order
 from jaxblock.linalg.effects import times, totals
-from jaxblock.linalg.inverses import log_det_and_inverse
+from jaxblock.linalg.inverses import log_det_and_inverse, symmetric_root
 
+FEW_PLOTS = 2000
 ELEMENTS_AT_ONCE = 2**21  # cells times columns
 
 
@@ -66,7 +67,9 @@ class Residuals(NamedTuple):
 class Grid(Equations):
     plan: GridPlan
 
-    linear_in_values = False
+    @property
+    def linear_in_values(self) -> bool:
+        return False
 
     @property
     def _cell_count(self) -> int:
@@ -80,9 +83,8 @@ class Grid(Equations):
     def _residual_values(self, params: Vector) -> Residuals:
         return Residuals(params)
 
-    def linearised(self, point: Params, params: Params) -> Values:
-        at, own = self.model.split(point)[-1], self.model.split(params)[-1]
-        return Values(first_order(self.model.term_values, point, params), Residuals(at, own - at))
+    def _linearised_residual(self, point: Vector, params: Vector) -> Residuals:
+        return Residuals(point, params - point)
 
     # Between plots and cells. Weights scale the rows, so that the cells have the unweighted R.
 
@@ -234,8 +236,13 @@ class Grid(Equations):
         return own - self._diagonal(lambda units: among_plots(times(self.all_effects, units)), factor.inverse)
 
     def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
-        """A draw for whole fields, of which the holes are left out."""
+        """A large trial is drawn as whole fields, of which the holes are left out."""
         rows = len(self.plan.cells)
+        if rows <= FEW_PLOTS:
+            # The symmetric root among the plots themselves, so that a key gives the same draws on every backend.
+            units = self._roots(-0.5)
+            matrix = self.model.residual.among(params, jnp.arange(rows)) * units * units[:, None]
+            return symmetric_root(matrix + jnp.diag(units == 0)) @ noise(rows)
         plots = jnp.concatenate([each.plots.ravel() for each in self.plan.fields])
         empty = plots == rows
         draws = noise(rows + len(plots))[jnp.where(empty, rows + jnp.arange(len(plots)), plots)]

@@ -37,7 +37,7 @@ def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
     return GridPlan((True,) * len(effects), tuple(fields), cells, holes), cost
 
 
-def require_grid(model: MixedModel, plan: GridPlan) -> None:
+def checked_grid(model: MixedModel, plan: GridPlan) -> GridPlan:
     columns = sum(effect.size for effect in model.fixed.effects + model.covariance.effects)
     parts = zip(plan.fields, model.covariance.residual.models, strict=True)
     vectors = sum(part.nugget * len(used) * used.shape[1] ** 2 for each, part in parts for used in each.used)
@@ -46,6 +46,7 @@ def require_grid(model: MixedModel, plan: GridPlan) -> None:
         f"Correlated residuals with {columns:,} effects and {plan.holes:,} holes in the fields",
         "Analyse the sites one at a time, or drop a term with many levels.",
     )
+    return plan
 
 
 def _placed(part: ResidualModel, present: np.ndarray) -> Fields | None:

@@ -150,6 +150,15 @@ class Backend(Protocol):
     def term_precision(self, params: Params, term: int, full: bool) -> Array:
         """Z'PZ of one term, the U of equation (28): all of it, or its blocks (levels, width, width)."""
 
+    def explained_variances(self, params: Params, term: int, between: Matrix, within: Matrix) -> Matrix:
+        """The variances (len(between), len(within)) of the predictions of some effects.
+
+        Their covariance with the term's own effects is `between` ⊗ `within`.
+        """
+
+    def pedigree_errors(self, params: Params, term: int) -> Array | None:
+        """Prediction error covariances (individuals, width, width), if the equations hold the term's pedigree."""
+
     def residual_variances(self, params: Params) -> PerPlot:
         """The variance of each conditional residual: the diagonal of RPR."""
 

@@ -51,7 +51,7 @@ class Strata:
 @pytree
 class ContrastDensity:
     restricted: Strata
-    whole: Strata  # of y itself, for ML and for keeping V positive definite
+    whole: Strata | None  # of y itself, for ML and for keeping V positive definite
     df: Array
     count: Array
     has_error: bool = field(metadata=STATIC)  # known, before any response is seen, to have pure error
@@ -66,7 +66,12 @@ class ContrastDensity:
         return params
 
     def factorise(self, values: Array, restricted: bool) -> tuple[Array, Array]:
-        return (self.restricted if restricted else self.whole).factorise(values)
+        return self._strata(restricted).factorise(values)
+
+    def _strata(self, restricted: bool) -> Strata:
+        strata = self.restricted if restricted else self.whole
+        assert strata is not None
+        return strata
 
     def quadratic(self, values: Array, factor: Array, data: Statistics) -> Array:
         strata = self.restricted
@@ -95,13 +100,13 @@ class ContrastDensity:
         return gram[0, 0] / gram[0, 1]
 
     def error_floor(self, restricted: bool) -> tuple[Scalar, float]:
-        strata = self.restricted if restricted else self.whole
-        return strata.error_df > 0, float(np.finfo(jnp.result_type(float)).eps) ** 1.9
+        return self._strata(restricted).error_df > 0, float(np.finfo(jnp.result_type(float)).eps) ** 1.9
 
     def padded(self, data: Statistics) -> tuple["ContrastDensity", Statistics]:
         """The same density and data at one of a few standard sizes."""
-        size = rounded_size(max(len(self.whole.blocks.filler), len(self.restricted.blocks.filler)))
-        restricted, whole = (replace(each, blocks=each.blocks.padded(size)) for each in (self.restricted, self.whole))
+        size = rounded_size(max(len(each.blocks.filler) for each in (self.restricted, self.whole) if each))
+        restricted = replace(self.restricted, blocks=self.restricted.blocks.padded(size))
+        whole = self.whole and replace(self.whole, blocks=self.whole.blocks.padded(size))
         data = data._replace(summary=restricted.blocks.pad_summary(data.summary))
         return replace(self, restricted=restricted, whole=whole), data
 
@@ -145,6 +150,13 @@ class Canonical:
         inverses = inverses if self.members is None else inverses[self.members]
         blocks = right.reshape(len(inverses), 1, inverses.shape[-1], -1)
         return (inverses[..., None] * blocks).sum(2).reshape(right.shape)
+
+    def squared_lengths(self, params: Array, columns: Array) -> Array:
+        """v'Σ⁻¹v for each column."""
+        xp = namespace(self, params, columns)
+        if self.filler.shape[-1] > 1:
+            return (columns * self.solve(params, columns)).sum(0)
+        return xp.einsum("ij,ij,i->j", columns, columns, self.solve(params, xp.ones(len(columns), columns.dtype)))
 
     def gram(self) -> Array:
         """tr(Gₚ G_q) for every pair of parameters."""
@@ -190,6 +202,10 @@ class Dense:
         if namespace(self, params, right) is jnp:
             return self.factorise(params)[1] @ right
         return np.linalg.solve(self._matrix(params), right)
+
+    def squared_lengths(self, params: Array, columns: Array) -> Array:
+        """v'Σ⁻¹v for each column."""
+        return (columns * self.solve(params, columns)).sum(0)
 
     def gram(self) -> Array:
         """tr(Gₚ G_q) for every pair of parameters."""

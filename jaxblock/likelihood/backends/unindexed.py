@@ -10,7 +10,8 @@ from jaxblock.likelihood.backends.bordered import BorderedPlan, Bucket
 from jaxblock.likelihood.backends.decomposition import Spectral, decompose
 from jaxblock.likelihood.backends.equation_plans import Constants, EquationsPlan
 from jaxblock.likelihood.backends.equations import Equations
-from jaxblock.likelihood.backends.general import GeneralPlan, Plots, Singular
+from jaxblock.likelihood.backends.general import GeneralPlan, Singular
+from jaxblock.likelihood.backends.groups import Plots
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import STATIC, pytree
@@ -41,9 +42,9 @@ class Unindexed(EquationsPlan):
         # Eigenvectors have no derivative at equal eigenvalues. See `differentiation` for where those come from.
         return self.decomposed(jax.lax.stop_gradient(jax.tree.map(jnp.asarray, model)))
 
-    def decomposed(self, model: MixedModel) -> Spectral:
-        weighted = model.weights is not None
-        return decompose(model.least_squares(), model.covariance.terms, weighted, model.free, self.algebra == "dense")
+    def decomposed(self, model: MixedModel, whole: bool = True) -> Spectral:
+        weighted, dense = model.weights is not None, self.algebra == "dense"
+        return decompose(model.least_squares(), model.covariance.terms, weighted, model.free, dense, whole)
 
     def build(self, model: MixedModel, constants: Constants) -> Equations:
         name, rows = self.name(model), len(model.present)
