@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
     from jaxblock.results.model_comparison import compare as compare
-    from jaxblock.runtime.compilation import enable_cache as enable_cache
+    from jaxblock.runtime.cache import enable_cache as enable_cache
     from jaxblock.solvers.solution import Solution as Solution
     from jaxblock.solvers.solution import solve as solve
     from jaxblock.studies.results import Study as Study
@@ -48,7 +48,7 @@ _HOMES = {
     "Structure": "covariance.user",
     "Study": "studies.results",
     "compare": "results.model_comparison",
-    "enable_cache": "runtime.compilation",
+    "enable_cache": "runtime.cache",
     "fit": "fitting",
     "fit_batch": "batching.batch",
     "genomic_kinship": "model.kinship",

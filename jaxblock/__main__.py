@@ -1,8 +1,6 @@
 """`python -m jaxblock`."""
 
-import sys
-
-from jaxblock.cli import main
+from jaxblock.cli import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

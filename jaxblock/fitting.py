@@ -10,8 +10,9 @@ from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.model import planning
 from jaxblock.model.specification import specify
-from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
+from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import place
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")

@@ -6,6 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend nearly all their time compiling. The quick start in .ci/run uses XLA's usual optimisation.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
+os.environ["JAXBLOCK_CACHE"] = "off"
 
 import pytest  # noqa: E402
 

@@ -10,7 +10,8 @@ from jaxblock.inference.effects import coefficient_covariance
 from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.linalg.arrays import Array, standard_numerics
+from jaxblock.linalg.arrays import Array
+from jaxblock.runtime.compilation import compiled
 from jaxblock.solvers.problem import Options
 from jaxblock.solvers.solution import estimate
 
@@ -34,8 +35,7 @@ class Fitted(NamedTuple):
     std_errors: Array | None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@standard_numerics
+@functools.partial(compiled, static=(0,))
 def fit_chunk(task: Task, model: MixedModel, y: Array, origins: Array | None, start: Array, limit: Array) -> Fitted:
     """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them."""
 

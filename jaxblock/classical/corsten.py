@@ -13,8 +13,9 @@ from jaxblock.errors import JaxblockError
 from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
-from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
+from jaxblock.results.setting import Setting
 from jaxblock.results.summary import Section, as_html, as_text
 from jaxblock.runtime.placement import place
 

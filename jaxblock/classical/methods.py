@@ -27,7 +27,8 @@ from jaxblock.likelihood.arguments import as_response
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, standard_numerics
-from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.setting import Setting
 from jaxblock.solvers.problem import iteration_limit
 
 

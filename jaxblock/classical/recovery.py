@@ -17,11 +17,12 @@ from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.model import planning
-from jaxblock.results.analysis import Analysis, Setting
+from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import Differences, _weights
 from jaxblock.results.fit import Fit
 from jaxblock.results.linear import check_level, t_quantile, t_tail, with_limits
 from jaxblock.results.means import adjusted_means
+from jaxblock.results.setting import Setting
 from jaxblock.results.summary import Section, as_html, as_text
 from jaxblock.runtime.placement import place
 

@@ -1,8 +1,11 @@
 """The `jaxblock` command. Nothing heavy is imported until the arguments are known to be sound."""
 
 import contextlib
+import gc
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import NoReturn
 
 from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, build_parser, check_together
@@ -39,13 +42,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
 
 
+def command() -> NoReturn:
+    """`main` as a process of its own."""
+    # Imports and tracing make millions of objects that live to the end. Looking among them for garbage, then freeing
+    # them one by one, would take a fifth of a short run.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
+
+
 def _run(arguments: Namespace) -> int:
     check_together(arguments)
     files = destinations(arguments)
 
     from jaxblock.cli import analyses, layouts, results
+    from jaxblock.runtime import cache
 
-    found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
+    with cache.by_default():
+        found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
     results.tell_messages(found)
     if all(each.error for each in found):
         return FAILED

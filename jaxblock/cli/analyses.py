@@ -19,8 +19,6 @@ from jaxblock.tables.sources import TableFile
 
 def run(arguments: Namespace) -> list[Result]:
     if arguments.cache is not None:
-        # For each program that it loads, XLA logs kilobytes about "features" that are only tuning hints.
-        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         try:
             jb.enable_cache(os.path.expanduser(arguments.cache))
         except OSError as error:

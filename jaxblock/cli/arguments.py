@@ -164,7 +164,7 @@ def _add_estimation(group: Any, methods: tuple[str, ...], ddf: str) -> None:
         help=f"degrees of freedom (default: {ddf})",
     )
     group.add_argument("--level", type=float, metavar="P", help="of confidence limits (default: 0.95)")
-    group.add_argument("--cache", metavar="FOLDER", help="keep compiled programs here, where only you can write")
+    group.add_argument("--cache", metavar="FOLDER", help="keep compiled programs here, not in your own cache folder")
 
 
 def _add_layouts(designs: Any) -> None:

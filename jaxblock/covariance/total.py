@@ -98,6 +98,16 @@ class Covariance:
             term.effect.times(term.pedigree_times(each.times(term.effect.totals(vector)))) for term, each in pairs
         )
 
+    def without_plots(self) -> "Covariance":
+        """Only what `report` needs, which is alike for trials of any size."""
+        nowhere = Effect(np.zeros(0, np.int32), None, 0)
+        terms = [replace(term, effect=nowhere, level_rows=None) for term in self.terms]
+        terms = [
+            term if term.between is None or term.between.parameters else replace(term, between=None) for term in terms
+        ]
+        models = (replace(each, positions=(), sections=None, blocks=None) for each in self.residual.models)
+        return Covariance(tuple(terms), Residual(tuple(models)))
+
     def with_dense_kinships(self) -> "Covariance":
         return replace(self, terms=tuple(term.with_dense_kinship() for term in self.terms))
 

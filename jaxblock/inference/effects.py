@@ -13,6 +13,7 @@ from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Vector
 from jaxblock.linalg.effects import spans
+from jaxblock.runtime.compilation import compiled
 
 
 class Effects(NamedTuple):
@@ -36,9 +37,7 @@ def predictions(term: Term, values: TermValues, projected: Vector) -> Array:
     return effects[:, 0] if term.effect.width == 1 else effects
 
 
-@jax.jit
-@differentiable
-def _gls(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Effects:
+def _effects(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Effects:
     covariance = model.covariance
     working, projected = backend.effects(params, y)
     terms = zip(covariance.terms, covariance.term_values(params), spans(covariance.effects), strict=True)
@@ -48,6 +47,11 @@ def _gls(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Eff
     vcov = jnp.where(known[:, None] & known, coefficient_covariance(model, backend, params), jnp.nan)
     valid = jnp.where(backend.density.is_positive_definite(params, True), 1, jnp.nan)
     return jax.tree.map(lambda leaf: valid * leaf, Effects(coef, vcov, blups))
+
+
+@compiled
+def _gls(model: MixedModel, params: Params, y: PerPlot) -> Effects:
+    return differentiable(_effects)(model, params, y)
 
 
 def gls(params: Any, design: MixedModel, y: Any) -> Effects:

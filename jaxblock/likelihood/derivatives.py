@@ -21,6 +21,7 @@ from jaxblock.likelihood.loglik import log_det_and_factor, working_response
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector
 from jaxblock.linalg.autodiff import second_order
+from jaxblock.runtime.compilation import compiled
 
 KINDS = ("expected", "observed", "average")
 
@@ -132,7 +133,9 @@ def information_at(kind: str, model: MixedModel, backend: Backend, params: Param
     return information_matrices(expansion)[kind] / units / units[:, None]
 
 
-_INFORMATION = {kind: jax.jit(differentiable(functools.partial(information_at, kind))) for kind in KINDS}
+@functools.partial(compiled, static=(0,))
+def _information(kind: str, model: MixedModel, params: Params, y: PerPlot) -> Matrix:
+    return differentiable(functools.partial(information_at, kind))(model, params, y)
 
 
 def information(params: Any, design: MixedModel, y: Any, kind: str = "expected") -> jax.Array:
@@ -158,4 +161,4 @@ def information(params: Any, design: MixedModel, y: Any, kind: str = "expected")
     if kind not in KINDS:
         raise unknown_name("kind of information", kind, KINDS)
     y = as_response(design, y)
-    return _INFORMATION[kind](design, as_parameters(design, params), y)
+    return _information(kind, design, as_parameters(design, params), y)

@@ -10,7 +10,8 @@ from jaxblock.likelihood.arguments import as_parameters, as_response
 from jaxblock.likelihood.backends.interface import Backend, Density, Response
 from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace, standard_numerics
+from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace
+from jaxblock.runtime.compilation import compiled
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -45,14 +46,17 @@ def working_response(model: MixedModel, backend: Backend, y: PerPlot) -> tuple[R
     return unscaled, response.scale
 
 
-@jax.jit
-@differentiable
-def _reml_loglik(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Scalar:
+def _in_own_units(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Scalar:
     density, (response, _) = backend.density, working_response(model, backend, y)
     working = params / model.covariance.units(response.scale)
     value = loglik(density, response.data, working, True) - density.df * jnp.log(response.scale) / 2
     # A product, unlike a selection, makes the derivatives NaN as well.
     return value * jnp.where(density.is_positive_definite(working, True), 1, jnp.nan)
+
+
+@compiled
+def _reml_loglik(model: MixedModel, params: Params, y: PerPlot) -> Scalar:
+    return differentiable(_in_own_units)(model, params, y)
 
 
 def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
@@ -82,7 +86,9 @@ def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
     return _reml_loglik(design, as_parameters(design, params), y)
 
 
-_score = jax.jit(standard_numerics(jax.grad(_reml_loglik, 1)))
+@compiled
+def _score(model: MixedModel, params: Params, y: PerPlot) -> Params:
+    return jax.grad(_reml_loglik, 1)(model, params, y)
 
 
 def score(params: Any, design: MixedModel, y: Any) -> jax.Array:

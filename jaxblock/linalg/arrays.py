@@ -78,6 +78,11 @@ def rounded_size(size: int) -> int:
     return 64 if size <= 64 else 128 if size <= 128 else -(-size // 128) * 128
 
 
+def standard_count(count: int) -> int:
+    """The same for levels and groups, with finer steps: 8, 16, 32, and then multiples of 32."""
+    return 8 if count <= 8 else 16 if count <= 16 else -(-count // 32) * 32
+
+
 def rank_tolerance(array: Array) -> float:
     """Below this share of its scale, a pivot or an eigenvalue of a cross-product matrix is zero."""
     return float(np.finfo(array.dtype).eps) ** 0.65

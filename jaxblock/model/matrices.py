@@ -15,11 +15,13 @@ def checked_covariance(what: str, matrix: Any, labels: Any) -> np.ndarray:
 
 def repaired_covariance(what: str, matrix: Any, labels: Any) -> tuple[np.ndarray, str]:
     """The matrix, and a note if it had negative eigenvalues that its rounding explains. Those are set to zero."""
+    import scipy.linalg
+
     require_memory(
         40 * len(labels) ** 2, f"{what}, of order {len(labels):,},", "Leave out the rows that are not needed."
     )
     try:
-        values = np.asarray(matrix, float)
+        values = np.array(matrix, float)  # a copy, since the user may change the original
     except (TypeError, ValueError):
         raise JaxblockError(f"{what} holds something that is not a number. Give a numeric matrix.") from None
     if values.shape != (len(labels), len(labels)):
@@ -29,23 +31,28 @@ def repaired_covariance(what: str, matrix: Any, labels: Any) -> tuple[np.ndarray
     if not np.isfinite(values).all():
         i, j = np.argwhere(~np.isfinite(values))[0]
         raise JaxblockError(f"{what} is {values[i, j]} between {labels[i]} and {labels[j]}. Give every entry a value.")
-    gaps, given = np.abs(values - values.T), values
+    given, largest = values, max(values.max(initial=0), -values.min(initial=0))
+    values = values if scipy.linalg.issymmetric(values) else _symmetric_part(what, values, labels, largest)
+    # The shift only lets a singular matrix through this test. It is no part of the model.
+    shifted = np.array(values.T if values.flags.c_contiguous else values, order="F")
+    np.fill_diagonal(shifted, values.diagonal() + 1e-7 * largest)
+    try:
+        scipy.linalg.cho_factor(shifted, lower=True, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return _without_negative_eigenvalues(what, values, _rounding_unit(given))
+    return values, ""
+
+
+def _symmetric_part(what: str, values: np.ndarray, labels: Any, largest: float) -> np.ndarray:
+    gaps = np.abs(values - values.T)
     # Two entries that differ in their last bit can be rounded to different sides.
-    if gaps.max(initial=0) > 1e-7 * np.abs(values).max(initial=0) and gaps.max() > 1.01 * min(
-        _rounding_unit(values), 1e-4
-    ):
+    if gaps.max() > 1e-7 * largest and gaps.max() > 1.01 * min(_rounding_unit(values), 1e-4):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         raise JaxblockError(
             f"{what} is not symmetric: it has {values[i, j]:g} from {labels[i]} to {labels[j]}, and {values[j, i]:g} "
             "back. Fill both triangles alike."
         )
-    values = (values + values.T) / 2
-    try:
-        # The shift only lets a singular matrix through this test. It is no part of the model.
-        np.linalg.cholesky(values + 1e-7 * np.abs(values).max(initial=0) * np.eye(len(values)))
-    except np.linalg.LinAlgError:
-        return _without_negative_eigenvalues(what, values, _rounding_unit(given))
-    return values, ""
+    return (values + values.T) / 2
 
 
 def _without_negative_eigenvalues(what: str, values: np.ndarray, unit: float) -> tuple[np.ndarray, str]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.likelihood import identifiability
 from jaxblock.likelihood.backends import choice
+from jaxblock.likelihood.backends.standard_sizes import at_standard_size
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import rank_tolerance
 from jaxblock.linalg.effects import Effect
@@ -60,7 +61,7 @@ def _refuse_confounded(model: MixedModel, placement: Placement | None) -> None:
         gram, sizes = identifiability.linear_gram(model.backend().least_squares, covariance)
     else:
         with (placement or place("cpu")).scope():
-            gram, sizes = map(np.asarray, _structured_gram(model.rebased(True).backend()))
+            gram, sizes = map(np.asarray, _structured_gram(at_standard_size(model.rebased(True)).backend))
     free = np.flatnonzero(model.free)
     gram, names = gram[np.ix_(free, free)], [covariance.reported_names[index] for index in free]
     distinct = independent(gram, sizes[free])

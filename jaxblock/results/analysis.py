@@ -8,30 +8,24 @@ from typing import Any
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.inference import small_sample
+from jaxblock.inference import sensitivity, small_sample
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.backends.interface import Backend, Density, Estimator, Status
-from jaxblock.likelihood.loglik import dimension, loglik
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array
 from jaxblock.memory import require_memory
 from jaxblock.model import planning
 from jaxblock.model.specification import Specification
+from jaxblock.results.setting import Setting
 from jaxblock.runtime.compilation import compiled_for_one_fit
-from jaxblock.runtime.placement import Placement
-from jaxblock.solvers.problem import Options, Problem, iteration_limit, options_for, pose, start_values
-from jaxblock.solvers.search import Maximum, maximise
-from jaxblock.solvers.solution import in_original_units
 
 METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
 ADJUSTED = ("kenward-roger", "pbkrtest")
 FEW_COLUMNS = 1500  # up to here, the whole covariance of the fixed effects is found once and kept
-HISTORY = 200  # steps that are recorded
 CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 
-_maximise = compiled_for_one_fit(maximise, (1,))
-_loglik = compiled_for_one_fit(loglik, (3,))
+_sensitivity = compiled_for_one_fit(sensitivity.sensitivity)
 
 
 @functools.partial(compiled_for_one_fit, static=(3, 4))
@@ -46,79 +40,6 @@ _uncertainty = compiled_for_one_fit(small_sample.uncertainty, (3,))
 @compiled_for_one_fit
 def _covariance(estimator: Estimator, params: Array) -> Array:
     return estimator.covariance(estimator.values(params))
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """A model with its backend and response, posed for the solver."""
-
-    specification: Specification
-    model: MixedModel
-    placement: Placement
-    options: Options
-    problem: Problem
-    scale: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        specification: Specification,
-        model: MixedModel,
-        placement: Placement,
-        restricted: bool = True,
-        solver: Any = "auto",
-        start: Any = None,
-        negative: bool = False,
-        max_iterations: int | None = None,
-        standardised: bool = True,
-    ) -> "Setting":
-        model = model.rebased(standardised)
-        backend = model.backend()
-        several = backend.density.cheap_starts and len(model.covariance.terms) > 1 and start is None
-        options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several, HISTORY + 1)
-        limit = np.int32(iteration_limit(solver, max_iterations))
-        with placement.scope():
-            problem, scale = pose(model, backend, specification.y, options, start_values(model, start, negative), limit)
-        with placement.scope():
-            density, data = problem.density.padded(problem.data)
-        return cls(specification, model, placement, options, problem._replace(density=density, data=data), scale)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An optax transformation holds closures, which cannot be pickled. Refits do not use it.
-        solver = self.options.solver if isinstance(self.options.solver, str) else "auto"
-        return self.__dict__ | {"options": replace(self.options, solver=solver)}
-
-    def maximise(self, **changes: Any) -> Maximum:
-        """In the response's units. `changes` replace fields of the problem."""
-        with self.placement.scope():
-            found = _maximise(self.problem._replace(**changes), self.options)
-        found = Maximum(*(np.asarray(each, float if each.dtype.kind == "f" else None) for each in found))
-        return in_original_units(found, self.model, self.model.backend(), self.scale, self.options)
-
-    @property
-    def units(self) -> np.ndarray:
-        return self.model.covariance.units(self.scale)
-
-    def loglik(self, params: np.ndarray, restricted: bool) -> float:
-        density = self.problem.density
-        with self.placement.scope():
-            value = _loglik(density, self.problem.data, params / self.units, restricted)
-        return float(value) - float(dimension(density, restricted) * np.log(self.scale)) / 2
-
-    def refuse_exact_fit(self, status: int) -> None:
-        response, y = self.specification.formula.response, self.specification.response
-        name = "y" if response is None else response.name
-        if status == Status.NOT_FINITE:
-            raise JaxblockError(f"The squares of {name!r} are too large for floating point. Give it in larger units.")
-        if status == Status.EXACT_FIT and np.nanmin(y) == np.nanmax(y):
-            raise JaxblockError(
-                f"The response {name!r} is constant, so there is no variance to estimate. Check the column."
-            )
-        if status == Status.EXACT_FIT:
-            raise JaxblockError(
-                f"The model fits {name!r} exactly, in all plots or in one group of them, so a residual variance is "
-                "zero and the likelihood has no maximum. Check for copied rows or means given as plots, or drop a term."
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,12 +110,28 @@ class Analysis:
         return self.model.free & ((working <= problem.lower + slack) | (working >= problem.upper - slack))
 
     @functools.cached_property
+    def _sensitivity(self) -> sensitivity.Sensitivity | None:
+        """For the model's own columns, in working units. None where its parts are better found one by one."""
+        setting, standard = self.setting, self.setting.standard
+        if not (setting.options.restricted and sensitivity.is_affordable(standard.backend, len(self.params))):
+            return None
+        with setting.placement.scope():
+            found = _sensitivity(standard.backend, self.params / setting.units, setting.problem.data)
+        shift, projected, information, *matrices = (np.asarray(each, float) for each in found)
+        matrices = [each[..., standard.fixed[:, None], standard.fixed] for each in matrices]
+        return sensitivity.Sensitivity(shift[standard.fixed], projected[standard.random], information, *matrices)
+
+    @functools.cached_property
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The GLS estimates of the working columns, and Z'Py."""
         least_squares, y = self.backend.least_squares, np.nan_to_num(self.specification.y)
+        standard, deviation = self.setting.standard, np.sqrt(self.setting.scale)
+        if (found := self._sensitivity) is not None:
+            return least_squares.coefficients(y) + found.shift * deviation, found.projected / deviation
         with self.setting.placement.scope():
-            shift, projected = self.backend.effects(self.params, least_squares.residuals(y))
-        return least_squares.coefficients(y) + np.asarray(shift, float), np.asarray(projected, float)
+            shift, projected = standard.backend.effects(self.params, standard.of_rows(least_squares.residuals(y)))
+        shift, projected = np.asarray(shift, float)[standard.fixed], np.asarray(projected, float)[standard.random]
+        return least_squares.coefficients(y) + shift, projected
 
     def _require_errors(self, count: int, remedy: str = "Make the factor with the most levels random.") -> None:
         require_memory(8 * count**2 * (3 * len(self.params) + 6), f"The covariance of {count:,} estimates", remedy)
@@ -207,6 +144,8 @@ class Analysis:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Of the working estimates."""
+        if self._sensitivity is not None:
+            return self._sensitivity.covariance * self.setting.scale
         return self._covariance_of(self._estimator)
 
     def _covariance_of(self, estimator: Estimator) -> np.ndarray:
@@ -217,6 +156,8 @@ class Analysis:
             return np.asarray(_covariance(estimator, self.params / self.setting.units), float) * self.setting.scale
 
     def _information(self, kind: str) -> np.ndarray:
+        if kind == "expected" and self._sensitivity is not None:
+            return self._sensitivity.information
         if kind not in self._matrices:
             setting = self.setting
             with setting.placement.scope():
@@ -258,10 +199,21 @@ class Analysis:
         """Of the working estimates."""
         ddf = self.method_of_df(ddf)
         if ddf not in self._uncertainties:
-            self._uncertainties[ddf] = self._uncertainty_of(
-                self._estimator, len(self.backend.least_squares.pivots), ddf
-            )
+            self._uncertainties[ddf] = self._whole_uncertainty(ddf)
         return self._uncertainties[ddf]
+
+    def _whole_uncertainty(self, ddf: str) -> Uncertainty:
+        if ddf == "asymptotic":
+            return Uncertainty(self.covariance, self.covariance, np.zeros((0, *self.covariance.shape)))
+        if self._sensitivity is None:
+            return self._uncertainty_of(self._estimator, len(self.backend.least_squares.pivots), ddf)
+        found = self._sensitivity.uncertainty(self._root_for(ddf), ddf in ADJUSTED)
+        return found.map(lambda each: each * self.setting.scale)
+
+    def _root_for(self, ddf: str) -> np.ndarray:
+        # The observed information need not be positive definite away from a maximum.
+        at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
+        return self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected", ddf != "pbkrtest")
 
     def matrices_of(self, rows: Any, ddf: str | None) -> Uncertainty:
         """Of functions of the working estimates, given as the rows of a sparse matrix."""
@@ -286,9 +238,7 @@ class Analysis:
         if ddf == "asymptotic":
             covariance = self._covariance_of(estimator)
             return Uncertainty(covariance, covariance, np.zeros((0, *covariance.shape)))
-        # The observed information need not be positive definite away from a maximum.
-        at_maximum = self.method in ("reml", "ml") and not (self.status and self.setting.options.negative)
-        root = self._root("observed" if ddf == "satterthwaite" and at_maximum else "expected", ddf != "pbkrtest")
+        root = self._root_for(ddf)
         with self.setting.placement.scope():
             found = _uncertainty(estimator.padded(), self.params / self.setting.units, root, ddf in ADJUSTED)
         unpadded: Any = (..., *[slice(count)] * found.covariance.ndim)

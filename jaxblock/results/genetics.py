@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def genetic_parameters(analysis: Analysis, name: str) -> pd.DataFrame:
     table = pd.DataFrame(
         [*rows, *(("correlation", labels[i], labels[j]) for i, j in pairs)], None, ["quantity", "trait", "other"]
     )
-    table = table.join(with_errors(analysis, figures))
+    table = table.join(with_errors(analysis, jax.jit(figures)))
     unknown = [
         own is None and pair in specification.unpaired for pair in zip(table["trait"], table["other"], strict=True)
     ]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from jaxblock.errors import unknown_name
 from jaxblock.linalg.effects import cross
@@ -72,6 +71,8 @@ def _terms_in_working_columns(analysis: Analysis, rows: np.ndarray) -> dict[Code
 
 def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal bases of the span of columns that had unit length before any projection, and of the rest."""
+    import scipy.linalg
+
     if not matrix.size:
         return matrix[:, :0], np.eye(len(matrix))
     basis, triangle, _ = scipy.linalg.qr(matrix, pivoting=True)
@@ -98,7 +99,7 @@ def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict
         # Made orthonormal in the cells' weights, so that Satterthwaite's rule, too, depends on no coding.
         functions = np.concatenate([containing_only, involved], 1)
         triangle = np.linalg.qr(cells.T @ functions, mode="r")
-        orthonormal = scipy.linalg.solve_triangular(triangle, functions.T, trans="T") if functions.size else functions.T
+        orthonormal = np.linalg.solve(triangle.T, functions.T) if functions.size else functions.T
         hypotheses[term] = orthonormal[containing_only.shape[1] :]
     return hypotheses
 

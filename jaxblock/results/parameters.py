@@ -14,6 +14,7 @@ from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.random_effects import RandomEffects
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
 class _Named(dict[str, Array]):
@@ -75,11 +76,18 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
 def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.DataFrame:
     """The values of a function of the parameters of the search, with their errors by the delta method."""
 
-    def with_jacobian(params: Array) -> tuple[Array, Array]:
-        return function(params), jax.jacfwd(function)(params)
-
     with analysis.setting.placement.scope():
-        estimates, jacobian = (np.asarray(each, float) for each in with_jacobian(jnp.asarray(analysis.params)))
+        params = jnp.asarray(analysis.params)
+        return _with_errors(analysis, function(params), jax.jacfwd(function)(params))
+
+
+@compiled_for_one_fit
+def _reported_jacobian(covariance: Covariance, params: Array) -> Array:
+    return jax.jacfwd(lambda params: jnp.stack([each.value for each in covariance.report(params)]))(params)
+
+
+def _with_errors(analysis: Analysis, estimates: Array, jacobian: Array) -> pd.DataFrame:
+    estimates, jacobian = np.asarray(estimates, float), np.asarray(jacobian, float)
     # An infinite slope in a parameter at its bound, as of √0, is no part of the error.
     errors = np.linalg.norm(np.where(analysis.parameter_root.any(1), jacobian, 0) @ analysis.parameter_root, axis=1)
     return pd.DataFrame({"estimate": estimates, "std_error": errors})
@@ -115,7 +123,9 @@ def components(analysis: Analysis) -> pd.DataFrame:
     model, estimates = analysis.model, reported(analysis)
     covariance, names = model.covariance, list(model.covariance.parameters)
     if any(parameter.kind == "deviation" for parameter in covariance.parameters.values()):
-        errors = delta(analysis, dict)["std_error"].to_numpy()
+        with analysis.setting.placement.scope():
+            jacobian = _reported_jacobian(covariance.without_plots(), analysis.params)
+        errors = _with_errors(analysis, estimates.to_numpy(), jacobian)["std_error"].to_numpy()
     else:
         errors = np.hypot.reduce(analysis.parameter_root, 1, initial=0)
     notes = dict(zip(names, np.where(analysis.at_bound, "at its bound", np.where(model.free, "", "held")), strict=True))

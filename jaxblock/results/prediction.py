@@ -37,7 +37,9 @@ def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
     placement, weights = analysis.setting.placement, analysis.model.row_weights
     with placement.scope():
-        variances = np.asarray(analysis.backend.residual_variances(analysis.params), float)
+        variances = np.asarray(analysis.setting.standard.backend.residual_variances(analysis.params), float)[
+            : len(weights)
+        ]
     informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
     return residuals / np.sqrt(np.where(informative, variances, np.nan))
 

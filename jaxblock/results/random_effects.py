@@ -61,8 +61,10 @@ class RandomEffects:
     def _precision(self, full: bool) -> np.ndarray:
         size = self.term.effect.size
         require_memory(32 * full * size**2, f"The covariance of {size:,} predictions", "Use blups() for its diagonal.")
-        with self.analysis.setting.placement.scope():
-            return np.asarray(self.analysis.backend.term_precision(self.analysis.params, self.index, full), float)
+        setting = self.analysis.setting
+        with setting.placement.scope():
+            found = np.asarray(setting.standard.backend.term_precision(self.analysis.params, self.index, full), float)
+        return found[:size, :size] if full else found[: self.term.effect.levels]
 
     @functools.cached_property
     def error_variances(self) -> np.ndarray:

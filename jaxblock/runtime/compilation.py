@@ -1,60 +1,99 @@
-"""Keeping compilation short where it would outlast the work."""
+"""Compiling a function once: briefly where that would outlast the work, and not at all if the cache has it."""
 
+import contextlib
 import functools
-import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxblock.linalg.arrays import standard_numerics
+from jaxblock.runtime import cache, stored_programs
 
-# Below this size of an evaluation, optimised machine code takes longer to make than it saves in one fit.
-WORTH_OPTIMISING = 2e4
+# Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
+LIMITS_OF_EFFORT = (2e4, 1e6)
+FULL_EFFORT = len(LIMITS_OF_EFFORT)
+MOST_PROGRAMS = 256  # of one function, in memory
 _FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_COMPILING = threading.RLock()
 
 
 @functools.cache
-def _quick_options(optimised: bool) -> dict[str, Any]:
+def _quick_options(effort: int) -> dict[str, Any]:
     """XLA's options come and go between releases, so only those that this one knows."""
-    level: dict[str, Any] = {"xla_backend_optimization_level": int(optimised)}
+    level: dict[str, Any] = {"xla_backend_optimization_level": effort}
     for options in (level | _FEWER_KERNELS | _OLD_EMITTERS, level):
-        try:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
+            return options
     return {}
 
 
-def compiled_for_one_fit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` for a function that is called at the top level, within a `Placement.scope`.
+def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: bool = False) -> Callable[..., Any]:
+    """`jax.jit` under `standard_numerics`, with programs that persist in the cache.
 
-    Its first argument is a density or an estimator, or holds one as `density`.
+    A function that runs `once` or a few times gets an effort that suits its first argument: a density or an estimator,
+    or something that holds one as `density`.
     """
+    jitted = jax.jit(standard_numerics(function), static_argnums=static)
+    programs: dict[Any, Any] = {}
 
-    @functools.cache
-    def jitted(on_cpu: bool, optimised: bool) -> Callable[..., Any]:
-        options = _quick_options(optimised) if on_cpu else None
-        return jax.jit(standard_numerics(function), static_argnums=static, compiler_options=options)
-
-    def call(first: Any, *others: Any) -> Any:
-        size = getattr(getattr(first, "density", first), "evaluation_size", 0)
-        return jitted(jax.default_device.value.platform == "cpu", size > WORTH_OPTIMISING)(first, *others)
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        arrays = tuple(each for index, each in enumerate(arguments) if index not in static)
+        leaves, structure = jax.tree.flatten((arrays, {}))
+        device = _device_of(leaves)
+        if device is None or not (once or cache.current()):
+            return jitted(*arguments)
+        size = getattr(getattr(arguments[0], "density", arguments[0]), "evaluation_size", 0)
+        effort = sum(size > limit for limit in LIMITS_OF_EFFORT) if once and device.platform == "cpu" else FULL_EFFORT
+        settings = (jax.enable_x64.value, jax.threefry_partitionable.value, effort, device)
+        signature = (
+            function,
+            tuple(arguments[index] for index in static),
+            structure,
+            tuple(map(jax.typeof, leaves)),
+            settings,
+        )
+        if (program := programs.get(signature)) is None:
+            with _COMPILING:
+                if len(programs) >= MOST_PROGRAMS:
+                    del programs[next(iter(programs))]
+                program = programs.get(signature) or _program(jitted, arguments, signature, structure, effort, device)
+                programs[signature] = program
+        return program(*arrays)
 
     return call
 
 
-def enable_cache(folder: str | os.PathLike[str]) -> None:
-    """Keeps compiled programs in `folder`, so that later processes need not compile them again.
+compiled_for_one_fit = functools.partial(compiled, once=True)
 
-    This turns on JAX's persistent cache for the whole process. The folder holds machine code that will be run, so no
-    one else may be able to write to it. It can be deleted at any time.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
 
-    os.makedirs(folder, mode=0o700, exist_ok=True)
-    compilation_cache.reset_cache()
-    compilation_cache.set_cache_dir(os.fspath(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _device_of(leaves: list[Any]) -> Any:
+    """None if the call is being traced, or spans several devices."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _is_tracing():
+        return None
+    devices = {each for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for each in leaf.devices()}
+    default = jax.default_device.value
+    devices = devices or {jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default}
+    return devices.pop() if len(devices) == 1 else None
+
+
+def _is_tracing() -> bool:
+    """Under jit even an operation on constants is staged."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+def _program(jitted: Any, arguments: Any, signature: tuple[Any, ...], structure: Any, effort: int, device: Any) -> Any:
+    folder = cache.current()
+    key = folder and stored_programs.key_of(signature, device)
+    if folder and key and (content := folder.read(key)):
+        with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
+            return stored_programs.loaded(content, structure, device)
+    program = jitted.lower(*arguments).compile(None if effort == FULL_EFFORT else _quick_options(effort))
+    if folder and key:
+        with contextlib.suppress(Exception):  # not every backend of JAX can save a program
+            folder.write(key, stored_programs.saved(program))
+    return program

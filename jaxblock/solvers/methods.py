@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxblock.linalg.arrays import Matrix, Scalar, Vector
 from jaxblock.solvers.bounds import Box, bounded_minimum, is_positive_definite, restrict
@@ -68,8 +69,8 @@ class CorrectedAverageInformation(Solver):
     needs_hessian = False
 
     def first_memory(self, point: Vector) -> _Secant:
-        zeros = jnp.zeros((len(point), len(point)), point.dtype)
-        return _Secant(point, zeros[0], zeros, zeros, jnp.array(False))
+        zeros = np.zeros((len(point), len(point)), point.dtype)
+        return _Secant(point, zeros[0], zeros, zeros, np.array(False))
 
     def propose(self, local: Local, box: Box, memory: _Secant) -> Proposal:
         safe, matrix = _with_curvature(local, local.average), local.average

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.backends.interface import Density
 from jaxblock.likelihood.loglik import LOG_TWO_PI, dimension, loglik
-from jaxblock.linalg.arrays import Matrix, Params, Scalar, Vector
+from jaxblock.linalg.arrays import Matrix, Params, Scalar, Vector, namespace
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.solvers.problem import Options, Problem
 
@@ -25,7 +26,7 @@ class Local(NamedTuple):
 
 
 def to_parameters(point: Vector, scale: Scalar | float, options: Options) -> Params:
-    return jnp.append(point, jnp.ones(1, point.dtype)) * scale if options.profiled else point
+    return namespace(point).append(point, np.ones(1, point.dtype)) * scale if options.profiled else point
 
 
 def barrier_function(density: Density, params: Params) -> Scalar:

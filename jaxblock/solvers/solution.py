@@ -10,7 +10,8 @@ from jaxblock.likelihood.arguments import as_response
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.loglik import dimension
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.linalg.arrays import Array, namespace, standard_numerics
+from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.runtime.compilation import compiled
 from jaxblock.solvers.implicit import Found, as_function_of
 from jaxblock.solvers.problem import Options, iteration_limit, options_for, pose, start_values
 from jaxblock.solvers.search import Maximum, is_answer, maximise
@@ -46,8 +47,7 @@ def estimate(
     return maximum._replace(params=model.covariance.converted(maximum.params, standardised=False))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@standard_numerics
+@functools.partial(compiled, static=(2,))
 def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, max_iterations: Array) -> Solution:
     model = model.rebased(True)
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))

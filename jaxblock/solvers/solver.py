@@ -8,9 +8,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxblock.likelihood.backends.interface import SMALL, Status
-from jaxblock.linalg.arrays import Array, Scalar, Vector
+from jaxblock.linalg.arrays import Array, Scalar, Vector, namespace
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import Local, evaluate, to_parameters
 from jaxblock.solvers.problem import Options, Problem
@@ -59,13 +60,14 @@ class State(NamedTuple):
 
 
 def nothing_yet(problem: Problem, options: Options, point: Vector, status: Any) -> Outcome:
-    one = jnp.ones((), point.dtype)
-    history = jnp.full((options.history, len(problem.start) + 1), jnp.nan, point.dtype)
-    return Outcome(point, one, one * jnp.inf, jnp.asarray(status, jnp.int32), jnp.array(-1, jnp.int32), history)
+    xp = namespace(point, status)
+    one, history = xp.ones((), point.dtype), xp.full((options.history, len(problem.start) + 1), np.nan, point.dtype)
+    return Outcome(point, one, one * np.inf, xp.asarray(status, np.int32), xp.array(-1, np.int32), history)
 
 
 def choose(condition: Scalar, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.asarray(jnp.where(condition, a, b), b.dtype), new, old)
+    xp = namespace(condition, new, old)
+    return jax.tree.map(lambda a, b: xp.asarray(xp.where(condition, a, b), b.dtype), new, old)
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Solver:
 
     def init(self, start: Vector) -> State:
         outcome = nothing_yet(self.problem, self.options, start, RUNNING)
-        return State(outcome, start, outcome.value, jnp.ones_like(outcome.value), self.first_memory(start))
+        return State(outcome, start, outcome.value, outcome.scale, self.first_memory(start))
 
     def step(self, state: State) -> State:
         """Tries one point. If it is accepted the next step is proposed, and if not this step is halved."""
@@ -120,7 +122,7 @@ class Solver:
         outcome, (lower, upper, _) = state.outcome, self._bounds(state.target)
         at_bound = ((lower < upper) & ((outcome.point <= lower) | (outcome.point >= upper))).any()
         on_boundary = at_bound & (outcome.status == Status.CONVERGED.value)
-        return outcome._replace(status=jnp.where(on_boundary, Status.BOUNDARY.value, outcome.status))
+        return outcome._replace(status=namespace(state).where(on_boundary, Status.BOUNDARY.value, outcome.status))
 
     def _bounds(self, point: Vector) -> tuple[Vector, Vector, Vector]:
         """The lower and upper bounds of the search, and which of its coordinates are residual variances."""
@@ -163,8 +165,3 @@ class Solver:
 def _after_last_step(outcome: Outcome, local: Local, proposal: Proposal) -> Outcome:
     scale = local.scale * (1 + (local.scale_slope * (proposal.target - outcome.point)).sum())
     return outcome._replace(point=proposal.target, scale=scale, value=local.value - proposal.decrement / 2)
-
-
-def run(solver: Solver, start: Vector) -> Outcome:
-    """From one start to a local maximum of the likelihood."""
-    return solver.result(jax.lax.while_loop(lambda state: ~solver.terminate(state), solver.step, solver.init(start)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.likelihood.loglik import dimension, log_det_and_factor
-from jaxblock.linalg.arrays import Array
+from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.solvers.bounds import Box, bounded_minimum
 from jaxblock.solvers.objective import evaluate
 from jaxblock.solvers.problem import Options, Problem
@@ -18,6 +18,7 @@ LARGE_RATIO = 20.0
 
 def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
     """Points (m, size) in the space of the search, and which of them are worth a run."""
+    xp = namespace(problem)
     first, terms = problem.start, len(problem.start) - 1
     own = (first[:-1] / first[-1] if options.profiled else first)[None]
     lower, upper = problem.lower[: own.shape[1]], problem.upper[: own.shape[1]]
@@ -27,16 +28,16 @@ def starting_points(problem: Problem, options: Options) -> tuple[Array, Array]:
             points, wanted = jnp.concatenate([own, points]), jnp.append(True, wanted & (wanted.sum() > 1))
         return jnp.clip(points, lower, upper), wanted
     if len(problem.other_starts) and not options.started:
-        own = jnp.concatenate([own, jnp.where(jnp.isnan(problem.other_starts), own, problem.other_starts)])
+        own = xp.concatenate([own, xp.where(xp.isnan(problem.other_starts), own, problem.other_starts)])
     elif options.multistart and terms and options.components_only:
         corners = _corners(terms).astype(first.dtype)
         others = own * corners if options.profiled else first * np.pad(corners, ((0, 0), (0, 1)), constant_values=1)
         if not options.profiled:
             others = others * (terms + 1) / (1 + corners.sum(1, keepdims=True))
-        own = jnp.concatenate([own, others])
+        own = xp.concatenate([own, others])
     elif _shares_a_start(problem, options):
         own = _scoring_step(problem, options, Box(own[0], lower, upper))[None]
-    return jnp.clip(own, lower, upper), jnp.ones(len(own), bool)
+    return xp.clip(own, lower, upper), xp.ones(len(own), bool)
 
 
 def _shares_a_start(problem: Problem, options: Options) -> bool:

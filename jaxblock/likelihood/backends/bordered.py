@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import field
 from typing import Annotated, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,10 +26,10 @@ from jaxblock.linalg.arrays import (
     pick,
     pieces,
     pytree,
-    standard_numerics,
 )
 from jaxblock.linalg.effects import cross, entries, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve, product
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 FEW_ENTRIES = 32  # in a row. More come from splines, whose columns are better multiplied as matrices
 
@@ -191,8 +190,7 @@ class Bordered(Equations):
     def precision_diagonal(self, params: Params) -> PerPlot:
         return self._precisions(params)[1].residual
 
-    @jax.jit
-    @standard_numerics
+    @compiled_for_one_fit
     def residual_variances(self, params: Params) -> PerPlot:
         values, precisions = self._precisions(params)
         return values.residual**2 * precisions.residual

@@ -46,8 +46,9 @@ class Members:
         self.places = np.zeros(items.shape, np.int64)
         self.places[valid] = inverse - self._firsts[keys // span][inverse]
 
-    def table(self, groups: np.ndarray, padding: int) -> np.ndarray:
-        """The items of these groups, a row each."""
+    def table(self, groups: np.ndarray, padding: int, rows: int = 0) -> np.ndarray:
+        """The items of these groups, a row each, in at least so many `rows`."""
         slots = np.arange(self.sizes[groups].max())
         positions = np.where(slots < self.sizes[groups, None], self._firsts[groups, None] + slots, -1)
+        positions = np.pad(positions, ((0, max(rows - len(groups), 0)), (0, 0)), constant_values=-1)
         return np.append(self._items, padding)[positions].astype(np.int32)

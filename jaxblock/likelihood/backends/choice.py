@@ -68,8 +68,7 @@ def _bordered(model: MixedModel) -> list[Option]:
 
 
 def _general(model: MixedModel) -> list[Option]:
-    groups = elimination.independent_groups(model) if model.covariance.residual.correlated else model.present - 1
-    plan, cost, elements = elimination.general(model, groups)
+    plan, cost, elements = elimination.general(model, elimination.residual_groups(model))
     on_grid, cost_on_grid = grid_plans.grid(model)
     options: list[Option] = [(cost, lambda: elimination.checked_general(model, plan, elements))]
     return options if on_grid is None else [*options, (cost_on_grid, lambda: grid_plans.checked_grid(model, on_grid))]

@@ -1,7 +1,7 @@
 """Planning the bordered and general backends on the host: what is eliminated in groups, and what stays dense."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,7 +121,8 @@ def grouping_for(model: MixedModel) -> Grouping:
     return _best_grouping(model.fixed.effects + model.covariance.effects, separable, model.present)
 
 
-def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:
+def bordered(model: MixedModel, plan: Grouping, rounded: Callable[[int], int] = int) -> BorderedPlan:
+    """Each bucket has room for a `rounded` number of groups."""
     covariance = model.covariance
     effects, fixed = model.fixed.effects + covariance.effects, sum(effect.size for effect in model.fixed.effects)
     reached, dense = _dense_columns(effects, plan.in_dense)
@@ -138,9 +139,10 @@ def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:
     for groups, (size, reach, sparse) in zip(plan.buckets, shapes, strict=True):
         starts[groups] = end + np.arange(len(groups)) * size * (size + reach)
         orders[groups], reaches[groups], everything[groups] = size, reach, not sparse
-        end += len(groups) * size * (size + reach)
-        columns = plan.own.table(groups, total)
-        touched = plan.touched.table(groups, dense) if sparse else None
+        room = rounded(len(groups))
+        end += room * size * (size + reach)
+        columns = plan.own.table(groups, total, room)
+        touched = plan.touched.table(groups, dense, room) if sparse else None
         entries = _prior_entries(columns, fixed, covariance)
         buckets.append(Bucket(columns, touched, entries, reach, int((columns < fixed).sum(1).max())))
     order, reached = orders[plan.groups, None], np.maximum(reached, 0)
@@ -162,7 +164,9 @@ def _prior_entries(columns: np.ndarray, fixed: int, covariance: Covariance) -> n
     return np.where(levels[:, :, None] == levels[:, None, :], entries, row_starts[-1]).astype(np.int32)
 
 
-def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) -> tuple[GeneralPlan, float, float]:
+def general(
+    model: MixedModel, groups: np.ndarray, factored: int | None = None, rounded: Callable[[int], int] = int
+) -> tuple[GeneralPlan, float, float]:
     """The plan, its cost, and the array elements of its groups. The term that is `factored` stays in the groups."""
     covariance = model.covariance
     count, effects = int(groups.max()) + 1, model.fixed.effects + covariance.effects
@@ -177,7 +181,11 @@ def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) 
         return count * (300 * size**2 + PRODUCT * (size + reach) ** 3)
 
     shapes = into_buckets(rows.sizes, touched.sizes, cost)[0]
-    buckets = tuple(Plots(rows.table(each, len(groups)), touched.table(each, dense)) for each in shapes)
+    rooms = [rounded(len(each)) if len(each) > 4 else len(each) for each in shapes]
+    buckets = tuple(
+        Plots(rows.table(each, len(groups), room), touched.table(each, dense, room))
+        for each, room in zip(shapes, rooms, strict=True)
+    )
     sizes = np.array([(*each.rows.shape, each.touched.shape[1]) for each in buckets], float).T
     elements = float(sizes[0] @ (sizes[1] + sizes[2]) ** 2)
     plan = GeneralPlan(in_dense, buckets, touched.places.astype(np.int32))
@@ -186,14 +194,14 @@ def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) 
 
 def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
     """As `general`, if a term with a kinship has a few factors and one column for each of many environments."""
-    residual_groups, present = independent_groups(model), model.present
+    of_residual, present = independent_groups(model), model.present
     for index, term in enumerate(model.covariance.terms):
         values, within = term.effect.values, term.within
         if term.kinship is None or within is None or values is None or term.effect.also is not None:
             continue
         found, environments = within.loadings(np.ones(len(within.parameters))), np.abs(values).argmax(1)
         in_one = ((values != 0).sum(1) <= 1).all() and (term.effect.codes[present] >= 0).all()
-        if found is not None and in_one and _is_nested(Effect(residual_groups, None, len(present)), environments):
+        if found is not None and in_one and _is_nested(Effect(of_residual, None, len(present)), environments):
             groups = np.where(present, np.unique(np.where(present, environments, -1), False, True)[1], -1)
             plan, cost, elements = general(model, np.where(present, groups - groups[present].min(), -1), index)
             scores = term.effect.levels * found[1].shape[1]
@@ -213,6 +221,11 @@ def checked_general(model: MixedModel, plan: GeneralPlan, elements: float) -> Ge
     dense = sum(effect.size for effect in effects)
     require_dense_block(dense**2, dense, plan.in_dense, model)
     return plan
+
+
+def residual_groups(model: MixedModel) -> np.ndarray:
+    """For the general backend, which takes independent plots as one group."""
+    return independent_groups(model) if model.covariance.residual.correlated else model.present - 1
 
 
 def independent_groups(model: MixedModel) -> np.ndarray:

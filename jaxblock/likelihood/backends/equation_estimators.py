@@ -64,7 +64,10 @@ class EquationsEstimator:
         return self.equations.linearised(point, params)
 
     def covariance(self, values: Any) -> Array:
-        factored = self.equations.fixed_covariance(self.equations.factorise(values, True, invert=True)[1])
+        return self.of_factor(self.equations.factorise(values, True, invert=True)[1])
+
+    def of_factor(self, factor: Any) -> Array:
+        factored = self.equations.fixed_covariance(factor)
         if self.sparse is not None:
             return _variances(factored, *self.sparse)
         own, reach, matrix = factored

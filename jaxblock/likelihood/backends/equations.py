@@ -25,12 +25,12 @@ from jaxblock.linalg.arrays import (
     map_in_batches,
     namespace,
     pytree,
-    standard_numerics,
 )
 from jaxblock.linalg.autodiff import first_order
 from jaxblock.linalg.effects import Effect, spans, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
 class Values(NamedTuple):
@@ -276,8 +276,7 @@ class Equations:
     def variance_estimator(self, rows: Any) -> EquationsEstimator:
         return replace(self.estimator(), sparse=variances_of(rows, self.fixed_cells()))
 
-    @jax.jit
-    @standard_numerics
+    @compiled_for_one_fit
     def effects(self, params: Params, y: PerPlot) -> tuple[Vector, Vector]:
         fixed, values = self.least_squares, self.values(params)
         y = jnp.where(fixed.weights > 0, y, 0)
@@ -285,30 +284,39 @@ class Equations:
         projected, shift = self.solve(values, factor, fixed.residuals(y))
         return fixed.coefficients(y) + shift, totals(self.model.effects, projected)
 
+    def at_values(self, values: Values) -> tuple[Scalar, Matrix, Factor]:
+        """The log-determinant and the covariance of the estimates, from one factorisation."""
+        log_det, factor = self.factorise(values, True, invert=True)
+        return log_det, self.estimator().of_factor(factor), factor
+
+    def effects_at(self, values: Values, factor: Factor, y: PerPlot) -> tuple[Vector, Vector]:
+        """As `effects`, with no derivative."""
+        projected = self.project(values, factor, y)
+        return self.least_squares.coefficients(y - self.times(values, projected)), totals(self.model.effects, projected)
+
     def _precisions(self, params: Params) -> tuple[Values, Values]:
         """The values, and the gradient of the log-determinant in them: P where R has entries, Z'PZ where G has."""
         values = self.values(params)
         return values, jax.grad(lambda each: self.factorise(each, True)[0])(values)
 
-    @functools.partial(jax.jit, static_argnums=2)
-    @standard_numerics
+    @functools.partial(compiled_for_one_fit, static=(2,))
     def explained_variances(self, params: Params, term: int, between: Matrix, within: Matrix) -> Matrix:
         values, effect = self.values(params), self.model.effects[term]
         factor = self.factorise(values, True)[1]
 
         def of_one(index: Scalar) -> Scalar:
             level, column = jnp.divmod(index, len(within))
-            with_plots = effect.times(jnp.outer(between[level], within[column]).ravel())
+            of_columns = within[column, 0] if effect.values is None else (effect.values @ within.T)[:, column]
+            with_plots = replace(effect, values=None).times(between[level]) * of_columns
             return with_plots @ self.project(values, factor, with_plots)
 
-        found = map_in_batches(of_one, jnp.arange(len(between) * len(within)), 2 * len(effect.codes) * effect.width)
+        found = map_in_batches(of_one, jnp.arange(len(between) * len(within)), 2 * len(effect.codes))
         return found.reshape(len(between), -1)
 
     def pedigree_errors(self, params: Params, term: int) -> Array | None:
         return None
 
-    @functools.partial(jax.jit, static_argnums=(2, 3))
-    @standard_numerics
+    @functools.partial(compiled_for_one_fit, static=(2, 3))
     def term_precision(self, params: Params, term: int, full: bool) -> Array:
         if not full:
             blocks = self._precisions(params)[1].terms[term].within

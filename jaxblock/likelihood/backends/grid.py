@@ -26,12 +26,12 @@ from jaxblock.linalg.arrays import (
     by_row,
     pieces,
     pytree,
-    standard_numerics,
     take,
 )
 from jaxblock.linalg.autodiff import first_order
 from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import log_det_and_inverse, symmetric_root
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 FEW_PLOTS = 2000
 ELEMENTS_AT_ONCE = 2**21  # cells times columns
@@ -215,8 +215,7 @@ class Grid(Equations):
         """The diagonal of A M A', given the product with A."""
         return self._by_columns(lambda units: (product(units) * product(middle @ units)).sum(1), len(middle)).sum(0)
 
-    @jax.jit
-    @standard_numerics
+    @compiled_for_one_fit
     def residual_variances(self, params: Params) -> PerPlot:
         values = self.values(params)
         inverse = self.factorise(values, True, invert=True)[1].inverse

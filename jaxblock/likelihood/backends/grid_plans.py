@@ -14,15 +14,18 @@ from jaxblock.memory import memory_limit, require_memory
 PER_CELL = 20  # rough nanoseconds for one cell and one column, in the units of `elimination`
 
 
-def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
-    """The plan and its cost, if the residuals are separable on a grid with at most one plot in a cell."""
+def grid(model: MixedModel, multiple: int = 1) -> tuple[GridPlan | None, float]:
+    """The plan and its cost, if the residuals are separable on a grid with at most one plot in a cell.
+
+    The sides of the fields, and the room for holes, are rounded up to a `multiple`.
+    """
     residual, effects = model.covariance.residual, model.fixed.effects + model.covariance.effects
     separable = all(factor.has_precision for each in residual.models for factor in each.structure.factors)
     if not (residual.correlated and separable):
         return None, math.inf
     fields, cells, count, inside, rotations = [], np.full(len(model.present), -1, np.int32), 0, 0, 0.0
     for part in residual.models:
-        placed = _placed(part, model.present)
+        placed = _placed(part, model.present, multiple)
         if placed is None:
             return None, math.inf
         fields.append(placed)
@@ -34,7 +37,7 @@ def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
     holes = inside - int(model.present.sum())
     columns = sum(effect.size for effect in effects) + holes
     cost = 2 * INVERSE * columns**3 + PER_CELL * count * columns + 10 * PRODUCT * rotations
-    return GridPlan((True,) * len(effects), tuple(fields), cells, holes), cost
+    return GridPlan((True,) * len(effects), tuple(fields), cells, -(-holes // multiple) * multiple), cost
 
 
 def checked_grid(model: MixedModel, plan: GridPlan) -> GridPlan:
@@ -49,7 +52,7 @@ def checked_grid(model: MixedModel, plan: GridPlan) -> GridPlan:
     return plan
 
 
-def _placed(part: ResidualModel, present: np.ndarray) -> Fields | None:
+def _placed(part: ResidualModel, present: np.ndarray, multiple: int) -> Fields | None:
     rows = np.flatnonzero(present & (part.section_of(np.arange(len(present))) >= 0))
     _, firsts, blocks = np.unique(0 * rows if part.blocks is None else part.blocks[rows], True, True)
     index, used = [blocks], []
@@ -59,7 +62,7 @@ def _placed(part: ResidualModel, present: np.ndarray) -> Fields | None:
         np.minimum.at(least, blocks, positions[rows])
         np.maximum.at(most, blocks, positions[rows])
         index.append(positions[rows] - least[blocks])
-        used.append(np.arange((most - least).max() + 1) <= (most - least)[:, None])
+        used.append(np.arange(((most - least).max() // multiple + 1) * multiple) <= (most - least)[:, None])
     shape = (len(firsts), *(each.shape[1] for each in used))
     if 100 * math.prod(shape) > memory_limit():
         return None

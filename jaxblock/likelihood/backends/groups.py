@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.likelihood.backends.equations import Equations
-from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, pytree, standard_numerics, take
+from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, pytree, take
 from jaxblock.linalg.effects import Effect, entries
 from jaxblock.linalg.inverses import UNROLLED, log_det_and_inverse, symmetric_root, unrolled_inverse
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
 @pytree
@@ -63,8 +64,7 @@ class Grouped(Equations):
         log_dets, inverses = log_det_and_inverse(matrices)
         return log_dets.sum(), both * inverses
 
-    @jax.jit
-    @standard_numerics
+    @compiled_for_one_fit
     def residual_variances(self, params: Params) -> PerPlot:
         values, precisions = self._precisions(params)
         result = jnp.zeros_like(self.least_squares.weights)

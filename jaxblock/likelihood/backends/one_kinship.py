@@ -7,8 +7,6 @@ fixed effects reach. The canonical contrasts are the eigenvectors of F N^½ K N^
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.blas import dgemm
 
 from jaxblock.likelihood.backends.spectral import Canonical
 from jaxblock.linalg.arrays import rank_tolerance
@@ -26,18 +24,22 @@ class Factors(NamedTuple):
 
 def _plus_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """matrix + left @ right, in place: at this size a pass through fresh memory costs as much as the product."""
+    from scipy.linalg.blas import dgemm
+
     return dgemm(1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=True).T
 
 
 def factors(kinship: np.ndarray, counts: np.ndarray, incidence: np.ndarray, fixed: LeastSquares) -> Factors:
     """`counts` is the diagonal of Z'WZ, and `incidence` is X'WZ."""
+    import scipy.linalg
+
     roots = np.sqrt(counts)
     basis, triangle = scipy.linalg.qr((incidence / roots).T, mode="economic")
     absorbed, rotation = np.linalg.eigh(triangle @ fixed.solve(triangle.T))
     basis, lost = basis @ rotation, 1 - absorbed <= rank_tolerance(absorbed)
     shrinkage = np.sqrt(np.where(lost, 0, 1 - absorbed))  # the eigenvalues of F along the basis
 
-    matrix = np.ascontiguousarray(kinship) * roots
+    matrix = np.ascontiguousarray(kinship.T if kinship.flags.f_contiguous else kinship) * roots
     matrix *= roots[:, None]
     size, reached = matrix.trace() + 1e-30, matrix @ basis
     # F M F = M + (basis) half' + half (basis)'. What is lost to the fixed effects gets a negative eigenvalue, so that

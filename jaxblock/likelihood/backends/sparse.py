@@ -18,11 +18,12 @@ from jaxblock.likelihood.backends.equations import Factor, Values
 from jaxblock.likelihood.backends.groups import Grouped, Plots
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg import sparse_lu
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, standard_numerics
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree
 from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.sparse_lu import Blocks, SparseFactor, added, block_product, gathered
 from jaxblock.linalg.sparse_pattern import Schedule
+from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
 @pytree
@@ -173,8 +174,7 @@ class Sparse(Grouped):
 _factorise = jax.jit(Grouped.factorise, static_argnums=(2, 3))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@standard_numerics
+@functools.partial(compiled_for_one_fit, static=(2,))
 def _pedigree_errors(backend: Sparse, params: Params, term: int) -> Array:
     """The diagonal blocks of the inverse of the mixed model equations: the gradient of their log-determinant there."""
     values, (nodes,) = backend.values(params), (each for each in backend.plan.terms if each.term == term)

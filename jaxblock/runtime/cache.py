@@ -1,0 +1,129 @@
+"""The folder in which compiled programs persist. It holds code, so only what the user alone could write is read."""
+
+import contextlib
+import hashlib
+import os
+import stat
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxblock.errors import JaxblockWarning
+
+VARIABLE = "JAXBLOCK_CACHE"
+OFF = ("", "0", "off", "no", "none", "false")
+MOST_BYTES = 500_000_000
+SUFFIX = ".jaxblock-program"
+
+_chosen: dict[str, Path] = {}  # "asked" for by the user's code, or the command's "default"
+_refused: set[Path] = set()
+
+
+def enable_cache(folder: str | os.PathLike[str]) -> None:
+    """Keeps compiled programs in a folder, so that later processes need neither trace nor compile them.
+
+    The environment variable JAXBLOCK_CACHE does the same. The folder can be deleted at any time.
+
+    Args:
+        folder: It is made if it is missing. If others can write to it, it is not used, and a warning says so.
+
+    Raises:
+        OSError: If the folder cannot be made.
+
+    Examples:
+        >>> jb.enable_cache("compiled")
+    """
+    path = Path(folder).expanduser().absolute()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _chosen["asked"] = path
+
+
+@contextlib.contextmanager
+def by_default() -> Iterator[None]:
+    """For the command: the user's own cache folder, unless another is named."""
+    before = dict(_chosen)
+    with contextlib.suppress(RuntimeError):  # a user may have no home
+        usual = Path.home() / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
+        _chosen["default"] = Path(os.environ.get("XDG_CACHE_HOME") or usual) / "jaxblock"
+    try:
+        yield
+    finally:
+        _chosen.clear()
+        _chosen.update(before)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return os.name != "posix" or (status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+
+
+def current() -> "Cache | None":
+    """None if there is no cache, or it cannot be used."""
+    folder, named = _chosen.get("asked"), os.environ.get(VARIABLE)
+    if folder is None and named is not None:
+        folder = None if named.strip().lower() in OFF else Path(os.path.expanduser(named))
+    elif folder is None:
+        folder = _chosen.get("default")
+    if folder is None:
+        return None
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(folder.stat()):
+            return Cache(folder)
+    except OSError:
+        return None
+    if folder not in _refused:
+        _refused.add(folder)
+        message = f"Others can write to {folder}, so no compiled program is kept there. Name a folder of your own."
+        warnings.warn(JaxblockWarning(message), stacklevel=2)
+    return None
+
+
+@dataclass(frozen=True)
+class Cache:
+    """An entry is a checksum of its key and content, then the content. A failing disk costs time alone."""
+
+    folder: Path
+
+    def _path(self, key: str) -> Path:
+        return self.folder / (hashlib.sha256(key.encode()).hexdigest() + SUFFIX)
+
+    def read(self, key: str) -> bytes | None:
+        try:
+            with self._path(key).open("rb") as file:
+                entry = file.read() if _is_private(os.fstat(file.fileno())) else b""
+        except OSError:
+            return None
+        if entry[:32] != _checksum(key, entry[32:]):
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(self._path(key))  # the entries that were used longest ago go first
+        return entry[32:]
+
+    def write(self, key: str, content: bytes) -> None:
+        with contextlib.suppress(OSError):
+            descriptor, draft = tempfile.mkstemp(SUFFIX, "draft-", self.folder)
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    file.write(_checksum(key, content) + content)
+                os.replace(draft, self._path(key))
+            finally:
+                Path(draft).unlink(missing_ok=True)
+            self._trim()
+
+    def _trim(self) -> None:
+        entries = []
+        for path in self.folder.glob(f"*{SUFFIX}"):
+            with contextlib.suppress(OSError):  # another process may have removed it
+                entries.append((path.stat(), path))
+        total = 0
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            total += status.st_size
+            if total > MOST_BYTES:
+                path.unlink(missing_ok=True)
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
