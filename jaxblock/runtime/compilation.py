@@ -12,7 +12,7 @@ from jaxblock.linalg.arrays import standard_numerics
 from jaxblock.runtime import cache, stored_programs
 
 # Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
-LIMITS_OF_EFFORT = (2e4, 1e6)
+LIMITS_OF_EFFORT = (2e4, 2e7)
 FULL_EFFORT = len(LIMITS_OF_EFFORT)
 MOST_PROGRAMS = 256  # of one function, in memory
 _FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
@@ -47,7 +47,8 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: b
         device = _device_of(leaves)
         if device is None or not (once or cache.current()):
             return jitted(*arguments)
-        size = getattr(getattr(arguments[0], "density", arguments[0]), "evaluation_size", 0)
+        density = getattr(arguments[0], "density", arguments[0])
+        size = getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0))
         effort = sum(size > limit for limit in LIMITS_OF_EFFORT) if once and device.platform == "cpu" else FULL_EFFORT
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value, effort, device)
         signature = (

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, unknown_name
 
+_DIGITS = re.compile(r"([0-9]+)")
 _PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
 
 
@@ -89,8 +90,9 @@ def as_number(label: Hashable) -> Any:
 def _natural_order(label: Hashable) -> tuple[Any, ...]:
     if isinstance(label, numbers.Real):
         return 0, label
-    parts = re.split(r"([0-9]+)", str(label))
-    return 1, [int(part) if index % 2 else part for index, part in enumerate(parts)], str(label)
+    parts: list[Any] = _DIGITS.split(str(label))
+    parts[1::2] = map(int, parts[1::2])
+    return 1, parts, str(label)
 
 
 def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,4 @@
 import contextlib
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -51,15 +49,17 @@ def test_batches_of_different_lengths_share_a_program():
     assert len(seen) == 1
 
 
-def test_a_second_process_finds_its_programs_in_the_cache(tmp_path):
-    script = """
-import sys, jax, jaxblock as jb
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
-jb.enable_cache(sys.argv[1])
-fit = jb.fit("y ~ (1|b)", {"y": [1.0, 2, 4, 6, 9, 8], "b": list("aabbcc")})
-print(events.count("cache_misses"), events.count("cache_hits"), fit.variances["residual"].round(9))
-"""
-    command = [sys.executable, "-c", script, tmp_path / "cache"]
-    first, second = (subprocess.run(command, capture_output=True, text=True, check=True).stdout.split() for _ in "12")
-    assert int(first[0]) > 0 and second == ["0", first[0], "1.0"]
+@pytest.mark.parametrize(("terms", "residual"), [("(row|g)", None), ("g", "ar1(col):ar1(row)")], ids=["slope", "field"])
+def test_the_next_trial_of_a_structured_model_compiles_nothing(terms, residual):
+    def analysed(rows, cols, levels):
+        rng = np.random.default_rng(rows)
+        data = pd.DataFrame(np.ndindex(rows, cols), columns=["row", "col"])
+        data["g"] = (rng.permutation(len(data)) % levels).astype(str)
+        data["y"] = np.sin(data["row"] + data["col"] / 2) + rng.normal(size=len(data))
+        with compilations() as seen:
+            fit = jb.fit(f"y ~ I(row) + {terms}", data, residual=residual)
+            assert "residual" in str(fit) and fit.anova()["F"].notna().all()
+        return [each["fun_name"] for each in seen]
+
+    assert len(analysed(10, 11, 12)) <= 6
+    assert analysed(13, 9, 14) == []

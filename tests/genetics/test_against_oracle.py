@@ -188,7 +188,7 @@ def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     options = {"kinship": {"animal": A}, "covariance": {"animal": kind}, "residual": "by(herd)"}
     plain = jb.Design.from_formula("~ herd + (0 + herd|animal) + (1|dam)", DATA, **options)
     monkeypatch.setattr(choice, "WORTH_ANALYSING", 0)
-    monkeypatch.setattr(choice, "_bordered", lambda model: [(np.inf, None)])
+    monkeypatch.setattr(choice, "_bordered", lambda *_: [(np.inf, None)])
     design = jb.Design.from_formula("~ herd + (0 + herd|animal) + (1|dam)", DATA, **options)
     assert isinstance(design.plan, factored.FactoredPlan) and plain.algebra == "bordered"
     params = np.linspace(0.3, 1.2, len(design.parameter_names))

@@ -52,8 +52,9 @@ def planned(model: MixedModel, algebra: str | None, spectral: bool = False, nega
     if name in SPECTRAL:
         _require_decomposition(model, "Drop levels, or leave out ⟦algebra=⟧ so that it can be factorised in groups.")
         return replace(model, plan=Unindexed(algebra), cache=None)
-    options = _bordered(model) if name == "bordered" else _general(model)
-    if algebra is None and min(cost for cost, _ in options) > WORTH_ANALYSING:
+    grouping = elimination.grouping_for(model) if name == "bordered" else None
+    options = _general(model) if grouping is None else _bordered(model, grouping)
+    if algebra is None and min(cost for cost, _ in options) > WORTH_ANALYSING and not (grouping and grouping.is_full):
         options += _structured(model, negative)
     return replace(model, plan=min(options, key=lambda option: option[0])[1](), cache=None)
 
@@ -62,8 +63,7 @@ def planned(model: MixedModel, algebra: str | None, spectral: bool = False, nega
 Option = tuple[float, Callable[[], Plan]]
 
 
-def _bordered(model: MixedModel) -> list[Option]:
-    grouping = elimination.grouping_for(model)
+def _bordered(model: MixedModel, grouping: elimination.Grouping) -> list[Option]:
     return [(grouping.cost, lambda: elimination.bordered(model, grouping))]
 
 

@@ -76,6 +76,7 @@ class Grouping:
     touched: Members
     buckets: list[np.ndarray]
     cost: float
+    is_full: bool  # groups are single levels, and their updates fill the dense block: no ordering could do better
 
 
 def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[bool, ...]) -> Grouping:
@@ -87,7 +88,10 @@ def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[boo
     cost = 0.0
     if len(used):
         buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(dense, *shape))
-    return Grouping(groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3)
+    is_full = own.sizes.max() == 1 and (touched.sizes[used].astype(float) ** 2).sum() > dense**2
+    return Grouping(
+        groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3, is_full
+    )
 
 
 def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndarray:

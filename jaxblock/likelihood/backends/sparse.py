@@ -73,6 +73,12 @@ class Sparse(Grouped):
         return blocks * plan.width**2
 
     @property
+    def evaluation_work(self) -> float:
+        """Unless it is optimised in full, each step of a gradient passes through all of the blocks."""
+        schedule = self.plan.schedule
+        return self.evaluation_size + len(schedule.tile_pivots) * schedule.cell_count * self.plan.width**2 / 20
+
+    @property
     def _filled(self) -> int:
         """How many rows of the dense matrix belong to the sparse terms."""
         width = self.plan.width
