@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxblock.batching.batch import fit_batch as fit_batch
     from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery import recover as recover
@@ -19,6 +18,9 @@ if TYPE_CHECKING:
     from jaxblock.likelihood.loglik import reml_loglik as reml_loglik
     from jaxblock.likelihood.loglik import score as score
     from jaxblock.likelihood.simulation import simulate as simulate
+    from jaxblock.many.batch import fit_batch as fit_batch
+    from jaxblock.many.each import fit_each as fit_each
+    from jaxblock.many.fits import Fits as Fits
     from jaxblock.model.design import Design as Design
     from jaxblock.model.kinship import genomic_kinship as genomic_kinship
     from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
@@ -39,6 +41,7 @@ _HOMES = {
     "BatchResult": "batching.results",
     "Design": "model.design",
     "Fit": "results.fit",
+    "Fits": "many.fits",
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
     "Parameter": "covariance.structure",
@@ -50,7 +53,8 @@ _HOMES = {
     "compare": "results.model_comparison",
     "enable_cache": "runtime.cache",
     "fit": "fitting",
-    "fit_batch": "batching.batch",
+    "fit_batch": "many.batch",
+    "fit_each": "many.each",
     "genomic_kinship": "model.kinship",
     "gls": "inference.effects",
     "information": "likelihood.derivatives",

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.model import planning
-from jaxblock.model.specification import specify
+from jaxblock.model.specification import Specification, specify
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
 from jaxblock.results.setting import Setting
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import Placement, place
+from jaxblock.solvers.search import Maximum
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
 
@@ -59,27 +60,68 @@ def fit(
         precision: "float64", whatever JAX's own setting is, or "float32".
         device: "cpu", "gpu", "tpu" or a `jax.Device`.
     """
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    placement = place(device, precision)
-    specification = specify(formula, data, factors, weights, residual, kinship, covariance, hold, pedigree)
-    if specification.formula.response is None:
-        raise JaxblockError(f'The formula {formula!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
-    model = specification.model if method in ("reml", "ml") else _for_moments(specification.model, method)
-    whole = method != "reml"
-    model = planning.prepared(model, algebra, reused=False, whole=whole, negative=negative, placement=placement)
-    setting = Setting.of(specification, model, placement, method != "ml", solver, start, negative, max_iterations)
-    if method in ("reml", "ml"):
-        analysis = Analysis.maximising(setting)
-    else:
-        from jaxblock.classical.methods import analyse
+    options: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
+    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
+    search = Search(method, solver, start, negative, max_iterations, algebra, place(device, precision))
+    return search.finished(search.posed(specify(formula, data, **options)))
 
-        analysis = analyse(method, setting)
-    result = Fit(analysis)
-    if not result.converged:
-        message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
-        warnings.warn(JaxblockWarning(message), stacklevel=2)
-    return result
+
+@dataclass(frozen=True)
+class Search:
+    """The options of `fit` that say how a model is estimated."""
+
+    method: str
+    solver: Any
+    start: Any
+    negative: bool
+    max_iterations: int | None
+    algebra: str | None
+    placement: Placement
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown_name("method", self.method, METHODS)
+
+    @property
+    def maximises(self) -> bool:
+        return self.method in ("reml", "ml")
+
+    def posed(self, specification: Specification) -> Setting:
+        if specification.formula.response is None:
+            text = specification.formula.text
+            raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
+        model = specification.model if self.maximises else _for_moments(specification.model, self.method)
+        model = planning.prepared(
+            model,
+            self.algebra,
+            reused=False,
+            whole=self.method != "reml",
+            negative=self.negative,
+            placement=self.placement,
+        )
+        restricted = self.method != "ml"
+        return Setting.of(
+            specification,
+            model,
+            self.placement,
+            restricted,
+            self.solver,
+            self.start,
+            self.negative,
+            self.max_iterations,
+        )
+
+    def finished(self, setting: Setting, found: Maximum | None = None) -> Fit:
+        if self.maximises:
+            result = Fit(Analysis.maximising(setting, found))
+        else:
+            from jaxblock.classical.methods import analyse
+
+            result = Fit(analyse(self.method, setting))
+        if not result.converged:
+            message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
+            warnings.warn(JaxblockWarning(message), stacklevel=3)
+        return result
 
 
 def _for_moments(model: MixedModel, method: str) -> MixedModel:

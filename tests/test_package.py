@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     ["__main__"],
     ["cli", "plots"],
-    ["studies"],
+    ["studies", "many"],
     ["fitting"],
     ["classical"],
     ["layouts"],

@@ -1,5 +1,6 @@
-"""`fit_batch`: many responses, many designs, or both."""
+"""Many responses, many designs, or both: checking their shapes, and gathering their results."""
 
+import math
 import numbers
 import operator
 from collections.abc import Sequence
@@ -13,7 +14,9 @@ from jaxblock.batching.kernel import Fitted
 from jaxblock.batching.results import BatchResult
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError
+from jaxblock.inference.tables import Requests
 from jaxblock.likelihood.backends.choice import gains_by_stacking
+from jaxblock.memory import require_memory
 from jaxblock.model.design import Design
 from jaxblock.model.stacking import check_alike, stack
 from jaxblock.runtime.placement import place
@@ -21,7 +24,7 @@ from jaxblock.runtime.progress import Progress
 from jaxblock.solvers.problem import iteration_limit, options_for, start_values
 
 
-def fit_batch(
+def run_batch(
     designs: Design | Sequence[Design],
     Y: Any,
     solver: Any = "auto",
@@ -36,18 +39,13 @@ def fit_batch(
     device: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> BatchResult:
-    """Fits each row of `Y`, of shape (batch, n), in which NaN marks a missing plot.
-
-    `designs` is one design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes. With
-    a list, `Y` may be a list of vectors of different lengths. `coefficients=True` adds the fixed effects and their
-    standard errors. A fit that fails gets a status of its own and spoils no other. Working memory is that of
-    `chunk_size` rows, which by default follows the device. The other options are those of `solve`.
-    """
+    requests: Requests | None = None,
+) -> tuple[BatchResult, Any]:
+    """See `fit_batch`. The second result is the arrays of `inference.tables`, if one design has `requests`."""
     placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
-    parts = _parts(designs, Y)
+    parts = parts_of(designs, Y)
     first, count = parts[0][0], sum(len(responses) for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
     width = max(design.fixed.order.shape[-1] for design, _ in parts)
@@ -58,6 +56,7 @@ def fit_batch(
         np.empty(count, np.int32),
         np.empty(count, bool),
         *(np.full((count, width), np.nan, placement.dtype) if coefficients else None for _ in range(2)),
+        None if requests is None else _empty_tables(requests, first, count, placement.dtype),
     )
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
@@ -67,9 +66,9 @@ def fit_batch(
                 columns = design.fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
             begin = start_values(design, start, negative)
-            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar).fit_all()
+            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar, requests).fit_all()
     variances, variance_names = _variances(first.covariance, out.params)
-    return BatchResult(
+    result = BatchResult(
         params=out.params,
         parameter_names=first.parameter_names,
         variances=variances,
@@ -81,9 +80,26 @@ def fit_batch(
         std_errors=out.std_errors,
         coefficient_names=first.coefficient_names if same_names else None,
     )
+    return result, out.tables
 
 
-def _parts(designs: Any, Y: Any) -> list[tuple[Design, np.ndarray]]:
+def _empty_tables(requests: Requests, design: Design, count: int, dtype: np.dtype) -> dict[str, Any]:
+    def arrays(number: int, *shape: int) -> tuple[np.ndarray, ...]:
+        require_memory(
+            number * count * math.prod(shape) * dtype.itemsize, f"The results of {count:,} fits", "Fit fewer at a time."
+        )
+        return tuple(np.empty((count, *shape), dtype) for _ in range(number))
+
+    effects = design.covariance.effects
+    return {
+        "means": [arrays(3, len(rows)) for rows in requests.means],
+        "tests": [arrays(2) for _ in requests.tests],
+        "blups": [arrays(2, len(each.diagonal), effects[each.term].width) for each in requests.blups],
+        "rank": np.empty(count, np.int32),
+    }
+
+
+def parts_of(designs: Any, Y: Any, stacked: bool = True) -> list[tuple[Design, np.ndarray]]:
     """Each design, or batch of designs, with its rows of responses."""
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
@@ -101,7 +117,7 @@ def _parts(designs: Any, Y: Any) -> list[tuple[Design, np.ndarray]]:
     check_alike(designs)
     lengths = np.array([len(design.present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
-    if all(map(gains_by_stacking, designs)):
+    if stacked and all(map(gains_by_stacking, designs)):
         return [(stack(designs), responses)]
     return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
 

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from jaxblock.batching.kernel import Fitted, Task, fit_chunk
+from jaxblock.inference.tables import Requests
 from jaxblock.likelihood.backends.interface import Status
+from jaxblock.likelihood.backends.missing_plots import Complete
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
@@ -17,6 +19,7 @@ from jaxblock.solvers.problem import Options
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
+WORTH_COMPILING = 20_000  # rows
 ALIGNMENT = 64  # bytes
 GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
 
@@ -32,20 +35,40 @@ class Run:
     placement: Placement
     chunk_size: int | None
     progress: Progress
+    requests: Requests | None = None
+    complete: Complete | None = None  # with the most plots that a row of this run may lack
+    missing: int = 0
 
     def fit_all(self) -> None:
         rows, many_designs = range(len(self.responses)), self.model.present.ndim > 1
-        # A row with a missing plot first comes back as not finite, which spares the other rows a search for NaN.
-        self._fit_twice(rows, masked=many_designs)
-        if not many_designs:
-            with_holes = np.flatnonzero(self.out.status == Status.NOT_FINITE)
-            replace(self, model=self._for_holes(with_holes))._fit_twice(with_holes, masked=True)
+        if many_designs:
+            self._fit_twice(rows, masked=True)
+            return
+        # A row with a missing plot first comes back as not finite, which spares the other rows a search for NaN. If the
+        # first rows show that such rows are common, they are sorted out at once.
+        first = np.isnan(self.responses[:64, self.model.present]).any(1)
+        if 2 * first.sum() <= len(first):
+            self._fit_twice(rows, masked=False)
+            waiting = np.flatnonzero(self.out.status == Status.NOT_FINITE)
+        else:
+            waiting = np.arange(len(rows))
+        if len(waiting):
+            self._fit_incomplete(waiting)
 
-    def _for_holes(self, rows: np.ndarray) -> MixedModel:
-        """Each row then has a design of its own, so nothing that the host computed serves."""
-        pieces = np.array_split(rows, 1 + len(rows) * self.responses.shape[1] // 2**22)
-        most = max(int(np.isnan(self.responses[piece]).sum(1).max(initial=0)) for piece in pieces)
-        return replace(self.model, plan=self.model.plan.with_holes(most), cache=None)
+    def _fit_incomplete(self, rows: np.ndarray) -> None:
+        pieces = np.array_split(rows, 1 + len(rows) * self.responses.shape[1] // 2**20)
+        counts = np.concatenate([(np.isnan(self.responses[each]) & self.model.present).sum(1) for each in pieces])
+        options, self.out.status[rows] = self.options, Status.NOT_FINITE
+        only_variances = options.restricted and not options.negative and self.requests is None and self.out.coef is None
+        with jax.enable_x64():
+            complete = Complete.of(self.model) if only_variances and self.model.held is None else None
+        if complete is not None:
+            rooms = _rooms(counts, complete.most_missing)
+            for room in np.unique(rooms[rooms > 0]).tolist():
+                replace(self, complete=complete, missing=room)._fit_twice(rows[rooms == room], masked=False)
+        # Each of the others has a design of its own, so nothing that the host computed serves.
+        model = replace(self.model, plan=self.model.plan.with_holes(int(counts.max())), cache=None)
+        replace(self, model=model)._fit_twice(rows[self.out.status[rows] == Status.NOT_FINITE], masked=True)
 
     def _fit_twice(self, rows: range | np.ndarray, masked: bool) -> None:
         if not len(rows):
@@ -64,8 +87,10 @@ class Run:
         """The fits that are mapped together, and those in one call."""
         model = self.model
         elements = model.present.shape[-1] + model.plan.fit_size(model)
-        if self.out.coef is not None:
-            elements += model.fixed.order.shape[-1] ** 2
+        if self.out.coef is not None or self.requests is not None:
+            elements += model.fixed.order.shape[-1] ** 2 * (1 if self.requests is None else 4)
+        if self.complete is not None:
+            elements += self.missing * (self.missing + len(self.complete.spanned))
         group_size = self.placement.group_size(elements)
         if self.chunk_size is not None:
             group_size = min(group_size, self.chunk_size)
@@ -78,7 +103,7 @@ class Run:
     def _fit(self, rows: range | np.ndarray, task: Task, chunk: int, limit: int) -> None:
         placement, shared = self.placement, self.model.present.ndim == 1
         with placement.scope():
-            constants = (self.model if shared else None, self.start, np.int32(limit))
+            constants = (self.model if shared else None, self.start, np.int32(limit), self.requests, self.complete)
             copies = [jax.device_put(constants, device) for device in placement.devices]
 
         scratch = threading.local()
@@ -88,20 +113,41 @@ class Run:
                 scratch.y = _aligned((chunk, self.responses.shape[1]), placement.dtype)
             target: Any = slice(own.start, own.stop) if isinstance(own, range) else own
             source = target if len(own) == chunk else np.resize(np.asarray(own), chunk)
-            model, start, cap = copies[number % len(copies)]
+            model, *others = copies[number % len(copies)]
             model = model if shared else jax.tree.map(lambda leaf: leaf[source], self.model)
             origins = _load(self.responses[source], scratch.y)
+            missing = _listed(np.isnan(scratch.y) & self.model.present, self.missing) if self.missing else None
             with placement.scope(placement.devices[number % len(copies)]):
-                fitted = fit_chunk(task, model, scratch.y, origins, start, cap)
-            for whole, part in zip(self.out, fitted, strict=True):
-                if whole is not None:
-                    whole[target] = np.asarray(part)[: len(own)]
+                fitted = fit_chunk(task, model, scratch.y, origins, *others, missing)
+            for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
+                whole[target] = np.asarray(part)[: len(own)]
             waiting = self.out.cut_short[target] & (limit < self.limit)
             return len(own) - int((waiting | (self.out.status[target] == Status.NOT_FINITE) & (not task.masked)).sum())
 
         workers = placement.workers if task.group_size > 1 else len(copies)
         for finished in run_in_chunks(work, rows, chunk, workers):
             self.progress.advance(finished)
+
+
+def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
+    """For each row, the number of missing plots that its program has room for; or 0 if it has too many.
+
+    Each size costs a compilation, so a size with few rows joins the next.
+    """
+    rooms, sizes = np.zeros_like(counts), [size for size in (2, 4, 6, 8, 12, *2 ** np.arange(4, 11)) if size < 2 * most]
+    for size in sizes:
+        own = (rooms == 0) & (counts <= min(size, most))
+        if own.sum() >= WORTH_COMPILING or size >= counts[counts <= most].max(initial=0):
+            rooms[own] = size
+    return rooms
+
+
+def _listed(missing: np.ndarray, room: int) -> np.ndarray:
+    """The positions that are flagged in each row, padded with -1."""
+    rows, plots = np.nonzero(missing)
+    listed = np.full((len(missing), room), -1, np.int32)
+    listed[rows, np.arange(len(rows)) - np.searchsorted(rows, np.arange(len(missing)))[rows]] = plots
+    return listed
 
 
 def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

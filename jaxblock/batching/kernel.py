@@ -1,14 +1,16 @@
 """The compiled program that fits one chunk of a batch."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxblock.inference.effects import coefficient_covariance
 from jaxblock.inference.estimability import estimable_coefficients
+from jaxblock.inference.tables import Requests, tables
 from jaxblock.likelihood.backends.interface import Backend
+from jaxblock.likelihood.backends.missing_plots import Complete
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array
 from jaxblock.runtime.compilation import compiled
@@ -33,31 +35,53 @@ class Fitted(NamedTuple):
     cut_short: Array
     coef: Array | None
     std_errors: Array | None
+    tables: Any = None  # see `inference.tables`; with the "rank" of the row's fixed effects
 
 
 @functools.partial(compiled, static=(0,))
-def fit_chunk(task: Task, model: MixedModel, y: Array, origins: Array | None, start: Array, limit: Array) -> Fitted:
-    """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them."""
+def fit_chunk(
+    task: Task,
+    model: MixedModel,
+    y: Array,
+    origins: Array | None,
+    start: Array,
+    limit: Array,
+    requests: Requests | None = None,
+    complete: Complete | None = None,
+    missing: Array | None = None,
+) -> Fitted:
+    """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them.
 
-    def fit_row(model: MixedModel, y: Array, origin: Array | None) -> Fitted:
+    With the `complete` design, each row lists its `missing` plots, and its likelihood is a correction to that design's.
+    """
+
+    def fit_row(model: MixedModel, y: Array, origin: Array | None, missing: Array | None) -> Fitted:
         y = y if model.offset is None else y - model.offset
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
-        backend = model.rebased(True).backend()
+        backend: Any = model.rebased(True).backend() if complete is None else complete
         if origin is not None:
             y = jnp.where(backend.least_squares.spans_constant, y, y + origin)
+        backend = backend if complete is None else complete.without(missing, y)
         found = estimate(model, backend, y, task.options, start, limit)
+        params, analysis = model.covariance.converted(found.params, True), None
+        if requests is not None:
+            analysis = tables(requests, model.rebased(True), backend, params, y, found.pinned, task.options.restricted)
+            analysis["rank"] = backend.least_squares.active.sum()
         fixed: tuple[Array | None, Array | None] = (None, None)
         if task.coefficients:
-            fixed = _coefficients(model, backend, model.covariance.converted(found.params, True), y, origin)
-        return Fitted(found.params, found.loglik, found.status, found.iterations, found.cut_short, *fixed)
+            fixed = _coefficients(model, backend, params, y, origin)
+        return Fitted(found.params, found.loglik, found.status, found.iterations, found.cut_short, *fixed, analysis)
 
-    def fit_group(rows: tuple[MixedModel | None, Array, Array | None]) -> Fitted:
-        models, y, origins = rows
+    def fit_group(rows: tuple[Any, ...]) -> Fitted:
+        models, *others = rows
         if task.group_size == 1:
-            return fit_row(model if models is None else models, y, origins)
-        return jax.vmap(fit_row, (None if models is None else 0, 0, 0))(model if models is None else models, y, origins)
+            return fit_row(model if models is None else models, *others)
+        return jax.vmap(fit_row, (None if models is None else 0, 0, 0, 0))(model if models is None else models, *others)
 
-    rows, shape = (model if model.present.ndim > 1 else None, y, origins), (task.group_size,) * (task.group_size > 1)
+    rows, shape = (
+        (model if model.present.ndim > 1 else None, y, origins, missing),
+        (task.group_size,) * (task.group_size > 1),
+    )
     fitted = jax.lax.map(
         fit_group, jax.tree.map(lambda leaf: leaf.reshape(len(y) // task.group_size, *shape, *leaf.shape[1:]), rows)
     )

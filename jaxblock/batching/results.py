@@ -1,8 +1,8 @@
 """What `fit_batch` returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,32 @@ from jaxblock.likelihood.backends.interface import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Means(NamedTuple):
+    """Adjusted means. The arrays are (batch, levels)."""
+
+    levels: "pd.Index"
+    estimate: np.ndarray
+    std_error: np.ndarray
+    df: np.ndarray
+
+
+class Tests(NamedTuple):
+    """The Type III test of one term. The arrays are (batch,)."""
+
+    num_df: np.ndarray
+    den_df: np.ndarray
+    F: np.ndarray
+    p_value: np.ndarray
+
+
+class Blups(NamedTuple):
+    """Predicted effects. The arrays are (batch, levels), with one more axis for a term of several columns."""
+
+    levels: "pd.Index"
+    estimate: np.ndarray
+    std_error: np.ndarray
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +52,9 @@ class BatchResult:
     coef: np.ndarray | None  # (batch, coefficients), if asked for; NaN where not estimable
     std_errors: np.ndarray | None
     coefficient_names: tuple[str, ...] | None
+    means: Mapping[str, Means] = field(default_factory=dict)  # these three by term, if they were asked for
+    anova: Mapping[Any, Tests] = field(default_factory=dict)
+    blups: Mapping[str, Blups] = field(default_factory=dict)
 
     @property
     def converged(self) -> np.ndarray:

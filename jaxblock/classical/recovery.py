@@ -123,7 +123,7 @@ class Recovery:
 
     def _combined(self, unknown: np.ndarray) -> Estimates:
         analysis = self._analysis
-        functions = adjusted_means(analysis, [self._trial.treatment], None, None).functions
+        functions = adjusted_means(analysis.specification, [self._trial.treatment], None, None).functions
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
         contrasts, y, rows = (

@@ -1,6 +1,7 @@
 """`jaxblock fit` and `jaxblock recover`: one call of the library for each trait."""
 
 import os
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -8,12 +9,14 @@ import pandas as pd
 
 import jaxblock as jb
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
+from jaxblock.cli.destinations import is_page
+from jaxblock.cli.page_parts import field_positions, page_parts
 from jaxblock.cli.results import Result, recording, stacked, table_text
+from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError
-from jaxblock.model.pedigree import read_pedigree
+from jaxblock.many.each import fitted_quietly
 from jaxblock.results.summary import as_marked_text
-from jaxblock.tables.matrices import read_matrix
 from jaxblock.tables.sources import TableFile
 
 
@@ -27,44 +30,40 @@ def run(arguments: Namespace) -> list[Result]:
             ) from None
     file = TableFile(arguments.file, reading_options(arguments))
     if arguments.command == "fit":
-        analyse, traits, options = _fit, _traits(arguments), _fit_options(arguments)
-    else:
-        names = ("treatment", "block", "replicate", "method", "covariates", "negative", "ddf", "level")
-        analyse, traits, options = _recover, arguments.response, given(arguments, *names)
-    results = [Result(trait) for trait in dict.fromkeys(traits)]
+        return _fit_each(file, arguments)
+    options = given(arguments, "treatment", "block", "replicate", "method", "covariates", "negative", "ddf", "level")
+    results = [Result(trait) for trait in dict.fromkeys(arguments.response)]
     for result in results:
         with recording(result, arguments):
-            analyse(result, file, options, arguments)
+            _recover(result, file, options, arguments)
     return results
 
 
-def _traits(arguments: Namespace) -> list[str]:
+def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
     left, tilde, _ = arguments.formula.partition("~")
     if arguments.response and tilde and left.strip():
         raise UsageError('The formula has a response, and so has --response. Begin the formula with "~".')
-    return arguments.response or [left.strip().strip("`")]
+    by, results = arguments.split or [], []
+    fits = fitted_quietly(arguments.formula, file, arguments.response, by, None, _fit_options(arguments))
+    positions = field_positions(file, arguments) if is_page(arguments) else None
+    for entry in fits._entries:
+        results.append(result := Result(entry.trait, dict(zip(by, entry.trial, strict=True))))
+        with recording(result, arguments):
+            for warning in entry.warnings:
+                warnings.warn(warning, stacklevel=1)
+            if entry.fit is None:
+                raise entry.error or AssertionError
+            _tabulate(result, entry.fit, arguments)
+            if is_page(arguments):
+                result.page = page_parts(
+                    entry.fit, result, None if positions is None else positions.iloc[entry.rows], arguments
+                )
+    return results
 
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "factors", "method", "negative", "weights", "residual", "max_iterations")
-    options |= mappings(arguments, "hold", "start", "covariance", "kinship", "pedigree")
-    if "kinship" in options:
-        options["kinship"] = {term: read_matrix(path) for term, path in options["kinship"].items()}
-    if "pedigree" in options:
-        read = {path: read_pedigree(path) for path in options["pedigree"].values()}
-        options["pedigree"] = {term: read[path] for term, path in options["pedigree"].items()}
-    return options
-
-
-def _formula(trait: str, arguments: Namespace) -> str:
-    if not arguments.response:
-        return arguments.formula
-    # Between backticks anything is a column's name, and only another backtick could end it.
-    if "`" in trait or not trait:
-        raise JaxblockError(
-            f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it with ⟦names=⟧."
-        )
-    return f"`{trait}` ~ {arguments.formula.strip().removeprefix('~').strip()}"
+    options = given(arguments, "method", "negative", "max_iterations") | mappings(arguments, "hold", "start")
+    return options | structure_options(arguments)
 
 
 def _summary(fit: "jb.Fit") -> dict[str, Any]:
@@ -72,8 +71,7 @@ def _summary(fit: "jb.Fit") -> dict[str, Any]:
     return {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
 
 
-def _fit(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
-    fit = jb.fit(_formula(str(result.trait), arguments), file, **options)
+def _tabulate(result: Result, fit: "jb.Fit", arguments: Namespace) -> None:
     coefficients = fit._coefficient_table()
     result.summary = _summary(fit)
     result.tables = {

@@ -42,6 +42,10 @@ _RECOVER = """\
 _LAYOUT = """\
   jaxblock layout alpha --treatments 24 --block-size 4 --replicates 3 --seed 1 -o book.csv
 """
+_ON_A_BOOK = {
+    "optimise": "move the treatments of a field book to suit a model",
+    "evaluate": "judge a field book, and with a formula give the mean variance of a difference",
+}
 _STATUS = "\nExit status: 0 done, 1 failed, 2 wrong arguments, 3 a trait failed or did not converge."
 
 
@@ -93,26 +97,10 @@ def _add_fit(parser: Any) -> None:
     parser.add_argument("formula", metavar="FORMULA", help="as in lme4. It can evaluate Python, so it must be your own")
     model = parser.add_argument_group("model")
     _many(model, "--response --traits", "COLUMN", 'traits to fit in turn, to a formula that begins with "~"')
+    _many(model, "--split", "COLUMN", "fit each trial in turn: the columns that tell the trials apart")
     _many(model, "--factors", "COLUMN", "numeric columns that are labels")
     _add_estimation(model, METHODS, "kenward-roger, or satterthwaite after ml")
-    model.add_argument("--weights", metavar="COLUMN", help="known weights: reciprocal variances")
-    model.add_argument("--residual", metavar="TEXT", help='such as "ar1(col):ar1(row)" or "by(site)"')
-    model.add_argument(
-        "--kinship",
-        nargs=2,
-        action="append",
-        metavar=("TERM", "FILE"),
-        help="a square matrix with labels on both sides",
-    )
-    about = "a table whose first three columns are an individual and its parents"
-    model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
-    _many(
-        model,
-        "--covariance",
-        "TERM=KIND",
-        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1',
-        type=values.named_text,
-    )
+    _add_structures(model)
     _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
     model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one run")
@@ -136,8 +124,31 @@ def _add_fit(parser: Any) -> None:
     tables.add_argument(
         "--heritability-kind", choices=("cullis", "piepho", "standard", "oakey"), help="(default: cullis)"
     )
+    about = "for the maps of a .html report; by default those of the model, or row and col"
+    tables.add_argument("--field", nargs=2, metavar=("ROW", "COLUMN"), help=about)
     _add_output(parser, "fit")
     _add_reading(parser)
+
+
+def _add_structures(model: Any) -> None:
+    model.add_argument("--weights", metavar="COLUMN", help="known weights: reciprocal variances")
+    model.add_argument("--residual", metavar="TEXT", help='such as "ar1(col):ar1(row)" or "by(site)"')
+    model.add_argument(
+        "--kinship",
+        nargs=2,
+        action="append",
+        metavar=("TERM", "FILE"),
+        help="a square matrix with labels on both sides",
+    )
+    about = "a table whose first three columns are an individual and its parents"
+    model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
+    _many(
+        model,
+        "--covariance",
+        "TERM=KIND",
+        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1',
+        type=values.named_text,
+    )
 
 
 def _add_recover(parser: Any) -> None:
@@ -180,8 +191,37 @@ def _add_layouts(designs: Any) -> None:
         for option in (*generator.required, *generator.optional):
             parser.add_argument(flag(option), required=option in generator.required, **OPTIONS[option])
         parser.add_argument("--seed", type=int, metavar="N", help="by default a new one is drawn and reported")
+        if name == "partially_replicated":
+            _add_layout_model(parser).add_argument("--formula", help="of one site, in place of the default model")
         _add_output(parser, "layout")
         _add_reading(parser)
+    for name, about in _ON_A_BOOK.items():
+        example = f'  jaxblock layout {name} book.csv "~ treatment + rep + (1|rep:block)" --parameters rep:block=1 residual=1\n'
+        parser = _command(designs, name, about, example, "FILE FORMULA" if name == "optimise" else "FILE [FORMULA]")
+        parser.set_defaults(generator=name)
+        parser.add_argument("file", metavar="FILE", help="a field book")
+        parser.add_argument("formula", metavar="FORMULA", nargs=None if name == "optimise" else "?", help="the model")
+        model = _add_layout_model(parser)
+        _many(
+            model, "--treatment", "COLUMN", "the treatments, and any columns that move with them (default: treatment)"
+        )
+        _many(model, "--factors", "COLUMN", "numeric columns that are labels")
+        if name == "optimise":
+            _many(parser, "--within", "COLUMN", "a swap stays within the levels of these")
+            parser.add_argument(
+                "--held", metavar="COLUMN", help="1 for a plot that stays as it is, and 0 for the others"
+            )
+            parser.add_argument("--steps", **OPTIONS["steps"])
+            parser.add_argument("--seed", type=int, metavar="N", help="by default a new one is drawn and reported")
+        _add_output(parser, "layout")
+        _add_reading(parser)
+
+
+def _add_layout_model(parser: Any) -> Any:
+    model = parser.add_argument_group("model")
+    _many(model, "--parameters", "NAME=VALUE", "as a fit names them: residual=1", type=values.named_number)
+    _add_structures(model)
+    return model
 
 
 def _add_output(parser: Any, command: str) -> None:
@@ -189,7 +229,12 @@ def _add_output(parser: Any, command: str) -> None:
     printed = group.add_mutually_exclusive_group()
     printed.add_argument("--json", action="store_true", help="print JSON in place of the report")
     printed.add_argument("--csv", action="store_true", help="print one table as CSV in place of the report")
-    group.add_argument("-o", "--output", metavar="FILE", help="also write to .xlsx, .csv, .tsv or .json")
+    group.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="also write to .xlsx, .csv, .tsv or .json" + ", or a .html report" * (command == "fit"),
+    )
     _many(group, "--table", "NAME", f"give only these: {', '.join(tables)}", choices=tables)
     group.add_argument("--overwrite", action="store_true", help="replace an earlier output, but never an input")
     group.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
@@ -247,7 +292,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def check_together(arguments: argparse.Namespace) -> None:
     """A flag that would have no effect is refused."""
     needs: dict[str, tuple[str, ...]] = {"overwrite": ("output",)}
-    if arguments.command == "layout":
+    if arguments.command == "layout" and arguments.generator not in _ON_A_BOOK:
         needs |= dict.fromkeys(READING, ("treatments_from",))
     if arguments.command == "fit":
         needs |= dict.fromkeys(("by", "at", "level"), ("means", "pairs"))

@@ -22,10 +22,16 @@ def chief_tables(arguments: Namespace) -> list[str]:
     return ["means" if arguments.command == "recover" else "layout"]
 
 
+def is_page(arguments: Namespace) -> bool:
+    return arguments.command == "fit" and str(arguments.output).lower().endswith((".html", ".htm"))
+
+
 def destinations(arguments: Namespace) -> Destinations:
     tables, inputs = chief_tables(arguments), _inputs(arguments)
     if arguments.csv and len(tables) > 1:
         raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
+    if given(arguments, "field") and not is_page(arguments):
+        raise UsageError("--field has no effect without --output NAME.html.")
     _refuse_printing_into(inputs)
     if arguments.output is None:
         return {}
@@ -33,11 +39,15 @@ def destinations(arguments: Namespace) -> Destinations:
     files: Destinations
     if path.suffix.lower() in (".csv", ".tsv"):
         files = {path.with_stem(f"{path.stem}_{name}") if len(tables) > 1 else path: [name] for name in tables}
+    elif is_page(arguments):
+        files = {path: None}
     elif path.suffix.lower() in (".xlsx", ".json"):
         # A second sheet would make a field book ambiguous when it is read again.
         files = {path: tables if arguments.table or arguments.command == "layout" else None}
     else:
-        raise UsageError(f"Cannot tell the format of {arguments.output!r}. End it with .xlsx, .csv, .tsv or .json.")
+        raise UsageError(
+            f"Cannot tell the format of {arguments.output!r}. End it with .xlsx, .csv, .tsv or .json, or for fit .html."
+        )
     if len({os.path.realpath(each) for each in files}) < len(files):
         raise JaxblockError(f"Some of {listing(files)} are links to one file. Choose another name for --output.")
     for each in files:

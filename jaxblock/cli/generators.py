@@ -64,6 +64,18 @@ GENERATORS = {
         (),
         "--treatments 40 --checks Ada Bor --blocks 5",
     ),
+    "row_column": Generator(
+        "complete replicates of rows and columns, for any number of treatments",
+        ("rows", "cols", "replicates"),
+        ("latinised", "steps"),
+        "--treatments 12 --rows 3 --cols 4 --replicates 3",
+    ),
+    "partially_replicated": Generator(
+        "some entries twice and the others once, optimised for a spatial model",
+        ("repeated", "rows", "cols"),
+        ("checks", "check_plots", "sites", "steps"),
+        "--treatments 20 --repeated 4 --rows 6 --cols 4",
+    ),
     "split_plot": Generator(
         "each block is a whole plot",
         ("whole_treatments", "replicates"),
@@ -78,6 +90,13 @@ _LISTS: dict[str, Any] = {"nargs": "+", "action": "extend", "type": values.whole
 OPTIONS: dict[str, dict[str, Any]] = {
     "block_size": {**_COUNT, "help": "plots in a block"},
     "replicates": {**_COUNT, "help": "plots of each treatment"},
+    "rows": {**_COUNT, "help": "of a replicate, or of a partially replicated field"},
+    "cols": {**_COUNT, "help": "the same for columns"},
+    "latinised": {"choices": ("cols", "rows"), "help": "spread each treatment over those that run through the field"},
+    "steps": {**_COUNT, "help": "swaps in the search; the default suits the size"},
+    "repeated": {**NAMES, "help": "entries with two plots at a site: a count, or their names"},
+    "check_plots": {**_COUNT, "help": "of each check at each site (default: 2)"},
+    "sites": {**NAMES, "help": "a count, or their names"},
     "groups": {**_COUNT, "help": "the number of equal groups of treatments"},
     "blocks": {**_COUNT, "help": "the number of blocks"},
     "checks": {**NAMES, "help": "a count, or their names"},

@@ -13,11 +13,12 @@ from typing import Any
 import pandas as pd
 
 from jaxblock import __version__
-from jaxblock.cli import console
+from jaxblock.cli import console, page
 from jaxblock.cli.arguments import UsageError
-from jaxblock.cli.destinations import Destinations, chief_tables
+from jaxblock.cli.destinations import Destinations, chief_tables, is_page
 from jaxblock.cli.wording import explain
 from jaxblock.errors import listing
+from jaxblock.results.notes import label_names
 from jaxblock.tables.writing import as_csv, plain_rows, write_tables, write_whole
 
 FORMAT_VERSION = 1
@@ -28,11 +29,17 @@ class Result:
     """Of one trait, or of a layout, which has none. Tables hold their labels as columns."""
 
     trait: str | None
+    trial: dict[str, Any] = field(default_factory=dict)  # its level of each column of --split
     report: str = ""
     summary: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+    page: list[tuple[str, pd.DataFrame | str]] = field(default_factory=list)  # titled tables and pictures
+
+    @property
+    def title(self) -> str:
+        return ", ".join([*(f"{name} {level}" for name, level in self.trial.items()), str(self.trait)])
 
     def table(self, name: str) -> pd.DataFrame | None:
         if name != "summary":
@@ -61,7 +68,7 @@ def tell_messages(results: Sequence[Result]) -> None:
     traits: dict[tuple[str, str], list[str | None]] = {}
     for result in results:
         for message in [*(("warning", each) for each in result.warnings), ("error", result.error or "")]:
-            traits.setdefault(message, []).append(result.trait)
+            traits.setdefault(message, []).append(result.title)
     for (kind, text), names in traits.items():
         if text:
             console.tell(kind, text if len(names) == len(results) else f"{listing(names)}: {text}")
@@ -71,7 +78,9 @@ def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace
     """Files come first, so that a closed pipe cannot cost them."""
     for path, names in files.items():
         with console.on_interrupt(signal.default_int_handler):  # lets the writer remove its draft
-            if path.suffix.lower() == ".json":
+            if is_page(arguments):
+                write_whole(path, page.written(results, arguments).encode(), overwrite=arguments.overwrite)
+            elif path.suffix.lower() == ".json":
                 write_whole(path, _json(results, names, arguments).encode(), overwrite=arguments.overwrite)
             else:
                 write_tables(_joined(results, names), path, overwrite=arguments.overwrite)
@@ -120,15 +129,23 @@ def _cell_text(cell: object) -> str:
 
 def _report(result: Result, names: Sequence[str] | None, titled: bool) -> str:
     tables = [table_text(name, table) for name in names or () if (table := result.table(name)) is not None]
-    return "\n\n".join([*[f"==== {result.trait} ===="] * titled, *(tables if names else [result.report])])
+    return "\n\n".join([*[f"==== {result.title} ===="] * titled, *(tables if names else [result.report])])
 
 
 def _joined(results: Sequence[Result], names: Sequence[str] | None) -> dict[str, pd.DataFrame]:
     """Each table, with all traits in it."""
     joined = {}
     for name in names or ["summary", *dict.fromkeys(name for each in results for name in each.tables)]:
-        parts = {each.trait: table for each in results if (table := each.table(name)) is not None}
-        joined[name] = parts[None] if None in parts else stacked(parts, "trait")
+        parts = {at: table for at, each in enumerate(results) if (table := each.table(name)) is not None}
+        if results[0].trait is None:
+            joined[name] = parts[0]
+            continue
+        table = stacked(parts, "trait")
+        owners = [results[at] for at in table.iloc[:, 0]]
+        table[table.columns[0]] = [each.trait for each in owners]
+        for column in reversed(results[0].trial):
+            table.insert(0, label_names([column], list(table.columns))[0], [each.trial[column] for each in owners])
+        joined[name] = table
     return joined
 
 
@@ -137,6 +154,7 @@ def _json(results: Sequence[Result], names: Sequence[str] | None, arguments: Nam
     entries = [
         {
             "trait": each.trait,
+            **({"trial": {name: str(level) for name, level in each.trial.items()}} if each.trial else {}),
             "error": each.error,
             "warnings": each.warnings,
             "summary": {name: _finite(value) for name, value in each.summary.items()},

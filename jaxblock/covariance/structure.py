@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
+
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector
 
@@ -122,6 +124,11 @@ class BaseStructure:
                 yield Reported(self.name(owner, name), value**2, True)
             else:
                 yield Reported(self.name(owner, name), value, parameter.kind == "variance")
+
+    def from_reported(self, quantities: np.ndarray) -> np.ndarray:
+        """The values that `report` turns into these quantities."""
+        powers = [0.5 if each.kind == "deviation" else 1 for each in self.parameters.values()]
+        return quantities**powers
 
     def column_of(self, parameter: str) -> int | None:
         """The column of a term in whose units a parameter is measured, where that is known."""

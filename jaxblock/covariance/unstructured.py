@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter, Reported
+from jaxblock.errors import JaxblockError, listing
 from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree, take
 
 
@@ -72,6 +73,19 @@ class Unstructured(BaseStructure):
             yield Reported(self.name(owner, label), variance, True)
         for row, column in zip(*np.tril_indices(size, -1), strict=True):
             yield Reported(f"cor({owner})[{self.labels[column]},{self.labels[row]}]", rows[row] @ rows[column], False)
+
+    def from_reported(self, quantities: np.ndarray) -> np.ndarray:
+        size = len(self.labels)
+        correlations = np.eye(size)
+        correlations[np.tril_indices(size, -1)] = quantities[size:]
+        eigenvalues, vectors = np.linalg.eigh(correlations)
+        if eigenvalues[0] < -1e-8:
+            raise JaxblockError(
+                f"No covariance among {listing(self.labels)} has these correlations. Make them smaller."
+            )
+        triangle = np.linalg.qr((vectors * np.sqrt(np.maximum(eigenvalues, 0))).T, mode="r")
+        directions = parameters_of_root(np.asarray(triangle).T)[size:]
+        return np.concatenate([np.sqrt(quantities[:size]), directions])
 
     def column_of(self, parameter: str) -> int | None:
         return self.labels.index(parameter) if parameter in self.labels else None

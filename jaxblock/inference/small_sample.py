@@ -10,8 +10,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.backends.interface import Estimator
 from jaxblock.linalg.arrays import Array, map_in_batches, namespace, rank_tolerance
+
+METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
+ADJUSTED = ("kenward-roger", "pbkrtest")
+
+
+def method_of_df(ddf: str | None, method: str) -> str:
+    if ddf is None:
+        return "satterthwaite" if method == "ml" else "kenward-roger"
+    if ddf not in METHODS_OF_DF:
+        raise unknown_name("ddf", ddf, METHODS_OF_DF)
+    if ddf in ADJUSTED and method == "ml":
+        raise JaxblockError('The Kenward-Roger method needs a REML fit. Refit by REML, or pass ⟦ddf="satterthwaite"⟧.')
+    return ddf
 
 
 class Uncertainty(NamedTuple):
@@ -108,3 +122,8 @@ def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, 
     beyond_order = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()  # E(Σ t²) less the number of terms
     df = xp.where(beyond_order > 0, 2 + 2 * order / xp.where(beyond_order > 0, beyond_order, 1), np.inf)
     return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())
+
+
+def f_statistic(estimates: Array, matrices: Uncertainty, ddf: str) -> tuple[Array, Array]:
+    """F and its denominator degrees of freedom, by that method."""
+    return (kenward_roger_test if ddf in ADJUSTED else satterthwaite_test)(estimates, matrices)

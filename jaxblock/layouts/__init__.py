@@ -5,7 +5,9 @@ from jaxblock.layouts.complete import augmented, complete_blocks, split_plot
 from jaxblock.layouts.cyclic_designs import cyclic
 from jaxblock.layouts.divisible import group_divisible
 from jaxblock.layouts.evaluation import Evaluation, evaluate
+from jaxblock.layouts.fields import partially_replicated, row_column
 from jaxblock.layouts.lattices import lattice_square, rectangular_lattice, square_lattice
+from jaxblock.layouts.optimal import optimise
 from jaxblock.layouts.resolvable import alpha
 
 __all__ = [
@@ -19,7 +21,10 @@ __all__ = [
     "group_divisible",
     "lattice_square",
     "linked_blocks",
+    "optimise",
+    "partially_replicated",
     "rectangular_lattice",
+    "row_column",
     "split_plot",
     "square_lattice",
 ]

@@ -1,8 +1,8 @@
 """Judge a layout, generated or your own, before anything is planted."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -27,6 +27,7 @@ class Evaluation:
     _replicate: np.ndarray
     _blocks: dict[str, np.ndarray]
     _dropped: int
+    criterion: float | None = None  # the mean variance of a difference under the model that `evaluate` was given
 
     @property
     def replications(self) -> pd.Series:
@@ -124,6 +125,7 @@ class Evaluation:
             ("Efficiency factor", f"{self.efficiency_factor:.5f}"),
             ("Upper bound", f"{self.upper_bound:.5f} (from concurrences, {self.concurrence_bound:.5f})"),
         ]
+        lines += [] if self.criterion is None else [("Mean variance under the model", f"{self.criterion:.7g}")]
         width = max(len(label) for label, _ in lines)
         return "\n".join(f"{label:{width}}  {text}" for label, text in lines)
 
@@ -152,15 +154,71 @@ class Evaluation:
 
 
 def evaluate(
-    layout: Any, *, treatment: Columns = "treatment", block: Columns = "auto", replicate: Columns | None = "auto"
+    layout: Any,
+    formula: str | None = None,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    treatment: Columns = "treatment",
+    block: Columns = "auto",
+    replicate: Columns | None = "auto",
+    residual: Any = None,
+    kinship: Mapping[str, Any] | None = None,
+    pedigree: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    factors: Columns = (),
 ) -> Evaluation:
-    """Concurrences, connectedness and efficiency of a table with a row for each plot.
+    """Concurrences, connectedness and efficiency of a layout; and under a model, the criterion of `optimise`.
 
-    `block` is a column, or a pair (row, column); by default "block", or else "row" and "col". `replicate` is by default
-    "rep" if there is one. Blocks are nested in replicates, so their labels may repeat. Several columns for `treatment`
-    or `replicate` stand for their combinations. Plots with a missing label are left out, and counted in the summary.
+    Args:
+        layout: A table with a row for each plot. Plots with a missing label are left out, and counted in the summary.
+        formula: A model, as for `optimise`.
+        parameters: Those of the model, as for `optimise`.
+        treatment: A column, or several that stand for their combinations.
+        block: A column, or a pair (row, column). By default "block", or else "row" and "col".
+        replicate: By default "rep" if there is one. Blocks are nested in replicates, so their labels may repeat.
+        residual: With a `formula`, as for `jb.fit`.
+        kinship: The same.
+        pedigree: The same.
+        covariance: The same.
+        weights: The same.
+        factors: The same.
+
+    Returns:
+        An `Evaluation`. With a `formula`, its `criterion` is the mean variance of a difference between treatments.
+
+    Raises:
+        JaxblockError: If a column or a parameter is missing.
+
+    Examples:
+        >>> book = jb.layouts.bib(treatments=7, block_size=3, seed=1)
+        >>> found = jb.layouts.evaluate(book, "~ treatment + block", {"residual": 1})
+        >>> round(found.efficiency_factor, 4), round(found.criterion, 4)
+        (0.7778, 0.8571)
     """
     table = _as_frame(layout)
+    options = {
+        "residual": residual,
+        "kinship": kinship,
+        "pedigree": pedigree,
+        "covariance": covariance,
+        "weights": weights,
+    }
+    if formula is None:
+        if len(factors) or any(each is not None for each in (parameters, *options.values())):
+            raise JaxblockError("Parameters and structures belong to a model. Give its formula too.")
+        return _evaluated(table, treatment, block, replicate)
+    from jaxblock.layouts.criterion import criterion_of
+
+    criterion = criterion_of(
+        table, formula, parameters, _columns(table, "treatment", treatment), options | {"factors": factors}
+    )
+    if isinstance(block, str) and block == "auto" and "block" not in table and not ("row" in table and "col" in table):
+        table = table.assign(block=0)  # the model says what the blocks are
+    return replace(_evaluated(table, treatment, block, replicate), criterion=criterion.value(criterion.kinds))
+
+
+def _evaluated(table: pd.DataFrame, treatment: Columns, block: Columns, replicate: Columns | None) -> Evaluation:
     if isinstance(replicate, str) and replicate == "auto":
         replicate = "rep" if "rep" in table else None
     if isinstance(block, str) and block == "auto":

@@ -86,16 +86,18 @@ def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> 
     return term.effect.times(effects.ravel())
 
 
+def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> list[Array]:
+    """What each term adds to one response, and then the residuals."""
+    covariance, keys = model.covariance, jax.random.split(key, len(chosen))
+    terms = zip(covariance.terms, covariance.term_values(params), chosen, keys, strict=False)
+    residuals = coloured(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
+    return [*(_term_draw(*each) for each in terms), residuals]
+
+
 def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> Array:
     """One response with mean zero, and NaN in the rows that the design leaves out."""
-    covariance, weights = model.covariance, model.row_weights
-    keys = jax.random.split(key, len(chosen))
-    y = coloured(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
-    for term, values, sampler, own_key in zip(
-        covariance.terms, covariance.term_values(params), chosen, keys, strict=False
-    ):
-        y = y + _term_draw(term, values, sampler, own_key)
-    return jnp.where(weights > 0, y, jnp.nan)
+    *terms, residuals = parts_of_draw(key, model, params, chosen)
+    return jnp.where(model.row_weights > 0, sum(terms, residuals), jnp.nan)
 
 
 def _threefry(key: Array) -> Array:

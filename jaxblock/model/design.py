@@ -10,6 +10,7 @@ from jaxblock.likelihood.backends import choice
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
+from jaxblock.model.labels import Codes
 
 
 @pytree
@@ -21,11 +22,13 @@ class Design(MixedModel):
 
     # Not a field: labels in the tree's structure would make every trial compile anew.
     _names: ClassVar[tuple[str, ...] | None] = None
+    _labelled: ClassVar[Any] = None  # indexed by the design's place in its batch, it gives the `Specification`
 
     @classmethod
-    def _of(cls, model: MixedModel, names: Iterable[str] | None) -> "Design":
+    def _of(cls, model: MixedModel, names: Iterable[str] | None, labelled: Any = None) -> "Design":
         design = cls(**{each.name: getattr(model, each.name) for each in fields(model)})
         object.__setattr__(design, "_names", None if names is None else tuple(names))
+        object.__setattr__(design, "_labelled", labelled)
         return design
 
     @classmethod
@@ -51,7 +54,7 @@ class Design(MixedModel):
         from jaxblock.model.specification import specify
 
         read = specify(formula, data, factors, weights, residual, kinship, covariance, hold, pedigree)
-        return cls._of(planning.prepared(read.model, algebra), read.coding.column_names())
+        return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
     @classmethod
     def from_codes(
@@ -105,7 +108,12 @@ class Design(MixedModel):
             model = choice.planned(model, algebra)
         else:
             model = planning.prepared(model, algebra)
-        return cls._of(model, names)
+        if is_traced(model):
+            return cls._of(model, names)
+        row_weights = model.present if model.weights is None else model.row_weights
+        return cls._of(
+            model, names, Codes(fixed or {}, random or {}, covariates or {}, kinship or {}, row_weights, hold)
+        )
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ from jaxblock.model.holding import held_values
 from jaxblock.model.random_terms import RandomTerm, bare_name, random_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
 from jaxblock.model.term_structures import placing_columns
-from jaxblock.model.terms import Expression, Formula
+from jaxblock.model.terms import Expression, Formula, plain_column
 from jaxblock.model.traits import Traits, never_together
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.tables.frames import as_numbers, row_name
@@ -45,6 +45,13 @@ class Specification:
     def response(self) -> np.ndarray:
         """With its offset."""
         return self.y if self.model.offset is None else self.y + self.model.offset
+
+    def with_response(self, y: np.ndarray) -> "Specification":
+        """The same model for another response. Levels that its missing values leave without plots are dropped."""
+        name = max(map(str, self.frame.columns), key=len, default="y") + "_"
+        formula = replace(self.formula, response=plain_column(name), columns=(*self.formula.columns, name))
+        found = _specified(formula, self.frame.assign(**{name: np.where(self.model.present, y, np.nan)}), self.options)
+        return _without_unpaired(replace(found, traits=self.traits)) if self.traits else found
 
     def offset_of(self, frame: pd.DataFrame) -> np.ndarray:
         """For new rows."""
@@ -100,7 +107,12 @@ def _placing(syntax: ResidualSyntax, options: dict[str, Any]) -> list[str]:
     return [*syntax.labels, *syntax.axes, *placing_columns(options["covariance"])]
 
 
-def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specification:
+def columns_for(parsed: Formula, data: Any, options: dict[str, Any], more: Iterable[str]) -> pd.DataFrame:
+    """As `model_columns`, for one response or several."""
+    return model_columns(parsed, data, _long_options(parsed, data, options)[1] if parsed.traits else options, more)
+
+
+def _long_options(parsed: Formula, data: Any, given: dict[str, Any]) -> tuple[Traits, dict[str, Any]]:
     # "trait" in a formula means the responses, unless the table has a column of that name.
     taken = [name for name in (*parsed.columns, *given["factors"]) if name != "trait" or _has_column(data, name)]
     traits, covariance = Traits.of(parsed, [*taken, str(given["weights"])]), given["covariance"]
@@ -108,7 +120,11 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
     among_traits = covariance.get("residual") if isinstance(covariance, Mapping) else None
     if among_traits is not None:
         options["covariance"] = {name: value for name, value in covariance.items() if name != "residual"}
-    options["residual"] = traits.residual(given["residual"], among_traits)
+    return traits, options | {"residual": traits.residual(given["residual"], among_traits)}
+
+
+def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specification:
+    traits, options = _long_options(parsed, data, given)
     wide = model_columns(parsed, data, options)
     values = np.column_stack(
         [_response(each, wide, wide[each.columns].notna().all(axis=1).to_numpy()) for each in parsed.traits]
@@ -124,7 +140,7 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
     columns += [name for part in crossed.random for name in (*part.grouping, *part.at[:1])]
     crossed = replace(crossed, columns=(traits.value, *dict.fromkeys(columns)))
     found = _specified(crossed, traits.long(wide).assign(**{traits.value: values.ravel()}), options)
-    return _without_unpaired(replace(found, traits=traits, options=given))
+    return _without_unpaired(replace(found, traits=traits))
 
 
 def _has_column(data: Any, name: str) -> bool:

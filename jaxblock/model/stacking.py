@@ -68,7 +68,17 @@ def stack(designs: Iterable[Design]) -> Design:
         offsets = [0.0 * design.present if design.offset is None else design.offset for design in designs]
         model = replace(model, offset=_padded(offsets))
     same_names = all(design.coefficient_names == first.coefficient_names for design in designs)
-    return Design._of(model, first.coefficient_names if same_names else None)
+    return Design._of(model, first.coefficient_names if same_names else None, _Labelled(designs))
+
+
+class _Labelled:
+    """The labelled model of each design, found when it is needed."""
+
+    def __init__(self, designs: Sequence[Design]) -> None:
+        self._sources = [design._labelled for design in designs]
+
+    def __getitem__(self, index: int) -> Any:
+        return self._sources[index] and self._sources[index][0]
 
 
 def _term(alike: Sequence[Term]) -> Term:

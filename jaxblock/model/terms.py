@@ -21,6 +21,10 @@ class Expression:
         return [column for _, column in self.aliases]
 
 
+def plain_column(name: str) -> Expression:
+    return Expression(f"_{name}_", name, ((f"_{name}_", name),), name, False)
+
+
 Terms = tuple[tuple[Expression, ...], ...]  # the intercept is a term with no factors
 
 

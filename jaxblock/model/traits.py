@@ -12,7 +12,7 @@ from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError
-from jaxblock.model.terms import Expression, Formula, RandomPart, Terms
+from jaxblock.model.terms import Expression, Formula, RandomPart, Terms, plain_column
 
 _AMONG_TRAITS = re.compile(r"us|diag|fa\(?([1-9]\d*)\)?")
 
@@ -45,7 +45,7 @@ class Traits:
     def crossed(self, formula: Formula) -> Formula:
         """A term that names the traits itself stays as it is."""
         written = (each for term in formula.fixed for each in term if each.column == self.column)
-        trait = next(written, _plain(self.column))
+        trait = next(written, plain_column(self.column))
 
         def cross(terms: Terms) -> Terms:
             crossed = [term if self._is_in(term) else (trait, *term) for term in terms]
@@ -61,7 +61,7 @@ class Traits:
                 random += [replace(part, name=f"{part.name}[{name}]", at=(self.column, name)) for name in self.names]
             else:
                 raise JaxblockError(f"{part.name} is a spline at one level, which cbind() cannot take. Drop the at().")
-        response = replace(_plain(self.value), name=f"cbind({', '.join(self.names)})")
+        response = replace(plain_column(self.value), name=f"cbind({', '.join(self.names)})")
         return replace(formula, response=response, fixed=cross(formula.fixed), random=tuple(random))
 
     def _is_in(self, term: tuple[Expression, ...]) -> bool:
@@ -88,10 +88,6 @@ class Traits:
         return " + ".join(
             f"{part}:{own}" if correlated.search(part) else f"{part}:id({self.record}):{own}" for part in parts
         )
-
-
-def _plain(column: str) -> Expression:
-    return Expression(f"_{column}_", column, ((f"_{column}_", column),), column, False)
 
 
 def never_together(residual: Residual, present: np.ndarray) -> dict[str, tuple[str, str]]:

@@ -40,7 +40,7 @@ def means(
     """
     canvas.require(fit, Fit, "jb.fit")
     canvas.require_count("top", top)
-    found = adjusted_means(fit._analysis, term, by, at)
+    found = adjusted_means(fit._analysis.specification, term, by, at)
     families = found.groups()
     rows = sum(len(family[:top]) for family in families) + bool(found.by) * len(families)
     room = MOST_NAMED if ax is None else canvas.size_in_points(canvas.axes(ax))[1] / LEAST_ROW

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.errors import JaxblockError
 from jaxblock.inference import sensitivity, small_sample
-from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.inference.small_sample import ADJUSTED, Uncertainty
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.backends.interface import Backend, Density, Estimator, Status
 from jaxblock.likelihood.model import MixedModel
@@ -19,9 +19,8 @@ from jaxblock.model import planning
 from jaxblock.model.specification import Specification
 from jaxblock.results.setting import Setting
 from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.solvers.search import Maximum
 
-METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
-ADJUSTED = ("kenward-roger", "pbkrtest")
 FEW_COLUMNS = 1500  # up to here, the whole covariance of the fixed effects is found once and kept
 CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 
@@ -57,8 +56,9 @@ class Analysis:
     _matrices: dict[str, np.ndarray] = field(default_factory=dict)  # of information, by kind
 
     @classmethod
-    def maximising(cls, setting: Setting) -> "Analysis":
-        found = setting.maximise()
+    def maximising(cls, setting: Setting, found: Maximum | None = None) -> "Analysis":
+        """`found` is the result of the search, if a batch has made it."""
+        found = setting.maximise() if found is None else found
         setting.refuse_exact_fit(int(found.status))
         if np.isnan(found.params).any():
             raise JaxblockError("The covariance at the start is not positive definite. Give other values in ⟦start=⟧.")
@@ -185,15 +185,7 @@ class Analysis:
         return self.setting.units[:, None] * self._root(self.information_kind)
 
     def method_of_df(self, ddf: str | None) -> str:
-        if ddf is None:
-            return "satterthwaite" if self.method == "ml" else "kenward-roger"
-        if ddf not in METHODS_OF_DF:
-            raise unknown_name("ddf", ddf, METHODS_OF_DF)
-        if ddf in ADJUSTED and self.method == "ml":
-            raise JaxblockError(
-                'The Kenward-Roger method needs a REML fit. Refit by REML, or pass ⟦ddf="satterthwaite"⟧.'
-            )
-        return ddf
+        return small_sample.method_of_df(ddf, self.method)
 
     def uncertainty(self, ddf: str | None) -> Uncertainty:
         """Of the working estimates."""

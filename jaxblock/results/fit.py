@@ -119,7 +119,7 @@ class Fit:
     @functools.cached_property
     def design(self) -> Design:
         """For the pure functions and `fit_batch`."""
-        return Design._of(for_reuse(self._analysis.model.rebased(False)), self._names)
+        return Design._of(for_reuse(self._analysis.model.rebased(False)), self._names, [self._analysis.specification])
 
     @functools.cached_property
     def _names(self) -> list[str]:
@@ -206,7 +206,7 @@ class Fit:
         letters: bool | str = False,
     ) -> pd.DataFrame:
         """Adjusted means, averaged equally over other fixed factors. `letters` is True (Tukey) or an adjustment."""
-        analysis, means = self._analysis, adjusted_means(self._analysis, term, by, at)
+        analysis, means = self._analysis, adjusted_means(self._analysis.specification, term, by, at)
         table = comparisons.means_table(analysis, means, ddf, level, letters)
         return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))
 
@@ -226,7 +226,7 @@ class Fit:
         `adjust` is "tukey" (the default), "dunnett" (the default with a control), "holm", "bonferroni" or "none". Each
         level of `by` is a family of its own.
         """
-        means = adjusted_means(self._analysis, term, by, at)
+        means = adjusted_means(self._analysis.specification, term, by, at)
         pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, level=level)
         return with_boundary_notes(self._analysis, ddf, pairs(ddf, adjust), lambda other: pairs(other, "none"))
 
@@ -246,7 +246,7 @@ class Fit:
 
         `weights` is a dict by level or a sequence in the order of `means`; for several, a dict or list of those.
         """
-        means = adjusted_means(self._analysis, term, by, at)
+        means = adjusted_means(self._analysis.specification, term, by, at)
 
         def table(ddf: str | None) -> pd.DataFrame:
             return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, adjust, level)
@@ -258,7 +258,7 @@ class Fit:
     ) -> comparisons.Differences:
         """Standard errors of differences: `matrix`, `minimum`, `mean`, `maximum`, `mean_variance` and the `lsd`."""
         return comparisons.errors_of_differences(
-            self._analysis, adjusted_means(self._analysis, term, by, at), ddf, level
+            self._analysis, adjusted_means(self._analysis.specification, term, by, at), ddf, level
         )
 
     def anova(self, ddf: str | None = None, *, kind: str = "marginal") -> pd.DataFrame:

@@ -94,7 +94,7 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)
     fixed = analysis.related(new, new.model)
-    means = adjusted_means(fixed, random.grouping, None, None)
+    means = adjusted_means(fixed.specification, random.grouping, None, None)
     rows = positions_among(means.levels(np.arange(len(means.labels))), random.levels[predicted])
     functions = means.functions.subset(rows)
     if not is_estimable(functions.unknown - functions.unknown[0]).all():

@@ -7,8 +7,10 @@ import pandas as pd
 
 from jaxblock.errors import unknown_name
 from jaxblock.linalg.effects import cross
+from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 from jaxblock.model.coding import CodedTerm, every_cell
+from jaxblock.model.specification import Specification
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import f_test
 from jaxblock.results.notes import noted, with_boundary_notes
@@ -21,16 +23,15 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     columns = len(analysis.backend.least_squares.pivots)
     size = 8 * columns**2 * (12 + 3 * len(analysis.params))
     require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
-    traits, present = analysis.specification.traits, analysis.model.present
-    if traits is None:
-        tested: dict[Any, np.ndarray] = hypotheses(analysis, kind, present)
-        index = pd.Index(list(tested), name="term")
-    else:
-        tested, labels = {}, analysis.specification.frame[traits.column]
-        for trait in traits.names:
-            own = hypotheses(analysis, kind, present & (labels == trait).to_numpy(), traits.column)
-            tested |= {(trait, name): weights for name, weights in own.items()}
-        index = pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
+    tested, traits = (
+        hypotheses(analysis.specification, analysis.backend.least_squares, kind),
+        analysis.specification.traits,
+    )
+    index = (
+        pd.Index(list(tested), name="term")
+        if traits is None
+        else pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
+    )
 
     def tests(ddf: str | None) -> pd.DataFrame:
         rows = [f_test(analysis, weights, ddf) for weights in tested.values()]
@@ -42,22 +43,44 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     return with_boundary_notes(analysis, ddf, noted(table, notes), tests)
 
 
-def hypotheses(analysis: Analysis, kind: str, rows: np.ndarray, trait: str | None = None) -> dict[str, np.ndarray]:
+def hypotheses(specification: Specification, least_squares: LeastSquares, kind: str) -> dict[Any, np.ndarray]:
+    """By term, or with several traits by trait and term."""
+    traits, present = specification.traits, specification.model.present
+    if traits is None:
+        return _within_rows(specification, least_squares, kind, present)
+    tested, labels = {}, specification.frame[traits.column]
+    for trait in traits.names:
+        own = _within_rows(specification, least_squares, kind, present & (labels == trait).to_numpy(), traits.column)
+        tested |= {(trait, name): weights for name, weights in own.items()}
+    return tested
+
+
+def _within_rows(
+    specification: Specification, least_squares: LeastSquares, kind: str, rows: np.ndarray, trait: str | None = None
+) -> dict[str, np.ndarray]:
     """For each term, the functions of the working coefficients that its test sets to zero, within these rows."""
-    spanned = _terms_in_working_columns(analysis, rows)
-    elsewhere = [np.zeros((len(analysis.backend.least_squares.pivots), 0))]
+    spanned = _terms_in_working_columns(specification, least_squares, rows)
+    elsewhere = [np.zeros((len(least_squares.pivots), 0))]
     if trait is not None:
-        elsewhere += _terms_in_working_columns(analysis, analysis.model.present & ~rows).values()
+        elsewhere += _terms_in_working_columns(
+            specification, least_squares, specification.model.present & ~rows
+        ).values()
         spanned = {term: columns for term, columns in spanned.items() if term.variables and np.any(columns)}
     apart = np.concatenate(elsewhere, 1)
-    found = _sequential(analysis, spanned, apart) if kind == "sequential" else _type_three(spanned, apart)
+    found = (
+        _sequential(specification, least_squares, spanned, apart)
+        if kind == "sequential"
+        else _type_three(spanned, apart)
+    )
     names = {term: ":".join(each.expression.name for each in term.variables if each.name != trait) for term in found}
     return {names[term]: weights for term, weights in found.items() if names[term]}
 
 
-def _terms_in_working_columns(analysis: Analysis, rows: np.ndarray) -> dict[CodedTerm, np.ndarray]:
+def _terms_in_working_columns(
+    specification: Specification, least_squares: LeastSquares, rows: np.ndarray
+) -> dict[CodedTerm, np.ndarray]:
     """For each term, B with X B = its columns for every cell. A function c'β gives those cells the weights c'B."""
-    coding, least_squares = analysis.specification.coding, analysis.backend.least_squares
+    coding = specification.coding
     terms = [term.variables for term in coding.terms]
     # A factor brings the constant with it, whether or not the formula has an intercept.
     if () not in terms and any(not term.covariates for term in coding.terms):
@@ -105,11 +128,10 @@ def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict
 
 
 def _sequential(
-    analysis: Analysis, spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray
+    specification: Specification, least_squares: LeastSquares, spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray
 ) -> dict[CodedTerm, np.ndarray]:
     """Each term after those before it, in the unweighted metric of X'X, as in lmerTest and SAS."""
-    least_squares = analysis.backend.least_squares
-    gram = cross(least_squares.effects, least_squares.effects, analysis.model.present.astype(float))
+    gram = cross(least_squares.effects, least_squares.effects, specification.model.present.astype(float))
     root = np.linalg.cholesky(gram + np.diag(~least_squares.active)).T
     remaining, hypotheses = _split(_unit(root @ apart))[1], {}
     for term, columns in spanned.items():

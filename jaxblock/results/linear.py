@@ -11,7 +11,8 @@ from jaxblock.inference import small_sample
 from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.memory import require_memory
-from jaxblock.results.analysis import ADJUSTED, Analysis
+from jaxblock.model.specification import Specification
+from jaxblock.results.analysis import Analysis
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,14 @@ class Functions:
 
     @classmethod
     def of_coefficients(
-        cls, analysis: Analysis, rows: sparse.csr_array, unseen: sparse.csr_array, offset: np.ndarray | float = 0.0
+        cls,
+        specification: Specification,
+        rows: sparse.csr_array,
+        unseen: sparse.csr_array,
+        offset: np.ndarray | float = 0.0,
     ) -> "Functions":
         """From weights on the user's coefficients, and on those of cells that had no plots."""
-        null, fixed = analysis.specification.aliasing.null, analysis.model.fixed
+        null, fixed = specification.aliasing.null, specification.model.fixed
         count = rows.shape[0] * (null.shape[1] + unseen.shape[1])
         require_memory(32 * count, "Telling which of these are estimable", "Drop the terms with many empty cells.")
         empty = unseen.toarray()
@@ -90,9 +95,12 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
         Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows))),
         len(rows),
     )
-    adjusted = analysis.method_of_df(ddf) in ADJUSTED
-    test = small_sample.kenward_roger_test if adjusted else small_sample.satterthwaite_test
+    estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic, df = map(float, test(functions.estimates(analysis), functions.matrices(analysis, ddf)))
-    tail = special.chdtrc(order, order * statistic) if df > 1e9 else special.fdtrc(order, df, statistic)
-    return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(tail)}
+        statistic, df = map(float, small_sample.f_statistic(estimates, matrices, analysis.method_of_df(ddf)))
+    return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(f_tail(order, df, statistic))}
+
+
+def f_tail(order: np.ndarray | int, df: np.ndarray | float, statistic: np.ndarray | float) -> np.ndarray:
+    exact = special.fdtrc(order, np.minimum(df, 1e9), statistic)
+    return np.where(np.greater(df, 1e9), special.chdtrc(order, np.multiply(order, statistic)), exact)

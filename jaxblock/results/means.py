@@ -12,7 +12,6 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model.coding import CodedTerm, Coding, side_by_side
 from jaxblock.model.specification import Specification
 from jaxblock.model.variables import Variable
-from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At, CovariateValues
 from jaxblock.results.linear import Functions
 from jaxblock.results.notes import label_names
@@ -45,8 +44,8 @@ class Means:
         return pd.Index(columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)), tupleize_cols=False)
 
 
-def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means:
-    specification, coding = analysis.specification, analysis.specification.coding
+def adjusted_means(specification: Specification, term: Names, by: Names | None, at: At) -> Means:
+    coding = specification.coding
     compared, within = _factors(specification, term), _factors(specification, by or ())
     if specification.traits:  # they have different units, so no mean averages over them
         within = [
@@ -75,7 +74,7 @@ def adjusted_means(analysis: Analysis, term: Names, by: Names | None, at: At) ->
     known, unseen = side_by_side([averaged(coded) for coded in coding.terms], len(cells))
     # An offset is a term of one column, whose coefficient is 1.
     offsets = [averaged(CodedTerm((each,), (), np.zeros((1, 0), int)))[0] for each in specification.offsets]
-    functions = Functions.of_coefficients(analysis, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
+    functions = Functions.of_coefficients(specification, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
     by_names = label_names([each.name for each in within], _TAKEN_BY)
     names = label_names([each.name for each in compared], [*_TAKEN, *by_names])
     labels = {name: each.labels[cells[each]] for name, each in zip(names + by_names, compared + within, strict=True)}

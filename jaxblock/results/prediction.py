@@ -74,7 +74,9 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     complete = frame.notna().all(axis=1).to_numpy()
     rows, values = frame[complete], np.zeros(int(complete.sum()))
     if len(rows):
-        functions = Functions.of_coefficients(analysis, *coding.rows(rows), analysis.specification.offset_of(rows))
+        functions = Functions.of_coefficients(
+            analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)
+        )
         values = np.where(functions.estimable, functions.estimates(analysis), np.nan)
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)

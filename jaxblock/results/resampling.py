@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxblock.batching.batch import fit_batch
+from jaxblock.batching.batch import run_batch
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.backends.choice import for_reuse
 from jaxblock.likelihood.simulation import simulate
@@ -45,7 +45,7 @@ def refits(
         responses = draws(truth, size, seed, first)
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
             options = analysis.setting.options
-            batch = fit_batch(
+            batch, _ = run_batch(
                 design,
                 responses[: replicates - first],
                 method=analysis.method,

@@ -75,6 +75,9 @@ class Setting:
         """In the response's units. `changes` replace fields of the problem."""
         with self.placement.scope():
             found = maximise_one(self.problem._replace(**changes), self.options)
+        return self.in_own_units(found)
+
+    def in_own_units(self, found: Maximum) -> Maximum:
         found = Maximum(*(each.astype(float) if each.dtype.kind == "f" else each for each in map(np.asarray, found)))
         return in_original_units(found, self.model, self.model.backend(), self.scale, self.options)
 

@@ -25,6 +25,7 @@ class Maximum(NamedTuple):
     iterations: Scalar
     history: Array
     cut_short: Scalar  # some run met the limit on iterations
+    pinned: Params  # held, or at a bound
     barrier: Scalar  # its last weight, if the maximum is on the edge of the positive definite covariances
 
 
@@ -78,7 +79,8 @@ def maximise(problem: Problem, options: Options, driver: Driver | None = None) -
     failed = (status >= Status.EXACT_FIT.value) | (best.iterations < 0)
     params = xp.where(failed, xp.nan, to_parameters(best.point, best.scale, options))
     loglik = xp.where(failed, xp.nan, -best.value)
-    return Maximum(params, loglik, status, xp.maximum(best.iterations, 0), best.history, cut_short, barrier)
+    pinned = (params <= problem.lower) | (params >= problem.upper)
+    return Maximum(params, loglik, status, xp.maximum(best.iterations, 0), best.history, cut_short, pinned, barrier)
 
 
 def _within_cone(driver: Driver, start: Vector) -> tuple[Outcome, Scalar]:

@@ -38,7 +38,7 @@ def in_original_units(maximum: Maximum, model: MixedModel, backend: Backend, sca
 
 
 def estimate(
-    model: MixedModel, backend: Backend, y: Array, options: Options, start: Array | None, max_iterations: Array
+    model: MixedModel, backend: Any, y: Array, options: Options, start: Array | None, max_iterations: Array
 ) -> Maximum:
     """In the user's parameters. `backend` is that of `model.rebased(True)`, in which the search runs."""
     model = model.rebased(True)
@@ -55,7 +55,7 @@ def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, m
     problem, scale = pose(constant, backend, constant_y, options, start, max_iterations)
     working = maximise(problem, options)
     maximum = in_original_units(working, constant, backend, scale, options)
-    pinned = (working.params <= problem.lower) | (working.params >= problem.upper) | ~constant.free
+    pinned = working.pinned | ~constant.free
     found = Found(maximum.params, maximum.loglik, constant.covariance.units(scale), pinned, maximum.barrier)
     params, loglik = as_function_of(options, model, y, found)
     params = model.covariance.converted(params, standardised=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +11,50 @@ import numpy as np
 from jaxblock.classical import methods
 from jaxblock.classical.shah import shah_effects
 from jaxblock.errors import JaxblockError, marked
-from jaxblock.inference.small_sample import Uncertainty, covariance_root, uncertainty
+from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.inference.tables import uncertainty_at
 from jaxblock.likelihood.backends.choice import plan_on_device
-from jaxblock.likelihood.backends.interface import Status
-from jaxblock.likelihood.derivatives import information_at
+from jaxblock.likelihood.backends.interface import Backend, Status
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, segment_sum
+from jaxblock.linalg.effects import spans
 from jaxblock.model import planning
 from jaxblock.model.codes import model_from_codes
 from jaxblock.solvers.problem import iteration_limit, options_for
 from jaxblock.solvers.solution import estimate
 from jaxblock.studies.plan import Layout
-from jaxblock.studies.projection import Projection, diagonalised, project
+from jaxblock.studies.projection import Projection, Treatments, diagonalised, project
 
 ESTIMATORS = ("reml", "ml", *methods.METHODS, "intra-block", "ignore-blocks", "known")
 OUTCOMES = ("ok", "not converged", "not estimable", "disconnected")  # stored by position
 OK, NOT_CONVERGED, NOT_ESTIMABLE, DISCONNECTED = range(len(OUTCOMES))
 
 
+class Method(NamedTuple):
+    """One estimator of a study."""
+
+    name: str
+    method: str
+    model: str  # the key of the model that it assumes
+
+
 class Assumed(NamedTuple):
     """A model for the analysis. Where plots go missing it is reduced for each replicate, and has no projection yet."""
 
     model: MixedModel
+    treatments: Treatments
     projection: Projection | None
+    reduced: Backend | None = None  # for the plots of one replicate
+
+    @property
+    def backend(self) -> Backend:
+        return self.model.backend() if self.reduced is None else self.reduced
 
     def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
         model = self.model.keeping(plots)
         backend = model.backend()
         counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
-        return Assumed(replace(model, cache=backend), project(model, backend, counts))
+        return Assumed(model, self.treatments, project(self.treatments, backend, counts), backend)
 
 
 class Analysed(NamedTuple):
@@ -82,72 +97,91 @@ def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> d
             raise JaxblockError(
                 f"The estimator {estimator!r} cannot analyse layout {layout.name!r}. {marked(error)}"
             ) from None
-    return {kind: _assumed(model, layout, masked) for kind, model in models.items()}
+    return {kind: assumed(model, _first_factor(model, layout), layout, masked) for kind, model in models.items()}
 
 
-def _assumed(model: MixedModel, layout: Layout, masked: bool) -> Assumed:
+def _first_factor(model: MixedModel, layout: Layout) -> Treatments:
+    """The first treatment has no coefficient: those of the others are their differences from it."""
+    coefficients = model.fixed.coefficients(np.eye(len(model.fixed.recoding)))
+    return Treatments(np.pad(coefficients[1 : len(layout.treatments)], ((1, 0), (0, 0))), (), ())
+
+
+def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: bool) -> Assumed:
+    model = model.rebased(True)
     if masked:
-        return Assumed(replace(model, cache=None), None)
+        return Assumed(replace(model, cache=None), treatments, None)
     backend = model.backend()
-    projection = project(model, backend, np.bincount(layout.treatment))
-    return Assumed(model, diagonalised(projection, backend, len(model.covariance.parameters)))
+    projection = project(treatments, backend, np.bincount(layout.treatment))
+    return Assumed(model, treatments, diagonalised(projection, backend, len(model.covariance.parameters)))
 
 
-def _variances(estimator: str, lazy: MixedModel, model: MixedModel, y: Array) -> tuple[Array, Array]:
-    """The estimates and a `Status`. `lazy` is the model before any plot was removed."""
-    backend = model.backend()
+def _variances(
+    estimator: str, lazy: MixedModel, model: MixedModel, backend: Backend, y: Array
+) -> tuple[Array, Array, Array]:
+    """The estimates, a `Status`, and which estimates are at a bound. `lazy` is the model before any plot was removed."""
     response = backend.response(y)
-    if not model.covariance.terms:
+    if not model.covariance.terms and model.covariance.residual.homogeneous and model.held is None:
         shrinkage = backend.density.df / backend.density.count if estimator == "ml" else 1
-        return (response.scale * shrinkage)[None], response.fault
+        return (response.scale * shrinkage)[None], response.fault, jnp.zeros(1, bool)
     if estimator in methods.METHODS:
         params = methods.variances(estimator, model, backend, y)
-        return params, jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
-    options = options_for(lazy, "auto", estimator, None, False, False)
+        return params, jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value), params <= 0
+    options = options_for(lazy, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
     found = estimate(model, backend, y, options, None, jnp.int32(iteration_limit("auto", None)))
-    return found.params, found.status
+    return model.covariance.from_user(found.params), found.status, found.pinned
 
 
-def groups(estimators: Iterable[str]) -> list[tuple[str, ...]]:
+def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
     """Estimators that differ only in their variances. Mapped together, they are compiled once."""
-    found: dict[str, list[str]] = {}
-    for name in estimators:
-        found.setdefault(name if name == "known" else blocks_as(name), []).append(name)
-    return [tuple(names) for names in found.values()]
+    found: dict[tuple[str, bool], list[Method]] = {}
+    for each in estimators:
+        found.setdefault((each.model, each.method == "known"), []).append(each)
+    return [tuple(members) for members in found.values()]
 
 
-def analyse(group: tuple[str, ...], whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
+def _predicted(assumed: Assumed, params: Array, y: Array) -> tuple[Array, Uncertainty]:
+    """The centred BLUPs of random treatments, and the covariance of their errors with the variances taken as known."""
+    model, backend, treatments = assumed.model, assumed.backend, assumed.treatments
+    variances = [model.covariance.split(params)[index][0] for index in treatments.terms]
+    prior = sum(variance * each for variance, each in zip(variances, treatments.relationships, strict=True))
+    # The terms share one design matrix.
+    projected = backend.effects(params, y)[1][spans(model.covariance.effects)[treatments.terms[0]]]
+    errors = prior - prior @ backend.term_precision(params, treatments.terms[0], True) @ prior
+    assert assumed.projection is not None
+    centring = assumed.projection.rows
+    covariance = centring @ errors @ centring
+    return centring @ prior @ projected, Uncertainty(covariance, covariance, jnp.zeros_like(covariance)[None])
+
+
+def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
     """GLS at each estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`.
 
-    The result has a leading axis of estimators.
+    `truth` holds the true model's parameters. The result has a leading axis of estimators.
     """
-    model, projection = assumed
+    model, backend, projection = assumed.model, assumed.backend, assumed.projection
     assert projection is not None
-    backend, estimator, terms = model.backend(), projection.estimator, list(model.covariance.parameters)
-    known = group == ("known",)
+    names, known = [each.method for each in group], group[0].method == "known"
 
-    def at(params: Array, status: Array) -> Analysed:
-        if known:
-            covariance = estimator.covariance(estimator.values(params))
-            found = Uncertainty(covariance, covariance, jnp.zeros((0, *covariance.shape), covariance.dtype))
+    def at(params: Array, status: Array, pinned: Array) -> Analysed:
+        if projection.estimator is None:
+            estimates, found = _predicted(assumed, params, y)
         else:
-            root = covariance_root(information_at("expected", model, backend, params, y), params > 0)
-            found = uncertainty(estimator, params, root, True)
-        estimates = projection.rows @ backend.effects(params, y)[0]
+            ddf = "asymptotic" if known else "kenward-roger"
+            found = uncertainty_at(model, backend, projection.estimator, params, y, model.free & ~pinned, ddf)
+            estimates = projection.rows @ backend.effects(params, y)[0]
         finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
         outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
         outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
         outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
-        return Analysed(outcome, dict(zip(terms, params, strict=True)), estimates, found)
+        return Analysed(outcome, {name: value for name, value, _ in model.covariance.report(params)}, estimates, found)
 
-    fitted = [
-        (jnp.stack([truth[term] for term in terms]), Status.CONVERGED.value)
-        if known
-        else _variances(name, whole.model, model, y)
-        for name in group
-    ]
+    if known:
+        params = model.covariance.from_user(jnp.stack([truth[name] for name in model.covariance.parameters]))
+        fitted: list[Any] = [(params, Status.CONVERGED.value, jnp.ones(len(params), bool))] * len(group)
+    else:
+        fitted = [_variances(name, whole.model, model, backend, y) for name in names]
     analysed = jax.vmap(at)(*map(jnp.array, zip(*fitted, strict=True)))
-    if "shah" in group and model.covariance.terms:  # each eigenvalue has its own weights
+    if "shah" in names and model.covariance.terms:  # each eigenvalue has its own weights
         own = projection.rows @ shah_effects(model, backend, y)
-        return analysed._replace(estimates=analysed.estimates.at[group.index("shah")].set(own))
+        return analysed._replace(estimates=analysed.estimates.at[names.index("shah")].set(own))
     return analysed

@@ -12,9 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxblock.likelihood.model import MixedModel
-from jaxblock.likelihood.simulation import Sampler, draw
-from jaxblock.linalg.arrays import STATIC, Array, pytree, standard_numerics
-from jaxblock.studies.estimators import Analysed, Assumed, analyse, blocks_as, groups
+from jaxblock.likelihood.simulation import Sampler, parts_of_draw
+from jaxblock.linalg.arrays import STATIC, Array, pytree
+from jaxblock.runtime.compilation import compiled
+from jaxblock.studies.estimators import Analysed, Assumed, Method, analyse, groups
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column, block_moments
 from jaxblock.studies.processes import AXIS
@@ -27,8 +28,8 @@ Statistic = Callable[[Replicate], Array]
 class Task(NamedTuple):
     """Static."""
 
-    estimators: tuple[str, ...]
-    baseline: str
+    estimators: tuple[Method, ...]
+    baseline: Method
     samplers: tuple[Sampler, ...]
     statistics: tuple[tuple[str, Statistic], ...]
     keep: bool
@@ -36,12 +37,15 @@ class Task(NamedTuple):
     capacity: int  # the most blocks that a device takes in one call
     mesh: Mesh
     fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
+    random_treatments: tuple[int, ...] = ()  # the terms of the true model that are their effects
+    with_accuracy: bool = False
 
 
 class Trial(NamedTuple):
     truth: MixedModel
     treatment: Array
     assumed: dict[str, Assumed]
+    mean: Array  # of each plot, beside the effects of its treatment
 
 
 @pytree
@@ -63,18 +67,31 @@ def _fields(task: Task, terms: list[str], replicate: Replicate) -> Array:
 
 def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Recorded:
     key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
-    terms, (sets, treatments) = list(trial.truth.covariance.parameters), scenario.effects.shape
-    noise = draw(key, trial.truth, jnp.stack([scenario.variances[term] for term in terms]), task.samplers)
+    terms, (sets, treatments) = trial.truth.covariance.reported_names, scenario.effects.shape
+    params = jnp.stack([scenario.params[name] for name in trial.truth.covariance.parameters])
+    *parts, noise = parts_of_draw(key, trial.truth, params, task.samplers)
+    noise, drawn = sum(parts, noise) + trial.mean, jnp.zeros(treatments, noise.dtype)
+    if task.random_treatments:
+        drawn = drawn.at[trial.treatment].set(sum(parts[index] for index in task.random_treatments))
+        scenario = scenario._replace(effects=(drawn - drawn.mean())[None], means=drawn[None])
     assumed, y = trial.assumed, noise
     if any(each.projection is None for each in assumed.values()):
         plots = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), y.shape) >= scenario.missing
         assumed = {kind: each.keeping(plots, trial.treatment, treatments) for kind, each in assumed.items()}
         noise, y = jnp.where(plots, noise, jnp.nan), jnp.where(plots, noise, 0)
 
-    def judge(projection: Projection, analysed: Analysed) -> tuple[Figures, Array]:
-        figures, test = measure(analysed, projection, scenario)
+    def judge(may_vanish: list[str], projection: Projection, analysed: Analysed) -> tuple[Figures, Array]:
+        if task.random_treatments:  # what is judged is the errors, and these effects were in the response
+            analysed = analysed._replace(estimates=analysed.estimates - projection.from_effects @ drawn)
+        figures, test = measure(analysed, projection, scenario, may_vanish, task.with_accuracy)
         fields = for_each_set(
-            functools.partial(_fields, task, terms), analysed, projection, scenario, test, noise, trial.treatment
+            functools.partial(_fields, task, terms),
+            analysed,
+            projection,
+            scenario,
+            test,
+            noise - drawn[trial.treatment],
+            trial.treatment,
         )
         figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
         return figures, jnp.concatenate([jnp.full((sets, 1), analysed.outcome, y.dtype), fields], 1)
@@ -82,18 +99,22 @@ def _replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> R
     judged: dict[str, tuple[Figures, Array]] = {}
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
-        kind = blocks_as(group[0])
-        analysed = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.variances)
+        kind = group[0].model
+        analysed = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.params)
         projection = assumed[kind].projection
         assert projection is not None
-        together = jax.vmap(judge, (None, 0))(projection, analysed)
-        judged |= {name: jax.tree.map(operator.itemgetter(index), together) for index, name in enumerate(group)}
+        covariance = assumed[kind].model.covariance
+        kinds = zip(covariance.parameters.items(), covariance.is_error_variance, strict=True)
+        may_vanish = [name for (name, each), is_error in kinds if each.kind == "variance" and not is_error]
+        together = jax.vmap(functools.partial(judge, may_vanish), (None, 0))(projection, analysed)
+        judged |= {each.name: jax.tree.map(operator.itemgetter(index), together) for index, each in enumerate(group)}
+    names, baseline = [each.name for each in task.estimators], judged[task.baseline.name][0]
     columns = {
         (name, quantity, target): jnp.broadcast_to(value, sets).astype(y.dtype)
-        for name in task.estimators
-        for (quantity, target), value in (judged[name][0] | paired(judged[name][0], judged[task.baseline][0])).items()
+        for name in names
+        for (quantity, target), value in (judged[name][0] | paired(judged[name][0], baseline)).items()
     }
-    kept = jnp.stack([judged[name][1] for name in task.estimators]) if task.keep else None
+    kept = jnp.stack([judged[name][1] for name in names]) if task.keep else None
     return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))
 
 
@@ -105,8 +126,7 @@ def _block(task: Task, trial: Trial, scenario: Scenario, first: Array, stop: Arr
     return Recorded(block_moments(values), found.kept, found.columns)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@standard_numerics
+@functools.partial(compiled, static=(0,))
 def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
     """`counters` is (first, blocks, stop): each device in turn takes that many blocks of the replicates between.
 

@@ -5,7 +5,7 @@ to which each set of effects is added afterwards.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import jax
@@ -45,6 +45,7 @@ class Scenario(NamedTuple):
     contrasts: dict[str, Array]
     alpha: Array
     critical: Array  # see `critical_series`
+    params: dict[str, Array]  # the variances, as the parameters of the true model
 
 
 class Replicate(NamedTuple):
@@ -130,23 +131,38 @@ def _best_picked(analysed: Analysed, projection: Projection, effects: Array) -> 
     return jnp.where(best.all(1), jnp.nan, picked)
 
 
-def measure(analysed: Analysed, projection: Projection, scenario: Scenario) -> tuple[Figures, Test]:
+def _accuracy(analysed: Analysed, projection: Projection, effects: Array) -> Array:
+    """The correlation between the true effects and their estimates."""
+    observed = projection.observed
+    true = observed * (effects - _mean(effects, observed)[:, None])
+    estimates = true + observed * projection.effects(analysed.estimates)
+    return (true * estimates).sum(1) / jnp.sqrt((true**2).sum(1) * (estimates**2).sum(1))
+
+
+def measure(
+    analysed: Analysed, projection: Projection, scenario: Scenario, may_vanish: Container[str], with_accuracy: bool
+) -> tuple[Figures, Test]:
     """The figures, and the F test for each set of effects."""
     figures: Figures = OrderedDict()  # JAX would sort a plain dict
     estimated = len(analysed.uncertainty.slopes) > 0
     shifts = jnp.pad(scenario.effects, ((1, 0), (0, 0))) @ projection.from_effects.T
     f, df, p_values = f_tests(shifts + analysed.estimates, analysed.uncertainty, projection)
+    if projection.estimator is None:  # predictions are shrunk, so no test applies
+        f, df, p_values = (jnp.full_like(each, jnp.nan) for each in (f, df, p_values))
     rejected = _rejected(p_values, scenario.alpha)
     figures["f_size", ""], figures["f_power", ""] = rejected[0], rejected[1:]
     figures["best_picked", ""] = _best_picked(analysed, projection, scenario.effects)
+    if with_accuracy:
+        figures["accuracy", ""] = _accuracy(analysed, projection, scenario.effects)
     families = {name: _contrast(weights, projection.observed) for name, weights in scenario.contrasts.items()}
     for target, family in ({"pairs": _pairs(projection.observed)} | families).items():
         for name, value in _of_differences(family, analysed, projection, scenario).items():
             figures[name, target] = value
     for term, value in analysed.variances.items() if estimated else ():
-        figures["variance_bias", term] = error = value - scenario.variances[term]
-        figures["variance_squared_error", term] = error**2
-        if term != "residual":
+        if term in scenario.variances:
+            figures["variance_bias", term] = error = value - scenario.variances[term]
+            figures["variance_squared_error", term] = error**2
+        if term in may_vanish:
             figures["at_zero", term] = value <= 0
     figures = jax.tree.map(lambda value: jnp.where(analysed.outcome == OK, value, jnp.nan), figures)
     figures["failed", ""] = analysed.outcome != OK

@@ -32,6 +32,26 @@ class Layout:
     def variance_names(self) -> tuple[str, ...]:
         return (*self.blocks, "residual")
 
+    @property
+    def draw_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the effects of each term, and of the residuals."""
+        return {term: (int(codes.max()) + 1, 1) for term, codes in self.blocks.items()} | {
+            "residual": self.treatment.shape
+        }
+
+    @property
+    def random_treatments(self) -> tuple[int, ...]:
+        """The random terms of the true model that are the treatments' effects."""
+        return ()
+
+    def params(self, variances: dict[str, float]) -> np.ndarray:
+        """These variances, checked, as the parameters of the true model."""
+        for term, value in variances.items():
+            number(f"The {term} variance", value, 0)
+        if variances["residual"] == 0:
+            raise JaxblockError("The residual variance is 0, which leaves nothing to estimate. Give a positive one.")
+        return np.array(list(variances.values()))
+
     def by_treatment(self, given: Any, what: str) -> np.ndarray:
         """A number for each treatment, from a list in their order, or by name with 0 for the others."""
         if not isinstance(given, Mapping | pd.Series):
@@ -88,22 +108,22 @@ def _labels(what: str, named: Mapping) -> list[Label]:
     return distinct(what, [key if isinstance(key, int | float) and math.isfinite(key) else str(key) for key in plain])
 
 
-def read_layouts(given: Any, roles: dict[str, Any]) -> list[Layout]:
+def named_tables(given: Any) -> dict[Label, Any]:
     def is_table(each: Any) -> bool:
         return hasattr(each, "columns") or isinstance(each, Mapping)
 
-    if isinstance(roles["replicate"], numbers.Number):
-        raise JaxblockError(
-            "⟦replicate=⟧ names the column of replicates. The number of simulated trials is ⟦replicates=⟧."
-        )
     if isinstance(given, list | tuple):
         given = dict(enumerate(given, 1))
     elif not (isinstance(given, Mapping) and all(map(is_table, given.values()))):
         given = {"layout": given}
-    return [_layout(name, table, roles) for name, table in zip(_labels("layouts", given), given.values(), strict=True)]
+    return dict(zip(_labels("layouts", given), given.values(), strict=True))
 
 
-def _layout(name: Label, table: Any, roles: dict[str, Any]) -> Layout:
+def block_layout(name: Label, table: Any, roles: dict[str, Any]) -> Layout:
+    if isinstance(roles["replicate"], numbers.Number):
+        raise JaxblockError(
+            "⟦replicate=⟧ names the column of replicates. The number of simulated trials is ⟦replicates=⟧."
+        )
     try:
         found = layouts.evaluate(table, **roles)
     except JaxblockError as error:
@@ -147,10 +167,11 @@ def _crossed(layout: Layout, grid: dict[str, Any]) -> list[dict[str, float]]:
     terms = layout.variance_names
     if lacking := [term for term in terms if term not in grid]:
         raise JaxblockError(f"Layout {layout.name!r} needs a variance for {listing(lacking)}. Add it to variances.")
-    axes = [[number(f"The {term} variance", each, 0) for each in several(term, grid[term])] for term in terms]
-    if 0 in axes[-1]:
-        raise JaxblockError("The residual variance is 0, which leaves nothing to estimate. Give a positive one.")
-    return [dict(zip(terms, values, strict=True)) for values in itertools.product(*axes)]
+    axes = [[number(f"The {term} variance", each) for each in several(term, grid[term])] for term in terms]
+    points = [dict(zip(terms, values, strict=True)) for values in itertools.product(*axes)]
+    for point in points:
+        layout.params(point)
+    return points
 
 
 def read_effects(layout: Layout, effects: Any) -> tuple[list[Label], np.ndarray]:

@@ -1,15 +1,15 @@
 """The GLS estimator of a design, projected on to its treatment contrasts."""
 
-from dataclasses import replace
+from dataclasses import field, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from jaxblock.inference.estimability import is_estimable, undetermined_part
-from jaxblock.likelihood.backends.interface import Backend, Estimator
-from jaxblock.likelihood.model import MixedModel
-from jaxblock.linalg.arrays import Array, namespace, pytree
+from jaxblock.likelihood.backends.interface import Backend
+from jaxblock.linalg.arrays import STATIC, Array, namespace, pytree
 
 UNCORRELATED = 1e-10
 
@@ -22,7 +22,7 @@ class Projection:
     """
 
     rows: Array  # (m, p): the coordinates, from the working coefficients
-    estimator: Estimator
+    estimator: Any  # of their covariance; None for random treatments
     from_effects: Array  # (m, v)
     to_effects: Array | None  # (v, m), for uncorrelated contrasts
     observed: Array  # (v,)
@@ -38,15 +38,23 @@ class Projection:
         )
 
 
-def project(model: MixedModel, backend: Backend, plots: Array) -> Projection:
-    """For a model whose first factor is the treatments, given the number of `plots` that each has."""
+@pytree
+class Treatments:
+    """Where a model has the effects of the treatments."""
+
+    means: Array | None  # (v, p), if they are fixed: each one's mean, up to a constant, from the working coefficients
+    terms: tuple[int, ...] = field(metadata=STATIC)  # or else the random terms whose sum they are
+    relationships: tuple[Array, ...]  # (v, v) for each of those
+
+
+def project(treatments: Treatments, backend: Backend, plots: Array) -> Projection:
+    """Given the number of `plots` that each treatment has."""
     xp, least_squares = namespace(backend, plots), backend.least_squares
-    dtype = least_squares.weights.dtype
-    observed = (plots > 0).astype(dtype)
+    observed = (plots > 0).astype(least_squares.weights.dtype)
     centring = xp.diag(observed) - xp.outer(observed, observed) / xp.maximum(observed.sum(), 1)
-    coefficients = model.fixed.coefficients(xp.eye(len(least_squares.pivots), dtype=dtype))
-    # The first treatment has no coefficient: the others are its differences from them.
-    rows = centring[:, 1:] @ coefficients[1 : len(plots)]
+    if treatments.means is None:
+        return Projection(centring, None, centring, None, plots > 0, observed.sum() > 1)
+    rows = centring @ treatments.means
     connected = is_estimable(undetermined_part(least_squares, rows)).all() & (observed.sum() > 1)
     return Projection(rows, backend.estimator(rows), centring, None, plots > 0, connected)
 
@@ -57,7 +65,11 @@ def diagonalised(projection: Projection, backend: Backend, parameters: int) -> P
     Two covariance matrices always share a basis. Φ is rational in the variances, so if that basis also serves at
     random other points, it serves everywhere.
     """
-    if not projection.connected:
+    if (
+        not projection.connected
+        or projection.estimator is None
+        or projection.estimator.on_host(np.ones(parameters)) is None
+    ):
         return projection
     basis = scipy.linalg.null_space(np.ones((1, len(projection.observed))))
     estimator = backend.estimator(basis.T @ projection.rows)

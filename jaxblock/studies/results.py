@@ -67,15 +67,19 @@ class Study:
 
     @functools.cached_property
     def _factors(self) -> list[str]:
-        used = {term for cell in self._definition["cells"] for term in cell["variances"]}
-        return ["layout", *(f"{term}_variance" for term in TERMS if term in used), "missing", "effect", "estimator"]
+        used = dict.fromkeys(term for cell in self._definition["cells"] for term in cell["variances"])
+        terms = used if "models" in self._definition else [term for term in TERMS if term in used]
+        return ["layout", *map(self._column, terms), "missing", "effect", "estimator"]
+
+    def _column(self, term: str) -> str:
+        return term if term in self._definition.get("not_variances", ()) else f"{term}_variance"
 
     def _cells(self) -> Iterator[tuple[dict[str, Any], dict[str, Any], Tally]]:
         """Each cell that has begun: its labels, its layout and its tally."""
         layouts = {layout["name"]: layout for layout in self._definition["layouts"]}
         for cell, tally in zip(self._definition["cells"], self._tallies, strict=True):
             if tally.done:
-                variances = {f"{term}_variance": value for term, value in cell["variances"].items()}
+                variances = {self._column(term): value for term, value in cell["variances"].items()}
                 yield (
                     {"layout": cell["layout"], **variances, "missing": cell["missing"]},
                     layouts[cell["layout"]],
@@ -118,7 +122,11 @@ class Study:
         frames, estimators = [], self._definition["estimators"]
         for labels, layout, tally in self._cells():
             kept = np.concatenate(tally.kept).transpose(2, 1, 0, 3)
-            names = [*self._definition["statistics"]["names"], *layout["terms"], "residual", *TEST_FIELDS]
+            names = [
+                *self._definition["statistics"]["names"],
+                *layout.get("parameters", [*layout["terms"], "residual"]),
+                *TEST_FIELDS,
+            ]
             names += [f"effect[{name}]" for name in layout["treatments"]]
             rows = kept.reshape(-1, kept.shape[-1])
             index = [self._definition["effects"]["labels"], estimators, range(tally.done)]

@@ -37,9 +37,11 @@ def scope(placement: Placement) -> Iterator[None]:
         yield
 
 
-def block_sizes(trial: Trial, treatments: int, placement: Placement, chunk_size: int | None) -> tuple[int, int]:
+def block_sizes(
+    trial: Trial, treatments: int, placement: Placement, chunk_size: int | None, any_model: bool = False
+) -> tuple[int, int]:
     """The replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
-    lazy = [each.model for each in trial.assumed.values() if each.projection is None]
+    lazy = [each.model for each in trial.assumed.values() if each.projection is None or any_model]
     decomposing = max((model.plan.fit_size(model) for model in lazy), default=0)
     group_size = placement.group_size(len(trial.treatment) + treatments**2 + decomposing)
     group_size = min(group_size, LARGEST_GROUP) if placement.on_cpu else group_size

@@ -14,7 +14,8 @@ import numpy as np
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.studies.moments import Tally
 
-FORMAT, VERSION = "jaxblock-study", 1
+FORMAT = "jaxblock-study"
+VERSIONS = (1, 2)  # the second adds "models" to the definition, for a study with a formula
 MANIFEST = "study.json"
 MOMENTS = ("count", "total", "squares")
 
@@ -51,10 +52,10 @@ class Folder:
             raise self._damaged(f"{MANIFEST} is not JSON") from None
         if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
             raise JaxblockError(f"{self.path / MANIFEST} is not a jaxblock study. Choose another folder.")
-        if manifest.get("version") != VERSION:
+        if manifest.get("version") not in VERSIONS:
             raise JaxblockError(
                 f"The study in {self.path} has format version {manifest.get('version')!r}, and this jaxblock reads "
-                f"version {VERSION}. Upgrade jaxblock, or choose another folder."
+                f"versions {listing(VERSIONS)}. Upgrade jaxblock, or choose another folder."
             )
         if manifest.pop("sha256", None) != digest(canonical(manifest)):
             raise self._damaged(f"{MANIFEST} does not match its checksum")
@@ -85,7 +86,12 @@ class Folder:
                 | dict(zip(MOMENTS, tally.moments.tolist(), strict=True))
                 for cell, tally in enumerate(tallies)
             ]
-            manifest = {"format": FORMAT, "version": VERSION, "definition": definition, "tallies": entries}
+            manifest = {
+                "format": FORMAT,
+                "version": VERSIONS["models" in definition],
+                "definition": definition,
+                "tallies": entries,
+            }
             self._replace(MANIFEST, json.dumps(manifest | {"sha256": digest(canonical(manifest))}).encode())
         except OSError as error:
             raise JaxblockError(

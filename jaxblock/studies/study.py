@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
+from jaxblock.likelihood.backends import choice
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
 from jaxblock.runtime.placement import place
-from jaxblock.studies import plan
-from jaxblock.studies.estimators import ESTIMATORS, assumed_models, true_model
+from jaxblock.studies import formulas, plan
+from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
 from jaxblock.studies.fingerprints import fingerprint
 from jaxblock.studies.hypotheses import critical_series
 from jaxblock.studies.kernel import Statistic, Task, Trial
@@ -57,35 +58,84 @@ def study(
     device: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    formula: str | None = None,
+    mean: str | None = None,
+    factors: Any = (),
+    weights: Any = None,
+    residual: Any = None,
+    kinship: Mapping[str, Any] | None = None,
+    pedigree: Mapping[str, Any] | None = None,
+    covariance: Mapping[str, Any] | None = None,
 ) -> Study:
-    """Simulates `replicates` trials for each layout, set of variances and rate of missing plots, and judges each
-    estimator on the same trials under each set of effects.
+    """Simulates trials for each layout, set of variances and rate of missing plots, and judges each estimator on them.
 
-    `layouts` is a field book or a dict of them; `treatment`, `block` and `replicate` name their columns, as in
-    `layouts.evaluate`. `variances` gives "residual" and "block", or "row" and "col", each a number or a list. `effects`
-    lists how far the last treatment exceeds the others, or is a dict of named sets of effects. `estimators` lists any
-    of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque", "intra-block",
-    "ignore-blocks" and "known". Efficiency is relative to `baseline`.
+    Results do not depend on `chunk_size`, or on the number of devices or processes.
 
-    `contrasts` names weights on treatments, to be reported beside the average over pairs. `statistics` names JAX
-    functions of one analysed replicate. `keep=True` keeps every replicate. With a `folder` the study is checkpointed,
-    and the same call resumes it. Results do not depend on `chunk_size` or on the number of devices or processes.
+    Args:
+        layouts: A field book, or a dict of them.
+        variances: "residual" and "block", or "row" and "col"; with a `formula`, all its parameters as a `Fit` names
+            them. Each is a number or a list, and lists are crossed.
+        effects: How far the last treatment exceeds the others, or a list of that; or a dict of named sets of effects.
+        missing: The chance that a plot is lost, or a list of them.
+        estimators: Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque",
+            "intra-block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a
+            method, another formula, or a dict of the options of `fit`.
+        replicates: Simulated trials for each scenario.
+        seed: The same seed gives the same trials.
+        alpha: The level of the tests.
+        baseline: The estimator that efficiency is relative to.
+        contrasts: Named weights on treatments, to be reported beside the average over pairs.
+        statistics: Named JAX functions of one analysed replicate.
+        distribution: As for `simulate`.
+        keep: Keeps every replicate.
+        treatment: The column of treatments, or a list of columns whose combinations they are.
+        block: As for `layouts.evaluate`, when there is no `formula`.
+        replicate: The same.
+        folder: Where the study is checkpointed. The same call resumes it.
+        checkpoint_seconds: The time between checkpoints.
+        precision: "float64" or "float32".
+        device: As for `fit_batch`.
+        chunk_size: The replicates in one call of the compiled program.
+        progress: Whether to show a bar.
+        formula: The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random.
+        mean: With a `formula`, a column that adds to each plot's mean, such as the effect of a covariate.
+        factors: With a `formula`, as for `fit`.
+        weights: The same.
+        residual: The same.
+        kinship: The same.
+        pedigree: The same.
+        covariance: The same.
+
+    Returns:
+        A `Study`.
+
+    Raises:
+        JaxblockError: If an argument is wrong, an estimator does not suit a layout, or the folder holds another study.
+
+    Examples:
+        >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+        >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+        >>> bool(result.table("f_power")["estimate"][0] > 0.9)
+        True
     """
-    placement = place(device, precision)
-    books = plan.read_layouts(layouts, {"treatment": treatment, "block": block, "replicate": replicate})
+    placement, tables = place(device, precision), plan.named_tables(layouts)
+    truth = {"formula": formula, "factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
+    truth |= {"pedigree": pedigree, "covariance": covariance}
+    roles = {"treatment": treatment, "block": block, "replicate": replicate}
+    books = _books(tables, truth, mean, roles)
     cells = plan.read_cells(books, variances, missing)
-    chosen, alpha = tuple(plan.several("estimators", estimators)), plan.number("alpha", alpha, 1e-10, 1)
-    for name in (*chosen, baseline):
-        if not isinstance(name, str) or name not in ESTIMATORS:
-            raise unknown_name("estimator", name, ESTIMATORS)
+    chosen, reference, models = _estimators(estimators, baseline, truth)
+    alpha = plan.number("alpha", alpha, 1e-10, 1)
     replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
     if replicates > MOST_REPLICATES or seed >= 2**64:
         raise JaxblockError(f"replicates can be at most {MOST_REPLICATES:,}, and seed must be below 2**64.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     interval = plan.number("checkpoint_seconds", checkpoint_seconds, 0)
-    functions = plan.named("statistics", statistics, "functions", TAKEN)
+    functions = plan.named("statistics", statistics, "functions", (*TAKEN, *["accuracy"] * bool(models)))
     sets = {book: plan.read_effects(book, effects) for book in books}
-    weights = {book: plan.read_contrasts(book, contrasts) for book in books}
+    if any(book.random_treatments and (sets[book][1].any() or len(sets[book][0]) > 1) for book in books):
+        raise JaxblockError("The treatments are random, so their effects are drawn. Leave out ⟦effects=⟧.")
+    compared = {book: plan.read_contrasts(book, contrasts) for book in books}
     drawn = _distributions(books, distribution)
     most, fits = max(len(book.treatments) for book in books), len(chosen) * len(sets[books[0]][0])
     require_memory(
@@ -98,11 +148,15 @@ def study(
         )
 
     @functools.cache
-    def trial(book: Layout, masked: bool) -> Trial:
+    def trial(book: Layout, missing: float) -> Trial:
         with jax.enable_x64():
-            return Trial(true_model(book), book.treatment, assumed_models(book, (*chosen, baseline), masked))
+            if isinstance(book, formulas.ModelLayout):
+                assumed = formulas.assumed_models(book, [*chosen, reference], models, missing)
+                return Trial(choice.planned(book.truth.model, None), book.treatment, assumed, book.mean)
+            assumed = assumed_models(book, [each.name for each in (*chosen, reference)], missing > 0)
+            return Trial(true_model(book), book.treatment, assumed, np.zeros(len(book.treatment)))
 
-    trials = [trial(cell.layout, cell.missing > 0) for cell in cells]
+    trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
     with scope(placement):
         traced = [_trace_statistics(functions, book) for book in books]
         shapes = [_trace_distributions(book, drawn[book]) for book in books]
@@ -110,10 +164,10 @@ def study(
         "layouts": [_described(book) for book in books],
         "cells": [{"layout": cell.layout.name, "variances": cell.variances, "missing": cell.missing} for cell in cells],
         "effects": {"labels": sets[books[0]][0], "values": [sets[book][1].tolist() for book in books]},
-        "contrasts": [{name: each.tolist() for name, each in weights[book].items()} for book in books],
+        "contrasts": [{name: each.tolist() for name, each in compared[book].items()} for book in books],
         "statistics": {"names": list(functions), "digests": traced},
         "distribution": shapes,
-        "estimators": list(chosen),
+        "estimators": [each.name for each in chosen],
         "baseline": baseline,
         "replicates": replicates,
         "seed": seed,
@@ -121,53 +175,106 @@ def study(
         "keep": bool(keep),
         "precision": placement.dtype.name,
     }
+    if models:
+        with scope(placement):
+            definition |= _described_models(books, chosen, models)
     team, jobs = Team.of(placement, device), []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
         task = Task(
-            *(chosen, baseline, samplers(own.truth, drawn[book]), tuple(functions.items()), bool(keep)),
-            *block_sizes(own, len(book.treatments), placement, chunk_size),
+            *(chosen, reference, samplers(own.truth, drawn[book]), tuple(functions.items()), bool(keep)),
+            *block_sizes(own, len(book.treatments), placement, chunk_size, bool(models)),
             *(team.mesh, digest(canonical([each[books.index(book)] for each in (traced, shapes)]))),
+            *(book.random_treatments, bool(models)),
         )
-        jobs.append(Job(task, own, _scenario(cell, sets[book][1], weights[book], seed, alpha)))
+        jobs.append(Job(task, own, _scenario(cell, sets[book][1], compared[book], seed, alpha)))
     team.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, team.by_leader)
     return Study(definition, Run(definition, placement, team, chunk_size, store, interval).tallies(jobs, progress))
 
 
+def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: str | None, roles: dict[str, Any]) -> list[Layout]:
+    if truth["formula"] is None:
+        for name, value in (truth | {"mean": mean}).items():
+            if value is not None and not (name == "factors" and not len(value)):
+                raise JaxblockError(f"⟦{name}=⟧ belongs to a model. Give that in ⟦formula=⟧.")
+        return [plan.block_layout(name, table, roles) for name, table in tables.items()]
+    if any(not isinstance(roles[name], str) or roles[name] != "auto" for name in ("block", "replicate")):
+        raise JaxblockError("The formula says what the blocks are. Leave out ⟦block=⟧ and ⟦replicate=⟧.")
+    return [formulas.model_layout(name, table, roles["treatment"], truth, mean) for name, table in tables.items()]
+
+
+def _estimators(given: Any, baseline: str, truth: dict[str, Any]) -> tuple[tuple[Method, ...], Method, dict[str, Any]]:
+    """Those that are reported, the baseline, and with a formula the options of each model."""
+    if truth["formula"] is None:
+        if isinstance(given, Mapping):
+            raise JaxblockError("Estimators with models of their own need the true model in ⟦formula=⟧.")
+        names = plan.several("estimators", given)
+        for name in (*names, baseline):
+            if not isinstance(name, str) or name not in ESTIMATORS:
+                raise unknown_name("estimator", name, ESTIMATORS)
+        return (
+            tuple(Method(name, name, blocks_as(name)) for name in names),
+            Method(baseline, baseline, blocks_as(baseline)),
+            {},
+        )
+    named = dict(given) if isinstance(given, Mapping) else {name: name for name in plan.several("estimators", given)}
+    plan.distinct("estimators", list(named))
+    found, models = formulas.read_estimators({baseline: baseline} | named, truth)
+    return tuple(found[name] for name in named), found[baseline], models
+
+
+def _described_models(books: list[Any], chosen: tuple[Method, ...], models: dict[str, Any]) -> dict[str, Any]:
+    starts = [(book.truth.model.covariance, book.truth.model.covariance.parameters.values()) for book in books]
+    reported = [each for model, parameters in starts for each in model.report(np.array([p.start for p in parameters]))]
+    return {
+        "models": {
+            "digests": [formulas.described(book, models) for book in books],
+            "methods": [list(each) for each in chosen],
+        },
+        "not_variances": list(dict.fromkeys(each.name for each in reported if not each.is_variance)),
+    }
+
+
 def _described(book: Layout) -> dict[str, Any]:
     codes = {"treatment": book.treatment, "replicate": book.replicate, **book.blocks}
-    labels = {"name": book.name, "treatments": [str(each) for each in book.treatments], "terms": list(book.blocks)}
+    labels: dict[str, Any] = {
+        "name": book.name,
+        "treatments": [str(each) for each in book.treatments],
+        "terms": list(book.blocks),
+    }
+    if isinstance(book, formulas.ModelLayout):
+        labels["parameters"] = list(book.variance_names)
     return labels | {"codes": {role: each.tolist() for role, each in codes.items()}}
 
 
 def _scenario(cell: Cell, effects: np.ndarray, contrasts: dict[str, np.ndarray], seed: int, alpha: float) -> Scenario:
-    total = sum(cell.variances.values())
+    # A formula may hold values and structures in the response's own units, so it is not rescaled.
+    has_formula = isinstance(cell.layout, formulas.ModelLayout)
+    total = 1.0 if has_formula else sum(cell.variances.values())
     unit = math.sqrt(total)
     shares: dict[str, Any] = {term: value / total for term, value in cell.variances.items()}
     centred = (effects - effects.mean(1, keepdims=True)) / unit
     key = np.array(divmod(seed, 2**32), np.uint32)  # that of jax.random.key(seed)
-    return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical_series(alpha))
+    names = cell.layout.truth.model.covariance.parameters if isinstance(cell.layout, formulas.ModelLayout) else shares
+    params = dict(zip(names, cell.layout.params(shares), strict=True))
+    return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical_series(alpha), params)
 
 
 def _distributions(books: list[Layout], distribution: Any) -> dict[Layout, dict[str, str | Sampler]]:
-    known = dict.fromkeys(term for book in books for term in book.variance_names)
+    known = dict.fromkeys(term for book in books for term in book.draw_shapes)
     given = distribution if isinstance(distribution, Mapping) else dict.fromkeys(known, distribution)
     for term in given:
         if term not in known:
             raise unknown_name("term", term, known)
-    return {book: {term: given.get(term, "normal") for term in book.variance_names} for book in books}
+    return {book: {term: given.get(term, "normal") for term in book.draw_shapes} for book in books}
 
 
 def _trace_distributions(book: Layout, drawn: dict[str, str | Sampler]) -> dict[str, str]:
     def traced(sampler: Sampler, shape: tuple[int, ...]) -> str:
         return fingerprint("A distribution", lambda key: sampler(key, shape), jax.random.key(0), shape)
 
-    shapes = {term: (int(codes.max()) + 1, 1) for term, codes in book.blocks.items()}
-    return {
-        term: traced(each, shapes.get(term, book.treatment.shape)) if callable(each) else str(each)
-        for term, each in drawn.items()
-    }
+    return {term: traced(each, book.draw_shapes[term]) if callable(each) else str(each) for term, each in drawn.items()}
 
 
 def _trace_statistics(functions: dict[str, Statistic], book: Layout) -> list[str]:

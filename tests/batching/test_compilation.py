@@ -3,6 +3,7 @@ import contextlib
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxblock as jb
 

@@ -109,7 +109,7 @@ def edited(**fields):
         ("study.json", lambda data: b"\xff" + data, "damaged: study.json is not JSON"),
         ("study.json", lambda data: data.replace(b'"done": 3000', b'"done": 2048'), "damaged.*checksum"),
         ("study.json", None, "damaged: study.json is missing"),
-        ("study.json", edited(version=2), "version 2.*Upgrade"),
+        ("study.json", edited(version=3), "version 3.*Upgrade"),
         ("study.json", lambda data: b"[1]", "not a jaxblock study"),
         ("kept-1-*", lambda data: data[:-8] + bytes(8), "damaged: kept-1-0-3000.npy.*checksum"),
         ("kept-0-*", None, "damaged: kept-0-0-3000.npy is missing"),

@@ -22,7 +22,7 @@ def compressed(reduced: Spectral, split: bool) -> Spectral:
     if rotation is not None:
         reduced = replace(reduced, loadings=rotation @ reduced.loadings, to_contrasts=rotation @ reduced.to_contrasts)
     return (
-        replace(reduced, shortcut=_shortcut(reduced)) if len(reduced.least_squares.weights) <= MOST_PLOTS else reduced
+        replace(reduced, shortcut=shortcut_of(reduced)) if len(reduced.least_squares.weights) <= MOST_PLOTS else reduced
     )
 
 
@@ -95,7 +95,7 @@ def _closure(vector: np.ndarray, components: np.ndarray) -> np.ndarray | None:
     return np.array(basis)
 
 
-def _shortcut(reduced: Spectral) -> Shortcut:
+def shortcut_of(reduced: Spectral) -> Shortcut:
     least_squares, blocks = reduced.least_squares, reduced.blocks
     identity, roots = np.eye(len(least_squares.weights)), np.sqrt(least_squares.weights)
     contrasts = reduced.contrasts(identity)

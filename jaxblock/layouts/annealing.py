@@ -1,0 +1,122 @@
+"""Driving the search over swaps: its effort, its temperatures, and exact recomputation between its rounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxblock.errors import JaxblockError
+from jaxblock.layouts import swaps
+from jaxblock.layouts.criterion import Criterion
+from jaxblock.runtime.placement import place
+from jaxblock.runtime.progress import Progress
+
+ROUND = 500  # steps between recomputations, so that rounding cannot drift
+SWAPS_SCORED = 12_000  # about this many in one step
+HOT, COLD = 0.3, 0.02  # temperatures, in units of what a good swap costs at a local optimum
+RIDGE = 1e-3
+
+
+def usual_steps(plots: int) -> int:
+    """Effort is counted in steps, never in seconds, so that a seed gives one layout. A step costs plots²."""
+    return int(np.clip(1.2e9 / plots**2, min(24 * plots, 8e9 / plots**2), min(300 * plots, 60_000)))
+
+
+@dataclass
+class Search:
+    criterion: Criterion
+    groups: np.ndarray  # plots with one number may be swapped; -1 for one that stays
+    lines: np.ndarray  # zeros, unless the layout is latinised
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        kinds, sizes = self.criterion.kinds, np.bincount(self.groups + 1)[1:]
+        useful = [group for group in np.flatnonzero(sizes) if np.ptp(kinds[self.groups == group])]
+        if not useful:
+            raise JaxblockError("No two different treatments may change places. Widen ⟦within=⟧, or hold fewer plots.")
+        self.sizes = sizes[useful]
+        self.members = np.full((len(useful), self.sizes.max()), -1, np.int32)
+        for row, group in zip(self.members, useful, strict=True):
+            row[: sizes[group]] = np.flatnonzero(self.groups == group)
+        self.most = -(-np.bincount(kinds, minlength=len(self.criterion.fixed)) // (self.lines.max() + 1))
+        self.penalty = 0.0
+
+    def crowding(self, kinds: np.ndarray) -> tuple[np.ndarray, int]:
+        """The plots of each kind in each line, and how many are too many."""
+        counts = np.zeros((len(self.most), self.lines.max() + 1), int)
+        np.add.at(counts, (kinds, self.lines), 1)
+        return counts, int(np.maximum(counts - self.most[:, None], 0).sum())
+
+    def _state(self, kinds: np.ndarray, ridge: float = 0.0) -> tuple[swaps.State, bool]:
+        criterion = self.criterion
+        errors, connected = criterion.errors(kinds, ridge)
+        own = errors[criterion.treatments]
+        centred, spread = own - own.mean(0), (criterion.incidence(kinds).T @ criterion.projector).T
+        forms = [swaps.Forms(each, mixed := spread @ each, mixed @ spread.T) for each in (errors, centred.T @ centred)]
+        counts, surplus = self.crowding(kinds)
+        trace = centred[:, criterion.treatments].trace()
+        self.penalty = self.penalty or trace
+        value = np.float64(trace + self.penalty * surplus)
+        return swaps.State(kinds, forms[0], forms[1], counts, value, kinds, value), connected
+
+    def _rules(self) -> swaps.Rules:
+        return swaps.Rules(self.criterion.projector, self.members, self.lines, self.most, np.float64(self.penalty))
+
+    def _plots(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """A group for each step, and some of its plots."""
+        groups, width = self.rng.choice(len(self.sizes), steps, p=self.sizes / self.sizes.sum()), self.members.shape[1]
+        order = (self.rng.random((steps, width)) + (self.members[groups] < 0)).argsort(1)
+        return groups, np.take_along_axis(self.members[groups], order[:, : max(SWAPS_SCORED // width, 4)], 1)
+
+    def _round(self, state: swaps.State, temperatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with place().scope():
+            found = swaps.anneal(
+                self._rules(), state, *self._plots(len(temperatures)), temperatures, self.rng.random(len(temperatures))
+            )
+        return np.asarray(found[0]), np.asarray(found[1])
+
+    def _connected(self, kinds: np.ndarray) -> swaps.State:
+        """With a ridge, each lost contrast has a huge variance, so the best swaps are those that recover one."""
+        state, connected = self._state(kinds)
+        for _ in range(0 if connected else 4):
+            self.penalty = 0.0
+            ridged = self._state(kinds, RIDGE)[0]
+            kinds = self._round(ridged, np.full(ROUND, 1e-12 * ridged.value))[1]
+            self.penalty = 0.0
+            state, connected = self._state(kinds)
+            if connected:
+                break
+        if not connected:
+            raise JaxblockError(
+                "Some treatments cannot be compared, and no swap that is allowed connects them. Widen ⟦within=⟧, hold "
+                "fewer plots, make a blocking factor random, or add plots."
+            )
+        return state
+
+    def _unit(self, state: swaps.State) -> float:
+        """What the swaps that a step is likely to make would cost: those just above the best."""
+        with place().scope():
+            groups, chosen = self._plots(8)
+            changes = np.concatenate(
+                [np.ravel(swaps.changes_of(self._rules(), state, *each)) for each in zip(groups, chosen, strict=True)]
+            )
+        changes = np.abs(changes[np.abs(changes) > 1e-10 * state.value])
+        changes = changes[changes < self.penalty / 2]
+        return float(np.quantile(changes, 0.01)) if len(changes) else 1e-6 * state.value
+
+    def best(self, steps: int, progress: bool | None) -> np.ndarray:
+        """The kinds of the best layout that was found. It is the start, unless another is better."""
+        state = self._connected(self.criterion.kinds.astype(np.int32))
+        best, rounds, unit = state, -(-steps // ROUND), 1e-12 * state.value
+        # The first round only descends, and shows what swaps cost near an optimum. The others cool.
+        schedule = np.append(np.ones(ROUND), np.geomspace(HOT, COLD, max(rounds - 1, 0) * ROUND))
+        with Progress(rounds * ROUND, "step", progress) as bar:
+            for number, temperatures in enumerate(np.split(schedule, len(schedule) // ROUND)[:rounds]):
+                kinds, candidate = self._round(state, unit * temperatures)
+                if not np.array_equal(candidate, state.kinds):
+                    checked, connected = self._state(candidate)
+                    best = checked if connected and checked.value < best.value * (1 - 1e-10) else best
+                state, connected = self._state(kinds)
+                state = (state if connected else best)._replace(best_value=best.value)
+                unit = unit if number else self._unit(best)
+                bar.advance(ROUND)
+        return np.asarray(best.kinds)

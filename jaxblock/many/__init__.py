@@ -1,0 +1,1 @@
+"""The whole analysis for many responses and many trials."""

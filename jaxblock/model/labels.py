@@ -1,0 +1,37 @@
+"""Finding the labelled model behind a design, which holds only numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxblock.model.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Codes:
+    """The arguments of `Design.from_codes`. Each code is its own label."""
+
+    fixed: Mapping[str, Any]
+    random: Mapping[str, Any]
+    covariates: Mapping[str, Any]
+    kinship: Mapping[str, Any]
+    weights: Any  # zero for a plot that is absent
+    hold: Mapping[str, Any] | None
+
+    def __getitem__(self, index: int) -> "Specification":
+        """Of one design of the batch."""
+        import pandas as pd
+
+        from jaxblock.model.specification import specify
+
+        def own(array: Any, axes: int = 1) -> np.ndarray:
+            return np.asarray(array)[index] if np.ndim(array) > axes else np.asarray(array)
+
+        table = {name: own(each) for name, each in {**self.fixed, **self.random, **self.covariates}.items()}
+        terms = [*(f"`{name}`" for name in self.fixed), *(f"I(`{name}`)" for name in self.covariates)]
+        formula = " + ".join(["~ 1", *terms, *(f"(1 | `{name}`)" for name in self.random)])
+        kinship = {name: pd.DataFrame(own(matrix, 2)) for name, matrix in self.kinship.items()}
+        return specify(formula, table, self.fixed, own(self.weights), kinship=kinship, hold=self.hold)

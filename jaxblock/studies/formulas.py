@@ -1,0 +1,198 @@
+"""Studies of any model that `fit` takes: the model that is simulated, and those that are fitted to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.classical import methods
+from jaxblock.covariance.user import Structure, UserDefined
+from jaxblock.errors import JaxblockError, marked, unknown_name
+from jaxblock.linalg.effects import Effect
+from jaxblock.model import planning
+from jaxblock.model.formula import parse
+from jaxblock.model.given_parameters import from_named
+from jaxblock.model.pedigree import read_pedigree
+from jaxblock.model.specification import Specification, specify
+from jaxblock.results.means import adjusted_means
+from jaxblock.studies.estimators import Assumed, Method, assumed
+from jaxblock.studies.fingerprints import fingerprint
+from jaxblock.studies.plan import Layout
+from jaxblock.studies.projection import Treatments
+from jaxblock.studies.storage import canonical, digest
+from jaxblock.tables.frames import as_numbers, group_levels, row_name
+from jaxblock.tables.inputs import as_frame
+
+OPTIONS = ("factors", "weights", "residual", "kinship", "pedigree", "covariance", "hold")
+METHODS = ("reml", "ml", "known", *(name for name in methods.METHODS if name != "shah"))
+TRUE = "the true model"
+
+
+@dataclass(frozen=True, eq=False)
+class ModelLayout(Layout):
+    """A field book with a formula."""
+
+    table: Any
+    columns: tuple[str, ...]  # of the treatments
+    truth: Specification
+    mean: np.ndarray  # of each plot, beside the effects of its treatment
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return tuple(self.truth.model.covariance.reported_names)
+
+    @property
+    def draw_shapes(self) -> dict[str, tuple[int, ...]]:
+        terms = self.truth.model.covariance.terms
+        return {term.name: (term.effect.levels, term.effect.width) for term in terms} | {
+            "residual": self.treatment.shape
+        }
+
+    def params(self, variances: dict[str, float]) -> np.ndarray:
+        return from_named(self.truth.model.covariance, variances)
+
+    @property
+    def random_treatments(self) -> tuple[int, ...]:
+        return _treatment_terms(self.truth, self.columns)
+
+
+def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> tuple[int, ...]:
+    plain = (
+        each.grouping == columns and each.coding is None and not (each.part.at or each.part.overlaid)
+        for each in specification.random
+    )
+    return tuple(np.flatnonzero(list(plain)).tolist())
+
+
+def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -> Specification:
+    parsed, options = parse(model["formula"]), {name: model.get(name) for name in OPTIONS}
+    if parsed.traits:
+        raise JaxblockError(
+            'A study has one response. Give the traits a row each, as in "~ trait + (0 + trait | gen)".'
+        )
+    factors = [options["factors"]] if isinstance(options["factors"], str) else options["factors"] or []
+    found = specify("~" + parsed.text.partition("~")[2], table, **options | {"factors": [*factors, *columns]})
+    if not found.model.present.all():
+        row = row_name(found.frame.index, int(found.model.present.argmin()))
+        raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
+    return found
+
+
+def model_layout(name: Any, table: Any, treatment: Any, model: Mapping[str, Any], mean: Any) -> ModelLayout:
+    columns = (treatment,) if isinstance(treatment, str) else tuple(treatment)
+    try:
+        truth = _specified(table, columns, model)
+        codes, levels = group_levels(truth.frame, columns, None)
+        if codes.min() < 0 or len(levels) < 2:
+            raise JaxblockError("Every plot needs a treatment, and there must be two or more.")
+        values = (
+            as_numbers(as_frame(table, [mean], [], [mean])[mean]) if isinstance(mean, str) else np.zeros(len(codes))
+        )
+        if not (isinstance(mean, str | None) and np.isfinite(values).all()):
+            raise JaxblockError("⟦mean=⟧ must name a column with a number for every plot.")
+    except JaxblockError as error:
+        raise JaxblockError(f"Layout {name!r}: {marked(error)}") from None
+    return ModelLayout(name, levels, codes, 0 * codes, {}, table, columns, truth, values)
+
+
+def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Method], dict[str, Mapping[str, Any]]]:
+    """Each estimator by name, and the options of each model that they fit."""
+    named = given if isinstance(given, Mapping) else {name: name for name in given}
+    found, models = {}, {TRUE: truth}
+    for name, choice in named.items():
+        options = (
+            dict(choice) if isinstance(choice, Mapping) else {"formula" if "~" in str(choice) else "method": choice}
+        )
+        method = options.pop("method", "reml")
+        for option in options.keys() - {"formula", *OPTIONS}:
+            raise unknown_name("option of an estimator called", option, ("formula", "method", *OPTIONS))
+        if method not in METHODS or not isinstance(name, str):
+            raise JaxblockError(
+                f'{unknown_name("estimator", method, METHODS)} Or name a model, as in {{"plain": "~ treatment"}}.'
+            )
+        if options and method == "known":
+            raise JaxblockError(f"The estimator {name!r} has the true parameters, so it must fit the true model.")
+        if options:  # a new formula is a new model; other options change the true one
+            models[name] = ({"factors": truth["factors"]} if "formula" in options else dict(truth)) | options
+        found[name] = Method(name, method, name if options else TRUE)
+    return found, models
+
+
+def assumed_models(
+    layout: ModelLayout, chosen: list[Method], models: Mapping[str, Any], missing: float
+) -> dict[str, Assumed]:
+    found: dict[str, Assumed] = {}
+    for each in chosen:
+        try:
+            if each.model not in found:
+                own = (
+                    layout.truth if each.model == TRUE else _specified(layout.table, layout.columns, models[each.model])
+                )
+                found[each.model] = _assumed(layout, own, missing)
+            if each.method in methods.METHODS:
+                if any(
+                    term.pedigree or term.effect.also is not None for term in found[each.model].model.covariance.terms
+                ):
+                    raise JaxblockError('It has no place for a pedigree or overlay(). Use "reml".')
+                methods.check(each.method, found[each.model].model)
+        except JaxblockError as error:
+            raise JaxblockError(
+                f"The estimator {each.name!r} cannot analyse layout {layout.name!r}. {marked(error)}"
+            ) from None
+    return found
+
+
+def _assumed(layout: ModelLayout, specification: Specification, missing: float) -> Assumed:
+    model, terms = planning.prepared(specification.model), _treatment_terms(specification, layout.columns)
+    count = len(layout.treatments)
+    if terms and not layout.random_treatments:
+        raise JaxblockError("It predicts random treatments, so the true model must have random treatments too.")
+    if terms:
+        related = tuple(_relationships(specification, index) for index in terms)
+        treatments = Treatments(None, terms, related)
+    else:
+        probe = Effect(layout.treatment, None, count).times(np.random.default_rng(0).normal(size=count))
+        if np.abs(model.least_squares().residuals(probe)).max() > 1e-8:
+            raise JaxblockError(
+                f"Its formula must give every treatment an effect of its own: add {' * '.join(layout.columns)}."
+            )
+        # As differences, since a mean itself need not be estimable.
+        treatments = Treatments(
+            adjusted_means(specification, layout.columns, None, None).functions.rows.toarray(), (), ()
+        )
+    if missing:  # room for all but one replicate in a thousand million
+        lost = missing * len(layout.treatment)
+        model = replace(model, plan=model.plan.with_holes(min(int(lost + 6 * lost**0.5 + 6), len(layout.treatment))))
+    return assumed(model, treatments, layout, missing > 0)
+
+
+def _relationships(specification: Specification, index: int) -> np.ndarray:
+    term = specification.model.covariance.terms[index].with_dense_kinship()
+    if term.between is not None and term.kinship is None:
+        raise JaxblockError("The covariance among random treatments must be known: a kinship or a pedigree.")
+    return np.eye(term.effect.levels) if term.kinship is None else np.asarray(term.kinship)
+
+
+def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """A digest of each model and of the columns that it reads, to tell whether a checkpoint is of the same study."""
+
+    def text(value: Any) -> Any:
+        if isinstance(value, Structure):
+            starts = np.array([each.start for each in value.parameters.values()])
+            matrix = UserDefined(value).matrix
+            return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
+        if isinstance(value, pd.DataFrame):
+            return digest(value.to_csv(lineterminator="\n"))
+        if isinstance(value, Mapping):
+            return {str(key): text(each) for key, each in value.items()}
+        return [text(each) for each in value] if pd.api.types.is_list_like(value) else str(value)
+
+    found = {}
+    for name, model in models.items():
+        pedigrees = {term: read_pedigree(table) for term, table in (model.get("pedigree") or {}).items()}
+        parents = {term: [list(each.labels), each.structure.parents.tolist()] for term, each in pedigrees.items()}
+        frame = _specified(layout.table, layout.columns, model).frame
+        found[name] = digest(canonical(text([{**model, "pedigree": parents}, frame, layout.mean])))
+    return found
