@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import throughput
 
-ROUNDS = 9
+ROUNDS = 7
 
 
 def job_of(name):
@@ -29,7 +29,7 @@ def job_of(name):
 
 def main(other):
     common.describe_machine()
-    for name in (*throughput.COUNTS, "power study"):
+    for name in ("alpha", "lattice square", "row-column", "own designs", "power study"):
         checkouts = (Path(__file__).resolve().parents[1], other)
         workers = [
             common.Worker(__file__, "--serve", name, environment={"PYTHONPATH": str(each)}) for each in checkouts

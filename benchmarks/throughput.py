@@ -11,24 +11,33 @@ import common
 import numpy as np
 import pandas as pd
 
-TARGETS = {"alpha": 400, "lattice square": 250, "row-column": 15, "own designs": 30}
-COUNTS = {"alpha": 1_000_000, "lattice square": 500_000, "row-column": 50_000, "own designs": 50_000}
-PEER_FITS, ROUNDS = 1500, 9
+# Against the peer's refit of a prepared model; but against its fresh fit for the rows that are FRESH.
+TARGETS = {"alpha": 600, "lattice square": 250, "row-column": 50, "row-column, NaN": 50, "own designs": 100}
+TARGETS |= {"alpha, holes": 150, "alpha, holes, means": 10}
+COUNTS = dict(zip(TARGETS, (1_000_000, 500_000, 50_000, 50_000, 50_000, 200_000, 20_000), strict=True))
+FRESH = ("own designs", "alpha, holes", "alpha, holes, means")
+LOST = [3, 22, 41, 58, 77]  # of the row-column design: left out of its table, or NaN in every response
+PEER_FITS, ROUNDS = 1000, 5
 
 
 def workload(name, count):
     """The fixed part, the random terms, the table and the responses; for "own designs", each fit's blocks too."""
     import jaxblock as jb
 
-    if name in ("alpha", "own designs"):
+    if name.startswith("alpha") or name == "own designs":
         data, variances = common.alpha_trial().drop(columns="y"), {"block": 0.7}
     else:
         book = jb.layouts.lattice_square(treatments=16, replicates=5, seed=0)
         data, variances = book.assign(gen="G" + book["treatment"].astype(str)), {"row": 0.7, "col": 0.4}
         data = data[["gen", "rep", "row", "col"]]
-        data = data.drop(index=[3, 22, 41, 58, 77]) if name == "row-column" else data
+        data = data.drop(index=LOST) if name == "row-column" else data
     if name != "own designs":
-        return list(variances), data, common.simulated(data, variances, count), None
+        responses = common.simulated(data, variances, count)
+        if "holes" in name:
+            responses[np.random.default_rng(1).random(responses.shape) < 0.05] = np.nan
+        if "NaN" in name:
+            responses[:, LOST] = np.nan
+        return list(variances), data, responses, None
     # Within each replicate, plots fall into six blocks at random, so that blocks are unequal and no two designs alike.
     rng = np.random.default_rng(0)
     blocks = 6 * pd.factorize(data["rep"])[0] + rng.integers(0, 6, (count, len(data)))
@@ -46,12 +55,14 @@ def ours(name, count, device, precision):
     terms, data, responses, blocks = workload(name, count)
     fixed = {column: pd.factorize(data[column])[0] for column in ("gen", "rep")}
 
+    tables = {"means": "gen", "anova": "gen"} if "means" in name else {}
+
     def run():
         if blocks is None:
             design = Design.from_formula(formula(terms)[1:], data)
         else:
             design = Design.from_codes(fixed, {"block": blocks})
-        return design, fit_batch(design, responses, device=device, precision=precision)
+        return design, fit_batch(design, responses, device=device, precision=precision, **tables)
 
     before = common.peak_megabytes()
     first, (design, batch) = common.timed(run)
@@ -71,9 +82,13 @@ def peer(name, count):
 
     terms, data, responses, blocks = workload(name, count)
     table = pl.DataFrame({column: data[column].tolist() for column in data}).with_columns(y=responses[0])
-    if blocks is None:
-        prepared = lme_python.prepare_lmer(formula(terms), table)
-        jobs = [lambda y=y: prepared.fit(y=y) for y in responses[:PEER_FITS]]
+    if name not in FRESH:
+        kept = ~np.isnan(responses[0])
+        prepared = lme_python.prepare_lmer(formula(terms), table.filter(kept))
+        jobs = [lambda y=y: prepared.fit(y=y) for y in np.ascontiguousarray(responses[:PEER_FITS, kept])]
+    elif blocks is None:
+        tables = [table.with_columns(y=y).filter(~np.isnan(y)) for y in responses[:PEER_FITS]]
+        jobs = [lambda table=table: lme_python.lmer(formula(terms), table) for table in tables]
     else:
         tables = [
             table.with_columns(y=y, block=row.astype(str))
@@ -88,9 +103,10 @@ def peer(name, count):
 def lme4(name):
     terms, data, responses, blocks = workload(name, 200)
     call = "refit(fit, Y[, i])" if blocks is None else "lmer(model, transform(d, y = Y[, i], block = B[, i]))"
+    call = "lmer(model, transform(d, y = Y[, i]))" if "holes" in name else call
     with tempfile.TemporaryDirectory() as folder:
         data.assign(y=responses[0]).to_csv(f"{folder}/d.csv", index=False)
-        np.savetxt(f"{folder}/Y", responses.T)
+        pd.DataFrame(responses.T).to_csv(f"{folder}/Y", sep=" ", na_rep="NA", header=False, index=False)
         np.savetxt(f"{folder}/B", np.zeros((1, 1)) if blocks is None else blocks.T)
         seconds = common.in_r(f"""suppressMessages(library(lme4)); setwd("{folder}"); model <- {formula(terms)}
             d <- read.csv("d.csv"); Y <- as.matrix(read.table("Y")); B <- as.matrix(read.table("B"))

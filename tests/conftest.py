@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -7,6 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
 os.environ["JAXBLOCK_CACHE"] = "off"
+# Tracing makes millions of objects, and the usual threshold would search them for garbage again and again.
+gc.set_threshold(200_000)
 
 import pytest  # noqa: E402
 

@@ -11,14 +11,14 @@ from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 
 ROUND = 500  # steps between recomputations, so that rounding cannot drift
-SWAPS_SCORED = 12_000  # about this many in one step
-HOT, COLD = 0.3, 0.02  # temperatures, in units of what a good swap costs at a local optimum
+SWAPS_SCORED = 3000  # about this many in one step
+HOT, COLD = 0.2, 0.02  # temperatures, in units of what a good swap costs at a local optimum
 RIDGE = 1e-3
 
 
 def usual_steps(plots: int) -> int:
     """Effort is counted in steps, never in seconds, so that a seed gives one layout. A step costs plots²."""
-    return int(np.clip(1.2e9 / plots**2, min(24 * plots, 8e9 / plots**2), min(300 * plots, 60_000)))
+    return int(max(min(60 * plots, 5000, 1.2e9 / plots**2), 2 * ROUND))
 
 
 @dataclass

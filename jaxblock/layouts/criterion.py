@@ -30,6 +30,7 @@ ZERO = 1e-10  # an eigenvalue below this share of the largest is zero
 @dataclass(frozen=True, eq=False)
 class Criterion:
     projector: np.ndarray  # P
+    precision: float  # the mean of the diagonal of V⁻¹, beside which information is judged to be zero
     kinds: np.ndarray  # of each plot, in the book as it was given
     fixed: np.ndarray  # (values, any): the values are these columns times unknown effects,
     random: np.ndarray  # plus these times independent effects of variance 1
@@ -44,11 +45,12 @@ class Criterion:
         incidence, columns, count = self.incidence(kinds), np.hstack([self.fixed, self.random]), self.fixed.shape[1]
         information = columns.T @ (incidence.T @ (incidence.T @ self.projector).T) @ columns
         information += np.diag(
-            np.where(np.arange(len(information)) < count, ridge * self.projector.diagonal().mean(), 1)
+            np.where(np.arange(len(information)) < count, ridge * self.precision, 1)
         )
-        units = np.sqrt(np.maximum(information.diagonal(), ZERO * information.diagonal().max()))
+        units = np.sqrt(self.precision * ((incidence @ columns) ** 2).sum(0) + (np.arange(len(information)) >= count))
+        units = np.where(units > 0, units, 1)
         eigenvalues, vectors = np.linalg.eigh(information / units / units[:, None])
-        kept, directions = eigenvalues > ZERO * eigenvalues[-1], columns / units @ vectors
+        kept, directions = eigenvalues > ZERO, columns / units @ vectors
         undetermined = directions[self.treatments][:, ~kept]
         connected = (
             np.abs(undetermined - undetermined[0]).max(initial=0) < 1e-6 * np.abs(directions[self.treatments]).max()
@@ -144,7 +146,7 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
         random_columns = np.vstack([random_columns, np.hstack([average[:, :0], *own_parts])])
     strata = tuple(sorted(used - set(moving)))
     return Criterion(
-        _projector(variance, np.hstack(staying)), kinds, fixed, random_columns, slice(len(fixed) - count, None), strata
+        *_projector(variance, np.hstack(staying)), kinds, fixed, random_columns, slice(len(fixed) - count, None), strata
     )
 
 
@@ -159,7 +161,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return vectors[:, eigenvalues > ZERO * eigenvalues[-1]] * np.sqrt(eigenvalues[eigenvalues > ZERO * eigenvalues[-1]])
 
 
-def _projector(variance: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _projector(variance: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
     try:
         whitening = np.linalg.inv(np.linalg.cholesky(variance))
     except np.linalg.LinAlgError:
@@ -169,4 +171,4 @@ def _projector(variance: np.ndarray, columns: np.ndarray) -> np.ndarray:
     white = whitening @ columns
     basis, lengths, _ = np.linalg.svd(white / np.maximum(np.linalg.norm(white, axis=0), 1e-300), full_matrices=False)
     explained = basis[:, lengths > ZERO * lengths[0]].T @ whitening
-    return whitening.T @ whitening - explained.T @ explained
+    return whitening.T @ whitening - explained.T @ explained, float((whitening**2).sum(0).mean())

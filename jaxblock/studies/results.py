@@ -72,7 +72,7 @@ class Study:
         return ["layout", *map(self._column, terms), "missing", "effect", "estimator"]
 
     def _column(self, term: str) -> str:
-        return term if term in self._definition.get("not_variances", ()) else f"{term}_variance"
+        return f"{term}_value" if term in self._definition.get("not_variances", ()) else f"{term}_variance"
 
     def _cells(self) -> Iterator[tuple[dict[str, Any], dict[str, Any], Tally]]:
         """Each cell that has begun: its labels, its layout and its tally."""

@@ -84,4 +84,4 @@ def test_pedigree_kinship_equals_gene_dropping():
     with pytest.raises(jb.JaxblockError, match="its own ancestor"):
         jb.pedigree_kinship({"id": [1, 2], "sire": [2, 1], "dam": [0, 0]})
     with pytest.raises(jb.JaxblockError, match="one row"):
-        jb.pedigree_kinship({"id": [1, 1], "sire": [0, 0], "dam": [0, 0]})
+        jb.pedigree_kinship({"id": [1, 1], "sire": [0, 2], "dam": [0, 0]})

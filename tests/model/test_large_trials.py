@@ -30,7 +30,7 @@ def test_storage_is_linear_in_plots_and_fixed_genotypes_are_absorbed():
 
 
 def test_small_groups_are_not_padded_to_the_largest():
-    design = jb.Design.from_formula("~ C(env) + (1|gen) + (1|gen:env)", series(5000))
+    design = jb.Design.from_formula("~ C(env) + (1|gen) + (1|gen:env)", series(5000), algebra="bordered")
     assert sorted(bucket.columns.shape for bucket in design.plan.buckets) == [(2, 61), (4998, 3)]
 
 
@@ -59,7 +59,7 @@ def test_several_buckets_with_fixed_effects_and_slopes_inside(x64, monkeypatch):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("~ 1 + (1|a) + (1|b)", {}, "dense block of (order )?[0-9,]+"),
+        ("~ 1 + (1|a) + (1|b)", {"algebra": "bordered"}, "dense block of (order )?[0-9,]+"),
         ("~ 1", {"residual": "exp(col, row)"}, "fields of up to 90,000 plots"),
         ("~ C(a) + C(b)", {}, "The fixed part"),
         ("~ 1 + (1|a) + (1|b)", {"algebra": "dense"}, "Decomposing"),

@@ -34,7 +34,7 @@ def test_terms_are_named_as_written(random, names):
         ("y ~ . + (1|a)", "all other columns"),
         ("y + x ~ gen + (1|a)", "one column"),
         ("y + x ~ gen + (1|a)", "one column"),
-        ("cbind(y, x) ~ gen", "cbind"),
+        ("y ~ cbind(gen, x)", "cbind"),
         ("y ~ gen + 1|a", "its own brackets"),
         ("y ~ gen:(1|a)", "its own brackets"),
         ("y ~ gen - (1|a)", "its own brackets"),

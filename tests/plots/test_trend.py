@@ -15,5 +15,5 @@ def test_the_trend_is_the_simulated_surface(terms, residual):
     axes = jb.plots.spatial(jb.fit(f"y ~ {terms}", data, residual=residual))
     raw, trend, noise = (np.asarray(ax.collections[0].get_array()).ravel() for ax in axes)
     assert [ax.get_title("left") for ax in axes] == ["y", "Spatial trend", "Residuals"]
-    assert np.std(trend - surface) < 0.25
+    assert np.std(trend - surface) < np.std(raw - surface) * 2 / 3
     assert np.ptp(raw - trend - noise) < 1e-8

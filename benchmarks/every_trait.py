@@ -1,0 +1,31 @@
+"""Means of three traits in each of 107 maize trials, beside a loop of lmer and emmeans. Compilation is counted.
+
+python benchmarks/every_trait.py folder    # it holds barrero.maize.tsv, from the R package agridat
+"""
+
+import sys
+
+import common
+import pandas as pd
+
+import jaxblock as jb
+
+TRAITS = ["yield", "plantheight", "earheight"]
+
+if __name__ == "__main__":
+    common.describe_machine()
+    path, fit_each = f"{sys.argv[1]}/barrero.maize.tsv", jb.fit_each  # imports are not timed, on either side
+    data = pd.read_table(path)
+    seconds, means = common.timed(lambda: fit_each("~ gen + (1|rep)", data, TRAITS, by="env").means("gen"))
+    print(f"fit_each with means: {seconds:.1f} s for {means.groupby(['env', 'trait']).ngroups} fits", flush=True)
+    peer = common.in_r(f"""suppressMessages({{library(lme4); library(emmeans); library(pbkrtest); library(parallel)}})
+        d <- read.delim("{path}")
+        one <- function(trial, trait) tryCatch(suppressMessages({{
+            trial$y <- trial[[trait]]; trial <- trial[!is.na(trial$y), ]
+            sum(summary(emmeans(lmer(y ~ gen + (1|rep), trial), "gen", data = trial))$emmean) }}), error = function(e) 0)
+        traits <- c({", ".join(map(repr, TRAITS))})
+        time <- system.time(total <- mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial), mc.cores = detectCores()))
+        cat(time[["elapsed"]], sprintf("%.4f", sum(unlist(total))))""")
+    if peer is not None:
+        print(f"R on all cores: {peer[0]:.1f} s, or {peer[0] / seconds:.1f} times as long")
+        print(f"the totals of all means differ by {abs(peer[1] / means['estimate'].sum() - 1):.1g} of themselves")
