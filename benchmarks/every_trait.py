@@ -22,9 +22,11 @@ if __name__ == "__main__":
         d <- read.delim("{path}")
         one <- function(trial, trait) tryCatch(suppressMessages({{
             trial$y <- trial[[trait]]; trial <- trial[!is.na(trial$y), ]
-            sum(summary(emmeans(lmer(y ~ gen + (1|rep), trial), "gen", data = trial))$emmean) }}), error = function(e) 0)
+            sum(summary(emmeans(lmer(y ~ gen + (1|rep), trial), "gen", data = trial))$emmean) }}),
+            error = function(e) 0)
         traits <- c({", ".join(map(repr, TRAITS))})
-        time <- system.time(total <- mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial), mc.cores = detectCores()))
+        time <- system.time(total <- mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial),
+            mc.cores = detectCores()))
         cat(time[["elapsed"]], sprintf("%.4f", sum(unlist(total))))""")
     if peer is not None:
         print(f"R on all cores: {peer[0]:.1f} s, or {peer[0] / seconds:.1f} times as long")

@@ -51,7 +51,8 @@ def main(folder, data):
             rounds.append([*ours, common.timed(lambda: common.in_r(script))[0]])
         (empty, later, unit), ratios = np.median(rounds, 0), np.median([np.divide(each, each[2]) for each in rounds], 0)
         print(
-            f"{name}: empty cache {empty:.2f} s ({ratios[0]:.2f} R), later {later:.2f} s ({ratios[1]:.2f} R); R {unit:.2f} s",
+            f"{name}: empty cache {empty:.2f} s ({ratios[0]:.2f} R), "
+            f"later {later:.2f} s ({ratios[1]:.2f} R); R {unit:.2f} s",
             flush=True,
         )
 

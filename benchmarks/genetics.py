@@ -33,7 +33,7 @@ def herd_book(count, generations=10, sires=0.01):
 
 
 def cholmod_seconds(table):
-    """One numeric factorisation of the same mixed model equations, after the ordering; and the entries of its factor."""
+    """One numeric factorisation of the same equations, after the ordering; and the entries of its factor."""
     count, parents = len(table), table[["sire", "dam"]].to_numpy() - 1
     rows, sides = np.nonzero(parents >= 0)
     T = sparse.eye_array(count) - sparse.csr_array(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.batching.kernel import Task, fit_chunk
+from jaxblock.likelihood.backends.missing_plots import Complete
 from jaxblock.solvers.problem import SOLVERS, options_for
 from tests import oracle, trials
 
@@ -75,6 +76,11 @@ def test_spatial_models_lower(residual):
     assert_stays_on_the_device(lambda design, y: jb.gls(jb.solve(design, y).params, design, y), design, Y)
 
 
+def test_the_sparse_backend_lowers():
+    design = jb.Design.from_formula("~ gen + (1|a) + (1|b)", DATA, algebra="sparse")
+    assert_stays_on_the_device(lambda design, y: jb.gls(jb.solve(design, y).params, design, y), design, Y)
+
+
 def test_derivatives_in_the_design_lower():
     codes = DATA["a"].factorize()[0]
 
@@ -96,8 +102,20 @@ def test_every_solver_lowers(solver):
 @pytest.mark.parametrize(("algebra", "masked"), [("canonical", False), ("canonical", True), ("dense", True)])
 def test_the_batch_kernel_lowers(algebra, masked):
     design = design_for(algebra)
-    task = Task(options_for(design, "auto", "reml", None, False, False), 4, masked, True)
+    task = Task(options_for(design, "auto", "reml", None, False, False), 4, masked, True, False)
     assert_stays_on_the_device(lambda design, y: fit_chunk(task, design, y, None, None, 50), design, np.tile(Y, (8, 1)))
+
+
+def test_the_correction_for_missing_plots_lowers():
+    design = design_for("dense")
+    task, listed = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False), [[3, -1]] * 2
+    with jax.enable_x64():
+        complete = Complete.of(design)
+
+    def kernel(design, y, complete):
+        return fit_chunk(task, design, y, None, None, 50, None, complete, np.array(listed))
+
+    assert_stays_on_the_device(kernel, design, np.tile(Y, (2, 1)), complete)
 
 
 def assert_float32_agrees(formula, data, **options):

@@ -55,7 +55,8 @@ def run_batch(
         np.empty(count, np.int8),
         np.empty(count, np.int32),
         np.empty(count, bool),
-        *(np.full((count, width), np.nan, placement.dtype) if coefficients else None for _ in range(2)),
+        np.full((count, width), np.nan, placement.dtype) if coefficients else None,
+        np.full((count, width), np.nan, placement.dtype) if coefficients else None,
         None if requests is None else _empty_tables(requests, first, count, placement.dtype),
     )
     with Progress(count, "fit", progress) as bar:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxblock.batching.kernel import Fitted, Task, fit_chunk
 from jaxblock.inference.tables import Requests
+from jaxblock.likelihood.backends.choice import has_tridiagonal_form
 from jaxblock.likelihood.backends.interface import Status
 from jaxblock.likelihood.backends.missing_plots import Complete
 from jaxblock.likelihood.model import MixedModel
@@ -19,7 +20,8 @@ from jaxblock.solvers.problem import Options
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
-WORTH_COMPILING = 20_000  # rows
+WORTH_COMPILING = 20_000  # rows with missing plots
+WORTH_A_SECOND_PROGRAM = 1000  # designs
 ALIGNMENT = 64  # bytes
 GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
 
@@ -38,11 +40,18 @@ class Run:
     requests: Requests | None = None
     complete: Complete | None = None  # with the most plots that a row of this run may lack
     missing: int = 0
+    tridiagonal: bool = False
+
+    @property
+    def _only_variances(self) -> bool:
+        """By plain REML, which is all that the forms for one row offer."""
+        plain = self.options.restricted and not self.options.negative and self.model.held is None
+        return plain and self.requests is None and self.out.coef is None
 
     def fit_all(self) -> None:
         rows, many_designs = range(len(self.responses)), self.model.present.ndim > 1
         if many_designs:
-            self._fit_twice(rows, masked=True)
+            self._fit_own_designs(rows)
             return
         # A row with a missing plot first comes back as not finite, which spares the other rows a search for NaN. If the
         # first rows show that such rows are common, they are sorted out at once.
@@ -55,17 +64,26 @@ class Run:
         if len(waiting):
             self._fit_incomplete(waiting)
 
+    def _fit_own_designs(self, rows: range) -> None:
+        # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
+        suits = self._only_variances and self.placement.on_cpu and has_tridiagonal_form(self.model)
+        if not (suits and len(rows) >= WORTH_A_SECOND_PROGRAM):
+            self._fit_twice(rows, masked=True)
+            return
+        replace(self, tridiagonal=True)._fit_twice(rows, masked=True)
+        self._fit_twice(np.flatnonzero(self.out.status == Status.NOT_FINITE), masked=True)
+
     def _fit_incomplete(self, rows: np.ndarray) -> None:
         pieces = np.array_split(rows, 1 + len(rows) * self.responses.shape[1] // 2**20)
         counts = np.concatenate([(np.isnan(self.responses[each]) & self.model.present).sum(1) for each in pieces])
-        options, self.out.status[rows] = self.options, Status.NOT_FINITE
-        only_variances = options.restricted and not options.negative and self.requests is None and self.out.coef is None
+        self.out.status[rows] = Status.NOT_FINITE
         with jax.enable_x64():
-            complete = Complete.of(self.model) if only_variances and self.model.held is None else None
+            complete = Complete.of(self.model) if self._only_variances else None
         if complete is not None:
             rooms = _rooms(counts, complete.most_missing)
             for room in np.unique(rooms[rooms > 0]).tolist():
-                replace(self, complete=complete, missing=room)._fit_twice(rows[rooms == room], masked=False)
+                corrected = replace(self, complete=complete, missing=room, tridiagonal=self.placement.on_cpu)
+                corrected._fit_twice(rows[rooms == room], masked=False)
         # Each of the others has a design of its own, so nothing that the host computed serves.
         model = replace(self.model, plan=self.model.plan.with_holes(int(counts.max())), cache=None)
         replace(self, model=model)._fit_twice(rows[self.out.status[rows] == Status.NOT_FINITE], masked=True)
@@ -75,7 +93,9 @@ class Run:
             return
         group_size, chunk = self._sizes(len(rows))
         options = replace(self.options, profiled=self.options.profiled and self.model.plan.can_profile(self.model))
-        task = Task(options, group_size, masked, self.out.coef is not None)
+        if self.tridiagonal and masked:  # a row that suits this form has pure error, so σ² can be profiled out
+            options = replace(options, profiled=isinstance(options.solver, str) and options.solver == "auto")
+        task = Task(options, group_size, masked, self.out.coef is not None, self.tridiagonal)
         quick = isinstance(options.solver, str) and options.solver in ("auto", "newton") and not options.negative
         limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit
         self._fit(rows, task, chunk, limit)
@@ -122,7 +142,9 @@ class Run:
             for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
                 whole[target] = np.asarray(part)[: len(own)]
             waiting = self.out.cut_short[target] & (limit < self.limit)
-            return len(own) - int((waiting | (self.out.status[target] == Status.NOT_FINITE) & (not task.masked)).sum())
+            if task.tridiagonal or not task.masked:
+                waiting |= self.out.status[target] == Status.NOT_FINITE
+            return len(own) - int(waiting.sum())
 
         workers = placement.workers if task.group_size > 1 else len(copies)
         for finished in run_in_chunks(work, rows, chunk, workers):
@@ -132,13 +154,13 @@ class Run:
 def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
     """For each row, the number of missing plots that its program has room for; or 0 if it has too many.
 
-    Each size costs a compilation, so a size with few rows joins the next.
+    Each size costs a compilation. So there is one for all rows, and in a large batch a smaller one for most of them.
     """
-    rooms, sizes = np.zeros_like(counts), [size for size in (2, 4, 6, 8, 12, *2 ** np.arange(4, 11)) if size < 2 * most]
-    for size in sizes:
-        own = (rooms == 0) & (counts <= min(size, most))
-        if own.sum() >= WORTH_COMPILING or size >= counts[counts <= most].max(initial=0):
-            rooms[own] = size
+    sizes, allowed = np.array([2, 4, 6, 8, 12, *2 ** np.arange(4, 12)]), counts <= most
+    rooms = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
+    if allowed.sum() >= WORTH_COMPILING:
+        usual = sizes[np.searchsorted(sizes, np.quantile(counts[allowed], 0.9))]
+        rooms[allowed & (counts <= usual)] = usual
     return rooms
 
 

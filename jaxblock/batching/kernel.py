@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxblock.inference.effects import coefficient_covariance
 from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.inference.tables import Requests, tables
+from jaxblock.likelihood.backends import tridiagonal
 from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.backends.missing_plots import Complete
 from jaxblock.likelihood.model import MixedModel
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     group_size: int  # fits that are mapped together
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
+    tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
 
 
 class Fitted(NamedTuple):
@@ -58,10 +60,15 @@ def fit_chunk(
     def fit_row(model: MixedModel, y: Array, origin: Array | None, missing: Array | None) -> Fitted:
         y = y if model.offset is None else y - model.offset
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
-        backend: Any = model.rebased(True).backend() if complete is None else complete
         if origin is not None:
-            y = jnp.where(backend.least_squares.spans_constant, y, y + origin)
-        backend = backend if complete is None else complete.without(missing, y)
+            y = jnp.where((model.fixed.effects[0].codes >= 0).any(), y, y + origin)  # unless a constant is spanned
+        backend: Any
+        if complete is not None:
+            backend = complete.without(missing, y, task.tridiagonal)
+        else:
+            backend = (
+                tridiagonal.of_design(model.rebased(True), y) if task.tridiagonal else model.rebased(True).backend()
+            )
         found = estimate(model, backend, y, task.options, start, limit)
         params, analysis = model.covariance.converted(found.params, True), None
         if requests is not None:

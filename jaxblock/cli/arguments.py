@@ -196,7 +196,7 @@ def _add_layouts(designs: Any) -> None:
         _add_output(parser, "layout")
         _add_reading(parser)
     for name, about in _ON_A_BOOK.items():
-        example = f'  jaxblock layout {name} book.csv "~ treatment + rep + (1|rep:block)" --parameters rep:block=1 residual=1\n'
+        example = f'  jaxblock layout {name} book.csv "~ treatment + (1|block)" --parameters block=1 residual=1\n'
         parser = _command(designs, name, about, example, "FILE FORMULA" if name == "optimise" else "FILE [FORMULA]")
         parser.set_defaults(generator=name)
         parser.add_argument("file", metavar="FILE", help="a field book")

@@ -78,7 +78,8 @@ def _summary(results: Sequence[Any]) -> str:
         messages = f'<td class="trouble">{"<br>".join(map(escape, _messages(each)))}</td>'
         rows.append(f"<tr><td>{name}</td>{_cell(status)}{figures}{messages}</tr>")
     head = '<th>fit</th><th>status</th><th class="n">plots</th><th class="n">CV, %</th><th>warnings</th>'
-    return f'<div class="wide"><table id="summary"><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
+    table = f'<table id="summary"><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table>'
+    return f'<div class="wide">{table}</div>'
 
 
 def _section(number: int, result: Any) -> str:

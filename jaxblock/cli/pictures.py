@@ -50,7 +50,7 @@ def field(title: str, rows: np.ndarray, columns: np.ndarray, axes: str, values: 
 
 
 def scatter(title: str, across: str, x: np.ndarray, y: np.ndarray, slope: float) -> str:
-    """With a line of that slope through the origin. In a crowd, the most extreme points and an even sample are drawn."""
+    """With a line of that slope through the origin. In a crowd, the extreme points and an even sample are drawn."""
     x, y = (each[np.isfinite(x) & np.isfinite(y)] for each in (x, y))
     if not len(x):
         return ""

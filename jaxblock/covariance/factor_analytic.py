@@ -22,7 +22,8 @@ class FactorAnalytic(BaseStructure):
         size = len(labels)
         if rank >= size or (size - rank) ** 2 < size + rank:
             raise JaxblockError(
-                f'fa({rank}) has more parameters than a full covariance matrix of order {size}. Use fewer factors, or "us".'
+                f"fa({rank}) has more parameters than a full covariance matrix of order {size}. "
+                'Use fewer factors, or "us".'
             )
         return cls(labels, rank)
 

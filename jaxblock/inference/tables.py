@@ -63,15 +63,18 @@ def tables(
     if requests.means or requests.tests:
         free = model.free & ~(pinned & (requests.ddf != "pbkrtest"))
         whole = uncertainty_at(model, backend, backend.estimator(), params, y, free, requests.ddf, restricted)
-    for rows in requests.means:
-        variances = whole.map(lambda each, rows=rows: (rows @ each * rows).sum(-1))
-        found["means"].append(
-            (rows @ estimates, jnp.sqrt(variances.adjusted), small_sample.degrees_of_freedom(variances))
-        )
-    for rows in requests.tests:
-        matrices = whole.map(lambda each, rows=rows: rows @ each @ rows.T)
-        found["tests"].append(small_sample.f_statistic(rows @ estimates, matrices, requests.ddf))
+        found["means"] = [_means(rows, estimates, whole) for rows in requests.means]
+        found["tests"] = [_test(rows, estimates, whole, requests.ddf) for rows in requests.tests]
     return found | {"blups": [_predicted(each, model, backend, params, projected) for each in requests.blups]}
+
+
+def _means(rows: Matrix, estimates: Vector, whole: Uncertainty) -> tuple[Vector, Vector, Vector]:
+    variances = whole.map(lambda each: (rows @ each * rows).sum(-1))
+    return rows @ estimates, jnp.sqrt(variances.adjusted), small_sample.degrees_of_freedom(variances)
+
+
+def _test(rows: Matrix, estimates: Vector, whole: Uncertainty, ddf: str) -> tuple[Array, Array]:
+    return small_sample.f_statistic(rows @ estimates, whole.map(lambda each: rows @ each @ rows.T), ddf)
 
 
 def _predicted(

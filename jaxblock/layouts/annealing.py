@@ -101,7 +101,7 @@ class Search:
             )
         changes = np.abs(changes[np.abs(changes) > 1e-10 * state.value])
         changes = changes[changes < self.penalty / 2]
-        return float(np.quantile(changes, 0.01)) if len(changes) else 1e-6 * state.value
+        return float(np.quantile(changes, 0.01)) if len(changes) else 1e-6 * float(state.value)
 
     def best(self, steps: int, progress: bool | None) -> np.ndarray:
         """The kinds of the best layout that was found. It is the start, unless another is better."""

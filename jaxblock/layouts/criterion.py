@@ -44,9 +44,7 @@ class Criterion:
         """Λ, and whether every difference is estimable. A `ridge` on the fixed effects makes them all so."""
         incidence, columns, count = self.incidence(kinds), np.hstack([self.fixed, self.random]), self.fixed.shape[1]
         information = columns.T @ (incidence.T @ (incidence.T @ self.projector).T) @ columns
-        information += np.diag(
-            np.where(np.arange(len(information)) < count, ridge * self.precision, 1)
-        )
+        information += np.diag(np.where(np.arange(len(information)) < count, ridge * self.precision, 1))
         units = np.sqrt(self.precision * ((incidence @ columns) ** 2).sum(0) + (np.arange(len(information)) >= count))
         units = np.where(units > 0, units, 1)
         eigenvalues, vectors = np.linalg.eigh(information / units / units[:, None])
@@ -103,8 +101,8 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
         np.asarray(covariance.residual.among(covariance.split(params)[-1], np.arange(plots))) * units * units[:, None]
     )
     staying, moved, moved_random, used = [np.ones((plots, 1))], [np.zeros((plots, 0))], [], set()
-    for term, effect in zip(model.coding.terms, model.coding.effects, strict=True):
-        columns = {name for each in term.variables for name in each.expression.columns}
+    for coded, effect in zip(model.coding.terms, model.coding.effects, strict=True):
+        columns = {name for each in coded.variables for name in each.expression.columns}
         (moved if columns & set(moving) else staying).append(as_columns(effect))
         used |= columns if columns & set(moving) else set()
     for random, own in zip(model.random, covariance.split(params), strict=False):
@@ -121,7 +119,8 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
     ]
     if not (any(main) or any(moving[0] in each.expression.columns for each in model.coding.values)):
         raise JaxblockError(
-            f"The formula has no effect of {moving[0]!r}. Add it, or (1 | {moving[0]}), or name the column in ⟦treatment=⟧."
+            f"The formula has no effect of {moving[0]!r}. "
+            f"Add it, or (1 | {moving[0]}), or name the column in ⟦treatment=⟧."
         )
 
     identifying = [name for name in moving if name in used]

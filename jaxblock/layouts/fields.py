@@ -20,7 +20,8 @@ PARAMETERS = {"row": 0.5, "col": 0.1, "rep:col": 0.05, "ar1(col)": 0.4, "ar1(row
 def _check_field(plots: int, rows: int, cols: int, what: str) -> None:
     if plots > rows * cols:
         raise JaxblockError(
-            f"{what} needs {plots:,} plots, and {rows} rows of {cols} hold {rows * cols:,}. Give ⟦rows={-(-plots // cols)}⟧, "
+            f"{what} needs {plots:,} plots, and {rows} rows of {cols} hold {rows * cols:,}. "
+            f"Give ⟦rows={-(-plots // cols)}⟧, "
             "or more cols."
         )
     if plots <= (rows - 1) * cols:

@@ -113,12 +113,14 @@ def _swapped(rules: Rules, state: State, p: Scalar, q: Scalar, change: Scalar) -
         state.squared, twice, (jnp.hstack([once[0], twice[0]]), jnp.hstack([once[1], twice[1]]), both), shift, i, j
     )
     kinds, value, (here, there) = (
-        state.kinds.at[p].set(j).at[q].set(i),
+        jnp.asarray(state.kinds).at[p].set(j).at[q].set(i),
         state.value + change,
         rules.lines[jnp.array([p, q])],
     )
-    counts = state.counts.at[jnp.array([i, j, i, j]), jnp.array([here, there, there, here])].add(
-        jnp.array([-1, -1, 1, 1])
+    counts = (
+        jnp.asarray(state.counts)
+        .at[jnp.array([i, j, i, j]), jnp.array([here, there, there, here])]
+        .add(jnp.array([-1, -1, 1, 1]))
     )
     better = value < state.best_value
     return State(
@@ -158,7 +160,7 @@ def anneal(
         q = jnp.where(possible, second[column], p)  # a plot with itself changes nothing
         return (
             _swapped(rules, state, p, q, jnp.where(possible, change, 0)),
-            last.at[group].set(jnp.array([p, q])),
+            jnp.asarray(last).at[group].set(jnp.array([p, q])),
         ), None
 
     last = jnp.full((len(rules.members), 2), -1, chosen.dtype)

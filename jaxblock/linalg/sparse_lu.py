@@ -52,7 +52,7 @@ def eliminate(schedule: Schedule, blocks: Blocks) -> tuple[Blocks, Blocks, Matri
         multipliers = block_product(rows, -_inverted(pivots)[1][:, None])
         return added(blocks, tiles[3], block_product(multipliers[:, :, None], columns[:, None])), None
 
-    blocks = blocks.at[schedule.pivots].set(jnp.eye(width, dtype=blocks.dtype))
+    blocks = jnp.asarray(blocks).at[schedule.pivots].set(jnp.eye(width, dtype=blocks.dtype))
     tiles = (schedule.tile_pivots, schedule.tile_rows, schedule.tile_columns, schedule.tile_targets)
     blocks = jax.lax.scan(step, blocks, tiles)[0]
     pivots, entries, rest, _ = jnp.split(blocks, [schedule.pivots + 1, len(blocks) - 1 - dense**2, len(blocks) - 1])

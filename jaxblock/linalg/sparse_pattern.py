@@ -70,7 +70,7 @@ def _minimum_degree(graph: Any) -> np.ndarray:
 
 
 def analyse(graph: Any, kept: int, cost: Cost, check: Callable[[int], None]) -> Fill:
-    """`graph` is a symmetric SciPy matrix, whose last `kept` nodes stay dense. `check` sees the entries as they grow."""
+    """`graph` is a symmetric SciPy matrix, whose last `kept` nodes stay dense. `check` sees the entries grow."""
     from scipy import sparse
 
     free = graph.shape[0] - kept

@@ -116,14 +116,13 @@ def _on_device(
         tuple(each for each in predicted if each is not None),
         wanted.ddf,
     )
-    batch, found = run_batch(
-        own, responses, **options | {"coefficients": options["coefficients"] and own is design}, requests=requests
-    )
+    own_options: dict[str, Any] = options | {"coefficients": options["coefficients"] and own is design}
+    batch, found = run_batch(own, responses, **own_options, requests=requests)
     if options["coefficients"] and own is not design:
         batch = run_batch(design, responses, **options)[0]
     batch = replace(batch, coefficient_names=design.coefficient_names)
 
-    tables: dict[str, dict[Any, Any]] = {"means": {}, "anova": {}, "blups": {}}
+    tables: dict[str, Any] = {"means": {}, "anova": {}, "blups": {}}
     for (term, each), (estimate, error, df) in zip(means.items(), found["means"], strict=True):
         estimate += each.functions.offset
         if dtype != np.float64 and least_squares.spans_constant:  # float32 fits each response less its mean
@@ -138,12 +137,12 @@ def _on_device(
         orders = np.where(batch.status < Status.EXACT_FIT, len(rows), np.nan)
         tables["anova"][term] = Tests(orders, df + 0 * orders, statistic, f_tail(len(rows), df, statistic))
     results = iter(found["blups"])
-    for (term, each), request in zip(random.items(), predicted, strict=True):
+    for (term, part), request in zip(random.items(), predicted, strict=True):
         arrays = (
-            np.empty((2, len(batch), len(each.all_levels), len(each.columns))) if request is None else next(results)
+            np.empty((2, len(batch), len(part.all_levels), len(part.columns))) if request is None else next(results)
         )
         tables["blups"][term] = Blups(
-            each.all_levels, *(array if array.shape[2] > 1 else array[..., 0] for array in arrays)
+            part.all_levels, *(array if array.shape[2] > 1 else array[..., 0] for array in arrays)
         )
 
     apart = (found["rank"] < least_squares.active.sum()) | any(each is None for each in predicted)

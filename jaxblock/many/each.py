@@ -23,7 +23,7 @@ from jaxblock.solvers.one_fit import maximise_each
 from jaxblock.tables.frames import group_levels, row_name
 from jaxblock.tables.sources import TableFile
 
-_MODEL = {
+_MODEL: dict[str, Any] = {
     "factors": (),
     "weights": None,
     "residual": None,
@@ -32,7 +32,7 @@ _MODEL = {
     "hold": None,
     "pedigree": None,
 }
-_SEARCH = {
+_SEARCH: dict[str, Any] = {
     "method": "reml",
     "solver": "auto",
     "start": None,
@@ -40,7 +40,7 @@ _SEARCH = {
     "max_iterations": None,
     "algebra": None,
 }
-_PLACE = {"device": None, "precision": "float64"}
+_PLACE: dict[str, Any] = {"device": None, "precision": "float64"}
 
 
 def fit_each(

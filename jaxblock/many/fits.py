@@ -41,7 +41,7 @@ class Entry:
 class Fits(Mapping[Any, Fit]):
     """The result of `jb.fit_each`. Its tables are long, and led by the columns `by` and `trait`.
 
-    `fits["S1", "yield"]` is one `Fit`; without `by`, `fits["yield"]`. Iterating gives the keys of those that were fitted.
+    `fits["S1", "yield"]` is one `Fit`; without `by`, `fits["yield"]`. Iterating gives the keys of those fitted.
     """
 
     def __init__(self, by: Sequence[str], entries: Sequence[Entry]) -> None:

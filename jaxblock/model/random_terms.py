@@ -91,7 +91,8 @@ def random_terms(
     for name in names:
         if names.count(name) > 1:
             raise JaxblockError(
-                f"Two variances would be called {name!r}. Drop the repeated term, or for a permanent effect write (1 | ide({name}))."
+                f"Two variances would be called {name!r}. "
+                f"Drop the repeated term, or for a permanent effect write (1 | ide({name}))."
             )
     kinships, chosen = _by_term("kinship", kinship, parts), _by_term("covariance", covariance, parts)
     tables = _by_term("pedigree", pedigree, parts)
@@ -190,7 +191,8 @@ def _rows_among(what: str, labels: pd.Index, random: RandomTerm) -> np.ndarray:
     rows, levels = positions_among(labels, random.levels), random.levels
     if (rows < 0).any():
         raise JaxblockError(
-            f"The {what} of {random.name!r} lacks {(rows < 0).sum()} of the trial's levels: {listing(levels[rows < 0])}. "
+            f"The {what} of {random.name!r} lacks {(rows < 0).sum()} of the trial's levels: "
+            f"{listing(levels[rows < 0])}. "
             f"Its own labels are {listing(labels, 4)}. Add those levels, or drop their plots."
         )
     return rows

@@ -133,7 +133,8 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
         if len(np.unique(column[~np.isnan(column)])) < 2:
             raise JaxblockError(f"The trait {name!r} is empty or constant. Leave it out of cbind().")
     if not isinstance(given["weights"], str | None):
-        options["weights"] = np.repeat(_weights(given["weights"], wide, np.ones(len(wide), bool)), len(traits.names))
+        by_record = np.asarray(_weights(given["weights"], wide, np.ones(len(wide), bool)))
+        options["weights"] = np.repeat(by_record, len(traits.names))
     crossed = traits.crossed(parsed)
     terms = [*crossed.fixed, crossed.offsets, *(term for part in crossed.random for term in part.effects)]
     columns = [name for term in terms for each in term for name in each.columns]

@@ -12,6 +12,7 @@ from jaxblock.model.variables import Variable
 from jaxblock.tables.frames import as_numbers, is_numeric
 
 At = Mapping[str, float | Sequence[float]] | None
+Columns = dict[Variable, np.ndarray]
 
 
 class CovariateValues:
@@ -66,10 +67,12 @@ class CovariateValues:
         return [self._tied[name] for each in covariates for name in each.expression.columns if name in self._tied]
 
     def on_grid(
-        self, covariates: Sequence[Variable], rows: pd.DataFrame, weights: np.ndarray
-    ) -> tuple[pd.DataFrame, np.ndarray, dict[Variable, np.ndarray]]:
+        self, covariates: Sequence[Variable], rows: Columns, weights: np.ndarray
+    ) -> tuple[Columns, np.ndarray, Columns]:
         """Rows of level codes, repeated for each given value; their weights; and the covariates in each."""
-        points = pd.DataFrame(index=np.arange(len(rows)))
+        if not covariates:
+            return rows, weights, {}
+        points = pd.DataFrame(index=np.arange(len(weights)))
         for name in dict.fromkeys(name for each in covariates for name in each.expression.columns):
             if name in self._given:
                 count = len(points)
@@ -77,12 +80,13 @@ class CovariateValues:
                 points[name] = self._given[name] * count
                 if name in self._tied:
                     factor = self._tied[name]
-                    points = points[factor.evaluate(points) == rows[factor].to_numpy()[points.index]].copy()
+                    points = points[factor.evaluate(points) == rows[factor][points.index]].copy()
             elif name in self._tied:
-                points[name] = self._by_level(name).loc[rows[self._tied[name]].to_numpy()[points.index]].array
+                points[name] = self._by_level(name).loc[rows[self._tied[name]][points.index]].array
             else:
                 points[name] = self._means[name]
-        return rows.iloc[points.index], weights[points.index], {each: each.evaluate(points) for each in covariates}
+        rows = {each: codes[points.index] for each, codes in rows.items()}
+        return rows, weights[points.index], {each: each.evaluate(points) for each in covariates}
 
     def _by_level(self, name: str) -> pd.Series:
         column, codes = self._frame[name], self._codes[self._tied[name]]

@@ -48,7 +48,8 @@ def hypotheses(specification: Specification, least_squares: LeastSquares, kind: 
     traits, present = specification.traits, specification.model.present
     if traits is None:
         return _within_rows(specification, least_squares, kind, present)
-    tested, labels = {}, specification.frame[traits.column]
+    tested: dict[Any, np.ndarray] = {}
+    labels = specification.frame[traits.column]
     for trait in traits.names:
         own = _within_rows(specification, least_squares, kind, present & (labels == trait).to_numpy(), traits.column)
         tested |= {(trait, name): weights for name, weights in own.items()}
@@ -121,7 +122,7 @@ def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict
         cells = np.concatenate([columns for other, columns in spanned.items() if other.contains(term)], 1)
         # Made orthonormal in the cells' weights, so that Satterthwaite's rule, too, depends on no coding.
         functions = np.concatenate([containing_only, involved], 1)
-        triangle = np.linalg.qr(cells.T @ functions, mode="r")
+        triangle = np.asarray(np.linalg.qr(cells.T @ functions, mode="r"))
         orthonormal = np.linalg.solve(triangle.T, functions.T) if functions.size else functions.T
         hypotheses[term] = orthonormal[containing_only.shape[1] :]
     return hypotheses

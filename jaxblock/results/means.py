@@ -12,7 +12,7 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model.coding import CodedTerm, Coding, side_by_side
 from jaxblock.model.specification import Specification
 from jaxblock.model.variables import Variable
-from jaxblock.results.covariate_values import At, CovariateValues
+from jaxblock.results.covariate_values import At, Columns, CovariateValues
 from jaxblock.results.linear import Functions
 from jaxblock.results.notes import label_names
 from jaxblock.tables.frames import combine
@@ -56,7 +56,9 @@ def adjusted_means(specification: Specification, term: Names, by: Names | None, 
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")
     covariates = CovariateValues(specification, at or {})
     grid = _Grid(coding, specification.model.present & covariates.plots)
-    cells = grid.join(targets)[0][targets].drop_duplicates().sort_values(targets, ignore_index=True)
+    joined = grid.join(targets)[0]
+    combinations = combine([joined[each] for each in targets])[1]
+    cells, count = dict(zip(targets, combinations.T, strict=True)), len(combinations)
 
     def averaged(coded: CodedTerm) -> tuple[sparse.csr_array, sparse.csr_array]:
         factors = [*coded.factors, *covariates.factors_tied_to(coded.covariates)]
@@ -65,13 +67,13 @@ def adjusted_means(specification: Specification, term: Names, by: Names | None, 
         rows, weights, values = covariates.on_grid(coded.covariates, rows, weights)
         # Only the targets that bear on this term are crossed with it, and the result is repeated for the others.
         both = [np.concatenate([rows[each], cells[each]]) for each in linked]
-        codes, distinct = combine([np.zeros(len(rows) + len(cells), int), *both])
-        groups = Effect(codes[: len(rows)], None, len(distinct))
-        values |= {each: rows[each].to_numpy() for each in coded.factors}
+        codes, distinct = combine([np.zeros(len(weights) + count, int), *both])
+        groups = Effect(codes[: len(weights)], None, len(distinct))
+        values |= {each: rows[each] for each in coded.factors}
         known, unseen = coded.average(values, weights / groups.times(groups.totals(weights)), groups)
-        return known[codes[len(rows) :]], unseen[codes[len(rows) :]]
+        return known[codes[len(weights) :]], unseen[codes[len(weights) :]]
 
-    known, unseen = side_by_side([averaged(coded) for coded in coding.terms], len(cells))
+    known, unseen = side_by_side([averaged(coded) for coded in coding.terms], count)
     # An offset is a term of one column, whose coefficient is 1.
     offsets = [averaged(CodedTerm((each,), (), np.zeros((1, 0), int)))[0] for each in specification.offsets]
     functions = Functions.of_coefficients(specification, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
@@ -137,19 +139,34 @@ class _Grid:
             linked = [each for each in targets if reached.intersection(self.closure([each]))]
         return linked
 
-    def join(self, factors: list[Variable], equal: Sequence[Variable] = ()) -> tuple[pd.DataFrame, np.ndarray]:
+    def join(self, factors: list[Variable], equal: Sequence[Variable] = ()) -> tuple[Columns, np.ndarray]:
         """The rows, and weights that are equal among a factor's levels within each level of what it is nested in."""
-        rows = pd.DataFrame({"weight": [1.0]})
+        rows: dict[Variable, np.ndarray] = {}
+        weights = np.ones(1)
         for each in self.closure(factors):
             family = self.closure([each])
             cells = combine([self.codes[member] for member in family])[1]
             nests = combine([np.zeros(len(cells), int), *cells.T[1:]])[0]
-            table = pd.DataFrame(dict(zip(family, cells.T, strict=True)))
-            table["share"] = 1.0 if each in equal else 1 / np.bincount(nests)[nests]
-            shared = [member for member in family if member in rows]
-            rows = rows.merge(table, on=shared) if shared else rows.merge(table, how="cross")
-            rows["weight"] *= rows.pop("share")
-        return rows, rows["weight"].to_numpy()
+            shares = np.ones(len(cells)) if each in equal else 1 / np.bincount(nests)[nests]
+            table = dict(zip(family, cells.T, strict=True))
+            keys = [np.concatenate([rows[member], table[member]]) for member in family if member in rows]
+            left, right = _matches(
+                *np.split(combine([np.zeros(len(weights) + len(cells), int), *keys])[0], [len(weights)])
+            )
+            rows = {key: codes[left] for key, codes in rows.items()} | {
+                key: codes[right] for key, codes in table.items()
+            }
+            weights = weights[left] * shares[right]
+        return rows, weights
+
+
+def _matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of every pair of equal keys: an inner join, without the cost of making tables."""
+    order = np.argsort(right, kind="stable")
+    first, last = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
+    in_left = np.repeat(np.arange(len(left)), last - first)
+    within = np.arange(len(in_left)) - np.searchsorted(in_left, in_left)
+    return in_left, order[first[in_left] + within]
 
 
 def reasons(estimable: np.ndarray, empty_cell: np.ndarray, names: Sequence[str]) -> np.ndarray:

@@ -118,7 +118,7 @@ def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: b
 def _variances(
     estimator: str, lazy: MixedModel, model: MixedModel, backend: Backend, y: Array
 ) -> tuple[Array, Array, Array]:
-    """The estimates, a `Status`, and which estimates are at a bound. `lazy` is the model before any plot was removed."""
+    """The estimates, a `Status`, and which estimates are at a bound. `lazy` is the model with all its plots."""
     response = backend.response(y)
     if not model.covariance.terms and model.covariance.residual.homogeneous and model.held is None:
         shrinkage = backend.density.df / backend.density.count if estimator == "ml" else 1

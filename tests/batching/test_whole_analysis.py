@@ -49,6 +49,24 @@ def test_missing_plots_are_a_correction_to_the_complete_design(data, terms, weig
         assert (np.where(params > 0, np.abs(score), score) < 1e-5).all()
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_tridiagonal_form_of_many_designs_is_their_own_likelihood(weighted, monkeypatch):
+    rng, gen, weights = np.random.default_rng(0), DATA["gen"].factorize()[0], DATA["w"].to_numpy()
+    blocks = rng.integers(0, 7, (12, len(DATA)))
+    blocks[1] = gen  # the variance of blocks is then not identifiable
+    Y = 50 + np.take_along_axis(rng.normal(size=(12, 7)), blocks, 1) + rng.normal(size=blocks.shape)
+    Y[2], Y[3], Y[4, :5], Y[5] = 1, blocks[3], np.nan, Y[5] + 1e4 * blocks[5]
+    design = jb.Design.from_codes({"gen": gen}, {"block": blocks}, weights=weights if weighted else None)
+    by_eigenvalues, original, tasks = jb.fit_batch(design, Y), chunks.fit_chunk, []
+    monkeypatch.setattr(chunks, "WORTH_A_SECOND_PROGRAM", 1)
+    monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: tasks.append(task) or original(task, *more))
+    batch = jb.fit_batch(design, Y)
+    assert [(task.tridiagonal, task.group_size) for task in tasks] == [(True, 64), (False, 8)]
+    assert batch.status.tolist() == by_eigenvalues.status.tolist() and batch.converged.sum() == 9
+    assert_allclose(batch.params, by_eigenvalues.params, rtol=1e-6)
+    assert_allclose(batch.loglik, by_eigenvalues.loglik, atol=1e-7)
+
+
 def test_holes_that_leave_no_answer_get_their_status():
     design, Y = jb.Design.from_formula("~ gen + (1|site)", DATA.iloc[17:]), responses(DATA.iloc[17:], 3)
     Y[1, :3], Y[2, 1:] = np.nan, 3.0

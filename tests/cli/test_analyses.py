@@ -48,8 +48,8 @@ def test_report_of_complete_blocks_shows_the_raw_means(run, trial):
     ],
 )
 def test_flags_reach_fit(run, trial, monkeypatch, flags, options):
-    fit, calls = jb.fit(f"yield {TERMS}", trial), []
-    monkeypatch.setattr(jb, "fit", lambda formula, data, **given: calls.append(given) or fit)
+    fits, calls = jb.fit_each(f"yield {TERMS}", trial), []
+    monkeypatch.setattr("jaxblock.cli.analyses.fitted_quietly", lambda *given: calls.append(given[-1]) or fits)
     assert run(f"{FIT} {flags}").status == 0
     assert calls == [options]
 

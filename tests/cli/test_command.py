@@ -56,6 +56,7 @@ def test_flags_keep_up_with_the_library():
     assert set(inspect.signature(jb.read_table).parameters) - set(arguments.READING) == {"path", "columns"}
     for name, generator in GENERATORS.items():
         expected = set(inspect.signature(getattr(jb.layouts, name)).parameters)
+        expected -= {"formula", "parameters", "residual", "kinship", "pedigree"}  # the flags of a model
         assert {"treatments", "seed", *generator.required, *generator.optional} == expected
 
 
@@ -86,7 +87,7 @@ def test_an_error_is_one_line(run, line, status, said):
 
 
 def test_a_bug_has_a_traceback_only_on_request(run, monkeypatch):
-    monkeypatch.setattr(jb, "fit", lambda *_: 1 / 0)
+    monkeypatch.setattr("jaxblock.cli.analyses.fitted_quietly", lambda *_: 1 / 0)
     done = run(FIT)
     assert done.status == 1 and re.fullmatch(r"jaxblock: error: Unexpected ZeroDivisionError: .*\n", done.err)
     with pytest.raises(ZeroDivisionError):

@@ -129,11 +129,13 @@ LAYOUTS = {
     "cyclic": {"treatments": 13, "initial_blocks": [[0, 1, 4], [0, 2, 7]]},
     "group_divisible": {"treatments": 12, "groups": 6, "block_size": 4, "concurrences": (2, 1)},
     "augmented": {"treatments": 40, "checks": ["Ada", "Bor"], "blocks": 5},
+    "row_column": {"treatments": 12, "rows": 3, "cols": 4, "replicates": 3},
+    "partially_replicated": {"treatments": 20, "repeated": 4, "rows": 6, "cols": 4},
     "split_plot": {"whole_treatments": ["dry", "wet"], "treatments": 4, "replicates": 3},
 }
 
 
-@pytest.mark.parametrize("name", sorted(set(jb.layouts.__all__) - {"evaluate", "Evaluation"}))
+@pytest.mark.parametrize("name", sorted(set(jb.layouts.__all__) - {"evaluate", "Evaluation", "optimise"}))
 def test_the_example_of_each_generator(run, name):
     done = run(f"layout {name.replace('_', '-')} {GENERATORS[name].example} --seed 1 --json")
     assert done.table("layout").to_dict("list") == getattr(jb.layouts, name)(**LAYOUTS[name], seed=1).to_dict("list")

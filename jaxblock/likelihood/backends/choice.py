@@ -153,6 +153,16 @@ def gains_by_stacking(model: MixedModel) -> bool:
     return isinstance(model.plan, Unindexed)
 
 
+def has_tridiagonal_form(model: MixedModel) -> bool:
+    """Whether a design that differs from row to row has one plain random factor, and leaves the backend to us."""
+    covariance = model.covariance
+    if not (isinstance(model.plan, Unindexed) and model.plan.algebra is None and covariance.components_only):
+        return False
+    return [(term.kinship is None, term.effect.width, term.effect.also is None) for term in covariance.terms] == [
+        (True, 1, True)
+    ]
+
+
 def known_identifiable(model: MixedModel) -> bool | None:
     """Whether the parameters can be told apart, if making the cache has shown that."""
     return bool(model.cache.identifiable) if isinstance(model.cache, Spectral) else None

@@ -193,6 +193,13 @@ def decompose(
     return Spectral(least_squares, tuple(terms), loadings, to_contrasts, bias, density, identifiable, None, related)
 
 
+def adjusted_gram(least_squares: LeastSquares, effect: Effect) -> tuple[Matrix, Array]:
+    """Z'WSZ of a factor, and the diagonal of Z'WZ."""
+    incidence = cross(least_squares.effects, [effect], least_squares.weights)
+    counts = _counts(effect, least_squares.weights)
+    return namespace(counts).diag(counts) - incidence.T @ least_squares.solve(incidence), counts
+
+
 def _counts(effect: Effect, weights: Array) -> Array:
     """The diagonal of Z'WZ, for one column a level."""
     return effect.totals(weights if effect.values is None else weights * effect.values[:, 0])

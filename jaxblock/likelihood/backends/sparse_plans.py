@@ -18,7 +18,8 @@ from jaxblock.memory import require_memory
 LARGEST_GROUP = 40  # of correlated plots. In a larger one they tie too many levels together
 BYTES_PER_ELEMENT = 80  # of the factor: values, their gradients and the compiler's temporaries
 REMEDY = (
-    "Drop or coarsen a term whose many levels cross the others, prune the pedigree to the ancestors that matter, or fit "
+    "Drop or coarsen a term whose many levels cross the others, prune the pedigree to the ancestors that matter, "
+    "or fit "
     "fewer traits at a time."
 )
 
