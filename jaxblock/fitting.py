@@ -41,24 +41,66 @@ def fit(
 ) -> Fit:
     """Fits a linear mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
 
-    Args:
-        formula: In lme4's syntax. It can evaluate Python, so it must be your own.
-        data: A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
-        factors: Numeric columns that are labels. Text and grouping columns always are.
-        method: "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
-        solver: "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
-        start: Starting values, in order or by name. The search then runs from there alone.
-        negative: Lets variances go below zero, as far as the covariance stays positive definite.
-        weights: Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
-        residual: Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
-        kinship: For a random term, a known covariance among its levels, as a labelled data frame.
-        pedigree: For a random term, a table or file whose first three columns are an individual and its parents.
-        covariance: For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
-        hold: Values for parameters that are not to be estimated, such as {"residual": 1.0}.
-        max_iterations: The most steps in one run.
-        algebra: "canonical", "dense", "bordered", "general" or "sparse", in place of the automatic choice.
-        precision: "float64", whatever JAX's own setting is, or "float32".
-        device: "cpu", "gpu", "tpu" or a `jax.Device`.
+    Parameters
+    ----------
+    formula
+        In lme4's syntax. It can evaluate Python, so it must be your own.
+    data
+        A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
+    factors
+        Numeric columns that are labels. Text and grouping columns always are.
+    method
+        "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
+    solver
+        "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
+    start
+        Starting values, in order or by name. The search then runs from there alone.
+    negative
+        Lets variances go below zero, as far as the covariance stays positive definite.
+    weights
+        Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
+    residual
+        Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
+    kinship
+        For a random term, a known covariance among its levels, as a labelled data frame.
+    covariance
+        For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
+    hold
+        Values for parameters that are not to be estimated, such as {"residual": 1.0}.
+    max_iterations
+        The most steps in one run.
+    algebra
+        "canonical", "dense", "bordered", "general" or "sparse", in place of the automatic choice.
+    precision
+        "float64", whatever JAX's own setting is, or "float32".
+    device
+        "cpu", "gpu", "tpu" or a `jax.Device`.
+    pedigree
+        For a random term, a table or file whose first three columns are an individual and its parents.
+
+    Returns
+    -------
+    Fit
+        A `Fit`. Print it for a summary.
+
+    Raises
+    ------
+    JaxblockError
+        If the table cannot be read, an option is unknown or does not suit the model, or the variances cannot be
+        estimated.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> fit.variances.round(3).to_dict()
+    {'block': 3.284, 'residual': 0.134}
+    >>> print(fit.means("gen", letters=True).round(2))
+      gen  estimate  std_error    df  lower  upper letters
+    0   A      5.03       0.93  3.24   2.18   7.89       c
+    1   B      6.67       0.93  3.24   3.81   9.52       b
+    2   C      9.06       0.93  3.24   6.20  11.91       a
     """
     options: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}

@@ -73,7 +73,22 @@ class BatchResult:
         return f"BatchResult({len(self):,} fits of {', '.join(self.variance_names)}: {counts})"
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each fit: the variances, the log-likelihood and the status."""
+        """A row for each fit: the variances, the log-likelihood and the status.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table with a column for each variance, then `loglik`, `status` and `iterations`.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+        >>> batch = jb.fit_batch(design, [trial["y"]])
+        >>> list(batch.to_frame())
+        ['block', 'residual', 'loglik', 'status', 'iterations']
+        """
         import pandas as pd
 
         status = pd.Categorical.from_codes(self.status, [str(each) for each in Status])

@@ -19,12 +19,37 @@ def whiten(y: Any, x: Any, block: Any, variances: Any, *, replicate: Any = None)
     is the symmetric one, so every row stays in its place. A row with a missing value is left out of its block, and is
     NaN in the results. pandas objects keep their labels. Works under jit, vmap and grad.
 
-    Args:
-        y: The response (n,).
-        x: The design matrix (n, p) of the fixed effects, with its column of ones if it has an intercept.
-        block: Each plot's block: any labels, or in a JAX array integer codes from 0 to n − 1.
-        variances: Of blocks and of the residual, in that order, such as `fit.variances`.
-        replicate: Each plot's replicate, where block labels begin again in each.
+    Parameters
+    ----------
+    y
+        The response (n,).
+    x
+        The design matrix (n, p) of the fixed effects, with its column of ones if it has an intercept.
+    block
+        Each plot's block: any labels, or in a JAX array integer codes from 0 to n − 1.
+    variances
+        Of blocks and of the residual, in that order, such as `fit.variances`.
+    replicate
+        Each plot's replicate, where block labels begin again in each.
+
+    Returns
+    -------
+    tuple
+        Z and W, in the shapes of `y` and `x`.
+
+    Raises
+    ------
+    JaxblockError
+        If the lengths disagree, or the variances give no positive definite covariance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> z, w = jb.classical.whiten(trial["y"], np.ones((9, 1)), trial["block"], [1.0, 0.5])
+    >>> w.shape
+    (9, 1)
     """
     indexes = [each.index for each in (y, x, block, replicate) if isinstance(each, pd.Series | pd.DataFrame)]
     if not all(index.equals(indexes[0]) for index in indexes):

@@ -98,8 +98,36 @@ def _read_order(names: list[str], order: str | Iterable[str]) -> list[int]:
 def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str] = ()) -> pd.DataFrame:
     """The analysis of variance split into single degrees of freedom, with those of equal expectation gathered.
 
-    The fixed effects are eliminated first, then the random terms named in `order`, then the others as written. A column
-    such as "var(block)" holds the coefficient of that variance in each row's expected mean square.
+    Parameters
+    ----------
+    design
+        A `Design`.
+    y
+        A response, for the observed mean squares.
+    order
+        The random terms to eliminate first, after the fixed effects. The others follow as written.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each expectation. A column such as "var(block)" holds that variance's coefficient in it.
+
+    Raises
+    ------
+    JaxblockError
+        If a term is unknown, or has more than one variance.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> print(jb.classical.single_degrees(design).round(3))
+              df  var(block)  var(residual)
+    source
+    block      1       2.667            1.0
+    block      2       1.667            1.0
+    residual   3       0.000            1.0
     """
     model = on_host(design, "The breakdown into single degrees of freedom")
     names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.backend())

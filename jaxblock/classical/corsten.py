@@ -78,6 +78,32 @@ class Lattice:
 
         A difference has variance 2σ² times the factor of the space in whose blocks the two treatments meet, or that of
         "rest" if they never do.
+
+        Parameters
+        ----------
+        variances
+            Of the block factors and the residual. None makes blocks fixed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each space.
+
+        Raises
+        ------
+        JaxblockError
+            If `variances` has the wrong length.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> print(lattice.spaces().round(3))
+               dimension  in_blocks  canonical_value  variance_factor
+        space
+        A1             2          1              0.5            0.667
+        A2             2          1              0.5            0.667
+        rest           4          0              0.0            0.833
         """
         p, s, values = self.order, self.replicates, np.append(self._values(self._weights(variances)), 0)
         extras = values / (1 - values) / (p * s)
@@ -88,7 +114,30 @@ class Lattice:
         return table[table["dimension"] > 0].set_axis(pd.Index(self._space_names, name="space"))
 
     def variance_factors(self, variances: Any = None) -> pd.DataFrame:
-        """The factor of `spaces` for every pair of treatments."""
+        """The factor of `spaces` for every pair of treatments.
+
+        Parameters
+        ----------
+        variances
+            Of the block factors and the residual. None makes blocks fixed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A labelled square matrix.
+
+        Raises
+        ------
+        JaxblockError
+            If `variances` has the wrong length.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> lattice.variance_factors().shape
+        (9, 9)
+        """
         meet = self._classes[:, :, None] == self._classes[:, None, :]
         factors = self.spaces(variances)["variance_factor"].to_numpy()[np.where(meet.any(0), meet.argmax(0), -1)]
         return pd.DataFrame(np.where(meet.all(0), 0, factors), self._trial.levels, self._trial.levels)
@@ -119,7 +168,33 @@ class Lattice:
         return 1 / (1 - xp.append(self._values(weights), 0))
 
     def effects(self, y: Any, variances: Any = None) -> Array:
-        """Treatment effects that add up to zero, in the order of `classifications`: (3) and (4), (10) or (13)."""
+        """Treatment effects that add up to zero, in the order of `classifications`: (3) and (4), (10) or (13).
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+        variances
+            Of the block factors and the residual. None makes blocks fixed.
+
+        Returns
+        -------
+        array
+            An effect for each treatment.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` or `variances` has the wrong length.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> lattice.effects(np.arange(18.0) ** 2).shape
+        (9,)
+        """
         weights = self._weights(variances)
         with jax.default_matmul_precision("highest"):
             return self._multipliers(weights) @ self._parts(self._deviations(y), weights)
@@ -128,11 +203,59 @@ class Lattice:
         return self.replicates * self._multipliers(weights) * (self._parts(deviations, weights) ** 2).sum(1)
 
     def treatment_squares(self, y: Any) -> Array:
-        """The sum of squares for treatments eliminating blocks, split among the rows of `spaces` (section 4)."""
+        """The sum of squares for treatments eliminating blocks, split among the rows of `spaces` (section 4).
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+
+        Returns
+        -------
+        array
+            A sum of squares for each space.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` has the wrong length.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> lattice.treatment_squares(np.sin(np.arange(18.0))).shape
+        (3,)
+        """
         return self._split(self._deviations(y), self._weights(None))[: len(self._space_names)]
 
     def mean_square_estimates(self, y: Any) -> Array:
-        """The unbiased variances of sections 6 and 9, not truncated: those of the block factors, then the residual."""
+        """The unbiased variances of sections 6 and 9, not truncated: those of the block factors, then the residual.
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+
+        Returns
+        -------
+        array
+            A variance for each block factor, then the residual's.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` has the wrong length.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> lattice.mean_square_estimates(np.sin(np.arange(18.0))).shape
+        (2,)
+        """
         p, s, deviations, factors = self.order, self.replicates, self._deviations(y), len(self._repeats)
         error_df = (p - 1) * ((p + 1) * (s - 1) - factors * s)
         if error_df < 1:
@@ -148,7 +271,31 @@ class Lattice:
         return namespace(deviations).stack([*estimates, residual])
 
     def fit(self, y: Any) -> Fit:
-        """REML by the Gauss-Newton iteration of section 6, from the mean-square estimates truncated at zero."""
+        """REML by the Gauss-Newton iteration of section 6, from the mean-square estimates truncated at zero.
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+
+        Returns
+        -------
+        Fit
+            A `Fit`.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` has the wrong length or a missing value.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import jaxblock as jb
+        >>> lattice = jb.classical.lattice(jb.layouts.square_lattice(treatments=9, replicates=2, seed=1))
+        >>> lattice.fit(np.sin(np.arange(18.0))).converged
+        True
+        """
         trial, y = self._trial, np.asarray(y, float)
         start = np.maximum(self.mean_square_estimates(y), 0)
         name = "y" + "_" * max(len(each) for each in trial.frame) * ("y" in trial.frame)
@@ -168,7 +315,36 @@ class Lattice:
 
 
 def lattice(data: Any, treatment: str = "treatment", block: Blocks = "block", replicate: str = "rep") -> Lattice:
-    """Finds the classifications of a square lattice, or with `block=(row, column)` of a lattice square."""
+    """Finds the classifications of a square lattice, or with `block=(row, column)` of a lattice square.
+
+    Parameters
+    ----------
+    data
+        A table with a row for each plot, or the path of one.
+    treatment
+        The column of treatments.
+    block
+        The column of blocks, or a pair of them for rows and columns.
+    replicate
+        The column of replicates, within which the blocks lie.
+
+    Returns
+    -------
+    Lattice
+        A `Lattice`, which has Corsten's closed forms.
+
+    Raises
+    ------
+    JaxblockError
+        If the layout is no complete lattice.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.square_lattice(treatments=9, replicates=2, seed=1)
+    >>> jb.classical.lattice(book).classifications.shape
+    (9, 2)
+    """
     trial = read_trial(data, treatment, block, replicate)
     found = lattice_classifications(trial.treatments, trial.blocks)
     grids = len(trial.blocks) == 1 or trial.fills_grids

@@ -169,10 +169,38 @@ def diagnose(
 ) -> Diagnosis:
     """Which variances are estimable, whether the design has balance₂ and is in class P, and what least squares loses.
 
-    Args:
-        design: A `Design`, or a formula with `data`, `factors`, `weights` and `kinship` as in `jb.fit`. Only a formula
-            can describe a model whose variances are not all estimable. A held variance is diagnosed as if unknown.
-        variances: At which to find the efficiency of least squares. By default each term varies like the residual.
+    Parameters
+    ----------
+    design
+        A `Design`, or a formula. Only a formula can describe a model whose variances are not all estimable. A held
+        variance is diagnosed as if unknown.
+    data
+        The table, for a formula.
+    factors
+        As for `jb.fit`.
+    variances
+        At which to find the efficiency of least squares. By default each term varies like the residual.
+    weights
+        As for `jb.fit`.
+    kinship
+        As for `jb.fit`.
+
+    Returns
+    -------
+    Diagnosis
+        A `Diagnosis`. Print it for a summary.
+
+    Raises
+    ------
+    JaxblockError
+        If the model has more than one variance for a term.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> jb.classical.diagnose("~ gen + (1 | block)", trial).least_squares_is_gls
+    False
     """
     if isinstance(design, str):
         if data is None:

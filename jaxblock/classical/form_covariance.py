@@ -125,18 +125,48 @@ def quadratic_covariance(
 
     Cov = 2 tr(AVBV) + 4 μ'AVBμ + Σ κ₄ᵢ aᵢ'bᵢ + 2 Σ κ₃ᵢ (aᵢ'Zᵢ'Bμ + bᵢ'Zᵢ'Aμ), where aᵢ is the diagonal of Zᵢ'AZᵢ.
 
-    Args:
-        matrices: Of shape (forms, n, n) or (n, n), for all n rows of the design; zero in the rows that are left out.
-        variances: In the order of `design.parameter_names`, or by name.
-        mean: μ, the expectation of each row. Zero by default.
-        third, fourth: Cumulants of the effects, in order or by name. A term that is not named is normal.
+    Parameters
+    ----------
+    design
+        A `Design`.
+    matrices
+        Of shape (forms, n, n) or (n, n), for all n rows of the design; zero in the rows that are left out.
+    variances
+        In the order of `design.parameter_names`, or by name.
+    mean
+        μ, the expectation of each row. Zero by default.
+    third
+        Third cumulants of the effects, in order or by name. A term that is not named is normal.
+    fourth
+        Fourth cumulants, in the same way.
+
+    Returns
+    -------
+    numpy.ndarray
+        An array of shape (forms, forms).
+
+    Raises
+    ------
+    JaxblockError
+        If the shapes disagree, or no distribution has these cumulants.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> jb.classical.quadratic_covariance(design, np.eye(9), {"block": 0, "residual": 1}).round(3).tolist()
+    [[18.0]]
     """
     model = on_host(design, "The covariance of quadratic forms")
     cumulants, weights, rows = read_cumulants(model, variances, third, fourth), model.row_weights, len(model.present)
     forms = _checked(matrices, (rows, rows), f"Give matrices of {rows} by {rows} numbers.").reshape(-1, rows, rows)
     centre = np.zeros(rows) if mean is None else _checked(mean, (rows,), f"Give ⟦mean=⟧ as {rows} numbers.")
     centre = np.where(weights > 0, centre, 0)
-    require_memory(8 * rows**2 * (4 * len(forms) + 3), f"Quadratic forms in {rows:,} plots", "Use moment_estimator.")
+    require_memory(
+        8 * rows**2 * (4 * len(forms) + 3), f"Quadratic forms in {rows:,} plots", "Use MomentEstimator.covariance()."
+    )
     if not (np.isfinite(forms).all() and np.isfinite(centre).all()):
         raise JaxblockError("The matrices and the mean must be finite.")
     forms = (forms + forms.mT) / 2

@@ -76,10 +76,37 @@ def _estimate(model: MixedModel, y: Array, method: str, negative: bool) -> Array
 
 
 def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) -> jax.Array:
-    """The variances in the order of `design.parameter_names`. Works under jit, vmap and grad.
+    """The variances by a classical method. Works under jit, vmap and grad.
 
-    `method` is "yates", "cunningham-henderson", "shah", "henderson1", "henderson3" or "minque". Estimates below zero
-    become zero unless `negative`. A design that the method does not suit is refused, or gives NaN if it is traced.
+    Parameters
+    ----------
+    design
+        A `Design`.
+    y
+        A value for each row of the design's table.
+    method
+        "yates", "cunningham-henderson", "shah", "henderson1", "henderson3" or "minque".
+    negative
+        Keeps estimates below zero, which otherwise become zero.
+
+    Returns
+    -------
+    jax.Array
+        The variances in the order of `design.parameter_names`. They are NaN for a traced design that the method does
+        not suit.
+
+    Raises
+    ------
+    JaxblockError
+        If the method is unknown, or does not suit the design.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> [round(float(each), 3) for each in jb.classical.estimate(design, trial["y"], "yates")]
+    [2.867, 0.133]
     """
     y = as_response(design, y)
     check(method, design)

@@ -39,11 +39,28 @@ def _check_name(method: str) -> None:
 class MomentEstimator:
     """An unbiased estimator of the variances of one design. Call it on a response, under jit, vmap or grad if need be.
 
-    Args:
-        design: With one variance for each random term and one for the residual.
-        method: "henderson1", "henderson3", "sequential" (method 3 in the order of the terms), "crump1", "crump2" (which
-            is method 3), "weighted" or "minque".
-        prior: For the last two, the variances at which they are to be best, in order or by name.
+    Parameters
+    ----------
+    design
+        With one variance for each random term and one for the residual.
+    method
+        "henderson1", "henderson3", "sequential" (method 3 in the order of the terms), "crump1", "crump2" (which is
+        method 3), "weighted" or "minque".
+    prior
+        For the last two, the variances at which they are to be best, in order or by name.
+
+    Raises
+    ------
+    JaxblockError
+        If the method is unknown, or does not suit the design.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> jb.classical.MomentEstimator(design, "henderson3").variances(trial["y"]).round(3).to_dict()
+    {'block': 2.867, 'residual': 0.133}
     """
 
     def __init__(self, design: MixedModel, method: str = "henderson3", prior: Any = None) -> None:
@@ -69,11 +86,62 @@ class MomentEstimator:
         return compiled_estimate(self._equations, as_response(self._model, y))
 
     def variances(self, y: Any) -> pd.Series:
-        """The same by name, in float64."""
+        """The estimates, in float64 and not truncated.
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+
+        Returns
+        -------
+        pandas.Series
+            The variances by name.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` has the wrong length.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+        >>> jb.classical.MomentEstimator(design).variances(trial["y"]).round(3).to_dict()
+        {'block': 2.867, 'residual': 0.133}
+        """
         return pd.Series(self._equations.estimate(host_response(self._model, y)), self._names, name="estimate")
 
     def anova(self, y: Any = None) -> pd.DataFrame:
-        """The expected mean squares, beside the observed ones if there is a response."""
+        """The expected mean squares, beside the observed ones if there is a response.
+
+        Parameters
+        ----------
+        y
+            A value for each row of the design's table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each line of the analysis. A column such as "var(block)" holds that variance's coefficient.
+
+        Raises
+        ------
+        JaxblockError
+            If `y` has the wrong length.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+        >>> print(jb.classical.MomentEstimator(design).anova(trial["y"]).round(3))
+                   df  sum_sq  mean_sq  var(block)  var(residual)
+        source
+        block     3.0    17.6    5.867         2.0            1.0
+        residual  3.0     0.4    0.133         0.0            1.0
+        """
         if self.method in _WEIGHTED:
             raise JaxblockError(
                 f"The {self.method} method weights single degrees of freedom and has no lines of its own. See "
@@ -87,16 +155,62 @@ class MomentEstimator:
         return mean_square_table(list(self._names), self._names, df, coefficients, sums)
 
     def covariance(self, variances: Any, *, third: Any = None, fourth: Any = None) -> pd.DataFrame:
-        """The exact covariance matrix of the estimates, if the true variances are these.
+        """The exact covariance matrix of the estimates.
 
-        `third` and `fourth` are cumulants of the effects, in order or by name; a term that is not named is normal. The
-        third ones only limit what the fourth can be: they do not enter, because the estimates ignore the mean.
+        Parameters
+        ----------
+        variances
+            The true ones, in order or by name.
+        third
+            Third cumulants of the effects, in order or by name. They only limit what the fourth can be, because the
+            estimates ignore the mean.
+        fourth
+            Fourth cumulants, in the same way. A term that is not named is normal.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A labelled square matrix.
+
+        Raises
+        ------
+        JaxblockError
+            If a name is unknown, or no distribution has these cumulants.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+        >>> print(jb.classical.MomentEstimator(design).covariance({"block": 1, "residual": 1}).round(3))
+                  block  residual
+        block     1.704    -0.333
+        residual -0.333     0.667
         """
         cumulants = read_cumulants(self._model, variances, third, fourth)
         return pd.DataFrame(estimate_covariance(self._equations, cumulants), self._names, self._names)
 
     def matrices(self) -> np.ndarray:
-        """(variances, n, n): each estimate is y'Ay, apart from a constant if a variance is held."""
+        """The matrix A of each estimate y'Ay. A constant is added to that if a variance is held.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (variances, n, n).
+
+        Raises
+        ------
+        JaxblockError
+            If it would pass the memory limit.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+        >>> jb.classical.MomentEstimator(design).matrices().shape
+        (2, 9, 9)
+        """
         equations, rows = self._equations, len(self._model.present)
         least_squares, weights = equations.contrasts.reduced.least_squares, equations.weights()
         require_memory(8 * rows**2 * (3 * len(weights) + 4), f"Matrices for {rows:,} plots", "Use .covariance().")
@@ -115,10 +229,41 @@ def compare_estimators(
     third: Any = None,
     fourth: Any = None,
 ) -> pd.DataFrame:
-    """For each method, the variance of every estimate and Basson's two criteria: the trace and the determinant.
+    """The exact variances of several moment estimators, with Basson's two criteria.
 
-    `variances` are the true ones. With `prior=variances`, the row of "minque" is the least that any unbiased estimator
-    which ignores the fixed effects can reach under normality.
+    Parameters
+    ----------
+    design
+        A `Design`.
+    variances
+        The true ones, in order or by name.
+    methods
+        As for `MomentEstimator`.
+    prior
+        As for `MomentEstimator`. With `prior=variances`, "minque" has the least variances that any unbiased estimator
+        which ignores the fixed effects can reach under normality.
+    third
+        Third cumulants of the effects, in order or by name. A term that is not named is normal.
+    fourth
+        Fourth cumulants, in the same way.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each method: the variance of every estimate, the trace and the determinant.
+
+    Raises
+    ------
+    JaxblockError
+        If a method is unknown, or does not suit the design.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> jb.classical.compare_estimators(design, {"block": 1, "residual": 1})["trace"].round(3).to_dict()
+    {'henderson1': 2.477, 'henderson3': 2.37, 'minque': 2.362}
     """
     methods = [methods] if isinstance(methods, str) else list(methods)
     for method in methods:

@@ -13,9 +13,34 @@ from jaxblock.results.fit import Fit
 
 
 def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFrame:
-    """Their Table 2 for the model and data of a fit with one random term: Fisher's scoring from γ = `start`.
+    """Table 2 of Patterson and Thompson for a fit with one random term: the cycles of Fisher's scoring.
 
-    A row has B (29), R (30) and the elements of F⁻¹ at the last γ, then the new σ² (35) and γ (36).
+    Parameters
+    ----------
+    fit
+        The result of `jb.fit`.
+    start
+        The first variance ratio γ.
+    cycles
+        How many.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each cycle: B (29), R (30) and the elements of F⁻¹ at the last γ, then the new σ² (35) and γ (36).
+
+    Raises
+    ------
+    JaxblockError
+        If the model has not exactly one plain random term.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> len(jb.classical.scoring_cycles(fit, cycles=3))
+    3
     """
     if not isinstance(fit, Fit) or len(fit._analysis.model.covariance.terms) != 1:
         raise JaxblockError("scoring_cycles needs the result of jb.fit for a model with one random term.")

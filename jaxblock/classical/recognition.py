@@ -159,5 +159,32 @@ def recognise(
     The classes are "disconnected", "complete", "lattice", "lattice square", "BIB", "linked block", "group divisible",
     "inter- and intra-group balanced", "Latin square", "Youden square" and "resolvable", which needs `replicate`. A
     layout in none of them is "incomplete block", "unbalanced block" or "row-column".
+
+    Parameters
+    ----------
+    data
+        A table with a row for each plot, or the path of one.
+    treatment
+        The column of treatments.
+    block
+        The column of blocks, or a pair of them for rows and columns.
+    replicate
+        The column of replicates, within which the blocks lie.
+
+    Returns
+    -------
+    DesignClass
+        A `DesignClass`. Print it for one line.
+
+    Raises
+    ------
+    JaxblockError
+        If a column is absent.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.classical.recognise(jb.layouts.bib(treatments=7, block_size=3, seed=1)).name
+    'BIB'
     """
     return describe(read_trial(data, treatment, block, replicate))

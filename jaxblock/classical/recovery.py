@@ -197,7 +197,31 @@ class Recovery:
         return self._finished(table, analysis, np.where(on_totals, ON_TOTALS, ""))
 
     def pairs(self, analysis: str = "combined") -> pd.DataFrame:
-        """First minus second for all pairs, with unadjusted t tests. `fit.pairs` adjusts for multiplicity."""
+        """First minus second for all pairs, with unadjusted t tests. `fit.pairs` adjusts for multiplicity.
+
+        Parameters
+        ----------
+        analysis
+            "intra", "inter", "combined" or "unblocked".
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `Fit.pairs`.
+
+        Raises
+        ------
+        JaxblockError
+            If the analysis is unknown.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> recovery = jb.recover(trial)
+        >>> recovery.pairs()["estimate"].round(2).tolist()
+        [-1.63, -4.02, -2.39]
+        """
         table, levels = (
             self._tested(analysis, self._of(analysis).pairs(), self._of("intra").pairs()),
             self._trial.levels,
@@ -206,14 +230,64 @@ class Recovery:
         return pd.concat([pd.DataFrame({"first": levels[first], "second": levels[second]}), table], axis=1)
 
     def contrast(self, weights: Any, analysis: str = "combined") -> pd.DataFrame:
-        """Weighted sums of the means. `weights` is as in `Fit.contrast`."""
+        """Weighted sums of the means.
+
+        Parameters
+        ----------
+        weights
+            As for `Fit.contrast`.
+        analysis
+            "intra", "inter", "combined" or "unblocked".
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `contrast` with its estimate, error, limits and unadjusted t test.
+
+        Raises
+        ------
+        JaxblockError
+            If a treatment or the analysis is unknown.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> recovery = jb.recover(trial)
+        >>> recovery.contrast({"A": -1, "C": 1}, "intra")["estimate"].round(3).tolist()
+        [4.0]
+        """
         names, matrix = _weights(weights, self._trial.levels)
         table = self._tested(analysis, self._of(analysis).combinations(matrix), self._of("intra").combinations(matrix))
         table.insert(0, "contrast", names)
         return table
 
     def sed(self, analysis: str = "combined") -> Differences:
-        """Standard errors of differences, as `Fit.sed` gives them."""
+        """Standard errors of differences, as `Fit.sed` gives them.
+
+        Parameters
+        ----------
+        analysis
+            "intra", "inter", "combined" or "unblocked".
+
+        Returns
+        -------
+        Differences
+            An object with `matrix`, `minimum`, `mean`, `maximum`, `mean_variance` and `lsd`.
+
+        Raises
+        ------
+        JaxblockError
+            If the analysis is unknown.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> recovery = jb.recover(trial)
+        >>> round(float(recovery.sed("intra").mean), 3)
+        0.327
+        """
         return self._of(analysis).differences(self._trial.levels, self._level)
 
     @property
@@ -237,7 +311,21 @@ class Recovery:
         return pd.Series(gains, name="gain")
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the report by the name of its attribute, with its labels as columns: ready to be written."""
+        """Every table of the report by the name of its attribute, with its labels as columns: ready to be written.
+
+        Returns
+        -------
+        dict
+            Data frames by name.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> recovery = jb.recover(trial)
+        >>> list(recovery.tables()["means"])
+        ['gen', 'plots', 'raw', 'intra', 'inter', 'combined']
+        """
         tables = {
             "variances": self.variances.rename("estimate").rename_axis("term"),
             "gain": self.gain.rename_axis("over"),
@@ -290,17 +378,50 @@ def recover(
 ) -> Recovery:
     """The intra-block, inter-block and combined analyses of a block design.
 
-    Args:
-        data: A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
-        response: The name of its column, as with every role. Names are never parsed or evaluated.
-        treatment: Fixed. Treatments, blocks and replicates are labels, even if they are numbers.
-        block: Random. A pair gives rows and columns.
-        replicate: Fixed. Blocks lie within replicates, so their labels may begin again in each.
-        method: Of estimating the variances: any that `jb.fit` takes, or "shah".
-        covariates: Numeric columns, each with one slope. Means are adjusted to their averages.
-        negative: Lets a block variance go below zero.
-        ddf: For the combined analysis. By default "satterthwaite", whose errors are the plain GLS ones of the papers.
-        level: Of the confidence limits and least significant differences.
+    Parameters
+    ----------
+    data
+        A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
+    response
+        The name of its column, as with every role. Names are never parsed or evaluated.
+    treatment
+        Fixed. Treatments, blocks and replicates are labels, even if they are numbers.
+    block
+        Random. A pair gives rows and columns.
+    replicate
+        Fixed. Blocks lie within replicates, so their labels may begin again in each.
+    method
+        Of estimating the variances: any that `jb.fit` takes, or "shah".
+    covariates
+        Numeric columns, each with one slope. Means are adjusted to their averages.
+    negative
+        Lets a block variance go below zero.
+    ddf
+        For the combined analysis. By default "satterthwaite", whose errors are the plain GLS ones of the papers.
+    level
+        Of the confidence limits and least significant differences.
+
+    Returns
+    -------
+    Recovery
+        A `Recovery`. Print it for the report.
+
+    Raises
+    ------
+    JaxblockError
+        If a column is absent, or the method does not suit the design.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> recovery = jb.recover(trial, response="y", treatment="gen", block="block")
+    >>> print(recovery.means.round(2))
+         plots   raw  intra  inter  combined
+    gen
+    A        3  4.33   5.05   0.25      5.03
+    B        3  7.33   6.65  10.25      6.67
+    C        3  9.33   9.05  10.25      9.06
     """
     known = ("reml", "ml", *methods.METHODS)
     if not isinstance(method, str) or method not in known:

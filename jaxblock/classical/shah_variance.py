@@ -23,11 +23,32 @@ EQUAL = 1e-9  # of efficiency factors, and of a contrast's shares
 def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
     """Equation (3.11): the variance of the combined estimator over that of the intra-block one. Arguments broadcast.
 
-    Args:
-        rho: The true ratio of inter-block to intra-block variance, 1 + kσ_b²/σ². From 1 to infinity.
-        p: The multiplicity of the eigenvalue φ of NN', above 2.
-        e0: The degrees of freedom of the intra-block error.
-        c: (rk − φ)/φ, which is E / (1 − E) for a contrast with efficiency factor E.
+    Parameters
+    ----------
+    rho
+        The true ratio of inter-block to intra-block variance, 1 + kσ_b²/σ². From 1 to infinity.
+    p
+        The multiplicity of the eigenvalue φ of NN', above 2.
+    e0
+        The degrees of freedom of the intra-block error.
+    c
+        (rk − φ)/φ, which is E / (1 − E) for a contrast with efficiency factor E.
+
+    Returns
+    -------
+    numpy.ndarray
+        The ratio, in the shape of the arguments. Below 1, combining gains.
+
+    Raises
+    ------
+    JaxblockError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.classical.shah_variance_ratio([1, 5], p=6, e0=8, c=3.5).round(3).tolist()
+    [0.815, 0.978]
     """
     try:
         rho, p, e0, c = np.broadcast_arrays(*(np.asarray(each, float) for each in (rho, p, e0, c)))
@@ -122,12 +143,60 @@ class ShahVerdict:
         return variances / variances.sum()
 
     def improves(self, contrast: Any) -> bool:
-        """Whether Theorem 3.1 guarantees this contrast a smaller variance than the intra-block one at every ρ."""
+        """Whether Theorem 3.1 guarantees this contrast a smaller variance than the intra-block one at every ρ.
+
+        Parameters
+        ----------
+        contrast
+            A dict of weights by treatment, or a sequence in their order.
+
+        Returns
+        -------
+        bool
+            True if it does.
+
+        Raises
+        ------
+        JaxblockError
+            If a treatment is unknown, or the weights are no contrast.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> verdict = jb.classical.shah_verdict(jb.layouts.bib(treatments=13, block_size=4, seed=1))
+        >>> verdict.improves({"T01": 1, "T02": -1})
+        True
+        """
         verdicts = set(self.roots["verdict"][self._shares(contrast) > EQUAL])
         return BETTER in verdicts and WORSE not in verdicts
 
     def variance_ratio(self, contrast: Any, rho: Any) -> Any:
-        """The exact variance of the combined estimator of a contrast over that of the intra-block one: (2.17)."""
+        """The exact variance of the combined estimator of a contrast over that of the intra-block one: (2.17).
+
+        Parameters
+        ----------
+        contrast
+            A dict of weights by treatment, or a sequence in their order.
+        rho
+            True ratios of the inter-block to the intra-block variance, from 1.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each ρ.
+
+        Raises
+        ------
+        JaxblockError
+            If a treatment is unknown, the weights are no contrast, or ρ is below 1.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> verdict = jb.classical.shah_verdict(jb.layouts.bib(treatments=13, block_size=4, seed=1))
+        >>> verdict.variance_ratio({"T01": 1, "T02": -1}, [1, 5]).round(3).tolist()
+        [0.828, 0.968]
+        """
         return _ratios(self.roots, np.asarray(rho)[..., None], self.e0) @ self._shares(contrast)
 
     def _sections(self) -> list[Section]:
@@ -176,7 +245,35 @@ def require_connected(trial: Trial) -> None:
 def shah_verdict(
     data: Any, treatment: str = "treatment", block: str = "block", replicate: str | None = None
 ) -> ShahVerdict:
-    """Which contrasts of a connected layout with equal blocks Shah's estimator improves for every ρ (Theorem 3.1)."""
+    """Which contrasts of a connected layout with equal blocks Shah's estimator improves for every ρ (Theorem 3.1).
+
+    Parameters
+    ----------
+    data
+        A table with a row for each plot, or the path of one.
+    treatment
+        The column of treatments.
+    block
+        The column of blocks, or a pair of them for rows and columns.
+    replicate
+        The column of replicates, within which the blocks lie.
+
+    Returns
+    -------
+    ShahVerdict
+        A `ShahVerdict`. Print it for a summary.
+
+    Raises
+    ------
+    JaxblockError
+        If blocks are unequal, or the layout is disconnected.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.classical.shah_verdict(jb.layouts.bib(treatments=13, block_size=4, seed=1)).uniformly_better
+    True
+    """
     trial = read_trial(data, treatment, block, replicate)
     replications, counts = sizes(trial.treatments), sizes(trial.blocks[0])
     if len(trial.blocks) > 1 or np.ptp(counts):

@@ -16,12 +16,26 @@ POWERS = {"variance": 1.0, "deviation": 0.5, "loading": 0.5, "plain": 0.0}
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter of a `Structure`: where its search starts, and the closed interval that it stays in.
+    """One parameter of a `Structure`.
 
-    `kind` says what it measures. A "plain" parameter (a correlation, a range) starts at `start`. A "variance" is never
-    negative, is listed in `Fit.variances`, and starts at `start` times its share of the variance of the response. A
-    "loading" starts at `start` times the root of that share. So does a "deviation", whose square is reported as a
-    variance.
+    Parameters
+    ----------
+    start
+        Where its search starts.
+    lower
+        The least value that it may take.
+    upper
+        The greatest.
+    kind
+        A "plain" parameter (a correlation, a range) starts at `start`. A "variance" is never negative, is listed in
+        `Fit.variances`, and starts at `start` times its share of the variance of the response. A "loading" starts at
+        `start` times the root of that share. So does a "deviation", whose square is reported as a variance.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.Parameter(0.5, lower=-1, upper=1).kind
+    'plain'
     """
 
     start: float = 1.0

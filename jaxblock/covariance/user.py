@@ -13,9 +13,26 @@ from jaxblock.linalg.arrays import STATIC, Matrix, Scalar, Vector, pytree
 class Structure:
     """A covariance matrix as a JAX function of named parameters. Its derivatives come from autodiff.
 
-    `function` takes a dict of scalars, named as in `parameters`, and returns a symmetric positive semidefinite matrix:
-    among the columns of a term such as `(0 + env | gen)`, among the levels of a term `(1 | g)`, or, as `residual=`,
-    among the rows of the table. `labels` names its rows for the first two; without it they are in sorted order.
+    The matrix is among the columns of a term such as `(0 + env | gen)`, among the levels of a term `(1 | g)`, or, as
+    `residual=`, among the rows of the table.
+
+    Parameters
+    ----------
+    function
+        From a dict of scalars, named as in `parameters`, to a symmetric positive semidefinite matrix.
+    parameters
+        A `Parameter` for each name.
+    labels
+        The names of the matrix's rows, for a random term. Without them the rows are in sorted order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> scaled = jb.Structure(lambda p: p["v"] * np.eye(4), {"v": jb.Parameter(kind="variance")})
+    >>> jb.fit("y ~ gen + (1 | block)", trial, covariance={"block": scaled}).variances.round(3).to_dict()
+    {'block[v]': 3.284, 'residual': 0.134}
     """
 
     def __init__(

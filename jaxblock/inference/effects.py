@@ -59,24 +59,34 @@ def gls(params: Any, design: MixedModel, y: Any) -> Effects:
 
     It works under jit and vmap, and can be differentiated in all that `reml_loglik` can.
 
-    Args:
-        params: As for `reml_loglik`.
-        design: One design.
-        y: A value for each row of the design.
+    Parameters
+    ----------
+    params
+        As for `reml_loglik`.
+    design
+        One design.
+    y
+        A value for each row of the design.
 
-    Returns:
+    Returns
+    -------
+    Effects
         A named tuple. `coef` and `vcov` follow `design.coefficient_names`, and are NaN for a coefficient that is not
         estimable. `blups` is a dict by term, with a row for each level in order, and a column for each effect if a
         level has several.
 
-    Raises:
-        JaxblockError: As `reml_loglik` does.
+    Raises
+    ------
+    JaxblockError
+        As `reml_loglik` does.
 
-    Examples:
-        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> effects = jb.gls([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])
-        >>> round(float(effects.coef[0]), 3), round(float(effects.blups["block"][1]), 3)
-        (2.667, 1.067)
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> effects = jb.gls([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])
+    >>> round(float(effects.coef[0]), 3), round(float(effects.blups["block"][1]), 3)
+    (2.667, 1.067)
     """
     y = as_response(design, y)
     return _gls(design, as_parameters(design, params), y)

@@ -23,9 +23,34 @@ _MOST_TRIES = 3
 def bib(
     *, treatments: Treatments, block_size: int, replicates: int | None = None, seed: int | None = None
 ) -> pd.DataFrame:
-    """A balanced incomplete block design: every pair meets equally often. Columns: plot, block, treatment.
+    """A balanced incomplete block design: every pair of treatments meets equally often.
 
-    `replicates` is the number of plots of each treatment; by default the smallest for which a design is found.
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    block_size
+        The plots in a block.
+    replicates
+        The plots of each treatment. By default the fewest for which a design is found.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the design cannot exist, or no construction is known here.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.bib(treatments=7, block_size=3, seed=1)["block"].nunique()
+    7
     """
     names = treatment_names(treatments)
     v = len(names)
@@ -40,9 +65,34 @@ def bib(
 def linked_blocks(
     *, treatments: Treatments, block_size: int, replicates: int | None = None, seed: int | None = None
 ) -> pd.DataFrame:
-    """The dual of a BIB design: every two blocks share equally many treatments. Columns: plot, block, treatment.
+    """The dual of a BIB design: every two blocks share equally many treatments.
 
-    `replicates` is the number of plots of each treatment; by default the smallest for which a design is found.
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    block_size
+        The plots in a block.
+    replicates
+        The plots of each treatment. By default the fewest for which a design is found.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the design cannot exist, or no construction is known here.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.linked_blocks(treatments=10, block_size=4, seed=1)["block"].nunique()
+    5
     """
     names = treatment_names(treatments)
     v = len(names)

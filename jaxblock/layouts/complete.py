@@ -9,7 +9,33 @@ from jaxblock.layouts.field_book import Randomiser
 
 
 def complete_blocks(*, treatments: Treatments, replicates: int, seed: int | None = None) -> pd.DataFrame:
-    """Randomised complete blocks: each replicate is one block. Columns: plot, rep, block, treatment."""
+    """Randomised complete blocks: each replicate is one block.
+
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    replicates
+        The plots of each treatment.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If a count is too small, or a name is repeated.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.complete_blocks(treatments=["Ada", "Bor", "Cid"], replicates=4, seed=1).shape
+    (12, 4)
+    """
     names = treatment_names(treatments)
     replicates = whole_number("replicates", replicates, 1)
     check_plots(len(names) * replicates)
@@ -17,9 +43,34 @@ def complete_blocks(*, treatments: Treatments, replicates: int, seed: int | None
 
 
 def augmented(*, treatments: Treatments, checks: Treatments, blocks: int, seed: int | None = None) -> pd.DataFrame:
-    """Every check once in each block, and each of the new `treatments` once in the trial.
+    """Every check once in each block, and each new treatment once in the trial.
 
-    Block sizes differ by at most one. Columns: plot, block, treatment.
+    Parameters
+    ----------
+    treatments
+        The new ones: a count, or their names.
+    checks
+        A count, or their names.
+    blocks
+        How many. Their sizes differ by at most one.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If a count is too small, or a name is repeated.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> len(jb.layouts.augmented(treatments=20, checks=["Ada", "Bor"], blocks=4, seed=1))
+    28
     """
     entries = treatment_names(treatments, least=1)
     controls = treatment_names(checks, "checks", "C", least=1)
@@ -37,9 +88,34 @@ def augmented(*, treatments: Treatments, checks: Treatments, blocks: int, seed: 
 def split_plot(
     *, whole_treatments: Treatments, treatments: Treatments, replicates: int, seed: int | None = None
 ) -> pd.DataFrame:
-    """`whole_treatments` on whole plots in complete replicates, and all `treatments` within each whole plot.
+    """Whole plots in complete replicates, with all `treatments` within each whole plot.
 
-    Columns: plot, rep, block (the whole plot), whole_treatment, treatment.
+    Parameters
+    ----------
+    whole_treatments
+        Those of the whole plots: a count, or their names.
+    treatments
+        Those of the subplots, in the same way.
+    replicates
+        How many.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, block (the whole plot), whole_treatment and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If a count is too small, or a name is repeated.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> len(jb.layouts.split_plot(whole_treatments=["dry", "wet"], treatments=4, replicates=3, seed=1))
+    24
     """
     whole = treatment_names(whole_treatments, "whole_treatments", "W")
     names = treatment_names(treatments)

@@ -32,10 +32,36 @@ def cyclic(
     initial_blocks: Sequence[Sequence[int]] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """A cyclic design. Columns: plot, block, treatment.
+    """A cyclic design: the shifts of some initial blocks.
 
-    Give `block_size` and `replicates` (plots a treatment; by default `block_size`) to search for the most efficient
-    initial blocks, or give `initial_blocks` yourself, such as [[0, 1, 3]]. Each contributes its distinct shifts.
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    block_size
+        For a search for the most efficient initial blocks.
+    replicates
+        The plots of each treatment in that search. By default `block_size`.
+    initial_blocks
+        Your own in place of the search, such as [[0, 1, 3]]. Each contributes its distinct shifts.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the numbers allow no cyclic design, or disagree with the initial blocks.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> len(jb.layouts.cyclic(treatments=7, initial_blocks=[[0, 1, 3]], seed=1))
+    21
     """
     names = treatment_names(treatments)
     v = len(names)

@@ -79,10 +79,38 @@ def group_divisible(
     concurrences: tuple[int, int] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """A group divisible design, whose groups are equal runs of consecutive treatments. Columns: plot, block, treatment.
+    """A group divisible design: one concurrence within groups, and another between them.
 
-    `concurrences` is how often two treatments meet: (in the same group, in different groups). Without it, the most
-    efficient design found with `replicates` plots of each treatment is taken; without either, the smallest.
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    groups
+        How many. They are equal runs of consecutive treatments.
+    block_size
+        The plots in a block.
+    replicates
+        The plots of each treatment. Without it or `concurrences`, the smallest design found is taken.
+    concurrences
+        How often two treatments meet: (in one group, in different groups). By default the most efficient.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the design cannot exist, or no construction is known here.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> len(jb.layouts.group_divisible(treatments=12, groups=6, block_size=4, concurrences=(2, 1), seed=1))
+    48
     """
     names = treatment_names(treatments)
     v = len(names)

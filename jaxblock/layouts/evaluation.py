@@ -86,10 +86,31 @@ class Evaluation:
         return bound
 
     def difference_variances(self, *, block: float | Sequence[float] = math.inf, residual: float = 1.0) -> pd.DataFrame:
-        """The variance of each estimated difference, at known variances; infinite where it is not estimable.
+        """The variance of each estimated difference, at known variances and with fixed replicates.
 
-        `block` is the variance of blocks, or a pair for rows and columns. Infinity gives the intra-block analysis.
-        Replicates are fixed.
+        Parameters
+        ----------
+        block
+            The variance of blocks, or a pair for rows and columns. Infinity gives the intra-block analysis.
+        residual
+            The residual variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A labelled square matrix, which is infinite where a difference is not estimable.
+
+        Raises
+        ------
+        JaxblockError
+            If a variance is negative, or their number does not match the block factors.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> found = jb.layouts.evaluate(jb.layouts.bib(treatments=7, block_size=3, seed=1))
+        >>> round(float(found.difference_variances().iloc[0, 1]), 4)
+        0.8571
         """
         if not _is_variance(residual) or not 0 < residual < math.inf:
             raise JaxblockError(f"residual must be a positive, finite variance, not {residual!r}.")
@@ -104,7 +125,32 @@ class Evaluation:
         return self._by_pair(residual * efficiency.difference_variances(information, self._counts))
 
     def mean_variance(self, *, block: float | Sequence[float] = math.inf, residual: float = 1.0) -> float:
-        """The mean of `difference_variances` over all pairs."""
+        """The mean of `difference_variances` over all pairs.
+
+        Parameters
+        ----------
+        block
+            The variance of blocks, or a pair for rows and columns. Infinity gives the intra-block analysis.
+        residual
+            The residual variance.
+
+        Returns
+        -------
+        float
+            The mean variance of a difference.
+
+        Raises
+        ------
+        JaxblockError
+            As `difference_variances` does.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> found = jb.layouts.evaluate(jb.layouts.bib(treatments=7, block_size=3, seed=1))
+        >>> round(found.mean_variance(block=0.5), 4)
+        0.7692
+        """
         return efficiency.mean_difference_variance(self.difference_variances(block=block, residual=residual).to_numpy())
 
     def __repr__(self) -> str:
@@ -170,31 +216,50 @@ def evaluate(
 ) -> Evaluation:
     """Concurrences, connectedness and efficiency of a layout; and under a model, the criterion of `optimise`.
 
-    Args:
-        layout: A table with a row for each plot. Plots with a missing label are left out, and counted in the summary.
-        formula: A model, as for `optimise`.
-        parameters: Those of the model, as for `optimise`.
-        treatment: A column, or several that stand for their combinations.
-        block: A column, or a pair (row, column). By default "block", or else "row" and "col".
-        replicate: By default "rep" if there is one. Blocks are nested in replicates, so their labels may repeat.
-        residual: With a `formula`, as for `jb.fit`.
-        kinship: The same.
-        pedigree: The same.
-        covariance: The same.
-        weights: The same.
-        factors: The same.
+    Parameters
+    ----------
+    layout
+        A table with a row for each plot. Plots with a missing label are left out, and counted in the summary.
+    formula
+        A model, as for `optimise`.
+    parameters
+        Those of the model, as for `optimise`.
+    treatment
+        A column, or several that stand for their combinations.
+    block
+        A column, or a pair (row, column). By default "block", or else "row" and "col".
+    replicate
+        By default "rep" if there is one. Blocks are nested in replicates, so their labels may repeat.
+    residual
+        With a `formula`, as for `jb.fit`.
+    kinship
+        The same.
+    pedigree
+        The same.
+    covariance
+        The same.
+    weights
+        The same.
+    factors
+        The same.
 
-    Returns:
+    Returns
+    -------
+    Evaluation
         An `Evaluation`. With a `formula`, its `criterion` is the mean variance of a difference between treatments.
 
-    Raises:
-        JaxblockError: If a column or a parameter is missing.
+    Raises
+    ------
+    JaxblockError
+        If a column or a parameter is missing.
 
-    Examples:
-        >>> book = jb.layouts.bib(treatments=7, block_size=3, seed=1)
-        >>> found = jb.layouts.evaluate(book, "~ treatment + block", {"residual": 1})
-        >>> round(found.efficiency_factor, 4), round(found.criterion, 4)
-        (0.7778, 0.8571)
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.bib(treatments=7, block_size=3, seed=1)
+    >>> found = jb.layouts.evaluate(book, "~ treatment + block", {"residual": 1})
+    >>> round(found.efficiency_factor, 4), round(found.criterion, 4)
+    (0.7778, 0.8571)
     """
     table = _as_frame(layout)
     options = {

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.layouts import arguments
 from jaxblock.layouts.arguments import Treatments, numbered, random_generator, treatment_names, whole_number
+from jaxblock.layouts.lattices import available, lattice_square
 from jaxblock.layouts.optimal import improved
 
 FORMULA = "~ treatment + rep + (1 | row) + (1 | col) + (1 | rep:col)"
@@ -48,25 +49,39 @@ def row_column(
 ) -> pd.DataFrame:
     """A resolvable row-column design, with the highest efficiency factor found.
 
-    Args:
-        treatments: A count, or their names. If they do not fill a replicate, its last row is short.
-        rows: Of one replicate.
-        cols: Of one replicate.
-        replicates: They lie one under another, or side by side if the rows are latinised.
-        latinised: "cols" or "rows": each treatment is spread as evenly as can be over those that run through the field.
-        seed: The same seed gives the same book. By default a new one is drawn.
-        steps: As for `optimise`.
+    Parameters
+    ----------
+    treatments
+        A count, or their names. If they do not fill a replicate, its last row is short.
+    rows
+        Of one replicate.
+    cols
+        Of one replicate.
+    replicates
+        They lie one under another, or side by side if the rows are latinised.
+    latinised
+        "cols" or "rows": each treatment is spread as evenly as can be over those that run through the field.
+    seed
+        The same seed gives the same book. By default a new one is drawn.
+    steps
+        As for `optimise`.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         The columns plot, rep, row, col and treatment. Rows and columns are numbered through the field.
 
-    Raises:
-        JaxblockError: If the treatments do not fit, or the plots are too few to compare them within rows and columns.
+    Raises
+    ------
+    JaxblockError
+        If the treatments do not fit, or the plots are too few to compare them within rows and columns.
 
-    Examples:
-        >>> book = jb.layouts.row_column(treatments=9, rows=3, cols=3, replicates=2, seed=1)
-        >>> round(jb.layouts.evaluate(book).efficiency_factor, 3)
-        0.5
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.row_column(treatments=9, rows=3, cols=3, replicates=2, seed=1)
+    >>> round(jb.layouts.evaluate(book).efficiency_factor, 3)
+    0.5
     """
     names, rows, cols = treatment_names(treatments), whole_number("rows", rows, 2), whole_number("cols", cols, 2)
     count, replicates = len(names), whole_number("replicates", replicates, 2)
@@ -84,6 +99,10 @@ def row_column(
     lines = 0 * row if latinised is None else row if latinised == "rows" else col
     row, col = (row, col + rep * cols) if latinised == "rows" else (row + rep * rows, col)
     codes = np.concatenate([rng.permutation(count) for _ in range(replicates)])
+    if rows == cols and count == rows * cols and latinised is None and available(rows) > rows:
+        # Swaps seldom find a lattice square, which is the best design where its classifications are used evenly.
+        square = lattice_square(treatments=names, replicates=replicates, seed=int(rng.integers(2**31)))
+        codes = pd.Index(names).get_indexer(square["treatment"])
     book = _book({"rep": np.array(numbered("R", replicates))[rep], "row": 1 + row, "col": 1 + col}, codes, names)
     options = {"residual": None, "factors": ["row", "col"]}
     steps = None if steps is None else whole_number("steps", steps, 0)
@@ -115,33 +134,54 @@ def partially_replicated(
 
     The field is two blocks of rows, in the column rep. Each has one plot of every repeated entry.
 
-    Args:
-        treatments: The entries: a count, or their names.
-        repeated: How many have two plots at each site; or at a single site, their names.
-        rows: Of the field. If the plots do not fill it, its last row is short.
-        cols: Of the field.
-        checks: A count, or their names.
-        check_plots: Of each check at each site: 2 by default. They are shared between the blocks.
-        sites: A count, or their names. Every entry is at every site, and the entries take turns to be repeated.
-        formula: The model of one site, as for `optimise`. The default has random rows and columns, and residuals that
-            are AR1 × AR1 with a nugget.
-        parameters: Those of the `formula`; or changes to the default model's.
-        residual: With a `formula`, as for `jb.fit`.
-        kinship: The same.
-        pedigree: The same.
-        seed: The same seed gives the same book. By default a new one is drawn.
-        steps: As for `optimise`, at each site.
+    Parameters
+    ----------
+    treatments
+        The entries: a count, or their names.
+    repeated
+        How many have two plots at each site; or at a single site, their names.
+    rows
+        Of the field. If the plots do not fill it, its last row is short.
+    cols
+        Of the field.
+    checks
+        A count, or their names.
+    check_plots
+        Of each check at each site: 2 by default. They are shared between the blocks.
+    sites
+        A count, or their names. Every entry is at every site, and the entries take turns to be repeated.
+    formula
+        The model of one site, as for `optimise`. The default has random rows and columns, and residuals that are AR1 ×
+        AR1 with a nugget.
+    parameters
+        Those of the `formula`; or changes to the default model's.
+    residual
+        With a `formula`, as for `jb.fit`.
+    kinship
+        The same.
+    pedigree
+        The same.
+    seed
+        The same seed gives the same book. By default a new one is drawn.
+    steps
+        As for `optimise`, at each site.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         The columns plot, rep, row, col and treatment; with `sites`, the column site after plot.
 
-    Raises:
-        JaxblockError: If the plots do not fit the field, or a name is unknown or repeated.
+    Raises
+    ------
+    JaxblockError
+        If the plots do not fit the field, or a name is unknown or repeated.
 
-    Examples:
-        >>> book = jb.layouts.partially_replicated(treatments=14, repeated=4, rows=6, cols=3, seed=1)
-        >>> book["treatment"].value_counts().value_counts().to_dict()
-        {1: 10, 2: 4}
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.partially_replicated(treatments=14, repeated=4, rows=6, cols=3, seed=1)
+    >>> book["treatment"].value_counts().value_counts().to_dict()
+    {1: 10, 2: 4}
     """
     names, rows, cols = treatment_names(treatments), whole_number("rows", rows, 2), whole_number("cols", cols, 2)
     controls = [] if checks is None else treatment_names(checks, "checks", "C", 1)

@@ -26,10 +26,34 @@ def square_lattice(
     classifications: int | Sequence[int] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """p² treatments in replicates of p blocks of p. Columns: plot, rep, block, treatment.
+    """p² treatments in replicates of p blocks of p.
 
-    `classifications` is how many to use in turn (by default all there are), or names the one for each replicate:
-    [0, 0, 1, 2] repeats the first.
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    replicates
+        The plots of each treatment.
+    classifications
+        How many to use in turn, by default all there are; or the one for each replicate, such as [0, 0, 1, 2].
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the number of treatments is no square, or a classification is not available.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.square_lattice(treatments=25, replicates=3, seed=1)["block"].nunique()
+    15
     """
     names = treatment_names(treatments)
     order = _square_root(len(names))
@@ -45,10 +69,35 @@ def lattice_square(
     classifications: int | Sequence[tuple[int, int]] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """p² treatments in replicates of p rows and p columns. Columns: plot, rep, row, col, treatment.
+    """p² treatments in replicates of p rows and p columns.
 
-    `classifications` is how many to use in turn (by default all there are), or names the pair for the rows and the
-    columns of each replicate: [(0, 1), (2, 3), (1, 0)].
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    replicates
+        The plots of each treatment.
+    classifications
+        How many to use in turn, by default all there are; or a pair for the rows and the columns of each replicate,
+        such as [(0, 1), (2, 3), (1, 0)].
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, row, col and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the number of treatments is no square, or a classification is not available.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.lattice_square(treatments=9, replicates=2, seed=1).shape
+    (18, 5)
     """
     names = treatment_names(treatments)
     order = _square_root(len(names))
@@ -67,7 +116,35 @@ def rectangular_lattice(
     classifications: int | Sequence[int] | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """p(p − 1) treatments in replicates of p blocks of p − 1. Otherwise as `square_lattice`."""
+    """p(p − 1) treatments in replicates of p blocks of p − 1.
+
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    replicates
+        The plots of each treatment.
+    classifications
+        How many to use in turn, by default all there are; or the one for each replicate, such as [0, 0, 1, 2].
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the number of treatments is not p(p − 1), or a classification is not available.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.layouts.rectangular_lattice(treatments=12, replicates=3, seed=1)["block"].nunique()
+    12
+    """
     names = treatment_names(treatments)
     order = max(3, (1 + math.isqrt(1 + 4 * len(names))) // 2)
     if order * (order - 1) != len(names):

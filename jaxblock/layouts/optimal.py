@@ -32,35 +32,57 @@ def optimise(
 ) -> pd.DataFrame:
     """Swaps treatments between plots to minimise the mean variance of a difference between them.
 
-    Args:
-        book: A table with a row for each plot.
-        formula: The model, such as "~ treatment + rep + (1 | row) + (1 | col)". Treatments are fixed or random.
-        parameters: A value for each parameter of the model, named as in `Fit.parameters`.
-        residual: As for `jb.fit`.
-        kinship: As for `jb.fit`.
-        within: Columns whose levels a swap stays in, such as "rep". So it does for any that interact with treatments.
-        seed: The same seed gives the same book. By default a new one is drawn.
-        treatment: The column to move; or a list of it and of other columns that move with it.
-        held: The plots that stay as they are: a column of True and False, or one such flag for each plot.
-        steps: How many swaps to make, in rounds of 500. The default suits the size of the trial.
-        pedigree: As for `jb.fit`.
-        covariance: As for `jb.fit`.
-        weights: As for `jb.fit`. They belong to the plots.
-        factors: As for `jb.fit`.
-        progress: Whether to show a bar. By default it appears in a terminal after two seconds.
+    Parameters
+    ----------
+    book
+        A table with a row for each plot.
+    formula
+        The model, such as "~ treatment + rep + (1 | row) + (1 | col)". Treatments are fixed or random.
+    parameters
+        A value for each parameter of the model, named as in `Fit.parameters`.
+    residual
+        As for `jb.fit`.
+    kinship
+        As for `jb.fit`.
+    within
+        Columns whose levels a swap stays in, such as "rep". So it does for any that interact with treatments.
+    seed
+        The same seed gives the same book. By default a new one is drawn.
+    treatment
+        The column to move; or a list of it and of other columns that move with it.
+    held
+        The plots that stay as they are: a column of True and False, or one such flag for each plot.
+    steps
+        How many swaps to make, in rounds of 500. The default suits the size of the trial.
+    pedigree
+        As for `jb.fit`.
+    covariance
+        As for `jb.fit`.
+    weights
+        As for `jb.fit`. They belong to the plots.
+    factors
+        As for `jb.fit`.
+    progress
+        Whether to show a bar. By default it appears in a terminal after two seconds.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         The same table with its treatments moved. It is never worse than the start. Its `attrs` hold the `seed`, the
         `criterion` and the `start_criterion`.
 
-    Raises:
-        JaxblockError: If a parameter is missing or unknown, nothing may move, or no swap connects the layout.
+    Raises
+    ------
+    JaxblockError
+        If a parameter is missing or unknown, nothing may move, or no swap connects the layout.
 
-    Examples:
-        >>> book = {"block": list("AAABBBCCC"), "treatment": list("112233123")}
-        >>> better = jb.layouts.optimise(book, "~ treatment + (1 | block)", {"block": 1, "residual": 1}, seed=1)
-        >>> better.groupby("block")["treatment"].nunique().tolist(), round(better.attrs["criterion"], 3)
-        ([3, 3, 3], 0.667)
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = {"block": list("AAABBBCCC"), "treatment": list("112233123")}
+    >>> better = jb.layouts.optimise(book, "~ treatment + (1 | block)", {"block": 1, "residual": 1}, seed=1)
+    >>> better.groupby("block")["treatment"].nunique().tolist(), round(better.attrs["criterion"], 3)
+    ([3, 3, 3], 0.667)
     """
     options = {"residual": residual, "kinship": kinship, "pedigree": pedigree, "covariance": covariance}
     options |= {"weights": weights, "factors": factors}

@@ -18,10 +18,37 @@ _MOST_REPLICATES = 50
 
 
 def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int | None = None) -> pd.DataFrame:
-    """A resolvable design with the highest efficiency factor found. Columns: plot, rep, block, treatment.
+    """A resolvable design with the highest efficiency factor found.
 
-    When `block_size` does not divide the number of treatments, some blocks have one plot fewer. The best alpha arrays
-    and lattices are refined by exchanging treatments, so the result need not be cyclic.
+    The best alpha arrays and lattices are refined by exchanging treatments, so the result need not be cyclic.
+
+    Parameters
+    ----------
+    treatments
+        A count, or their names.
+    block_size
+        If it does not divide the number of treatments, some blocks have one plot fewer.
+    replicates
+        The plots of each treatment.
+    seed
+        The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns plot, rep, block and treatment.
+
+    Raises
+    ------
+    JaxblockError
+        If the numbers allow no connected design, or pass the limits.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.alpha(treatments=24, block_size=4, replicates=3, seed=1)
+    >>> round(jb.layouts.evaluate(book).efficiency_factor, 4)
+    0.7302
     """
     names = treatment_names(treatments)
     v = len(names)

@@ -141,22 +141,33 @@ def _information(kind: str, model: MixedModel, params: Params, y: PerPlot) -> Ma
 def information(params: Any, design: MixedModel, y: Any, kind: str = "expected") -> jax.Array:
     """An information matrix of `reml_loglik` in `params`.
 
-    Args:
-        params: As for `reml_loglik`.
-        design: One design.
-        y: A value for each row of the design.
-        kind: "expected", "observed" or "average".
+    Parameters
+    ----------
+    params
+        As for `reml_loglik`.
+    design
+        One design.
+    y
+        A value for each row of the design.
+    kind
+        "expected", "observed" or "average".
 
-    Returns:
+    Returns
+    -------
+    jax.Array
         A square matrix in the order of `design.parameter_names`.
 
-    Raises:
-        JaxblockError: If `kind` is unknown, and as `reml_loglik` does.
+    Raises
+    ------
+    JaxblockError
+        If `kind` is unknown, and as `reml_loglik` does.
 
-    Examples:
-        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> round(float(jb.information([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])[0, 0]), 3)
-        0.64
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> round(float(jb.information([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])[0, 0]), 3)
+    0.64
     """
     if kind not in KINDS:
         raise unknown_name("kind of information", kind, KINDS)

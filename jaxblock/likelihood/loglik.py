@@ -65,22 +65,32 @@ def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
     It works under jit and vmap. It can be differentiated in `params`, in `y`, and in the weights, covariates and
     kinships of a design from `Design.from_codes`.
 
-    Args:
-        params: In the order of `design.parameter_names`, as `solve` and `Fit.params` give them. Variances may also
-            be given by name.
-        design: One design.
-        y: A value for each row of the design. Those of rows that it leaves out are ignored.
+    Parameters
+    ----------
+    params
+        In the order of `design.parameter_names`, as `solve` and `Fit.params` give them. Variances may also be given by
+        name.
+    design
+        One design.
+    y
+        A value for each row of the design. Those of rows that it leaves out are ignored.
 
-    Returns:
+    Returns
+    -------
+    jax.Array
         A scalar. It is NaN where the covariance of the contrasts is not positive definite.
 
-    Raises:
-        JaxblockError: If `params` or `y` has the wrong shape, or `design` is a batch.
+    Raises
+    ------
+    JaxblockError
+        If `params` or `y` has the wrong shape, or `design` is a batch.
 
-    Examples:
-        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> round(float(jb.reml_loglik([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])), 3)
-        -6.831
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> round(float(jb.reml_loglik([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3])), 3)
+    -6.738
     """
     y = as_response(design, y)
     return _reml_loglik(design, as_parameters(design, params), y)
@@ -94,21 +104,31 @@ def _score(model: MixedModel, params: Params, y: PerPlot) -> Params:
 def score(params: Any, design: MixedModel, y: Any) -> jax.Array:
     """The gradient of `reml_loglik` in `params`.
 
-    Args:
-        params: As for `reml_loglik`.
-        design: One design.
-        y: A value for each row of the design.
+    Parameters
+    ----------
+    params
+        As for `reml_loglik`.
+    design
+        One design.
+    y
+        A value for each row of the design.
 
-    Returns:
+    Returns
+    -------
+    jax.Array
         A vector in the order of `design.parameter_names`.
 
-    Raises:
-        JaxblockError: As `reml_loglik` does.
+    Raises
+    ------
+    JaxblockError
+        As `reml_loglik` does.
 
-    Examples:
-        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> jb.score([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3]).shape
-        (2,)
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> jb.score([1.0, 0.5], design, [1.0, 2, 4, 4, 2, 3]).shape
+    (2,)
     """
     y = as_response(design, y)
     return _score(design, as_parameters(design, params), y)

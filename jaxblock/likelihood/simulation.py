@@ -131,13 +131,44 @@ def simulate(
     distribution: Any = "normal",
     first: Array = 0,
 ) -> jax.Array:
-    """Responses of shape (size, n), or one of shape (n,), with these parameters and this `mean` for each row.
+    """Draws responses from a model. Rows that the design leaves out are NaN.
 
-    For a batch of designs there is one response for each. Rows that the design leaves out are NaN. Replicate i depends
-    only on `key` and `first + i`, so a long run can be drawn in pieces.
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    design
+        One design; or a batch, for one response each.
+    params
+        In the order of `design.parameter_names`, or by name.
+    size
+        How many responses. By default one, with no leading axis.
+    mean
+        The expectation of each row.
+    distribution
+        "normal", "t(5)", "laplace", "gamma(2)", "exponential", "lognormal(0.5)", a function of (key, shape) with mean 0
+        and variance 1, or a dict of these by term and "residual".
+    first
+        Replicate i depends only on `key` and `first + i`, so a long run can be drawn in pieces.
 
-    `distribution` is "normal", heavy-tailed "t(5)" or "laplace", skewed "gamma(2)", "exponential" or "lognormal(0.5)",
-    a function of (key, shape) with mean 0 and variance 1, or a dict of these by term and "residual".
+    Returns
+    -------
+    jax.Array
+        An array of shape (size, n), or (n,).
+
+    Raises
+    ------
+    JaxblockError
+        If a parameter is missing or out of range, or the distribution is unknown.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> design = jb.Design.from_formula("~ gen + (1 | block)", trial)
+    >>> jb.simulate(jax.random.key(0), design, {"block": 1, "residual": 0.5}, size=100).shape
+    (100, 9)
     """
     check_design(design)
     if isinstance(key, numbers.Number):

@@ -31,37 +31,61 @@ def fit_batch(
 ) -> BatchResult:
     """Fits each row of `Y`. A fit that fails gets a status of its own, and spoils no other.
 
-    Args:
-        designs: One design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes.
-        Y: Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
-            vectors of different lengths.
-        solver: As for `solve`.
-        method: "reml" or "ml".
-        start: Starting values, in order or by name.
-        negative: Lets variances go below zero.
-        multistart: Runs from several starts when there are several random terms.
-        max_iterations: The most steps in one run.
-        coefficients: Adds the fixed effects and their standard errors.
-        precision: "float64", whatever JAX's own setting is, or "float32".
-        device: "cpu", "gpu", "tpu", a `jax.Device` or a list of them.
-        chunk_size: The rows that are in working memory together. By default it follows the device.
-        progress: Whether to show a bar. By default it appears in a terminal after two seconds.
-        means: Fixed factors whose adjusted means are wanted. One that a row cannot estimate is NaN in that row.
-        anova: True for the Type III test of every fixed term, or the terms to test.
-        blups: Random terms whose predicted effects are wanted.
-        ddf: For `means` and `anova`, as for `Fit.means`.
+    Parameters
+    ----------
+    designs
+        One design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes.
+    Y
+        Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
+        vectors of different lengths.
+    solver
+        As for `solve`.
+    method
+        "reml" or "ml".
+    start
+        Starting values, in order or by name.
+    negative
+        Lets variances go below zero.
+    multistart
+        Runs from several starts when there are several random terms.
+    max_iterations
+        The most steps in one run.
+    coefficients
+        Adds the fixed effects and their standard errors.
+    precision
+        "float64", whatever JAX's own setting is, or "float32".
+    device
+        "cpu", "gpu", "tpu", a `jax.Device` or a list of them.
+    chunk_size
+        The rows that are in working memory together. By default it follows the device.
+    progress
+        Whether to show a bar. By default it appears in a terminal after two seconds.
+    means
+        Fixed factors whose adjusted means are wanted. One that a row cannot estimate is NaN in that row.
+    anova
+        True for the Type III test of every fixed term, or the terms to test.
+    blups
+        Random terms whose predicted effects are wanted.
+    ddf
+        For `means` and `anova`, as for `Fit.means`.
 
-    Returns:
+    Returns
+    -------
+    BatchResult
         A `BatchResult` of NumPy arrays. Its `means`, `anova` and `blups` are dicts by term.
 
-    Raises:
-        JaxblockError: If the shapes disagree, or an option or a term is unknown.
+    Raises
+    ------
+    JaxblockError
+        If the shapes disagree, or an option or a term is unknown.
 
-    Examples:
-        >>> design = jb.Design.from_codes(fixed={"gen": [0, 1] * 3}, random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> batch = jb.fit_batch(design, [[1, 2, 4, 4, 2, 3], [2, 3, 7, 9, 4, 7]], means="gen")
-        >>> batch.means["gen"].estimate.round(2).tolist()
-        [[2.33, 3.0], [4.33, 6.33]]
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(fixed={"gen": [0, 1] * 3}, random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> batch = jb.fit_batch(design, [[1, 2, 4, 4, 2, 3], [2, 3, 7, 9, 4, 7]], means="gen")
+    >>> batch.means["gen"].estimate.round(2).tolist()
+    [[2.33, 3.0], [4.33, 6.33]]
     """
     options = {"solver": solver, "method": method, "start": start, "negative": negative, "multistart": multistart}
     options |= {"max_iterations": max_iterations, "coefficients": coefficients, "precision": precision}

@@ -54,25 +54,38 @@ def fit_each(
 ) -> Fits:
     """Fits one model to every trait of every trial. Each is fitted to the plots on which it was recorded.
 
-    Args:
-        formula: Such as "~ gen + rep + (1 | rep:block)". Without `responses` it names its own.
-        data: A table or the path of a file, as for `fit`.
-        responses: The columns of the traits.
-        by: The columns that tell the trials apart.
-        progress: Whether to show a bar. By default it appears in a terminal after two seconds.
-        **options: Any other argument of `fit`.
+    Parameters
+    ----------
+    formula
+        Such as "~ gen + rep + (1 | rep:block)". Without `responses` it names its own.
+    data
+        A table or the path of a file, as for `fit`.
+    responses
+        The columns of the traits.
+    by
+        The columns that tell the trials apart.
+    progress
+        Whether to show a bar. By default it appears in a terminal after two seconds.
+    **options
+        Any other argument of `fit`.
 
-    Returns:
+    Returns
+    -------
+    Fits
         A `Fits`. A trait or trial that cannot be fitted has its status and message in `summary`, and stops no other.
 
-    Raises:
-        JaxblockError: If the formula or an option is wrong, no trait can be read, or a plot belongs to no trial.
+    Raises
+    ------
+    JaxblockError
+        If the formula or an option is wrong, no trait can be read, or a plot belongs to no trial.
 
-    Examples:
-        >>> data = {"site": [*"AAAAAABBBBBB"], "block": [0, 0, 1, 1, 2, 2] * 2, "y": [1, 2, 4, 4, 2, 3] * 2}
-        >>> fits = jb.fit_each("~ (1 | block)", data, responses="y", by="site")
-        >>> fits.summary["status"].tolist(), fits["B", "y"].n_obs
-        (['converged', 'converged'], 6)
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> data = {"site": [*"AAAAAABBBBBB"], "block": [0, 0, 1, 1, 2, 2] * 2, "y": [1, 2, 4, 4, 2, 3] * 2}
+    >>> fits = jb.fit_each("~ (1 | block)", data, responses="y", by="site")
+    >>> fits.summary["status"].tolist(), fits["B", "y"].n_obs
+    (['converged', 'converged'], 6)
     """
     fits = fitted_quietly(formula, data, responses, by, progress, options)
     for message in dict.fromkeys(

@@ -116,22 +116,34 @@ class Fits(Mapping[Any, Fit]):
     def means(self, term: Names, by: Names | None = None, *, weights: bool = False, **options: Any) -> pd.DataFrame:
         """The adjusted means of every fit.
 
-        Args:
-            term: As for `Fit.means`.
-            by: As for `Fit.means`.
-            weights: Adds `weight`, for a second stage across trials: the diagonal of the inverse of the covariance of a
-                trial's means (Smith, Cullis and Gilmour, 2001).
-            **options: Any other argument of `Fit.means`.
+        Parameters
+        ----------
+        term
+            As for `Fit.means`.
+        by
+            As for `Fit.means`.
+        weights
+            Adds `weight`, for a second stage across trials: the diagonal of the inverse of the covariance of a trial's
+            means (Smith, Cullis and Gilmour, 2001).
+        **options
+            Any other argument of `Fit.means`.
 
-        Returns:
+        Returns
+        -------
+        pandas.DataFrame
             A long table.
 
-        Raises:
-            JaxblockError: If no fit has the term.
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
 
-        Examples:
-            >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).means("gen", weights=True).shape
-            (3, 8)
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).means("gen", weights=True).shape
+        (3, 8)
         """
 
         def table(fit: Fit) -> pd.DataFrame:
@@ -143,56 +155,85 @@ class Fits(Mapping[Any, Fit]):
     def anova(self, ddf: str | None = None, *, kind: str = "marginal") -> pd.DataFrame:
         """The F tests of every fit.
 
-        Args:
-            ddf: As for `Fit.anova`.
-            kind: As for `Fit.anova`.
+        Parameters
+        ----------
+        ddf
+            As for `Fit.anova`.
+        kind
+            As for `Fit.anova`.
 
-        Returns:
+        Returns
+        -------
+        pandas.DataFrame
             A long table, with the names of the terms in the column `term`.
 
-        Raises:
-            JaxblockError: If an option is unknown.
+        Raises
+        ------
+        JaxblockError
+            If an option is unknown.
 
-        Examples:
-            >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).anova()["term"].tolist()
-            ['gen']
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).anova()["term"].tolist()
+        ['gen']
         """
         return self._stacked(lambda fit: fit.anova(ddf, kind=kind).reset_index())
 
     def blups(self, term: str) -> pd.DataFrame:
         """The predicted effects of a random term in every fit.
 
-        Args:
-            term: As for `Fit.blups`.
+        Parameters
+        ----------
+        term
+            As for `Fit.blups`.
 
-        Returns:
+        Returns
+        -------
+        pandas.DataFrame
             A long table.
 
-        Raises:
-            JaxblockError: If no fit has the term.
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
 
-        Examples:
-            >>> len(jb.fit_each("~ gen + (1 | block)", trial, ["y"]).blups("block"))
-            4
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> len(jb.fit_each("~ gen + (1 | block)", trial, ["y"]).blups("block"))
+        4
         """
         return self._stacked(lambda fit: fit.blups(term))
 
     def heritability(self, term: str, kind: str = "cullis") -> pd.DataFrame:
         """The heritability of a random factor's means in every fit.
 
-        Args:
-            term: As for `Fit.heritability`.
-            kind: As for `Fit.heritability`.
+        Parameters
+        ----------
+        term
+            As for `Fit.heritability`.
+        kind
+            As for `Fit.heritability`.
 
-        Returns:
+        Returns
+        -------
+        pandas.DataFrame
             A row for each fit, with the column `heritability`.
 
-        Raises:
-            JaxblockError: If no fit has the term.
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
 
-        Examples:
-            >>> list(jb.fit_each("~ (1 | gen) + (1 | block)", trial, ["y"]).heritability("gen"))
-            ['trait', 'heritability']
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> list(jb.fit_each("~ (1 | gen) + (1 | block)", trial, ["y"]).heritability("gen"))
+        ['trait', 'heritability']
         """
         return self._stacked(lambda fit: pd.DataFrame({"heritability": [fit.heritability(term, kind)]}))
 

@@ -46,10 +46,50 @@ class Design(MixedModel):
         algebra: str | None = None,
         pedigree: Mapping[str, Any] | None = None,
     ) -> "Design":
-        """The design of a formula such as "~ gen + rep + (1 | rep:block)". The options are those of `jb.fit`.
+        """The design of a formula.
 
-        Rows with a missing label or covariate are left out, and so are rows with a missing response if the formula
-        names one. A response still has a value for every row of `data`.
+        Rows with a missing label or covariate are left out, and so are rows with a missing response if the formula names
+        one. A response still has a value for every row of `data`.
+
+        Parameters
+        ----------
+        formula
+            Such as "~ gen + rep + (1 | rep:block)".
+        data
+            A table with a row for each plot, or the path of one.
+        factors
+            As for `jb.fit`.
+        weights
+            As for `jb.fit`.
+        residual
+            As for `jb.fit`.
+        kinship
+            As for `jb.fit`.
+        covariance
+            As for `jb.fit`.
+        hold
+            As for `jb.fit`.
+        algebra
+            As for `jb.fit`.
+        pedigree
+            As for `jb.fit`.
+
+        Returns
+        -------
+        Design
+            The design, with its `parameter_names` and `coefficient_names`.
+
+        Raises
+        ------
+        JaxblockError
+            If the table cannot be read, the formula is wrong, or the variances cannot be estimated.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.Design.from_formula("~ gen + (1 | block)", trial).parameter_names
+        ('block', 'residual')
         """
         from jaxblock.model.specification import specify
 
@@ -76,27 +116,43 @@ class Design(MixedModel):
         `kinship` and `hold`. A batch of designs, or a traced one, is checked on the device when it is fitted, and a
         fault in it becomes that fit's status.
 
-        Args:
-            fixed: For each fixed factor, integer codes from 0.
-            random: The same for each random factor.
-            mask: False for a plot that is absent.
-            covariates: For each fixed covariate, its values.
-            weights: Known weights. A zero leaves the plot out, and has no derivative.
-            levels: The number of levels of a factor. It is needed for traced codes, and is otherwise one more than
-                the largest code, or the order of the factor's kinship.
-            hold: Values for variances that are not to be estimated.
-            algebra: A backend, as for `jb.fit`.
-            kinship: For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
+        Parameters
+        ----------
+        fixed
+            For each fixed factor, integer codes from 0.
+        random
+            The same for each random factor.
+        mask
+            False for a plot that is absent.
+        covariates
+            For each fixed covariate, its values.
+        weights
+            Known weights. A zero leaves the plot out, and has no derivative.
+        levels
+            The number of levels of a factor. It is needed for traced codes, and is otherwise one more than the largest
+            code, or the order of the factor's kinship.
+        hold
+            Values for variances that are not to be estimated.
+        algebra
+            A backend, as for `jb.fit`.
+        kinship
+            For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
 
-        Returns:
+        Returns
+        -------
+        Design
             A `Design`, or a batch of them.
 
-        Raises:
-            JaxblockError: If shapes disagree, a value is out of range, or the variances cannot be told apart.
+        Raises
+        ------
+        JaxblockError
+            If shapes disagree, a value is out of range, or the variances cannot be told apart.
 
-        Examples:
-            >>> jb.Design.from_codes(fixed={"gen": [0, 1, 0, 1]}, random={"block": [0, 0, 1, 1]}).parameter_names
-            ('block', 'residual')
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> jb.Design.from_codes(fixed={"gen": [0, 1, 0, 1]}, random={"block": [0, 0, 1, 1]}).parameter_names
+        ('block', 'residual')
         """
         model, names = codes.model_from_codes(
             fixed or {}, random or {}, mask, covariates or {}, weights, levels, hold, kinship or {}

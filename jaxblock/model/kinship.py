@@ -39,8 +39,32 @@ def labelled_kinship(name: str, matrix: Any) -> pd.DataFrame:
 def genomic_kinship(markers: pd.DataFrame, ploidy: int = 2) -> pd.DataFrame:
     """The genomic relationship matrix of VanRaden's first method: ZZ' / (ploidy · Σ p(1 - p)).
 
-    `markers` has a row for each individual, labelled by its index, and holds counts of one allele from 0 to `ploidy`.
     Allele frequencies are those of these individuals, and a missing count is given its marker's mean.
+
+    Parameters
+    ----------
+    markers
+        Counts of one allele, with a row for each individual, labelled by its index.
+    ploidy
+        The highest count.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A labelled square matrix, for `kinship=`.
+
+    Raises
+    ------
+    JaxblockError
+        If a count is out of range, or no marker varies.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import jaxblock as jb
+    >>> markers = pd.DataFrame([[0, 2, 1], [2, 0, 1]], index=["A", "B"])
+    >>> jb.genomic_kinship(markers).round(2).to_numpy().tolist()
+    [[1.33, -1.33], [-1.33, 1.33]]
     """
     if not isinstance(markers, pd.DataFrame):
         raise JaxblockError("The markers need labels. Give pandas.DataFrame(counts, index=individuals).")

@@ -147,23 +147,34 @@ def _ancestors(parents: np.ndarray, individuals: np.ndarray) -> np.ndarray:
 def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", dam: str = "dam") -> pd.DataFrame:
     """The additive relationship matrix, with inbreeding. To fit a model, give `jb.fit` the pedigree itself.
 
-    Args:
-        pedigree: A table or a path. Rows may be in any order, and a parent without a row of its own is a founder. An
-            unknown parent is missing, or a mark such as 0, "-", "*" or "Unknown" that is no individual's label.
-        individual: The column of individuals.
-        sire: The column of one parent.
-        dam: The column of the other.
+    Parameters
+    ----------
+    pedigree
+        A table or a path. Rows may be in any order, and a parent without a row of its own is a founder. An unknown
+        parent is missing, or a mark such as 0, "-", "*" or "Unknown" that is no individual's label.
+    individual
+        The column of individuals.
+    sire
+        The column of one parent.
+    dam
+        The column of the other.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         A square data frame, with the labels as text.
 
-    Raises:
-        JaxblockError: If an individual is its own ancestor or has two sets of parents, or the matrix is too large.
+    Raises
+    ------
+    JaxblockError
+        If an individual is its own ancestor or has two sets of parents, or the matrix is too large.
 
-    Examples:
-        >>> table = {"id": ["a", "b", "c"], "sire": [None, None, "a"], "dam": [None, None, "b"]}
-        >>> jb.pedigree_kinship(table).loc["c"].tolist()
-        [0.5, 0.5, 1.0]
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> table = {"id": ["a", "b", "c"], "sire": [None, None, "a"], "dam": [None, None, "b"]}
+    >>> jb.pedigree_kinship(table).loc["c"].tolist()
+    [0.5, 0.5, 1.0]
     """
     read = read_pedigree(pedigree, [individual, sire, dam])
     everyone, labels = np.arange(len(read.labels)), [str(label) for label in read.labels]

@@ -37,19 +37,28 @@ def check_alike(designs: Sequence[Design]) -> None:
 def stack(designs: Iterable[Design]) -> Design:
     """One batch of designs, for `fit_batch` or `jax.vmap`. Smaller designs are padded with rows that are left out.
 
-    Args:
-        designs: Single designs with the same parameters. A response is padded at its end, with anything.
+    Parameters
+    ----------
+    designs
+        Single designs with the same parameters. A response is padded at its end, with anything.
 
-    Returns:
+    Returns
+    -------
+    Design
         A `Design` whose arrays have a leading batch axis.
 
-    Raises:
-        JaxblockError: If the designs differ in their parameters, or one of the padded size would not fit in memory.
+    Raises
+    ------
+    JaxblockError
+        If the designs differ in their parameters, or one of the padded size would not fit in memory.
 
-    Examples:
-        >>> small, large = (jb.Design.from_codes(random={"block": np.arange(n) // 2}) for n in (6, 8))
-        >>> jb.stack([small, large]).present.shape
-        (2, 8)
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> small, large = (jb.Design.from_codes(random={"block": np.arange(n) // 2}) for n in (6, 8))
+    >>> jb.stack([small, large]).parameter_names
+    ('block', 'residual')
     """
     designs = list(designs)
     check_alike(designs)

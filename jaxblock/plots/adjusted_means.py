@@ -9,7 +9,8 @@ import pandas as pd
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, LITERAL, SMALL, Axes
-from jaxblock.results.fit import At, Fit
+from jaxblock.results.covariate_values import At
+from jaxblock.results.fit import Fit
 from jaxblock.results.letters import letter_display
 from jaxblock.results.means import Names, adjusted_means
 
@@ -33,10 +34,45 @@ def means(
 ) -> Axes:
     """The table of `Fit.means`, whose arguments these are. Means too many for the axes are numbered, not named.
 
-    Args:
-        letters: True for Tukey's, another adjustment, or False. By default Tukey's, if the means can be named.
-        sort: Highest first, or if False in the order of the levels.
-        top: Draws only so many of the highest means, for each level of `by`. Tests still allow for all of them.
+    Parameters
+    ----------
+    fit
+        The result of `jb.fit`.
+    term
+        A fixed factor, or a combination such as "gen:nitro".
+    by
+        Other fixed factors, within whose levels the results are given.
+    letters
+        True for Tukey's, another adjustment, or False. By default Tukey's, if the means can be named.
+    sort
+        Highest first, or if False in the order of the levels.
+    top
+        Draws only so many of the highest means, for each level of `by`. Tests still allow for all of them.
+    ddf
+        "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the second.
+    level
+        Of the confidence limits.
+    at
+        Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        As `Fit.means` does.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> ax = jb.plots.means(fit, "gen")
     """
     canvas.require(fit, Fit, "jb.fit")
     canvas.require_count("top", top)

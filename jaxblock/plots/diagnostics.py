@@ -18,10 +18,34 @@ MOST_NAMED = 5
 def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool = True, ax: Any = None) -> Any:
     """Conditional residuals. Outliers by Bonferroni's rule at 5% are marked, and the largest named by their index.
 
-    Args:
-        kind: "fitted", "qq", "histogram" or "order", for one Axes; or several of them, for a flat array of axes.
-        studentized: Divides each residual by its own standard deviation.
-        ax: As many axes as kinds.
+    Parameters
+    ----------
+    fit
+        The result of `jb.fit`.
+    kind
+        "fitted", "qq", "histogram" or "order", for one Axes; or several of them, for a flat array of axes.
+    studentized
+        Divides each residual by its own standard deviation.
+    ax
+        As many axes as kinds.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, or a flat array of them.
+
+    Raises
+    ------
+    JaxblockError
+        If a kind is unknown, or the axes are too few.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> jb.plots.residuals(fit).shape
+    (4,)
     """
     canvas.require(fit, Fit, "jb.fit")
     kinds: list[Any] = list(kind) if isinstance(kind, list | tuple) and kind else [kind]

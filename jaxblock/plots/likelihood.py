@@ -18,9 +18,35 @@ def profile(
 ) -> Axes:
     """`Fit.profile` less its maximum, with the profile interval shaded.
 
-    Args:
-        parameter: A parameter or a ratio such as "block/residual". By default the first that was estimated.
-        path: Draws `Fit.history`. Its points lie below the curve until the other parameters are at their best.
+    Parameters
+    ----------
+    fit
+        The result of `jb.fit`.
+    parameter
+        A parameter or a ratio such as "block/residual". By default the first that was estimated.
+    level
+        Of the interval.
+    path
+        Draws `Fit.history`. Its points lie below the curve until the other parameters are at their best.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        As `Fit.profile` does.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> ax = jb.plots.profile(fit, "residual")
     """
     from scipy.special import chdtri
 

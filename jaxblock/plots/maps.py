@@ -31,15 +31,42 @@ def field_map(
 ) -> Axes:
     """A map of the plots. A missing value is a cross on grey, and a place with no plot is plain grey.
 
-    Args:
-        data: A table with a row for each plot, or the path of one.
-        values: A column's name, a `Fit` for its residuals, a number for each row, or None for the bare plan.
-        row: The column of positions down the map: numbers on an even grid, or labels.
-        col: The same across it. None sets out the plots of each row in the order of the table.
-        block: The column to outline, or nested ones such as ["rep", "block"], of which the first is drawn boldest.
-        label: A column to write in the plots.
-        where: The part to draw, such as {"site": "A"}.
-        centre: The middle of a diverging scale. Residuals have one about 0 by default.
+    Parameters
+    ----------
+    data
+        A table with a row for each plot, or the path of one.
+    values
+        A column's name, a `Fit` for its residuals, a number for each row, or None for the bare plan.
+    row
+        The column of positions down the map: numbers on an even grid, or labels.
+    col
+        The same across it. None sets out the plots of each row in the order of the table.
+    block
+        The column to outline, or nested ones such as ["rep", "block"], of which the first is drawn boldest.
+    label
+        A column to write in the plots.
+    where
+        The part to draw, such as {"site": "A"}.
+    centre
+        The middle of a diverging scale. Residuals have one about 0 by default.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        If two plots lie at one position, or the positions are on no grid.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> ax = jb.plots.field_map(trial, "y", row="block", col=None, label="gen")
     """
     if centre is not None and (values is None or not isinstance(centre, numbers.Real) or not np.isfinite(centre)):
         raise JaxblockError(f"centre must be a finite number, and needs values to colour. Got {centre!r}.")

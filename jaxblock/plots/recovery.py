@@ -9,9 +9,35 @@ from jaxblock.plots.canvas import BLUE, GUIDE, VERMILION, Axes
 
 
 def intra_vs_combined(recovery: Recovery, *, difference: bool = False, names: int = 8, ax: Axes | None = None) -> Axes:
-    """Combined against intra-block means, with the line of equality. The `names` that moved most are named.
+    """Combined against intra-block means, with the line of equality.
 
-    `difference` puts combined less intra-block up the page, which shows shifts that are small beside the means' range.
+    Parameters
+    ----------
+    recovery
+        The result of `jb.recover`.
+    difference
+        Puts combined less intra-block up the page, which shows shifts that are small beside the means' range.
+    names
+        How many of the treatments that moved most to name.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        If the design is disconnected.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> recovery = jb.recover(trial)
+    >>> ax = jb.plots.intra_vs_combined(recovery)
     """
     canvas.require(recovery, Recovery, "jb.recover")
     canvas.require_count("names", names, least=0)

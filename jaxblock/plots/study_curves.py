@@ -33,10 +33,39 @@ def study(
 ) -> Axes:
     """The rows of `result.table(statistic, target)`, as a curve for each combination of whatever else varies.
 
-    Args:
-        x: A column of the scenario. By default the effect for power, and otherwise the first variance that varies.
-        where: The scenarios to draw, such as {"estimator": ["reml", "yates"], "missing": 0}.
-        level: Of the pointwise bands of Monte Carlo error.
+    Parameters
+    ----------
+    result
+        The result of `jb.study`.
+    statistic
+        As for `Study.table`.
+    target
+        As for `Study.table`.
+    x
+        A column of the scenario. By default the effect for power, and otherwise the first variance that varies.
+    where
+        The scenarios to draw, such as {"estimator": ["reml", "yates"], "missing": 0}.
+    level
+        Of the pointwise bands of Monte Carlo error.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        If the statistic or a column is unknown, or there would be too many curves.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+    >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+    >>> ax = jb.plots.study(result, "f_power")
     """
     canvas.require(result, Study, "jb.study")
     check_level(level)

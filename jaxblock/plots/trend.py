@@ -29,19 +29,38 @@ def spatial(
 
     The trend is every term in the rows and columns, splines included, and the smooth part of correlated residuals.
 
-    Args:
-        fit: The result of `jb.fit`.
-        data: The table that was fitted. It is needed only if the model does not use the row and column.
-        row: The column of positions down the maps.
-        col: The same across them.
-        where: The part to draw, such as {"site": "A"}.
-        ax: Three axes to draw on.
+    Parameters
+    ----------
+    fit
+        The result of `jb.fit`.
+    data
+        The table that was fitted. It is needed only if the model does not use the row and column.
+    row
+        The column of positions down the maps.
+    col
+        The same across them.
+    where
+        The part to draw, such as {"site": "A"}.
+    ax
+        Three axes to draw on.
 
-    Returns:
+    Returns
+    -------
+    numpy.ndarray
         The three axes.
 
-    Raises:
-        JaxblockError: If two plots lie at one position, or the positions are on no grid.
+    Raises
+    ------
+    JaxblockError
+        If two plots lie at one position, or the positions are on no grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> field = {"row": np.arange(24) // 4, "col": np.arange(24) % 4, "y": np.sin(np.arange(24) // 4) + np.arange(24) % 5}
+    >>> jb.plots.spatial(jb.fit("y ~ (1 | row)", field), field).shape
+    (3,)
     """
     canvas.require(fit, Fit, "jb.fit")
     if ax is not None and np.asarray(ax, object).shape != (3,):

@@ -25,11 +25,43 @@ def variogram(
     max_lag: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Semivariance against the lag in plots. `data`, `values`, `row`, `col` and `where` are as in `field_map`.
+    """Semivariance against the lag in plots.
 
-    Args:
-        kind: "curves" within rows and within columns, or the "surface" over both lags.
-        max_lag: By default half the field in each direction, since longer lags rest on its edges alone.
+    Parameters
+    ----------
+    data
+        A table with a row for each plot, or the path of one.
+    values
+        As for `field_map`.
+    row
+        As for `field_map`.
+    col
+        As for `field_map`.
+    where
+        As for `field_map`.
+    kind
+        "curves" within rows and within columns, or the "surface" over both lags.
+    max_lag
+        By default half the field in each direction, since longer lags rest on its edges alone.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Raises
+    ------
+    JaxblockError
+        As `field_map` does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import jaxblock as jb
+    >>> field = {"row": np.arange(64) // 8, "col": np.arange(64) % 8, "y": np.sin(np.arange(64))}
+    >>> ax = jb.plots.variogram(field, "y")
     """
     if kind not in KINDS:
         raise unknown_name("kind of variogram", kind, KINDS)

@@ -27,14 +27,20 @@ def enable_cache(folder: str | os.PathLike[str]) -> None:
 
     The environment variable JAXBLOCK_CACHE does the same. The folder can be deleted at any time.
 
-    Args:
-        folder: It is made if it is missing. If others can write to it, it is not used, and a warning says so.
+    Parameters
+    ----------
+    folder
+        It is made if it is missing. If others can write to it, it is not used, and a warning says so.
 
-    Raises:
-        OSError: If the folder cannot be made.
+    Raises
+    ------
+    OSError
+        If the folder cannot be made.
 
-    Examples:
-        >>> jb.enable_cache("compiled")
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> jb.enable_cache("compiled")
     """
     path = Path(folder).expanduser().absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -78,27 +78,41 @@ def solve(
     `params` and `loglik` can be differentiated in `y`, and in the weights, covariates, kinships and held values of a
     design from `Design.from_codes`. A parameter at its bound stays there, so its derivative is zero.
 
-    Args:
-        design: One design.
-        y: A value for each row of the design.
-        solver: "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
-        method: "reml" or "ml".
-        start: Starting values, in order or by name. The search then runs from there alone.
-        negative: Lets variances go below zero, as far as the covariance stays positive definite.
-        multistart: Runs from several starts when there are several random terms. With one, the highest maximum is
-            always sought.
-        max_iterations: The most steps in one run.
+    Parameters
+    ----------
+    design
+        One design.
+    y
+        A value for each row of the design.
+    solver
+        "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
+    method
+        "reml" or "ml".
+    start
+        Starting values, in order or by name. The search then runs from there alone.
+    negative
+        Lets variances go below zero, as far as the covariance stays positive definite.
+    multistart
+        Runs from several starts when there are several random terms. With one, the highest maximum is always sought.
+    max_iterations
+        The most steps in one run.
 
-    Returns:
+    Returns
+    -------
+    Solution
         A `Solution`. A response that cannot be fitted gets a status, and raises nothing.
 
-    Raises:
-        JaxblockError: If `y` has the wrong shape, or an option is unknown or does not suit the design.
+    Raises
+    ------
+    JaxblockError
+        If `y` has the wrong shape, or an option is unknown or does not suit the design.
 
-    Examples:
-        >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
-        >>> [round(float(each), 3) for each in jb.solve(design, [1.0, 2, 4, 4, 2, 3]).params]
-        [1.417, 0.333]
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> [round(float(each), 3) for each in jb.solve(design, [1.0, 2, 4, 4, 2, 3]).params]
+    [1.417, 0.333]
     """
     y = as_response(design, y)
     options = options_for(design, solver, method, start, negative, multistart)

@@ -73,7 +73,8 @@ def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -
             'A study has one response. Give the traits a row each, as in "~ trait + (0 + trait | gen)".'
         )
     factors = [options["factors"]] if isinstance(options["factors"], str) else options["factors"] or []
-    found = specify("~" + parsed.text.partition("~")[2], table, **options | {"factors": [*factors, *columns]})
+    own: dict[str, Any] = options | {"factors": [*factors, *columns]}
+    found = specify("~" + parsed.text.partition("~")[2], table, **own)
     if not found.model.present.all():
         row = row_name(found.frame.index, int(found.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")

@@ -47,14 +47,57 @@ class Study:
 
     @classmethod
     def load(cls, folder: Any) -> "Study":
-        """A study that was saved or checkpointed there, finished or not."""
+        """A study that was saved or checkpointed there, finished or not.
+
+        Parameters
+        ----------
+        folder
+            Made by `save`, or by `jb.study(folder=...)`, in this release or an earlier one.
+
+        Returns
+        -------
+        Study
+            The study. Its `finished` says whether all replicates are in.
+
+        Raises
+        ------
+        JaxblockError
+            If the folder holds no study, a damaged one, or one of a later format.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+        >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+        >>> result.save("power")
+        >>> jb.Study.load("power").finished
+        True
+        """
         found = Folder(folder).read()
         if found is None:
             raise JaxblockError(f"There is no study in {folder}. Give the folder that was passed to study or to save.")
         return cls(*found)
 
     def save(self, folder: Any) -> None:
-        """Writes the format of a checkpoint. Another study in that folder is never overwritten."""
+        """Writes the format of a checkpoint. Another study in that folder is never overwritten.
+
+        Parameters
+        ----------
+        folder
+            It is made if it is missing.
+
+        Raises
+        ------
+        JaxblockError
+            If the folder holds another study.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+        >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+        >>> result.save("power")
+        """
         store = Folder(folder)
         there = store.resume(self._definition)
         if there is None or any(old.done < new.done for old, new in zip(there, self._tallies, strict=True)):
@@ -105,7 +148,33 @@ class Study:
         return self._summary.copy()
 
     def table(self, statistic: str, target: str | None = None) -> pd.DataFrame:
-        """The rows of `summary` for one statistic and one target, by default its first."""
+        """The rows of `summary` for one statistic and one target, by default its first.
+
+        Parameters
+        ----------
+        statistic
+            Such as "f_power" or "coverage".
+        target
+            Such as "pairs", a contrast or a term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario and estimator, with `estimate` and `mc_error`.
+
+        Raises
+        ------
+        JaxblockError
+            If the study has no such statistic or target.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+        >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+        >>> bool(result.table("f_power")["estimate"][0] > 0.9)
+        True
+        """
         rows = self._summary
         for column, wanted in (("statistic", statistic), ("target", target)):
             wanted = rows[column].iloc[0] if wanted is None and len(rows) else wanted

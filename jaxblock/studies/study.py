@@ -71,52 +71,89 @@ def study(
 
     Results do not depend on `chunk_size`, or on the number of devices or processes.
 
-    Args:
-        layouts: A field book, or a dict of them.
-        variances: "residual" and "block", or "row" and "col"; with a `formula`, all its parameters as a `Fit` names
-            them. Each is a number or a list, and lists are crossed.
-        effects: How far the last treatment exceeds the others, or a list of that; or a dict of named sets of effects.
-        missing: The chance that a plot is lost, or a list of them.
-        estimators: Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque",
-            "intra-block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a
-            method, another formula, or a dict of the options of `fit`.
-        replicates: Simulated trials for each scenario.
-        seed: The same seed gives the same trials.
-        alpha: The level of the tests.
-        baseline: The estimator that efficiency is relative to.
-        contrasts: Named weights on treatments, to be reported beside the average over pairs.
-        statistics: Named JAX functions of one analysed replicate.
-        distribution: As for `simulate`.
-        keep: Keeps every replicate.
-        treatment: The column of treatments, or a list of columns whose combinations they are.
-        block: As for `layouts.evaluate`, when there is no `formula`.
-        replicate: The same.
-        folder: Where the study is checkpointed. The same call resumes it.
-        checkpoint_seconds: The time between checkpoints.
-        precision: "float64" or "float32".
-        device: As for `fit_batch`.
-        chunk_size: The replicates in one call of the compiled program.
-        progress: Whether to show a bar.
-        formula: The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random.
-        mean: With a `formula`, a column that adds to each plot's mean, such as the effect of a covariate.
-        factors: With a `formula`, as for `fit`.
-        weights: The same.
-        residual: The same.
-        kinship: The same.
-        pedigree: The same.
-        covariance: The same.
+    Parameters
+    ----------
+    layouts
+        A field book, or a dict of them.
+    variances
+        "residual" and "block", or "row" and "col"; with a `formula`, all its parameters as a `Fit` names them. Each is
+        a number or a list, and lists are crossed.
+    effects
+        How far the last treatment exceeds the others, or a list of that; or a dict of named sets of effects.
+    missing
+        The chance that a plot is lost, or a list of them.
+    estimators
+        Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque", "intra-
+        block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a method,
+        another formula, or a dict of the options of `fit`.
+    replicates
+        Simulated trials for each scenario.
+    seed
+        The same seed gives the same trials.
+    alpha
+        The level of the tests.
+    baseline
+        The estimator that efficiency is relative to.
+    contrasts
+        Named weights on treatments, to be reported beside the average over pairs.
+    statistics
+        Named JAX functions of one analysed replicate.
+    distribution
+        As for `simulate`.
+    keep
+        Keeps every replicate.
+    treatment
+        The column of treatments, or a list of columns whose combinations they are.
+    block
+        As for `layouts.evaluate`, when there is no `formula`.
+    replicate
+        The same.
+    folder
+        Where the study is checkpointed. The same call resumes it.
+    checkpoint_seconds
+        The time between checkpoints.
+    precision
+        "float64" or "float32".
+    device
+        As for `fit_batch`.
+    chunk_size
+        The replicates in one call of the compiled program.
+    progress
+        Whether to show a bar.
+    formula
+        The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random.
+    mean
+        With a `formula`, a column that adds to each plot's mean, such as the effect of a covariate.
+    factors
+        With a `formula`, as for `fit`.
+    weights
+        The same.
+    residual
+        The same.
+    kinship
+        The same.
+    pedigree
+        The same.
+    covariance
+        The same.
 
-    Returns:
+    Returns
+    -------
+    Study
         A `Study`.
 
-    Raises:
-        JaxblockError: If an argument is wrong, an estimator does not suit a layout, or the folder holds another study.
+    Raises
+    ------
+    JaxblockError
+        If an argument is wrong, an estimator does not suit a layout, or the folder holds another study.
 
-    Examples:
-        >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
-        >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
-        >>> bool(result.table("f_power")["estimate"][0] > 0.9)
-        True
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> book = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1)
+    >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
+    >>> bool(result.table("f_power")["estimate"][0] > 0.9)
+    True
     """
     placement, tables = place(device, precision), plan.named_tables(layouts)
     truth = {"formula": formula, "factors": factors, "weights": weights, "residual": residual, "kinship": kinship}

@@ -40,32 +40,63 @@ def read_table(
     sep: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Reads delimited text, plain or compressed; an xlsx, xls or ods workbook; or a Parquet file.
+    r"""Reads delimited text, plain or compressed; an xlsx, xls or ods workbook; or a Parquet file.
 
     What is ambiguous raises an error that names the option for it.
     Rows, columns and sheets are counted from 1, as a spreadsheet shows them. A column is matched by its exact name,
     or else ignoring letter case and spaces, and is returned under the spelling asked for.
 
-    Args:
-        path: The file, of at most 100 MB. Its content decides the format, not its extension.
-        columns: Keep only these, and those in `labels` and `numbers`. The others may hold anything.
-        labels: Columns to keep as text, as typed: 007, 1E5 and NA are labels.
-        numbers: Columns that must be numeric. Empty, NA, N/A, NaN, ".", "*" and "-" are missing there.
-        missing: More markers of a missing value, for all columns or as {column: markers}.
-        decimal: The decimal mark. The other mark may then separate thousands.
-        similar_labels: What to do with labels that differ only in case, spacing, typography or a final ".0".
-        fill_down: Columns in which an empty cell repeats the one above.
-        header: The row of column names. All above it is left out.
-        names: New names by column number, for names that are repeated or absent.
-        skip_rows: Rows to leave out.
-        keep_rows: Rows that are data, though they look like totals or notes or have too few or too many fields.
-        sheet: The name or number of a workbook's sheet.
-        sep: The separator of a text file; " " stands for any run of spaces and tabs.
-        encoding: The encoding of a text file that has no byte-order mark.
+    Parameters
+    ----------
+    path
+        The file, of at most 100 MB. Its content decides the format, not its extension.
+    columns
+        Keep only these, and those in `labels` and `numbers`. The others may hold anything.
+    labels
+        Columns to keep as text, as typed: 007, 1E5 and NA are labels.
+    numbers
+        Columns that must be numeric. Empty, NA, N/A, NaN, ".", "*" and "-" are missing there.
+    missing
+        More markers of a missing value, for all columns or as {column: markers}.
+    decimal
+        The decimal mark. The other mark may then separate thousands.
+    similar_labels
+        What to do with labels that differ only in case, spacing, typography or a final ".0".
+    fill_down
+        Columns in which an empty cell repeats the one above.
+    header
+        The row of column names. All above it is left out.
+    names
+        New names by column number, for names that are repeated or absent.
+    skip_rows
+        Rows to leave out.
+    keep_rows
+        Rows that are data, though they look like totals or notes or have too few or too many fields.
+    sheet
+        The name or number of a workbook's sheet.
+    sep
+        The separator of a text file; " " stands for any run of spaces and tabs.
+    encoding
+        The encoding of a text file that has no byte-order mark.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         A data frame with a RangeIndex, whose columns are text, int64 or float64. Those of a Parquet file keep their
         types.
+
+    Raises
+    ------
+    JaxblockError
+        If the file cannot be read, or could mean two things. The message names the row, the column and the option.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jaxblock as jb
+    >>> _ = Path("oats.csv").write_text("gen;yield\n007;4,52\nNA;*\n")
+    >>> jb.read_table("oats.csv", labels="gen", numbers="yield").to_dict("list")
+    {'gen': ['007', 'NA'], 'yield': [4.52, nan]}
     """
     _check_options(decimal, similar_labels, header, names, sep, encoding)
     labels, numbers, fill_down = _names("labels", labels), _names("numbers", numbers), _names("fill_down", fill_down)

@@ -125,3 +125,8 @@ def test_repeated_entries_are_spread_over_sites_and_blocks():
     assert not book.duplicated(["site", "rep", "treatment"]).any()
     with pytest.raises(jb.JaxblockError, match="needs 25 plots"):
         jb.layouts.partially_replicated(treatments=20, repeated=5, rows=6, cols=4)
+
+
+def test_a_square_row_column_design_is_as_good_as_the_lattice_square():
+    book = jb.layouts.row_column(treatments=16, rows=4, cols=4, replicates=5, seed=0, steps=500)
+    assert jb.layouts.evaluate(book).efficiency_factor == pytest.approx(3 / 5)  # (p - 1) / (p + 1)
