@@ -2,17 +2,18 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
 # A ```text block straight after a ```python block is part of what that block prints.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 PRINTED_BY_EXAMPLES = {
-    "quick_start": ["2.5185", "1.5718"],
+    "quick_start": ["123.4", "1,000,000 fits"],
     "patterson_thompson": ["2.5185", "1.5718"],
     "learn_kinship": ["[0, 1, 2]"],
     "plot_influence": ["comes first: True"],
@@ -24,6 +25,7 @@ def _as_a_new_user(tmp_path, monkeypatch):
     import jax
 
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setenv("MPLBACKEND", "agg")
     yield
     jax.config.update("jax_enable_x64", False)
@@ -33,6 +35,7 @@ def _as_a_new_user(tmp_path, monkeypatch):
 def test_a_page_prints_what_it_shows(page, capsys):
     namespace = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        code = code.replace("1_000_000", "10_000")  # the quick start in .ci/run does the million
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         words = f" {' '.join(printed.split())} "  # a page may wrap a long line
@@ -42,12 +45,18 @@ def test_a_page_prints_what_it_shows(page, capsys):
         assert not missing, printed
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+SCRIPTS = [
+    pytest.param(each, id=each.name, marks=[pytest.mark.slow] * (each.stem == "quick_start"))  # .ci/run runs that one
+    for each in sorted((ROOT / "examples").glob("*.py"))
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_runs(script, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
-    assert printed or any(tmp_path.iterdir())
+    assert printed or any(tmp_path.glob("*.png"))
     assert all(figure in printed for figure in PRINTED_BY_EXAMPLES.get(script.stem, []))
 
 
@@ -60,4 +69,4 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+    assert page.name == "README.md" or str(page.relative_to(ROOT)) in PAGES[0].read_text("utf-8")

@@ -11,6 +11,7 @@ import pytest
 
 import jaxblock as jb
 
+pytestmark = pytest.mark.quick
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     ["__main__"],

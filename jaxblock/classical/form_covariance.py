@@ -164,9 +164,7 @@ def quadratic_covariance(
     forms = _checked(matrices, (rows, rows), f"Give matrices of {rows} by {rows} numbers.").reshape(-1, rows, rows)
     centre = np.zeros(rows) if mean is None else _checked(mean, (rows,), f"Give ⟦mean=⟧ as {rows} numbers.")
     centre = np.where(weights > 0, centre, 0)
-    require_memory(
-        8 * rows**2 * (4 * len(forms) + 3), f"Quadratic forms in {rows:,} plots", "Use MomentEstimator.covariance()."
-    )
+    require_memory(8 * rows**2 * (4 * len(forms) + 3), f"Quadratic forms in {rows:,} plots", "Use MomentEstimator.")
     if not (np.isfinite(forms).all() and np.isfinite(centre).all()):
         raise JaxblockError("The matrices and the mean must be finite.")
     forms = (forms + forms.mT) / 2

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.layouts import arguments
 from jaxblock.layouts.arguments import Treatments, numbered, random_generator, treatment_names, whole_number
-from jaxblock.layouts.lattices import available, lattice_square
+from jaxblock.layouts.classifications import available
+from jaxblock.layouts.lattices import lattice_square
 from jaxblock.layouts.optimal import improved
 
 FORMULA = "~ treatment + rep + (1 | row) + (1 | col) + (1 | rep:col)"
@@ -99,7 +100,8 @@ def row_column(
     lines = 0 * row if latinised is None else row if latinised == "rows" else col
     row, col = (row, col + rep * cols) if latinised == "rows" else (row + rep * rows, col)
     codes = np.concatenate([rng.permutation(count) for _ in range(replicates)])
-    if rows == cols and count == rows * cols and latinised is None and available(rows) > rows:
+    is_square = rows == cols and count == rows * cols and latinised is None
+    if is_square and available(rows) >= min(2 * replicates, rows + 1):
         # Swaps seldom find a lattice square, which is the best design where its classifications are used evenly.
         square = lattice_square(treatments=names, replicates=replicates, seed=int(rng.integers(2**31)))
         codes = pd.Index(names).get_indexer(square["treatment"])

@@ -54,8 +54,10 @@ class Triangles(NamedTuple):
     order: Array  # of the rows, as floats, so that it can have a tangent of zero
 
     def solve(self, right: Array) -> Array:
-        if self.packed.shape[-1] <= 1 or not right.size:
-            return right / self.packed[..., :1]
+        if not right.size:
+            return right
+        if self.packed.shape[-1] == 1:
+            return right / self.packed
         rows = jnp.take_along_axis(right, self.order.astype(jnp.int32)[..., None], -2, mode="promise_in_bounds")
         return solve_triangular(self.packed, solve_triangular(self.packed, rows, lower=True, unit_diagonal=True))
 

@@ -82,6 +82,7 @@ def analyse(graph: Any, kept: int, cost: Cost, check: Callable[[int], None]) -> 
     possible = np.flatnonzero(np.diff(np.minimum(longest[by_length], LONGEST_COLUMN + 1), append=LONGEST_COLUMN + 1))
     costs = cost(np.cumsum(_tiles(counts[by_length]))[possible], len(order) - 1.0 - possible)
     pivots = by_length[: possible[costs.argmin()] + 1] if len(possible) else by_length[:0]
+    pivots = pivots[: max(free - 1, 1)]  # XLA has been seen to miscompile a program whose dense part is empty
     pivots = pivots[np.argsort(rounds[pivots], kind="stable")]
     renumbered = np.concatenate([pivots, np.setdiff1d(np.arange(len(order)), pivots)]).argsort()
     rows = renumbered[np.concatenate([np.zeros(0, int), *(columns[each] for each in pivots)])]

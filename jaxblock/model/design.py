@@ -87,7 +87,7 @@ class Design(MixedModel):
         Examples
         --------
         >>> import jaxblock as jb
-        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS")}
         >>> jb.Design.from_formula("~ gen + (1 | block)", trial).parameter_names
         ('block', 'residual')
         """

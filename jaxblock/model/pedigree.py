@@ -82,8 +82,8 @@ def _refuse_misspelt(without_rows: np.ndarray, individuals: np.ndarray) -> None:
         if (parent := spellings.get(folded(str(individual)))) is not None:
             raise JaxblockError(
                 f"The pedigree has the parent {parent!r} and the individual {individual!r}, "
-                "which differ only in letter "
-                "case or spacing. Spell them alike, or give that parent a row of its own."
+                "which differ only in letter case or spacing. "
+                "Spell them alike, or give that parent a row of its own."
             )
 
 

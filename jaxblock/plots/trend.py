@@ -58,7 +58,8 @@ def spatial(
     --------
     >>> import numpy as np
     >>> import jaxblock as jb
-    >>> field = {"row": np.arange(24) // 4, "col": np.arange(24) % 4, "y": np.sin(np.arange(24) // 4) + np.arange(24) % 5}
+    >>> row, col = np.divmod(np.arange(24), 4)
+    >>> field = {"row": row, "col": col, "y": np.sin(row) + np.arange(24) % 5}
     >>> jb.plots.spatial(jb.fit("y ~ (1 | row)", field), field).shape
     (3,)
     """

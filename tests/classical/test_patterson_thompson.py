@@ -10,6 +10,7 @@ from tests.classical.block_oracle import residual_projector, with_response
 from tests.oracle import gls, indicators, projector
 from tests.trials import cunningham_henderson
 
+pytestmark = pytest.mark.quick
 FORMULA = "y ~ 0 + treatment + (1 | block)"
 DATA = cunningham_henderson()
 X, Z, Y = indicators(DATA, "treatment"), indicators(DATA, "block"), DATA["y"].to_numpy(float)

@@ -89,7 +89,7 @@ def test_bad_traits_do_not_spoil_the_others(run, trial, command):
     assert [line.split(": ")[2] for line in done.err.splitlines()] == ["flat", "empty", "worded"]
     assert "constant" in done.results[0]["error"] and "--missing dead" in done.results[3]["error"]
     assert [done.results[1], done.results[4]] == run(f"{command} --response yield height --json").results
-    summary = pd.read_excel("all.xlsx", "summary")
+    summary = pd.read_excel("all.xlsx", "summary", engine="openpyxl")
     assert summary["error"].notna().tolist() == [True, False, True, True, False]
     assert "constant" in run(f"{command} --response flat -o none.xlsx").refusal()
     assert not Path("none.xlsx").exists()

@@ -66,6 +66,7 @@ def test_the_relationship_matrix_is_the_tabular_one():
     assert_allclose(jb.pedigree_kinship(PEDIGREE).loc[A.index, A.index], A, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_direct_maternal_and_permanent_effects(x64):
     pedigree, formula = {"animal": PEDIGREE, "dam": PEDIGREE}, "a ~ herd + (1|animal) + (1|dam) + (1|ide(animal))"
     design = jb.Design.from_formula(formula, DATA, pedigree=pedigree, weights="w")
@@ -183,7 +184,7 @@ def test_each_parent_adds_its_effect(options):
     assert_allclose(fit.predict(DATA), fit.fitted)
 
 
-@pytest.mark.parametrize("kind", ["fa(1)", "diag"])
+@pytest.mark.parametrize("kind", ["fa(1)", pytest.param("diag", marks=pytest.mark.slow)])
 def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     options = {"kinship": {"animal": A}, "covariance": {"animal": kind}, "residual": "by(herd)"}
     plain = jb.Design.from_formula("~ herd + (0 + herd|animal) + (1|dam)", DATA, **options)
@@ -244,3 +245,14 @@ def test_a_factor_past_the_limit_is_refused_with_its_size(monkeypatch):
         jb.JaxblockError, match=r"sparse factor of \d+ effects, with [\d,]+ entries.*prune the pedigree"
     ):
         jb.fit("a ~ (1|animal)", DATA, **RELATED)
+
+
+def test_a_pedigree_that_leaves_no_animal_in_the_dense_block():
+    dam = 21 + np.arange(400) // 5
+    pedigree = pd.DataFrame({"animal": 101 + np.arange(400), "sire": 1 + (dam - 21) // 4, "dam": dam})
+    rng = np.random.default_rng(0)
+    data = pedigree.assign(y=rng.normal(0, 0.5, 101)[dam] + rng.normal(size=400))
+    sparse = jb.fit("y ~ (1|animal)", data, pedigree={"animal": pedigree})
+    dense = jb.fit("y ~ (1|animal)", data, kinship={"animal": jb.pedigree_kinship(pedigree, "animal")})
+    assert sparse.loglik == pytest.approx(dense.loglik, abs=1e-8)
+    assert_allclose(sparse.blups("animal")[["estimate", "pev"]], dense.blups("animal")[["estimate", "pev"]], atol=1e-6)

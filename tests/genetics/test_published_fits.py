@@ -52,7 +52,13 @@ def test_one_trait(formula, file, loglik, variances):
 @pytest.mark.parametrize(
     ("terms", "loglik", "genetic", "residual"),
     [
-        ("(1|animal)", -2679.741, [3.368498, 2.460195, 12.346837], [3.849836, 3.312978, 17.645584]),
+        pytest.param(
+            "(1|animal)",
+            -2679.741,
+            [3.368498, 2.460195, 12.346837],
+            [3.849836, 3.312978, 17.645584],
+            marks=pytest.mark.slow,
+        ),
         (FULL, -2380.246, [1.98936, 3.31681, 10.22779], [1.84431, 4.01440, 12.48572]),
     ],
 )

@@ -12,6 +12,7 @@ import jaxblock as jb
 from jaxblock.inference import small_sample
 from tests import oracle, trials
 
+pytestmark = pytest.mark.quick
 FORMULA = "yield ~ Variety * N + x + (1|Block/Variety)"
 
 

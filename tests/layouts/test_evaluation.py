@@ -8,6 +8,8 @@ from jaxblock import JaxblockError, layouts
 from tests.layouts import oracle
 from tests.trials import shared
 
+pytestmark = pytest.mark.quick
+
 
 def untidy(seed):
     """Unequal blocks and replication, with treatments repeated in blocks."""

@@ -109,6 +109,7 @@ def test_a_latinised_design_with_a_short_row(latinised, line):
     assert not book.duplicated([line, "treatment"]).any() and not book.duplicated(["row", "col"]).any()
 
 
+@pytest.mark.slow
 def test_a_row_column_design_beats_that_of_blocksdesign():
     book = jb.layouts.row_column(treatments=45, rows=5, cols=9, replicates=3, seed=1)
     assert jb.layouts.evaluate(book).efficiency_factor > 0.670273

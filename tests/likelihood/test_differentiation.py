@@ -62,7 +62,10 @@ def assert_derivatives(function, inputs, reverse=False, rtol=2e-6):
         )
 
 
-@pytest.mark.parametrize("algebra", ["dense", "bordered", "general"])
+@pytest.mark.parametrize(
+    "algebra",
+    ["dense", pytest.param("bordered", marks=pytest.mark.slow), pytest.param("general", marks=pytest.mark.slow)],
+)
 def test_every_output_in_every_input(algebra):
     assert_derivatives(lambda inputs: outputs(inputs, algebra), INPUTS, reverse=algebra == "dense")
 
@@ -89,6 +92,7 @@ def test_values_are_those_of_the_dense_oracle():
     assert_allclose(effects.blups["a"], 0.7 * INPUTS["kinship"] @ Z.T @ oracle.projector(V, X) @ y)
 
 
+@pytest.mark.slow
 def test_at_a_variance_of_zero():
     def function(inputs):
         design = jb.Design.from_codes({"gen": CODES["gen"]}, {"a": CODES["a"]}, weights=inputs["weights"])
@@ -143,7 +147,11 @@ def test_a_derivative_that_does_not_exist_is_never_a_silent_zero():
 
 @pytest.mark.parametrize(
     ("terms", "options"),
-    [("(1|a) + (1|b)", {"weights": "w"}), ("(w|a)", {}), ("(1|a)", {"residual": "ar1(col):ar1(row)"})],
+    [
+        ("(1|a) + (1|b)", {"weights": "w"}),
+        ("(w|a)", {}),
+        pytest.param("(1|a)", {"residual": "ar1(col):ar1(row)"}, marks=pytest.mark.slow),
+    ],
 )
 def test_one_parameter_vector_serves_the_fit_and_the_pure_functions(terms, options):
     data = DATA.assign(y=DATA["y"] + 2 * DATA["w"] * np.sin(3 * CODES["a"]))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxblock as jb
 from tests import oracle
 
+pytestmark = pytest.mark.quick
 DATA, KEY = oracle.unbalanced_trial(3, plots=24), jax.random.key(0)
 
 

@@ -95,6 +95,7 @@ def test_published_structured_fits(name, formula, residual, want, loglik):
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_107_residual_variances_as_asreml():
     formula = "yield ~ env + (1|gen) + (1|env:rep) + (1|gen:year) + (1|gen:loc) + (1|gen:env)"
     variances = jb.fit(formula, trials.shared("barrero.maize"), residual="by(env)").variances

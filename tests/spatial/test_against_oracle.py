@@ -79,6 +79,7 @@ def test_a_grid_against_its_dense_matrix(residual, at_once, monkeypatch):
     assert fit.effective_dimensions["site:col"] == pytest.approx(0.3 * (P * COLUMNS).sum())
 
 
+@pytest.mark.slow
 def test_observed_information_draws_and_batches_with_holes_on_a_grid(x64):
     residual, params = next(iter(RESIDUALS)), np.array([0.0, 0.6, 1.5])
     design = jb.Design.from_formula("~ gen", DATA, residual=residual)

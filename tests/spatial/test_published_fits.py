@@ -76,11 +76,11 @@ def test_unstructured_residuals():
 @pytest.mark.parametrize(
     ("genetic", "structure", "loglik"),
     [
-        ("(1|test)", None, -314.2616),
-        ("(1|test) + (1|site:test)", None, -310.8794),
-        ("(0 + site|test)", "corh", -288.4837),
+        pytest.param("(1|test)", None, -314.2616, marks=pytest.mark.slow),
+        pytest.param("(1|test) + (1|site:test)", None, -310.8794, marks=pytest.mark.slow),
+        pytest.param("(0 + site|test)", "corh", -288.4837, marks=pytest.mark.slow),
         ("(0 + site|test)", "fa(1)", -286.8484),
-        ("(0 + site|test)", "us", -286.8239),
+        pytest.param("(0 + site|test)", "us", -286.8239, marks=pytest.mark.slow),
     ],
 )
 def test_a_series_with_a_model_for_each_site_as_asreml(genetic, structure, loglik):

@@ -66,7 +66,7 @@ def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, changes,
 
 
 def test_each_layout_is_crossed_with_the_variances_that_it_has():
-    books = plan.read_layouts({"bib": BIB, "square": SQUARE}, {"replicate": "auto"})
+    books = [plan.block_layout(name, book, {"replicate": "auto"}) for name, book in (("bib", BIB), ("square", SQUARE))]
     shared = {"block": [1, 2], "row": 3, "col": [4, 5], "residual": 6}
     cells = plan.read_cells(books, [shared, {"layout": "bib", "block": 0, "residual": 9}], [0, 0.1])
     assert [(cell.layout.name, *cell.variances.values()) for cell in cells if cell.missing] == [

@@ -180,6 +180,7 @@ def test_summary_is_that_of_the_kept_replicates(complete, fits):
         np.testing.assert_allclose(row[["estimate", "mc_error", "n"]].astype(float), wanted, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_matrices_agree_with_diagonals(gappy, fits):
     columns = ["block", "residual", "F", "df", "p_value", *EFFECTS]
     for estimator in ("reml", "intra-block"):

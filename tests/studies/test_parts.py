@@ -13,7 +13,7 @@ from tests.studies.cases import BIB, SPLIT
 
 
 def layout_of(book, treatment="treatment"):
-    return plan.read_layouts(book, {"treatment": treatment, "block": "auto", "replicate": "auto"})[0]
+    return plan.block_layout("layout", book, {"treatment": treatment, "block": "auto", "replicate": "auto"})
 
 
 def projection_of(book, estimator="reml", **roles):
@@ -85,7 +85,7 @@ def test_moments_keep_their_digits_and_ignore_grouping():
 
 def test_blocks_follow_the_device_and_not_the_chunk():
     layout = layout_of(BIB)
-    trial = Trial(None, layout.treatment, estimators.assumed_models(layout, ["reml"], True))
+    trial = Trial(None, layout.treatment, estimators.assumed_models(layout, ["reml"], True), None)
     accelerator = Placement((type("Device", (), {"platform": "gpu"}),), np.dtype("float32"))
     small, large = (running.block_sizes(trial, 7, place("cpu"), size) for size in (1, 10**6))
     assert small[0] == large[0] < running.block_sizes(trial, 7, accelerator, None)[0] / 100

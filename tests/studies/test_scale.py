@@ -75,7 +75,8 @@ def test_the_kernel_lowers_for_accelerators_without_a_host_callback(monkeypatch,
         pass
 
     def export(*arguments):
-        raise Lowered(jax.export.export(kernel.run_chunk, platforms=("cuda", "tpu"))(*arguments).mlir_module())
+        program = jax.jit(kernel.run_chunk, static_argnums=0)
+        raise Lowered(jax.export.export(program, platforms=("cuda", "tpu"))(*arguments).mlir_module())
 
     monkeypatch.setattr(running, "run_chunk", export)
     with pytest.raises(Lowered) as caught:

@@ -16,6 +16,7 @@ from jaxblock.tables import careful_reading, text_files
 from jaxblock.tables.grid import MAX_BYTES
 from tests.trials import SHARED, r_data, shared
 
+pytestmark = pytest.mark.quick
 CLEAN = "rep,gen,yield\n1,Bläué,4.5\n1,007,3.25\n2,Bläué,5\n2,007,-0.5\n"
 TABLE = {"rep": [1, 1, 2, 2], "gen": ["Bläué", "007", "Bläué", "007"], "yield": [4.5, 3.25, 5.0, -0.5]}
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
