@@ -48,8 +48,8 @@ class Design(MixedModel):
     ) -> "Design":
         """The design of a formula.
 
-        Rows with a missing label or covariate are left out, and so are rows with a missing response if the formula names
-        one. A response still has a value for every row of `data`.
+        Rows with a missing label or covariate are left out, and so are rows with a missing response if the formula
+        names one. A response still has a value for every row of `data`.
 
         Parameters
         ----------
