@@ -14,6 +14,7 @@ from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
 from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import Placement, place
+from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.solvers.search import Maximum
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
@@ -133,25 +134,13 @@ class Search:
             text = specification.formula.text
             raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
         model = specification.model if self.maximises else _for_moments(specification.model, self.method)
-        model = planning.prepared(
-            model,
-            self.algebra,
-            reused=False,
-            whole=self.method != "reml",
-            negative=self.negative,
-            placement=self.placement,
-        )
-        restricted = self.method != "ml"
-        return Setting.of(
-            specification,
-            model,
-            self.placement,
-            restricted,
-            self.solver,
-            self.start,
-            self.negative,
-            self.max_iterations,
-        )
+        restricted, whole = self.method != "ml", self.method != "reml"
+        with blas_threads_for(len(model.present) ** 2):
+            model = planning.prepared(
+                model, self.algebra, reused=False, whole=whole, negative=self.negative, placement=self.placement
+            )
+            search = (self.solver, self.start, self.negative, self.max_iterations)
+            return Setting.of(specification, model, self.placement, restricted, *search)
 
     def finished(self, setting: Setting, found: Maximum | None = None) -> Fit:
         if self.maximises:

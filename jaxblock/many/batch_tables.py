@@ -28,6 +28,7 @@ from jaxblock.results.means import adjusted_means
 from jaxblock.results.random_effects import RandomEffects
 from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import place
+from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.tables.frames import positions_among
 
 
@@ -94,7 +95,8 @@ def with_tables(designs: Any, Y: Any, wanted: Wanted, options: dict[str, Any]) -
             for array in arrays[-4:] if isinstance(arrays, Tests) else arrays[1:]:
                 array[row] = np.nan
         if batch.status[row] < Status.EXACT_FIT:
-            _fill(batch, row, _analysis(batch, row, specification, y, options), wanted)
+            with blas_threads_for(len(y) ** 2):
+                _fill(batch, row, _analysis(batch, row, specification, y, options), wanted)
     return batch
 
 

@@ -23,6 +23,7 @@ from jaxblock.model.term_structures import placing_columns
 from jaxblock.model.terms import Expression, Formula, plain_column
 from jaxblock.model.traits import Traits, never_together
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
+from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.tables.frames import as_numbers, row_name
 from jaxblock.tables.inputs import as_frame
 
@@ -84,7 +85,9 @@ def specify(
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
     if parsed.traits:
         return _of_traits(parsed, data, options)
-    return _specified(parsed, model_columns(parsed, data, options), options)
+    frame = model_columns(parsed, data, options)
+    with blas_threads_for(np.inf if kinship else len(frame) ** 2):
+        return _specified(parsed, frame, options)
 
 
 def model_columns(parsed: Formula, data: Any, options: dict[str, Any], more: Iterable[str] = ()) -> pd.DataFrame:

@@ -55,11 +55,13 @@ class Functions:
         return self.rows @ analysis.effects[0] + self.offset
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
-        return analysis.matrices_of(self.rows, ddf)
+        with analysis.setting.blas_threads():
+            return analysis.matrices_of(self.rows, ddf)
 
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
-        variances = analysis.variances_of(self.rows, ddf)
-        return estimate_table(self.estimates(analysis), variances, self.estimable)
+        with analysis.setting.blas_threads():
+            variances = analysis.variances_of(self.rows, ddf)
+            return estimate_table(self.estimates(analysis), variances, self.estimable)
 
 
 def estimate_table(estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray) -> pd.DataFrame:
@@ -95,8 +97,8 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
         Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows))),
         len(rows),
     )
-    estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with analysis.setting.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
+        estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
         statistic, df = map(float, small_sample.f_statistic(estimates, matrices, analysis.method_of_df(ddf)))
     return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(f_tail(order, df, statistic))}
 

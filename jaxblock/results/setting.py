@@ -1,5 +1,6 @@
 """One model and response, posed for the solver."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxblock.likelihood.model import MixedModel
 from jaxblock.model.specification import Specification
 from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.runtime.placement import Placement
+from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.solvers.one_fit import maximise_one
 from jaxblock.solvers.problem import Options, Problem, iteration_limit, options_for, pose, start_values
 from jaxblock.solvers.search import Maximum
@@ -71,9 +73,13 @@ class Setting:
         solver = self.options.solver if isinstance(self.options.solver, str) else "auto"
         return self.__dict__ | {"options": replace(self.options, solver=solver)}
 
+    def blas_threads(self) -> AbstractContextManager[None]:
+        columns = len(self.standard.fixed)
+        return blas_threads_for(self.problem.density.evaluation_size + columns**2)
+
     def maximise(self, **changes: Any) -> Maximum:
         """In the response's units. `changes` replace fields of the problem."""
-        with self.placement.scope():
+        with self.placement.scope(), self.blas_threads():
             found = maximise_one(self.problem._replace(**changes), self.options)
         return self.in_own_units(found)
 

@@ -42,10 +42,12 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: b
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        if not (once or cache.current()):
+            return jitted(*arguments)
         arrays = tuple(each for index, each in enumerate(arguments) if index not in static)
         leaves, structure = jax.tree.flatten((arrays, {}))
         device = _device_of(leaves)
-        if device is None or not (once or cache.current()):
+        if device is None:
             return jitted(*arguments)
         density = getattr(arguments[0], "density", arguments[0])
         size = getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0))

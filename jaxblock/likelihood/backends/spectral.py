@@ -1,5 +1,6 @@
 """The density of the error contrasts, once a design is decomposed. Nothing here grows with the number of plots."""
 
+import math
 from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood.backends.interface import SMALL
+from jaxblock.likelihood.backends.interface import SMALL, Quadratic
 from jaxblock.linalg.arrays import (
     STATIC,
     Array,
@@ -21,6 +22,7 @@ from jaxblock.linalg.arrays import (
     rounded_size,
     segment_sum,
 )
+from jaxblock.linalg.autodiff import second_order
 from jaxblock.linalg.inverses import log_det_and_inverse, unrolled_inverse
 
 FEW_PRODUCTS = 12
@@ -60,7 +62,7 @@ class ContrastDensity:
 
     @property
     def evaluation_size(self) -> int:
-        return self.restricted.blocks.components[0].size
+        return math.prod(self.restricted.blocks.components.shape[1:])
 
     def values(self, params: Array) -> Array:
         return params
@@ -74,9 +76,11 @@ class ContrastDensity:
         return strata
 
     def quadratic(self, values: Array, factor: Array, data: Statistics) -> Array:
+        return self.restricted.blocks.quadratic(values, factor, data.summary) + self._pure_error(values, data)
+
+    def _pure_error(self, values: Array, data: Statistics) -> Scalar:
         strata = self.restricted
-        error = jnp.where(strata.error_df > 0, data.error_squares, 0) / strata.error_variance(values)
-        return strata.blocks.quadratic(values, factor, data.summary) + error
+        return jnp.where(strata.error_df > 0, data.error_squares, 0) / strata.error_variance(values)
 
     def is_positive_definite(self, params: Params, restricted: bool) -> bool:
         return True  # any other covariance has a pivot whose logarithm is NaN
@@ -84,8 +88,20 @@ class ContrastDensity:
     def linearised(self, point: Params, params: Params) -> Params:
         return params
 
-    def expand_quadratic(self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any) -> None:
-        return None
+    def expand_quadratic(
+        self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Statistics
+    ) -> Quadratic | None:
+        """For a dense block, from the working variates VᵢPy. That reads the components once, not for each pair."""
+        blocks = self.restricted.blocks
+        if not isinstance(blocks, Dense):
+            return None
+        projected = factor @ data.summary
+        variates = jax.jacfwd(values_at)(point).T @ (blocks.components @ projected)
+        (error, _), gradient, hessian = second_order(lambda x: (self._pure_error(values_at(x), data), ()), point, 1)
+        products = variates @ factor @ variates.T
+        return Quadratic(
+            error + data.summary @ projected, gradient - variates @ projected, hessian + products + products.T
+        )
 
     @property
     def cheap_starts(self) -> bool:

@@ -20,7 +20,7 @@ class ContrastEstimator:
 
     @property
     def evaluation_size(self) -> int:
-        return self.own[0].size + self.shared[0].size
+        return (self.own.size + self.shared.size) // len(self.own)
 
     def values(self, params: Params) -> Params:
         return params
