@@ -29,6 +29,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
             filters: ["!^_"]
+            group_by_category: false
             members_order: source
             separate_signature: true
             show_bases: false
