@@ -3,6 +3,7 @@
 python benchmarks/every_trait.py folder    # it holds barrero.maize.tsv, from the R package agridat
 """
 
+import os
 import sys
 
 import common
@@ -18,6 +19,7 @@ if __name__ == "__main__":
     data = pd.read_table(path)
     seconds, means = common.timed(lambda: fit_each("~ gen + (1|rep)", data, TRAITS, by="env").means("gen"))
     print(f"fit_each with means: {seconds:.1f} s for {means.groupby(['env', 'trait']).ngroups} fits", flush=True)
+    os.environ |= common.ONE_THREAD  # R shares out the trials itself, and threads of BLAS would only hinder that
     peer = common.in_r(f"""suppressMessages({{library(lme4); library(emmeans); library(pbkrtest); library(parallel)}})
         d <- read.delim("{path}")
         one <- function(trial, trait) tryCatch(suppressMessages({{
@@ -25,9 +27,11 @@ if __name__ == "__main__":
             sum(summary(emmeans(lmer(y ~ gen + (1|rep), trial), "gen", data = trial))$emmean) }}),
             error = function(e) 0)
         traits <- c({", ".join(map(repr, TRAITS))})
-        time <- system.time(total <- mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial),
-            mc.cores = detectCores()))
-        cat(time[["elapsed"]], sprintf("%.4f", sum(unlist(total))))""")
+        loop <- function(cores) mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial),
+            mc.cores = cores)
+        together <- system.time(total <- loop(detectCores()))[["elapsed"]]
+        cat(together, system.time(loop(1))[["elapsed"]], sprintf("%.4f", sum(unlist(total))))""")
     if peer is not None:
-        print(f"R on all cores: {peer[0]:.1f} s, or {peer[0] / seconds:.1f} times as long")
-        print(f"the totals of all means differ by {abs(peer[1] / means['estimate'].sum() - 1):.1g} of themselves")
+        for cores, taken in zip(("all cores", "one core"), peer, strict=False):
+            print(f"R on {cores}: {taken:.1f} s, or {taken / seconds:.1f} times as long")
+        print(f"the totals of all means differ by {abs(peer[2] / means['estimate'].sum() - 1):.1g} of themselves")

@@ -1,9 +1,12 @@
 """Spatial models, warm: beside a Cholesky factorisation of the plots' order, and beside SpATS. Fields are simulated.
 
-python benchmarks/spatial.py [--data folder]    # the folder holds gilmour.serpentine.tsv, from the R package agridat
+python benchmarks/spatial.py [--data folder]
+
+The folder holds gilmour.serpentine.tsv and vsn.lupin3.tsv, from the R package agridat.
 """
 
 import argparse
+import functools
 import json
 import subprocess
 
@@ -40,11 +43,15 @@ def beside_spats(folder):
     data = pd.read_table(path)
     jobs = {
         "AR1 x AR1 with means": ("FALSE", lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen")),
+        "the same with unadjusted errors, as SpATS gives": (
+            "FALSE",
+            lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen", ddf="asymptotic"),
+        ),
         "spl2d, fixed genotypes, means": ("FALSE", lambda: jb.fit(f"yield ~ gen + {SURFACE}", data).means("gen")),
         "spl2d, random genotypes, BLUPs": ("TRUE", lambda: jb.fit(f"yield ~ (1|gen) + {SURFACE}", data).blups("gen")),
     }
     for name, (random, job) in jobs.items():
-        first, warm = first_and_warm(job)
+        first, warm = first_and_warm(job, 9)
         try:
             (peer,) = common.in_r(f"""library(SpATS); d <- read.delim("{path}", stringsAsFactors = TRUE)
                 d$R <- factor(d$row); d$C <- factor(d$col)
@@ -55,6 +62,20 @@ def beside_spats(folder):
         except subprocess.CalledProcessError:
             peer = np.nan
         print(f"{name}: {warm:.3f} s (first {first:.1f}); SpATS {peer:.3f} s; {peer / warm:.1f} times as fast")
+
+
+def lupin(folder):
+    """Three sites, each with a residual model of its own."""
+    data = pd.read_table(f"{folder}/vsn.lupin3.tsv")
+    data["check"] = np.where(data["gen"] > 336, 0, np.minimum(data["gen"], 7))
+    data["test"] = data["gen"].where(data["gen"].between(7, 336), 0)
+    options = {"factors": "check", "residual": f"at(site, S1, S2):{AR1} + at(site, S3):id(col):ar1(row)"}
+    models = [("(1|test)", None), ("(1|test) + (1|site:test)", None)]
+    for genetic, structure in models + [("(0 + site|test)", each) for each in ("corh", "fa(1)", "us")]:
+        formula = f"yield ~ site + site:check + (0 + site||col) + (1|at(site, S3):row) + {genetic}"
+        covariance = structure and {"test": structure}
+        first, warm = first_and_warm(functools.partial(jb.fit, formula, data, covariance=covariance, **options), 3)
+        print(f"vsn.lupin3, {structure or genetic}: {warm:.2f} s (first {first:.1f})", flush=True)
 
 
 def main():
@@ -76,6 +97,7 @@ def main():
             print(f"{name}: {warm:.3f} s, or {warm / cholesky:.2f} of that; first {first:.1f} s; {peak:.0f} MB")
     if arguments.data:
         beside_spats(arguments.data)
+        lupin(arguments.data)
 
 
 if __name__ == "__main__":

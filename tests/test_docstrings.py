@@ -19,7 +19,7 @@ def public():
             yield from [(name, member)] * (">>>" in member.__doc__)
             for key, method in inspect.getmembers(member, inspect.isroutine):
                 # A design inherits the internal methods of the model, which the reference does not list.
-                own = (getattr(method, "__module__", None) or "").startswith("jaxblock")
+                own = callable(method) and (getattr(method, "__module__", None) or "").startswith("jaxblock")
                 if own and not key.startswith("_") and not method.__qualname__.startswith("MixedModel"):
                     yield f"{name}.{key}", method
 

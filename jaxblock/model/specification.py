@@ -86,7 +86,7 @@ def specify(
     if parsed.traits:
         return _of_traits(parsed, data, options)
     frame = model_columns(parsed, data, options)
-    with blas_threads_for(np.inf if kinship else len(frame) ** 2):
+    with blas_threads_for(len(frame) ** 2 if kinship is None else np.inf):
         return _specified(parsed, frame, options)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,15 +10,17 @@ from typing import Any
 import jax
 
 from jaxblock.linalg.arrays import standard_numerics
-from jaxblock.runtime import cache, stored_programs
+from jaxblock.runtime import cache, mappings, stored_programs
 
 # Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
 LIMITS_OF_EFFORT = (2e4, 2e7)
 FULL_EFFORT = len(LIMITS_OF_EFFORT)
-MOST_PROGRAMS = 256  # of one function, in memory
 _FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _COMPILING = threading.RLock()
+_HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
+_PROGRAMS: dict[Any, Any] = {}  # by signature
+MOST_PROGRAMS = 1024  # in memory
 
 
 @functools.cache
@@ -37,11 +40,18 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: b
     A function that runs `once` or a few times gets an effort that suits its first argument: a density or an estimator,
     or something that holds one as `density`.
     """
-    jitted = jax.jit(standard_numerics(function), static_argnums=static)
-    programs: dict[Any, Any] = {}
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        _HAS_GROWN.set()
+        return standard_numerics(function)(*arguments)
+
+    jitted = jax.jit(traced, static_argnums=static)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        if _HAS_GROWN.is_set() and not _is_tracing():
+            _make_room()
         if not (once or cache.current()):
             return jitted(*arguments)
         arrays = tuple(each for index, each in enumerate(arguments) if index not in static)
@@ -60,18 +70,29 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: b
             tuple(map(jax.typeof, leaves)),
             settings,
         )
-        if (program := programs.get(signature)) is None:
+        if (program := _PROGRAMS.get(signature)) is None:
             with _COMPILING:
-                if len(programs) >= MOST_PROGRAMS:
-                    del programs[next(iter(programs))]
-                program = programs.get(signature) or _program(jitted, arguments, signature, structure, effort, device)
-                programs[signature] = program
+                program = _PROGRAMS.get(signature) or _program(jitted, arguments, signature, structure, effort, device)
+                _PROGRAMS[signature] = program
+                _HAS_GROWN.set()
         return program(*arrays)
 
     return call
 
 
 compiled_for_one_fit = functools.partial(compiled, once=True)
+
+
+def _make_room() -> None:
+    """Drops compiled programs before there are too many to load another. They are compiled again when needed."""
+    with _COMPILING:
+        _HAS_GROWN.clear()
+        while len(_PROGRAMS) > MOST_PROGRAMS:
+            del _PROGRAMS[next(iter(_PROGRAMS))]
+        if mappings.are_scarce():
+            _PROGRAMS.clear()
+            jax.clear_caches()
+            gc.collect()
 
 
 def _device_of(leaves: list[Any]) -> Any:

@@ -43,7 +43,9 @@ class EquationsPlan(Plan):
 
     def fit_size(self, model: MixedModel) -> int:
         def first(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(np.shape(leaf)[model.present.ndim - 1 :], leaf.dtype)
+            return jax.ShapeDtypeStruct(
+                np.shape(leaf)[model.present.ndim - 1 :], jax.dtypes.canonicalize_dtype(leaf.dtype)
+            )
 
         if model.cache is None:
             shapes = jax.eval_shape(lambda one: one.plan.equations(one), jax.tree.map(first, model))
