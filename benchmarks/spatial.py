@@ -43,10 +43,6 @@ def beside_spats(folder):
     data = pd.read_table(path)
     jobs = {
         "AR1 x AR1 with means": ("FALSE", lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen")),
-        "the same with unadjusted errors, as SpATS gives": (
-            "FALSE",
-            lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen", ddf="asymptotic"),
-        ),
         "spl2d, fixed genotypes, means": ("FALSE", lambda: jb.fit(f"yield ~ gen + {SURFACE}", data).means("gen")),
         "spl2d, random genotypes, BLUPs": ("TRUE", lambda: jb.fit(f"yield ~ (1|gen) + {SURFACE}", data).blups("gen")),
     }

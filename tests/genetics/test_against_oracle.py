@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.likelihood.backends import choice, factored
+from jaxblock.model.specification import specify
 from tests import oracle
 
 
@@ -195,6 +196,14 @@ def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     params = np.linspace(0.3, 1.2, len(design.parameter_names))
     for function in (jb.reml_loglik, jb.score, jb.information, lambda *each: jb.gls(*each).blups["0+herd|animal"]):
         assert_allclose(function(params, design, Y), function(params, plain, Y), rtol=1e-8, atol=1e-10)
+
+
+def test_a_large_series_with_a_kinship_is_planned_through_its_factors():
+    """Each environment meets every line, and the product would have 12,000 columns."""
+    lines, sites = np.divmod(np.arange(500 * 24), 24)
+    data, kinship = pd.DataFrame({"gen": lines, "env": sites}), pd.DataFrame(np.eye(500) + 0.1)
+    read = specify("~ env + (0 + env|gen)", data, "env", kinship={"gen": kinship}, covariance={"gen": "fa(1)"})
+    assert isinstance(choice.planned(read.model, None).plan, factored.FactoredPlan)
 
 
 def test_one_kinship_costs_one_eigendecomposition(monkeypatch):

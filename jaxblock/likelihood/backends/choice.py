@@ -54,8 +54,8 @@ def planned(model: MixedModel, algebra: str | None, spectral: bool = False, nega
         return replace(model, plan=Unindexed(algebra), cache=None)
     grouping = elimination.grouping_for(model) if name == "bordered" else None
     options = _general(model) if grouping is None else _bordered(model, grouping)
-    if algebra is None and min(cost for cost, _ in options) > WORTH_ANALYSING and not (grouping and grouping.is_full):
-        options += _structured(model, negative)
+    if algebra is None and min(cost for cost, _ in options) > WORTH_ANALYSING:
+        options += _structured(model, negative, is_full=bool(grouping and grouping.is_full))
     return replace(model, plan=min(options, key=lambda option: option[0])[1](), cache=None)
 
 
@@ -74,13 +74,13 @@ def _general(model: MixedModel) -> list[Option]:
     return options if on_grid is None else [*options, (cost_on_grid, lambda: grid_plans.checked_grid(model, on_grid))]
 
 
-def _structured(model: MixedModel, negative: bool) -> list[Option]:
+def _structured(model: MixedModel, negative: bool, is_full: bool) -> list[Option]:
     """The plans that repay their own making only when the dense block would be large."""
     options: list[Option] = []
     plan, cost, elements = elimination.factored(model)
     if plan is not None and not negative:
         options.append((cost, lambda: elimination.checked_general(model, plan, elements)))
-    elif sparse_plans.is_possible(model):
+    elif not is_full and sparse_plans.is_possible(model):
         analysed = sparse_plans.analysed(model)
         options.append((analysed.cost + ANALYSING, analysed.plan))
     return options
