@@ -45,8 +45,9 @@ def test_a_page_prints_what_it_shows(page, capsys):
         assert not missing, printed
 
 
+SLOW_SCRIPTS = ("quick_start", "spatial_layouts", "compare_estimators", "choose_layout")  # .ci/run runs the first
 SCRIPTS = [
-    pytest.param(each, id=each.name, marks=[pytest.mark.slow] * (each.stem == "quick_start"))  # .ci/run runs that one
+    pytest.param(each, id=each.name, marks=[pytest.mark.slow] * (each.stem in SLOW_SCRIPTS))
     for each in sorted((ROOT / "examples").glob("*.py"))
 ]
 

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(x=np.ones(3, np.float32)):  # noqa: B008
     """Whether a function that this process has not yet compiled is compiled, and not loaded."""
-    with compilations() as seen:
+    with compilations() as seen, mock.patch.object(compilation, "_PROGRAMS", {}):
         found = compilation.compiled(doubled)(x)
     assert np.asarray(found)[0] == pytest.approx(2 * np.sin(1))
     return bool(seen)
