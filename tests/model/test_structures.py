@@ -26,7 +26,7 @@ def assert_inference(fit, covariance, X, y):
     V, changes = covariance(params), oracle.differences(covariance, params, 1e-6)[params != 0]
     _, F, df = oracle.kenward_roger(V, changes, X, np.eye(X.shape[1])[1:6], y)
     assert_allclose(fit.coef, oracle.gls(V, X, y)[0], rtol=1e-8)
-    assert_allclose(fit.anova().loc["gen", ["F", "den_df"]], [F, df], rtol=1e-6)
+    assert_allclose(fit.anova()[["F", "den_df"]].loc["gen"], [F, df], rtol=1e-6)
     R, P = covariance(np.where(fit.components["levels"].isna(), params, 0)), oracle.projector(V, X)
     assert_allclose(fit.studentized_residuals, R @ P @ y / np.sqrt(np.diag(R @ P @ R)), atol=1e-8)
 
