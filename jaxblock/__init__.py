@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxblock.batching.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
-    from jaxblock.classical.recovery import recover as recover
+    from jaxblock.classical.recovery_fitting import recover as recover
     from jaxblock.covariance.structure import Parameter as Parameter
     from jaxblock.covariance.user import Structure as Structure
     from jaxblock.errors import JaxblockError as JaxblockError
@@ -60,7 +60,7 @@ _HOMES = {
     "information": "likelihood.derivatives",
     "pedigree_kinship": "model.pedigree",
     "read_table": "tables.reading",
-    "recover": "classical.recovery",
+    "recover": "classical.recovery_fitting",
     "reml_loglik": "likelihood.loglik",
     "score": "likelihood.loglik",
     "simulate": "likelihood.simulation",
