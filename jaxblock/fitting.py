@@ -139,8 +139,16 @@ class Search:
             model = planning.prepared(
                 model, self.algebra, reused=False, whole=whole, negative=self.negative, placement=self.placement
             )
-            search = (self.solver, self.start, self.negative, self.max_iterations)
-            return Setting.of(specification, model, self.placement, restricted, *search)
+            return Setting.of(
+                specification,
+                model,
+                self.placement,
+                restricted,
+                self.solver,
+                self.start,
+                self.negative,
+                self.max_iterations,
+            )
 
     def finished(self, setting: Setting, found: Maximum | None = None) -> Fit:
         if self.maximises:

@@ -7,7 +7,6 @@ nothing, and they take the cores from each other and from XLA, which doubles the
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -45,8 +44,6 @@ class _OneThread:
 _ONE_THREAD = _OneThread()
 
 
-@contextlib.contextmanager
-def blas_threads_for(elements: float) -> Iterator[None]:
+def blas_threads_for(elements: float) -> contextlib.AbstractContextManager[None]:
     """For work on matrices of at most this many elements. Large ones keep the threads that the user has set."""
-    with _ONE_THREAD if elements <= MOST_ELEMENTS else contextlib.nullcontext():
-        yield
+    return _ONE_THREAD if elements <= MOST_ELEMENTS else contextlib.nullcontext()
