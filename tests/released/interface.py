@@ -7,7 +7,7 @@ import jaxblock as jb
 from jaxblock.cli.arguments import build_parser
 
 # Users receive these classes and never construct them, so their constructors are no part of the promise.
-RESULTS = {"BatchResult", "Design", "Fit", "Recovery", "Study", "Solution", "Status", "Evaluation"}
+RESULTS = {"BatchResult", "Design", "Fit", "Fits", "Recovery", "Study", "Solution", "Status", "Evaluation"}
 RESULTS |= {"DesignClass", "Diagnosis", "Lattice", "ShahVerdict"}
 # A Design is opaque: the manual documents these of its members alone.
 OF_DESIGN = {"from_formula", "from_codes", "parameter_names", "coefficient_names", "algebra"}

@@ -1,15 +1,18 @@
-"""Writes the records in this folder. Run it only in a checkout of a release: python -m tests.released.record"""
+"""Writes the records of a release into a folder named after it. Run it only on that release's code:
+
+python -m tests.released.record
+"""
 
 import contextlib
 import json
-import shutil
 from pathlib import Path
 from unittest import mock
 
+import jaxblock as jb
 from jaxblock.runtime.progress import Progress
-from tests.released import cases, interface
+from tests.released import cases, interface, later_cases
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / jb.__version__
 
 
 def write(name, entries):
@@ -19,16 +22,16 @@ def write(name, entries):
 
 
 def main():
+    HERE.mkdir()
     write("library.json", interface.library())
     write("flags.json", interface.flags())
-    write("results.json", {name: cases.plain(function()) for name, function in cases.CASES.items()})
-    shutil.rmtree(HERE / "studies", ignore_errors=True)
-    cases.study(folder=HERE / "studies" / "finished")
-    kept = cases.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
+    write("results.json", {name: cases.plain(function()) for name, function in later_cases.CASES.items()})
+    later_cases.study(folder=HERE / "studies" / "finished")
+    kept = later_cases.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
     write("studies/tables.json", cases.plain({"summary": kept.summary, "fits": kept.fits}))
     stop_after_one_chunk = mock.patch.object(Progress, "advance", side_effect=[None, KeyboardInterrupt])
     with stop_after_one_chunk, contextlib.suppress(KeyboardInterrupt):
-        cases.study(folder=HERE / "studies" / "interrupted", chunk_size=1)
+        later_cases.study(folder=HERE / "studies" / "interrupted", chunk_size=1)
 
 
 if __name__ == "__main__":

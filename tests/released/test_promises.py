@@ -9,13 +9,17 @@ import pytest
 
 import jaxblock as jb
 from jaxblock.studies.storage import Folder
-from tests.released import cases, interface
+from tests.released import cases, interface, later_cases
 
 HERE = Path(__file__).parent
+# Each release, with the cases that it recorded, and the format of its study's folder.
+RELEASES = {"0.1.0": cases, "0.2.0": later_cases}
+FORMATS = {"0.1.0": 1, "0.2.0": 2}
+for_each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def recorded(name):
-    return json.loads((HERE / name).read_text())
+def recorded(release, name):
+    return json.loads((HERE / release / name).read_text())
 
 
 def assert_holds(new, old, where="result"):
@@ -32,9 +36,10 @@ def assert_holds(new, old, where="result"):
         assert new == (pytest.approx(old, rel=1e-6, abs=1e-7) if isinstance(old, float) else old), where
 
 
-def test_every_released_name_and_argument_stays():
+@for_each_release
+def test_every_released_name_and_argument_stays(release):
     today = interface.library()
-    for name, old in recorded("library.json").items():
+    for name, old in recorded(release, "library.json").items():
         assert name in today
         if old is None:
             continue
@@ -46,9 +51,10 @@ def test_every_released_name_and_argument_stays():
         assert all(default is not None for _, _, default in added), f"{name} has a new argument with no default"
 
 
-def test_every_released_flag_stays():
+@for_each_release
+def test_every_released_flag_stays(release):
     today = interface.flags()
-    released = recorded("flags.json")
+    released = recorded(release, "flags.json")
     for flag, (option, values, choices, required) in released.items():
         assert today[flag][:2] == [option, values], flag
         assert today[flag][2] is None or set(choices) <= set(today[flag][2]), flag
@@ -58,31 +64,34 @@ def test_every_released_flag_stays():
     assert not [flag for flag in added if today[flag][3]], "a released command has a new required flag"
 
 
-@pytest.mark.parametrize("name", cases.CASES)
-def test_released_results_are_unchanged(name):
-    assert_holds(cases.plain(cases.CASES[name]()), recorded("results.json")[name], name)
+@pytest.mark.parametrize(("release", "name"), [(each, name) for each in RELEASES for name in RELEASES[each].CASES])
+def test_released_results_are_unchanged(release, name):
+    assert_holds(cases.plain(RELEASES[release].CASES[name]()), recorded(release, "results.json")[name], name)
 
 
-def test_a_finished_study_opens_whole():
-    study = jb.Study.load(HERE / "studies" / "kept")
-    assert study.finished
-    assert_holds(cases.plain({"summary": study.summary, "fits": study.fits}), recorded("studies/tables.json"))
+@for_each_release
+def test_a_finished_study_opens_whole(release):
+    study = jb.Study.load(HERE / release / "studies" / "kept")
+    assert study.finished and recorded(release, "studies/kept/study.json")["version"] == FORMATS[release]
+    assert_holds(cases.plain({"summary": study.summary, "fits": study.fits}), recorded(release, "studies/tables.json"))
 
 
-def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
-    folder = shutil.copytree(HERE / "studies" / "interrupted", tmp_path / "study")
+@for_each_release
+def test_an_interrupted_study_resumes_to_the_same_result(release, tmp_path):
+    folder = shutil.copytree(HERE / release / "studies" / "interrupted", tmp_path / "study")
     assert not jb.Study.load(folder).finished
-    resumed, whole = cases.study(folder=folder), jb.Study.load(HERE / "studies" / "finished")
+    resumed, whole = RELEASES[release].study(folder=folder), jb.Study.load(HERE / release / "studies" / "finished")
     assert resumed.finished
     pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
 
 
-def test_a_checkpoint_that_lacks_a_figure_resumes_with_it(tmp_path):
-    folder = Folder(shutil.copytree(HERE / "studies" / "interrupted", tmp_path / "study"))
+@for_each_release
+def test_a_checkpoint_that_lacks_a_figure_resumes_with_it(release, tmp_path):
+    folder = Folder(shutil.copytree(HERE / release / "studies" / "interrupted", tmp_path / "study"))
     definition, tallies = folder.read()
     fewer = [each._replace(columns=each.columns[:1:-1], moments=each.moments[:, :1:-1]) for each in tallies]
     unfinished = [0 < each.done < definition["replicates"] for each in tallies]
     assert any(unfinished)
     folder.write(definition, [new if cut else old for old, new, cut in zip(tallies, fewer, unfinished, strict=True)])
-    resumed, whole = cases.study(folder=folder.path), jb.Study.load(HERE / "studies" / "finished")
+    resumed, whole = RELEASES[release].study(folder=folder.path), jb.Study.load(HERE / release / "studies" / "finished")
     pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
