@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxblock.many.each import fit_each as fit_each
     from jaxblock.many.fits import Fits as Fits
     from jaxblock.model.design import Design as Design
-    from jaxblock.model.kinship import genomic_kinship as genomic_kinship
+    from jaxblock.model.markers import genomic_kinship as genomic_kinship
     from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
@@ -55,7 +55,7 @@ _HOMES = {
     "fit": "fitting",
     "fit_batch": "many.batch",
     "fit_each": "many.each",
-    "genomic_kinship": "model.kinship",
+    "genomic_kinship": "model.markers",
     "gls": "inference.effects",
     "information": "likelihood.derivatives",
     "pedigree_kinship": "model.pedigree",

@@ -63,7 +63,7 @@ def fit(
     residual
         Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
     kinship
-        For a random term, a known covariance among its levels, as a labelled data frame.
+        For a random term, a known covariance among its levels, as a labelled table or a file.
     covariance
         For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
     hold
@@ -77,7 +77,7 @@ def fit(
     device
         "cpu", "gpu", "tpu" or a `jax.Device`.
     pedigree
-        For a random term, a table or file whose first three columns are an individual and its parents.
+        For a random term, a table or file of individuals and their two parents.
 
     Returns
     -------

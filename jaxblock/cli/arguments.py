@@ -138,9 +138,9 @@ def _add_structures(model: Any) -> None:
         nargs=2,
         action="append",
         metavar=("TERM", "FILE"),
-        help="a square matrix with labels on both sides",
+        help="a labelled matrix: square, one triangle, or three columns",
     )
-    about = "a table whose first three columns are an individual and its parents"
+    about = "a table of individuals and their two parents"
     model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
     _many(
         model,

@@ -16,6 +16,7 @@ from jaxblock.layouts import bounds, efficiency
 Columns = str | Sequence[str]
 
 _MOST_TREATMENTS = 10_000
+_SITES = ("site", "location", "loc", "env", "environment", "trial")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -229,7 +230,8 @@ def evaluate(
     block
         A column, or a pair (row, column). By default "block", or else "row" and "col".
     replicate
-        By default "rep" if there is one. Blocks are nested in replicates, so their labels may repeat.
+        By default "rep" if there is one, within any "site", "location", "env" or "trial".
+        Blocks are nested in replicates, so their labels may repeat.
     residual
         With a `formula`, as for `jb.fit`.
     kinship
@@ -285,7 +287,10 @@ def evaluate(
 
 def _evaluated(table: pd.DataFrame, treatment: Columns, block: Columns, replicate: Columns | None) -> Evaluation:
     if isinstance(replicate, str) and replicate == "auto":
-        replicate = "rep" if "rep" in table else None
+        # Each site is a field of its own, whose row 1 is not that of another site.
+        taken = [*_columns(table, "treatment", treatment), *(block if isinstance(block, list | tuple) else [block])]
+        sites = [name for name in table.columns if str(name).casefold() in _SITES and name not in taken]
+        replicate = [*sites, *["rep"] * ("rep" in table)] or None
     if isinstance(block, str) and block == "auto":
         block = ("row", "col") if "block" not in table and "row" in table and "col" in table else "block"
     treatments, blocks = _columns(table, "treatment", treatment), _columns(table, "block", block)

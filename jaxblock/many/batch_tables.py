@@ -161,9 +161,9 @@ def _predicted(design: Design, specification: Specification, name: str) -> Predi
     index, count = specification.random.index(random), len(random.all_levels)
     if design.covariance.terms[index].pedigree is not None or random.term.between is None:
         return Predicted(index, None, np.ones(count))
-    if random.kinship is None:
+    kinship = getattr(random.relatives, "matrix", None)
+    if kinship is None:
         return None
-    kinship = random.kinship.to_numpy()
     return Predicted(index, kinship[:, positions_among(random.all_levels, random.levels)], kinship.diagonal())
 
 

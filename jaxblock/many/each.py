@@ -14,13 +14,16 @@ from jaxblock.fitting import Search
 from jaxblock.likelihood.backends.interface import Status
 from jaxblock.many.fits import Entry, Fits
 from jaxblock.model.formula import parse
-from jaxblock.model.pedigree import read_pedigree
 from jaxblock.model.specification import columns_for, specify
+from jaxblock.model.term_options import read_relatives
+from jaxblock.model.terms import Formula
 from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 from jaxblock.solvers.one_fit import maximise_each
 from jaxblock.tables.frames import group_levels, row_name
+from jaxblock.tables.mixed_columns import with_numbers_read
+from jaxblock.tables.reading import read_table
 from jaxblock.tables.sources import TableFile
 
 _MODEL: dict[str, Any] = {
@@ -106,8 +109,7 @@ def fitted_quietly(
     )
     search, by = Search(**estimation, placement=place(**placing)), [by] if isinstance(by, str) else list(by or ())
     model["factors"] = [model["factors"]] if isinstance(model["factors"], str) else list(model["factors"] or ())
-    if isinstance(model["pedigree"], dict):
-        model["pedigree"] = {term: read_pedigree(table) for term, table in model["pedigree"].items()}
+    model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")
     entries, settings = _posed(_formulas(formula, responses), data, by, model, search, progress)
@@ -154,6 +156,20 @@ def _recording(entry: Entry, status: Status | None = None) -> Iterator[None]:
     entry.warnings += [each.message for each in caught if isinstance(each.message, UserWarning | RuntimeWarning)]
 
 
+def _columns(formula: Formula, data: Any, model: dict[str, Any], by: list[str]) -> pd.DataFrame:
+    """In a long export one column holds every trait, so words in some of its rows must not stop the others."""
+    names = formula.response.columns if by and formula.response and formula.response.column else []
+    try:
+        frame, decimal = columns_for(formula, data, model, by), None
+    except JaxblockError:
+        if not (names and isinstance(data, TableFile)):
+            raise
+        frame, decimal = columns_for(formula, data, model | {"added": names}, by), data.options.get("decimal")
+        options = {**data.options, "labels": names, "numbers": [], "similar_labels": "keep"}
+        frame = frame.assign(**{names[0]: read_table(data, columns=names, **options)[names[0]]})
+    return frame.assign(**{name: with_numbers_read(frame[name], decimal) for name in names})
+
+
 def _trials(frame: pd.DataFrame, by: list[str]) -> dict[tuple[Any, ...], np.ndarray]:
     """The rows of each."""
     if not by:
@@ -182,7 +198,7 @@ def _posed(
                 raise JaxblockError(
                     f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it⟦‖ with --names⟧."
                 )
-            frames[trait] = columns_for(parse(text), data, model, by)
+            frames[trait] = _columns(parse(text), data, model, by)
     errors = [each.error for each in readings.values() if each.error]
     if not frames and len({str(each) for each in errors}) == 1:
         raise errors[0]

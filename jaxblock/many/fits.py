@@ -38,6 +38,13 @@ class Entry:
         return str(self.fit.status) if self.fit else "error" if self.failure is None else str(self.failure)
 
 
+class NotFitted(JaxblockError, KeyError):
+    """A KeyError too, since the key is not in the mapping."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # a KeyError would show it in quotation marks
+
+
 class Fits(Mapping[Any, Fit]):
     """The result of `jb.fit_each`. Its tables are long, and led by the columns `by` and `trait`.
 
@@ -53,7 +60,7 @@ class Fits(Mapping[Any, Fit]):
             raise KeyError(str(unknown_name("fit", key, self._by_key)))
         entry = self._by_key[key]
         if entry.fit is None:
-            raise JaxblockError(f"{key!r} could not be fitted. {entry.error}")
+            raise NotFitted(f"{key!r} could not be fitted. {entry.error}")
         return entry.fit
 
     def __contains__(self, key: object) -> bool:

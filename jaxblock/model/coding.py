@@ -120,7 +120,9 @@ def side_by_side(
 
 def code_terms(terms: Terms, frame: pd.DataFrame, present: np.ndarray, factors: Container[str]) -> Coding:
     expressions = dict.fromkeys(expression for term in terms for expression in term)
-    read = {expression: read_variable(expression, frame, present, factors) for expression in expressions}
+    # Beside at(), a column may be missing in the rows that its term does not reach.
+    rows = {each: present & np.all([frame[name].notna() for name in each.columns], 0) for each in expressions}
+    read = {each: read_variable(each, frame, rows[each], factors) for each in expressions}
     values = dict(read.values())
     coded: list[CodedTerm] = []
     effects = []

@@ -34,4 +34,4 @@ class Codes:
         terms = [*(f"`{name}`" for name in self.fixed), *(f"I(`{name}`)" for name in self.covariates)]
         formula = " + ".join(["~ 1", *terms, *(f"(1 | `{name}`)" for name in self.random)])
         kinship = {name: pd.DataFrame(own(matrix, 2)) for name, matrix in self.kinship.items()}
-        return specify(formula, table, self.fixed, own(self.weights), kinship=kinship, hold=self.hold)
+        return specify(formula, table, self.fixed, own(self.weights), kinship=kinship, hold=self.hold, codes=True)

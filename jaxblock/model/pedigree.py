@@ -1,7 +1,6 @@
 """Reading a pedigree from a table: its individuals, their generations and their inbreeding."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,35 +9,32 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.covariance.pedigree import Pedigree
-from jaxblock.errors import JaxblockError, listing
+from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.memory import require_memory
-from jaxblock.tables.frames import as_number
+from jaxblock.model.pedigree_labels import coded
 from jaxblock.tables.grid import folded
-from jaxblock.tables.inputs import as_frame, column_names
+from jaxblock.tables.pedigree_columns import pedigree_columns
 
-# The usual marks for an unknown parent.
-_NOBODY = re.compile(r"[-*.?_/ ]*|0+(\.0+)?|-1|-9+|n/?a|<na>|#n/a|nan|nd|none|null|missing|unk|unknown", re.IGNORECASE)
+USUAL_NAMES = ("id", "sire", "dam")
 
 
 @dataclass(frozen=True, eq=False)
 class LabelledPedigree:
     structure: Pedigree
     labels: pd.Index  # parents without a row, then the individuals as they were listed
+    source: str = ""  # the name of its file
+
+    kind = "pedigree"
 
 
-def read_pedigree(table: Any, names: Sequence[str] | None = None) -> LabelledPedigree:
-    """From the named columns, or the first three: the individual and its two parents."""
-    if isinstance(table, LabelledPedigree):
-        return table
-    if names is None and isinstance(table, str | os.PathLike):
-        from jaxblock.tables.pedigrees import read_pedigree_file
+def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES) -> LabelledPedigree:
+    """From the columns of the individual and its two parents. Those that have the usual `names` are looked for."""
+    if isinstance(given, LabelledPedigree):
+        return given
+    from jaxblock.tables.pedigrees import pedigree_table
 
-        table = read_pedigree_file(table)
-    names = column_names(table)[:3] if names is None else names
-    if len(names) < 3:
-        raise JaxblockError(f"The pedigree has only the columns {listing(names)}. Give the individual and two parents.")
-    frame = as_frame(table, names, labels=names)
-    codes, labels = _coded([frame[name] for name in names])
+    table = pedigree_table(given)
+    codes, labels = coded([table[name] for name in _columns(table, names)])
     if not len(codes) or (codes[:, 0] < 0).any():
         fault = f"Row {codes[:, 0].argmin() + 1} of the pedigree names no individual" if len(codes) else "It is empty"
         raise JaxblockError(f"{fault}. Give each individual of the pedigree one row.")
@@ -51,44 +47,23 @@ def read_pedigree(table: Any, names: Sequence[str] | None = None) -> LabelledPed
             f"{listing(np.flatnonzero(codes[:, 0] == individual) + 1)}. Give each individual one row."
         )
     generations = _generations(parents, labels)
-    return LabelledPedigree(
-        Pedigree(parents, generations, _inbreeding(parents, generations), int(generations.max())), labels
-    )
+    structure = Pedigree(parents, generations, _inbreeding(parents, generations), int(generations.max()))
+    return LabelledPedigree(structure, labels, os.path.basename(given) if isinstance(given, str | os.PathLike) else "")
 
 
-def _coded(columns: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
-    """Codes (rows, 3), with -1 for nobody, and the labels.
-
-    A column of numbers with gaps is often stored as decimals, so 7, 7.0 and their spellings as text are one label.
-    """
-    count = len(columns[0])
-    codes, spellings = pd.concat([each.astype(object) for each in columns], ignore_index=True).factorize()
-    merged = pd.Series([as_number(each) for each in spellings], dtype=object).factorize()[0]
-    labels = spellings.to_numpy(object)[np.unique(merged, return_index=True)[1]]
-    codes = np.append(merged, -1)[codes].reshape(3, count).T
-    listed = int(codes[:, 0].max(initial=-1)) + 1
-    others = pd.unique(codes[:, 1:][codes[:, 1:] >= listed])
-    kept = [code for code in others if not _NOBODY.fullmatch(str(_whole(labels[code])))] + list(range(listed))
-    _refuse_misspelt(labels[kept[: len(kept) - listed]], labels[:listed])
-    recode = np.full(len(labels) + 1, -1, np.int32)
-    recode[kept] = np.arange(len(kept))
-    return recode[codes], pd.Index([_whole(each) for each in labels[kept]], tupleize_cols=False)
-
-
-def _refuse_misspelt(without_rows: np.ndarray, individuals: np.ndarray) -> None:
-    """Such a parent would be taken for an unrelated founder."""
-    spellings = {folded(each): each for each in without_rows if isinstance(each, str)}
-    for individual in individuals if spellings else ():
-        if (parent := spellings.get(folded(str(individual)))) is not None:
-            raise JaxblockError(
-                f"The pedigree has the parent {parent!r} and the individual {individual!r}, "
-                "which differ only in letter case or spacing. "
-                "Spell them alike, or give that parent a row of its own."
-            )
-
-
-def _whole(label: Any) -> Any:
-    return int(label) if isinstance(label, float) and label.is_integer() else label
+def _columns(table: pd.DataFrame, names: Sequence[str]) -> list[Any]:
+    if tuple(names) == USUAL_NAMES:
+        return pedigree_columns(table, USUAL_NAMES[0])
+    # As in any file, a name may differ in letter case.
+    spelt = {folded(str(name)): name for name in table.columns} | {name: name for name in table.columns}
+    found = [spelt.get(name, spelt.get(folded(str(name)))) for name in names]
+    for name, usual, column in zip(names, USUAL_NAMES, found, strict=True):
+        if column is None and name != usual:
+            raise unknown_name("column", name, table.columns)
+    if None not in found:
+        return found
+    guessed = [name for name in pedigree_columns(table, found[0]) if name not in found]
+    return [guessed.pop(0) if column is None else column for column in found]
 
 
 def _generations(parents: np.ndarray, labels: pd.Index) -> np.ndarray:
@@ -153,7 +128,7 @@ def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", 
         A table or a path. Rows may be in any order, and a parent without a row of its own is a founder. An unknown
         parent is missing, or a mark such as 0, "-", "*" or "Unknown" that is no individual's label.
     individual
-        The column of individuals.
+        The column of individuals. Unless one of the three is named otherwise, they are found as `jb.fit` finds them.
     sire
         The column of one parent.
     dam

@@ -1,8 +1,8 @@
 """The random terms of a formula, with their levels, kinships and pedigrees."""
 
+import warnings
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,17 @@ from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.errors import JaxblockError, JaxblockWarning, listing
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.aliasing import ALIASED
 from jaxblock.model.coding import Coding, as_columns, code_terms
-from jaxblock.model.kinship import labelled_kinship
-from jaxblock.model.pedigree import LabelledPedigree, read_pedigree
+from jaxblock.model.pedigree import LabelledPedigree
+from jaxblock.model.term_options import Relatives, structures_by_term
 from jaxblock.model.term_structures import among_columns, placed, separable_of, structure_rows
 from jaxblock.model.terms import RandomPart
-from jaxblock.tables.frames import as_codes, group_levels, positions_among, rows_at
+from jaxblock.tables.frames import as_codes, as_numbers, group_levels, positions_among, rows_at
+
+MOST_COVARIANCES = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,9 @@ class RandomTerm:
     columns: tuple[str, ...]  # of the effects of one level
     coding: Coding | None  # of those columns; None for a plain (1 | group)
     column_order: np.ndarray
-    kinship: pd.DataFrame | None  # as given, with the levels that have no plots
     chosen: str | Structure | None  # in covariance=
     part: RandomPart
-    pedigree: LabelledPedigree | None = None
+    relatives: Relatives | None = None  # as given, with the levels that have no plots
 
     @property
     def name(self) -> str:
@@ -45,10 +46,8 @@ class RandomTerm:
     @property
     def all_levels(self) -> pd.Index:
         """The labels of the rows of a structure among the levels, which may have more than the trial has."""
-        if self.kinship is not None:
-            return self.kinship.index
-        if self.pedigree is not None:
-            return self.pedigree.labels
+        if self.relatives is not None:
+            return self.relatives.labels
         labels = self.chosen.labels if isinstance(self.chosen, Structure) else None
         return self.levels if labels is None else pd.Index(labels)
 
@@ -68,6 +67,8 @@ def _rows_of_part(part: RandomPart, frame: pd.DataFrame, strict: bool = True) ->
 
 
 def _levels(part: RandomPart, frame: pd.DataFrame, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    for name, marks in part.nobody:
+        frame = frame.assign(**{name: frame[name].astype(object).mask(rows_at(frame[name], marks, strict=False))})
     if part.overlaid:
         stacked = pd.concat([frame[name].astype(object) for name in part.grouping], ignore_index=True)
         codes, levels = as_codes(stacked.rename("level"), np.tile(rows, len(part.grouping)))
@@ -83,10 +84,24 @@ def random_terms(
     frame: pd.DataFrame,
     present: np.ndarray,
     factors: Container[str],
-    kinship: Mapping[str, Any] | None,
+    relatives: Mapping[str, Relatives],
     covariance: Mapping[str, str | Structure] | None,
-    pedigree: Mapping[str, Any] | None,
 ) -> list[RandomTerm]:
+    def columns_of(part: RandomPart) -> int:
+        coding = code_terms(part.effects, frame, present & _rows_of_part(part, frame), factors)
+        return sum(effect.size for effect in coding.effects)
+
+    chosen, terms = structures_by_term(covariance, parts, columns_of), []
+    for part in parts:
+        rows = present & _rows_of_part(part, frame)
+        if part.name in relatives:
+            rows &= ~_idle_strangers(part, frame, rows, factors, relatives[part.name].labels)
+        term = _random_term(part, frame, rows, factors, chosen.get(part.name), parts)
+        terms.append(_related(term, relatives[part.name]) if part.name in relatives else term)
+    return terms
+
+
+def refuse_repeated_terms(parts: Sequence[RandomPart]) -> None:
     names = [part.name for part in parts]
     for name in names:
         if names.count(name) > 1:
@@ -94,39 +109,20 @@ def random_terms(
                 f"Two variances would be called {name!r}. "
                 f"Drop the repeated term, or for a permanent effect write (1 | ide({name}))."
             )
-    kinships, chosen = _by_term("kinship", kinship, parts), _by_term("covariance", covariance, parts)
-    tables = _by_term("pedigree", pedigree, parts)
-    pedigrees = {key: read_pedigree(table) for key, table in {id(each): each for each in tables.values()}.items()}
-    terms = []
-    for part in parts:
-        term = _random_term(part, frame, present, factors, chosen.get(part), parts)
-        terms.append(_related(term, kinships.get(part), pedigrees.get(id(tables.get(part)))))
-    return terms
 
 
-def _by_term(option: str, given: Mapping[str, Any] | None, parts: Sequence[RandomPart]) -> dict[RandomPart, Any]:
-    """A key is a term's name, or else a grouping, which stands for every term that has it."""
-    if not isinstance(given, Mapping | None):
-        raise JaxblockError(f'{option} must say which term it is for, as in {option}={{"gen": ...}}.')
-    found: dict[RandomPart, Any] = {}
-    for key, value in (given or {}).items():
-        named = [part for part in parts if bare_name(part.name) == bare_name(key)]
-        matches = named or [part for part in parts if _is_of(part, str(key))]
-        if not matches:
-            raise unknown_name(f"random term for {option}", key, [part.name for part in parts])
-        found |= dict.fromkeys(matches, value)
-    return found
-
-
-def bare_name(name: object) -> str:
-    """Without spaces, or brackets round the whole."""
-    text = str(name).replace(" ", "")
-    return (text[1:-1] if text.startswith("(") and text.endswith(")") else text).removeprefix("1|")
-
-
-def _is_of(part: RandomPart, key: str) -> bool:
-    spellings = [part.factor, *(part.grouping if part.overlaid else ())]
-    return not part.is_spline and key.replace(" ", "") in [each.replace(" ", "") for each in spellings]
+def _idle_strangers(
+    part: RandomPart, frame: pd.DataFrame, rows: np.ndarray, factors: Container[str], known: pd.Index
+) -> np.ndarray:
+    """The rows of levels that a kinship lacks and that have no effect, as the checks have none in (0 + new | gen)."""
+    if part.effects == ((),) or not rows.any():
+        return np.zeros(len(frame), bool)
+    members, levels = _levels(part, frame, rows)
+    lacking = np.append(positions_among(known, levels) < 0, False)[members].any(1)
+    if not lacking.any():
+        return lacking
+    columns = [as_columns(effect) for effect in code_terms(part.effects, frame, rows, factors).effects]
+    return lacking & ~np.concatenate(columns, 1).any(1)
 
 
 def _random_term(
@@ -137,16 +133,19 @@ def _random_term(
     chosen: str | Structure | None,
     parts: Sequence[RandomPart],
 ) -> RandomTerm:
-    present = present & _rows_of_part(part, frame)
     if not present.any():
         raise JaxblockError(f"The random term {part.name!r} has no plots. Drop it.")
     members, levels = _levels(part, frame, present)
+    if not len(levels):
+        raise JaxblockError(f"No record has a known level of {part.name!r}. Drop the term.")
+    _warn_of_other_origins(part, frame, members[:, 0])
     codes, also = np.ascontiguousarray(members[:, 0]), members[:, 1:] if part.overlaid else None
     separable = separable_of(":".join(f"ar1(`{name}`)" for name in part.grouping) if chosen == "ar1" else chosen)
     coding, values, columns = None, None, ["Intercept"]
     if part.effects != ((),):
         coding = code_terms(part.effects, frame, present, factors)
         values, columns = np.concatenate([as_columns(e) for e in coding.effects], 1), coding.column_names(short=True)
+    _refuse_too_many_covariances(part, len(columns), int(present.sum()), chosen)
     within: BaseStructure | None = among_columns(part, tuple(columns), None if separable else chosen)
     between: BaseStructure | None = None
     order, level_rows = np.arange(len(columns)), None
@@ -168,34 +167,53 @@ def _random_term(
     prefix = part.name if one_variance or shared or part.at else part.factor
     prefix = part.name if prefix in ("residual", "nugget") else prefix
     term = Term(Effect(codes, values, len(levels), also), part.name, prefix, within, between, level_rows)
-    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, None, chosen, part)
+    return RandomTerm(term, part.grouping, levels, tuple(columns), coding, order, chosen, part)
 
 
-def _related(random: RandomTerm, kinship: Any, pedigree: LabelledPedigree | None) -> RandomTerm:
+def _refuse_too_many_covariances(part: RandomPart, columns: int, plots: int, chosen: str | Structure | None) -> None:
+    count = columns * (columns + 1) // 2
+    is_unstructured = not part.is_spline and (chosen == "us" or (chosen is None and part.correlated))
+    if is_unstructured and columns > 3 and (count > plots or count > MOST_COVARIANCES):
+        raise JaxblockError(
+            f"The term ({part.name}) has {columns:,} effects a level, and so {count:,} variances and covariances, "
+            f"too many to estimate from {plots:,} plots. For one variance write (1 | {part.factor}:column); or give "
+            f'⟦covariance={{"{part.factor}": "fa(1)"}}⟧ or "diag".'
+        )
+
+
+def _warn_of_other_origins(part: RandomPart, frame: pd.DataFrame, codes: np.ndarray) -> None:
+    """The surfaces of site:spl2d() share their knots, so a site that is numbered on from another gets few of them."""
+    surfaces = [each for term in part.effects for each in term if each.spline and each.spline.part == 0]
+    for name in surfaces[0].columns if surfaces and part.grouping else ():
+        by_site = pd.Series(as_numbers(frame[name]))[codes >= 0].groupby(codes[codes >= 0])
+        spacings = by_site.agg(lambda values: np.diff(np.unique(values)).min(initial=np.inf))
+        if np.ptp(by_site.min()) > (by_site.max() - by_site.min()).max() / 3 or spacings.max() > 1.2 * spacings.min():
+            message = (
+                f"The levels of {part.factor} differ in the origin or spacing of {name!r}, and their surfaces share "
+                "one set of knots. Number the positions 1, 2, 3 at each, or give each its own with at()."
+            )
+            warnings.warn(JaxblockWarning(message), stacklevel=6)
+
+
+def _related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
     """With the covariance among its levels that the user gave."""
-    term = random.term
-    if (kinship is not None) + (pedigree is not None) + (term.between is not None) > 1:
-        raise JaxblockError(f"{term.name!r} has both a kinship and a pedigree or structure over its levels. Give one.")
-    if pedigree is not None:
-        rows = _rows_among("pedigree", pedigree.labels, random)
-        return replace(random, term=replace(term, between=pedigree.structure, level_rows=rows), pedigree=pedigree)
-    if kinship is None:
-        return random
-    kinship = labelled_kinship(term.name, kinship)
-    rows, matrix = _rows_among("kinship", kinship.index, random), kinship.to_numpy()
-    among = matrix if np.array_equal(rows, np.arange(len(matrix))) else matrix.take(rows, 0).take(rows, 1)
-    return replace(random, term=replace(term, between=Kinship(among)), kinship=kinship)
-
-
-def _rows_among(what: str, labels: pd.Index, random: RandomTerm) -> np.ndarray:
-    rows, levels = positions_among(labels, random.levels), random.levels
+    term, labels, levels = random.term, relatives.labels, random.levels
+    if term.between is not None:
+        raise JaxblockError(f"{term.name!r} has both a {relatives.kind} and a structure over its levels. Give one.")
+    rows = positions_among(labels, levels)
     if (rows < 0).any():
         raise JaxblockError(
-            f"The {what} of {random.name!r} lacks {(rows < 0).sum()} of the trial's levels: "
+            f"The {relatives.kind} of {random.name!r} lacks {(rows < 0).sum()} of the trial's levels: "
             f"{listing(levels[rows < 0])}. "
             f"Its own labels are {listing(labels, 4)}. Add those levels, or drop their plots."
         )
-    return rows
+    if isinstance(relatives, LabelledPedigree):
+        term = replace(term, between=relatives.structure, level_rows=rows)
+    else:
+        matrix = relatives.matrix
+        among = matrix if np.array_equal(rows, np.arange(len(matrix))) else matrix.take(rows, 0).take(rows, 1)
+        term = replace(term, between=Kinship(among))
+    return replace(random, term=term, relatives=relatives)
 
 
 def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> RandomTerm:

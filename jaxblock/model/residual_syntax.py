@@ -33,10 +33,8 @@ class Part:
                 names = [repr(level) for level in levels]
         if not self.separable.factors:
             return ResidualModel(sections=sections, section_names=tuple(names))
-        (structure, positions), blocks = (
-            self.separable.on(frame, present),
-            self.separable.blocks(frame, present, self.by),
-        )
+        structure, positions = self.separable.on(frame, present, self.by)
+        blocks = self.separable.blocks(frame, present, self.by)
         if not self.nugget and (
             rows := shared_position(frame.index, [present - 1 if blocks is None else blocks, *positions])
         ):

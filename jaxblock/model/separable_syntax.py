@@ -15,8 +15,8 @@ from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError
+from jaxblock.model.grid_positions import grid_lines
 from jaxblock.tables.frames import as_codes, as_numbers, combine, group_levels, row_name
-from jaxblock.tables.positions import as_positions
 
 _QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
 CALL = rf"""\s*(ar1|by|id|at|us|diag|fa|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
@@ -76,9 +76,16 @@ class Separable:
     def columns(self) -> tuple[str, ...]:
         return self.labels + self.axes
 
-    def on(self, frame: pd.DataFrame, present: np.ndarray) -> tuple[Kronecker, tuple[np.ndarray, ...]]:
-        """The structure, and each row's position in each of its factors."""
-        found = [_factor(call, frame, present) for call in self.factors]
+    def on(
+        self, frame: pd.DataFrame, present: np.ndarray, outer: tuple[str, ...] = ()
+    ) -> tuple[Kronecker, tuple[np.ndarray, ...]]:
+        """The structure, and each row's position in each of its factors. Each level of `outer` stands alone."""
+        fields = self.blocks(frame, present, outer)
+        fields = present.astype(np.int32) - 1 if fields is None else fields
+        # A field with two axes has its own spacing. A series along one axis, as of visits, may just have gaps.
+        is_plane = sum(call.kind == "ar1" for call in self.factors) > 1
+        sections = group_levels(frame, outer, present)[0] if outer else np.minimum(fields, 0)
+        found = [_factor(call, frame, fields, fields if is_plane else sections) for call in self.factors]
         return Kronecker(tuple(each[0] for each in found)), tuple(each[1] for each in found)
 
     def blocks(self, frame: pd.DataFrame, present: np.ndarray, outer: tuple[str, ...] = ()) -> np.ndarray | None:
@@ -96,56 +103,42 @@ def shared_position(index: pd.Index, codes: list[np.ndarray]) -> str:
     return f"{row_name(index, first)} and {row_name(index, second)}"
 
 
-def _factor(call: Call, frame: pd.DataFrame, present: np.ndarray) -> tuple[BaseStructure, np.ndarray]:
+def _factor(
+    call: Call, frame: pd.DataFrame, fields: np.ndarray, scales: np.ndarray
+) -> tuple[BaseStructure, np.ndarray]:
     if call.kind in DISTANCES:
-        return _distance(call, frame, present)
+        return _distance(call, frame, fields)
     (name,) = call.arguments
     if call.kind == "ar1":
-        lines = _grid_lines(frame[name], present)
+        lines = grid_lines(frame[name], fields, scales)
         return Autoregressive(name, int(lines.max()) + 1), lines
-    codes, levels = as_codes(frame[name], present)
+    codes, levels = as_codes(frame[name], fields >= 0)
     labels = tuple(map(str, levels))
     if call.kind == "fa":
         return FactorAnalytic.checked(labels, call.rank), np.maximum(codes, 0)
     return Unstructured(labels) if call.kind == "us" else Independent(labels), np.maximum(codes, 0)
 
 
-def _grid_lines(column: pd.Series, present: np.ndarray) -> np.ndarray:
-    """Positions in steps of the grid, so that a correlation is between neighbours in any unit. Gaps count."""
-    values = as_positions(column)
-    distinct = np.unique(values[present])
-    if len(distinct) < 2:
-        raise JaxblockError(f"Every plot has the same {column.name!r}, so ar1({column.name}) means nothing. Drop it.")
-    gaps = np.diff(distinct)
-    step = np.gcd.reduce(gaps.astype(np.int64)) if (gaps == np.round(gaps)).all() else gaps.min()
-    lines = np.where(present, values - distinct[0], 0) / step
-    misses = np.abs(lines - np.round(lines))
-    if misses.max() > 1e-3 or lines.max() > 1e5:
-        # The culprit is the value that fits the usual step worst.
-        usual = np.sort(gaps)[len(gaps) // 2]
-        steps = np.where(present, values - np.sort(values[present])[present.sum() // 2], 0) / usual
-        row = int((np.abs(steps - np.round(steps)) if lines.max() <= 1e5 else np.abs(steps)).argmax())
-        raise JaxblockError(
-            f"The values of {column.name!r} are not on an evenly spaced grid: {row_name(column.index, row)} has "
-            f"{column.iloc[row]}. Number the plots' positions 1, 2, 3, or write exp({column.name}) for a correlation "
-            "that decays with distance."
-        )
-    return np.round(lines).astype(np.int32)
-
-
-def _distance(call: Call, frame: pd.DataFrame, present: np.ndarray) -> tuple[Distance, np.ndarray]:
+def _distance(call: Call, frame: pd.DataFrame, fields: np.ndarray) -> tuple[Distance, np.ndarray]:
     from scipy.spatial import KDTree
 
     written = f"{call.kind}({','.join(call.arguments)})"
     if call.smoothness is not None and not SMOOTHNESS.lower <= call.smoothness <= SMOOTHNESS.upper:
         raise JaxblockError(f"nu is {call.smoothness:g} in {written}. Give a smoothness from 0.25 to 10.")
     coordinates = np.column_stack([as_numbers(frame[name]) for name in call.arguments])
+    present = fields >= 0
+    # From each field's own corner: the way from one site to another says nothing about the range within them.
+    coordinates = coordinates - pd.DataFrame(coordinates).groupby(fields).transform("min").to_numpy()
     points, own = np.unique(coordinates[present], axis=0, return_inverse=True)
     if len(points) < 3:
         raise JaxblockError(f"The plots lie at fewer than three points, so {written} means nothing. Drop it.")
     positions = np.zeros(len(frame), np.int32)
     positions[present] = own.ravel()
     points = points - points.mean(0)  # map coordinates are far from zero, which would cost float32 its digits
-    lengths = np.median(KDTree(points).query(points, 2)[0][:, 1]), np.linalg.norm(np.ptp(points, axis=0))
+    extent = np.linalg.norm(np.ptp(points, axis=0))
+    # One more coordinate sets the fields far apart, so that a plot's nearest neighbour is in its own.
+    apart = np.unique(np.column_stack([coordinates, 2 * extent * fields])[present], axis=0)
+    nearest = KDTree(apart).query(apart, 2)[0][:, 1]
+    lengths = np.median(nearest[nearest < 1.5 * extent]), extent
     spacing, extent = (float(2 ** np.round(np.log2(each))) for each in lengths)
     return Distance(points, call.kind, ",".join(call.arguments), spacing, extent, call.smoothness), positions

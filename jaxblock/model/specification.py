@@ -17,11 +17,14 @@ from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
 from jaxblock.model.holding import held_values
-from jaxblock.model.random_terms import RandomTerm, bare_name, random_terms, with_orthonormal_columns
+from jaxblock.model.needed_rows import complete_rows
+from jaxblock.model.random_terms import RandomTerm, random_terms, refuse_repeated_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
+from jaxblock.model.term_options import bare_name, individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
 from jaxblock.model.terms import Expression, Formula, plain_column
-from jaxblock.model.traits import Traits, never_together
+from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
+from jaxblock.model.unknown_parents import is_parent, with_unknown_parents
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.tables.frames import as_numbers, row_name
@@ -77,12 +80,13 @@ def specify(
     covariance: Mapping[str, str | Structure] | None = None,
     hold: Mapping[str, float] | None = None,
     pedigree: Mapping[str, Any] | None = None,
+    codes: bool = False,
 ) -> Specification:
-    """Reads a model. It has no backend yet."""
+    """Reads a model. It has no backend yet. If the labels are `codes`, none of them stands for an unknown parent."""
     parsed = formula if isinstance(formula, Formula) else parse(formula)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
     options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
-    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
+    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "codes": codes}
     if parsed.traits:
         return _of_traits(parsed, data, options)
     frame = model_columns(parsed, data, options)
@@ -135,6 +139,7 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
     for name, column in zip(traits.names, values.T, strict=True):
         if len(np.unique(column[~np.isnan(column)])) < 2:
             raise JaxblockError(f"The trait {name!r} is empty or constant. Leave it out of cbind().")
+    warn_of_binomial_counts(parsed.traits, values)
     if not isinstance(given["weights"], str | None):
         by_record = np.asarray(_weights(given["weights"], wide, np.ones(len(wide), bool)))
         options["weights"] = np.repeat(by_record, len(traits.names))
@@ -178,9 +183,12 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
         options["hold"],
     )
     used, placing = [*parsed.columns, *([weights] if isinstance(weights, str) else [])], _placing(syntax, options)
-    present = syntax.complete(frame)
-    for name in dict.fromkeys(used):
-        present &= frame[name].notna().to_numpy()
+    refuse_repeated_terms(parsed.random)
+    relatives = relatives_by_term(options["kinship"], options["pedigree"], parsed.random)
+    individuals = individuals_by_column(relatives, parsed.random)
+    parts = parsed.random if options["codes"] else with_unknown_parents(parsed.random, frame, individuals)
+    parents = [name for name in individuals if is_parent(name, individuals)]
+    present = syntax.complete(frame) & complete_rows(parsed, frame, parents)
     row_weights = _weights(weights, frame, present)
     if row_weights is not None:
         present &= row_weights > 0
@@ -196,9 +204,7 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     offset = sum(values[:, 0] for values in offsets.values()) if offsets else None
     y = y if offset is None else y - offset
     coding = code_terms(parsed.fixed, frame, present, factors)
-    random = random_terms(
-        parsed.random, frame, present, factors, options["kinship"], options["covariance"], options["pedigree"]
-    )
+    random = random_terms(parts, frame, present, factors, relatives, options["covariance"])
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])

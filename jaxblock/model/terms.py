@@ -1,6 +1,7 @@
 """The parts of a parsed formula."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from jaxblock.model.splines import Spline
 
@@ -38,6 +39,12 @@ class RandomPart:
     overlaid: bool = False  # the grouping columns hold levels of one factor, and a row belongs to each of them
     unrelated: bool = False  # written as ide(): a kinship or pedigree of its column does not apply to it
     by_trait: bool = False  # its effects were crossed with the traits
+    nobody: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns of parents, with their marks for an unknown one
+
+    @property
+    def key(self) -> str:
+        """What names this term alone in an option, and no other of its grouping."""
+        return self.name if "|" in self.name else f"1|{self.name}"
 
     @property
     def factor(self) -> str:

@@ -1,6 +1,7 @@
 """Several responses as one: a row for each record and trait, with every term crossed with the traits."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +12,11 @@ import pandas as pd
 from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, JaxblockWarning
 from jaxblock.model.terms import Expression, Formula, RandomPart, Terms, plain_column
 
 _AMONG_TRAITS = re.compile(r"us|diag|fa\(?([1-9]\d*)\)?")
+_OUTCOMES = re.compile(r"(?i)succ|fail|dead|alive|surviv|sick|healthy|diseas|infect|germ|^(yes|no|pos|neg)$")
 
 
 @dataclass(frozen=True)
@@ -102,3 +104,20 @@ def never_together(residual: Residual, present: np.ndarray) -> dict[str, tuple[s
         for row, column in zip(*np.nonzero(np.tril(recorded.T @ recorded == 0)), strict=True):
             found[factor.name("residual", f"dir[{row},{column}]")] = factor.labels[column], factor.labels[row]
     return found
+
+
+def warn_of_binomial_counts(responses: Sequence[Expression], values: np.ndarray) -> None:
+    """In R's glmer, cbind(successes, failures) is one binomial response."""
+    counts = values[~np.isnan(values).any(1)]
+    if len(responses) != 2 or not len(counts) or (counts < 0).any() or (counts % 1).any():
+        return
+    first, second = responses
+    is_remainder = any(
+        "-" in each.code and set(other.columns) < set(each.columns) for each, other in (responses, responses[::-1])
+    )
+    if is_remainder or np.ptp(counts.sum(1)) == 0 or all(_OUTCOMES.search(each.name) for each in responses):
+        message = (
+            f"cbind({first.name}, {second.name}) is fitted as two Gaussian traits. It looks like the successes and "
+            'failures of family="binomial" in R, which is another model. For that use lme4 or glmmTMB.'
+        )
+        warnings.warn(JaxblockWarning(message), stacklevel=5)

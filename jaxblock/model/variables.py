@@ -19,6 +19,7 @@ from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, positions_a
 
 _RECODED = re.compile(r"((C|ordered|as_ordered|relevel)\()+_c")
 _LABEL_NAMES = re.compile(r"(gen|geno|genotype|treat|treatment|trt|variety|entry|line|block|rep|replicate|site|env)s?")
+_QUANTITY_NAMES = re.compile(r"(^|[\W_])(age|days?|weeks?|months?|stand|counts?|plants|height|weight|size)($|[\W_])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,11 +191,16 @@ def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarra
 
 
 def _look_like_codes(name: str, values: np.ndarray) -> bool:
-    distinct = np.unique(values)
-    if len(distinct) < 3 or (distinct != np.round(distinct)).any():
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 3 or (distinct != np.round(distinct)).any() or _QUANTITY_NAMES.search(name.lower()):
         return False
     repeated_run = 2 * len(distinct) <= len(values) + 1 and len(distinct) >= 0.75 * (np.ptp(distinct) + 1)
-    return bool(repeated_run or _LABEL_NAMES.fullmatch(name.lower()))
+    # Treatments are replicated alike, but for checks and lost plots. Measurements have rare values at both ends.
+    usual_share = np.bincount(counts).max() / len(counts)
+    replicated = usual_share >= 0.75 or (
+        distinct[0] in (0, 1) and (usual_share >= 0.5 or counts.max() <= 2 * counts.min())
+    )
+    return bool((repeated_run and replicated) or _LABEL_NAMES.fullmatch(name.lower()))
 
 
 def _look_like_measurements(levels: pd.Index) -> bool:

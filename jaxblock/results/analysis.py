@@ -170,7 +170,7 @@ class Analysis:
     def information_kind(self) -> str:
         """Of the standard errors of the parameters. Animal breeders' programs all give the average information."""
         density, specification = self.backend.density, self.specification
-        if specification.traits or any(term.pedigree is not None for term in specification.random):
+        if specification.traits or any(each.term.pedigree is not None for each in specification.random):
             return "average"
         return "expected" if len(self.params) * density.evaluation_size <= CHEAP_INFORMATION else "average"
 

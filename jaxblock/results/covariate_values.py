@@ -51,7 +51,7 @@ class CovariateValues:
     def _mean(self, name: str, plots: np.ndarray) -> float:
         if not (is_numeric(self._frame[name]) or self._frame[name].dtype.kind == "b"):
             raise self._needs_value(name)
-        return float(as_numbers(self._frame[name])[plots].mean())
+        return float(np.nanmean(as_numbers(self._frame[name])[plots]))
 
     def _needs_value(self, name: str) -> JaxblockError:
         return JaxblockError(f"The means need one value of {name!r}. Give it as ⟦at={{{name!r}: value}}⟧.")
@@ -59,6 +59,7 @@ class CovariateValues:
     def _note(self, name: str, plots: np.ndarray) -> str:
         """emmeans takes a covariate with two values as a factor, which gives other means unless they are as common."""
         values, mean = np.unique(as_numbers(self._frame[name])[plots]), self._means[name]
+        values = values[~np.isnan(values)]
         if len(values) != 2 or np.isclose(mean, values.mean()):
             return ""
         return f"{name} is held at its mean, {mean:.4g}, and not averaged equally over {values[0]:g} and {values[1]:g}"

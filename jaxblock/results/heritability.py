@@ -87,9 +87,11 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     others = tuple(part for part in old.formula.random if part.name != random.name)
     formula, options = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others), dict(old.options)
     remaining = [each for each in old.random if each is not random]
-    options["kinship"] = {each.name: each.kinship for each in remaining if each.kinship is not None}
-    options["covariance"] = {each.name: each.chosen for each in remaining if each.chosen is not None}
-    options["pedigree"] = {each.name: each.pedigree for each in remaining if each.pedigree is not None}
+    for kind in ("kinship", "pedigree"):
+        options[kind] = {
+            each.part.key: each.relatives for each in remaining if each.relatives and each.relatives.kind == kind
+        }
+    options["covariance"] = {each.part.key: each.chosen for each in remaining if each.chosen is not None}
     own = random.term.parameters
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)

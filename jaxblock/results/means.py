@@ -117,10 +117,7 @@ class _Grid:
                 other
                 for other in self.codes
                 if other is not each
-                and (
-                    terms[each] < terms[other]
-                    or len(combine([self.codes[each], self.codes[other]])[1]) == len(np.unique(self.codes[each]))
-                )
+                and (terms[each] < terms[other] or _lies_within(self.codes[each], self.codes[other]))
             ]
             for each in self.codes
         }
@@ -158,6 +155,11 @@ class _Grid:
             }
             weights = weights[left] * shares[right]
         return rows, weights
+
+
+def _lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each level of one factor has one level of the other. Beside at(), a plot may have no level."""
+    return bool(inner.min() >= 0 and outer.min() >= 0 and len(combine([inner, outer])[1]) == len(np.unique(inner)))
 
 
 def _matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -81,15 +81,17 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)
         known = positions_among(effects.levels, levels)
-        if (known < 0).any() and unseen != "zero":
-            message = f"The trial had no {':'.join(term.grouping)} {listing(levels[known < 0])}."
+        reached = (codes >= 0).any(1)
+        # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
+        acting = codes[reached][term.rows(rows[reached]).any(1)] if reached.any() else codes[:0]
+        lacking = (known < 0) & np.isin(np.arange(len(levels)), acting)
+        if lacking.any() and unseen != "zero":
+            message = f"The trial had no {':'.join(term.grouping)} {listing(levels[lacking])}."
             if unseen == "error":
                 raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
             message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
             warnings.warn(JaxblockWarning(message), stacklevel=3)
-        values += _effects_in(
-            rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), codes[:, 0] >= 0
-        )
+        values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), reached)
     result = np.full(len(frame), np.nan)
     result[complete] = values
     return pd.Series(result, frame.index, name="predicted")

@@ -25,7 +25,7 @@ class RandomEffects:
         self.index = analysis.specification.random.index(random)
         self.term = term = analysis.model.covariance.terms[self.index]
         own = analysis.model.covariance.split(analysis.params)[self.index]
-        source: Any = random.term.pedigree if random.kinship is None else random.kinship.to_numpy()
+        source: Any = getattr(random.relatives, "matrix", random.term.pedigree)
         with analysis.setting.placement.scope():
             working = np.asarray(term.within_matrix(own), float)
             if source is None and term.between is not None:

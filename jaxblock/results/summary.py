@@ -82,6 +82,24 @@ def describe_rows(analysis: Analysis) -> list[str]:
     return lines
 
 
+def describe_relatives(analysis: Analysis) -> list[str]:
+    """Which kinship or pedigree each term has, which terms beside those have none, and the parents that are unknown."""
+    random, present, lines = analysis.specification.random, analysis.model.present, []
+    given = list(dict.fromkeys(term.relatives for term in random if term.relatives is not None))
+    for number, relatives in enumerate(given, 1):
+        terms = " and ".join(f"({term.part.key})" for term in random if term.relatives is relatives)
+        name = relatives.source or (f"number {number}" if len(given) > 1 else "given")
+        lines.append(f"{relatives.kind.capitalize()} of {terms}: {name}, with {len(relatives.labels):,} individuals")
+    if given and (others := [f"({term.part.key})" for term in random if not (term.relatives or term.part.is_spline)]):
+        lines.append(f"No kinship or pedigree: {', '.join(others)}")
+    for term in (term for term in random if term.part.nobody and not (term.part.at or term.part.overlaid)):
+        if unknown := int((present & (term.term.effect.codes < 0)).sum()):
+            lines.append(f"No effect of {term.name} for {unknown:,} row{'s' * (unknown > 1)}, where it is unknown")
+        elif term.relatives is None and 0 in term.levels:
+            lines.append(f"{term.name} 0 is taken as a parent like the others. For an unknown one write unknown")
+    return lines
+
+
 def fit_sections(
     analysis: Analysis, components: pd.DataFrame, coefficients: pd.DataFrame, figures: dict[str, float]
 ) -> list[Section]:
@@ -92,7 +110,7 @@ def fit_sections(
     head.append(f"Formula: {analysis.specification.formula.text}")
     residual = analysis.specification.options["residual"]
     head += [f"Residual: {residual}"] if isinstance(residual, str) else []
-    head += describe_rows(analysis)
+    head += describe_relatives(analysis) + describe_rows(analysis)
     head += (
         [f"{ending} ({analysis.model.plan.name(analysis.model)} backend)"]
         if method in ("reml", "ml") or analysis.iterations
@@ -100,8 +118,8 @@ def fit_sections(
     )
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
-    kinships = [term.kinship for term in analysis.specification.random if term.kinship is not None]
-    notes = [kinship.attrs["note"] for kinship in kinships if "note" in kinship.attrs]
+    repairs = (getattr(term.relatives, "note", "") for term in analysis.specification.random)
+    notes = [note for note in dict.fromkeys(repairs) if note]
     if len(shown) < len(coefficients):
         notes.append(
             f"{len(coefficients) - len(shown):,} more coefficients are in "

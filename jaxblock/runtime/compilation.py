@@ -24,14 +24,23 @@ MOST_PROGRAMS = 1024  # in memory
 
 
 @functools.cache
-def _quick_options(effort: int) -> dict[str, Any]:
-    """XLA's options come and go between releases, so only those that this one knows."""
-    level: dict[str, Any] = {"xla_backend_optimization_level": effort}
-    for options in (level | _FEWER_KERNELS | _OLD_EMITTERS, level):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} | _FEWER_KERNELS | _OLD_EMITTERS
+    while options:
+        try:
             jax.jit(lambda: 0).lower().compile(options)
-            return options
-    return {}
+            break
+        except jax.errors.JaxRuntimeError as error:
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if len(known) < len(options) else {}
+    return options
+
+
+def _quick_options(effort: int) -> dict[str, Any]:
+    return {
+        name: effort if name == "xla_backend_optimization_level" else value for name, value in _known_options().items()
+    }
 
 
 def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: bool = False) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ SAFE_SHARE = 0.7  # leaves room for several of the largest programs
 
 def are_scarce() -> bool:
     try:
-        return IN_USE.read_bytes().count(b"\n") > SAFE_SHARE * int(LIMIT.read_text())
+        with IN_USE.open("rb") as mappings:  # line by line, since the whole list can take megabytes
+            return sum(1 for _ in mappings) > SAFE_SHARE * int(LIMIT.read_text())
     except (OSError, ValueError):  # other systems have no such files, and no such limit
         return False

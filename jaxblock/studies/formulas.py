@@ -1,5 +1,6 @@
 """Studies of any model that `fit` takes: the model that is simulated, and those that are fitted to it."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,8 +15,10 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
 from jaxblock.model.formula import parse
 from jaxblock.model.given_parameters import from_named
+from jaxblock.model.kinship import LabelledKinship
 from jaxblock.model.pedigree import read_pedigree
 from jaxblock.model.specification import Specification, specify
+from jaxblock.model.term_options import read_relatives
 from jaxblock.results.means import adjusted_means
 from jaxblock.studies.estimators import Assumed, Method, assumed
 from jaxblock.studies.fingerprints import fingerprint
@@ -184,6 +187,8 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
             starts = np.array([each.start for each in value.parameters.values()])
             matrix = UserDefined(value).matrix
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
+        if isinstance(value, LabelledKinship):
+            value = pd.DataFrame(value.matrix, value.labels, value.labels)
         if isinstance(value, pd.DataFrame):
             return digest(value.to_csv(lineterminator="\n"))
         if isinstance(value, Mapping):
@@ -194,6 +199,11 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
     for name, model in models.items():
         pedigrees = {term: read_pedigree(table) for term, table in (model.get("pedigree") or {}).items()}
         parents = {term: [list(each.labels), each.structure.parents.tolist()] for term, each in pedigrees.items()}
+        files = {
+            term: each for term, each in (model.get("kinship") or {}).items() if isinstance(each, str | os.PathLike)
+        }
+        if files:  # by their contents
+            model = {**model, "kinship": {**model["kinship"], **read_relatives("kinship", files)}}
         frame = _specified(layout.table, layout.columns, model).frame
         found[name] = digest(canonical(text([{**model, "pedigree": parents}, frame, layout.mean])))
     return found

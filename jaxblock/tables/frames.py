@@ -1,5 +1,6 @@
 """The columns of a data frame, as numbers and as level codes."""
 
+import decimal
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -23,8 +24,29 @@ def row_name(index: pd.Index, position: int) -> str:
 
 def is_numeric(column: pd.Series) -> bool:
     if column.dtype == object:
-        return pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
-    return column.dtype.kind in "iuf"
+        kind = pd.api.types.infer_dtype(column)
+        if kind in ("mixed", "mixed-integer"):  # a database gives decimals, and an edit may put a float among them
+            return all(_is_number(cell) or isinstance(cell, decimal.Decimal) for cell in column.dropna())
+        return kind in ("integer", "floating", "mixed-integer-float", "decimal")
+    return column.dtype.kind in "iuf" or str(column.dtype).startswith("decimal")
+
+
+def refuse_rounded_labels(column: pd.Series) -> None:
+    """Floating point holds about 16 digits, or 7 in single precision, so longer labels have been changed."""
+    if column.dtype.kind == "f":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        limit = 2.0 ** (24 if "32" in str(column.dtype) else 53)
+    elif column.dtype == object and pd.api.types.infer_dtype(column) not in ("string", "integer"):
+        values, limit = np.array([cell if isinstance(cell, float) else 0.0 for cell in column]), 2.0**53
+    else:
+        return
+    if (rounded := np.isfinite(values) & (np.abs(values) >= limit)).any():
+        position = int(rounded.argmax())
+        raise JaxblockError(
+            f"Column {column.name!r} holds labels as floating-point numbers, and {values[position]:.0f} in "
+            f"{row_name(column.index, position)} has too many digits for that. Read the labels again as text, as with "
+            "pandas.read_csv(path, dtype=str), or give the path of the file."
+        )
 
 
 def as_numbers(column: pd.Series) -> np.ndarray:
@@ -37,7 +59,8 @@ def as_numbers(column: pd.Series) -> np.ndarray:
             f"Column {column.name!r} must hold numbers, but {row_name(column.index, position)} holds "
             f"{column.iloc[position]!r}. Convert the column, with NaN for a missing value, or read it by jb.read_table."
         )
-    values = column.to_numpy(dtype=float, na_value=np.nan)
+    plain = column if column.dtype.kind != "O" else column.astype(object).where(column.notna(), np.nan)
+    values = plain.to_numpy(dtype=float, na_value=np.nan)
     if np.isinf(values).any():
         raise JaxblockError(
             f"Column {column.name!r} is infinite in {row_name(column.index, int(np.isinf(values).argmax()))}. "
@@ -54,6 +77,8 @@ def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.n
     """
     codes, uniques = column.factorize()
     labels = uniques.tolist()
+    if any(isinstance(label, float) and abs(label) >= 2**24 for label in labels):
+        refuse_rounded_labels(column)
     if any(_is_number(label) for label in labels) and any(isinstance(label, str) for label in labels):
         labels = [as_number(label) for label in labels]
         first: dict[Hashable, int] = {}

@@ -46,6 +46,7 @@ class Grid:
     sep: str | None = None  # None for a sheet
     guessed_encoding: bool = False
     merged: set[tuple[int, int]] = field(default_factory=set)  # (row number, position) filled from the cell above
+    comments: list[Row] = field(default_factory=list)  # lines that were taken out of `rows`
 
     def error(self, message: str) -> JaxblockError:
         return JaxblockError(f"{self.source}: {message}")

@@ -31,7 +31,7 @@ def as_frame(
     if not isinstance(data, Mapping) and hasattr(data, "collect"):  # a polars LazyFrame
         data = data.select(names or known[:1]).collect()
     if hasattr(data, "column_names"):  # Arrow
-        return data.select(names or known[:1]).to_pandas(ignore_metadata=True)[names]
+        return from_arrow(data.select(names or known[:1]))[names]
     series = {name: _as_series(name, data[name]) for name in names}
     lengths = {name: len(column) for name, column in series.items()}
     if len(set(lengths.values())) > 1:
@@ -42,6 +42,15 @@ def as_frame(
     if not names:
         return pd.DataFrame(index=range(len(data[known[0]]) if known else 0))
     return pd.DataFrame(series).set_axis(indexes[0]) if indexes else pd.DataFrame(series)
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Whole numbers with gaps would become floats, so those with too many digits for that stay whole."""
+    frame = table.to_pandas(ignore_metadata=True)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if "int" in str(column.type) and frame[name].dtype.kind == "f" and frame[name].abs().max() >= 2**53:
+            frame[name] = pd.Series(column.to_pylist(), dtype=object)
+    return frame
 
 
 def column_names(data: Any) -> list[Any]:
@@ -69,5 +78,7 @@ def _as_series(name: str, column: Any) -> pd.Series:
         return column.reset_index(drop=True)
     if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
         raise JaxblockError(f"Column {name!r} is not a sequence of values. Give it one value for every plot.")
+    if isinstance(column, list | tuple) and any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in column):
+        return pd.Series(column, dtype=object)  # beside a None they would become floats
     plain = isinstance(column, list | tuple | range | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
     return pd.Series(column if plain else np.asarray(column))

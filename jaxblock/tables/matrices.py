@@ -1,49 +1,108 @@
-"""A labelled square matrix, such as a kinship, from a file."""
+"""A labelled matrix, such as a kinship, from a file."""
 
 import os
+import re
 
 import numpy as np
 import pandas as pd
 
 from jaxblock.tables.decoding import is_garbled
-from jaxblock.tables.grid import shown, text_of
-from jaxblock.tables.numerals import numeral
-from jaxblock.tables.sources import read_content, read_grids
+from jaxblock.tables.grid import Cell, Grid, Row, shown, text_of
+from jaxblock.tables.numerals import means_missing, numeral
+from jaxblock.tables.parquet import is_parquet
+from jaxblock.tables.reading import read_table
+from jaxblock.tables.sources import TableFile
 
-_SHAPE = "A matrix needs a row of labels, and under it a row for each label: the label, then all of its numbers."
+_SHAPE = (
+    "A matrix needs a row for each label: the label, then all of its numbers or one triangle of them. "
+    "Or give three columns: two labels, and their value."
+)
 
 
 def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The cell in the corner may hold anything or, as R writes it, be absent. Labels stay as typed."""
-    grids = list(read_grids(read_content(path), os.fspath(path)).values())
+    """A square table, with NaN for a triangle that is left out; or three columns. Labels stay as typed.
+
+    The cell in the corner may hold anything or, as R writes it, be absent. Labels may stand on one side alone.
+    """
+    file = TableFile(path)
+    if is_parquet(file.read()):
+        return read_table(file)
+    grids = list(file.grids().values())
     grid, *others = [each for each in grids if each.rows] or grids
     if others:
         raise grid.error("other sheets are filled too. Save the matrix in a file of its own.")
-    filled = ((row.number, [cell for cell in row.cells if cell]) for row in grid.rows)
-    rows = [(number, cells) for number, cells in filled if len(cells) > 1]  # a lone cell is a title or a note
+    if re.search(r"\.s?giv(\.\w+)?$", os.fspath(path), re.IGNORECASE):
+        raise grid.error("a file of this name holds the inverse of a kinship. Give the matrix itself.")
+    rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1]  # a lone cell is a title or a note
     if len(rows) < 2:
         raise grid.error(f"no matrix was found. {_SHAPE}")
-    (top, header), *body = rows
+    if all(len(_filled(row)) == 3 for row in rows) and len({row.cells[0] for row in rows} | {""}) <= len(rows) > 2:
+        return _pairs(grid, rows)
+    return _square(grid, rows)
+
+
+def _filled(row: Row) -> list[Cell]:
+    return [cell for cell in row.cells if cell]
+
+
+def _pairs(grid: Grid, rows: list[Row]) -> pd.DataFrame:
+    named = numeral(_filled(rows[0])[2]) is None
+    body = rows[named:]
+    values = _numbers(grid, [row._replace(cells=_filled(row)[2:]) for row in body])
+    first, second = ([text_of(_filled(row)[side]) for row in body] for side in (0, 1))
+    table = pd.DataFrame({"first": first, "second": second, "value": np.concatenate(values)})
+    return table.set_axis([text_of(cell) for cell in _filled(rows[0])], axis=1) if named else table
+
+
+def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
+    header, body = [text_of(cell) for cell in _filled(rows[0])], rows[1:]
+    sides = {text_of(_filled(row)[0]) for row in body}
+    widest = max(len(_filled(row)) for row in rows)
+    if widest == len(rows) + 1 and not sides & set(header[1:]):  # labels down the side alone
+        header, body = [text_of(_filled(row)[0]) for row in rows], rows
     if len(header) - len(body) not in (0, 1):
-        raise grid.error(f"row {top} has {len(header)} labels, and {len(body)} rows follow it. {_SHAPE}")
+        raise grid.error(f"row {rows[0].number} has {len(header)} labels, and {len(body)} rows follow it. {_SHAPE}")
+    if widest == len(body) and not sides & set(header) and all(numeral(_filled(row)[0]) for row in body):
+        labels = header  # along the top alone
+        body = [row._replace(cells=_filled(row)) for row in body]
+    else:
+        labels = [text_of(_filled(row)[0]) for row in body]
+        for row, label in zip(body, labels, strict=True):
+            if grid.guessed_encoding and is_garbled(label):
+                raise grid.error(f'row {row.number} has the label {shown(label)}. Save the file as "CSV UTF-8".')
+        body = [row._replace(cells=_filled(row)[1:]) for row in body]
+    return pd.DataFrame(_placed(grid, body), labels, header[-len(body) :])
+
+
+def _placed(grid: Grid, body: list[Row]) -> np.ndarray:
+    """The rows are all whole, or make up the lower or the upper triangle."""
+    size, given = (
+        len(body),
+        [row._replace(cells=[cell for cell in row.cells if not means_missing(cell)]) for row in body],
+    )
+    lengths = [len(row.cells) for row in given]
+    is_lower, is_upper = lengths == list(range(1, size + 1)), lengths == list(range(size, 0, -1))
+    body = given if is_lower or is_upper else body
+    matrix = np.full((size, size), np.nan)
+    for index, (row, values) in enumerate(zip(body, _numbers(grid, body), strict=True)):
+        if len(values) != size and not (is_lower or is_upper):
+            raise grid.error(f"row {row.number} has {len(values)} values, and there are {size} rows. {_SHAPE}")
+        first = index if is_upper else 0
+        matrix[index, first : first + len(values)] = values
+    return matrix
+
+
+def _numbers(grid: Grid, rows: list[Row]) -> list[np.ndarray]:
     # No kinship runs to thousands, so any comma in a number is the decimal mark.
-    mark = "," if any("," in text_of(cell) for _, cells in body for cell in cells[1:]) else "."
-    values = np.empty((len(body), len(body)))
-    for index, (number, (label, *cells)) in enumerate(body):
-        if grid.guessed_encoding and is_garbled(text_of(label)):
-            raise grid.error(f'row {number} has the label {shown(label)}. Save the file as "CSV UTF-8".')
-        if len(cells) != len(body):
-            raise grid.error(f"row {number} has {len(cells)} values, and there are {len(body)} rows. {_SHAPE}")
-        for at, cell in enumerate(cells):
-            found = numeral(cell)
-            if found is None or (value := found.value(mark)) is None or (mark == "," and _has_point(cell)):
-                raise grid.error(
-                    f"row {number} has {shown(cell)}, which is not a number with the decimal mark {mark!r}. Correct it."
-                )
-            values[index, at] = value
-    labels = [text_of(cells[0]) for _, cells in body]
-    return pd.DataFrame(values, labels, [text_of(cell) for cell in header[-len(body) :]])
+    mark = "," if any("," in text_of(cell) for row in rows for cell in row.cells) else "."
 
+    def value_of(row: Row, cell: Cell) -> float:
+        found = numeral(cell)
+        value = None if found is None else found.value(mark)
+        if value is None or (mark == "," and isinstance(cell, str) and "." in cell):
+            raise grid.error(
+                f"row {row.number} has {shown(cell)}, which is not a number with the decimal mark {mark!r}. Correct it."
+            )
+        return value
 
-def _has_point(cell: object) -> bool:
-    return isinstance(cell, str) and "." in cell
+    return [np.array([value_of(row, cell) for cell in row.cells]) for row in rows]

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric
 from jaxblock.tables.grid import MAX_CELLS, folded, too_large
+from jaxblock.tables.inputs import from_arrow
 from jaxblock.tables.numerals import rough_value
 
 SIGNATURE = b"PAR1"
@@ -40,7 +41,7 @@ def read_parquet(
             selected = {spelt.get(own, own): own for own in known}
         if file.metadata.num_rows * len(selected) > MAX_CELLS:
             raise too_large(source, "the table has too many cells")
-        stored = file.read(list(dict.fromkeys(selected.values()))).to_pandas(ignore_metadata=True)
+        stored = from_arrow(file.read(list(dict.fromkeys(selected.values()))))
     except (pyarrow.ArrowException, OSError) as error:
         raise JaxblockError(f"{source} is a Parquet file that is damaged ({error}). Write it again.") from None
     by_column = {_locate(name, known): marks for name, marks in markers.items() if name is not None}

@@ -1,50 +1,85 @@
-"""A pedigree from a file: its first three columns, with or without a row of names."""
+"""A pedigree from a file or a frame, as a table of labels with all of its columns."""
 
 import os
 import warnings
+from typing import Any
 
 import pandas as pd
 
 from jaxblock.errors import JaxblockWarning
 from jaxblock.tables.careful_reading import Request, read_grid
-from jaxblock.tables.grid import Row, text_of
-from jaxblock.tables.headers import choose_sheet, find_header
+from jaxblock.tables.comments import is_marked
+from jaxblock.tables.grid import Grid, Row, text_of
+from jaxblock.tables.headers import choose_sheet, column_names, find_header
+from jaxblock.tables.inputs import as_frame
+from jaxblock.tables.inputs import column_names as names_of_table
 from jaxblock.tables.numerals import numeral
 from jaxblock.tables.parquet import is_parquet
+from jaxblock.tables.pedigree_columns import names_both_parents
 from jaxblock.tables.reading import read_table
 from jaxblock.tables.sources import TableFile
 
-_NAMES = ["individual (1)", "parent (2)", "parent (3)"]
+_SEARCHED_ROWS = 100
 
 
-def read_pedigree_file(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Labels stay as typed."""
-    file = TableFile(path)
-    if is_parquet(file.read()):
-        return read_table(file)
-    grid = choose_sheet(file.grids(), [])
-    wide = [row for row in grid.rows if len(row.cells) >= 3 and row.cells[0]]
+def pedigree_table(given: Any) -> pd.DataFrame:
+    if isinstance(given, str | os.PathLike):
+        file = TableFile(given)
+        return read_table(file) if is_parquet(file.read()) else _from_grid(choose_sheet(file.grids(), []))
+    if not isinstance(given, pd.DataFrame):
+        return as_frame(given, names_of_table(given))
+    table = given.loc[:, ~given.columns.duplicated()] if given.columns[3:].has_duplicates else given
+    # The individuals may be the index.
+    has_labels = table.index.nlevels == 1 and table.index.name not in [None, *table.columns]
+    is_short = table.shape[1] == 2 and not isinstance(table.index, pd.RangeIndex)
+    table = table.rename_axis(table.index.name or "individual").reset_index() if has_labels or is_short else table
+    return as_frame(table, table.columns)
+
+
+def _from_grid(grid: Grid) -> pd.DataFrame:
+    """Labels stay as typed. No individual's begins as a comment does."""
+    grid.comments = sorted([*grid.comments, *(row for row in grid.rows if is_marked(row.line))])
+    grid.rows = [row for row in grid.rows if not is_marked(row.line)]
+    wide = [row for row in grid.rows if len(row.cells) >= 3 and sum(map(bool, row.cells)) > bool(not row.cells[0])]
     if not wide:
         raise grid.error("no row has three columns. A pedigree lists each individual, and then its two parents.")
-    if _is_data(wide[0], wide[1:]):
-        grid.rows = [
-            Row(0, [*_NAMES]),
-            *(row._replace(cells=row.cells[:3]) for row in grid.rows[grid.rows.index(wide[0]) :]),
-        ]
-        header = 0
-    else:
-        header = grid.rows[find_header(grid, [text_of(cell) for cell in wide[0].cells[:3]], None)].number
+    header = _header(grid, wide)
+    if header is None:
+        grid.rows = grid.rows[grid.rows.index(wide[0]) :]
+        grid.rows.insert(0, header := Row(0, [*_names_in_comment(grid)]))
+    body = grid.rows[grid.rows.index(header) + 1 :]
+    titles = column_names(grid, header, body, {}) if body else []
+    names: dict[int, str] = {}
+    for number, title in enumerate(titles, 1):
+        names[number] = title if title and title not in names.values() else f"column_{number}"
+    asked = list(names.values())
     # Spellings of an unknown parent may differ in case. Others are compared across the columns later.
-    request = Request(_NAMES, False, _NAMES, [], {}, None, "keep", [], header, dict(enumerate(_NAMES, 1)), (), ())
-    reading = read_grid(grid, request)
+    reading = read_grid(grid, Request(asked, False, asked, [], {}, None, "keep", [], header.number, names, (), ()))
     for doubt in (JaxblockWarning(f"{grid.source}: {each}") for each in reading.doubts):
         if not {option.name for option in doubt.options} & {"missing", "fill_down"}:  # unknown parents look like those
             warnings.warn(doubt, stacklevel=2)
-    return reading.frame[_NAMES]
+    return reading.frame[asked]
+
+
+def _header(grid: Grid, wide: list[Row]) -> Row | None:
+    for row in wide[:_SEARCHED_ROWS]:
+        if names_both_parents([text_of(cell) for cell in row.cells]) and not _is_data(row, wide[wide.index(row) + 1 :]):
+            return row
+    if _is_data(wide[0], wide[1:]):
+        return None
+    return grid.rows[find_header(grid, [text_of(cell) for cell in wide[0].cells[:3] if cell], None)]
+
+
+def _names_in_comment(grid: Grid) -> list[str]:
+    """For a file with no header. Some programs write the names in the last comment above the rows."""
+    width = max(len(row.cells) for row in grid.rows)
+    above = [row for row in grid.comments if row.number < grid.rows[0].number]
+    names = [name for cell in (above[-1].cells if above else ()) if (name := text_of(cell).lstrip("# "))]
+    return names if len(names) == width and names_both_parents(names) else [f"{at + 1}." for at in range(width)]
 
 
 def _is_data(first: Row, others: list[Row]) -> bool:
     """The name of a column is no number, is not repeated, and is nobody's label."""
     cells = [text_of(cell) for cell in first.cells[:3]]
-    labels = {text_of(cell) for row in others for cell in row.cells[:3]}
-    return len(set(cells)) < 3 or any(numeral(cell) or cell in labels for cell in cells)
+    labels = {text_of(cell) for row in others for cell in row.cells[:3]} - {""}
+    return len(set(cells)) < 3 or "" in cells[1:] or any(numeral(cell) or cell in labels for cell in cells)

@@ -4,6 +4,7 @@ The csv module splits the fields, because pandas pads short rows and forgets row
 """
 
 import csv
+import functools
 import io
 import re
 from collections import Counter
@@ -11,6 +12,7 @@ from collections.abc import Container, Iterator
 from itertools import islice
 
 from jaxblock.errors import JaxblockError
+from jaxblock.tables.comments import comment_lines, is_marked
 from jaxblock.tables.decoding import decode
 from jaxblock.tables.grid import MAX_CELLS, Cell, Grid, Row, too_large, trimmed
 from jaxblock.tables.numerals import numeral
@@ -43,12 +45,16 @@ def read_text(content: bytes, source: str, *, sep: str | None, encoding: str | N
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0])):
         sep, lines[0] = sep or declared[1], "\n"
-    sep = sep or _find_separator(list(islice((line for line in lines if line.strip()), 200)))
+    sep = sep or _find_separator(_sample(lines))
     if sep != " " and text.count(sep) > MAX_CELLS:
         raise too_large(source, "the file has too many cells")
 
     grid = Grid(source, [], sep, guessed)
     cleaned = _Cleaned()
+    split = functools.partial(_fields, sep=sep)
+    for index in comment_lines(lines, split, sep == " ", keep_rows) if "#" in text else ():
+        grid.comments.append(Row(index + 1, [cleaned[field] for field in split(lines[index])]))
+        lines[index] = "\n"
     number = size = 0
     try:
         for number, (fields, spanned) in enumerate(_records(lines, sep), start=1):
@@ -64,6 +70,19 @@ def read_text(content: bytes, source: str, *, sep: str | None, encoding: str | N
             f'row {number + 1} has a cell of enormous length. Look there for a quotation mark (") that is not closed.'
         ) from None
     return grid
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """The first lines, without comments. A marked line that is cut like the table may be the header, and stays."""
+    filled = (line for line in lines if line.strip())
+    plain = list(islice((line for line in filled if not is_marked(line)), 200))
+    first = lines.index(plain[0]) if plain else 0
+    is_header = first and any(0 < lines[first - 1].count(sep) == plain[0].count(sep) for sep in _SEPARATORS)
+    return [lines[first - 1], *plain] if is_header else plain or [line for line in lines if line.strip()][:200]
+
+
+def _fields(line: str, sep: str) -> list[str]:
+    return next(_records([line[:50_000]], sep))[0]
 
 
 def _records(lines: list[str], sep: str) -> Iterator[tuple[list[str], list[str]]]:
@@ -93,7 +112,7 @@ def _find_separator(sample: list[str]) -> str:
     """
     splits_data: list[str] = []
     for sep in (*_SEPARATORS, " "):
-        rows = [next(_records([line[:50_000]], sep))[0] for line in sample]
+        rows = [_fields(line, sep) for line in sample]
         lower = rows[len(rows) // 2 :]  # clear of titles
         widths = Counter(len(row) for row in lower if len(row) > 1)
         if not widths or 2 * widths.total() < len(lower):

@@ -30,11 +30,11 @@ def test_a_matrix_in_a_workbook(tmp_path):
     ("content", "said"),
     [
         ("", "no matrix"),
-        (",a,b\na,1,\nb,0.5,1\n", "row 2 has 1 values"),
-        (",a,b\na,1,NA\nb,0.5,1\n", "row 2 has 'NA'"),
+        (",a,b\na,1,\nb,,1\n", "row 2 has 1 values"),
+        (",a,b\na,NA,NA\nb,0.5,1\n", "row 2 has 'NA'"),
         (";a;b\na;1.250;0,5\nb;0,5;1\n", "row 2 has '1.250'"),
         ("1,0,0\n0,1,0\n0,0,1,0\n", "row 3 has 3 values"),
-        ("a,b,value\n" + "a,b,1\n" * 5, "5 rows follow"),
+        ("a,b,c,value\n" + "a,b,c,1\n" * 5, "5 rows follow"),
     ],
 )
 def test_what_is_no_matrix(tmp_path, content, said):

@@ -13,7 +13,7 @@ from jaxblock.likelihood.backends.sparse import Nodes, SparsePlan
 from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.effects import spans
 from jaxblock.linalg.sparse_pattern import TILE, Fill, Storage, analyse
-from jaxblock.memory import require_memory
+from jaxblock.memory import memory_limit, require_memory
 
 LARGEST_GROUP = 40  # of correlated plots. In a larger one they tie too many levels together
 BYTES_PER_ELEMENT = 80  # of the factor: values, their gradients and the compiler's temporaries
@@ -134,5 +134,14 @@ def analysed(model: MixedModel) -> Analysed:
     def check(entries: int) -> None:
         require_memory(8 * entries * width**2, f"The sparse factor of {len(slots):,} effects, or even a part,", REMEDY)
 
+    if BYTES_PER_ELEMENT * (count * width) ** 2 > memory_limit() and all(term.pedigree is None for term in terms):
+        from jaxblock.linalg.fill_estimate import dense_nodes
+
+        # Ordering so many crossed levels takes up to a minute, which is wasted if they fill in.
+        order = (dense_nodes(graph.tocsr()[:count, :count]) + kept) * width
+        crossed = " and ".join(term.name for term in itertools.compress(terms, is_sparse))
+        require_memory(
+            BYTES_PER_ELEMENT * order**2, f"This model, with a dense block of about {order:,} ({crossed}),", REMEDY
+        )
     fill = analyse(graph.tocsr(), kept, lambda tiles, dense: np.asarray(_cost(width, tiles, dense)), check)
     return Analysed(model, in_dense, width, slots, families, groups, entries, touched, fill)
