@@ -135,7 +135,7 @@ def _distance(call: Call, frame: pd.DataFrame, fields: np.ndarray) -> tuple[Dist
     positions = np.zeros(len(frame), np.int32)
     positions[present] = own.ravel()
     points = points - points.mean(0)  # map coordinates are far from zero, which would cost float32 its digits
-    extent = np.linalg.norm(np.ptp(points, axis=0))
+    extent = float(np.linalg.norm(np.ptp(points, axis=0)))
     # One more coordinate sets the fields far apart, so that a plot's nearest neighbour is in its own.
     apart = np.unique(np.column_stack([coordinates, 2 * extent * fields])[present], axis=0)
     nearest = KDTree(apart).query(apart, 2)[0][:, 1]

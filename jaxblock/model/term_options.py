@@ -80,7 +80,7 @@ def structures_by_term(
     covariance: Any, parts: Sequence[RandomPart], columns_of: Callable[[RandomPart], int]
 ) -> dict[str, str | Structure]:
     """By the term's name. `columns_of` gives the number of effects that a level has."""
-    found = {}
+    found: dict[str, str | Structure] = {}
     for terms, _, value in sorted(_matches("covariance", covariance, parts), key=lambda match: match[1]):
         fitting = terms
         if isinstance(value, Structure):  # it has one order, which cannot suit both the levels and their columns

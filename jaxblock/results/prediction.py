@@ -81,7 +81,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)
         known = positions_among(effects.levels, levels)
-        reached = (codes >= 0).any(1)
+        reached = codes.max(1) >= 0
         # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
         acting = codes[reached][term.rows(rows[reached]).any(1)] if reached.any() else codes[:0]
         lacking = (known < 0) & np.isin(np.arange(len(levels)), acting)

@@ -89,7 +89,7 @@ def _from_pairs(what: str, table: pd.DataFrame) -> pd.DataFrame:
     matrix = np.full((len(labels), len(labels)), np.nan)
     matrix[first, second] = values
     if (differs := matrix[first, second] != values).any():
-        row = int(differs.argmax())
-        raise JaxblockError(f"{what} has two values for {labels[first[row]]} and {labels[second[row]]}. Keep one.")
+        one, other = labels[first[differs][0]], labels[second[differs][0]]
+        raise JaxblockError(f"{what} has two values for {one} and {other}. Keep one.")
     labels = labels.rename(None)
     return pd.DataFrame(np.nan_to_num(np.where(np.isnan(matrix), matrix.T, matrix)), labels, labels)

@@ -29,8 +29,6 @@ FAILING = {
     ("slope", "solve", "bound"),
     ("slope", "sparse", "bound"),
     ("slope", "study", "bound"),
-    ("spline", "study", "bound"),
-    ("spline", "study", "inside"),
     ("two traits", "batch", "bound"),
     ("two traits", "batch with holes", "bound"),
     ("two traits", "fit", "bound"),
@@ -138,7 +136,7 @@ def by_study(name):
     statistics = {f"y{plot}": functools.partial(lambda plot, each: each.y[plot], plot) for plot in range(72)}
     statistics["spread"] = lambda each: each.covariance.trace()
     truth = model.reported(
-        (0.1 * np.array(model.inside) + 0.9 * np.array(model.edge)) if name != "spline" else [0.2, 1]
+        (0.1 * np.array(model.inside) + 0.9 * np.array(model.edge)) if name != "spline" else [0.01, 1]
     )
     options = {"formula": formula_of(model), "treatment": "gen", "statistics": statistics, **model.options}
     fits = jb.study(model.data, truth, replicates=16, keep=True, **options).fits
