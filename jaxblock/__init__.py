@@ -4,23 +4,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxblock.batching.results import BatchResult as BatchResult
+    from jaxblock.batches.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery_fitting import recover as recover
     from jaxblock.covariance.structure import Parameter as Parameter
     from jaxblock.covariance.user import Structure as Structure
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
-    from jaxblock.fitting import fit as fit
+    from jaxblock.estimation.solution import Solution as Solution
+    from jaxblock.estimation.solution import solve as solve
+    from jaxblock.fitting.batch import fit_batch as fit_batch
+    from jaxblock.fitting.each import fit_each as fit_each
+    from jaxblock.fitting.fits import Fits as Fits
+    from jaxblock.fitting.one import fit as fit
     from jaxblock.inference.effects import gls as gls
-    from jaxblock.likelihood.backends.interface import Status as Status
     from jaxblock.likelihood.derivatives import information as information
     from jaxblock.likelihood.loglik import reml_loglik as reml_loglik
     from jaxblock.likelihood.loglik import score as score
     from jaxblock.likelihood.simulation import simulate as simulate
-    from jaxblock.many.batch import fit_batch as fit_batch
-    from jaxblock.many.each import fit_each as fit_each
-    from jaxblock.many.fits import Fits as Fits
     from jaxblock.model.design import Design as Design
     from jaxblock.model.markers import genomic_kinship as genomic_kinship
     from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
@@ -28,8 +29,7 @@ if TYPE_CHECKING:
     from jaxblock.results.fit import Fit as Fit
     from jaxblock.results.model_comparison import compare as compare
     from jaxblock.runtime.cache import enable_cache as enable_cache
-    from jaxblock.solvers.solution import Solution as Solution
-    from jaxblock.solvers.solution import solve as solve
+    from jaxblock.status import Status as Status
     from jaxblock.studies.results import Study as Study
     from jaxblock.studies.study import study as study
     from jaxblock.tables.reading import read_table as read_table
@@ -38,23 +38,23 @@ __version__ = "0.2.0"
 
 # Names load on first use, so that `import jaxblock` costs nothing and starts no backend.
 _HOMES = {
-    "BatchResult": "batching.results",
+    "BatchResult": "batches.results",
     "Design": "model.design",
     "Fit": "results.fit",
-    "Fits": "many.fits",
+    "Fits": "fitting.fits",
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
     "Parameter": "covariance.structure",
     "Recovery": "classical.recovery",
-    "Solution": "solvers.solution",
-    "Status": "likelihood.backends.interface",
+    "Solution": "estimation.solution",
+    "Status": "status",
     "Structure": "covariance.user",
     "Study": "studies.results",
     "compare": "results.model_comparison",
     "enable_cache": "runtime.cache",
-    "fit": "fitting",
-    "fit_batch": "many.batch",
-    "fit_each": "many.each",
+    "fit": "fitting.one",
+    "fit_batch": "fitting.batch",
+    "fit_each": "fitting.each",
     "genomic_kinship": "model.markers",
     "gls": "inference.effects",
     "information": "likelihood.derivatives",
@@ -64,7 +64,7 @@ _HOMES = {
     "reml_loglik": "likelihood.loglik",
     "score": "likelihood.loglik",
     "simulate": "likelihood.simulation",
-    "solve": "solvers.solution",
+    "solve": "estimation.solution",
     "stack": "model.stacking",
     "study": "studies.study",
 }

@@ -4,9 +4,13 @@ A message marks an option as ⟦name=value⟧, in Python's spelling. Where the l
 it gives both as ⟦library‖command⟧. So the command can name its flags without guessing at the text.
 """
 
+import contextlib
 import difflib
 import re
-from collections.abc import Callable, Iterable
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 _MARKED = re.compile(r"⟦(?:(?P<name>[a-z_]+)=(?P<value>[^⟦⟧]*)|(?P<library>[^⟦⟧‖]*)‖(?P<command>[^⟦⟧‖]*))⟧")
@@ -48,6 +52,10 @@ class JaxblockError(_Message, ValueError):
     """A table, design or request that cannot be analysed. The message gives the cause and the remedy."""
 
 
+class TooLarge(JaxblockError):
+    """The work would need more memory than it is allowed."""
+
+
 class JaxblockWarning(_Message, UserWarning):
     """The analysis ran as asked, but it may not be the one that was meant."""
 
@@ -71,3 +79,28 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+_COLLECTED: ContextVar[list[JaxblockWarning] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    """Gives a `JaxblockWarning` to whoever is `collecting` in this thread, or else to the user's own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(JaxblockWarning(message))
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxblock."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(JaxblockWarning(message), stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[JaxblockWarning]]:
+    """The library's warnings as values. Python's own filters belong to the whole process, and stay untouched."""
+    collected: list[JaxblockWarning] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)

@@ -3,7 +3,7 @@
 import math
 import os
 
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, TooLarge
 
 VARIABLE = "JAXBLOCK_MEMORY_GB"
 DEFAULT_GB = 8.0
@@ -22,7 +22,7 @@ def memory_limit() -> float:
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     if size > memory_limit():
-        raise JaxblockError(
+        raise TooLarge(
             f"{what} would need about {size / 1e9:,.3g} GB, and the limit is {memory_limit() / 1e9:g} GB. {remedy} "
             f"If the machine has the memory, raise the limit with the environment variable {VARIABLE}."
         )

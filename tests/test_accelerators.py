@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batching.kernel import Task, fit_chunk
-from jaxblock.likelihood.backends.missing_plots import Complete
-from jaxblock.solvers.problem import SOLVERS, options_for
+from jaxblock.batches.kernel import Task, fit_chunk
+from jaxblock.objectives.problem import SOLVERS, options_for
+from jaxblock.systems.spectral.missing_plots import Complete
 from tests import oracle, trials
 
 DATA = oracle.unbalanced_trial(3).assign(position=np.arange(48))

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxblock.classical.error_contrasts import Contrasts
 from jaxblock.classical.quadratic_forms import Equations, eliminating, host_response, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import rank_tolerance
 from jaxblock.linalg.inverses import independent
+from jaxblock.systems.model import MixedModel
 
 EQUAL = 1e-9  # eigenvalues that differ by less than this share of a term's largest are one eigenvalue
 
@@ -130,7 +130,7 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     residual   3       0.000            1.0
     """
     model = on_host(design, "The breakdown into single degrees of freedom")
-    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.backend())
+    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.system())
     groups = _groups(contrasts, _read_order(names[:-1], order))
     df, expectations = _with_error(contrasts, groups)
     lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None

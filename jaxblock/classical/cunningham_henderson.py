@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 MOST_STEPS = 200
 
@@ -34,9 +34,9 @@ def _newton(ratios: Callable[[Array], Array], point: Array, lower: Array) -> tup
     return jnp.linalg.solve(slopes, misses * jnp.maximum(values, 1e-3)), jnp.abs(misses).max()
 
 
-def solve_equations(model: MixedModel, backend: Backend, y: Array, negative: bool) -> tuple[Array, Array]:
+def solve_equations(model: MixedModel, system: System, y: Array, negative: bool) -> tuple[Array, Array]:
     """The variances, NaN if no root was found, and the number of steps."""
-    contrasts = jax.tree.map(jnp.asarray, Contrasts.of(model, backend))
+    contrasts = jax.tree.map(jnp.asarray, Contrasts.of(model, system))
     reduced, squares, covariances = contrasts.reduced, contrasts.squares(y), contrasts.covariances
     strata = reduced.density.restricted
     traces = jnp.stack([*(jnp.trace(each) for each in covariances), reduced.density.df])
@@ -71,9 +71,9 @@ def solve_equations(model: MixedModel, backend: Backend, y: Array, negative: boo
     return jnp.where(applies & (search.miss <= tolerance), point * squares.scale, jnp.nan), search.steps + 1
 
 
-def cunningham_henderson(model: MixedModel, backend: Backend, y: Array, negative: bool = True) -> Array:
+def cunningham_henderson(model: MixedModel, system: System, y: Array, negative: bool = True) -> Array:
     """Variances in term order. Unless `negative`, one that would be is zero, and the others solve their equations."""
-    return solve_equations(model, backend, y, negative)[0]
+    return solve_equations(model, system, y, negative)[0]
 
 
 def check_cunningham_henderson(model: MixedModel) -> None:

@@ -16,9 +16,6 @@ from jaxblock.classical.minque import prior_values
 from jaxblock.classical.quadratic_forms import on_host
 from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.backends.choice import decomposed
-from jaxblock.likelihood.identifiability import PROBES, linear_gram
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.inverses import independent
@@ -26,6 +23,9 @@ from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 from jaxblock.model.specification import specify
 from jaxblock.results.summary import Section, as_html, as_text
+from jaxblock.systems.choice import decomposed
+from jaxblock.systems.identifiability import PROBES, linear_gram
+from jaxblock.systems.model import MixedModel
 
 FIXED = "the fixed effects"
 _CLASSES = {

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.choice import spectral_form
-from jaxblock.likelihood.backends.decomposition import Spectral
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, pytree
 from jaxblock.linalg.effects import Effect, spans
+from jaxblock.systems.choice import spectral_form
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
+from jaxblock.systems.spectral.decomposition import Spectral
 
 
 def require_components(model: MixedModel, method: str) -> None:
@@ -47,8 +47,8 @@ class Contrasts:
     reduced: Spectral
 
     @classmethod
-    def of(cls, model: MixedModel, backend: Backend) -> "Contrasts":
-        return cls(spectral_form(model, backend))
+    def of(cls, model: MixedModel, system: System) -> "Contrasts":
+        return cls(spectral_form(model, system))
 
     @property
     def used(self) -> Array:
@@ -97,7 +97,7 @@ class Contrasts:
 def with_intra_block_error(model: MixedModel, method: str) -> Contrasts:
     """The contrasts of a design on the host, for a method that starts from the intra-block mean square."""
     require_free_components(model, method)
-    contrasts = Contrasts.of(model, model.backend())
+    contrasts = Contrasts.of(model, model.system())
     if contrasts.error_df < 1:
         raise JaxblockError(
             f"The {method} method needs an intra-block error, and the fixed and random terms together leave it no "

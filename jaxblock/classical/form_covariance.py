@@ -9,10 +9,10 @@ import numpy as np
 from jaxblock.classical.quadratic_forms import Equations, on_host
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood.arguments import as_parameters
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
 from jaxblock.linalg.effects import times
 from jaxblock.memory import require_memory
+from jaxblock.systems.model import MixedModel
 
 
 class Cumulants(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.classical.quadratic_forms import Equations, basis, compiled_estimate, eliminating, on_host
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.backends.choice import decomposed
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, rank_tolerance, standard_numerics
 from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.systems.choice import decomposed
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 METHOD_1, METHOD_3 = "Henderson's method 1", "Henderson's method 3"
 
@@ -120,25 +120,25 @@ Build = Callable[[MixedModel, Contrasts], Equations]
 
 
 @standard_numerics
-def _estimate(build: Build, method: str, model: MixedModel, backend: Backend, y: Array) -> jax.Array:
+def _estimate(build: Build, method: str, model: MixedModel, system: System, y: Array) -> jax.Array:
     require_components(model, method)
-    equations = build(model, Contrasts.of(model, backend))
+    equations = build(model, Contrasts.of(model, system))
     return jnp.where(_solvable(equations), compiled_estimate(equations, jnp.asarray(y)), jnp.nan)
 
 
 def _check(build: Build, method: str, model: MixedModel) -> None:
     model = on_host(model, method)
-    require_solvable(model, build(model, Contrasts.of(model, model.backend())), method)
+    require_solvable(model, build(model, Contrasts.of(model, model.system())), method)
 
 
-def henderson1(model: MixedModel, backend: Backend, y: Array) -> jax.Array:
+def henderson1(model: MixedModel, system: System, y: Array) -> jax.Array:
     """Untruncated variances by method 1, the residual's last. NaN where `check_henderson1` would refuse."""
-    return _estimate(unadjusted_squares, METHOD_1, model, backend, y)
+    return _estimate(unadjusted_squares, METHOD_1, model, system, y)
 
 
-def henderson3(model: MixedModel, backend: Backend, y: Array) -> jax.Array:
+def henderson3(model: MixedModel, system: System, y: Array) -> jax.Array:
     """Untruncated variances by method 3, the residual's last. NaN where `check_henderson3` would refuse."""
-    return _estimate(fitting_constants, METHOD_3, model, backend, y)
+    return _estimate(fitting_constants, METHOD_3, model, system, y)
 
 
 def check_henderson1(model: MixedModel) -> None:

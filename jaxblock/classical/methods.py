@@ -1,15 +1,15 @@
 """Every estimator but the likelihood's, behind one name: `analyse` for `jb.fit`, and `estimate` for JAX.
 
-The estimators are pure functions of `(model, backend, y)`. Each returns untruncated variances in term order, with the
+The estimators are pure functions of `(model, system, y)`. Each returns untruncated variances in term order, with the
 residual last, and NaN where it does not apply. They map over responses, and over designs that are reduced on the device
-by `model.keeping(mask).backend()`:
+by `model.keeping(mask).system()`:
 
     yates.yates
     cunningham_henderson.cunningham_henderson    `negative=False` solves again with negative variances at zero
     shah.shah                                    `shah.shah_effects` gives the combined estimates of the fixed effects
     henderson.henderson1, henderson.henderson3, minque.minque
 
-`variances(method, model, backend, y, negative)` calls any of them by name and truncates. `check(method, model)` is the
+`variances(method, model, system, y, negative)` calls any of them by name and truncates. `check(method, model)` is the
 refusal on the host.
 """
 
@@ -24,16 +24,16 @@ from jaxblock.classical import cunningham_henderson, henderson, minque, shah, ya
 from jaxblock.classical.error_contrasts import require_free_components
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.arguments import as_response
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, standard_numerics
+from jaxblock.objectives.problem import iteration_limit
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.setting import Setting
-from jaxblock.solvers.problem import iteration_limit
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 
 class _Method(NamedTuple):
-    estimator: Callable[[MixedModel, Backend, Array], Array]
+    estimator: Callable[[MixedModel, System, Array], Array]
     check: Callable[[MixedModel], None]
 
 
@@ -59,10 +59,10 @@ def check(method: str, model: MixedModel) -> None:
         require_free_components(model, method)
 
 
-def variances(method: str, model: MixedModel, backend: Backend, y: Array, negative: bool = False) -> Array:
+def variances(method: str, model: MixedModel, system: System, y: Array, negative: bool = False) -> Array:
     if method == "cunningham-henderson":
-        return cunningham_henderson.cunningham_henderson(model, backend, y, negative)
-    return _truncated(METHODS[method].estimator(model, backend, y), negative)
+        return cunningham_henderson.cunningham_henderson(model, system, y, negative)
+    return _truncated(METHODS[method].estimator(model, system, y), negative)
 
 
 def _truncated(estimates: Array, negative: bool) -> Array:
@@ -72,7 +72,7 @@ def _truncated(estimates: Array, negative: bool) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @standard_numerics
 def _estimate(model: MixedModel, y: Array, method: str, negative: bool) -> Array:
-    return variances(method, model, model.backend(), y, negative)
+    return variances(method, model, model.system(), y, negative)
 
 
 def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) -> jax.Array:
@@ -119,9 +119,9 @@ _solve_equations = jax.jit(standard_numerics(cunningham_henderson.solve_equation
 def _refuse_unused(method: str, setting: Setting) -> None:
     options = setting.options
     given = {
-        "solver": not (isinstance(options.solver, str) and options.solver == "auto"),
+        "solver": not options.solver.is_automatic,
         "start": options.started and method != "minque",
-        "max_iterations": setting.problem.max_iterations != iteration_limit(options.solver, None),
+        "max_iterations": setting.max_iterations != iteration_limit("auto", None),
     }
     for name, is_given in given.items():
         if is_given:
@@ -140,13 +140,11 @@ def analyse(method: str, setting: Setting) -> Analysis:
     y = np.nan_to_num(setting.specification.y)
     with setting.placement.scope(), jax.default_matmul_precision("highest"):
         if method == "cunningham-henderson":
-            found, steps = _solve_equations(model, model.backend(), y, negative)
+            found, steps = _solve_equations(model, model.system(), y, negative)
         elif setting.options.started:
-            found = _truncated(
-                minque.minque(model, model.backend(), y, setting.problem.start * setting.units), negative
-            )
+            found = _truncated(minque.minque(model, model.system(), y, setting.problem.start * setting.units), negative)
         else:
-            found = variances(method, model, model.backend(), y, negative)
+            found = variances(method, model, model.system(), y, negative)
     params = np.asarray(found, float)
     if not (np.isfinite(params).all() and params[-1] > 0):
         outcome = "no positive residual variance" if np.isfinite(params).all() else "no solution"

@@ -1,7 +1,7 @@
 """MINQUE: Basson's (1965, section IV.D.2) weighted estimator, extended to the products of correlated contrasts.
 
 Its equations, Σⱼ tr(PVᵢPVⱼ) θⱼ = y'PVᵢPy at a prior θ, are derivatives of the restricted likelihood. So it runs in
-every backend, large trials included.
+every system, large trials included.
 """
 
 import jax
@@ -13,9 +13,10 @@ from jaxblock.classical.quadratic_forms import Equations, held_values, solve_for
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.arguments import as_parameters
-from jaxblock.likelihood.backends.interface import Backend, Status
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, by_row, namespace, standard_numerics
+from jaxblock.status import Status
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 
 def check_minque(model: MixedModel) -> None:
@@ -57,16 +58,16 @@ def prior_values(model: MixedModel, prior: Array | None) -> Array:
     return values
 
 
-def minque(model: MixedModel, backend: Backend, y: Array, prior: Array | None = None) -> jax.Array:
+def minque(model: MixedModel, system: System, y: Array, prior: Array | None = None) -> jax.Array:
     """Untruncated variances, the residual's last: unbiased, and of least variance if normal with the prior's ratios."""
     check_minque(model)
-    return _minque(backend, jnp.asarray(y), prior_values(model, prior), held_values(model))
+    return _minque(system, jnp.asarray(y), prior_values(model, prior), held_values(model))
 
 
 @jax.jit
 @standard_numerics
-def _minque(backend: Backend, y: Array, prior: Array, held: Array) -> jax.Array:
-    density, response = backend.density, backend.response(y)
+def _minque(system: System, y: Array, prior: Array, held: Array) -> jax.Array:
+    density, response = system.density, system.response(y)
     expansion = derivatives.expand(density, response.data, prior / prior[-1], True, True, constant=False)
     assert expansion.log_det_hessian is not None
     estimates = solve_for(-expansion.log_det_hessian, -expansion.quadratic_gradient * response.scale, held)

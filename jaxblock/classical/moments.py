@@ -16,9 +16,9 @@ from jaxblock.classical.minque import minque_equations, prior_values
 from jaxblock.classical.quadratic_forms import compiled_estimate, host_response, on_host
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.arguments import as_response
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import by_row
 from jaxblock.memory import require_memory
+from jaxblock.systems.model import MixedModel
 
 # Those that read an analysis of variance, and those that weight by prior variances.
 _ANALYSES: dict[str, henderson.Build] = {
@@ -69,7 +69,7 @@ class MomentEstimator:
             raise JaxblockError(f'The {method} method has no prior. Leave out ⟦prior=⟧, or use ⟦method="minque"⟧.')
         self.method, self._model = method, on_host(design, f"The {method} method")
         self._names = pd.Index(self._model.covariance.parameters)
-        contrasts = Contrasts.of(self._model, self._model.backend())
+        contrasts = Contrasts.of(self._model, self._model.system())
         if method in _ANALYSES:
             self._equations = _ANALYSES[method](self._model, contrasts)
             henderson.require_solvable(self._model, self._equations, f"The {method} method")

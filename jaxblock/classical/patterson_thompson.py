@@ -48,7 +48,7 @@ def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFram
         raise JaxblockError(f"start must be a number and cycles a whole number from 1, not {start!r} and {cycles!r}.")
     analysis = fit._analysis
     require_free_components(analysis.model, "scoring")
-    contrasts = Contrasts.of(analysis.model, analysis.backend)
+    contrasts = Contrasts.of(analysis.model, analysis.system)
     squares, (eigenvalues, vectors) = (
         contrasts.squares(analysis.specification.y),
         np.linalg.eigh(*contrasts.covariances),
@@ -83,11 +83,10 @@ def stratum_variances(trial: Trial, analysis: Analysis, residuals: np.ndarray) -
     for term, blocks in enumerate(trial.blocks):
         size = sizes(blocks)[0]
         variance = params[-1] + size * params[term]
-        with analysis.setting.placement.scope():
-            trace = float(analysis.backend.term_precision(params, term, False).sum())
+        trace = float(analysis.inference.term_precision(term, full=False).sum())
         rows.append((variance, (blocks.totals(residuals) ** 2).sum() / size, variance * trace / size))
     _, squares, df = np.sum(rows, 0)
-    rows.append((params[-1], residuals @ residuals - squares, analysis.backend.least_squares.df - df))
+    rows.append((params[-1], residuals @ residuals - squares, analysis.system.least_squares.df - df))
     index = pd.Index([f"V{number + 1}" for number in range(len(rows))], name="name")
     table = pd.DataFrame(rows, index, ["variance", "sum_of_squares", "df"])
     table.insert(0, "stratum", [*trial.block_kinds, "plots"])

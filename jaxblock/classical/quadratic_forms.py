@@ -16,13 +16,13 @@ import scipy.linalg
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arguments import as_response, check_design
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance, standard_numerics
 from jaxblock.model import planning
+from jaxblock.systems.model import MixedModel
 
 
 def on_host(design: MixedModel, method: str) -> MixedModel:
-    """One design in NumPy and float64, with its backend."""
+    """One design in NumPy and float64, with its system."""
     check_design(design)
     require_components(design, method)
     if design.cache is not None and namespace(design) is np:

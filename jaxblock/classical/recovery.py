@@ -114,7 +114,7 @@ class Recovery:
         if self.method != "shah":
             return None
         analysis = self._analysis
-        return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.backend), analysis.specification.y)
+        return shah_variance.estimated_roots(Contrasts.of(analysis.model, analysis.system), analysis.specification.y)
 
     def _combined(self, unknown: np.ndarray) -> Estimates:
         analysis = self._analysis
@@ -122,12 +122,12 @@ class Recovery:
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
         contrasts, y, rows = (
-            Contrasts.of(analysis.model, analysis.backend),
+            Contrasts.of(analysis.model, analysis.system),
             analysis.specification.y,
             functions.rows.toarray(),
         )
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
-        values = rows @ shah.shah_effects(analysis.model, analysis.backend, y)
+        values = rows @ shah.shah_effects(analysis.model, analysis.system, y)
         return Estimates.on(float(contrasts.error_df), values, covariance, unknown)
 
     @functools.cached_property

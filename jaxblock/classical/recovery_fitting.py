@@ -1,6 +1,5 @@
 """`recover`: from the roles of a table's columns to the fit on which the classical report rests."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ from jaxblock.classical import methods, shah_variance
 from jaxblock.classical.estimates import regression
 from jaxblock.classical.recovery import Recovery
 from jaxblock.classical.trial import Blocks, read_trial
-from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
+from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import check_level
@@ -99,5 +98,5 @@ def recover(
         message = (
             f"The fit did not converge ({analysis.status}). Try another method, or ⟦jb.fit‖jaxblock fit⟧ with ⟦start=⟧."
         )
-        warnings.warn(JaxblockWarning(message), stacklevel=2)
+        warn(message)
     return result

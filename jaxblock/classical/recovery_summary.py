@@ -9,9 +9,9 @@ import pandas as pd
 from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.trial import Trial
 from jaxblock.errors import listing
-from jaxblock.likelihood.backends.interface import Status
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.summary import describe_rows
+from jaxblock.status import Status
 
 MOST_TREATMENTS = 60
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace, rank_tolerance
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 
 class Spectrum(NamedTuple):
@@ -58,12 +58,12 @@ def _variance_ratios(spectrum: Spectrum, standardised: Array) -> Array:
     )
 
 
-def shah(model: MixedModel, backend: Backend, y: Array) -> Array:
+def shah(model: MixedModel, system: System, y: Array) -> Array:
     """The block and residual variances that ρ* implies before truncation, pooled over the multiple eigenvalues."""
-    xp = namespace(backend, y)
+    xp = namespace(system, y)
     if not _is_block_design(model):
         return xp.full(len(model.covariance.parameters), xp.nan)
-    spectrum, standardised, residual = _read(Contrasts.of(model, backend), y)
+    spectrum, standardised, residual = _read(Contrasts.of(model, system), y)
     total = xp.where(spectrum.used.any(), spectrum.used @ spectrum.values, 1)
     return xp.stack([spectrum.used @ (standardised**2 - 1) / total * residual, residual])
 
@@ -77,15 +77,15 @@ def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
     )
 
 
-def shah_effects(model: MixedModel, backend: Backend, y: Array) -> Array:
+def shah_effects(model: MixedModel, system: System, y: Array) -> Array:
     """The combined estimates (2.9) at each eigenvalue's ρ*, and intra-block ones at a multiplicity of 1 or 2.
 
-    They are of the working columns, as `backend.effects` gives them; `model.fixed.coefficients` gives the user's.
+    They are of the working columns, as `system.effects` gives them; `model.fixed.coefficients` gives the user's.
     """
-    xp, least_squares = namespace(backend, y), backend.least_squares
+    xp, least_squares = namespace(system, y), system.least_squares
     if not _is_block_design(model):
         return xp.full(len(least_squares.pivots), xp.nan)
-    contrasts = Contrasts.of(model, backend)
+    contrasts = Contrasts.of(model, system)
     reduced, (spectrum, standardised, residual) = contrasts.reduced, _read(contrasts, y)
     # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
     shares = 1 - spectrum.used / xp.maximum(_variance_ratios(spectrum, standardised), 1)

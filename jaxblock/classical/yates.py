@@ -9,9 +9,9 @@ from jaxblock.classical.error_contrasts import Contrasts, with_intra_block_error
 from jaxblock.classical.henderson import fitting_constants
 from jaxblock.classical.quadratic_forms import Equations
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, namespace
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 
 def _has_df(equations: Equations) -> Array:
@@ -19,9 +19,9 @@ def _has_df(equations: Equations) -> Array:
     return equations.expectations[:, -1] > 0.5
 
 
-def yates(model: MixedModel, backend: Backend, y: Array) -> Array:
+def yates(model: MixedModel, system: System, y: Array) -> Array:
     """Unbiased variances in term order, not truncated. NaN if a mean square has no degrees of freedom."""
-    xp, contrasts = namespace(backend, y), Contrasts.of(model, backend)
+    xp, contrasts = namespace(system, y), Contrasts.of(model, system)
     equations = fitting_constants(model, contrasts)
     return xp.where(_has_df(equations).all() & contrasts.squares(y).usable, equations.estimate(y), xp.nan)
 

@@ -15,7 +15,7 @@ from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError
-from jaxblock.many.each import fitted_quietly
+from jaxblock.fitting.each import fitted_quietly
 from jaxblock.results.summary import as_marked_text
 from jaxblock.tables.sources import TableFile
 

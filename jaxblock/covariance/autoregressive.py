@@ -2,12 +2,12 @@
 
 from dataclasses import field
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter, Tridiagonal
 from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, pytree
+from jaxblock.linalg.loops import scan
 
 CORRELATION = Parameter(0.3, -0.9999, 0.9999)
 LONG_SERIES = 400  # beyond this length a recursion is quicker than a product with the matrix
@@ -36,7 +36,11 @@ class Autoregressive(BaseStructure):
 
     def matrix(self, values: Vector) -> Matrix:
         positions = np.arange(self.size)
-        return self.entries(values, positions[:, None], positions)
+        return values[0] ** abs(positions[:, None] - positions)
+
+    @property
+    def order(self) -> int:
+        return self.size
 
     def entries(self, values: Vector, rows: Array, columns: Array) -> Array:
         lags: Array = abs(rows - columns)
@@ -70,8 +74,8 @@ class Autoregressive(BaseStructure):
             return total, total
 
         zero = jnp.zeros_like(vectors[0])
-        from_before = jax.lax.scan(accumulate, zero, vectors)[1]
-        from_after = jax.lax.scan(accumulate, zero, vectors, reverse=True)[1]
+        from_before = scan(accumulate, zero, vectors)[1]
+        from_after = scan(accumulate, zero, vectors, reverse=True)[1]
         return from_before + from_after - vectors
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter
 from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, pytree
+from jaxblock.linalg.loops import scan
 
 SMOOTHNESS = Parameter(1.0, 0.25, 10.0)
 # The trapezoid rule in log s, whose error falls exponentially for this integrand: here it is about 1e-14.
@@ -76,4 +77,4 @@ def _matern(r: Array, smoothness: Scalar) -> Array:
     def add(total: Array, node: tuple[Scalar, Scalar]) -> tuple[Array, None]:
         return total + node[1] * jnp.exp(-(r**2) / 4 * jnp.exp(-node[0])), None
 
-    return jnp.where(r > 0, jax.lax.scan(add, jnp.zeros_like(r), (nodes, weights))[0], 1)
+    return jnp.where(r > 0, scan(add, jnp.zeros_like(r), (nodes, weights))[0], 1)

@@ -17,6 +17,8 @@ class FactorAnalytic(BaseStructure):
     labels: tuple[str, ...] = field(metadata=STATIC)
     rank: int = field(metadata=STATIC)
 
+    can_be_singular = True
+
     @classmethod
     def checked(cls, labels: tuple[str, ...], rank: int) -> "FactorAnalytic":
         size = len(labels)
@@ -51,6 +53,13 @@ class FactorAnalytic(BaseStructure):
     def matrix(self, values: Vector) -> Matrix:
         specific, loadings = self.loadings(values)
         return loadings @ loadings.T + namespace(values).diag(specific)
+
+    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+        xp = namespace(values, negligible)
+        vanished = (abs(self.loadings(values)[1]) <= self.loadings(negligible)[1]).all(0)
+        factors = np.array([factor for _, factor in self._loading_cells])
+        flags = xp.concatenate([np.zeros(len(self.labels), bool), vanished[factors]])
+        return xp.where(flags, 0, values), flags
 
     def column_of(self, parameter: str) -> int:
         return self.labels.index(parameter.partition(",")[2])

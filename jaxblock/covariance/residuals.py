@@ -1,15 +1,15 @@
 """The covariance of the residuals, R(θ), before any weights."""
 
 from collections.abc import Iterator
-from dataclasses import field
-from typing import Annotated
+from dataclasses import field, replace
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.kronecker import Kronecker
-from jaxblock.covariance.structure import VARIANCE, Parameter, Reported
+from jaxblock.covariance.structure import VARIANCE, BaseStructure, Parameter, Reported
 from jaxblock.linalg.arrays import STATIC, Array, Matrix, PerPlot, Scalar, Vector, namespace, pieces, pytree, take
 
 NUGGET = Parameter(0.3, kind="variance")
@@ -67,31 +67,41 @@ class ResidualModel:
         count = len(self.structure.parameters)
         return own[:count], own[-1] if self.has_variance else 1.0, own[count] if self.nugget else 0.0
 
-    def among(self, own: Vector, plots: Vector, rows: Vector | None = None) -> Matrix:
-        """The covariance of `rows`, or of the same plots, with `plots` of one section, whose values are `own`."""
-        shape, variance, nugget = self.unpack(own)
-        rows = (plots if rows is None else rows)[:, None]
-        identity = (rows == plots).astype(own.dtype)
+    def at_plots(self, plots: Array) -> "ResidualModel":
+        """With its arrays for these plots alone, in their shape."""
+
+        def picked(array: PerPlot | None) -> Any:
+            return None if array is None else namespace(array, plots).asarray(array)[plots]
+
+        positions = tuple(map(picked, self.positions))
+        return replace(self, positions=positions, sections=picked(self.sections), blocks=picked(self.blocks))
+
+    def among_own_plots(self, values: Vector, count: int) -> Array:
+        """The covariance within each run of `count` plots. It is zero for a plot that follows another model."""
+        table, identity = self.by_section(values), jnp.eye(count, dtype=values.dtype)
+        in_section = None if self.sections is None else jax.nn.one_hot(self.sections, len(table), dtype=values.dtype)
+
+        def of_each_row(column: int) -> Array:
+            return table[0, column] if in_section is None else in_section @ table[:, column, None]
+
         if not self.structure.factors:
-            return variance * identity
-        matrix = variance * self.structure.entries_at(shape, self.positions, rows, plots)
+            return of_each_row(-1) * identity
+        shape = len(self.structure.parameters)
+        matrix = of_each_row(-1) if self.has_variance else jnp.ones((), values.dtype)
+        for (axis, own), positions in zip(self.structure.by_factor(table[:, :shape].T), self.positions, strict=True):
+            matrix = matrix * _along_axis(axis, own.T, self.sections, positions)
         if self.blocks is not None:
-            blocks = jnp.asarray(self.blocks)
-            matrix = matrix * (blocks[rows] == blocks[plots])
-        return matrix + nugget * identity if self.nugget else matrix
+            matrix = matrix * (self.blocks[..., None] == self.blocks[..., None, :])
+        return matrix + of_each_row(shape) * identity if self.nugget else matrix
 
-    def within_section(self, values: Vector, plots: Vector) -> Matrix:
-        """The covariance among any plots. It is zero between sections, and for plots that follow another model."""
-        sections = jnp.asarray(self.section_of(plots))
-        table = self.by_section(values)
-        if self.sections is None:
-            return self.among(table[0], plots)
-
-        # Each row takes the parameters of its own section, so the work does not grow with the number of sections.
-        def row(plot: Scalar, section: Scalar) -> Vector:
-            return self.among(table[section], plots, plot[None])[0] * ((sections == section) & (section >= 0))
-
-        return jax.vmap(row)(plots, sections)
+    def singular_flags(self, values: Vector, negligible: Vector) -> Vector:
+        """See `BaseStructure.onto_edge`. The values stay off the edge, since a system may need R⁻¹."""
+        xp, count, flags = namespace(values, negligible), len(self.structure.parameters), []
+        for own, small in zip(self.by_section(values), self.by_section(negligible), strict=True):
+            factors = zip(self.structure.by_factor(own[:count]), self.structure.by_factor(small[:count]), strict=True)
+            found = [factor.onto_edge(part, limits)[1] for (factor, part), (_, limits) in factors]
+            flags.append(xp.concatenate([*found, np.zeros(len(own) - count, bool)]))
+        return xp.stack(flags, 1).ravel()
 
     def report(self, values: Vector) -> Iterator[Reported]:
         def of_section(own: Vector) -> list[Reported]:
@@ -102,6 +112,25 @@ class ResidualModel:
         for alike in zip(*map(of_section, self.by_section(values)), strict=True):
             for quantity, suffix in zip(alike, self._suffixes, strict=True):
                 yield quantity._replace(name=quantity.name + suffix)
+
+
+def _along_axis(axis: BaseStructure, values: Matrix, sections: Array | None, positions: Array) -> Array:
+    """One factor's entries among plots (..., m). Each section has its row of `values`, and no entries with another."""
+    count, order = len(values), axis.order
+    if order is not None and count * order <= 4 * positions.shape[-1] + 16:
+        # Picked out by products, since the gradient of an index is slow to compile and to run.
+        cells = positions if sections is None else jnp.where(sections < 0, -1, sections * order + positions)
+        picks = jax.nn.one_hot(cells, count * order, dtype=values.dtype)
+        if sections is None:
+            return picks @ axis.matrix(values[0]) @ picks.mT
+        apart = jax.vmap(axis.matrix)(values)[:, :, None] * jnp.eye(count, dtype=values.dtype)[:, None, :, None]
+        return picks @ apart.reshape(count * order, -1) @ picks.mT
+    if sections is None:
+        return axis.entries(values[0], positions[..., None], positions[..., None, :])
+    # Each row takes the parameters of its own section, so the work does not grow with the number of sections.
+    by_row = jnp.vectorize(axis.entries, signature="(p),(),(m)->(m)")
+    entries = by_row(jnp.asarray(values)[sections], positions, positions[..., None, :])
+    return entries * ((sections[..., None] == sections[..., None, :]) & (sections >= 0)[..., None])
 
 
 @pytree
@@ -133,9 +162,17 @@ class Residual:
         parts = zip(self.models, self.split(values), strict=True)
         return sum(take(own, model.section_of(np.arange(plots))) for model, own in parts)
 
-    def among(self, values: Vector, plots: Vector) -> Matrix:
-        parts = zip(self.models, self.split(values), strict=True)
-        return sum(model.within_section(own, plots) for model, own in parts)
+    def at_plots(self, plots: Array) -> "Residual":
+        return Residual(tuple(model.at_plots(plots) for model in self.models))
+
+    def among_own_plots(self, values: Vector, count: int) -> Array:
+        parts = zip(self.models, self.split(jnp.asarray(values)), strict=True)
+        return sum(model.among_own_plots(own, count) for model, own in parts)
+
+    def among(self, values: Vector, plots: Array) -> Array:
+        """The covariance among these plots, or within each of their rows."""
+        matrices = self.at_plots(plots).among_own_plots(values, plots.shape[-1])
+        return jnp.broadcast_to(matrices, (*plots.shape, plots.shape[-1]))
 
     def report(self, values: Vector) -> Iterator[Reported]:
         for model, own in zip(self.models, self.split(values), strict=True):

@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from jaxblock.covariance.relationships.protocol import Relationship
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector
 
@@ -84,6 +85,7 @@ class BaseStructure:
     linear: ClassVar[bool] = False  # the matrix is linear in the parameters
     equivariant: ClassVar[bool] = True  # scaling the response scales each parameter by the power of its kind
     is_correlation: ClassVar[bool] = False  # it has no scale of its own, so a variance must multiply it
+    can_be_singular: ClassVar[bool] = False  # it is made of a root whose columns can vanish. It gives `onto_edge`
     has_precision: ClassVar[bool] = False  # it gives `precision`, `eigen` and `times`
 
     @property
@@ -101,6 +103,16 @@ class BaseStructure:
     def known(self) -> Matrix | None:
         """The matrix, if it depends on no parameter."""
         return None
+
+    @property
+    def relationship(self) -> Relationship | None:
+        """Itself, if it is a known covariance among individuals."""
+        return None
+
+    @property
+    def order(self) -> int | None:
+        """Of the matrix, if that is quick to form whole."""
+        return len(getattr(self, "labels", ())) or None
 
     @property
     def factors(self) -> tuple["BaseStructure", ...]:
@@ -122,6 +134,10 @@ class BaseStructure:
     def loadings(self, values: Vector) -> tuple[Vector, Matrix] | None:
         """Ψ and Λ, if the matrix is diag(Ψ) + ΛΛ' with few columns in Λ."""
         return None
+
+    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+        """With each `negligible` column of the root set to zero; and flags of the values that then do nothing."""
+        return values, np.zeros(len(values), bool)
 
     @property
     def long_range(self) -> dict[str, float]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.independent import Independent
-from jaxblock.covariance.kinship import Kinship
-from jaxblock.covariance.pedigree import Pedigree
+from jaxblock.covariance.relationships.kinship import Kinship
+from jaxblock.covariance.relationships.protocol import Relationship
+from jaxblock.covariance.relationships.unrelated import Unrelated
 from jaxblock.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.linalg.arrays import STATIC, Array, Matrix, Vector, namespace, pytree, segment_sum
 from jaxblock.linalg.effects import Effect
@@ -22,7 +23,7 @@ class TermValues(NamedTuple):
 
     # A copy for each level, so that a gradient yields each level's Z'PZ.
     within: Annotated[Array, "levels, width, width"]
-    between: Annotated[Array, "levels, levels"] | None  # None for independent levels, and for a pedigree
+    between: Annotated[Array, "levels, levels"] | None  # None for independent levels, and beside a sparse inverse
     # Where both factors move, the tangent to G is their product less the product of their changes.
     changes: "TermValues | None" = None
 
@@ -57,25 +58,42 @@ class Term:
         return None if self.between is None else self.between.known
 
     @property
-    def pedigree(self) -> Pedigree | None:
-        return self.between if isinstance(self.between, Pedigree) else None
+    def relationship(self) -> Relationship:
+        """The known covariance among the levels, or among the individuals that `level_rows` picks them from."""
+        given = None if self.between is None else self.between.relationship
+        return Unrelated(self.effect.levels) if given is None else given
 
-    def pedigree_times(self, vectors: Array) -> Array:
-        """(A ⊗ I) v among the term's levels, or v if it has no pedigree."""
-        if self.pedigree is None:
-            return vectors
-        assert self.level_rows is not None
-        everyone = segment_sum(vectors.reshape(self.effect.levels, -1), self.level_rows, len(self.pedigree.parents))
-        return self.pedigree.product(everyone)[self.level_rows].reshape(vectors.shape)
+    @property
+    def has_estimated_relationship(self) -> bool:
+        """The covariance among the levels has parameters."""
+        return self.between is not None and self.between.relationship is None
+
+    @property
+    def has_sparse_inverse(self) -> bool:
+        """The levels are related, by a matrix that is never formed."""
+        return self.between is not None and self.between.relationship is not None and self.between.known is None
+
+    def related_times(self, vectors: Array) -> Array:
+        """(A ⊗ I) v among the term's levels, for its known relationship A."""
+        by_level, relationship = vectors.reshape(self.effect.levels, -1), self.relationship
+        if not self.has_sparse_inverse or self.level_rows is None:
+            return relationship.times(by_level).reshape(vectors.shape)
+        everyone = segment_sum(by_level, self.level_rows, relationship.size)
+        return relationship.times(everyone)[self.level_rows].reshape(vectors.shape)
+
+    def times(self, values: TermValues, vectors: Array) -> Array:
+        """G v."""
+        product = values.times(vectors)
+        return product if values.between is not None else self.related_times(product)
 
     def with_dense_kinship(self) -> "Term":
-        """With the relationships among its own levels in place of a pedigree, for what cannot use A⁻¹."""
-        if self.pedigree is None:
+        """With the relationships among its own levels as a matrix, for what cannot use their sparse inverse."""
+        if not self.has_sparse_inverse:
             return self
         rows = np.asarray(self.level_rows)
         remedy = "Fit by REML, with plots that are independent or correlated only in small groups."
         require_memory(16 * len(rows) ** 2, f"The relationships among {len(rows):,} levels of {self.name!r}", remedy)
-        return replace(self, between=Kinship(self.pedigree.entries_between(rows, rows)), level_rows=None)
+        return replace(self, between=Kinship(self.relationship.entries_between(rows, rows)), level_rows=None)
 
     @property
     def is_product(self) -> bool:
@@ -113,7 +131,7 @@ class Term:
     def values(self, values: Vector) -> TermValues:
         within = self.within_matrix(values)
         copies = jnp.broadcast_to(within, (self.effect.levels, *within.shape))
-        if self.between is None or self.pedigree is not None:
+        if self.between is None or self.has_sparse_inverse:
             return TermValues(copies, None)
         own = self.split(values)[1]
         if self.level_rows is None:

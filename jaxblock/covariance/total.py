@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxblock.covariance.autoregressive import Autoregressive
+from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.structure import POWERS, BaseStructure, Parameter, Reported
 from jaxblock.covariance.terms import Term, TermValues
-from jaxblock.linalg.arrays import Params, PerPlot, Scalar, Vector, namespace, pieces, pytree
+from jaxblock.linalg.arrays import Params, PerPlot, Scalar, Vector, namespace, pieces, pytree, standard_count
 from jaxblock.linalg.effects import Effect
 
 
@@ -58,6 +60,27 @@ class Covariance:
         return all(each.equivariant for each in self.structures)
 
     @property
+    def can_be_singular(self) -> bool:
+        return any(each.can_be_singular for each in self.structures)
+
+    def onto_edge(self, params: Params, negligible: Params) -> tuple[Params, Params]:
+        """See `BaseStructure.onto_edge`."""
+        *of_terms, (last, last_limits) = zip(self.split(params), self.split(negligible), strict=True)
+        values, flags = [], []
+        for term, (own, limits) in zip(self.terms, of_terms, strict=True):
+            for structure, *parts in zip((term.within, term.between), term.split(own), term.split(limits), strict=True):
+                if structure is not None:
+                    moved, idle = structure.onto_edge(*parts)
+                    values.append(moved)
+                    flags.append(idle)
+        parts_of_residual = zip(self.residual.split(last), self.residual.split(last_limits), strict=True)
+        flags += [
+            model.singular_flags(*each) for model, each in zip(self.residual.models, parts_of_residual, strict=True)
+        ]
+        xp = namespace(params, negligible)
+        return xp.concatenate([*values, last]), xp.concatenate(flags)
+
+    @property
     def long_range_starts(self) -> np.ndarray:
         """Other starts (m, parameters), with NaN for the usual value: long ranges on all axes, then on each alone.
 
@@ -94,9 +117,7 @@ class Covariance:
     def random_times(self, values: Sequence[TermValues], vector: PerPlot) -> PerPlot | int:
         """Σ Z G Z' v."""
         pairs = zip(self.terms, values, strict=True)
-        return sum(
-            term.effect.times(term.pedigree_times(each.times(term.effect.totals(vector)))) for term, each in pairs
-        )
+        return sum(term.effect.times(term.times(each, term.effect.totals(vector))) for term, each in pairs)
 
     def without_plots(self) -> "Covariance":
         """Only what `report` needs, which is alike for trials of any size."""
@@ -107,6 +128,17 @@ class Covariance:
         ]
         models = (replace(each, positions=(), sections=None, blocks=None) for each in self.residual.models)
         return Covariance(tuple(terms), Residual(tuple(models)))
+
+    def with_standard_axes(self) -> "Covariance":
+        """With room on each axis of the residual, so that fields of other sizes share a compiled program."""
+
+        def longer(axis: BaseStructure) -> BaseStructure:
+            return replace(axis, size=standard_count(axis.size)) if isinstance(axis, Autoregressive) else axis
+
+        models = (
+            replace(each, structure=Kronecker(tuple(map(longer, each.structure.axes)))) for each in self.residual.models
+        )
+        return replace(self, residual=Residual(tuple(models)))
 
     def with_dense_kinships(self) -> "Covariance":
         return replace(self, terms=tuple(term.with_dense_kinship() for term in self.terms))
@@ -134,7 +166,7 @@ class Covariance:
     def from_user(self, params: Params) -> Params:
         """The parameters of this model, given those of `rebased(False)`."""
         standardised = any(getattr(term.within, "standardised", False) for term in self.terms)
-        return self.rebased(False).converted(params, standardised)
+        return self.rebased(standardised=False).converted(params, standardised)
 
     def converted(self, params: Params, standardised: bool) -> Params:
         """These parameters as those of `rebased(standardised)`."""

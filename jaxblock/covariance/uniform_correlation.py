@@ -12,6 +12,8 @@ from jaxblock.linalg.arrays import STATIC, Matrix, Vector, pytree
 class UniformCorrelation(BaseStructure):
     labels: tuple[str, ...] = field(metadata=STATIC)
 
+    can_be_singular = True  # at the bounds of its parameters, so it needs no `onto_edge`
+
     @property
     def parameters(self) -> dict[str, Parameter]:
         # A deviation below zero would turn the sign of its column's correlations.

@@ -24,6 +24,8 @@ class Unstructured(BaseStructure):
     inverse_basis: Matrix | None = None
     standardised: bool = field(default=False, metadata=STATIC)  # the parameters are those of the orthonormal columns
 
+    can_be_singular = True
+
     @property
     def parameters(self) -> dict[str, Parameter]:
         parameters = dict.fromkeys(self.labels, Parameter(kind="deviation"))
@@ -50,11 +52,17 @@ class Unstructured(BaseStructure):
         root = self._root(values, standardised=True)
         return root @ root.T
 
-    def is_singular(self, values: np.ndarray, start: np.ndarray | None) -> bool:
-        """Whether a column is a combination of the others, or has a variance that is nothing beside its `start`."""
-        size = len(self.labels)
-        vanished = start is not None and (np.abs(values[:size]) < 1e-4 * np.abs(start[:size])).any()
-        return bool(vanished or np.linalg.svd(self._directions(values), compute_uv=False)[-1] < 1e-3)
+    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+        xp, size = namespace(values, negligible), len(self.labels)
+        root = self._root(values, self.standardised)
+        vanished = (abs(root) <= negligible[:size, None]).all(0)
+        root = xp.where(vanished, 0, root)
+        is_zero = ~root.any(1)
+        # A row that ends in zero has a direction on the unit sphere, so the others fix its largest coordinate.
+        largest = abs(root).argmax(1)[:, None] == np.arange(size)
+        idle = vanished | is_zero[:, None] | (vanished[:, None] & largest)
+        flags = xp.concatenate([is_zero, idle[np.tril_indices(size, -1)]])
+        return xp.where(vanished.any(), parameters_of_root(root), values), flags
 
     def name(self, owner: str, parameter: str) -> str:
         if parameter in self.labels:
@@ -107,7 +115,8 @@ def parameters_of_root(root: Matrix) -> Vector:
     """The parameters of the covariance that has this lower-triangular root."""
     xp = namespace(root)
     root = root * xp.where(root.diagonal() < 0, -1, 1)
-    deviations = xp.sqrt((root**2).sum(1))
+    variances = (root**2).sum(1)
+    deviations = (variances > 0) * xp.sqrt(xp.where(variances > 0, variances, 1))  # so that a derivative at 0 is finite
     divisors = xp.where(deviations > 0, deviations + root.diagonal(), 1)
     directions = (root / divisors[:, None])[np.tril_indices(len(root), -1)]
     return xp.concatenate([deviations, directions])

@@ -1,13 +1,17 @@
 """A covariance that the user writes as a JAX function."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import field
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import STATIC, Matrix, Scalar, Vector, pytree
+from jaxblock.linalg.arrays import STATIC, Matrix, Scalar, Vector, pytree, standard_settings
+from jaxblock.runtime.fingerprints import fingerprint
 
 
 class Structure:
@@ -51,6 +55,8 @@ class Structure:
 @pytree
 class UserDefined(BaseStructure):
     given: Structure = field(metadata=STATIC)
+    # Of the function's operations and of the arrays that it read, which the user may reassign between two trials.
+    fingerprint: str = field(metadata=STATIC)
 
     equivariant = False
 
@@ -58,7 +64,25 @@ class UserDefined(BaseStructure):
     def parameters(self) -> dict[str, Parameter]:
         return self.given.parameters
 
+    @classmethod
+    def of(cls, given: Structure) -> "UserDefined":
+        return cls(given, _fingerprint(given))
+
     def matrix(self, values: Vector) -> Matrix:
-        values = jnp.asarray(values)
-        named = dict(zip(self.parameters, values, strict=True))
-        return jnp.asarray(self.given.function(named), values.dtype)
+        if _fingerprint(self.given) != self.fingerprint:
+            raise JaxblockError(
+                "The function of a Structure gives other values than when this model was made: something that it reads "
+                "has changed. Fit again, or make a Structure for each trial with its own copy of those values."
+            )
+        return _matrix(self.given, values)
+
+
+def _matrix(given: Structure, values: Vector) -> Matrix:
+    values = jnp.asarray(values)
+    return jnp.asarray(given.function(dict(zip(given.parameters, values, strict=True))), values.dtype)
+
+
+def _fingerprint(given: Structure) -> str:
+    with jax.enable_x64(), standard_settings():
+        starts = np.array([each.start for each in given.parameters.values()], float)
+        return fingerprint("The function of a Structure", functools.partial(_matrix, given), starts)

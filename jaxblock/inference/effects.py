@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxblock.covariance.terms import Term, TermValues
 from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.likelihood.arguments import as_parameters, as_response
-from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.likelihood.differentiation import differentiable
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Vector
 from jaxblock.linalg.effects import spans
 from jaxblock.runtime.compilation import compiled
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 
 class Effects(NamedTuple):
@@ -24,28 +24,30 @@ class Effects(NamedTuple):
     blups: dict[str, jax.Array]  # by term: (levels,), or (levels, columns) for a term with several effects a level
 
 
-def coefficient_covariance(model: MixedModel, backend: Backend, params: Params) -> Matrix:
-    estimator, to_user = backend.estimator(), model.fixed.coefficients
-    return to_user(to_user(estimator.covariance(estimator.values(params))).T)
+def coefficient_covariance(model: MixedModel, of_working: Matrix) -> Matrix:
+    return model.fixed.coefficients(model.fixed.coefficients(of_working).T)
 
 
 def predictions(term: Term, values: TermValues, projected: Vector) -> Array:
     """G Z'Py, equation (27) of Patterson and Thompson, for the user's columns."""
-    effects = term.pedigree_times(values.times(projected)).reshape(term.effect.levels, -1)
+    effects = term.times(values, projected).reshape(term.effect.levels, -1)
     if term.to_user is not None:
         effects = effects @ term.to_user.T
     return effects[:, 0] if term.effect.width == 1 else effects
 
 
-def _effects(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Effects:
+def _effects(model: MixedModel, system: System, params: Params, y: PerPlot) -> Effects:
     covariance = model.covariance
-    working, projected = backend.effects(params, y)
+    factored = system.factorise(params)
+    working, projected = factored.effects(y)
     terms = zip(covariance.terms, covariance.term_values(params), spans(covariance.effects), strict=True)
     blups = {term.name: predictions(term, values, projected[span]) for term, values, span in terms}
-    known = estimable_coefficients(model, jax.lax.stop_gradient(backend.least_squares))
+    known = estimable_coefficients(model, jax.lax.stop_gradient(system.least_squares))
     coef = jnp.where(known, model.fixed.coefficients(working), jnp.nan)
-    vcov = jnp.where(known[:, None] & known, coefficient_covariance(model, backend, params), jnp.nan)
-    valid = jnp.where(backend.density.is_positive_definite(params, True), 1, jnp.nan)
+    vcov = jnp.where(
+        known[:, None] & known, coefficient_covariance(model, factored.covariance(system.estimator())), jnp.nan
+    )
+    valid = jnp.where(system.density.is_positive_definite(params, True), 1, jnp.nan)
     return jax.tree.map(lambda leaf: valid * leaf, Effects(coef, vcov, blups))
 
 

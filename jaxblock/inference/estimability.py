@@ -2,10 +2,10 @@
 
 from typing import Annotated
 
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, Matrix, Vector, namespace, rank_tolerance
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.systems.model import MixedModel
 
 
 def is_estimable(undetermined: Annotated[Array, "functions, any"]) -> Vector:

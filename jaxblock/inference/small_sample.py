@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.backends.interface import Estimator
 from jaxblock.linalg.arrays import Array, map_in_batches, namespace, rank_tolerance
+from jaxblock.systems.protocol import Estimator
 
 METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
 ADJUSTED = ("kenward-roger", "pbkrtest")
@@ -38,6 +38,12 @@ class Uncertainty(NamedTuple):
     def map(self, linear: Callable[[Array], Array]) -> "Uncertainty":
         """`linear` acts on the last axes."""
         return Uncertainty(*map(linear, self))
+
+    def matrices_of(self, rows: Array) -> "Uncertainty":
+        return self.map(lambda each: rows @ each @ rows.T)
+
+    def variances_of(self, rows: Array) -> "Uncertainty":
+        return self.map(lambda each: (rows @ each * rows).sum(-1))
 
 
 def covariance_root(information: Array, free: Array) -> Array:
@@ -76,6 +82,16 @@ def degrees_of_freedom(variances: Uncertainty) -> Array:
     xp = namespace(variances)
     spread = ((variances.slopes / xp.where(variances.covariance > 0, variances.covariance, 1)) ** 2).sum(0)
     return xp.where(spread > 0, 2 / xp.where(spread > 0, spread, 1), np.inf)
+
+
+def errors_and_df(variances: Uncertainty, negligible: Array | None) -> tuple[Array, Array]:
+    """For single functions. Both are NaN where the variance is `negligible`: see `Inference.negligible_variance`."""
+    xp = namespace(variances)
+    errors, df = xp.sqrt(xp.maximum(variances.adjusted, 0)), degrees_of_freedom(variances)
+    if negligible is None:
+        return errors, df
+    degenerate = (variances.covariance <= negligible) & (negligible > 0)
+    return xp.where(degenerate, np.nan, errors), xp.where(degenerate, np.nan, df)
 
 
 def kenward_roger_scaling(order: int | Array, traces_squared: Array, squares_traced: Array) -> tuple[Array, Array]:
@@ -124,6 +140,12 @@ def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, 
     return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())
 
 
-def f_statistic(estimates: Array, matrices: Uncertainty, ddf: str) -> tuple[Array, Array]:
-    """F and its denominator degrees of freedom, by that method."""
-    return (kenward_roger_test if ddf in ADJUSTED else satterthwaite_test)(estimates, matrices)
+def f_statistic(estimates: Array, matrices: Uncertainty, ddf: str, negligible: Array | None) -> tuple[Array, Array]:
+    """F and its denominator degrees of freedom, by that method. NaN if some combination has a `negligible` variance."""
+    xp, test = namespace(estimates, matrices), kenward_roger_test if ddf in ADJUSTED else satterthwaite_test
+    if negligible is None:
+        return test(estimates, matrices)
+    degenerate = (negligible > 0) & (xp.linalg.eigvalsh(matrices.covariance)[0] <= negligible)
+    identity = xp.eye(len(estimates), dtype=estimates.dtype)
+    statistic, df = test(estimates, matrices.map(lambda each: xp.where(degenerate, identity, each)))
+    return xp.where(degenerate, np.nan, statistic), xp.where(degenerate, np.nan, df)

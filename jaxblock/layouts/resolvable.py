@@ -1,11 +1,9 @@
 """Alpha designs: complete replicates of incomplete blocks, for any number of treatments."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.layouts import classifications
 from jaxblock.layouts.alpha_arrays import best_arrays, develop
 from jaxblock.layouts.arguments import Treatments, check_plots, incomplete_block_size, treatment_names, whole_number
@@ -76,11 +74,9 @@ def _block_sizes(v: int, block_size: int) -> np.ndarray:
     if sizes[-1] == 1:
         raise JaxblockError(f"{v} treatments in blocks of 2 leave one plot in a block of its own. Use blocks of 3.")
     if sizes[0] < block_size:
-        warnings.warn(
+        warn(
             f"{v} treatments do not divide into blocks of {block_size} and {block_size - 1}, so each replicate has "
-            f"{len(sizes)} blocks of at most {sizes[0]}. Give ⟦block_size={sizes[0]}⟧ to ask for that.",
-            JaxblockWarning,
-            stacklevel=3,
+            f"{len(sizes)} blocks of at most {sizes[0]}. Give ⟦block_size={sizes[0]}⟧ to ask for that."
         )
     return sizes
 

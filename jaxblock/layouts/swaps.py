@@ -8,10 +8,10 @@ tr((M⁻¹ + U'ΛU)⁻¹ U'ΛHΛU), with H the centring of the treatments.
 
 from typing import Annotated, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxblock.linalg.arrays import Array, Matrix, PerPlot, Scalar, Vector
+from jaxblock.linalg.loops import scan
 from jaxblock.runtime.compilation import compiled
 
 LEAST_DETERMINANT = 1e-6  # a swap that shrinks the determinant more than this would disconnect the layout
@@ -164,7 +164,7 @@ def anneal(
         ), None
 
     last = jnp.full((len(rules.members), 2), -1, chosen.dtype)
-    state = jax.lax.scan(step, (state, last), (groups, chosen, temperatures, draws))[0][0]
+    state = scan(step, (state, last), (groups, chosen, temperatures, draws))[0][0]
     return state.kinds, state.best_kinds
 
 

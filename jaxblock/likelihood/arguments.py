@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, Params, PerPlot, namespace
+from jaxblock.systems.model import MixedModel
 
 
 def check_design(model: MixedModel) -> None:

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 
 from jaxblock.errors import unknown_name
 from jaxblock.likelihood.arguments import as_parameters, as_response
-from jaxblock.likelihood.backends.interface import Backend, Density, Quadratic
 from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.likelihood.loglik import log_det_and_factor, working_response
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.runtime.compilation import compiled
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Density, Factor, Quadratic, System
 
 KINDS = ("expected", "observed", "average")
 
@@ -35,7 +35,8 @@ class Expansion(NamedTuple):
     quadratic: Scalar
     quadratic_gradient: Vector
     quadratic_hessian: Matrix
-    curvature: Matrix | float | None  # what the second derivatives of V add to the Hessian of L + Q
+    curvature: Matrix | None  # what the second derivatives of V add to the Hessian of L + Q
+    factor: Factor = None  # if the density shares it
 
 
 def expand(
@@ -75,16 +76,17 @@ def expand(
     quadratic = density.expand_quadratic(values_at, point, factor, data) if constant else None
     if quadratic is None:
         quadratic = _expand_quadratic(density, linearised_at, point, factor, data)
-    parts = Expansion(log_det, gradient, hessian, *quadratic[:3], 0.0)
+    parts = Expansion(log_det, gradient, hessian, *quadratic[:3], None, factor if density.shares_factor else None)
     if density.linear:
-        return parts
+        return parts._replace(curvature=jnp.zeros_like(quadratic.hessian))
     if not curved:
-        return parts._replace(curvature=None)
+        return parts
     if not needs_slope:
         return parts._replace(
             curvature=_hessian(density, data, values_at, point, restricted) - hessian - quadratic.hessian
         )
-    slope = jax.tree.map(jnp.add, slope, quadratic.slope or jax.grad(density.quadratic)(values, factor, data))
+    of_quadratic = jax.grad(density.quadratic)(values, factor, data) if quadratic.slope is None else quadratic.slope
+    slope = jax.tree.map(jnp.add, slope, of_quadratic)
 
     def tangent_plane(other: Vector) -> tuple[Scalar, tuple[()]]:
         products = jax.tree.map(jnp.vdot, slope, values_at(other))
@@ -125,11 +127,11 @@ def information_matrices(expansion: Expansion) -> dict[str, Matrix]:
     return matrices
 
 
-def information_at(kind: str, model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Matrix:
-    response, _ = working_response(model, backend, y)
+def information_at(kind: str, model: MixedModel, system: System, params: Params, y: PerPlot) -> Matrix:
+    response, _ = working_response(model, system, y)
     units = model.covariance.units(response.scale)
     exact, curved = kind != "average", kind == "observed"
-    expansion = expand(backend.density, response.data, params / units, True, exact, constant=False, curved=curved)
+    expansion = expand(system.density, response.data, params / units, True, exact, constant=False, curved=curved)
     return information_matrices(expansion)[kind] / units / units[:, None]
 
 

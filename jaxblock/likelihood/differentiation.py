@@ -1,6 +1,6 @@
-"""Sending each derivative to a backend that can give it.
+"""Sending each derivative to a system that can give it.
 
-The quickest backend rests on eigenvectors, or on numbers that were computed on the host. It has derivatives in the
+The quickest system rests on eigenvectors, or on numbers that were computed on the host. It has derivatives in the
 parameters and the response alone. Those in a design's weights, covariates and kinships come from the mixed model
 equations.
 """
@@ -11,42 +11,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
-from jaxblock.likelihood.backends.interface import Backend
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, standard_numerics
+from jaxblock.linalg.autodiff import is_perturbed, partial_jvp
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 MOST_PASSES = 64  # a Jacobian takes a pass for each row or each column; beyond this, one jvp of the equations is less
 
 
-def is_perturbed(tangents: Any) -> bool:
-    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
-
-
-def partial_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """`jax.jvp` in those leaves whose tangents are not symbolic zeros. The others stay constants."""
-    leaves, structure = jax.tree.flatten(primals)
-    changes = jax.tree.leaves(tangents)
-    moving = [index for index, change in enumerate(changes) if is_perturbed(change)]
-
-    def of_moving(*moved: Array) -> Any:
-        replaced = dict(zip(moving, moved, strict=True))
-        return function(*structure.unflatten([replaced.get(index, leaf) for index, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, [leaves[index] for index in moving], [changes[index] for index in moving])
-
-
 def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Turns `function(model, backend, *arrays)` into one of `(model, *arrays)` with derivatives in all of them."""
+    """Turns `function(model, system, *arrays)` into one of `(model, *arrays)` with derivatives in all of them."""
 
     @jax.custom_jvp
     @standard_numerics
     def wrapped(model: MixedModel, *arrays: Array) -> Any:
-        return function(model, model.backend(), *arrays)
+        return function(model, model.system(), *arrays)
 
     def by_equations(model: MixedModel, *arrays: Array) -> Any:
-        return function(model, model.plan.equations(model), *arrays)
+        return function(model, model.plan.on_plots(model), *arrays)
 
     @standard_numerics
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -75,11 +58,11 @@ def _with_jacobian(
     jacobian: Callable[..., Any],
     moving: tuple[int, ...],
     model: MixedModel,
-    backend: Backend,
+    system: System,
     *arrays: Array,
 ) -> tuple[Any, Any]:
     def twice(model: MixedModel, *arrays: Array) -> tuple[Any, Any]:
-        value = function(model, backend, *arrays)
+        value = function(model, system, *arrays)
         return value, value
 
     return jacobian(twice, moving, has_aux=True)(model, *arrays)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.likelihood.arguments import as_parameters, as_response
-from jaxblock.likelihood.backends.interface import Backend, Density, Response
 from jaxblock.likelihood.differentiation import differentiable
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace
 from jaxblock.runtime.compilation import compiled
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Density, Response, System
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -26,9 +26,9 @@ def loglik(density: Density, data: Any, params: Params, restricted: bool) -> Sca
 
 def log_det_and_factor(density: Density, values: Any, restricted: bool) -> tuple[Scalar, Any]:
     """ML differs from REML in the log-determinant alone, so the factor is always the restricted one."""
-    log_det, factor = density.factorise(values, True)
+    log_det, factor = density.factorise_values(values, True)
     if not restricted:
-        log_det = density.factorise(values, False)[0]
+        log_det = density.factorise_values(values, False)[0]
     return log_det, jax.lax.stop_gradient(factor)  # `quadratic` has its derivative from the values
 
 
@@ -36,9 +36,9 @@ def dimension(density: Density, restricted: bool) -> Scalar:
     return density.df if restricted else density.count
 
 
-def working_response(model: MixedModel, backend: Backend, y: PerPlot) -> tuple[Response, Scalar]:
+def working_response(model: MixedModel, system: System, y: PerPlot) -> tuple[Response, Scalar]:
     """The response at unit variance where the model allows it, which keeps float32 in range; and its own variance."""
-    response = backend.response(y)
+    response = system.response(y)
     if model.covariance.equivariant:
         return response, response.scale
     xp = namespace(response)
@@ -46,8 +46,8 @@ def working_response(model: MixedModel, backend: Backend, y: PerPlot) -> tuple[R
     return unscaled, response.scale
 
 
-def _in_own_units(model: MixedModel, backend: Backend, params: Params, y: PerPlot) -> Scalar:
-    density, (response, _) = backend.density, working_response(model, backend, y)
+def _in_own_units(model: MixedModel, system: System, params: Params, y: PerPlot) -> Scalar:
+    density, (response, _) = system.density, working_response(model, system, y)
     working = params / model.covariance.units(response.scale)
     value = loglik(density, response.data, working, True) - density.df * jnp.log(response.scale) / 2
     # A product, unlike a selection, makes the derivatives NaN as well.

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.covariance.terms import Term, TermValues
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.arguments import as_floats, as_parameters, check_design
-from jaxblock.likelihood.backends.choice import coloured
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, standard_numerics
 from jaxblock.linalg.inverses import symmetric_root
+from jaxblock.systems.choice import coloured
+from jaxblock.systems.model import MixedModel
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]  # (key, shape) to draws with mean 0 and variance 1
 
@@ -70,8 +71,8 @@ def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
 
 
 def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> Array:
-    levels = term.effect.levels if term.pedigree is None else len(term.pedigree.parents)
-    effects = sampler(key, (levels, term.effect.width))
+    relationship = term.relationship if values.between is None else Kinship(values.between)
+    effects = sampler(key, (relationship.size, term.effect.width))
     if term.effect.width == 1:
         effects = effects * jnp.sqrt(values.within[0])
     elif term.to_user is None:
@@ -79,11 +80,8 @@ def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> 
     else:  # drawn for the user's columns, so that the draws do not depend on the working basis
         root = symmetric_root(term.to_user @ values.within[0] @ term.to_user.T)
         effects = jnp.linalg.solve(term.to_user, root @ effects.T).T
-    if term.pedigree is not None:
-        effects = term.pedigree.root_times(effects)[term.level_rows]
-    if values.between is not None:
-        effects = symmetric_root(values.between) @ effects
-    return term.effect.times(effects.ravel())
+    effects = relationship.root_times(effects)
+    return term.effect.times((effects[term.level_rows] if term.has_sparse_inverse else effects).ravel())
 
 
 def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> list[Array]:

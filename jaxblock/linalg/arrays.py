@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
@@ -18,6 +19,8 @@ Vector: TypeAlias = Annotated[Array, "length"]
 Matrix: TypeAlias = Annotated[Array, "rows, columns"]
 Params: TypeAlias = Annotated[Array, "parameters"]
 PerPlot: TypeAlias = Annotated[Array, "plots"]
+Flag: TypeAlias = Scalar | np.bool_ | bool
+SparseMatrix: TypeAlias = Any  # of SciPy, which has no types
 T = TypeVar("T")
 
 
@@ -73,14 +76,27 @@ def pad_to(array: Array, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
     return padded
 
 
+def next_multiple(count: int, step: int) -> int:
+    """The least multiple of `step` that is at least `count`."""
+    return step * math.ceil(count / step)
+
+
+def next_power(count: int, base: int) -> int:
+    """The least power of `base` that is at least `count`."""
+    power = 1
+    while power < count:
+        power *= base
+    return power
+
+
 def rounded_size(size: int) -> int:
     """The size to pad to, so that trials of different sizes share a few compiled programs."""
-    return 64 if size <= 64 else 128 if size <= 128 else -(-size // 128) * 128
+    return 64 if size <= 64 else 128 if size <= 128 else next_multiple(size, 32)
 
 
 def standard_count(count: int) -> int:
     """The same for levels and groups, with finer steps: 8, 16, 32, and then multiples of 32."""
-    return 8 if count <= 8 else 16 if count <= 16 else -(-count // 32) * 32
+    return 8 if count <= 8 else 16 if count <= 16 else next_multiple(count, 32)
 
 
 def rank_tolerance(array: Array) -> float:

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
-from jaxblock.linalg.arrays import Matrix, Scalar, Vector, map_in_batches
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector, map_in_batches
 
 
 def first_order(function: Callable[[Vector], Any], point: Vector, other: Vector) -> Any:
@@ -22,3 +23,20 @@ def second_order(
     (value, gradient), along = jax.linearize(jax.value_and_grad(function, has_aux=True), point)
     units = jnp.eye(len(point), dtype=point.dtype)
     return value, gradient, map_in_batches(lambda unit: along(unit)[1], units, size)
+
+
+def is_perturbed(tangents: Any) -> bool:
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def partial_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """`jax.jvp` in those leaves whose tangents are not symbolic zeros. The others stay constants."""
+    leaves, structure = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
+    moving = [index for index, change in enumerate(changes) if is_perturbed(change)]
+
+    def of_moving(*moved: Array) -> Any:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(*structure.unflatten([replaced.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[index] for index in moving], [changes[index] for index in moving])

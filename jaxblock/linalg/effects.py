@@ -33,6 +33,10 @@ class Effect:
     def size(self) -> int:
         return self.levels * self.width
 
+    def squared(self) -> "Effect":
+        """With the square of each entry."""
+        return Effect(self.codes, None if self.values is None else self.values**2, self.levels, self.also)
+
     def times(self, coefficients: Array) -> Array:
         """Z b, for b of shape (size, ...)."""
         if self.also is not None:

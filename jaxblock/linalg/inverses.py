@@ -1,13 +1,14 @@
-"""Inverses with log-determinants: the building blocks under every backend."""
+"""Inverses with log-determinants: the building blocks under every system."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxblock.linalg.arrays import Array, namespace, rank_tolerance, standard_numerics
+from jaxblock.linalg.arrays import Array, Flag, namespace, rank_tolerance, standard_numerics
+from jaxblock.linalg.loops import scan
 
 UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LAPACK call
 
@@ -28,6 +29,34 @@ def unrolled_inverse(matrices: Array) -> tuple[list[Array], Array]:
                 cells[i, j] = -reciprocal if i == j else cells[i, j] * reciprocal
     rows = [xp.stack([-cells[min(i, j), max(i, j)] for j in order], -1) for i in order]
     return pivots, xp.stack(rows, -2)
+
+
+def is_positive_definite(matrix: Array) -> Flag:
+    xp = namespace(matrix)
+    if xp is jnp and len(matrix) <= UNROLLED:
+        return jnp.stack(unrolled_inverse(matrix)[0]).min() > 0
+    return xp.isfinite(_cholesky(matrix)).all()
+
+
+def positive_solve(matrix: Array, right: Array) -> Array:
+    """For a small positive definite matrix and a vector."""
+    if namespace(matrix, right) is np:
+        from scipy.linalg.lapack import dpotrs
+
+        return dpotrs(_cholesky(matrix), right, lower=True)[0]
+    if len(matrix) <= UNROLLED:
+        return (unrolled_inverse(matrix)[1] * right).sum(1)
+    return cho_solve((_cholesky(matrix), True), right)
+
+
+def _cholesky(matrices: Array) -> Array:
+    """NaN unless they are positive definite, in NumPy as in JAX."""
+    if namespace(matrices) is jnp:
+        return jnp.linalg.cholesky(matrices)
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return np.full(matrices.shape, np.nan)
 
 
 @jax.custom_jvp
@@ -128,7 +157,7 @@ def _sweep_in_a_loop(gram: Array, negligible: Array) -> tuple[Array, Array]:
         others = jnp.where((index == k)[:, None] | (index == k), 0, matrix)
         return others - kept * jnp.outer(column, column) / pivot, kept * pivot
 
-    swept, pivots = jax.lax.scan(sweep, gram, index, unroll=len(gram) <= UNROLLED)
+    swept, pivots = scan(sweep, gram, index, unroll=len(gram) <= UNROLLED)
     return pivots, -swept
 
 

@@ -6,11 +6,11 @@ log-determinant runs the elimination backwards, which is Takahashi's recursion f
 
 from typing import Annotated, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxblock.linalg.arrays import Array, Matrix, Scalar
 from jaxblock.linalg.inverses import log_det_and_solve
+from jaxblock.linalg.loops import scan
 from jaxblock.linalg.sparse_pattern import Schedule
 
 Blocks = Annotated[Array, "cells, width, width"]
@@ -54,7 +54,7 @@ def eliminate(schedule: Schedule, blocks: Blocks) -> tuple[Blocks, Blocks, Matri
 
     blocks = jnp.asarray(blocks).at[schedule.pivots].set(jnp.eye(width, dtype=blocks.dtype))
     tiles = (schedule.tile_pivots, schedule.tile_rows, schedule.tile_columns, schedule.tile_targets)
-    blocks = jax.lax.scan(step, blocks, tiles)[0]
+    blocks = scan(step, blocks, tiles)[0]
     pivots, entries, rest, _ = jnp.split(blocks, [schedule.pivots + 1, len(blocks) - 1 - dense**2, len(blocks) - 1])
     return (
         pivots,
@@ -76,7 +76,7 @@ def _substituted(right: ByNode, multipliers: Array, sources: Array, targets: Arr
         multipliers, sources, targets = entries
         return added(right, targets, -block_product(multipliers, gathered(right, sources)[..., None])[..., 0]), None
 
-    return jax.lax.scan(step, right, (multipliers, sources, targets), reverse=reverse)[0]
+    return scan(step, right, (multipliers, sources, targets), reverse=reverse)[0]
 
 
 def forward(schedule: Schedule, factor: SparseFactor, right: ByNode) -> tuple[ByNode, ByNode]:

@@ -1,1 +1,1 @@
-"""From a formula and columns to a design: coding, rank, identifiability and the choice of backend."""
+"""From a formula and columns to a design: coding, rank, identifiability and the choice of system."""

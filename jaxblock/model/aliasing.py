@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxblock.likelihood.model import Fixed
 from jaxblock.linalg.effects import Effect, cross, spans
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 from jaxblock.model.coding import as_columns
+from jaxblock.systems.model import Fixed
 
 ALIASED = 1e-10  # a covariate is aliased if earlier columns leave less than this share of its length
 
@@ -33,8 +33,7 @@ def resolve(effects: Sequence[Effect], present: np.ndarray) -> Aliasing:
 
 
 def _lengths(effect: Effect) -> np.ndarray:
-    squared = Effect(effect.codes, None if effect.values is None else effect.values**2, effect.levels)
-    squares = squared.totals(np.ones(len(effect.codes)))
+    squares = effect.squared().totals(np.ones(len(effect.codes)))
     return np.sqrt(np.where(squares > 0, squares, 1))
 
 

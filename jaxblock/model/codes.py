@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.kinship import Kinship
+from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.likelihood.arguments import is_traced
-from jaxblock.likelihood.backends.unindexed import Unindexed
-from jaxblock.likelihood.model import Fixed, MixedModel
 from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.holding import held_values
 from jaxblock.model.matrices import checked_covariance
 from jaxblock.model.smoothness import with_regular_covariates, with_regular_weights
+from jaxblock.systems.model import Fixed, MixedModel
+from jaxblock.systems.unindexed import Unindexed
 
 
 def model_from_codes(

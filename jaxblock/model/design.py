@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 from jaxblock.covariance.user import Structure
 from jaxblock.likelihood.arguments import is_traced
-from jaxblock.likelihood.backends import choice
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
 from jaxblock.model.labels import Codes
+from jaxblock.systems import choice
+from jaxblock.systems.model import MixedModel
 
 
 @pytree

@@ -1,11 +1,9 @@
 """Positions on a grid, in steps between neighbours. Each field may have its own origin and spacing."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.tables.frames import row_name
 from jaxblock.tables.positions import as_positions
 
@@ -60,4 +58,4 @@ def _warn_of_other_spacings(name: str, lines: np.ndarray, fields: np.ndarray) ->
             f"In some fields the values of {name!r} are {listing(np.unique(steps[spread]))} steps apart, and ar1() "
             "counts those steps as gaps. If such plots are neighbours, number the positions 1, 2, 3 in each field."
         )
-        warnings.warn(JaxblockWarning(message), stacklevel=8)
+        warn(message)

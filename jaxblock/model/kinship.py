@@ -1,14 +1,14 @@
 """Reading and checking a known covariance among the levels of a random term."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.covariance.relationships.kinship import Kinship
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.model.matrices import repaired_covariance
 from jaxblock.tables.inputs import as_frame, column_names
 from jaxblock.tables.square_tables import as_square
@@ -16,7 +16,7 @@ from jaxblock.tables.square_tables import as_square
 
 @dataclass(frozen=True, eq=False)
 class LabelledKinship:
-    matrix: np.ndarray
+    structure: Kinship
     labels: pd.Index
     source: str = ""  # the name of its file
     note: str = ""  # on a repair of its rounding
@@ -45,5 +45,5 @@ def read_kinship(name: str, given: Any) -> LabelledKinship:
             f"{what} gives {listing(table.index[certain])} no variance, so its effect will be 0, with an error of 0. "
             "If nothing is known of its relatives, drop it, or give it a variance like the others."
         )
-        warnings.warn(JaxblockWarning(message), stacklevel=2)
-    return LabelledKinship(matrix, table.index, source, note)
+        warn(message)
+    return LabelledKinship(Kinship(matrix), table.index, source, note)

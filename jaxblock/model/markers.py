@@ -3,14 +3,13 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.memory import require_memory
 from jaxblock.tables.frames import as_numbers, is_numeric
 from jaxblock.tables.inputs import as_frame, column_names
@@ -185,4 +184,4 @@ def _check_calls(counts: np.ndarray, labels: pd.Index) -> None:
             f"Most markers of {listing(labels[shares < 0.5])} are missing and are given their means, so its prediction "
             "will seem more certain than it is. Impute them, or drop it."
         )
-        warnings.warn(JaxblockWarning(message), stacklevel=3)
+        warn(message)

@@ -1,11 +1,10 @@
 """Checking a covariance matrix that a user gives."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.memory import require_memory
 
 
@@ -70,7 +69,7 @@ def _without_negative_eigenvalues(what: str, values: np.ndarray, unit: float) ->
         f"{what} seems to have been rounded to the nearest {unit:g}, which left {negative.sum()} eigenvalues below "
         f"zero, the least {least:.2g}. They were set to zero."
     )
-    warnings.warn(JaxblockWarning(note), stacklevel=2)
+    warn(note)
     return values - (vectors[:, negative] * eigenvalues[negative]) @ vectors[:, negative].T, note
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.pedigree import Pedigree
+from jaxblock.covariance.relationships.pedigree import Pedigree
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.memory import require_memory
 from jaxblock.model.pedigree_labels import coded
@@ -24,7 +24,7 @@ class LabelledPedigree:
     labels: pd.Index  # parents without a row, then the individuals as they were listed
     source: str = ""  # the name of its file
 
-    kind = "pedigree"
+    kind, note = "pedigree", ""
 
 
 def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES) -> LabelledPedigree:

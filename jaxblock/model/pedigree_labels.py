@@ -1,13 +1,12 @@
 """The labels of a pedigree as codes: which spellings are one individual, and which are nobody."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.tables.frames import as_number, refuse_rounded_labels
 from jaxblock.tables.grid import folded
 
@@ -109,7 +108,7 @@ def _warn_of_marks(codes: np.ndarray, labels: np.ndarray, listed: np.ndarray, un
             f"marks an unknown parent, leave those cells empty. If it is an individual, {other}."
         )
     for message in messages:
-        warnings.warn(JaxblockWarning(message), stacklevel=3)
+        warn(message)
 
 
 def _may_be_a_mark(label: Any, lacks_row: bool) -> bool:

@@ -1,18 +1,16 @@
-"""Giving a design its backend, and refusing a design whose parameters cannot be told apart."""
+"""Giving a design its system, and refusing a design whose parameters cannot be told apart."""
 
 import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood import identifiability
-from jaxblock.likelihood.backends import choice
-from jaxblock.likelihood.backends.standard_sizes import at_standard_size
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import rank_tolerance
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.inverses import independent
 from jaxblock.runtime.compilation import compiled_for_one_fit
-from jaxblock.runtime.placement import Placement, place
+from jaxblock.runtime.placement import Placement, place_for_checks
+from jaxblock.systems import choice, identifiability
+from jaxblock.systems.model import MixedModel
 
 _structured_gram = compiled_for_one_fit(identifiability.structured_gram)
 
@@ -25,9 +23,11 @@ def prepared(
     reused: bool = True,
     whole: bool = True,
     negative: bool = False,
-    placement: Placement | None = None,
 ) -> MixedModel:
-    """The model with its plan and cache. See `choice.planned` and `choice.with_cache` for the options."""
+    """The model with its plan and cache. See `choice.planned` and `choice.with_cache` for the options.
+
+    Unless it is `reused`, a structured model is checked for confounding later, by its first evaluation.
+    """
     choice.check_algebra(model, algebra)
     for term, free in zip(model.covariance.terms, model.covariance.split(model.free), strict=False):
         if term.effect.values is None and free.any() and _has_one_level(term.effect):
@@ -35,16 +35,18 @@ def prepared(
                 f"The random term {term.name!r} has one level, and a variance needs two. Drop the term."
             )
     with jax.enable_x64():  # the host works in float64
-        model = choice.with_cache(choice.planned(model, algebra, spectral, negative), reused, whole or negative)
-    least_squares = model.backend().least_squares
+        model = choice.with_cache(
+            choice.planned(model, algebra, spectral, negative, not reused), reused, whole or negative
+        )
+    least_squares = model.cache.least_squares
     if least_squares.df <= 0 and model.free.any():
         raise JaxblockError(
             f"The fixed effects use up all {int(least_squares.count)} plots, which leaves no degrees of freedom to "
             "estimate a variance from. Drop a fixed term, or add plots."
         )
     identifiable = choice.known_identifiable(model)
-    if not identifiable:
-        _refuse_confounded(model, placement)
+    if not identifiable and (reused or model.covariance.components_only):
+        refuse_confounded(model, place_for_checks())
     if identifiable is False:
         raise JaxblockError("The variances are too nearly confounded to be told apart. Drop a random term.")
     return model
@@ -55,13 +57,13 @@ def _has_one_level(effect: Effect) -> bool:
     return bool(np.ptp(codes[codes >= 0]) == 0)
 
 
-def _refuse_confounded(model: MixedModel, placement: Placement | None) -> None:
+def refuse_confounded(model: MixedModel, placement: Placement) -> None:
     covariance = model.covariance
     if covariance.components_only:
-        gram, sizes = identifiability.linear_gram(model.backend().least_squares, covariance)
+        gram, sizes = identifiability.linear_gram(model.cache.least_squares, covariance)
     else:
-        with (placement or place("cpu")).scope():
-            gram, sizes = map(np.asarray, _structured_gram(at_standard_size(model.rebased(True)).backend))
+        with placement.scope():
+            gram, sizes = _structured_gram(model.rebased(standardised=True).system())
     free = np.flatnonzero(model.free)
     gram, names = gram[np.ix_(free, free)], [covariance.reported_names[index] for index in free]
     distinct = independent(gram, sizes[free])

@@ -1,22 +1,19 @@
 """The random terms of a formula, with their levels, kinships and pedigrees."""
 
-import warnings
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.kinship import Kinship
 from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.aliasing import ALIASED
 from jaxblock.model.coding import Coding, as_columns, code_terms
-from jaxblock.model.pedigree import LabelledPedigree
 from jaxblock.model.term_options import Relatives, structures_by_term
 from jaxblock.model.term_structures import among_columns, placed, separable_of, structure_rows
 from jaxblock.model.terms import RandomPart
@@ -192,7 +189,7 @@ def _warn_of_other_origins(part: RandomPart, frame: pd.DataFrame, codes: np.ndar
                 f"The levels of {part.factor} differ in the origin or spacing of {name!r}, and their surfaces share "
                 "one set of knots. Number the positions 1, 2, 3 at each, or give each its own with at()."
             )
-            warnings.warn(JaxblockWarning(message), stacklevel=6)
+            warn(message)
 
 
 def _related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
@@ -207,13 +204,8 @@ def _related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
             f"{listing(levels[rows < 0])}. "
             f"Its own labels are {listing(labels, 4)}. Add those levels, or drop their plots."
         )
-    if isinstance(relatives, LabelledPedigree):
-        term = replace(term, between=relatives.structure, level_rows=rows)
-    else:
-        matrix = relatives.matrix
-        among = matrix if np.array_equal(rows, np.arange(len(matrix))) else matrix.take(rows, 0).take(rows, 1)
-        term = replace(term, between=Kinship(among))
-    return replace(random, term=term, relatives=relatives)
+    between, level_rows = relatives.structure.for_levels(rows)
+    return replace(random, term=replace(term, between=between, level_rows=level_rows), relatives=relatives)
 
 
 def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> RandomTerm:

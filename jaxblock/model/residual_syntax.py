@@ -75,7 +75,7 @@ class ResidualSyntax:
                     "A residual structure has a row for each row of the table, in order. Drop its labels."
                 )
             check_structure(self.own, "The residual structure", frame.index)
-            return Residual((ResidualModel(Kronecker((UserDefined(self.own),)), (np.arange(len(frame)),)),))
+            return Residual((ResidualModel(Kronecker((UserDefined.of(self.own),)), (np.arange(len(frame)),)),))
         if self.parts[0].levels is None:
             return Residual((self.parts[0].on(frame, present),))
         column = frame[self.parts[0].by[0]]

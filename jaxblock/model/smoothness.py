@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.likelihood.arguments import is_traced
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, PerPlot, standard_numerics
+from jaxblock.systems.model import MixedModel
 
 
 def _guarded(values: Array, context: Any, is_irregular: Callable[[Array, Any], Array], message: str) -> Array:

@@ -1,6 +1,5 @@
 """A formula, its options and a table, read into a model with the labels that its arrays stand for."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +9,7 @@ import pandas as pd
 
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
-from jaxblock.likelihood.backends.unindexed import Unindexed
-from jaxblock.likelihood.model import MixedModel
+from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
@@ -27,6 +24,8 @@ from jaxblock.model.traits import Traits, never_together, warn_of_binomial_count
 from jaxblock.model.unknown_parents import is_parent, with_unknown_parents
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.runtime.threads import blas_threads_for
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.unindexed import Unindexed
 from jaxblock.tables.frames import as_numbers, row_name
 from jaxblock.tables.inputs import as_frame
 
@@ -82,7 +81,7 @@ def specify(
     pedigree: Mapping[str, Any] | None = None,
     codes: bool = False,
 ) -> Specification:
-    """Reads a model. It has no backend yet. If the labels are `codes`, none of them stands for an unknown parent."""
+    """Reads a model. It has no system yet. If the labels are `codes`, none of them stands for an unknown parent."""
     parsed = formula if isinstance(formula, Formula) else parse(formula)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
     options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
@@ -168,7 +167,7 @@ def _without_unpaired(found: Specification) -> Specification:
         return found
     for first, second in unpaired.values():
         message = f"No record has both {first} and {second}, so their residual correlation is not estimated."
-        warnings.warn(JaxblockWarning(message), stacklevel=5)
+        warn(message)
     held = np.where(
         [name in unpaired for name in model.covariance.parameters], 0, np.nan if model.held is None else model.held
     )

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from jaxblock.covariance.autoregressive import Autoregressive
-from jaxblock.covariance.kinship import Kinship
 from jaxblock.covariance.kronecker import Kronecker
+from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.covariance.residuals import Residual, ResidualModel
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.likelihood.backends.choice import plan_on_device
-from jaxblock.likelihood.backends.unindexed import Unindexed
-from jaxblock.likelihood.model import Fixed, MixedModel
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.design import Design
+from jaxblock.systems.choice import plan_on_device
+from jaxblock.systems.model import Fixed, MixedModel
+from jaxblock.systems.unindexed import Unindexed
 
 
 def check_alike(designs: Sequence[Design]) -> None:

@@ -60,7 +60,7 @@ def among_columns(part: RandomPart, columns: tuple[str, ...], chosen: str | Stru
             raise JaxblockError(f"The spline {part.name!r} has one variance. Leave it out of ⟦covariance=⟧.")
         return Independent(size=len(columns))
     if isinstance(chosen, Structure):
-        return UserDefined(chosen)
+        return UserDefined.of(chosen)
     if len(columns) == 1 and chosen is not None:
         raise JaxblockError(
             f"⟦covariance={chosen!r}⟧ needs a term with several effects a level, such as (0 + env | gen)."
@@ -91,4 +91,4 @@ def structure_rows(structure: Structure, labels: Sequence[Any], what: str, exact
 def check_structure(structure: Structure, what: str, labels: Any) -> None:
     with jax.enable_x64():
         starts = jnp.array([parameter.start for parameter in structure.parameters.values()], float)
-        checked_covariance(f"{what}, at its starting values,", UserDefined(structure).matrix(starts), labels)
+        checked_covariance(f"{what}, at its starting values,", UserDefined.of(structure).matrix(starts), labels)

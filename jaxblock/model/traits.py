@@ -1,7 +1,6 @@
 """Several responses as one: a row for each record and trait, with every term crossed with the traits."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, JaxblockWarning
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.model.terms import Expression, Formula, RandomPart, Terms, plain_column
 
 _AMONG_TRAITS = re.compile(r"us|diag|fa\(?([1-9]\d*)\)?")
@@ -120,4 +119,4 @@ def warn_of_binomial_counts(responses: Sequence[Expression], values: np.ndarray)
             f"cbind({first.name}, {second.name}) is fitted as two Gaussian traits. It looks like the successes and "
             'failures of family="binomial" in R, which is another model. For that use lme4 or glmmTMB.'
         )
-        warnings.warn(JaxblockWarning(message), stacklevel=5)
+        warn(message)

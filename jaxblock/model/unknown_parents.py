@@ -1,6 +1,5 @@
 """Records whose dam or sire is unknown. They stay in the analysis, with no effect of that parent."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockWarning
+from jaxblock.errors import warn
 from jaxblock.model.pedigree_labels import is_nobody
 from jaxblock.model.terms import RandomPart
 from jaxblock.tables.frames import as_codes, as_number, positions_among
@@ -52,5 +51,5 @@ def _marks(column: pd.Series, individuals: pd.Index | None) -> tuple[Any, ...]:
         f"{column.name} 0 has {records[0]:,} records, and is taken as an unknown parent that gives them no effect. "
         "If it is an individual, add 1 to the labels. If it is not, write unknown for it."
     )
-    warnings.warn(JaxblockWarning(message), stacklevel=6)
+    warn(message)
     return tuple(marks)

@@ -1,7 +1,6 @@
 """The factors of a formula's terms, evaluated on a table: as level codes, or as columns of numbers."""
 
 import re
-import warnings
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
+from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.model.evaluation import Frozen, columns_of
 from jaxblock.model.functions import Labels
 from jaxblock.model.splines import SmoothingSpline, Surface
@@ -187,7 +186,7 @@ def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarra
             )
         else:
             continue
-        warnings.warn(JaxblockWarning(message), stacklevel=5)
+        warn(message)
 
 
 def _look_like_codes(name: str, values: np.ndarray) -> bool:

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxblock.likelihood.backends.choice import for_reuse
-from jaxblock.likelihood.backends.interface import Status, weight_offsets
 from jaxblock.model.design import Design
 from jaxblock.results import (
     likelihood_ratio,
@@ -19,6 +17,9 @@ from jaxblock.results.fit_fixed import FixedEffectMethods
 from jaxblock.results.fit_plots import PlotMethods
 from jaxblock.results.fit_random import RandomEffectMethods
 from jaxblock.results.fit_variances import VarianceMethods
+from jaxblock.status import Status
+from jaxblock.systems.choice import for_reuse
+from jaxblock.systems.responses import weight_offsets
 
 
 class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods):
@@ -34,8 +35,7 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
         self._analysis = analysis
         self.formula: str = analysis.specification.formula.text
         self.method: str = analysis.method
-        on_edge = analysis.status == Status.CONVERGED and parameters.singular_terms(analysis)
-        self.status: Status = Status.BOUNDARY if on_edge else analysis.status
+        self.status: Status = analysis.status
         self.converged: bool = analysis.status <= Status.BOUNDARY
         self.iterations: int = analysis.iterations
         self.loglik: float = analysis.loglik  # of orthonormal error contrasts, or of y after ML
@@ -79,7 +79,7 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
         if self.method == "ml":
             return np.nan
         analysis = self._analysis
-        log_gram = weight_offsets(analysis.backend.least_squares, analysis.model.weights is not None)[0]
+        log_gram = weight_offsets(analysis.system.least_squares, analysis.model.weights is not None)[0]
         return -2 * self.loglik + float(log_gram) + analysis.specification.aliasing.log_jacobian
 
     def _penalised(self, penalty: float) -> float:
@@ -108,7 +108,9 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
     @functools.cached_property
     def design(self) -> Design:
         """For the pure functions and `fit_batch`."""
-        return Design._of(for_reuse(self._analysis.model.rebased(False)), self._names, [self._analysis.specification])
+        return Design._of(
+            for_reuse(self._analysis.model.rebased(standardised=False)), self._names, [self._analysis.specification]
+        )
 
     @functools.cached_property
     def _names(self) -> list[str]:
@@ -121,7 +123,7 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
     @property
     def coef(self) -> pd.Series:
         """The GLS estimates. NaN for a column that is aliased with earlier ones."""
-        return pd.Series(self._coefficients(self._analysis.effects[0]), self._names, name="estimate")
+        return pd.Series(self._coefficients(self._analysis.estimates), self._names, name="estimate")
 
     @property
     def vcov(self) -> pd.DataFrame:

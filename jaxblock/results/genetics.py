@@ -51,7 +51,7 @@ def genetic_parameters(analysis: Analysis, name: str) -> pd.DataFrame:
     unknown = [
         own is None and pair in specification.unpaired for pair in zip(table["trait"], table["other"], strict=True)
     ]
-    table.loc[unknown, ["estimate", "std_error"]] = np.nan
+    table.loc[np.array(unknown) | table["estimate"].isna(), ["estimate", "std_error"]] = np.nan
     return table
 
 

@@ -39,7 +39,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     effects, predicted = RandomEffects(analysis, random), predicted_levels(analysis, random)
     if predicted.sum() < 2:
         raise JaxblockError(f"The fixed effects absorb all but one level of {name!r}, so it has no heritability.")
-    genetic = effects.within[0, 0] * effects.between.semivariance(predicted)
+    genetic = effects.semivariance(predicted)
     if genetic < 0:
         raise JaxblockError(
             f"The variance of {name!r} is negative, so it has no heritability. Leave out ⟦negative=True⟧."
@@ -49,7 +49,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
 
 def predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
     """Not those that the fixed effects absorb, such as checks: no error contrast holds their effects."""
-    least_squares = analysis.backend.least_squares
+    least_squares = analysis.system.least_squares
     noise = np.random.default_rng(0).standard_normal((len(least_squares.weights), 4))
     whole, left = (
         np.abs(random.term.effect.totals(least_squares.weights[:, None] * each)).max(1)
@@ -65,9 +65,9 @@ def _cullis(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
 
 def _oakey(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """The effective dimension over its greatest possible value, which is rank [X Z] - rank X."""
-    fixed, term = analysis.backend.least_squares, effects.random.term
-    if effects.between.source is not None or term.effect.also is not None:  # a singular kinship leaves fewer dimensions
-        eigenvalues, vectors = np.linalg.eigh(effects.between.entries(*[effects.between.observed] * 2))
+    fixed, term = analysis.system.least_squares, effects.random.term
+    if term.between is not None or term.effect.also is not None:  # a singular kinship leaves fewer dimensions
+        eigenvalues, vectors = np.linalg.eigh(effects.entries(effects.observed))
         root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
         return effects.effective_dimension / np.linalg.matrix_rank(fixed.residuals(term.effect.times(root)), rtol=1e-6)
     used = (

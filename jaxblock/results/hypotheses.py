@@ -20,11 +20,11 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     if kind not in ("marginal", "sequential"):
         raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
     analysis.method_of_df(ddf)
-    columns = len(analysis.backend.least_squares.pivots)
+    columns = len(analysis.system.least_squares.pivots)
     size = 8 * columns**2 * (12 + 3 * len(analysis.params))
     require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
     tested, traits = (
-        hypotheses(analysis.specification, analysis.backend.least_squares, kind),
+        hypotheses(analysis.specification, analysis.system.least_squares, kind),
         analysis.specification.traits,
     )
     index = (
@@ -39,7 +39,10 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
 
     table = tests(ddf)
     notes = np.where(table["num_df"] == 0, "no test: aliased with other terms", "")
-    notes = np.where(table["F"].isna() & (notes == ""), "too few degrees of freedom for this approximation", notes)
+    has_error = analysis.inference.negligible_variance is None
+    notes = np.where(
+        table["F"].isna() & (notes == "") & has_error, "too few degrees of freedom for this approximation", notes
+    )
     return with_boundary_notes(analysis, ddf, noted(table, notes), tests)
 
 

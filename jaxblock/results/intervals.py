@@ -1,6 +1,5 @@
 """Confidence intervals for covariance parameters and variance ratios."""
 
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -8,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, unknown_name
-from jaxblock.likelihood.backends.interface import Status
+from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import check_level
 from jaxblock.results.parameters import delta, named_values, reported
 from jaxblock.results.resampling import refits
+from jaxblock.status import Status
 
 RATIO = "/residual"
 _RAISES = np.array([1e1, 1e3, 1e6])
@@ -68,7 +67,7 @@ def confidence_intervals(
         errors = delta(analysis, lambda values: _quantities(analysis, names, dict(values)))["std_error"]
         half = z * errors.where(errors > 0)
         return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
-    covariance = analysis.model.covariance.rebased(False)
+    covariance = analysis.model.covariance.rebased(standardised=False)
     ((params, _),) = refits(analysis, [analysis], replicates, seed)
     params = params[~np.isnan(params).any(1)]
     with analysis.setting.placement.scope():
@@ -123,11 +122,11 @@ class Profile:
             starts = [np.where(grows, np.maximum(start, 0) + more, start) for more in (0, *abs(value) * _RAISES)]
         for start in starts:
             start[self.index] = value * (start[-1] if self.is_ratio else 1)
-            found = self.setting.maximise(lower=lower, upper=upper, start=start.astype(lower.dtype))
+            found = self.setting.maximise(lower=lower, upper=upper, start=start.astype(lower.dtype))[0]
             if np.isfinite(found.loglik):
                 break
         if found.status == Status.MAX_ITERATIONS:
-            warnings.warn(f"The profile of {self.name} did not converge at one point.", JaxblockWarning, stacklevel=2)
+            warn(f"The profile of {self.name} did not converge at one point.")
         return float(np.nan_to_num(found.loglik, nan=-np.inf, neginf=-np.inf))
 
     def _reported(self, value: float) -> float:

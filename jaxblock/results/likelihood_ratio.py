@@ -33,7 +33,7 @@ def _spans(larger: Analysis, smaller: Analysis) -> bool:
     """Whether the fixed effects of one model include those of the other, by a random combination of the latter."""
     effects = smaller.model.fixed.effects
     probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
-    return bool(np.abs(larger.backend.least_squares.residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
+    return bool(np.abs(larger.system.least_squares.residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
 
 
 def require_comparable(first: Analysis, second: Analysis) -> None:
@@ -75,7 +75,7 @@ def _variances_that_may_vanish(analysis: Analysis) -> int:
 
 
 def parameter_count(analysis: Analysis) -> int:
-    return int(analysis.backend.least_squares.active.sum() + analysis.model.free.sum())
+    return int(analysis.system.least_squares.active.sum() + analysis.model.free.sum())
 
 
 def _test(full: Analysis, null: Analysis, df: int, on_boundary: bool, replicates: int, seed: int) -> pd.Series:

@@ -52,7 +52,7 @@ class Functions:
         return Functions(self.rows[index], self.unknown[index], self.offset[index])
 
     def estimates(self, analysis: Analysis) -> np.ndarray:
-        return self.rows @ analysis.effects[0] + self.offset
+        return self.rows @ analysis.estimates + self.offset
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
         with analysis.setting.blas_threads():
@@ -61,11 +61,13 @@ class Functions:
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
         with analysis.setting.blas_threads():
             variances = analysis.variances_of(self.rows, ddf)
-            return estimate_table(self.estimates(analysis), variances, self.estimable)
+            return estimate_table(analysis, self.estimates(analysis), variances, self.estimable)
 
 
-def estimate_table(estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray) -> pd.DataFrame:
-    errors, df = np.sqrt(np.maximum(variances.adjusted, 0)), small_sample.degrees_of_freedom(variances)
+def estimate_table(
+    analysis: Analysis, estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray
+) -> pd.DataFrame:
+    errors, df = small_sample.errors_and_df(variances, analysis.inference.negligible_variance)
     columns = {"estimate": estimates, "std_error": errors, "df": df}
     return pd.DataFrame({name: np.where(estimable, values, np.nan) for name, values in columns.items()})
 
@@ -99,7 +101,8 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
     )
     with analysis.setting.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
         estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
-        statistic, df = map(float, small_sample.f_statistic(estimates, matrices, analysis.method_of_df(ddf)))
+        method, negligible = analysis.method_of_df(ddf), analysis.inference.negligible_variance
+        statistic, df = map(float, small_sample.f_statistic(estimates, matrices, method, negligible))
     return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(f_tail(order, df, statistic))}
 
 

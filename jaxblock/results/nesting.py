@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Matrix, Params
 from jaxblock.results.analysis import Analysis
 from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.systems.model import MixedModel
 
 PROBES = 3
 
@@ -15,10 +15,10 @@ PROBES = 3
 @compiled_for_one_fit
 def _products(model: MixedModel, params: Params, vectors: Matrix) -> tuple[Matrix, jax.Array]:
     """V times the vectors, and its Jacobian in the parameters."""
-    equations = model.plan.equations(model)
+    equations = model.plan.on_plots(model)
 
     def product(params: Params) -> Matrix:
-        return jax.vmap(equations.times, (None, 1), 1)(equations.values(params), vectors)
+        return jax.vmap(equations.times, (None, 1), 1)(equations.density.values(params), vectors)
 
     return product(params), jax.jacfwd(product)(jnp.asarray(params))
 
@@ -31,7 +31,7 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
     """
     from scipy.optimize import least_squares
 
-    rng, fixed, scale = np.random.default_rng(0), full.backend.least_squares, float(full.setting.scale)
+    rng, fixed, scale = np.random.default_rng(0), full.system.least_squares, float(full.setting.problem.scale)
     present = full.model.present[:, None]
 
     def contrasts(vectors: np.ndarray) -> np.ndarray:

@@ -21,6 +21,13 @@ def with_boundary_notes(
     analysis: Analysis, ddf: str | None, table: pd.DataFrame, table_for: Callable[[str], pd.DataFrame]
 ) -> pd.DataFrame:
     """Notes the rows whose degrees of freedom would differ if a parameter at its bound still counted as estimated."""
+    if analysis.inference.negligible_variance is not None:
+        lost = (
+            table["F"].isna() & (table["num_df"] > 0)
+            if "F" in table
+            else table["std_error"].isna() & table["estimate"].notna()
+        )
+        table = noted(table, np.where(lost, "the residual variance is 0, which leaves no error to judge this by", ""))
     if analysis.method_of_df(ddf) != "kenward-roger" or not analysis.at_bound.any():
         return table
     column = "df" if "df" in table else "den_df"

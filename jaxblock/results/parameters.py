@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.covariance.total import Covariance
-from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.linalg.arrays import Array
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.random_effects import RandomEffects
-from jaxblock.runtime.compilation import compiled_for_one_fit
+
+_SINGULAR = "the covariance is singular"
 
 
 class _Named(dict[str, Array]):
@@ -30,7 +30,20 @@ def reported(analysis: Analysis, variances_only: bool = False) -> pd.Series:
     with analysis.setting.placement.scope():
         rows = list(analysis.model.covariance.report(analysis.params))
     found = pd.Series({name: float(value) for name, value, is_variance in rows if is_variance or not variances_only})
-    return found.mask(found.index.isin(_unpaired(analysis)))
+    return found.mask(found.index.isin([*_unpaired(analysis), *_without_variance(found)]))
+
+
+def _without_variance(estimates: pd.Series) -> list[str]:
+    """The correlations with an effect whose variance is zero."""
+    vanished = [name.removesuffix("]").partition("[") for name in estimates.index[estimates == 0]]
+    ends = [(f"cor({owner})[{label},", f"cor({owner})[", f",{label}]") for owner, _, label in vanished if label]
+    return [
+        name
+        for name in estimates.index
+        if any(
+            name.startswith(first) or (name.startswith(owner) and name.endswith(last)) for first, owner, last in ends
+        )
+    ]
 
 
 def _unpaired(analysis: Analysis) -> list[str]:
@@ -38,19 +51,12 @@ def _unpaired(analysis: Analysis) -> list[str]:
 
 
 def singular_terms(analysis: Analysis) -> list[str]:
-    """Those whose unstructured covariance has lost rank: it lies on the edge of the positive semidefinite matrices."""
-    covariance, working = analysis.model.covariance, analysis.params / analysis.setting.units
-    *parts, last = covariance.split(working)
-    found = [(term.name, term.within, term.split(own)[0]) for term, own in zip(covariance.terms, parts, strict=True)]
-    for model, values in zip(covariance.residual.models, covariance.residual.split(last), strict=True):
-        for own in model.by_section(values):
-            found += [("residual", *each) for each in model.structure.by_factor(model.unpack(own)[0])]
-    starts = covariance.split(np.asarray(analysis.setting.problem.start, float))
-    scales = dict(zip([term.name for term in covariance.terms], starts, strict=False))
-    singular = (
-        name for name, each, own in found if isinstance(each, Unstructured) and each.is_singular(own, scales.get(name))
-    )
-    return list(dict.fromkeys(singular))
+    """Those whose covariance has lost rank: it lies on the edge of the positive semidefinite matrices."""
+    covariance = analysis.model.covariance
+    names = [*(term.name for term in covariance.terms), "residual"]
+    return [
+        name for name, flags in zip(names, covariance.split(analysis.estimate.singular), strict=True) if flags.any()
+    ]
 
 
 def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) -> pd.DataFrame:
@@ -81,9 +87,11 @@ def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.Da
         return _with_errors(analysis, function(params), jax.jacfwd(function)(params))
 
 
-@compiled_for_one_fit
-def _reported_jacobian(covariance: Covariance, params: Array) -> Array:
-    return jax.jacfwd(lambda params: jnp.stack([each.value for each in covariance.report(params)]))(params)
+def _reported_jacobian(covariance: Covariance, params: np.ndarray) -> np.ndarray:
+    """By an imaginary step, which is exact to rounding. Autodiff would compile a program for these few numbers."""
+    steps = 1e-30 * np.where(params == 0, 1, np.abs(params))
+    moved = ([each.value for each in covariance.report(params + 1j * step)] for step in np.diag(steps))
+    return np.array(list(moved), complex).imag.T / steps
 
 
 def _with_errors(analysis: Analysis, estimates: Array, jacobian: Array) -> pd.DataFrame:
@@ -119,17 +127,30 @@ def residual_covariance(analysis: Analysis, params: Array) -> tuple[tuple[str, .
     return ("residual",), (variance + nugget) * np.ones((1, 1))
 
 
+def _notes_on_singular(analysis: Analysis, estimates: pd.Series) -> dict[str, str]:
+    covariance, notes = analysis.model.covariance, {}
+    for own in covariance.split(np.arange(len(estimates))) if analysis.estimate.singular.any() else ():
+        for name, value in estimates.iloc[own].items() if analysis.estimate.singular[own].any() else ():
+            is_correlation = name.startswith("cor(")
+            if value == 0 or (is_correlation and abs(value) > 1 - 1e-9):
+                notes[name] = "at its bound"
+            elif is_correlation:
+                notes[name] = "a variance is 0" if np.isnan(value) else _SINGULAR
+    return notes
+
+
 def components(analysis: Analysis) -> pd.DataFrame:
     model, estimates = analysis.model, reported(analysis)
     covariance, names = model.covariance, list(model.covariance.parameters)
     if any(parameter.kind == "deviation" for parameter in covariance.parameters.values()):
-        with analysis.setting.placement.scope():
-            jacobian = _reported_jacobian(covariance.without_plots(), analysis.params)
+        jacobian = _reported_jacobian(covariance, analysis.params)
         errors = _with_errors(analysis, estimates.to_numpy(), jacobian)["std_error"].to_numpy()
     else:
         errors = np.hypot.reduce(analysis.parameter_root, 1, initial=0)
     notes = dict(zip(names, np.where(analysis.at_bound, "at its bound", np.where(model.free, "", "held")), strict=True))
-    table = pd.DataFrame({"estimate": estimates, "std_error": np.where(errors > 0, errors, np.nan)})
+    notes |= _notes_on_singular(analysis, estimates)
+    is_known = np.array([notes.get(name, "") not in ("", _SINGULAR) for name in estimates.index]) | estimates.isna()
+    table = pd.DataFrame({"estimate": estimates, "std_error": np.where((errors > 0) & ~is_known, errors, np.nan)})
     variances = reported(analysis, variances_only=True)
     table["std_dev"] = np.sqrt(variances.where(variances >= 0))
     table["ratio"] = variances / variances["residual"] if variances.get("residual", 0) > 0 else np.nan

@@ -1,13 +1,12 @@
 """Fitted values, residuals, and predictions for new rows."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing, unknown_name
+from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.linalg.arrays import take
 from jaxblock.linalg.effects import times
 from jaxblock.model.random_terms import RandomTerm
@@ -27,7 +26,7 @@ def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list
 
 def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
     """Without any offset."""
-    values = times(analysis.model.fixed.effects, analysis.effects[0])
+    values = times(analysis.model.fixed.effects, analysis.estimates)
     for term in terms:
         values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
     return np.where(analysis.model.present, values, np.nan)
@@ -36,10 +35,7 @@ def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray
 def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
     placement, weights = analysis.setting.placement, analysis.model.row_weights
-    with placement.scope():
-        variances = np.asarray(analysis.setting.standard.backend.residual_variances(analysis.params), float)[
-            : len(weights)
-        ]
+    variances = analysis.inference.residual_variances()
     informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
     return residuals / np.sqrt(np.where(informative, variances, np.nan))
 
@@ -90,7 +86,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
             if unseen == "error":
                 raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
             message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
-            warnings.warn(JaxblockWarning(message), stacklevel=3)
+            warn(message)
         values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), reached)
     result = np.full(len(frame), np.nan)
     result[complete] = values

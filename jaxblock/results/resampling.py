@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxblock.batching.batch import run_batch
+from jaxblock.batches.batch import run_batch
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.choice import for_reuse
 from jaxblock.likelihood.simulation import simulate
 from jaxblock.memory import require_memory
 from jaxblock.model.design import Design
 from jaxblock.results.analysis import Analysis
+from jaxblock.systems.choice import for_reuse
 
 ELEMENTS_AT_ONCE = 2**23
 
@@ -38,7 +38,7 @@ def refits(
             f"replicates is {replicates!r} and seed is {seed!r}. Give whole numbers, at least 1 replicate."
         )
     placement = truth.setting.placement
-    designs = [Design._of(for_reuse(analysis.model.rebased(False)), None) for analysis in analyses]
+    designs = [Design._of(for_reuse(analysis.model.rebased(standardised=False)), None) for analysis in analyses]
     size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
     found: list[list[np.ndarray]] = [[] for _ in analyses]
     for first in range(0, replicates, size):

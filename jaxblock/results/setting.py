@@ -1,5 +1,6 @@
-"""One model and response, posed for the solver."""
+"""One model and response, ready for the search."""
 
+import functools
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,35 +9,31 @@ import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.backends.interface import Status
-from jaxblock.likelihood.backends.standard_sizes import Standard, at_standard_size
-from jaxblock.likelihood.loglik import dimension, loglik
-from jaxblock.likelihood.model import MixedModel
+from jaxblock.estimation.estimate import Estimate, in_own_units
+from jaxblock.estimation.one_fit import estimate_one
+from jaxblock.likelihood.derivatives import information_matrices
+from jaxblock.likelihood.evaluation import HostEvaluator
+from jaxblock.linalg.inverses import generalised_inverse
+from jaxblock.model import planning
 from jaxblock.model.specification import Specification
-from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.objectives.gaussian import Gaussian
+from jaxblock.objectives.problem import Options, Problem, iteration_limit, options_for, pose, start_values
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.threads import blas_threads_for
-from jaxblock.solvers.one_fit import maximise_one
-from jaxblock.solvers.problem import Options, Problem, iteration_limit, options_for, pose, start_values
-from jaxblock.solvers.search import Maximum
-from jaxblock.solvers.solution import in_original_units
-
-HISTORY = 200  # steps that are recorded
-
-_loglik = compiled_for_one_fit(loglik, (3,))
+from jaxblock.status import Status
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import SMALL, System
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """A model with its backend and response, posed for the solver."""
-
     specification: Specification
     model: MixedModel
-    placement: Placement
+    system: System
     options: Options
     problem: Problem
-    scale: np.ndarray
-    standard: Standard
+    evaluator: HostEvaluator
+    max_iterations: int
 
     @classmethod
     def of(
@@ -53,49 +50,54 @@ class Setting:
     ) -> "Setting":
         model = model.rebased(standardised)
         with jax.enable_x64():  # the host works in float64
-            standard = at_standard_size(model)
-        backend = model.backend()
-        several = backend.density.cheap_starts and len(model.covariance.terms) > 1 and start is None
-        options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several, HISTORY + 1)
-        limit = np.int32(iteration_limit(solver, max_iterations))
+            system = model.system()
+        is_quick = system.density.evaluation_size <= SMALL and model.covariance.components_only
+        several = is_quick and len(model.covariance.terms) > 1 and start is None
+        options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several)
         with placement.scope():
-            problem, scale = pose(model, backend, specification.y, options, start_values(model, start, negative), limit)
-            if standard.backend.least_squares is backend.least_squares:
-                density, data = problem.density.padded(problem.data)
-            else:
-                density, data = standard.backend.density, standard.of_rows(problem.data)
-        return cls(
-            specification, model, placement, options, problem._replace(density=density, data=data), scale, standard
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An optax transformation holds closures, which cannot be pickled. Refits do not use it.
-        solver = self.options.solver if isinstance(self.options.solver, str) else "auto"
-        return self.__dict__ | {"options": replace(self.options, solver=solver)}
-
-    def blas_threads(self) -> AbstractContextManager[None]:
-        columns = len(self.standard.fixed)
-        return blas_threads_for(self.problem.density.evaluation_size + columns**2)
-
-    def maximise(self, **changes: Any) -> Maximum:
-        """In the response's units. `changes` replace fields of the problem."""
-        with self.placement.scope(), self.blas_threads():
-            found = maximise_one(self.problem._replace(**changes), self.options)
-        return self.in_own_units(found)
-
-    def in_own_units(self, found: Maximum) -> Maximum:
-        found = Maximum(*(each.astype(float) if each.dtype.kind == "f" else each for each in map(np.asarray, found)))
-        return in_original_units(found, self.model, self.model.backend(), self.scale, self.options)
+            problem, data = pose(model, system, specification.y, options, start_values(model, start, negative))
+        evaluator = HostEvaluator(system.density, data, restricted, placement)
+        return cls(specification, model, system, options, problem, evaluator, iteration_limit(solver, max_iterations))
 
     @property
-    def units(self) -> np.ndarray:
-        return self.model.covariance.units(self.scale)
+    def placement(self) -> Placement:
+        return self.evaluator.placement
 
-    def loglik(self, params: np.ndarray, restricted: bool) -> float:
-        density = self.problem.density
-        with self.placement.scope():
-            value = _loglik(density, self.problem.data, params / self.units, restricted)
-        return float(value) - float(dimension(density, restricted) * np.log(self.scale)) / 2
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        return np.asarray(self.model.covariance.units(self.problem.scale))
+
+    @property
+    def objective(self) -> Gaussian:
+        return Gaussian(self.problem, self.options, self.evaluator)
+
+    def blas_threads(self, more_elements: int = 0) -> AbstractContextManager[None]:
+        columns = len(self.system.least_squares.pivots)
+        return blas_threads_for(self.evaluator.density.evaluation_size + columns**2 + more_elements)
+
+    def refuse_confounded(self) -> None:
+        """For a structured model. Regular information at the start rules that out, and the search needs it anyway."""
+        free = np.flatnonzero(self.model.free)
+        if self.model.covariance.components_only:
+            return
+        with self.blas_threads(), np.errstate(all="ignore"):
+            exact = self.options.solver.needs_hessian
+            information = information_matrices(self.objective.expansion(self.problem.start, exact))["average"]
+        relative = (information * np.outer(self.problem.start, self.problem.start))[np.ix_(free, free)]
+        clearly = np.finfo(self.placement.dtype).eps ** 0.4
+        if not (generalised_inverse(relative, clearly * (1 + relative.diagonal()))[0] > 0).all():
+            planning.refuse_confounded(self.model, self.placement)
+
+    def maximise(self, **changes: Any) -> tuple[Estimate, np.ndarray]:
+        """The estimate and its history. `changes` replace fields of the problem."""
+        objective = replace(self.objective, problem=self.problem._replace(**changes))
+        with self.blas_threads(), self.evaluator.on_device():
+            return estimate_one(self.model, objective, self.max_iterations)
+
+    def loglik(self, params: np.ndarray, restricted: bool = True) -> float:
+        evaluator = HostEvaluator(self.evaluator.density, self.evaluator.data, restricted, self.placement)
+        objective = Gaussian(self.problem, replace(self.options, profiled=False, negative=False), evaluator)
+        return float(in_own_units(objective, -objective.value(params / self.units, np.zeros(()))))
 
     def refuse_exact_fit(self, status: int) -> None:
         response, y = self.specification.formula.response, self.specification.response

@@ -2,39 +2,26 @@
 
 import numbers
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.model import MixedModel
-from jaxblock.linalg.arrays import Params, PerPlot
 from jaxblock.linalg.effects import spans
 from jaxblock.results import prediction
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import t_quantile, t_tail
 from jaxblock.results.random_effects import RandomEffects
-from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
 def effective_dimensions(analysis: Analysis) -> pd.Series:
     found = {term.name: RandomEffects(analysis, term).effective_dimension for term in analysis.specification.random}
-    found["residual"] = float(analysis.backend.density.df) - sum(found.values())
+    found["residual"] = float(analysis.system.density.df) - sum(found.values())
     return pd.Series(found, name="effective_dimension")
-
-
-@compiled_for_one_fit
-def _projection(model: MixedModel, params: Params, y: PerPlot) -> tuple[PerPlot, PerPlot]:
-    equations = model.plan.equations(model)
-    values = equations.values(params)
-    return equations.project(values, equations.factorise(values, True)[1], y), equations.precision_diagonal(params)
 
 
 def _against_the_others(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """Py and the diagonal of P. Their ratio is a plot's distance from what all other plots predict for it."""
-    y = analysis.backend.least_squares.residuals(np.nan_to_num(analysis.specification.y))
-    with analysis.setting.placement.scope():
-        projected, precision = jax.tree.map(np.float64, _projection(analysis.model, analysis.params, y))
+    projected, precision = analysis.inference.projected_response(), analysis.inference.precision_diagonal()
     informative = precision > np.finfo(analysis.setting.placement.dtype).eps ** 0.6 * precision.max()
     return projected, np.where(informative & analysis.model.present, precision, np.nan)
 
@@ -46,7 +33,7 @@ def _conditional_residuals(analysis: Analysis) -> np.ndarray:
 def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
     if not (limit is None or (isinstance(limit, numbers.Real) and limit >= 0)):
         raise JaxblockError(f"limit is {limit!r}. Give a number of standard errors, such as 3, or leave it out.")
-    residuals, df = _conditional_residuals(analysis), float(analysis.backend.density.df)
+    residuals, df = _conditional_residuals(analysis), float(analysis.system.density.df)
     if analysis.model.covariance.residual.correlated:
         projected, precision = _against_the_others(analysis)
         inner = projected / np.sqrt(precision)
@@ -70,7 +57,7 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
     """
     specification, model, place = analysis.specification, analysis.model, {row, col}
     trend, noise = np.zeros(len(model.present)), _conditional_residuals(analysis)
-    coefficients, coding = model.fixed.coefficients(analysis.effects[0]), specification.coding
+    coefficients, coding = model.fixed.coefficients(analysis.estimates), specification.coding
     for term, effect, span in zip(coding.terms, coding.effects, spans(coding.effects), strict=True):
         if any(place.intersection(variable.expression.columns) for variable in term.variables):
             trend += effect.times(coefficients[span])

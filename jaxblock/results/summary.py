@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import for_library, listing
-from jaxblock.likelihood.backends.interface import Status
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.parameters import singular_terms
+from jaxblock.status import Status
 from jaxblock.tables.frames import as_codes
 
 Section = str | tuple[str, pd.DataFrame]  # a paragraph, or a titled table
@@ -118,7 +118,7 @@ def fit_sections(
     )
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
-    repairs = (getattr(term.relatives, "note", "") for term in analysis.specification.random)
+    repairs = (term.relatives.note for term in analysis.specification.random if term.relatives is not None)
     notes = [note for note in dict.fromkeys(repairs) if note]
     if len(shown) < len(coefficients):
         notes.append(
@@ -132,7 +132,7 @@ def fit_sections(
     notes += [
         f"The covariance of {name} is singular: on the edge of the positive semidefinite matrices." for name in singular
     ]
-    if status == Status.BOUNDARY and not analysis.at_bound.any():
+    if analysis.estimate.barrier > 0:
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")
     sections: list[Section] = ["\n".join(head), (title, components.drop(columns="ratio"))]

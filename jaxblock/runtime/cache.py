@@ -6,12 +6,11 @@ import os
 import stat
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxblock.errors import JaxblockWarning
+from jaxblock.errors import warn
 
 VARIABLE = "JAXBLOCK_CACHE"
 OFF = ("", "0", "off", "no", "none", "false")
@@ -53,7 +52,8 @@ def by_default() -> Iterator[None]:
     before = dict(_chosen)
     with contextlib.suppress(RuntimeError):  # a user may have no home
         usual = Path.home() / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-        _chosen["default"] = Path(os.environ.get("XDG_CACHE_HOME") or usual) / "jaxblock"
+        named = Path(os.environ.get("XDG_CACHE_HOME", ""))  # by its specification, a relative one is to be ignored
+        _chosen["default"] = (named if named.is_absolute() else usual) / "jaxblock"
     try:
         yield
     finally:
@@ -83,7 +83,7 @@ def current() -> "Cache | None":
     if folder not in _refused:
         _refused.add(folder)
         message = f"Others can write to {folder}, so no compiled program is kept there. Name a folder of your own."
-        warnings.warn(JaxblockWarning(message), stacklevel=2)
+        warn(message)
     return None
 
 

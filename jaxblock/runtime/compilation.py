@@ -4,92 +4,128 @@ import contextlib
 import functools
 import gc
 import threading
+import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 
 from jaxblock.linalg.arrays import standard_numerics
-from jaxblock.runtime import cache, mappings, stored_programs
+from jaxblock.runtime import cache, forks, mappings, stored_programs
+
+Result = TypeVar("Result")
 
 # Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
 LIMITS_OF_EFFORT = (2e4, 2e7)
 FULL_EFFORT = len(LIMITS_OF_EFFORT)
-_FEWER_KERNELS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_EFFORT = "xla_backend_optimization_level"
+_QUICK = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_use_fusion_emitters": False}
 _COMPILING = threading.RLock()
 _HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
 _PROGRAMS: dict[Any, Any] = {}  # by signature
+_UNKNOWN_OPTIONS: set[str] = set()
 MOST_PROGRAMS = 1024  # in memory
 
 
-@functools.cache
-def _known_options() -> dict[str, Any]:
-    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} | _FEWER_KERNELS | _OLD_EMITTERS
-    while options:
-        try:
-            jax.jit(lambda: 0).lower().compile(options)
-            break
-        except jax.errors.JaxRuntimeError as error:
-            known = {name: value for name, value in options.items() if name not in str(error)}
-            options = known if len(known) < len(options) else {}
-    return options
-
-
-def _quick_options(effort: int) -> dict[str, Any]:
-    return {
-        name: effort if name == "xla_backend_optimization_level" else value for name, value in _known_options().items()
-    }
-
-
-def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), once: bool = False) -> Callable[..., Any]:
+class Compiled(Generic[Result]):
     """`jax.jit` under `standard_numerics`, with programs that persist in the cache.
 
     A function that runs `once` or a few times gets an effort that suits its first argument: a density or an estimator,
-    or something that holds one as `density`.
+    or something that holds one as `density`. Given NumPy's arrays, it returns NumPy's.
     """
 
-    @functools.wraps(function)
-    def traced(*arguments: Any) -> Any:
-        _HAS_GROWN.set()
-        return standard_numerics(function)(*arguments)
+    def __init__(self, function: Callable[..., Result], static: tuple[int, ...] = (), once: bool = False) -> None:
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Result:
+            _HAS_GROWN.set()
+            return standard_numerics(function)(*arguments)
 
-    jitted = jax.jit(traced, static_argnums=static)
+        functools.update_wrapper(self, function)
+        self._function, self._static, self._once = function, static, once
+        self._jitted = jax.jit(traced, static_argnums=static)
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def __get__(self, owner: Any, kind: Any = None) -> Callable[..., Result]:
+        return self if owner is None else types.MethodType(self, owner)
+
+    def __call__(self, *arguments: Any) -> Result:
+        forks.refuse_if_forked()
         if _HAS_GROWN.is_set() and not _is_tracing():
             _make_room()
-        if not (once or cache.current()):
-            return jitted(*arguments)
-        arrays = tuple(each for index, each in enumerate(arguments) if index not in static)
-        leaves, structure = jax.tree.flatten((arrays, {}))
+        program = self._program(arguments) if self._once or cache.current() else None
+        if program is None:
+            return self._jitted(*arguments)
+        arrays = self._arrays(arguments)
+        is_on_host = self._once and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays))
+        return jax.tree.map(np.asarray, program(*arrays)) if is_on_host else program(*arrays)
+
+    def varying(self, position: int, *arguments: Any) -> Callable[[Any], Result]:
+        """As a function of one argument, for many calls. The others go to the device once. Static ones come last."""
+        program, arrays = self._program(arguments), list(jax.device_put(self._arrays(arguments)))
+        return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
+
+    def _arrays(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(each for index, each in enumerate(arguments) if index not in self._static)
+
+    def _program(self, arguments: tuple[Any, ...]) -> Any:
+        """None if JAX must make it: the call is being traced, spans several devices, or is not to be compiled."""
+        leaves, structure = jax.tree.flatten((self._arrays(arguments), {}))
         device = _device_of(leaves)
-        if device is None:
-            return jitted(*arguments)
-        density = getattr(arguments[0], "density", arguments[0])
-        size = getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0))
-        effort = sum(size > limit for limit in LIMITS_OF_EFFORT) if once and device.platform == "cpu" else FULL_EFFORT
+        if device is None or jax.config.jax_disable_jit:
+            return None
+        effort = _effort(arguments[0]) if self._once and device.platform == "cpu" else FULL_EFFORT
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value, effort, device)
-        signature = (
-            function,
-            tuple(arguments[index] for index in static),
-            structure,
-            tuple(map(jax.typeof, leaves)),
-            settings,
-        )
+        static = tuple(arguments[index] for index in self._static)
+        signature = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
         if (program := _PROGRAMS.get(signature)) is None:
             with _COMPILING:
-                program = _PROGRAMS.get(signature) or _program(jitted, arguments, signature, structure, effort, device)
+                program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, device)
                 _PROGRAMS[signature] = program
                 _HAS_GROWN.set()
-        return program(*arrays)
+        return program
 
-    return call
+    def _made(
+        self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: int, device: Any
+    ) -> Any:
+        folder = cache.current()
+        key = folder and stored_programs.key_of(signature, device)
+        if folder and key and (content := folder.read(key)):
+            with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
+                return stored_programs.loaded(content, structure, device)
+        program = _with_effort(self._jitted.lower(*arguments), effort)
+        # A program that came from JAX's own cache would be saved without its kernels.
+        if folder and key and not jax.config.jax_compilation_cache_dir:
+            with contextlib.suppress(Exception):  # not every backend of JAX can save a program
+                folder.write(key, stored_programs.saved(program))
+        return program
 
 
-compiled_for_one_fit = functools.partial(compiled, once=True)
+def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
+    return Compiled(function, static)
+
+
+def compiled_for_one_fit(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
+    return Compiled(function, static, once=True)
+
+
+def _effort(first: Any) -> int:
+    density = getattr(first, "density", first)
+    size = getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0))
+    return sum(size > limit for limit in LIMITS_OF_EFFORT)
+
+
+def _with_effort(lowered: jax.stages.Lowered, effort: int) -> jax.stages.Compiled:
+    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
+    wanted: dict[str, Any] = {} if effort == FULL_EFFORT else {_EFFORT: effort} | _QUICK
+    options = {name: value for name, value in wanted.items() if name not in _UNKNOWN_OPTIONS}
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = [name for name in options if name in str(error)]
+        if not unknown:
+            raise
+        _UNKNOWN_OPTIONS.update(unknown)
+        return _with_effort(lowered, effort)
 
 
 def _make_room() -> None:
@@ -111,22 +147,9 @@ def _device_of(leaves: list[Any]) -> Any:
     devices = {each for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for each in leaf.devices()}
     default = jax.default_device.value
     devices = devices or {jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default}
-    return devices.pop() if len(devices) == 1 else None
+    return devices.pop() if len(devices) == 1 and jax.sharding.get_abstract_mesh().empty else None
 
 
 def _is_tracing() -> bool:
     """Under jit even an operation on constants is staged."""
     return isinstance(jax.device_put(0), jax.core.Tracer)
-
-
-def _program(jitted: Any, arguments: Any, signature: tuple[Any, ...], structure: Any, effort: int, device: Any) -> Any:
-    folder = cache.current()
-    key = folder and stored_programs.key_of(signature, device)
-    if folder and key and (content := folder.read(key)):
-        with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
-            return stored_programs.loaded(content, structure, device)
-    program = jitted.lower(*arguments).compile(None if effort == FULL_EFFORT else _quick_options(effort))
-    if folder and key:
-        with contextlib.suppress(Exception):  # not every backend of JAX can save a program
-            folder.write(key, stored_programs.saved(program))
-    return program

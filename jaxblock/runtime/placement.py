@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.arrays import standard_settings
+from jaxblock.runtime.forks import refuse_if_forked
 
 CACHE_ELEMENTS = 2**17  # a chunk of about this size stays in a processor's cache
 ACCELERATOR_ELEMENTS = 2**25  # and one of this size fills an accelerator without exhausting it
+_SINGLE_PRECISION = ("tpu", "metal")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Placement:
             standard_settings(),
             jax.debug_nans(False),  # NaN marks a missing plot here
             jax.debug_infs(False),
+            jax.disable_jit(False),
+            _without_mesh(),
             jax.transfer_guard("allow"),  # arrays come from the host
         ):
             yield
@@ -54,6 +58,11 @@ class Placement:
         return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)
 
 
+def _without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """The user's mesh is for the user's own arrays. Ours lie on one device each."""
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
 def _found_again(platform: str, numbers: list[int], precision: str) -> Placement:
     try:
         devices = jax.local_devices(backend=platform)
@@ -64,6 +73,7 @@ def _found_again(platform: str, numbers: list[int], precision: str) -> Placement
 
 def place(device: Any = None, precision: Any = "float64") -> Placement:
     """`device` is None for all local devices, a platform's name, a `jax.Device` or a list of them."""
+    refuse_if_forked()
     name = precision if isinstance(precision, str) else getattr(precision, "__name__", str(precision))
     if name not in ("float64", "float32"):
         raise unknown_name("precision", name, ("float64", "float32"))
@@ -82,8 +92,17 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
     if not devices or not all(hasattr(each, "platform") for each in devices):
         raise JaxblockError(f'device is {device!r}. Give "cpu", "gpu", "tpu", a jax.Device or a list of them.')
     for each in devices:
-        if name == "float64" and each.platform.lower() in ("tpu", "metal"):
+        if name == "float64" and each.platform.lower() in _SINGLE_PRECISION:
             raise JaxblockError(
                 f'A {each.platform} device has no float64. Pass ⟦precision="float32"⟧, or ⟦device="cpu"⟧.'
             )
     return Placement(tuple(devices), np.dtype(name))
+
+
+def place_for_checks() -> Placement:
+    """For work that the user does not place: on the CPU, or on the default device if JAX was started without one."""
+    try:
+        return place("cpu")
+    except JaxblockError:
+        has_float64 = jax.local_devices()[0].platform.lower() not in _SINGLE_PRECISION
+        return place(None, "float64" if has_float64 else "float32")

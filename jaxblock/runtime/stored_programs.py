@@ -8,9 +8,11 @@ import os
 import pickle
 import platform
 import sys
+import tempfile
 import types
 import zlib
 from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +26,19 @@ def _installation() -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    features = platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:  # machine code suits one kind of processor
-        features += next((line for line in file if line.startswith(("flags", "Features"))), platform.node())
-    versions = (jax.__version__, jax.lib.__version__, np.__version__, sys.version)
-    return repr((source.hexdigest(), versions, features, os.environ.get("XLA_FLAGS")))
+    versions = (jax.__version__, jax.lib.__version__, np.__version__, metadata.version("optax"), sys.version)
+    return repr((source.hexdigest(), versions, _processor(), os.environ.get("XLA_FLAGS")))
+
+
+def _processor() -> str:
+    """Machine code suits one kind of processor. NumPy finds its features on every operating system."""
+    from numpy._core._multiarray_umath import __cpu_features__ as features
+
+    listed = ""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        listed = next((line for line in file if line.startswith(("flags", "Features"))), "")
+    # NumPy knows only some features, so without the full list an entry also stays with its own machine.
+    return f"{platform.machine()} {[name for name in features if features[name]]} {listed or platform.node()}"
 
 
 def _described(value: Any) -> str:
@@ -37,9 +47,12 @@ def _described(value: Any) -> str:
         return repr(value) if "<" in value.__qualname__ else f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, functools.partial):
         return _described((value.func, value.args, tuple(value.keywords.items())))
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxblock."):
         return type(value).__name__ + _described(tuple(getattr(value, each.name) for each in dataclasses.fields(value)))
-    return f"({', '.join(map(_described, value))})" if isinstance(value, tuple) else repr(value)
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_described, value))})"
+    is_known = type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "jaxblock")
+    return repr(value) if is_known else object.__repr__(value)
 
 
 def key_of(signature: tuple[Any, ...], device: Any) -> str | None:
@@ -75,16 +88,20 @@ def _link_lapack() -> None:
 
 @contextlib.contextmanager
 def _without_xla_log() -> Iterator[None]:
-    """On each load XLA prints kilobytes about "machine features" that are only tuning hints, past `sys.stderr`."""
+    """On each load XLA prints kilobytes about "machine features" that are only tuning hints, past `sys.stderr`.
+
+    Whatever else is written meanwhile, as by another thread, is passed on.
+    """
     try:
-        kept = os.dup(2)
+        kept, held = os.dup(2), tempfile.TemporaryFile()  # noqa: SIM115
     except OSError:
         yield
         return
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+    with held, open(kept, "wb") as original:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 2)
+            held.seek(0)
+            original.writelines(line for line in held if b"cpu_aot_loader" not in line)

@@ -1,15 +1,17 @@
 """The methods. Each proposes the next point; `Solver` shortens the step and decides when to stop."""
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import Matrix, Scalar, Vector
-from jaxblock.solvers.bounds import Box, bounded_minimum, is_positive_definite, restrict
-from jaxblock.solvers.objective import Local, value_at
-from jaxblock.solvers.problem import Options, Problem
+from jaxblock.errors import unknown_name
+from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace
+from jaxblock.linalg.inverses import is_positive_definite
+from jaxblock.solvers.bounds import Box, bounded_minimum, restrict
+from jaxblock.solvers.objective import Local, Objective
 from jaxblock.solvers.solver import Proposal, Solver
 
 
@@ -35,8 +37,8 @@ class AverageInformation(Solver):
 
 class Newton(Solver):
     def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
-        usable = _is_usable(local.observed, local, box)
-        matrix = jnp.where(usable, local.observed, _with_curvature(local, local.expected))
+        xp, usable = namespace(local), _is_usable(local.observed, local, box)
+        matrix = xp.where(usable, local.observed, _with_curvature(local, local.expected))
         return _by_matrix(local, matrix, box, usable)
 
 
@@ -49,10 +51,11 @@ class ScoringThenNewton(Solver):
 
     def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
         assert local.expected is not None and local.observed is not None
+        xp = namespace(local)
         near, usable = _is_near(local, local.expected, box), _is_usable(local.observed, local, box)
         flat = _is_usable(local.observed + local.expected / 6, local, box)
-        close = jnp.where(usable, local.observed, (3 * local.observed + local.expected) / 4)
-        return _by_matrix(local, jnp.where(near & flat, close, local.expected), box, near & usable)
+        close = xp.where(usable, local.observed, (3 * local.observed + local.expected) / 4)
+        return _by_matrix(local, xp.where(near & flat, close, local.expected), box, near & usable)
 
 
 class _Secant(NamedTuple):
@@ -60,7 +63,7 @@ class _Secant(NamedTuple):
     gradient: Vector
     matrix: Matrix
     correction: Matrix
-    near: Scalar
+    near: Flag
 
 
 class CorrectedAverageInformation(Solver):
@@ -73,51 +76,52 @@ class CorrectedAverageInformation(Solver):
         return _Secant(point, zeros[0], zeros, zeros, np.array(False))
 
     def propose(self, local: Local, box: Box, memory: _Secant) -> Proposal:
+        xp = namespace(local)
         safe, matrix = _with_curvature(local, local.average), local.average
         if local.curvature is not None:
-            matrix = matrix + local.curvature + jnp.diag(1e-9 * safe.diagonal())
+            matrix = matrix + local.curvature + xp.diag(1e-9 * safe.diagonal())
         near, step = _is_near(local, safe, box), box.point - memory.point
 
         predicted = ((matrix + memory.matrix) / 2 + memory.correction) @ step
-        miss = jnp.where(step == 0, 0, local.gradient - memory.gradient - predicted)
+        miss = xp.where(step == 0, 0, local.gradient - memory.gradient - predicted)
         lengths = (miss**2 / safe.diagonal()).sum() * (step**2 * safe.diagonal()).sum()
         learns = near & memory.near & ((miss @ step) ** 2 > 1e-3 * lengths)
-        correction = memory.correction + learns * jnp.outer(miss, miss) / jnp.where(learns, miss @ step, 1)
+        correction = memory.correction + learns * xp.outer(miss, miss) / xp.where(learns, miss @ step, 1)
         trusted = near & _is_usable(matrix + correction, local, box)
 
         if local.curvature is None:
-            # Far from the maximum, average information is the expected one times the ratio of a sum of squares to its
-            # expectation: exactly so in a balanced stratum. Taking that out gives the long steps of scoring.
-            roots = jnp.sqrt(jnp.clip(jnp.nan_to_num(local.squares_ratio, nan=1), 1e-3, 1e3))
+            # Taking out the excess gives the long steps of scoring.
+            roots = xp.sqrt(xp.clip(xp.nan_to_num(local.excess, nan=1), 1e-3, 1e3))
             safe = safe / roots / roots[:, None]
         memory = _Secant(box.point, local.gradient, matrix, trusted * correction, near)
-        return _by_matrix(local, jnp.where(trusted, matrix + correction, safe), box, False, memory)
+        return _by_matrix(local, xp.where(trusted, matrix + correction, safe), box, False, memory)
 
 
 class Optax(AverageInformation):
-    """The transformation sees the mean loss of a contrast. The decrement, by average information, only stops it."""
+    """The transformation sees the mean loss of an observation. The decrement, by average information, only stops it."""
 
     line_search = False
+    needs_jax = True
 
-    @property
-    def transformation(self) -> Any:
+    def _transformation(self) -> Any:
         import optax
 
-        return optax.with_extra_args_support(self.options.solver)
+        return optax.with_extra_args_support(self.transformation)
 
     def first_memory(self, point: Vector) -> Any:
-        return jax.tree.map(jnp.asarray, self.transformation.init(point))
+        with jax.enable_x64(point.dtype == np.float64):
+            return jax.tree.map(jnp.asarray, self._transformation().init(point))
 
     def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
-        count = self.problem.density.df
+        count = self.objective.observations
 
         def loss(point: Vector) -> Scalar:
-            value = value_at(self.problem, jnp.clip(point, box.lower, box.upper), self.options, self.barrier)
+            value = self.objective.value(jnp.clip(point, box.lower, box.upper), self.barrier)
             return jnp.nan_to_num(value / count, nan=jnp.inf)
 
         blocked, measured = box.blocked(local.gradient), super().propose(local, box, ())
         gradient = jnp.where(blocked, 0, local.gradient) / count
-        updates, memory = self.transformation.update(
+        updates, memory = self._transformation().update(
             gradient, memory, box.point, value=local.value / count, grad=gradient, value_fn=loss
         )
         target = jnp.clip(box.point + jnp.where(blocked, 0, updates), box.lower, box.upper)
@@ -130,14 +134,13 @@ class Optax(AverageInformation):
 class LimitedMemoryBFGS(Optax):
     line_search = True
 
-    @property
-    def transformation(self) -> Any:
+    def _transformation(self) -> Any:
         import optax
 
         return optax.lbfgs(linesearch=None)
 
 
-_NAMED = {
+_NAMED: dict[str, type[Solver]] = {
     "fisher": FisherScoring,
     "gauss-newton": GaussNewton,
     "average-information": AverageInformation,
@@ -146,16 +149,50 @@ _NAMED = {
 }
 
 
-def solver_for(problem: Problem, options: Options, barrier: Scalar) -> Solver:
-    if not isinstance(options.solver, str):
-        return Optax(problem, options, barrier)
-    automatic = ScoringThenNewton if problem.density.cheap_hessian else CorrectedAverageInformation
-    return _NAMED.get(options.solver, automatic)(problem, options, barrier)
+SOLVERS = ("auto", *_NAMED)
 
 
-def _by_matrix(local: Local, matrix: Matrix, box: Box, newton: Scalar | bool = False, memory: Any = ()) -> Proposal:
+@dataclass(frozen=True)
+class Method:
+    """The user's choice of a solver. Equal choices share their compiled programs."""
+
+    name: str
+    transformation: Any = field(default=None, compare=False)  # of optax, or an object that acts like one
+    # An object may be edited between two fits, so it is known by its attributes as well as its address.
+    identity: str = ""
+
+    @classmethod
+    def of(cls, solver: Any) -> "Method":
+        if isinstance(solver, str) and solver in SOLVERS:
+            return cls(solver)
+        if not (hasattr(solver, "init") and hasattr(solver, "update")):
+            raise unknown_name("solver", solver, (*SOLVERS, "an optax transformation"))
+        functions = [id(getattr(each, "__func__", each)) for each in (solver.init, solver.update)]
+        return cls("optax", solver, f"at {id(solver):#x} {functions} {getattr(solver, '__dict__', '')}")
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.name == "auto"
+
+    @property
+    def needs_hessian(self) -> bool:
+        """Whether it does so for any objective."""
+        return self.name in _NAMED and _NAMED[self.name].needs_hessian
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An optax transformation holds closures, which cannot be pickled. Refits do not use it.
+        return Method, (self.name if self.transformation is None else "auto",)
+
+
+def solver_for(method: Method, objective: Objective, barrier: Scalar, max_iterations: Scalar) -> Solver:
+    automatic = ScoringThenNewton if objective.cheap_hessian else CorrectedAverageInformation
+    kind = _NAMED.get(method.name, automatic) if method.transformation is None else Optax
+    return kind(objective, barrier, max_iterations, method.transformation)
+
+
+def _by_matrix(local: Local, matrix: Matrix, box: Box, newton: Flag = False, memory: Any = ()) -> Proposal:
     target = bounded_minimum(local.gradient, matrix, box)
-    return Proposal(target, (local.gradient * (box.point - target)).sum(), jnp.asarray(newton), memory)
+    return Proposal(target, (local.gradient * (box.point - target)).sum(), newton, memory)
 
 
 def _with_curvature(local: Local, matrix: Matrix | None) -> Matrix:
@@ -166,18 +203,22 @@ def _with_curvature(local: Local, matrix: Matrix | None) -> Matrix:
     assert matrix is not None
     if local.curvature is None:
         return matrix
-    diagonal = matrix.diagonal() + jnp.abs(local.curvature).diagonal()
-    units = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    eigenvalues, vectors = jnp.linalg.eigh(local.curvature / units / units[:, None])
-    eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(eigenvalues.dtype).eps ** 0.6)
+    xp = namespace(local)
+    if xp is np and not np.isfinite(local.curvature).all():
+        return matrix * np.nan  # as JAX gives, where NumPy would raise an error
+    diagonal = matrix.diagonal() + xp.abs(local.curvature).diagonal()
+    units = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    eigenvalues, vectors = xp.linalg.eigh(local.curvature / units / units[:, None])
+    eigenvalues = xp.maximum(eigenvalues, np.finfo(eigenvalues.dtype).eps ** 0.6)
     return matrix + (vectors * eigenvalues) @ vectors.T * units * units[:, None]
 
 
-def _is_near(local: Local, matrix: Matrix, box: Box) -> Scalar:
+def _is_near(local: Local, matrix: Matrix, box: Box) -> Flag:
     """Whether the score is within about one standard error of zero."""
-    return jnp.where(box.blocked(local.gradient), 0, local.gradient**2 / matrix.diagonal()).sum() < 1
+    squares = local.gradient**2 / matrix.diagonal()
+    return namespace(local).where(box.blocked(local.gradient), 0, squares).sum() < 1
 
 
-def _is_usable(matrix: Matrix | None, local: Local, box: Box) -> Scalar:
+def _is_usable(matrix: Matrix | None, local: Local, box: Box) -> Flag:
     assert matrix is not None
     return is_positive_definite(restrict(matrix, box.blocked(local.gradient)))

@@ -1,97 +1,55 @@
-"""The function that solvers minimise, -ℓ, with its gradient and information matrices at a point."""
+"""All that a solver knows of the function that it minimises, which is minus a log-likelihood."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax.numpy as jnp
-import numpy as np
+from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector
 
-from jaxblock.likelihood import derivatives
-from jaxblock.likelihood.backends.interface import Density
-from jaxblock.likelihood.loglik import LOG_TWO_PI, dimension, loglik
-from jaxblock.linalg.arrays import Matrix, Params, Scalar, Vector, namespace
-from jaxblock.linalg.autodiff import second_order
-from jaxblock.solvers.problem import Options, Problem
+
+class Bounds(NamedTuple):
+    lower: Vector
+    upper: Vector
+    positive: Vector  # flags of the coordinates at whose zero the function is undefined
 
 
 class Local(NamedTuple):
+    """The function at a point, with its gradient and up to three kinds of second derivative."""
+
     value: Scalar
     gradient: Vector
+    average: Matrix  # positive definite, and always there
     expected: Matrix | None
-    average: Matrix  # positive definite
     observed: Matrix | None
-    curvature: Matrix | None  # the part of `observed` that is due to the curvature of V
-    scale: Scalar  # the profiled residual variance, or 1
-    scale_slope: Vector  # the gradient of its logarithm
-    squares_ratio: Vector  # y'PVᵢPy / tr(PVᵢ): for a variance, its sum of squares over the expectation, which ends at 1
+    curvature: Matrix | None  # the part of `observed` that is due to the model being nonlinear in the point
+    excess: Vector  # far from the minimum, `average` is about so many times too large along each coordinate
+    profiled: Scalar  # a parameter that the objective has maximised out, or 1
+    profiled_slope: Vector  # the gradient of its logarithm
 
 
-def to_parameters(point: Vector, scale: Scalar | float, options: Options) -> Params:
-    return namespace(point).append(point, np.ones(1, point.dtype)) * scale if options.profiled else point
+class Objective(Protocol):
+    """`barrier` is the weight of a term that grows without limit towards the edge of a domain which is no box."""
 
+    @property
+    def bounds(self) -> Bounds: ...
 
-def barrier_function(density: Density, params: Params) -> Scalar:
-    """-log|V|, which is NaN outside the positive definite matrices and grows without limit towards them."""
-    log_det = density.factorise(density.values(params), False)[0]
-    return jnp.where(density.is_positive_definite(params, False), -log_det, jnp.nan)
+    @property
+    def has_barrier(self) -> bool: ...
 
+    @property
+    def cheap_hessian(self) -> bool:
+        """Whether `expected` and `observed` cost little more than the gradient."""
 
-def value_at(problem: Problem, params: Params, options: Options, barrier: Scalar) -> Scalar:
-    value = -loglik(problem.density, problem.data, params, options.restricted)
-    return value + barrier * barrier_function(problem.density, params) if options.negative else value
+    @property
+    def is_costly(self) -> bool:
+        """Whether an evaluation takes so long that the last one is worth saving."""
 
+    @property
+    def observations(self) -> Scalar:
+        """The value over this is a mean loss."""
 
-def evaluate(problem: Problem, point: Vector, options: Options, exact: bool, barrier: Scalar | float) -> Local:
-    density, count = problem.density, dimension(problem.density, options.restricted)
+    def local(self, point: Vector, exact: bool, barrier: Scalar) -> Local:
+        """With `expected` and `observed` only if they must be `exact`."""
 
-    def to_params(other: Vector) -> Params:
-        return to_parameters(other, 1, options)
+    def value(self, point: Vector, barrier: Scalar) -> Scalar: ...
 
-    parts = derivatives.expand(density, problem.data, point, options.restricted, exact, to_params)
-    matrices = derivatives.information_matrices(parts)
-    if options.profiled:
-        # σ² = Q / count, as in equation (17); what remains is (L + count · log Q) / 2.
-        scale, slope = parts.quadratic / count, parts.quadratic_gradient / parts.quadratic
-        value = parts.log_det + count * (jnp.log(scale) + 1)
-        gradient = (parts.log_det_gradient + count * slope) / 2
-        matrices = _profiled(matrices, parts.log_det_gradient, scale, slope, count)
-    else:
-        scale, slope = jnp.ones((), point.dtype), jnp.zeros_like(point)
-        value = parts.log_det + parts.quadratic
-        gradient = (parts.log_det_gradient + parts.quadratic_gradient) / 2
-    value = (value + count * LOG_TWO_PI) / 2
-
-    # Average information vanishes where a term's totals do. This floor is far below the expected information, and it
-    # changes only the steps, not where they end.
-    rounding = 100 * jnp.finfo(point.dtype).eps * matrices["average"].diagonal()
-    matrices["average"] += jnp.diag(1e-4 * parts.log_det_gradient**2 / count + rounding)
-    if options.negative:
-        (penalty, _), penalty_gradient, penalty_hessian = second_order(
-            lambda other: (barrier * barrier_function(density, to_params(other)), ()), point, density.evaluation_size
-        )
-        value, gradient = value + penalty, gradient + penalty_gradient
-        matrices = {kind: matrix + penalty_hessian for kind, matrix in matrices.items()}
-    return Local(
-        value=value,
-        gradient=gradient,
-        expected=matrices.get("expected"),
-        average=matrices["average"],
-        observed=matrices.get("observed"),
-        curvature=None if density.linear else jnp.asarray(parts.curvature) / 2,
-        scale=scale,
-        scale_slope=slope,
-        squares_ratio=-parts.quadratic_gradient / scale / parts.log_det_gradient,
-    )
-
-
-def _profiled(
-    matrices: dict[str, Matrix], log_det_gradient: Vector, scale: Scalar, slope: Vector, count: Scalar
-) -> dict[str, Matrix]:
-    """Information on the ratios, once the residual variance is at its maximum for them."""
-    average = matrices["average"] / scale - count * jnp.outer(slope, slope) / 2
-    if "expected" not in matrices:
-        return {"average": average}
-    return {
-        "average": average,
-        "observed": 2 * average + count * jnp.outer(slope, slope) / 2 - matrices["expected"],
-        "expected": matrices["expected"] - jnp.outer(log_det_gradient, log_det_gradient) / (2 * count),
-    }
+    def is_unbounded(self, point: Vector, local: Local) -> Flag:
+        """Whether the function falls without limit from here."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,20 @@ import numpy as np
 from jaxblock.classical import methods
 from jaxblock.classical.shah import shah_effects
 from jaxblock.errors import JaxblockError, marked
+from jaxblock.estimation.estimate import Estimate, estimate, given_estimate
+from jaxblock.inference.inference import Inference
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.inference.tables import uncertainty_at
-from jaxblock.likelihood.backends.choice import plan_on_device
-from jaxblock.likelihood.backends.interface import Backend, Status
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.linalg.arrays import Array, segment_sum
 from jaxblock.linalg.effects import spans
 from jaxblock.model import planning
 from jaxblock.model.codes import model_from_codes
-from jaxblock.solvers.problem import iteration_limit, options_for
-from jaxblock.solvers.solution import estimate
+from jaxblock.objectives.problem import iteration_limit, options_for
+from jaxblock.status import Status
 from jaxblock.studies.plan import Layout
 from jaxblock.studies.projection import Projection, Treatments, diagonalised, project
+from jaxblock.systems.choice import plan_on_device
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import System
 
 ESTIMATORS = ("reml", "ml", *methods.METHODS, "intra-block", "ignore-blocks", "known")
 OUTCOMES = ("ok", "not converged", "not estimable", "disconnected")  # stored by position
@@ -44,17 +45,17 @@ class Assumed(NamedTuple):
     model: MixedModel
     treatments: Treatments
     projection: Projection | None
-    reduced: Backend | None = None  # for the plots of one replicate
+    reduced: System | None = None  # for the plots of one replicate
 
     @property
-    def backend(self) -> Backend:
-        return self.model.backend() if self.reduced is None else self.reduced
+    def system(self) -> System:
+        return self.model.system() if self.reduced is None else self.reduced
 
     def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
         model = self.model.keeping(plots)
-        backend = model.backend()
+        system = model.system()
         counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
-        return Assumed(model, self.treatments, project(self.treatments, backend, counts), backend)
+        return Assumed(model, self.treatments, project(self.treatments, system, counts), system)
 
 
 class Analysed(NamedTuple):
@@ -107,28 +108,26 @@ def _first_factor(model: MixedModel, layout: Layout) -> Treatments:
 
 
 def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: bool) -> Assumed:
-    model = model.rebased(True)
+    model = model.rebased(standardised=True)
     if masked:
         return Assumed(replace(model, cache=None), treatments, None)
-    backend = model.backend()
-    projection = project(treatments, backend, np.bincount(layout.treatment))
-    return Assumed(model, treatments, diagonalised(projection, backend, len(model.covariance.parameters)))
+    system = model.system()
+    projection = project(treatments, system, np.bincount(layout.treatment))
+    return Assumed(model, treatments, diagonalised(projection, system, len(model.covariance.parameters)))
 
 
-def _variances(
-    estimator: str, lazy: MixedModel, model: MixedModel, backend: Backend, y: Array
-) -> tuple[Array, Array, Array]:
-    """The estimates, a `Status`, and which estimates are at a bound. `lazy` is the model with all its plots."""
-    response = backend.response(y)
+def _estimate(estimator: str, lazy: MixedModel, model: MixedModel, system: System, y: Array) -> Estimate:
+    """`lazy` is the model with all its plots."""
+    response = system.response(y)
     if not model.covariance.terms and model.covariance.residual.homogeneous and model.held is None:
-        shrinkage = backend.density.df / backend.density.count if estimator == "ml" else 1
-        return (response.scale * shrinkage)[None], response.fault, jnp.zeros(1, bool)
+        shrinkage = system.density.df / system.density.count if estimator == "ml" else 1
+        return given_estimate(model, (response.scale * shrinkage)[None])._replace(status=response.fault)
     if estimator in methods.METHODS:
-        params = methods.variances(estimator, model, backend, y)
-        return params, jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value), params <= 0
+        params = methods.variances(estimator, model, system, y)
+        status = jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
+        return given_estimate(model, params)._replace(status=status)
     options = options_for(lazy, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
-    found = estimate(model, backend, y, options, None, jnp.int32(iteration_limit("auto", None)))
-    return model.covariance.from_user(found.params), found.status, found.pinned
+    return estimate(model, system, y, options, None, jnp.int32(iteration_limit("auto", None)))
 
 
 def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
@@ -139,14 +138,14 @@ def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
     return [tuple(members) for members in found.values()]
 
 
-def _predicted(assumed: Assumed, params: Array, y: Array) -> tuple[Array, Uncertainty]:
+def _predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertainty]:
     """The centred BLUPs of random treatments, and the covariance of their errors with the variances taken as known."""
-    model, backend, treatments = assumed.model, assumed.backend, assumed.treatments
+    model, params, treatments = assumed.model, inference.estimate.params, assumed.treatments
     variances = [model.covariance.split(params)[index][0] for index in treatments.terms]
     prior = sum(variance * each for variance, each in zip(variances, treatments.relationships, strict=True))
     # The terms share one design matrix.
-    projected = backend.effects(params, y)[1][spans(model.covariance.effects)[treatments.terms[0]]]
-    errors = prior - prior @ backend.term_precision(params, treatments.terms[0], True) @ prior
+    projected = inference.effects[1][spans(model.covariance.effects)[treatments.terms[0]]]
+    errors = prior - prior @ inference.term_precision(treatments.terms[0], full=True) @ prior
     assert assumed.projection is not None
     centring = assumed.projection.rows
     covariance = centring @ errors @ centring
@@ -158,17 +157,18 @@ def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Arra
 
     `truth` holds the true model's parameters. The result has a leading axis of estimators.
     """
-    model, backend, projection = assumed.model, assumed.backend, assumed.projection
+    model, system, projection = assumed.model, assumed.system, assumed.projection
     assert projection is not None
     names, known = [each.method for each in group], group[0].method == "known"
 
-    def at(params: Array, status: Array, pinned: Array) -> Analysed:
+    def at(estimate: Estimate) -> Analysed:
+        params, status = estimate.params, estimate.status
+        inference = Inference.traced(model, system, estimate, y, restricted=True)
         if projection.estimator is None:
-            estimates, found = _predicted(assumed, params, y)
+            estimates, found = _predicted(assumed, inference)
         else:
-            ddf = "asymptotic" if known else "kenward-roger"
-            found = uncertainty_at(model, backend, projection.estimator, params, y, model.free & ~pinned, ddf)
-            estimates = projection.rows @ backend.effects(params, y)[0]
+            found = inference.uncertainty(projection.estimator, "asymptotic" if known else "kenward-roger")
+            estimates = projection.rows @ inference.effects[0]
         finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
         outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
         outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
@@ -177,11 +177,11 @@ def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Arra
 
     if known:
         params = model.covariance.from_user(jnp.stack([truth[name] for name in model.covariance.parameters]))
-        fitted: list[Any] = [(params, Status.CONVERGED.value, jnp.ones(len(params), bool))] * len(group)
+        fitted = [given_estimate(model, params)] * len(group)
     else:
-        fitted = [_variances(name, whole.model, model, backend, y) for name in names]
-    analysed = jax.vmap(at)(*map(jnp.array, zip(*fitted, strict=True)))
+        fitted = [_estimate(name, whole.model, model, system, y) for name in names]
+    analysed = jax.vmap(at)(jax.tree.map(lambda *each: jnp.array(each), *fitted))
     if "shah" in names and model.covariance.terms:  # each eigenvalue has its own weights
-        own = projection.rows @ shah_effects(model, backend, y)
+        own = projection.rows @ shah_effects(model, system, y)
         return analysed._replace(estimates=analysed.estimates.at[names.index("shah")].set(own))
     return analysed

@@ -20,11 +20,11 @@ from jaxblock.model.pedigree import read_pedigree
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.results.means import adjusted_means
+from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.studies.estimators import Assumed, Method, assumed
-from jaxblock.studies.fingerprints import fingerprint
 from jaxblock.studies.plan import Layout
 from jaxblock.studies.projection import Treatments
-from jaxblock.studies.storage import canonical, digest
+from jaxblock.studies.storage import canonical
 from jaxblock.tables.frames import as_numbers, group_levels, row_name
 from jaxblock.tables.inputs import as_frame
 
@@ -137,7 +137,8 @@ def assumed_models(
                 found[each.model] = _assumed(layout, own, missing)
             if each.method in methods.METHODS:
                 if any(
-                    term.pedigree or term.effect.also is not None for term in found[each.model].model.covariance.terms
+                    term.has_sparse_inverse or term.effect.also is not None
+                    for term in found[each.model].model.covariance.terms
                 ):
                     raise JaxblockError('It has no place for a pedigree or overlay(). Use "reml".')
                 methods.check(each.method, found[each.model].model)
@@ -185,10 +186,10 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
     def text(value: Any) -> Any:
         if isinstance(value, Structure):
             starts = np.array([each.start for each in value.parameters.values()])
-            matrix = UserDefined(value).matrix
+            matrix = UserDefined.of(value).matrix
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
         if isinstance(value, LabelledKinship):
-            value = pd.DataFrame(value.matrix, value.labels, value.labels)
+            value = pd.DataFrame(value.structure.relationships, value.labels, value.labels)
         if isinstance(value, pd.DataFrame):
             return digest(value.to_csv(lineterminator="\n"))
         if isinstance(value, Mapping):

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxblock.likelihood.model import MixedModel
 from jaxblock.likelihood.simulation import Sampler, parts_of_draw
 from jaxblock.linalg.arrays import STATIC, Array, pytree
 from jaxblock.runtime.compilation import compiled
@@ -20,6 +19,7 @@ from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set
 from jaxblock.studies.moments import Column, block_moments
 from jaxblock.studies.processes import AXIS
 from jaxblock.studies.projection import Projection
+from jaxblock.systems.model import MixedModel
 
 MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
 Statistic = Callable[[Replicate], Array]

@@ -8,8 +8,9 @@ import scipy.linalg
 import scipy.sparse
 
 from jaxblock.inference.estimability import is_estimable, undetermined_part
-from jaxblock.likelihood.backends.interface import Backend
 from jaxblock.linalg.arrays import STATIC, Array, namespace, pytree
+from jaxblock.systems.choice import is_spectral
+from jaxblock.systems.protocol import System
 
 UNCORRELATED = 1e-10
 
@@ -47,35 +48,31 @@ class Treatments:
     relationships: tuple[Array, ...]  # (v, v) for each of those
 
 
-def project(treatments: Treatments, backend: Backend, plots: Array) -> Projection:
+def project(treatments: Treatments, system: System, plots: Array) -> Projection:
     """Given the number of `plots` that each treatment has."""
-    xp, least_squares = namespace(backend, plots), backend.least_squares
+    xp, least_squares = namespace(system, plots), system.least_squares
     observed = (plots > 0).astype(least_squares.weights.dtype)
     centring = xp.diag(observed) - xp.outer(observed, observed) / xp.maximum(observed.sum(), 1)
     if treatments.means is None:
         return Projection(centring, None, centring, None, plots > 0, observed.sum() > 1)
     rows = centring @ treatments.means
     connected = is_estimable(undetermined_part(least_squares, rows)).all() & (observed.sum() > 1)
-    return Projection(rows, backend.estimator(rows), centring, None, plots > 0, connected)
+    return Projection(rows, system.estimator(rows), centring, None, plots > 0, connected)
 
 
-def diagonalised(projection: Projection, backend: Backend, parameters: int) -> Projection:
+def diagonalised(projection: Projection, system: System, parameters: int) -> Projection:
     """In a basis where Φ is diagonal at all variances, if there is one, as for equal blocks and for lattice squares.
 
     Two covariance matrices always share a basis. Φ is rational in the variances, so if that basis also serves at
     random other points, it serves everywhere.
     """
-    if (
-        not projection.connected
-        or projection.estimator is None
-        or projection.estimator.on_host(np.ones(parameters)) is None
-    ):
+    if not (projection.connected and projection.estimator is not None and is_spectral(system)):
         return projection
     basis = scipy.linalg.null_space(np.ones((1, len(projection.observed))))
-    estimator = backend.estimator(basis.T @ projection.rows)
+    estimator = system.estimator(basis.T @ projection.rows)
     points = np.exp(np.random.default_rng(0).uniform(-2, 1, (5, parameters)))
     points[0, :-1] = 0
-    plain, generic, *others = map(estimator.on_host, points)
+    plain, generic, *others = map(estimator.covariance, points)
     rotation = scipy.linalg.eigh(generic, plain)[1].T
     for covariance in rotation @ np.array(others) @ rotation.T:
         lengths = np.sqrt(covariance.diagonal())
@@ -86,7 +83,7 @@ def diagonalised(projection: Projection, backend: Backend, parameters: int) -> P
     return replace(
         projection,
         rows=rows,
-        estimator=backend.variance_estimator(scipy.sparse.csr_array(rows)),
+        estimator=system.variance_estimator(scipy.sparse.csr_array(rows)),
         from_effects=from_effects,
         to_effects=basis @ np.linalg.inv(rotation),
     )

@@ -1,6 +1,5 @@
 """A study in a folder: one JSON file, replaced atomically, and NumPy files of kept replicates that it lists."""
 
-import hashlib
 import io
 import json
 import os
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.runtime.fingerprints import digest
 from jaxblock.studies.moments import Tally
 
 FORMAT = "jaxblock-study"
@@ -22,10 +22,6 @@ MOMENTS = ("count", "total", "squares")
 
 def canonical(value: Any) -> str:
     return json.dumps(value, sort_keys=True, separators=(",", ":"))
-
-
-def digest(data: bytes | str) -> str:
-    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()
 
 
 def _part_name(cell: int, part: dict[str, Any]) -> str:

@@ -11,13 +11,12 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
-from jaxblock.likelihood.backends import choice
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
+from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.runtime.placement import place
 from jaxblock.studies import formulas, plan
 from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
-from jaxblock.studies.fingerprints import fingerprint
 from jaxblock.studies.hypotheses import critical_series
 from jaxblock.studies.kernel import Statistic, Task, Trial
 from jaxblock.studies.measures import DIMENSIONS, Replicate, Scenario
@@ -25,7 +24,8 @@ from jaxblock.studies.plan import Cell, Layout
 from jaxblock.studies.processes import Team
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
 from jaxblock.studies.running import Job, Run, block_sizes, scope
-from jaxblock.studies.storage import Folder, canonical, digest
+from jaxblock.studies.storage import Folder, canonical
+from jaxblock.systems import choice
 
 MOST_REPLICATES = 4_000_000_000  # they are numbered in 32 bits
 TAKEN = (

@@ -167,3 +167,12 @@ def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:
         return lookup.get(label, lookup.get(str(label), numeric.get(as_number(label), -1)))
 
     return np.array([position(label) for label in labels], np.int32)
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Whole numbers with gaps would become floats, so those with too many digits for that stay whole."""
+    frame = table.to_pandas(ignore_metadata=True)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if "int" in str(column.type) and frame[name].dtype.kind == "f" and frame[name].abs().max() >= 2**53:
+            frame[name] = pd.Series(column.to_pylist(), dtype=object)
+    return frame

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.tables.frames import from_arrow
 
 
 def as_frame(
@@ -42,15 +43,6 @@ def as_frame(
     if not names:
         return pd.DataFrame(index=range(len(data[known[0]]) if known else 0))
     return pd.DataFrame(series).set_axis(indexes[0]) if indexes else pd.DataFrame(series)
-
-
-def from_arrow(table: Any) -> pd.DataFrame:
-    """Whole numbers with gaps would become floats, so those with too many digits for that stay whole."""
-    frame = table.to_pandas(ignore_metadata=True)
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if "int" in str(column.type) and frame[name].dtype.kind == "f" and frame[name].abs().max() >= 2**53:
-            frame[name] = pd.Series(column.to_pylist(), dtype=object)
-    return frame
 
 
 def column_names(data: Any) -> list[Any]:

@@ -6,9 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.tables.frames import as_codes, as_numbers, is_numeric
+from jaxblock.tables.frames import as_codes, as_numbers, from_arrow, is_numeric
 from jaxblock.tables.grid import MAX_CELLS, folded, too_large
-from jaxblock.tables.inputs import from_arrow
 from jaxblock.tables.numerals import rough_value
 
 SIGNATURE = b"PAR1"

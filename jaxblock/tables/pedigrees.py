@@ -1,12 +1,11 @@
 """A pedigree from a file or a frame, as a table of labels with all of its columns."""
 
 import os
-import warnings
 from typing import Any
 
 import pandas as pd
 
-from jaxblock.errors import JaxblockWarning
+from jaxblock.errors import JaxblockWarning, marked, warn
 from jaxblock.tables.careful_reading import Request, read_grid
 from jaxblock.tables.comments import is_marked
 from jaxblock.tables.grid import Grid, Row, text_of
@@ -57,7 +56,7 @@ def _from_grid(grid: Grid) -> pd.DataFrame:
     reading = read_grid(grid, Request(asked, False, asked, [], {}, None, "keep", [], header.number, names, (), ()))
     for doubt in (JaxblockWarning(f"{grid.source}: {each}") for each in reading.doubts):
         if not {option.name for option in doubt.options} & {"missing", "fill_down"}:  # unknown parents look like those
-            warnings.warn(doubt, stacklevel=2)
+            warn(marked(doubt))
     return reading.frame[asked]
 
 

@@ -1,14 +1,13 @@
 """`read_table`: a field book, as it was saved, to a data frame."""
 
 import os
-import warnings
 from collections.abc import Container, Iterable, Mapping
 from numbers import Integral
 from typing import Any, Literal
 
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, marked, unknown_name
+from jaxblock.errors import JaxblockError, marked, unknown_name, warn
 from jaxblock.tables import clean_text
 from jaxblock.tables.careful_reading import Request, read_grid
 from jaxblock.tables.grid import cell_at, trimmed
@@ -143,7 +142,7 @@ def read_table(
     grid = choose_sheet(file.grids(sheet, sep, encoding, request.keep_rows), asked)
     reading = read_grid(grid, request)
     for doubt in reading.doubts:
-        warnings.warn(JaxblockWarning(file.advised(f"{grid.source}: {doubt}")), stacklevel=2)
+        warn(file.advised(f"{grid.source}: {doubt}"))
     return reading.frame
 
 

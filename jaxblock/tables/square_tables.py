@@ -1,12 +1,11 @@
 """A symmetric matrix from the tables that people keep it in: square, one triangle, or a row for each pair."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, JaxblockWarning, listing
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.memory import require_memory
 from jaxblock.tables.frames import as_codes, as_numbers, positions_among, refuse_rounded_labels, row_name
 
@@ -61,7 +60,7 @@ def _with_both_triangles(what: str, table: pd.DataFrame) -> pd.DataFrame:
     if above.any() == below.any():
         return table
     message = f"{what} has only zeros on one side of its diagonal, so it is read as one triangle of a symmetric matrix."
-    warnings.warn(JaxblockWarning(f"{message} To say so, fill both triangles alike."), stacklevel=2)
+    warn(f"{message} To say so, fill both triangles alike.")
     return pd.DataFrame(values + above.T + below.T, table.index, table.index)
 
 

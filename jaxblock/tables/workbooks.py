@@ -4,6 +4,7 @@ import datetime
 import io
 import posixpath
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -21,12 +22,15 @@ _TO_BE_CALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 _LITERAL = r'(?:"[^"]*"|\\.)*'
 _PLAIN_FORMAT = re.compile(rf"({_LITERAL})(0+)(?:\.(0+))?({_LITERAL})")
 
+# openpyxl warns of styles that it drops. Two threads that both set filters aside would restore them out of turn.
+_QUIETLY = threading.Lock()
+
 
 def read_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[str, Grid]:
     """The sheet asked for, or else every visible one."""
     try:
         placeholders = _check_archive(content, source)
-        with warnings.catch_warnings():
+        with _QUIETLY, warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it would lose on saving, and nothing is saved.
             warnings.filterwarnings("ignore", module="openpyxl")
             sheets = {each.title: each for each in _open(content, values=True).worksheets}

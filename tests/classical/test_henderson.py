@@ -20,7 +20,7 @@ def test_method_3_is_the_analysis_of_variance_of_patterson_and_thompsons_table_3
     frame = cunningham_henderson()
     design = jb.Design.from_formula("~ treatment + (1|block)", frame)
     with jax.enable_x64():
-        block, residual = np.asarray(henderson3(design, design.backend(), frame.y.to_numpy(float)))
+        block, residual = np.asarray(henderson3(design, design.system(), frame.y.to_numpy(float)))
     assert (residual, block / residual) == pytest.approx((2.52368, 1.74789), abs=5e-6)
 
 
@@ -133,7 +133,7 @@ def test_jit_and_vmap_over_responses_and_patterns_of_missing_plots(function, met
 
     def one(model, mask, y):
         model = model.keeping(mask)
-        return function(model, model.backend(), y)
+        return function(model, model.system(), y)
 
     with jax.enable_x64():
         found = np.asarray(jax.jit(jax.vmap(one, (None, 0, 0)))(design, masks, np.where(masks, frame.y, np.nan)))
@@ -166,7 +166,7 @@ def test_models_that_a_method_does_not_suit_are_refused_with_the_reason():
             check(saturated)
         with pytest.raises(jb.JaxblockError, match="covariance structure"):
             check(jb.Design.from_formula("~ (1|a)", two_way(), residual="by(t)"))
-    assert np.isnan(henderson3(saturated, saturated.backend(), np.arange(6.0))).all()
+    assert np.isnan(henderson3(saturated, saturated.system(), np.arange(6.0))).all()
     twins = two_way().assign(twin=two_way().a)
     design = jb.Design.from_formula("~ (1|a) + (1|twin)", twins, kinship={"a": oracle.kinship(sorted(set(twins.a)))})
     with pytest.raises(jb.JaxblockError, match="do not separate 'a', 'twin'"):

@@ -97,14 +97,14 @@ def test_missing_plots_reduced_on_the_device(x64):
 
     def estimates(mask):
         model = design.keeping(mask)
-        algebra, masked = model.backend(), jnp.where(mask, y, jnp.nan)
+        algebra, masked = model.system(), jnp.where(mask, y, jnp.nan)
         found = [methods.variances(method, model, algebra, masked) for method in OWN]
         return found, shah.shah_effects(model, algebra, masked)
 
     found, effects = jax.jit(jax.vmap(estimates))(masks)
     for method, variances in zip(OWN[:2], found, strict=False):
         assert_allclose(variances[:2], [jb.fit(FORMULA, BIB[mask], method=method).variances for mask in masks[:2]])
-    assert_allclose(effects[0], shah.shah_effects(design, design.backend(), y))
+    assert_allclose(effects[0], shah.shah_effects(design, design.system(), y))
     assert np.isnan(found[2][1]).all() and np.isnan(effects[1:]).all() and np.isnan(np.array(found)[:, 2]).all()
 
 
@@ -136,7 +136,7 @@ def test_float32():
 def test_a_large_trials_algebra_gives_the_same_estimates():
     design = jb.Design.from_formula(FORMULA, BIB, algebra="bordered")
     for method in ("yates", "shah"):
-        found = methods.variances(method, design, design.backend(), BIB["y"].to_numpy())
+        found = methods.variances(method, design, design.system(), BIB["y"].to_numpy())
         assert_allclose(found, jb.fit(FORMULA, BIB, method="yates").variances, rtol=1e-9)
 
 

@@ -13,7 +13,7 @@ from tests.trials import cunningham_henderson
 
 def run(design, y, prior=None):
     with jax.enable_x64():
-        return np.asarray(minque(design, design.backend(), np.asarray(y, float), prior))
+        return np.asarray(minque(design, design.system(), np.asarray(y, float), prior))
 
 
 @pytest.mark.parametrize("algebra", ["dense", "bordered"])
@@ -38,7 +38,7 @@ def test_jit_and_vmap_over_responses_and_priors():
     design, rng = oracle.two_way_design(), np.random.default_rng(0)
     ys, priors = rng.normal(size=(3, 48)), rng.uniform(0.5, 2, (3, 4))
     with jax.enable_x64():
-        found = jax.jit(jax.vmap(lambda y, prior: minque(design, design.backend(), y, prior)))(ys, priors)
+        found = jax.jit(jax.vmap(lambda y, prior: minque(design, design.system(), y, prior)))(ys, priors)
     expected = [MomentEstimator(design, "minque", prior).variances(y) for y, prior in zip(ys, priors, strict=True)]
     assert_allclose(found, expected)
 

@@ -119,7 +119,7 @@ def test_by_simulation(x64, layout, rho, loses):
     responses = errors + rng.normal(0, np.sqrt((rho - 1) / Z[:, 0].sum()), (size, Z.shape[1])) @ Z.T
 
     def combined(y):
-        return contrasts @ design.fixed.coefficients(shah.shah_effects(design, design.backend(), y))
+        return contrasts @ design.fixed.coefficients(shah.shah_effects(design, design.system(), y))
 
     found = np.asarray(jax.jit(jax.vmap(combined))(responses))
     intra = responses @ (contrasts @ np.linalg.pinv(residual_projector(Z) @ X, rcond=1e-10)).T

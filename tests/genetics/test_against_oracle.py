@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.likelihood.backends import choice, factored
 from jaxblock.model.specification import specify
+from jaxblock.systems import choice
+from jaxblock.systems.equations import kinship_factors as factored
 from tests import oracle
 
 

@@ -131,7 +131,7 @@ def test_a_variance_at_zero_counts_as_known():
 def test_kenward_roger_maps_over_replicates(x64):
     data = oracle.unbalanced_trial(11)
     design, X, L = jb.Design.from_formula("~ gen + x + (1|a) + (1|b)", data), oracle.fixed_columns(data), np.eye(7)[1:6]
-    algebra, rows, y = design.backend(), design.fixed.working_weights(L).toarray(), data["y"].to_numpy()
+    algebra, rows, y = design.system(), design.fixed.working_weights(L).toarray(), data["y"].to_numpy()
 
     def test(params):
         root = small_sample.covariance_root(jb.information(params, design, y), params > 0)

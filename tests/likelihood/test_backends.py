@@ -68,7 +68,7 @@ def lattice_square():
 
 def test_a_balanced_lattice_square_is_fifteen_equal_blocks_of_two():
     design = jb.Design.from_formula("~ treatment + C(rep) + (1|row) + (1|col)", lattice_square())
-    blocks = design.backend().blocks
+    blocks = design.system().blocks
     assert design.algebra == "canonical"
     assert (blocks.counts.tolist(), blocks.components.shape[-1]) == ([15], 2)
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.likelihood.backends import elimination
+from jaxblock.systems.equations.plans import elimination
 from tests import oracle
 
 DATA = oracle.unbalanced_trial(4)

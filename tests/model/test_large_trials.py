@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.likelihood.backends import buckets
+from jaxblock.systems.equations.plans import buckets
 from tests import oracle
 
 
@@ -25,7 +25,7 @@ def elements(design):
 
 def test_storage_is_linear_in_plots_and_fixed_genotypes_are_absorbed():
     small, large = (jb.Design.from_formula("~ C(gen) + (1|env) + (1|gen:env)", series(size)) for size in (2000, 8000))
-    assert large.algebra == "bordered" and len(large.backend().dense_columns) <= 61
+    assert large.algebra == "bordered" and len(large.system().dense_columns) <= 61
     assert elements(large) < 4.1 * elements(small)
 
 

@@ -135,7 +135,7 @@ def test_nesting_makes_only_the_combinations_that_occur():
     data = pd.DataFrame({"site": plots // 10, "block": plots // 5})
     design = jb.Design.from_formula("~ 1 + (1 | site/block)", data)
     assert [term.effect.levels for term in design.covariance.terms] == [3000, 6000]
-    assert design.algebra == "bordered" and len(design.backend().dense_columns) == 1
+    assert design.algebra == "bordered" and len(design.system().dense_columns) == 1
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_every_released_name_and_argument_stays(release):
         assert name in today
         if old is None:
             continue
-        positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+        positional = [each for each in old if each[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert today[name][: len(positional)] == positional, name
         new = {argument: default for argument, _, default in today[name]}
         assert {argument: new.get(argument, "gone") for argument, _, _ in old} == {a: d for a, _, d in old}, name

@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.likelihood.backends import elimination
+from jaxblock.systems.equations.plans import elimination
 from tests import oracle, trials
 
 DATA = oracle.unbalanced_trial(18, variances=(1.0, 0.6, 0.0))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, special
 
 import jaxblock as jb
-from jaxblock.likelihood.backends import grid
+from jaxblock.systems.equations import grid
 from tests import oracle
 
 AR1 = "ar1(col):ar1(row)"

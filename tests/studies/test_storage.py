@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxblock as jb
+from jaxblock.runtime.fingerprints import fingerprint
 from jaxblock.studies import running
-from jaxblock.studies.fingerprints import fingerprint
 from tests.studies.cases import BIB, assert_identical, cheap
 
 

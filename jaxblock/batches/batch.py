@@ -1,0 +1,159 @@
+"""Many responses, many designs, or both: checking their shapes, and gathering their results."""
+
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxblock.batches.chunks import Run
+from jaxblock.batches.kernel import Fitted
+from jaxblock.batches.results import BatchResult
+from jaxblock.covariance.total import Covariance
+from jaxblock.errors import JaxblockError
+from jaxblock.inference.tables import Requests, Tables
+from jaxblock.memory import require_memory
+from jaxblock.model.design import Design
+from jaxblock.model.stacking import check_alike, stack
+from jaxblock.objectives.problem import iteration_limit, options_for, start_values
+from jaxblock.runtime.placement import place
+from jaxblock.runtime.progress import Progress
+from jaxblock.systems.choice import gains_by_stacking
+
+
+def run_batch(
+    designs: Design | Sequence[Design],
+    Y: Any,
+    solver: Any = "auto",
+    *,
+    method: str = "reml",
+    start: Any = None,
+    negative: bool = False,
+    multistart: bool = False,
+    max_iterations: int | None = None,
+    coefficients: bool = False,
+    precision: Any = "float64",
+    device: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    requests: Requests | None = None,
+) -> tuple[BatchResult, Any]:
+    """See `fit_batch`. The second result is the arrays of `inference.tables`, if one design has `requests`."""
+    placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
+    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+        raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
+    parts = parts_of(designs, Y)
+    first, count = parts[0][0], sum(len(responses) for _, responses in parts)
+    same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
+    width = max(design.fixed.order.shape[-1] for design, _ in parts)
+    out = Fitted(
+        np.empty((count, len(first.parameter_names)), placement.dtype),
+        np.empty(count, placement.dtype),
+        np.empty(count, np.int8),
+        np.empty(count, np.int32),
+        np.empty(count, bool),
+        np.full((count, width), np.nan, placement.dtype) if coefficients else None,
+        np.full((count, width), np.nan, placement.dtype) if coefficients else None,
+        None if requests is None else _empty_tables(requests, first, count, placement.dtype),
+    )
+    with Progress(count, "fit", progress) as bar:
+        for position, (design, responses) in enumerate(parts):
+            options = options_for(design, solver, method, start, negative, multistart)
+            own = jax.tree.map(operator.itemgetter(slice(position, position + len(responses))), out)
+            if own.coef is not None:
+                columns = design.fixed.order.shape[-1]
+                own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
+            begin = start_values(design, start, negative)
+            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar, requests).fit_all()
+    variances, variance_names = _variances(first.covariance, out.params)
+    result = BatchResult(
+        params=out.params,
+        parameter_names=first.parameter_names,
+        variances=variances,
+        variance_names=variance_names,
+        loglik=out.loglik,
+        status=out.status,
+        iterations=out.iterations,
+        coef=out.coef,
+        std_errors=out.std_errors,
+        coefficient_names=first.coefficient_names if same_names else None,
+    )
+    return result, out.tables
+
+
+def _empty_tables(requests: Requests, design: Design, count: int, dtype: np.dtype) -> Tables:
+    def arrays(number: int, *shape: int) -> tuple[np.ndarray, ...]:
+        require_memory(
+            number * count * math.prod(shape) * dtype.itemsize, f"The results of {count:,} fits", "Fit fewer at a time."
+        )
+        return tuple(np.empty((count, *shape), dtype) for _ in range(number))
+
+    effects = design.covariance.effects
+    return Tables(
+        means=[arrays(3, len(rows)) for rows in requests.means],
+        tests=[arrays(2) for _ in requests.tests],
+        blups=[arrays(2, len(each.observed) + len(each.others), effects[each.term].width) for each in requests.blups],
+        rank=np.empty(count, np.int32),
+    )
+
+
+def parts_of(designs: Any, Y: Any, stacked: bool = True) -> list[tuple[Design, np.ndarray]]:
+    """Each design, or batch of designs, with its rows of responses."""
+    if isinstance(designs, Design):
+        batch = designs.present.shape[:-1]
+        ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
+        responses = _padded(Y, designs.present) if ragged else _as_numbers(Y)
+        if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), designs.present.shape[-1]):
+            hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
+            raise JaxblockError(
+                f"Y has shape {responses.shape}, and it needs ({batch[0] if batch else 'batch'}, "
+                f"{designs.present.shape[-1]}): a row for each fit, a column for each row of the design's table.{hint}"
+            )
+        return [(designs, responses)]
+    if not isinstance(designs, Sequence) or isinstance(designs, str):
+        raise JaxblockError(f"fit_batch needs a Design or a list of them, not a {type(designs).__name__}.")
+    check_alike(designs)
+    lengths = np.array([len(design.present) for design in designs])
+    responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
+    if stacked and all(map(gains_by_stacking, designs)):
+        return [(stack(designs), responses)]
+    return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
+
+
+def _as_numbers(values: Any) -> np.ndarray:
+    """Without a copy where that is possible: a large or memory-mapped array is converted chunk by chunk."""
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind == "O" and not any(isinstance(each, str) for each in array.flat):
+            array = values.to_numpy(float, na_value=np.nan) if hasattr(values, "isna") else array.astype(float)
+    except (TypeError, ValueError):
+        array = np.array("")
+    if array.dtype.kind not in "biuf":
+        raise JaxblockError("Y must hold numbers in rows of equal length, with NaN for a missing plot.")
+    return array
+
+
+def _padded(rows: Any, present: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    rows = rows if isinstance(rows, list | tuple) else np.atleast_1d(_as_numbers(rows))
+    if len(rows) != len(present):
+        raise JaxblockError(f"There are {len(present)} designs and {len(rows)} responses. Give one for each design.")
+    result, width = np.full(present.shape, np.nan), present.shape[1]
+    for position, row in enumerate(map(_as_numbers, rows)):
+        fits = row.ndim == 1 and len(row) <= width and not present[position, len(row) :].any()
+        if not fits or (lengths is not None and len(row) not in (lengths[position], width)):
+            raise JaxblockError(
+                f"Response {position} has shape {row.shape}. Give one value for each row of its design."
+            )
+        result[position, : len(row)] = row
+    return result
+
+
+def _variances(covariance: Covariance, params: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    if covariance.linear:
+        return params, tuple(covariance.parameters)
+    powers = {name: {"variance": 1, "deviation": 2}.get(each.kind, 0) for name, each in covariance.parameters.items()}
+    used = np.array(list(powers.values()))
+    return params[:, used > 0] ** used[used > 0].astype(params.dtype), tuple(name for name in powers if powers[name])

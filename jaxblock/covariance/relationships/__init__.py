@@ -1,0 +1,1 @@
+"""Known covariances among individuals. `protocol.py` says what each offers."""

@@ -1,0 +1,73 @@
+"""A known covariance A among individuals. The effects of a term have the covariance A ⊗ G₀."""
+
+from typing import Annotated, NamedTuple, Protocol
+
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector
+
+
+class SparseInverse(NamedTuple):
+    """A⁻¹ as a sum of small blocks. Block i begins with individual i."""
+
+    families: Annotated[Array, "blocks, members"]  # -1 for none
+    entries: Annotated[Array, "blocks, members, members"]
+    log_det: Scalar  # of A
+
+
+class Prediction(NamedTuple):
+    """The effects of one term that are to be predicted."""
+
+    term: int
+    everyone: "Relationship"  # among the levels in the trial and any relatives of theirs
+    observed: Vector  # the place of each level among everyone
+    others: Vector  # the places of the rest
+    within: Matrix  # G₀, among the term's own columns
+    to_user: Matrix  # turns effects of those into effects of the user's columns
+
+    @property
+    def with_own(self) -> Matrix:
+        """The covariance of the user's effects with the term's own."""
+        return self.to_user @ self.within
+
+    @property
+    def prior(self) -> Matrix:
+        """The variance of each effect of each individual."""
+        return self.everyone.diagonal[:, None] * (self.with_own @ self.to_user.T).diagonal()
+
+
+class Predictor(Protocol):
+    """What a factorised system can tell of prediction errors. Each relationship takes the way that suits it."""
+
+    def term_precision(self, term: int, full: bool) -> Array:
+        """Z'PZ of one term, the U of equation (28): all of it, or its blocks (levels, width, width)."""
+
+    def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
+        """The variances (len(between), len(within)) of the predictions of some effects.
+
+        Their covariance with the term's own is `between` ⊗ `within`. None stands for the covariance of its levels.
+        """
+
+    def error_blocks(self, term: int) -> Array:
+        """Prediction error covariances (individuals, width, width), of a term whose sparse inverse is in the system."""
+
+
+class Relationship(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def diagonal(self) -> Vector: ...
+
+    @property
+    def inverse(self) -> SparseInverse | None:
+        """None unless it is sparse."""
+
+    def times(self, vectors: Matrix) -> Matrix:
+        """A v."""
+
+    def root_times(self, vectors: Matrix) -> Matrix:
+        """Effects with covariance A, given independent ones."""
+
+    def entries_between(self, rows: Vector, columns: Vector) -> Matrix: ...
+
+    def prediction_errors(self, factored: Predictor, wanted: Prediction) -> Matrix:
+        """Their variances (individuals, width), where the system holds this relationship."""

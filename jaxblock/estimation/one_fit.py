@@ -1,0 +1,71 @@
+"""The search for one fit. Python takes the steps, so only the evaluation is compiled, and Ctrl-C stops it."""
+
+import functools
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxblock.estimation.estimate import Estimate, in_own_units, settled
+from jaxblock.likelihood.evaluation import Evaluator
+from jaxblock.linalg.arrays import Scalar, Vector
+from jaxblock.objectives.gaussian import Gaussian
+from jaxblock.objectives.problem import Options, Problem
+from jaxblock.objectives.starts import starts_for
+from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.runtime.progress import Progress
+from jaxblock.solvers.methods import solver_for
+from jaxblock.solvers.search import Driver, minimise
+from jaxblock.solvers.solver import Outcome, Solver, State
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Density, Statistics
+
+HISTORY = 200  # steps that are recorded
+
+
+@functools.partial(compiled_for_one_fit, static=(3,))
+def _whole_step(
+    density: Density, data: Statistics, problem: Problem, options: Options, barrier: Scalar, limit: Scalar, state: State
+) -> State:
+    objective = Gaussian(problem, options, Evaluator(density, data, options.restricted))
+    return solver_for(options.solver, objective, barrier, limit).step(state)
+
+
+@dataclass(frozen=True)
+class _FromPython(Driver):
+    objective: Gaussian
+    progress: Progress = field(kw_only=True)
+
+    xp = np
+
+    def run(self, start: Vector, barrier: Scalar) -> Outcome:
+        solver, history = self.solver(barrier), []
+        state = solver.init(start)
+        while not solver.terminate(state):
+            state = self._step(solver, state)
+            if len(history) == state.outcome.iterations <= HISTORY:
+                history.append(state.outcome)
+            self.progress.advance(1, f"to gain: {state.decrement / 2:.2g}")
+        return state.outcome._replace(history=tuple(history))
+
+    def _step(self, solver: Solver, state: State) -> State:
+        if not solver.needs_jax:
+            return solver.step(state)
+        # An optax transformation is JAX code, and may evaluate the objective itself.
+        objective, evaluator = self.objective, self.objective.evaluator
+        constants = (evaluator.density, evaluator.data, objective.problem, objective.options)
+        return evaluator.computed(_whole_step, *constants, solver.barrier, self.max_iterations, state)
+
+
+def estimate_one(model: MixedModel, objective: Gaussian, max_iterations: int) -> tuple[Estimate, np.ndarray]:
+    """With the history of the run that ended highest: the parameters and the log-likelihood at each step."""
+    with Progress(None, " iterations", None) as progress, np.errstate(all="ignore"):
+        driver = _FromPython(objective, objective.options.solver, np.array(max_iterations, np.int32), progress=progress)
+        minimum = minimise(driver, starts_for(objective))
+        estimate = jax.tree.map(np.asarray, settled(model, objective, minimum))
+    units = model.covariance.units(objective.problem.scale)
+    rows = [
+        np.append(objective.parameters(each.point, each.profiled) * units, in_own_units(objective, -each.value))
+        for each in minimum.best.history[:-1]
+    ]
+    return estimate, np.array([*rows, np.append(estimate.params, estimate.loglik)])

@@ -1,0 +1,1 @@
+"""The entry points `fit`, `fit_batch` and `fit_each`."""

@@ -1,0 +1,99 @@
+"""`fit_batch`: many responses, many designs, or both."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxblock.batches.batch import run_batch
+from jaxblock.batches.results import BatchResult
+from jaxblock.errors import JaxblockError
+from jaxblock.model.design import Design
+
+
+def fit_batch(
+    designs: Design | Sequence[Design],
+    Y: Any,
+    solver: Any = "auto",
+    *,
+    method: str = "reml",
+    start: Any = None,
+    negative: bool = False,
+    multistart: bool = False,
+    max_iterations: int | None = None,
+    coefficients: bool = False,
+    precision: Any = "float64",
+    device: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    means: str | Sequence[str] = (),
+    anova: bool | str | Sequence[str] = False,
+    blups: str | Sequence[str] = (),
+    ddf: str | None = None,
+) -> BatchResult:
+    """Fits each row of `Y`. A fit that fails gets a status of its own, and spoils no other.
+
+    Parameters
+    ----------
+    designs
+        One design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes.
+    Y
+        Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
+        vectors of different lengths.
+    solver
+        As for `solve`.
+    method
+        "reml" or "ml".
+    start
+        Starting values, in order or by name.
+    negative
+        Lets variances go below zero.
+    multistart
+        Runs from several starts when there are several random terms.
+    max_iterations
+        The most steps in one run.
+    coefficients
+        Adds the fixed effects and their standard errors.
+    precision
+        "float64", whatever JAX's own setting is, or "float32".
+    device
+        "cpu", "gpu", "tpu", a `jax.Device` or a list of them.
+    chunk_size
+        The rows that are in working memory together. By default it follows the device.
+    progress
+        Whether to show a bar. By default it appears in a terminal after two seconds.
+    means
+        Fixed factors whose adjusted means are wanted. One that a row cannot estimate is NaN in that row.
+    anova
+        True for the Type III test of every fixed term, or the terms to test.
+    blups
+        Random terms whose predicted effects are wanted.
+    ddf
+        For `means` and `anova`, as for `Fit.means`.
+
+    Returns
+    -------
+    BatchResult
+        A `BatchResult` of NumPy arrays. Its `means`, `anova` and `blups` are dicts by term.
+
+    Raises
+    ------
+    JaxblockError
+        If the shapes disagree, or an option or a term is unknown.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> design = jb.Design.from_codes(fixed={"gen": [0, 1] * 3}, random={"block": [0, 0, 1, 1, 2, 2]})
+    >>> batch = jb.fit_batch(design, [[1, 2, 4, 4, 2, 3], [2, 3, 7, 9, 4, 7]], means="gen")
+    >>> batch.means["gen"].estimate.round(2).tolist()
+    [[2.33, 3.0], [4.33, 6.33]]
+    """
+    options = {"solver": solver, "method": method, "start": start, "negative": negative, "multistart": multistart}
+    options |= {"max_iterations": max_iterations, "coefficients": coefficients, "precision": precision}
+    options |= {"device": device, "chunk_size": chunk_size, "progress": progress}
+    if ddf is not None and not (means or anova):
+        raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧ or ⟦anova=⟧. Give one of those.")
+    if not (means or anova or blups):
+        return run_batch(designs, Y, **options)[0]
+    from jaxblock.fitting.batch_tables import Wanted, with_tables
+
+    return with_tables(designs, Y, Wanted.of(means, anova, blups, ddf, method), options)

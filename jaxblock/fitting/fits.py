@@ -1,0 +1,252 @@
+"""`Fits`: what `fit_each` returns."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, listing, marked, unknown_name, warn
+from jaxblock.results.fit import Fit
+from jaxblock.results.means import Names, adjusted_means
+from jaxblock.results.notes import label_names
+from jaxblock.status import Status
+
+FIGURES = ("n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
+
+
+@dataclass(eq=False)
+class Entry:
+    """One trait of one trial."""
+
+    trial: tuple[Any, ...]
+    trait: str
+    rows: np.ndarray | None = None  # of the whole table
+    fit: Fit | None = None
+    error: Exception | None = None
+    failure: Status | None = None
+    warnings: list[Warning] = field(default_factory=list)
+
+    @property
+    def key(self) -> Any:
+        return (*self.trial, self.trait) if self.trial else self.trait
+
+    @property
+    def status(self) -> str:
+        return str(self.fit.status) if self.fit else "error" if self.failure is None else str(self.failure)
+
+
+class NotFitted(JaxblockError, KeyError):
+    """A KeyError too, since the key is not in the mapping."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # a KeyError would show it in quotation marks
+
+
+class Fits(Mapping[Any, Fit]):
+    """The result of `jb.fit_each`. Its tables are long, and led by the columns `by` and `trait`.
+
+    `fits["S1", "yield"]` is one `Fit`; without `by`, `fits["yield"]`. Iterating gives the keys of those fitted.
+    """
+
+    def __init__(self, by: Sequence[str], entries: Sequence[Entry]) -> None:
+        self._by, self._entries = list(by), list(entries)
+        self._by_key = {entry.key: entry for entry in entries}
+
+    def __getitem__(self, key: Any) -> Fit:
+        if key not in self._by_key:
+            raise KeyError(str(unknown_name("fit", key, self._by_key)))
+        entry = self._by_key[key]
+        if entry.fit is None:
+            raise NotFitted(f"{key!r} could not be fitted. {entry.error}")
+        return entry.fit
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._by_key and self._by_key[key].fit is not None
+
+    def __iter__(self) -> Iterator[Any]:
+        return (entry.key for entry in self._entries if entry.fit)
+
+    def __len__(self) -> int:
+        return sum(entry.fit is not None for entry in self._entries)
+
+    def __repr__(self) -> str:
+        counts = pd.Series([entry.status for entry in self._entries]).value_counts()
+        return f"Fits({', '.join(f'{count:,} {status}' for status, count in counts.items())}; see .summary)"
+
+    def _led(self, parts: Mapping[Entry, pd.DataFrame]) -> pd.DataFrame:
+        table = pd.concat(parts.values(), ignore_index=True) if parts else pd.DataFrame()
+        keys = [(*entry.trial, entry.trait) for entry in parts]
+        names = label_names([*self._by, "trait"], list(table.columns))
+        names[-1] += "_" * (names[-1] in names[:-1])
+        leading = pd.DataFrame(keys, columns=names).iloc[
+            np.repeat(range(len(keys)), [len(each) for each in parts.values()])
+        ]
+        return pd.concat([leading.reset_index(drop=True), table], axis=1)
+
+    def _stacked(self, tabulate: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+        """A fit that cannot give the table is left out, with a warning. If none can, the error is raised."""
+        parts, errors = {}, {}
+        for entry in (entry for entry in self._entries if entry.fit):
+            try:
+                parts[entry] = tabulate(self[entry.key])
+            except JaxblockError as error:
+                errors[entry.key] = error
+        if errors and not parts:
+            raise next(iter(errors.values()))
+        if errors:
+            message = f"The table leaves out {listing(errors)}. {marked(next(iter(errors.values())))}"
+            warn(message)
+        return self._led(parts)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each trait of each trial: `status`, `converged`, the likelihood's figures, and any `message`."""
+
+        def row(entry: Entry) -> pd.DataFrame:
+            messages = dict.fromkeys(str(each) for each in (entry.error, *entry.warnings) if each)
+            figures = {name: getattr(entry.fit, name, 0 if name == "n_obs" else np.nan) for name in FIGURES}
+            converged = bool(entry.fit and entry.fit.converged)
+            return pd.DataFrame(
+                [{"status": entry.status, "converged": converged, **figures, "message": " ".join(messages)}]
+            )
+
+        return self._led({entry: row(entry) for entry in self._entries})
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """`Fit.components` of every fit, with the names in the column `parameter`."""
+        return self._stacked(lambda fit: fit.components.reset_index(names="parameter"))
+
+    def means(self, term: Names, by: Names | None = None, *, weights: bool = False, **options: Any) -> pd.DataFrame:
+        """The adjusted means of every fit.
+
+        Parameters
+        ----------
+        term
+            As for `Fit.means`.
+        by
+            As for `Fit.means`.
+        weights
+            Adds `weight`, for a second stage across trials: the diagonal of the inverse of the covariance of a trial's
+            means (Smith, Cullis and Gilmour, 2001).
+        **options
+            Any other argument of `Fit.means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).means("gen", weights=True).shape
+        (3, 8)
+        """
+
+        def table(fit: Fit) -> pd.DataFrame:
+            means = fit.means(term, by, **options)
+            return means.assign(weight=_weights(fit, term, by, options.get("at"))) if weights else means
+
+        return self._stacked(table)
+
+    def anova(self, ddf: str | None = None, *, kind: str = "marginal") -> pd.DataFrame:
+        """The F tests of every fit.
+
+        Parameters
+        ----------
+        ddf
+            As for `Fit.anova`.
+        kind
+            As for `Fit.anova`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table, with the names of the terms in the column `term`.
+
+        Raises
+        ------
+        JaxblockError
+            If an option is unknown.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).anova()["term"].tolist()
+        ['gen']
+        """
+        return self._stacked(lambda fit: fit.anova(ddf, kind=kind).reset_index())
+
+    def blups(self, term: str) -> pd.DataFrame:
+        """The predicted effects of a random term in every fit.
+
+        Parameters
+        ----------
+        term
+            As for `Fit.blups`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> len(jb.fit_each("~ gen + (1 | block)", trial, ["y"]).blups("block"))
+        4
+        """
+        return self._stacked(lambda fit: fit.blups(term))
+
+    def heritability(self, term: str, kind: str = "cullis") -> pd.DataFrame:
+        """The heritability of a random factor's means in every fit.
+
+        Parameters
+        ----------
+        term
+            As for `Fit.heritability`.
+        kind
+            As for `Fit.heritability`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fit, with the column `heritability`.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> list(jb.fit_each("~ (1 | gen) + (1 | block)", trial, ["y"]).heritability("gen"))
+        ['trait', 'heritability']
+        """
+        return self._stacked(lambda fit: pd.DataFrame({"heritability": [fit.heritability(term, kind)]}))
+
+
+def _weights(fit: Fit, term: Names, by: Names | None, at: Any) -> np.ndarray:
+    functions = adjusted_means(fit._analysis.specification, term, by, at).functions
+    covariance = functions.subset(np.flatnonzero(functions.estimable)).matrices(fit._analysis, "asymptotic").covariance
+    weights = np.full(len(functions.estimable), np.nan)
+    weights[functions.estimable] = np.linalg.pinv(covariance, hermitian=True).diagonal()
+    return weights

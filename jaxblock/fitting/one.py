@@ -1,0 +1,168 @@
+"""`fit`: the front door for one trial. It stands above the classical methods, which it can call."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxblock.covariance.user import Structure
+from jaxblock.errors import JaxblockError, unknown_name, warn
+from jaxblock.model import planning
+from jaxblock.model.specification import Specification, specify
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.fit import Fit
+from jaxblock.results.setting import Setting
+from jaxblock.runtime.placement import Placement, place
+from jaxblock.runtime.threads import blas_threads_for
+from jaxblock.systems.model import MixedModel
+
+METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
+
+
+def fit(
+    formula: str,
+    data: Any,
+    factors: str | Iterable[str] = (),
+    method: str = "reml",
+    solver: Any = "auto",
+    start: Any = None,
+    negative: bool = False,
+    weights: Any = None,
+    residual: str | Structure | None = None,
+    kinship: Mapping[str, Any] | None = None,
+    *,
+    covariance: Mapping[str, str | Structure] | None = None,
+    hold: Mapping[str, float] | None = None,
+    max_iterations: int | None = None,
+    algebra: str | None = None,
+    precision: Any = "float64",
+    device: Any = None,
+    pedigree: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fits a linear mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
+
+    Parameters
+    ----------
+    formula
+        In lme4's syntax. It can evaluate Python, so it must be your own.
+    data
+        A pandas or polars frame, a dict of columns, or the path of a file that `read_table` reads.
+    factors
+        Numeric columns that are labels. Text and grouping columns always are.
+    method
+        "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
+    solver
+        "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
+    start
+        Starting values, in order or by name. The search then runs from there alone.
+    negative
+        Lets variances go below zero, as far as the covariance stays positive definite.
+    weights
+        Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
+    residual
+        Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
+    kinship
+        For a random term, a known covariance among its levels, as a labelled table or a file.
+    covariance
+        For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
+    hold
+        Values for parameters that are not to be estimated, such as {"residual": 1.0}.
+    max_iterations
+        The most steps in one run.
+    algebra
+        "canonical", "dense", "bordered", "general" or "sparse", in place of the automatic choice.
+    precision
+        "float64", whatever JAX's own setting is, or "float32".
+    device
+        "cpu", "gpu", "tpu" or a `jax.Device`.
+    pedigree
+        For a random term, a table or file of individuals and their two parents.
+
+    Returns
+    -------
+    Fit
+        A `Fit`. Print it for a summary.
+
+    Raises
+    ------
+    JaxblockError
+        If the table cannot be read, an option is unknown or does not suit the model, or the variances cannot be
+        estimated.
+
+    Examples
+    --------
+    >>> import jaxblock as jb
+    >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+    >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+    >>> fit.variances.round(3).to_dict()
+    {'block': 3.284, 'residual': 0.134}
+    >>> print(fit.means("gen", letters=True).round(2))
+      gen  estimate  std_error    df  lower  upper letters
+    0   A      5.03       0.93  3.24   2.18   7.89       c
+    1   B      6.67       0.93  3.24   3.81   9.52       b
+    2   C      9.06       0.93  3.24   6.20  11.91       a
+    """
+    options: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
+    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
+    search = Search(method, solver, start, negative, max_iterations, algebra, place(device, precision))
+    return search.finished(search.posed(specify(formula, data, **options)))
+
+
+@dataclass(frozen=True)
+class Search:
+    """The options of `fit` that say how a model is estimated."""
+
+    method: str
+    solver: Any
+    start: Any
+    negative: bool
+    max_iterations: int | None
+    algebra: str | None
+    placement: Placement
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown_name("method", self.method, METHODS)
+
+    @property
+    def maximises(self) -> bool:
+        return self.method in ("reml", "ml")
+
+    def posed(self, specification: Specification) -> Setting:
+        if specification.formula.response is None:
+            text = specification.formula.text
+            raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
+        model = specification.model if self.maximises else _for_moments(specification.model, self.method)
+        restricted, whole = self.method != "ml", self.method != "reml"
+        with blas_threads_for(len(model.present) ** 2):
+            model = planning.prepared(model, self.algebra, reused=False, whole=whole, negative=self.negative)
+            setting = Setting.of(
+                specification,
+                model,
+                self.placement,
+                restricted,
+                self.solver,
+                self.start,
+                self.negative,
+                self.max_iterations,
+            )
+        setting.refuse_confounded()
+        return setting
+
+    def finished(self, setting: Setting) -> Fit:
+        if self.maximises:
+            result = Fit(Analysis.maximising(setting))
+        else:
+            from jaxblock.classical.methods import analyse
+
+            result = Fit(analyse(self.method, setting))
+        if not result.converged:
+            message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
+            warn(message)
+        return result
+
+
+def _for_moments(model: MixedModel, method: str) -> MixedModel:
+    """The classical methods need each term's matrix, and one level for each plot."""
+    if any(effect.also is not None for effect in model.covariance.effects):
+        raise JaxblockError(f'The method {method!r} has no place for overlay(). Use ⟦method="reml"⟧.')
+    return replace(model, covariance=model.covariance.with_dense_kinships())

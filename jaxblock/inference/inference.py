@@ -1,0 +1,179 @@
+"""All that follows from an estimate: effects, their errors, and predictions. One fit, a batch and a study share it."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxblock.covariance.relationships.kinship import Kinship
+from jaxblock.covariance.relationships.protocol import Prediction, Relationship
+from jaxblock.estimation.estimate import Estimate
+from jaxblock.inference import small_sample
+from jaxblock.inference.small_sample import ADJUSTED, Uncertainty
+from jaxblock.likelihood.derivatives import information_matrices
+from jaxblock.likelihood.evaluation import Evaluator
+from jaxblock.likelihood.loglik import working_response
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, segment_sum
+from jaxblock.linalg.effects import spans
+from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Estimator, Factored, System
+
+_uncertainty = compiled_for_one_fit(small_sample.uncertainty, (3,))
+
+
+@pytree
+class Individuals:
+    """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
+
+    term: int = field(metadata=STATIC)
+    everyone: Relationship | None  # None if their covariance has parameters
+    observed: Vector  # the place of each of the term's levels among them
+    others: Vector  # the places of the rest
+
+
+class Predictions(NamedTuple):
+    """Each is (individuals, width)."""
+
+    estimates: Matrix
+    error_variances: (
+        Matrix  # they allow for the estimation of the fixed effects; NaN if the term's variance is negative
+    )
+    variances: Matrix  # of the effects themselves
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Results are in the units of the response, and in the arrays of the evaluator.
+
+    The work is done in working units, in which the response has unit variance. That keeps float32 in range.
+    """
+
+    model: MixedModel  # in the basis of the estimate
+    system: System
+    estimate: Estimate
+    y: PerPlot
+    scale: Scalar
+    evaluator: Evaluator
+
+    @classmethod
+    def traced(cls, model: MixedModel, system: System, estimate: Estimate, y: PerPlot, restricted: bool) -> "Inference":
+        response = working_response(model, system, y)[0]
+        return cls(model, system, estimate, y, response.scale, Evaluator(system.density, response.data, restricted))
+
+    @functools.cached_property
+    def _working(self) -> Params:
+        return self.estimate.params / self.model.covariance.units(self.scale)
+
+    @functools.cached_property
+    def _factored(self) -> Factored:
+        return self.system.factorise(self._working, factor=self.evaluator.factor(self._working))
+
+    # The fixed effects.
+
+    @functools.cached_property
+    def effects(self) -> tuple[Vector, Vector]:
+        """The GLS estimates of the working columns, and Z'Py."""
+        return self.effects_of(self.y)
+
+    def effects_of(self, y: PerPlot) -> tuple[Vector, Vector]:
+        deviation = self.scale**0.5
+        estimates, projected = self.evaluator.computed(self._factored.effects, y / deviation)
+        return estimates * deviation, projected / deviation
+
+    def covariance(self, estimator: Estimator) -> Array:
+        """With the parameters taken as known."""
+        return self.scale * self.evaluator.computed(self._factored.covariance, estimator)
+
+    def uncertainty(self, estimator: Estimator, ddf: str, count: int | None = None) -> Uncertainty:
+        """Allowing for the estimation of the parameters. Given the `count` of functions, it runs at a standard size."""
+        if ddf == "asymptotic":
+            covariance = self.covariance(estimator)
+            return Uncertainty(covariance, covariance, np.zeros((0, *covariance.shape), covariance.dtype))
+        root = self._root("observed" if ddf == "satterthwaite" else "expected", bounds_are_known=ddf != "pbkrtest")
+        padded = estimator if count is None else estimator.padded()
+        found = self.evaluator.computed(_uncertainty, padded, self._working, root, ddf in ADJUSTED)
+        own = (..., *[slice(count)] * found.covariance.ndim)
+        return found.map(lambda each: self.scale * each[own])
+
+    @property
+    def negligible_variance(self) -> Scalar | None:
+        """If a residual variance has ended at its bound, an estimate with no more variance than this has none."""
+        xp, weights = self.evaluator.xp, self.system.least_squares.weights
+        at_floor = self.estimate.at_bound & self.model.covariance.is_error_variance
+        if not (
+            at_floor.any()
+            if xp is np
+            else not self.model.plan.can_profile(self.model) and self.model.may_lack_pure_error
+        ):
+            return None
+        rounding = np.finfo(weights.dtype).eps ** 0.75 * self.scale
+        floor = xp.where(at_floor, xp.maximum(self.estimate.params, rounding), 0).max()
+        return 20 * floor * (weights > 0).sum() / weights.sum()
+
+    # The covariance parameters.
+
+    @functools.cached_property
+    def _information(self) -> dict[str, Matrix]:
+        return {}
+
+    def _root(self, kind: str, bounds_are_known: bool = True) -> Matrix:
+        """A parameter at its bound counts as known, which is the analysis without its term."""
+        xp, estimate = self.evaluator.xp, self.estimate
+        if kind not in self._information:
+            found = self.evaluator.expansion(self._working, kind != "average", curved=kind == "observed")
+            self._information.update(information_matrices(found))
+        information = self._information[kind]
+        if kind == "observed":  # which need not be positive definite away from a maximum
+            at_maximum = xp.isfinite(estimate.loglik) & (estimate.barrier == 0)
+            information = xp.where(at_maximum, information, self._information["expected"])
+        known = estimate.singular | (estimate.at_bound & bounds_are_known)
+        return small_sample.covariance_root(information, self.model.free & ~known)
+
+    def parameter_root(self, kind: str) -> Matrix:
+        """R, with RR' the covariance of the estimated parameters by this kind of information."""
+        return self.model.covariance.units(self.scale)[:, None] * self._root(kind)
+
+    # The random effects.
+
+    def prediction(self, individuals: Individuals) -> Prediction:
+        """At the estimate, in working units."""
+        xp, index = self.evaluator.xp, individuals.term
+        term, own = self.model.covariance.terms[index], self.model.covariance.split(self._working)[index]
+        within, everyone = self.evaluator.computed(term.within_matrix, own), individuals.everyone
+        if everyone is None:
+            assert term.between is not None
+            everyone = Kinship(self.evaluator.computed(term.between.matrix, term.split(own)[1]))
+        to_user = xp.eye(len(within), dtype=within.dtype) if term.to_user is None else term.to_user
+        return Prediction(index, everyone, individuals.observed, individuals.others, within, to_user)
+
+    def predicted(self, wanted: Prediction) -> Matrix:
+        """G Z'Py, equation (27) of Patterson and Thompson, for everyone and the term's own columns."""
+        sums = self.effects[1][spans(self.model.covariance.effects)[wanted.term]].reshape(len(wanted.observed), -1)
+        return self.scale * wanted.everyone.times(
+            segment_sum(sums @ wanted.within, wanted.observed, wanted.everyone.size)
+        )
+
+    def predictions(self, wanted: Prediction) -> Predictions:
+        xp, term = self.evaluator.xp, self.model.covariance.terms[wanted.term]
+        held = wanted.everyone if term.has_estimated_relationship else term.relationship
+        errors = self.evaluator.computed(held.prediction_errors, self._factored, wanted)
+        errors = xp.where(wanted.prior < 0, np.nan, xp.maximum(errors, 0))
+        return Predictions(self.predicted(wanted) @ wanted.to_user.T, self.scale * errors, self.scale * wanted.prior)
+
+    def term_precision(self, term: int, full: bool) -> Array:
+        """Z'PZ of one term: all of it, or its blocks (levels, width, width)."""
+        return self.evaluator.computed(self._factored.term_precision, term, full) / self.scale
+
+    # The plots.
+
+    def projected_response(self) -> PerPlot:
+        """Py."""
+        return self.evaluator.computed(self._factored.project, self.y / self.scale**0.5) / self.scale**0.5
+
+    def precision_diagonal(self) -> PerPlot:
+        return self.evaluator.computed(self._factored.precision_diagonal) / self.scale
+
+    def residual_variances(self) -> PerPlot:
+        return self.evaluator.computed(self._factored.residual_variances) * self.scale

@@ -1,1 +1,0 @@
-"""The whole analysis for many responses and many trials."""

@@ -1,0 +1,1 @@
+"""The functions that a solver maximises, with their bounds and starts."""

@@ -1,0 +1,117 @@
+"""The likelihood of a linear mixed model, restricted or full, as an objective."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxblock.likelihood.derivatives import Expansion, information_matrices
+from jaxblock.likelihood.evaluation import Evaluator, with_unit_variance
+from jaxblock.likelihood.loglik import LOG_TWO_PI
+from jaxblock.linalg.arrays import Flag, Matrix, Params, Scalar, Vector
+from jaxblock.objectives.problem import Options, Problem
+from jaxblock.solvers.objective import Bounds, Local
+from jaxblock.systems.protocol import SMALL
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """-ℓ. If the options say `profiled`, a point holds ratios to the residual variance, which is maximised out."""
+
+    problem: Problem
+    options: Options
+    evaluator: Evaluator
+
+    @functools.cached_property
+    def bounds(self) -> Bounds:
+        problem = self.problem
+        if self.options.profiled:
+            return Bounds(problem.lower[:-1], problem.upper[:-1], np.zeros(len(problem.lower) - 1, bool))
+        return Bounds(problem.lower, problem.upper, problem.positive)
+
+    @property
+    def has_barrier(self) -> bool:
+        return self.options.negative
+
+    @property
+    def cheap_hessian(self) -> bool:
+        return self.evaluator.density.cheap_hessian
+
+    @functools.cached_property
+    def is_costly(self) -> bool:
+        return self.evaluator.density.evaluation_size > SMALL
+
+    @property
+    def observations(self) -> Scalar:
+        return self.evaluator.dimension
+
+    def parameters(self, point: Vector, profiled: Scalar) -> Params:
+        return with_unit_variance(point) * profiled if self.options.profiled else point
+
+    def expansion(self, point: Vector, exact: bool) -> Expansion:
+        return self.evaluator.expansion(point, exact, exact or self.options.curved, self.options.profiled)
+
+    def value(self, point: Vector, barrier: Scalar) -> Scalar:
+        value = self._value(*self.evaluator.parts(point, self.options.profiled))
+        return value + barrier * self.evaluator.barrier(point, self.options.profiled)[0] if self.has_barrier else value
+
+    def _value(self, log_det: Scalar, quadratic: Scalar) -> Scalar:
+        xp, count = self.evaluator.xp, self.observations
+        if self.options.profiled:  # σ² = Q / count, as in equation (17)
+            quadratic = count * (xp.log(quadratic / count) + 1)
+        return (log_det + quadratic + count * LOG_TWO_PI) / 2
+
+    def local(self, point: Vector, exact: bool, barrier: Scalar) -> Local:
+        xp, count, parts = self.evaluator.xp, self.observations, self.expansion(point, exact)
+        value, matrices = self._value(parts.log_det, parts.quadratic), information_matrices(parts)
+        scale, slope = xp.ones((), point.dtype), xp.zeros_like(point)
+        if self.options.profiled:
+            scale, slope = parts.quadratic / count, parts.quadratic_gradient / parts.quadratic
+            matrices = _profiled(matrices, parts.log_det_gradient, scale, slope, count)
+        gradient = (parts.log_det_gradient + parts.quadratic_gradient / scale) / 2
+
+        # Average information vanishes where a term's totals do. This floor is far below the expected information, and
+        # it changes only the steps, not where they end.
+        rounding = 100 * np.finfo(self.bounds.lower.dtype).eps * matrices["average"].diagonal()
+        matrices["average"] = matrices["average"] + xp.diag(1e-4 * parts.log_det_gradient**2 / count + rounding)
+        if self.has_barrier:
+            penalty, penalty_gradient, penalty_hessian = self.evaluator.barrier(point, self.options.profiled)
+            value, gradient = value + barrier * penalty, gradient + barrier * penalty_gradient
+            matrices = {kind: matrix + barrier * penalty_hessian for kind, matrix in matrices.items()}
+
+        # For a variance, average information is the expected one times y'PVᵢPy / tr(PVᵢ), a sum of squares over its
+        # expectation: exactly so in a balanced stratum.
+        squares_ratio = -parts.quadratic_gradient / scale / parts.log_det_gradient
+        return Local(
+            value=value,
+            gradient=gradient,
+            average=matrices["average"],
+            expected=matrices.get("expected"),
+            observed=matrices.get("observed"),
+            curvature=None if parts.curvature is None or self.evaluator.density.linear else parts.curvature / 2,
+            excess=xp.where(self.problem.is_variance[: len(point)], squares_ratio, 1),
+            profiled=scale,
+            profiled_slope=slope,
+        )
+
+    def is_unbounded(self, point: Vector, local: Local) -> Flag:
+        """A likelihood that still rises fast at the floor of a residual variance has no maximum."""
+        if self.options.profiled:
+            return local.profiled < self.problem.lower[-1]
+        lower, upper, positive = self.bounds
+        return (positive & (lower < upper) & (point <= lower) & (local.gradient * point > 0.25)).any()
+
+
+def _profiled(
+    matrices: dict[str, Matrix], log_det_gradient: Vector, scale: Scalar, slope: Vector, count: Scalar
+) -> dict[str, Matrix]:
+    """Information on the ratios, once the residual variance is at its maximum for them."""
+    of_scale = count * slope[:, None] * slope / 2
+    average = matrices["average"] / scale - of_scale
+    if "expected" not in matrices:
+        return {"average": average}
+    return {
+        "average": average,
+        "observed": 2 * average + of_scale - matrices["expected"],
+        "expected": matrices["expected"] - log_det_gradient[:, None] * log_det_gradient / (2 * count),
+    }

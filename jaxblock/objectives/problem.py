@@ -1,0 +1,199 @@
+"""The bounds and the start of a search, and the options that shape its program."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.covariance.structure import POWERS
+from jaxblock.covariance.terms import Term
+from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.likelihood.arguments import as_floats
+from jaxblock.likelihood.loglik import working_response
+from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, namespace
+from jaxblock.solvers.methods import Method
+from jaxblock.status import Status
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Fittable, Statistics
+
+
+@dataclass(frozen=True)
+class Options:
+    """Static: each combination is compiled separately."""
+
+    solver: Method
+    restricted: bool = True
+    negative: bool = False
+    multistart: bool = False
+    started: bool = False  # the user gave the start
+    components_only: bool = True
+    profiled: bool = False  # the search is over ratios to the residual variance, which is profiled out
+    curved: bool = False  # the search needs the second derivatives of V
+
+
+class Problem(NamedTuple):
+    """The bounds and starts of a search, in working units: those in which the response has unit variance."""
+
+    scale: Scalar  # the variance that the response was divided by
+    lower: Params
+    upper: Params
+    is_variance: Params
+    positive: Params  # residual variances, which the likelihood keeps off zero
+    start: Params
+    other_starts: Annotated[Array, "starts, parameters"]  # NaN where one is the same as `start`
+    mean_eigenvalue: Scalar | None  # if there is one random term, whose variance ratio is to be scanned
+    fault: Scalar
+
+
+def options_for(model: MixedModel, solver: Any, method: str, start: Any, negative: bool, multistart: bool) -> Options:
+    chosen = Method.of(solver)
+    if method not in ("reml", "ml"):
+        raise unknown_name("method here called", method, ("reml", "ml"))
+    covariance = model.covariance
+    of_terms = [each for term in covariance.terms for each in term.parameters.values()]
+    if negative and any(each.kind == "deviation" for each in of_terms):
+        raise JaxblockError(
+            "⟦negative=True⟧ frees the variances of the random terms, and a correlation has no meaning beside a "
+            "negative variance. Make the effects uncorrelated, as in (x || group), or leave out ⟦negative=True⟧."
+        )
+    if multistart and not (covariance.components_only or len(covariance.long_range_starts)):
+        raise JaxblockError("Several starts are made only for plain variance components. Try others with ⟦start=⟧.")
+    # Named solvers work on the variances themselves, as their papers do.
+    free_scale = covariance.components_only and bool(covariance.terms) and model.held is None
+    return Options(
+        solver=chosen,
+        restricted=method == "reml",
+        negative=bool(negative),
+        multistart=bool(multistart),
+        started=start is not None,
+        components_only=covariance.components_only,
+        profiled=free_scale and chosen.is_automatic and model.plan.can_profile(model),
+        # A root of a covariance matrix has no information at zero, and only that curvature then limits its step.
+        curved=not chosen.is_automatic or covariance.can_be_singular or not covariance.equivariant,
+    )
+
+
+def iteration_limit(solver: Any, max_iterations: int | None) -> int:
+    if max_iterations is None:
+        return 200 if isinstance(solver, str) else 20_000
+    if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
+        raise JaxblockError(f"max_iterations is {max_iterations!r}. Give a whole number from 0.")
+    return int(max_iterations)
+
+
+def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
+    """A user's start, from an array or by name. NaN stands for the default."""
+    if start is None:
+        return None
+    parameters = model.covariance.parameters
+    if isinstance(start, Mapping) or hasattr(start, "to_dict"):
+        named = dict(start)
+        for name in named:
+            if name not in parameters:
+                raise unknown_name("parameter to start from called", name, parameters)
+        # A deviation is named after the variance that is its square.
+        start = [named.get(n, np.nan) ** (0.5 if each.kind == "deviation" else 1) for n, each in parameters.items()]
+    with jax.enable_x64(namespace(start) is np or jax.enable_x64.value):
+        start = as_floats("start", start)
+    if start.shape != (len(parameters),):
+        raise JaxblockError(f"start has shape {start.shape}. Give one value for each of: {listing(parameters, 20)}.")
+    if isinstance(start, np.ndarray):
+        for index, (name, each) in enumerate(parameters.items()):
+            residual = model.covariance.is_error_variance[index]
+            below = start[index] <= 0 if residual else start[index] < each.lower and not negative
+            if below or start[index] > each.upper or np.isinf(start[index]):
+                raise JaxblockError(f"{name} cannot start at {start[index]:g}. Give a value inside its range.")
+    return start
+
+
+def pose(
+    model: MixedModel, system: Fittable, y: PerPlot, options: Options, start: Params | None
+) -> tuple[Problem, Statistics]:
+    """The problem, and the response as the system's density reads it. `start` is in the user's parameters."""
+    response, variance = working_response(model, system, y)
+    covariance, xp, dtype = model.covariance, namespace(response), np.dtype(jnp.result_type(float))
+    parameters, units = list(covariance.parameters.values()), covariance.units(response.scale)
+    working_variance = 1 if covariance.equivariant else variance
+
+    is_variance = np.array([each.kind == "variance" for each in parameters])
+    may_be_negative = covariance.of_terms & is_variance & options.negative
+    lower = np.where(may_be_negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
+    upper = np.array([each.upper for each in parameters], dtype)
+    has_floor, floor = system.density.error_floor(options.restricted)
+    positive = covariance.is_error_variance & has_floor
+    lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault
+
+    shares = _shares(model, system) * working_variance
+    if not all(each.has_variance for each in covariance.residual.models):
+        shares = shares * _relative_variances(model, system, y)
+    powers = np.array([POWERS[each.kind] for each in parameters], dtype)
+    first = np.array([each.start for each in parameters], dtype) * (shares if is_variance.all() else shares**powers)
+    if start is not None:
+        given = xp.where(xp.isnan(start), covariance.converted(first, standardised=False), start / units)
+        first = covariance.from_user(given)
+    if model.held is not None:
+        lower, upper = (xp.where(model.free, bound, model.held / units) for bound in (lower, upper))
+        known_error = ~(model.free & ~covariance.of_terms).any()
+        fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
+    first = xp.clip(first, lower, upper).astype(dtype)
+    others = covariance.long_range_starts[: None if start is None else 0].astype(dtype)
+    is_scanned = covariance.components_only and len(covariance.terms) == 1
+    eigenvalue = system.density.mean_eigenvalue() if is_scanned else None
+    return Problem(response.scale, lower, upper, is_variance, positive, first, others, eigenvalue, fault), response.data
+
+
+def _shares(model: MixedModel, system: Fittable) -> Array:
+    """For each parameter, the variance at which its term would explain an equal share of a unit variance."""
+    weights, terms = system.least_squares.weights, model.covariance.terms
+    xp, one = namespace(system), np.ones((), weights.dtype)
+    mean_weight = one if model.weights is None else _mean(weights, weights > 0)
+    sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
+    sizes += [one] * len(model.covariance.residual.parameters)
+    return 1 / (len(terms) + 1) / xp.stack(sizes).astype(weights.dtype)
+
+
+def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Array:
+    """For each parameter, the residual mean square of the rows that it bears on, over that of all rows.
+
+    Traits come in different units, so no one start would suit them all.
+    """
+    xp, present = namespace(system, y), system.least_squares.weights > 0
+    squares = system.least_squares.residuals(xp.where(present, y, 0)) ** 2
+    rows: list[Any] = []
+    for term in model.covariance.terms:
+        for column in (each.column_of(name) for each in term.structures for name in each.parameters):
+            in_column = True if column is None or term.effect.values is None else term.effect.values[:, column] != 0
+            rows.append((term.effect.codes >= 0) & in_column)
+    for part in model.covariance.residual.models:
+        own = []
+        for factor, positions in zip(part.structure.factors, part.positions, strict=True):
+            own += [
+                True if (column := factor.column_of(name)) is None else positions == column
+                for name in factor.parameters
+            ]
+        sections = max(len(part.section_names), 1)
+        rows += [each for each in own for _ in range(sections)] + [True] * (len(part.parameters) - sections * len(own))
+    means = xp.stack([_mean(squares, present & each) for each in rows])
+    return xp.where(means > 0, means / xp.where(means > 0, _mean(squares, present), 1), 1)
+
+
+def _sizes(term: Term, present: Array) -> list[Array]:
+    """The mean square of the column that each parameter of a term multiplies."""
+    values = term.effect.values
+    size: Scalar | float = 1.0
+    if term.kinship is not None:
+        size = _mean(term.kinship.diagonal(), term.kinship.diagonal() > 0)
+    columns = [each.column_of(name) for each in term.structures for name in each.parameters]
+    if values is None:
+        return [size] * len(columns)
+    squares = _mean(values**2, present[:, None] & (values != 0))
+    return [size * (squares.mean() if column is None else squares[column]) for column in columns]
+
+
+def _mean(values: Array, used: Array) -> Array:
+    xp = namespace(values, used)
+    return xp.where(used.any(0), (values * used).sum(0) / xp.maximum(used.sum(0), 1), 1)

@@ -1,0 +1,77 @@
+"""The factorisation of a block-diagonal V, with one derivative rule that is written in its own results.
+
+Autodiff never enters a Cholesky factor, so a derivative of any order adds only a few matrix products to a program.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector, standard_numerics
+from jaxblock.linalg.autodiff import is_perturbed
+
+Blocks = Annotated[Array, "groups, plots, plots"]
+Columns = Annotated[Array, "groups, plots, columns"]
+
+
+class Factor(NamedTuple):
+    log_det: Scalar  # log|V|
+    log_det_fixed: Scalar  # log|X'V⁻¹X|
+    inverse: Blocks  # V⁻¹
+    weighted: Columns  # V⁻¹X
+    covariance: Matrix  # (X'V⁻¹X)⁻¹
+    surplus: Vector  # by how much its diagonal exceeds that of Φ, the covariance of the estimates
+
+    def estimates(self, vectors: Columns) -> Matrix:
+        """Φ X'V⁻¹ v."""
+        return self.covariance @ inner(self.weighted, vectors)
+
+    def project(self, vectors: Columns) -> Columns:
+        """P v."""
+        return self.inverse @ vectors - self.weighted @ self.estimates(vectors)
+
+
+def inner(left: Columns, right: Columns) -> Matrix:
+    """A'B over the plots of all groups."""
+    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
+
+
+def _inverted(matrices: Array) -> tuple[Scalar, Array]:
+    root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    half = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    return 2 * jnp.log((root * identity).sum(-1)).sum(), half.mT @ half
+
+
+@jax.custom_jvp
+def factorise(blocks: Blocks, fixed: Columns, filler: Vector) -> Factor:
+    """`filler` is 1 for each column of X that is all zeros. The result is NaN unless V is positive definite."""
+    log_det, inverse = _inverted(blocks)
+    weighted = inverse @ fixed
+    log_det_fixed, covariance = _inverted(inner(fixed, weighted) + jnp.eye(len(filler), dtype=blocks.dtype) * filler)
+    return Factor(log_det, log_det_fixed, inverse, weighted, covariance, filler)
+
+
+@standard_numerics
+def _rule(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Factor, Factor]:
+    factor = factorise(*primals)
+    _, _, inverse, weighted, covariance, surplus = factor
+    change = tangents[0] if is_perturbed(tangents[0]) else jnp.zeros_like(inverse)
+    moved = change @ weighted
+    of_gram = inner(weighted, moved)  # -d(X'V⁻¹X)
+    if is_perturbed(tangents[1]):
+        crossed = inner(weighted, tangents[1])
+        moved, of_gram = moved - tangents[1], of_gram - crossed - crossed.T
+    return factor, Factor(
+        log_det=(inverse * change).sum(),
+        log_det_fixed=-(covariance * of_gram).sum(),
+        inverse=-inverse @ change @ inverse,
+        weighted=-inverse @ moved,
+        covariance=covariance @ of_gram @ covariance,
+        surplus=jnp.zeros_like(surplus),
+    )
+
+
+factorise.defjvp(_rule, symbolic_zeros=True)

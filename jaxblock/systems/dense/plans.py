@@ -1,0 +1,108 @@
+"""Sorting the plots into independent groups of one size, on the host."""
+
+import math
+from dataclasses import field
+from typing import Annotated
+
+import numpy as np
+
+from jaxblock.linalg.arrays import STATIC, Array, PerPlot, next_multiple, pytree, standard_count
+from jaxblock.memory import require_memory
+from jaxblock.systems.dense.system import Dense
+from jaxblock.systems.equations.plans.elimination import BYTES_PER_ELEMENT, INVERSE, PRODUCT, independent_groups
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.plot_plans import Constants, PlotPlan
+
+PER_ENTRY = 15  # rough nanoseconds for one entry of V and one parameter, in the units of `elimination`
+MOST_PACKED = 16  # smaller groups are joined up to this size, since each group costs calls of LAPACK
+
+
+@pytree
+class DensePlan(PlotPlan):
+    rows: Annotated[Array, "groups, plots"]  # the row of the table in each place, or -1
+    places: PerPlot  # the place of each row, with the groups laid end to end; or -1
+    for_one_fit: bool = field(default=False, metadata=STATIC)  # chosen since it is quick to compile, not to run
+
+    @classmethod
+    def of_all_rows(cls, count: int) -> "DensePlan":
+        return cls(np.arange(count)[None], np.arange(count))
+
+    def name(self, model: MixedModel) -> str:
+        return "general"
+
+    def build(self, model: MixedModel, constants: Constants) -> Dense:
+        singular = len(self.rows) == 1 and not model.covariance.residual.correlated and model.may_lack_pure_error
+        return Dense.of(constants.least_squares, model.covariance, constants.log_gram, self.rows, self.places, singular)
+
+    def can_profile(self, model: MixedModel) -> bool:
+        return False  # so that the factor of the last evaluation is that of the estimates
+
+
+def groups_of(model: MixedModel) -> np.ndarray:
+    """Numbers for the smallest groups of plots that are independent, and -1 for a row that is left out."""
+    from scipy.sparse import coo_array, csgraph
+
+    present = np.flatnonzero(model.present)
+    shared = [independent_groups(model)[present]]
+    for term in model.covariance.terms:
+        members = np.array([each.codes[present] for each in term.effect.memberships])
+        # Related levels may all be linked. The numbers are not read, since they may be traced.
+        shared += list(members if term.between is None else np.minimum(members, 0))
+    # A graph in which each plot is linked to what it shares. The memberships of a term share their levels.
+    counts = [1, *(len(term.effect.memberships) for term in model.covariance.terms)]
+    sizes = [len(present), *(term.effect.levels for term in model.covariance.terms)]
+    firsts = np.repeat(len(present) + np.cumsum(sizes) - sizes, counts)
+    kinds, plots = np.nonzero(np.array(shared) >= 0)
+    nodes = len(present) + sum(sizes)
+    links = coo_array(
+        (np.ones(len(plots), bool), (plots, firsts[kinds] + np.array(shared)[kinds, plots])), (nodes, nodes)
+    )
+    groups = np.full(len(model.present), -1)
+    groups[present] = np.unique(csgraph.connected_components(links, directed=False)[1][: len(present)], False, True)[1]
+    return groups
+
+
+class Packing:
+    """Groups laid into rows of one length, with the cost of an evaluation."""
+
+    def __init__(self, model: MixedModel, for_one_fit: bool) -> None:
+        self.model, self.for_one_fit, self.groups = model, for_one_fit, groups_of(model)
+        self.sizes = np.bincount(self.groups[self.groups >= 0])
+        largest = max(int(self.sizes.max()), min(MOST_PACKED, int(self.sizes.sum())))
+        # One fit is padded to a standard size, so that a user's next trial finds its program compiled.
+        self.length = (
+            (next_multiple(largest, 16) if largest > 32 else next_multiple(largest, 4)) if for_one_fit else largest
+        )
+        self.length = 64 if for_one_fit and len(self.sizes) == 1 and largest < 64 else self.length
+        self.length = 128 if for_one_fit and len(self.sizes) == 1 and 64 < largest < 128 else self.length
+        self.columns = sum(effect.size for effect in model.fixed.effects)
+
+    @property
+    def cost(self) -> float:
+        size, columns, parameters = float(self.length), self.columns, len(self.model.covariance.parameters)
+        # At worst each row is half empty.
+        count = min(len(self.sizes), math.ceil(2 * self.sizes.sum() / size))
+        of_one = (
+            PER_ENTRY * (4 + parameters) * size**2 + INVERSE * size**3 + PRODUCT * size * columns * (size + columns)
+        )
+        return count * of_one + INVERSE * columns**3
+
+    def plan(self) -> DensePlan:
+        # Each group goes after the one before it, or begins a new row if it would not fit there.
+        starts, end = np.zeros(len(self.sizes), np.int64), 0
+        for group, size in enumerate(self.sizes.tolist()):
+            starts[group] = end if end % self.length + size <= self.length else next_multiple(end, self.length)
+            end = int(starts[group]) + size
+        count = math.ceil(end / self.length)
+        count = standard_count(count) if self.for_one_fit and count > 4 else count
+        require_memory(
+            BYTES_PER_ELEMENT * (2.0 * count * self.length * (self.length + self.columns) + self.columns**2),
+            f"Correlated residuals in fields of up to {self.length:,} plots",
+            'Make fields independent, as in ⟦residual="by(site):ar1(col):ar1(row)"⟧, or use random rows and columns.',
+        )
+        order = np.argsort(self.groups, kind="stable")[(self.groups < 0).sum() :]
+        shifts = starts - (np.cumsum(self.sizes) - self.sizes)
+        places, rows = np.full(len(self.groups), -1, np.int32), np.full(count * self.length, -1, np.int32)
+        places[order] = np.arange(len(order)) + shifts[self.groups[order]]
+        rows[places[order]] = order
+        return DensePlan(rows.reshape(count, self.length), places, self.for_one_fit)

@@ -1,0 +1,1 @@
+"""The mixed model equations, for large or structured models."""

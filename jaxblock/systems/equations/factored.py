@@ -1,0 +1,99 @@
+"""The analysis from the mixed model equations at given parameters. Each figure is a program that factorises them."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, map_in_batches, pytree
+from jaxblock.linalg.effects import totals
+from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.systems.protocol import Estimator
+
+Equations = Any  # of `base.py`, which makes these
+
+
+@pytree
+class FactoredEquations:
+    equations: Equations
+    params: Params
+
+    @property
+    def density(self) -> Equations:
+        """Its size sets the compiler's effort."""
+        return self.equations
+
+    def _factorised(self) -> tuple[Any, Any]:
+        values = self.equations.values(self.params)
+        return values, jax.lax.stop_gradient(self.equations.factorise_values(values, True)[1])
+
+    @property
+    @compiled_for_one_fit
+    def log_det(self) -> Scalar:
+        return self.equations.factorise_values(self.equations.values(self.params), True)[0]
+
+    @compiled_for_one_fit
+    def _solved(self, y: PerPlot) -> tuple[PerPlot, Vector, Vector]:
+        fixed = self.equations.least_squares
+        y = jnp.where(fixed.weights > 0, y, 0)
+        projected, shift = self.equations.solve(*self._factorised(), fixed.residuals(y))
+        return projected, fixed.coefficients(y) + shift, totals(self.equations.model.effects, projected)
+
+    def project(self, vector: PerPlot) -> PerPlot:
+        return self._solved(vector)[0]
+
+    def effects(self, y: PerPlot) -> tuple[Vector, Vector]:
+        return self._solved(y)[1:]
+
+    def covariance(self, estimator: Estimator) -> Array:
+        return _covariance(estimator, self.params)
+
+    @compiled_for_one_fit
+    def residual_variances(self) -> PerPlot:
+        return self.equations.residual_variances(self.params)
+
+    @compiled_for_one_fit
+    def precision_diagonal(self) -> PerPlot:
+        return self.equations.precision_diagonal(self.params)
+
+    def term_precision(self, term: int, full: bool) -> Array:
+        return self._whole_precision(term) if full else self._precision_blocks()[term]
+
+    @compiled_for_one_fit
+    def _precision_blocks(self) -> list[Array]:
+        return [(each.within + each.within.mT) / 2 for each in self.equations.precisions(self.params)[1].terms]
+
+    @functools.partial(compiled_for_one_fit, static=(1,))
+    def _whole_precision(self, term: int) -> Matrix:
+        (values, factor), effect = self._factorised(), self.equations.model.effects[term]
+
+        def column(index: Scalar) -> Vector:
+            unit = jax.nn.one_hot(index, effect.size, dtype=self.params.dtype)
+            return effect.totals(self.equations.project(values, factor, effect.times(unit)))
+
+        return map_in_batches(column, jnp.arange(effect.size), 8 * len(effect.codes))
+
+    @functools.partial(compiled_for_one_fit, static=(1,))
+    def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
+        (values, factor), effect = self._factorised(), self.equations.model.effects[term]
+        among = values.terms[term].between if between is None else between
+
+        def of_one(index: Scalar) -> Scalar:
+            level, column = jnp.divmod(index, len(within))
+            of_columns = within[column, 0] if effect.values is None else (effect.values @ within.T)[:, column]
+            with_plots = replace(effect, values=None).times(among[level]) * of_columns
+            return with_plots @ self.equations.project(values, factor, with_plots)
+
+        found = map_in_batches(of_one, jnp.arange(len(among) * len(within)), 2 * len(effect.codes))
+        return found.reshape(len(among), -1)
+
+    @functools.partial(compiled_for_one_fit, static=(1,))
+    def error_blocks(self, term: int) -> Array:
+        return self.equations.error_blocks(self.params, term)
+
+
+@compiled_for_one_fit
+def _covariance(estimator: Estimator, params: Params) -> Array:
+    return estimator.covariance(estimator.values(params))

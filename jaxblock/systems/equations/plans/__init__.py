@@ -1,0 +1,1 @@
+"""The index structure of the equations, made once on the host."""

@@ -1,0 +1,119 @@
+"""A linear mixed model: its numbers, which JAX may trace, and its plan, which is index structure alone."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+
+from jaxblock.covariance.total import Covariance
+from jaxblock.errors import JaxblockError
+from jaxblock.linalg.arrays import Array, Params, PerPlot, namespace, pytree, take
+from jaxblock.linalg.effects import Effect
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.systems.protocol import PlotSystem, System
+
+
+@pytree
+class Fixed:
+    """The fixed effects in well-conditioned working columns, and the way back to the user's coefficients."""
+
+    effects: tuple[Effect, ...]  # factors, the largest first; then, if there are any, the covariates as one effect
+    recoding: Annotated[Array, "working columns, covariates"]  # what each working covariate adds to each coefficient
+    order: Annotated[Array, "coefficients"]  # the working column of each coefficient, or -1 if it is aliased
+
+    def coefficients(self, working: Annotated[Array, "working columns, ..."]) -> Array:
+        """The user's coefficients, which are zero where aliased."""
+        factors = len(working) - self.recoding.shape[1]
+        plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
+        return take(plain + self.recoding @ working[factors:], self.order)
+
+    def working_weights(self, weights: Any) -> Any:
+        """Weights (functions, coefficients) on the user's coefficients, as sparse weights on the working ones."""
+        from scipy import sparse
+
+        size, covariates = self.recoding.shape
+        kept = np.flatnonzero(self.order >= 0)
+        placing = sparse.csr_array((np.ones(len(kept)), (kept, self.order[kept])), (len(self.order), size))
+        placed = sparse.csr_array(weights) @ placing
+        return sparse.hstack([placed[:, : size - covariates], sparse.csr_array(placed @ self.recoding)], format="csr")
+
+
+class Plan:
+    """How a model's likelihood is computed: groups, orderings and padding. It holds none of the model's numbers."""
+
+    for_one_fit: bool = False  # chosen since it is quick to compile, and not to run
+
+    def name(self, model: "MixedModel") -> str:
+        """Of the system, as `algebra=` spells it."""
+        raise NotImplementedError
+
+    def system(self, model: "MixedModel") -> System:
+        """The quickest form. It can be differentiated in the parameters and the response."""
+        raise NotImplementedError
+
+    def on_plots(self, model: "MixedModel") -> PlotSystem:
+        """The form that can be differentiated in all of the model's numbers too."""
+        raise NotImplementedError
+
+    def fit_size(self, model: "MixedModel") -> int:
+        """About how many array elements one fit holds."""
+        raise NotImplementedError
+
+    def can_profile(self, model: "MixedModel") -> bool:
+        """Whether the residual variance is known to stay off zero, so that the others can be ratios to it."""
+        return not model.may_lack_pure_error
+
+    def with_holes(self, count: int) -> Self:
+        """A plan that still serves when `keeping` leaves out this many more plots."""
+        return self
+
+
+@pytree
+class MixedModel:
+    fixed: Fixed
+    covariance: Covariance
+    present: PerPlot  # False for a row that is left out
+    weights: PerPlot | None
+    held: Params | None  # NaN for a parameter that is estimated
+    plan: Plan
+    # What the plan has computed from the numbers on the host, for all responses to share. No derivative uses it.
+    cache: Any = None
+    offset: PerPlot | None = None  # a known part of the mean
+
+    @property
+    def row_weights(self) -> PerPlot:
+        xp = namespace(self.present, self.weights)
+        weights = 1.0 if self.weights is None else self.weights
+        return xp.where(self.present, weights, 0.0).astype(xp.result_type(float))
+
+    @property
+    def free(self) -> Params:
+        if self.held is None:
+            return np.ones(len(self.covariance.parameters), bool)
+        return namespace(self.held).isnan(self.held)
+
+    @property
+    def may_lack_pure_error(self) -> bool:
+        """Whether the effects may span all the plots. The likelihood may then be highest at no residual variance."""
+        return self.present.shape[-1] <= sum(effect.size for effect in self.fixed.effects + self.covariance.effects)
+
+    def least_squares(self) -> LeastSquares:
+        return LeastSquares.build(self.fixed.effects, self.row_weights)
+
+    def system(self) -> System:
+        self.require_single()
+        return self.plan.system(self)
+
+    def require_single(self) -> None:
+        if self.present.ndim != 1:
+            raise JaxblockError(
+                "This is a batch of designs, and one design is needed. Map the call with jax.vmap, or use fit_batch."
+            )
+
+    def keeping(self, rows: PerPlot) -> "MixedModel":
+        """The model on some of its rows. Shapes stay as they are, so this can be mapped over patterns."""
+        return replace(self, present=self.present & rows, cache=None)
+
+    def rebased(self, standardised: bool) -> "MixedModel":
+        """See `Covariance.rebased`."""
+        return replace(self, covariance=self.covariance.rebased(standardised))

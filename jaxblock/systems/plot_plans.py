@@ -1,0 +1,54 @@
+"""What the plans of the dense system and of the mixed model equations share."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.linalg.arrays import Scalar
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.systems.identifiability import identifiable
+from jaxblock.systems.model import MixedModel, Plan
+from jaxblock.systems.protocol import PlotSystem, System
+from jaxblock.systems.responses import weight_offsets
+
+
+class Constants(NamedTuple):
+    """What the equations need that depends on no parameter and no response: a model's `cache`."""
+
+    least_squares: LeastSquares
+    log_gram: Scalar
+
+    @classmethod
+    def of(cls, model: MixedModel) -> "Constants":
+        least_squares = model.least_squares()
+        return cls(least_squares, weight_offsets(least_squares, model.weights is not None)[0])
+
+
+class PlotPlan(Plan):
+    def build(self, model: MixedModel, constants: Constants) -> PlotSystem:
+        raise NotImplementedError
+
+    def system(self, model: MixedModel) -> System:
+        if model.cache is not None:
+            return self.build(model, model.cache)
+        system = self.on_plots(model)
+        return system.knowing(identifiable(jax.lax.stop_gradient(system), model.free))
+
+    def on_plots(self, model: MixedModel) -> PlotSystem:
+        model = jax.tree.map(jnp.asarray, replace(model, cache=None))
+        return self.build(model, Constants.of(model))
+
+    def fit_size(self, model: MixedModel) -> int:
+        def first(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(
+                np.shape(leaf)[model.present.ndim - 1 :], jax.dtypes.canonicalize_dtype(leaf.dtype)
+            )
+
+        if model.cache is None:
+            shapes = jax.eval_shape(lambda one: one.plan.on_plots(one), jax.tree.map(first, model))
+        else:
+            shapes = self.build(model, model.cache)
+        return shapes.density.evaluation_size * len(model.covariance.parameters)

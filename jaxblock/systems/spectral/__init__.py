@@ -1,0 +1,1 @@
+"""Variance components, reduced once to the error contrasts that the random terms reach."""

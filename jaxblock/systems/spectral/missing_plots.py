@@ -1,0 +1,169 @@
+"""The likelihood of a response with a few missing plots, as a small correction to that of the complete design.
+
+A missing plot is an indicator covariate. For the missing set M, the log-determinant gains log|P_MM|, and y'Py loses
+b'P_MM⁻¹b with b = (Py)_M. Both come from eliminating the indicators from the matrix [E y]'P[E y], of order m + 1.
+With one term of few levels it is quicker still to sweep the indicators out of Z'SZ, and take its tridiagonal form.
+"""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, rank_tolerance
+from jaxblock.linalg.inverses import generalised_inverse, independent, log_det_and_inverse
+from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.linalg.loops import scan
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.responses import response_scale
+from jaxblock.systems.spectral import compression
+from jaxblock.systems.spectral.decomposition import Spectral
+from jaxblock.systems.spectral.density import Canonical, ContrastDensity
+from jaxblock.systems.spectral.row_densities import Row, RowDensity
+from jaxblock.systems.spectral.tridiagonal import Tridiagonal
+
+MOST_PLOTS = 2500  # the contrasts of every plot are kept
+FEW = 12  # up to this many missing plots, a loop over them beats a LAPACK call
+MOST_TRIDIAGONAL = 80  # contrasts in the span of SZ
+MOST_POOLED = 48  # entries of the inverses of the distinct canonical blocks
+
+
+@pytree
+class Complete:
+    """What the rows of a batch share."""
+
+    least_squares: LeastSquares
+    density: ContrastDensity
+    contrasts: Annotated[Array, "plots, contrasts"]  # orthonormal, those in the span of SZ first
+    spanned: Annotated[Array, "contrasts in that span"]  # zeros, for their number
+    unweighted: Annotated[Array, "plots, plots"] | None  # S without the weights, if there are any
+    roots: Annotated[Array, "contrasts in that span"] | None  # of the eigenvalues, if there is one term of few levels
+
+    @classmethod
+    def of(cls, model: MixedModel) -> "Complete | None":
+        """None if the design has no spectral form, or too many plots."""
+        spectral = model.cache
+        if not isinstance(spectral, Spectral) or len(model.present) > MOST_PLOTS or not model.covariance.terms:
+            return None
+        matrix, unweighted = (spectral.shortcut or compression.shortcut_of(spectral)).matrix, None
+        if model.weights is not None:
+            unweighted = spectral.least_squares.unweighted().residuals(np.eye(len(matrix)))
+        density = replace(spectral.density, whole=None)
+        blocks, count, roots = spectral.blocks, len(spectral.loadings), None
+        if len(model.covariance.terms) == 1 and isinstance(blocks, Canonical) and count <= MOST_TRIDIAGONAL:
+            classes = np.arange(count) if blocks.members is None else blocks.members
+            roots = np.sqrt(blocks.components[0, classes, 0, 0]) if density.has_error else None
+        return cls(spectral.least_squares, density, matrix, np.zeros(count), unweighted, roots)
+
+    @property
+    def most_missing(self) -> int:
+        """With more, decomposing the row's own design is quicker."""
+        return min(max(16, 2 * len(self.spanned) // 3), int(self.density.df) // 2)
+
+    def without(self, plots: Vector, y: PerPlot, tridiagonal: bool) -> Row:
+        """`plots` lists those that are missing, padded with -1. `y` may hold anything there."""
+        listed, present = plots >= 0, (self.least_squares.weights > 0) & ~jnp.isnan(y)
+        level = self.least_squares.spans_constant * jnp.where(present, y, 0).sum() / jnp.maximum(present.sum(), 1)
+        indicators = listed[:, None] * self.contrasts[plots]
+        contrasts = jnp.where(present, y - level, 0) @ self.contrasts
+        size = contrasts @ contrasts + level**2
+
+        # An indicator that the fixed effects already span, as for a treatment's last plot, is no covariate.
+        negligible = rank_tolerance(indicators) * self.least_squares.weights[plots] + ~listed
+        pivots, inverse = generalised_inverse(indicators @ indicators.T, negligible)
+        indicators, filler = (pivots > 0)[:, None] * indicators, (pivots <= 0).astype(y.dtype)
+        df, count = self.density.df - (pivots > 0).sum(), self.density.count - listed.sum()
+        unweighted = pivots
+        if self.unweighted is not None:
+            unweighted = generalised_inverse(self.unweighted[plots[:, None], plots], 2 * filler)[0]
+        offset = -jnp.log(unweighted + filler).sum()
+
+        # As if the missing values were their least-squares estimates.
+        contrasts -= (inverse @ (indicators @ contrasts)) @ indicators
+        squares = contrasts @ contrasts
+        scale = response_scale(squares, df)
+        contrasts /= jnp.sqrt(scale)
+        varies = (df > 0) & (squares > jnp.finfo(y.dtype).eps * size)
+
+        if tridiagonal and self.roots is not None:
+            swept = indicators[:, : len(self.roots)] * self.roots
+            gram = jnp.diag(self.roots**2) - swept.T @ inverse @ swept
+            offset += self.density.restricted.offset + jnp.log(pivots + filler).sum()
+            reduced = Tridiagonal.of(gram, self.roots * contrasts[: len(self.roots)], offset, df, count)
+            return Row(self.least_squares, reduced, scale, varies & reduced.is_regular(self.roots @ self.roots))
+        vectors = jnp.concatenate([indicators, contrasts[None]])
+        density = _density(self, vectors, jnp.append(filler, 0), offset, df, count)
+        return Row(self.least_squares, density, scale, varies & density.is_regular())
+
+
+@pytree
+class Corrected(RowDensity):
+    base: ContrastDensity
+    # Of the indicators and the response, in the span of SZ: their products pooled by class, or else their contrasts.
+    spanned: Annotated[Array, "classes, k, k, m + 1, m + 1; or contrasts, m + 1"]
+    errors: Annotated[Array, "m + 1, m + 1"]  # their products in the pure error
+    filler: Vector  # ones for the indicators that are left out
+    offset: Scalar
+    df: Scalar
+    count: Scalar
+
+    def _products(self, params: Params) -> Matrix:
+        """[E y]'P[E y]."""
+        strata = self.base.restricted
+        products = self.errors / strata.error_variance(params) + jnp.diag(self.filler)
+        if self.spanned.ndim == 2:
+            return products + self.spanned.T @ strata.blocks.solve(params, self.spanned)
+        weights, tables = strata.blocks.factorise(params)[1].ravel(), self.spanned.reshape(-1, *self.errors.shape)
+        return products + sum(weight * table for weight, table in zip(weights, tables, strict=True))
+
+    def factorise_values(self, values: Params, restricted: bool) -> tuple[Scalar, tuple[()]]:
+        return self.base.factorise_values(values, True)[0] + _eliminated(self._products(values))[0] + self.offset, ()
+
+    def quadratic(self, values: Params, factor: Any, data: Any) -> Scalar:
+        return _eliminated(self._products(values))[1]
+
+    def is_regular(self) -> Scalar:
+        """Whether the variances can surely be told apart, and some residual variation is left."""
+        point = jnp.zeros(len(self.base.restricted.blocks.components), self.errors.dtype).at[-1].set(1)
+        information = -jax.jacfwd(jax.jacfwd(lambda params: self.factorise_values(params, True)[0]))(point)
+        sizes = self.base.restricted.blocks.gram().diagonal() / rank_tolerance(point) ** 1.5
+        rounding = jnp.finfo(point.dtype).eps ** 0.5
+        left = _eliminated(self.errors + jnp.diag(self.filler + rounding * jnp.diagonal(self.errors).at[-1].set(0)))[1]
+        has_error = (self.base.restricted.error_df == 0) | (left > 100 * rounding * self.df)
+        return independent(information, sizes).all() & has_error
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.base.evaluation_size + self.spanned.size
+
+    def mean_eigenvalue(self) -> Scalar:
+        return self.base.mean_eigenvalue()
+
+    def error_floor(self, restricted: bool) -> tuple[Scalar, float]:
+        return self.base.error_floor(True)
+
+
+def _density(complete: Complete, vectors: Matrix, filler: Vector, *rest: Scalar) -> Corrected:
+    spanned, errors = jnp.split(vectors, [len(complete.spanned)], 1)
+    blocks, pooled = complete.density.restricted.blocks, None
+    if isinstance(blocks, Canonical) and blocks.members is not None and blocks.filler.size <= MOST_POOLED:
+        by_block = spanned.reshape(len(vectors), -1, blocks.filler.shape[-1])
+        classes = jax.nn.one_hot(blocks.members, len(blocks.counts), dtype=vectors.dtype)
+        pooled = jnp.einsum("pbi,qbj,bc->cijpq", by_block, by_block, classes)
+    return Corrected(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
+
+
+def _eliminated(products: Matrix) -> tuple[Scalar, Scalar]:
+    """The log-determinant of all but the last row and column, and the Schur complement that is left."""
+    if len(products) > FEW + 1:
+        log_det, inverse = log_det_and_inverse(products[:-1, :-1])
+        return log_det, products[-1, -1] - products[-1, :-1] @ inverse @ products[-1, :-1]
+
+    def eliminate(matrix: Matrix, index: Scalar) -> tuple[Matrix, Scalar]:
+        row = matrix[index]
+        return matrix - jnp.outer(row, row / row[index]), row[index]
+
+    left, pivots = scan(eliminate, products, jnp.arange(len(products) - 1))
+    return jnp.log(pivots).sum(), left[-1, -1]
