@@ -16,22 +16,24 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     ["__main__"],
     ["cli", "plots"],
-    ["studies", "many"],
+    ["studies"],
     ["fitting"],
     ["classical"],
     ["layouts"],
     ["results"],
-    ["batching"],
+    ["batches"],
     ["model"],
     ["inference"],
-    ["solvers"],
-    ["likelihood"],
+    ["estimation"],
+    ["objectives"],
+    ["likelihood", "solvers"],
+    ["systems"],
     ["covariance"],
     ["runtime"],
     ["linalg"],
     ["tables"],
     ["memory"],
-    ["errors"],
+    ["errors", "status"],
 ]
 HEIGHT = {name: -depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -73,9 +75,9 @@ def test_no_modules_import_each_other():
     assert list(graphlib.TopologicalSorter(used).static_order())
 
 
-def test_nothing_outside_the_backends_tests_their_type():
-    backends = ROOT / "jaxblock" / "likelihood" / "backends"
-    classes = {name for path in backends.glob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.M)}
+def test_nothing_outside_the_systems_tests_their_type():
+    backends = ROOT / "jaxblock" / "systems"
+    classes = {name for path in backends.rglob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.M)}
     asked = {
         (path.name, name)
         for _, path in modules()
@@ -86,12 +88,18 @@ def test_nothing_outside_the_backends_tests_their_type():
     assert "Spectral" in classes and not [each for each in asked if each[1] in classes]
 
 
+def test_nothing_in_the_core_asks_whether_a_term_has_a_pedigree():
+    core = [path for part, path in modules() if HEIGHT["covariance"] <= HEIGHT[part] <= HEIGHT["inference"]]
+    asking = [path.name for path in core if re.search(r"\.pedigree\b|\bPedigree\b", path.read_text(encoding="utf-8"))]
+    assert asking == ["pedigree.py"]
+
+
 def test_the_pure_layers_use_no_tables_and_only_the_top_draws():
     users = {}
     for part, path in modules():
         for name in imports(path):
             users.setdefault(name[0], set()).add(part)
-    assert not users["pandas"] & {"linalg", "covariance", "likelihood", "solvers", "inference", "runtime"}
+    assert not users["pandas"] & {name for name in HEIGHT if HEIGHT["linalg"] <= HEIGHT[name] <= HEIGHT["inference"]}
     assert users["matplotlib"] == {"plots"} and users["argparse"] == {"cli"}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxblock.estimation.estimate import Estimate, in_own_units, settled
 from jaxblock.likelihood.evaluation import Evaluator
-from jaxblock.linalg.arrays import Scalar, Vector
+from jaxblock.linalg.arrays import Flag, Scalar, Vector
 from jaxblock.objectives.gaussian import Gaussian
 from jaxblock.objectives.problem import Options, Problem
 from jaxblock.objectives.starts import starts_for
@@ -17,10 +17,12 @@ from jaxblock.runtime.progress import Progress
 from jaxblock.solvers.methods import solver_for
 from jaxblock.solvers.search import Driver, minimise
 from jaxblock.solvers.solver import Outcome, Solver, State
+from jaxblock.status import Status, is_answer
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Density, Statistics
 
 HISTORY = 200  # steps that are recorded
+SAME_MINIMUM = 0.01  # a squared distance in standard errors
 
 
 @functools.partial(compiled_for_one_fit, static=(3,))
@@ -35,6 +37,7 @@ def _whole_step(
 class _FromPython(Driver):
     objective: Gaussian
     progress: Progress = field(kw_only=True)
+    found: list[Outcome] = field(default_factory=list)  # the minima of earlier runs
 
     xp = np
 
@@ -46,7 +49,17 @@ class _FromPython(Driver):
             if len(history) == state.outcome.iterations <= HISTORY:
                 history.append(state.outcome)
             self.progress.advance(1, f"to gain: {state.decrement / 2:.2g}")
+            if not self.objective.has_barrier and any(self._is_heading_for(each, state) for each in self.found):
+                return state.outcome._replace(status=np.array(Status.STALLED.value, np.int32))
+        self.found.extend([state.outcome] * bool(is_answer(state.outcome.status)))
         return state.outcome._replace(history=tuple(history))
+
+    def _is_heading_for(self, minimum: Outcome, state: State) -> Flag:
+        """Whether a run is about to repeat the end of an earlier one, and so can stop."""
+        lower, upper, _ = self.objective.bounds
+        same_bounds = all(np.array_equal(state.target == bound, minimum.point == bound) for bound in (lower, upper))
+        is_near = (minimum.information * (state.target - minimum.point) ** 2).sum() < SAME_MINIMUM
+        return same_bounds and is_near and state.outcome.value > minimum.value + SAME_MINIMUM**3
 
     def _step(self, solver: Solver, state: State) -> State:
         if not solver.needs_jax:

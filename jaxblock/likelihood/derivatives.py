@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
     quadratic_gradient: Vector
     quadratic_hessian: Matrix
     curvature: Matrix | None  # what the second derivatives of V add to the Hessian of L + Q
-    factor: Factor = None  # if the density shares it
+    factor: Factor = None  # if the density is dense
 
 
 def expand(
@@ -70,13 +70,13 @@ def expand(
         (log_det, factor), gradient, hessian = second_order(lambda x: log_det_of(linearised_at(x)), point, 4 * size)
     needs_slope = curved and not density.linear and (density.linear_in_values or not exact)
     if needs_slope or not exact:
-        values, pull_back = jax.vjp(values_at, point)
+        values, pull_back = jax.vjp(linearised_at if density.is_dense else values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
     quadratic = density.expand_quadratic(values_at, point, factor, data) if constant else None
     if quadratic is None:
         quadratic = _expand_quadratic(density, linearised_at, point, factor, data)
-    parts = Expansion(log_det, gradient, hessian, *quadratic[:3], None, factor if density.shares_factor else None)
+    parts = Expansion(log_det, gradient, hessian, *quadratic[:3], None, factor if density.is_dense else None)
     if density.linear:
         return parts._replace(curvature=jnp.zeros_like(quadratic.hessian))
     if not curved:

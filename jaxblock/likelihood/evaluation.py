@@ -144,7 +144,7 @@ class HostEvaluator(Evaluator):
         return Expansion(*(each if each is None else each[(slice(-1),) * each.ndim] for each in found[:-1]))
 
     def factor(self, params: Params) -> Factor:
-        return self._evaluated(params, False, False).factor if self.density.shares_factor else None
+        return self._evaluated(params, False, False).factor if self.density.is_dense else None
 
     def parts(self, point: Vector, profiled: bool) -> tuple[Scalar, Scalar]:
         found = self.expansion(point, False, False, profiled)

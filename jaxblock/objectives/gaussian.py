@@ -35,7 +35,8 @@ class Gaussian:
 
     @property
     def cheap_hessian(self) -> bool:
-        return self.evaluator.density.cheap_hessian
+        """Where V is not linear, the observed information is too seldom positive definite to be worth its cost."""
+        return self.evaluator.density.cheap_hessian and self.evaluator.density.linear
 
     @functools.cached_property
     def is_costly(self) -> bool:

@@ -1,8 +1,10 @@
 """Compiling a function once: briefly where that would outlast the work, and not at all if the cache has it."""
 
+import collections
 import contextlib
 import functools
 import gc
+import math
 import threading
 import types
 from collections.abc import Callable
@@ -17,14 +19,18 @@ from jaxblock.runtime import cache, forks, mappings, stored_programs
 Result = TypeVar("Result")
 
 # Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
-LIMITS_OF_EFFORT = (2e4, 2e7)
+LIMITS_OF_EFFORT = (3e5, 2e7)
 FULL_EFFORT = len(LIMITS_OF_EFFORT)
+# A program above this size that was compiled with no effort is compiled again once it has run so many times.
+WORTH_OPTIMISING, CALLS_BEFORE_OPTIMISING = 2e4, 16
 _EFFORT = "xla_backend_optimization_level"
 _QUICK = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_use_fusion_emitters": False}
 _COMPILING = threading.RLock()
 _HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
 _PROGRAMS: dict[Any, Any] = {}  # by signature
+_CALLS: collections.Counter[Any] = collections.Counter()  # of the programs that may yet be optimised
 _UNKNOWN_OPTIONS: set[str] = set()
+USUAL_CALLS = 8  # in one search
 MOST_PROGRAMS = 1024  # in memory
 
 
@@ -61,22 +67,27 @@ class Compiled(Generic[Result]):
 
     def varying(self, position: int, *arguments: Any) -> Callable[[Any], Result]:
         """As a function of one argument, for many calls. The others go to the device once. Static ones come last."""
-        program, arrays = self._program(arguments), list(jax.device_put(self._arrays(arguments)))
+        program, arrays = self._program(arguments, USUAL_CALLS), list(jax.device_put(self._arrays(arguments)))
         return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
 
     def _arrays(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(each for index, each in enumerate(arguments) if index not in self._static)
 
-    def _program(self, arguments: tuple[Any, ...]) -> Any:
+    def _program(self, arguments: tuple[Any, ...], calls: int = 1) -> Any:
         """None if JAX must make it: the call is being traced, spans several devices, or is not to be compiled."""
         leaves, structure = jax.tree.flatten((self._arrays(arguments), {}))
         device = _device_of(leaves)
         if device is None or jax.config.jax_disable_jit:
             return None
-        effort = _effort(arguments[0]) if self._once and device.platform == "cpu" else FULL_EFFORT
-        settings = (jax.enable_x64.value, jax.threefry_partitionable.value, effort, device)
+        size = _size(arguments[0]) if self._once and device.platform == "cpu" else math.inf
+        effort = sum(size > limit for limit in LIMITS_OF_EFFORT)
+        settings = (jax.enable_x64.value, jax.threefry_partitionable.value, device)
         static = tuple(arguments[index] for index in self._static)
-        signature = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
+        signature: Any = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
+        if not effort and size > WORTH_OPTIMISING:
+            effort = int(_CALLS[signature] >= CALLS_BEFORE_OPTIMISING)
+            _CALLS[signature] += calls
+        signature = (*signature, effort)
         if (program := _PROGRAMS.get(signature)) is None:
             with _COMPILING:
                 program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, device)
@@ -108,10 +119,9 @@ def compiled_for_one_fit(function: Callable[..., Result], static: tuple[int, ...
     return Compiled(function, static, once=True)
 
 
-def _effort(first: Any) -> int:
+def _size(first: Any) -> float:
     density = getattr(first, "density", first)
-    size = getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0))
-    return sum(size > limit for limit in LIMITS_OF_EFFORT)
+    return float(getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0)))
 
 
 def _with_effort(lowered: jax.stages.Lowered, effort: int) -> jax.stages.Compiled:
@@ -136,6 +146,7 @@ def _make_room() -> None:
             del _PROGRAMS[next(iter(_PROGRAMS))]
         if mappings.are_scarce():
             _PROGRAMS.clear()
+            _CALLS.clear()
             jax.clear_caches()
             gc.collect()
 

@@ -63,6 +63,13 @@ class Density(Protocol):
     def linear_in_values(self) -> bool:
         """Whether V is linear in each of its pieces."""
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the values are V itself. Its tangent is then the quickest way to every derivative.
+
+        An evaluation returns its factor too, from which NumPy can do the rest of an analysis.
+        """
+
     def linearised(self, point: Params, params: Params) -> Values:
         """The values of the tangent to V at `point`, evaluated at `params`."""
 
@@ -88,10 +95,6 @@ class Density(Protocol):
         """Whether a residual variance must stay positive; and its least value, in units of the response's."""
 
     # What one fit needs.
-
-    @property
-    def shares_factor(self) -> bool:
-        """Whether an evaluation should return its factor, from which NumPy can do the rest of an analysis."""
 
     def padded(self, data: Statistics) -> tuple["Density", Statistics]:
         """The same density and data at a standard size, so that trials share compiled programs."""

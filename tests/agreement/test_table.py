@@ -18,25 +18,6 @@ ENTRY_POINTS = ("fit", "batch", "batch with holes", "fit_each", "solve", "study"
 BACKENDS = ("canonical", "dense", "bordered", "general", "sparse")
 # The oracle's own search is good to about a millionth of a standard error.
 CLOSE = {"rtol": 2e-5, "atol": 2e-5}
-FAILING = {
-    ("kinship", "canonical", "inside"),
-    ("slope", "batch", "bound"),
-    ("slope", "batch with holes", "bound"),
-    ("slope", "bordered", "bound"),
-    ("slope", "fit", "bound"),
-    ("slope", "fit_each", "bound"),
-    ("slope", "general", "bound"),
-    ("slope", "solve", "bound"),
-    ("slope", "sparse", "bound"),
-    ("slope", "study", "bound"),
-    ("two traits", "batch", "bound"),
-    ("two traits", "batch with holes", "bound"),
-    ("two traits", "fit", "bound"),
-    ("two traits", "fit_each", "bound"),
-    ("two traits", "general", "bound"),
-    ("two traits", "solve", "bound"),
-    ("two traits", "sparse", "bound"),
-}
 
 
 @functools.cache
@@ -174,8 +155,7 @@ def cells():
     for name, model in MODELS.items():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
-                failing = pytest.mark.xfail((name, column, case) in FAILING, reason="disagrees", strict=True)
-                yield pytest.param(name, column, case, marks=failing)
+                yield name, column, case
 
 
 @pytest.mark.parametrize(("name", "column", "case"), list(cells()))

@@ -137,7 +137,7 @@ def test_kenward_roger_maps_over_replicates(x64):
         root = small_sample.covariance_root(jb.information(params, design, y), params > 0)
         found = small_sample.uncertainty(algebra.estimator(), params, root, True)
         return small_sample.kenward_roger_test(
-            rows @ algebra.effects(params, y)[0], found.map(lambda m: rows @ m @ rows.T)
+            rows @ algebra.factorise(params).effects(y)[0], found.map(lambda m: rows @ m @ rows.T)
         )
 
     points, components = (

@@ -19,15 +19,14 @@ from jaxblock.linalg.arrays import (
     Params,
     Scalar,
     Vector,
-    map_in_batches,
     pad_to,
     pytree,
     standard_count,
 )
-from jaxblock.linalg.autodiff import first_order
 from jaxblock.systems.dense.factorisation import Blocks, Columns, Factor, factorise, inner
 from jaxblock.systems.protocol import Quadratic
 
+CHEAP_PRODUCTS = 2e7  # multiplications: the expected information takes products of blocks for each parameter
 ByGroup = Annotated[Array, "groups, plots"]
 
 
@@ -65,8 +64,7 @@ class DenseDensity:
     # the same for V + XX', which is regular, and Φ is greater by the identity. It needs the plots in one group.
     singular: bool = field(metadata=STATIC)
 
-    linear_in_values = shares_factor = True
-    cheap_hessian = False
+    linear_in_values = is_dense = True
 
     def residual_blocks(self, params: Vector) -> Blocks:
         """R, given the residual's own parameters."""
@@ -106,7 +104,14 @@ class DenseDensity:
         return self.model.linear
 
     def linearised(self, point: Params, params: Params) -> Blocks:
-        return self.values(params) if self.linear else first_order(self.values, point, params)
+        value, changes = self._tangent(point)
+        return value + ((params - point) @ changes.reshape(len(point), -1)).reshape(value.shape)
+
+    @jax.jit  # so that all programs of a fit share one trace of it
+    def _tangent(self, point: Params) -> tuple[Blocks, Annotated[Array, "parameters, groups, plots, plots"]]:
+        """V, and its derivative Vᵢ in each parameter."""
+        units = jnp.eye(len(point), dtype=point.dtype)
+        return jax.vmap(lambda unit: jax.jvp(self.values, (point,), (unit,)), out_axes=(None, 0))(units)
 
     def expand_quadratic(
         self, values_at: Callable[[Vector], Blocks], point: Vector, factor: Factor, data: ByGroup
@@ -114,11 +119,7 @@ class DenseDensity:
         """From the working variates VᵢPy."""
         projected = factor.project(data[..., None])
 
-        def variate(unit: Vector) -> ByGroup:
-            return (jax.jvp(values_at, (point,), (unit,))[1] @ projected)[..., 0]
-
-        units = jnp.eye(len(point), dtype=point.dtype)
-        variates = jnp.moveaxis(map_in_batches(variate, units, self.evaluation_size), 0, -1)
+        variates = jnp.einsum("kgij,gj->gik", self._tangent(point)[1], projected[..., 0])
         value, gradient = (data * projected[..., 0]).sum(), -inner(variates, projected)[:, 0]
         slope = None if self.linear else -projected * projected.mT
         return Quadratic(value, gradient, 2 * inner(variates, factor.project(variates)), slope)
@@ -127,6 +128,11 @@ class DenseDensity:
     def evaluation_size(self) -> int:
         groups, plots, columns = self.fixed.shape[-3:]
         return math.prod((groups, plots, plots + columns)) + columns**2
+
+    @property
+    def cheap_hessian(self) -> bool:
+        groups, plots = self.scales.shape[-2:]
+        return len(self.model.parameters) * groups * plots**3 <= CHEAP_PRODUCTS
 
     def mean_eigenvalue(self) -> Scalar | None:
         return self.eigenvalue

@@ -39,10 +39,11 @@ def inner(left: Columns, right: Columns) -> Matrix:
 
 
 def _inverted(matrices: Array) -> tuple[Scalar, Array]:
-    root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    # LAPACK stores by columns, so it reads and writes a transpose in place. Both matrices here are symmetric.
+    root = lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    half = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-    return 2 * jnp.log((root * identity).sum(-1)).sum(), half.mT @ half
+    half = lax.linalg.triangular_solve(root, identity.mT, left_side=True, lower=True).mT
+    return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(), half @ half.mT
 
 
 @jax.custom_jvp

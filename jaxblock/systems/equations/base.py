@@ -63,7 +63,7 @@ class Equations:
 
     multipliers: PerPlot | None = None  # of the model's weights
 
-    cheap_hessian = shares_factor = False
+    cheap_hessian = is_dense = False
 
     @property
     def weights(self) -> PerPlot:

@@ -60,11 +60,15 @@ class ContrastDensity:
     has_error: bool = field(metadata=STATIC)  # known, before any response is seen, to have pure error
 
     linear = linear_in_values = True
-    shares_factor = False
+    is_dense = False
 
     @property
     def evaluation_size(self) -> int:
         return math.prod(self.restricted.blocks.components.shape[1:])
+
+    @property
+    def evaluation_work(self) -> int:
+        return math.prod(self.restricted.blocks.components.shape)
 
     def values(self, params: Array) -> Array:
         return params
