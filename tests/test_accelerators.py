@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.batches.kernel import Task, fit_chunk
-from jaxblock.objectives.problem import SOLVERS, options_for
+from jaxblock.objectives.problem import options_for
+from jaxblock.solvers.methods import SOLVERS
 from jaxblock.systems.spectral.missing_plots import Complete
 from tests import oracle, trials
 

@@ -77,7 +77,9 @@ def fit_chunk(
             return fitted
         inference = Inference.traced(model, system, found, y, task.options.restricted)
         coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
-        return fitted._replace(coef=coef, std_errors=errors, tables=requests and tables(requests, inference))
+        return fitted._replace(
+            coef=coef, std_errors=errors, tables=None if requests is None else tables(requests, inference)
+        )
 
     def fit_group(rows: tuple[Any, ...]) -> Fitted:
         models, *others = rows

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter, Tridiagonal
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, pytree
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, magnitudes, pytree
 from jaxblock.linalg.loops import scan
 
 CORRELATION = Parameter(0.3, -0.9999, 0.9999)
@@ -43,7 +43,7 @@ class Autoregressive(BaseStructure):
         return self.size
 
     def entries(self, values: Vector, rows: Array, columns: Array) -> Array:
-        lags: Array = abs(rows - columns)
+        lags: Array = magnitudes(rows - columns)
         return _powers(values[0], self.size)[lags]
 
     def precision(self, values: Vector, used: Vector) -> Tridiagonal:
@@ -64,7 +64,7 @@ class Autoregressive(BaseStructure):
         divisors = jnp.where(used, 1 + rho**2 - rho * eigenvalues, 1)
         return jnp.where(used, (1 - rho) * (1 + rho) / divisors, 1), vectors
 
-    def times(self, values: Vector, vectors: Array) -> Array:
+    def product(self, values: Vector, vectors: Array) -> Array:
         if len(vectors) <= LONG_SERIES:
             positions = np.arange(len(vectors))
             return jnp.tensordot(self.entries(values, positions[:, None], positions), vectors, 1)

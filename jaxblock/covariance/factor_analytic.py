@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree, take
+from jaxblock.linalg.arrays import STATIC, Matrix, Vector, magnitudes, namespace, pytree, take
 
 
 @pytree
@@ -56,7 +56,7 @@ class FactorAnalytic(BaseStructure):
 
     def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
         xp = namespace(values, negligible)
-        vanished = (abs(self.loadings(values)[1]) <= self.loadings(negligible)[1]).all(0)
+        vanished = xp.all(magnitudes(self.loadings(values)[1]) <= self.loadings(negligible)[1], 0)
         factors = np.array([factor for _, factor in self._loading_cells])
         flags = xp.concatenate([np.zeros(len(self.labels), bool), vanished[factors]])
         return xp.where(flags, 0, values), flags

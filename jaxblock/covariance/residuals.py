@@ -10,7 +10,19 @@ import numpy as np
 
 from jaxblock.covariance.kronecker import Kronecker
 from jaxblock.covariance.structure import VARIANCE, BaseStructure, Parameter, Reported
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, PerPlot, Scalar, Vector, namespace, pieces, pytree, take
+from jaxblock.linalg.arrays import (
+    STATIC,
+    Array,
+    Matrix,
+    PerPlot,
+    Scalar,
+    Vector,
+    namespace,
+    pieces,
+    pytree,
+    summed,
+    take,
+)
 
 NUGGET = Parameter(0.3, kind="variance")
 
@@ -160,14 +172,14 @@ class Residual:
         if self.homogeneous:
             return namespace(values).broadcast_to(values[0], (plots,))
         parts = zip(self.models, self.split(values), strict=True)
-        return sum(take(own, model.section_of(np.arange(plots))) for model, own in parts)
+        return summed(take(own, model.section_of(np.arange(plots))) for model, own in parts)
 
     def at_plots(self, plots: Array) -> "Residual":
         return Residual(tuple(model.at_plots(plots) for model in self.models))
 
     def among_own_plots(self, values: Vector, count: int) -> Array:
         parts = zip(self.models, self.split(jnp.asarray(values)), strict=True)
-        return sum(model.among_own_plots(own, count) for model, own in parts)
+        return summed(model.among_own_plots(own, count) for model, own in parts)
 
     def among(self, values: Vector, plots: Array) -> Array:
         """The covariance among these plots, or within each of their rows."""

@@ -86,7 +86,7 @@ class BaseStructure:
     equivariant: ClassVar[bool] = True  # scaling the response scales each parameter by the power of its kind
     is_correlation: ClassVar[bool] = False  # it has no scale of its own, so a variance must multiply it
     can_be_singular: ClassVar[bool] = False  # it is made of a root whose columns can vanish. It gives `onto_edge`
-    has_precision: ClassVar[bool] = False  # it gives `precision`, `eigen` and `times`
+    has_precision: ClassVar[bool] = False  # it gives `precision`, `eigen` and `product`
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -127,7 +127,7 @@ class BaseStructure:
         """Eigenvalues and eigenvectors of the inverse of `precision`. Both can be differentiated at any values."""
         raise NotImplementedError
 
-    def times(self, values: Vector, vectors: Array) -> Array:
+    def product(self, values: Vector, vectors: Array) -> Array:
         """The matrix among its first rows, times `vectors` of shape (rows, ...)."""
         raise NotImplementedError
 

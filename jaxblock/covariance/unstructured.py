@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import STATIC, Matrix, Vector, namespace, pytree, take
+from jaxblock.linalg.arrays import STATIC, Matrix, Vector, magnitudes, namespace, pytree, take
 
 
 @pytree
@@ -55,11 +55,11 @@ class Unstructured(BaseStructure):
     def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
         xp, size = namespace(values, negligible), len(self.labels)
         root = self._root(values, self.standardised)
-        vanished = (abs(root) <= negligible[:size, None]).all(0)
+        vanished = xp.all(magnitudes(root) <= negligible[:size, None], 0)
         root = xp.where(vanished, 0, root)
         is_zero = ~root.any(1)
         # A row that ends in zero has a direction on the unit sphere, so the others fix its largest coordinate.
-        largest = abs(root).argmax(1)[:, None] == np.arange(size)
+        largest = magnitudes(root).argmax(1)[:, None] == np.arange(size)
         idle = vanished | is_zero[:, None] | (vanished[:, None] & largest)
         flags = xp.concatenate([is_zero, idle[np.tril_indices(size, -1)]])
         return xp.where(vanished.any(), parameters_of_root(root), values), flags

@@ -35,7 +35,7 @@ def settled(model: MixedModel, objective: Gaussian, minimum: Minimum) -> Estimat
     working = objective.parameters(best.point, best.profiled)
     is_free = problem.lower < problem.upper
     at_bound = is_free & ((working <= problem.lower) | (working >= problem.upper))
-    singular = np.zeros(len(working), bool)
+    singular: Params = np.zeros(len(working), bool)
     if model.covariance.can_be_singular:
         # The search nears a singular matrix and never meets it, since no parameter is bounded there.
         share = 3e-3 if problem.lower.dtype == np.float64 else 5e-2  # of a standard error, on the scale of a root

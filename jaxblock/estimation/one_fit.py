@@ -2,6 +2,8 @@
 
 import functools
 from dataclasses import dataclass, field
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -39,12 +41,13 @@ class _FromPython(Driver):
     progress: Progress = field(kw_only=True)
     found: list[Outcome] = field(default_factory=list)  # the minima of earlier runs
 
-    xp = np
+    xp: ClassVar[ModuleType] = np
 
     def run(self, start: Vector, barrier: Scalar) -> Outcome:
-        solver, history = self.solver(barrier), []
+        solver = self.solver(barrier)
+        history: list[Outcome] = []
         state = solver.init(start)
-        while not solver.terminate(state):
+        while solver.goes_on(state):
             state = self._step(solver, state)
             if len(history) == state.outcome.iterations <= HISTORY:
                 history.append(state.outcome)

@@ -38,7 +38,8 @@ def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, m
     params, loglik = as_function_of(options, model, y, found)
     # The change of basis is differentiated too, so a failed fit passes through it at its start.
     params = model.covariance.converted(jnp.where(failed, problem.start, params), standardised=False)
-    return Solution(jnp.where(failed, jnp.nan, params), loglik, best.status, is_answer(best.status), best.iterations)
+    figures = (jnp.where(failed, jnp.nan, params), loglik, best.status, is_answer(best.status), best.iterations)
+    return Solution(*map(jnp.asarray, figures))
 
 
 def solve(

@@ -41,12 +41,10 @@ def _effects(model: MixedModel, system: System, params: Params, y: PerPlot) -> E
     factored = system.factorise(params)
     working, projected = factored.effects(y)
     terms = zip(covariance.terms, covariance.term_values(params), spans(covariance.effects), strict=True)
-    blups = {term.name: predictions(term, values, projected[span]) for term, values, span in terms}
+    blups = {term.name: jnp.asarray(predictions(term, values, projected[span])) for term, values, span in terms}
     known = estimable_coefficients(model, jax.lax.stop_gradient(system.least_squares))
     coef = jnp.where(known, model.fixed.coefficients(working), jnp.nan)
-    vcov = jnp.where(
-        known[:, None] & known, coefficient_covariance(model, factored.covariance(system.estimator())), jnp.nan
-    )
+    vcov = jnp.where(known[:, None] & known, coefficient_covariance(model, factored.covariance()), jnp.nan)
     valid = jnp.where(system.density.is_positive_definite(params, True), 1, jnp.nan)
     return jax.tree.map(lambda leaf: valid * leaf, Effects(coef, vcov, blups))
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from jaxblock.linalg.arrays import Array, Matrix, Vector, namespace, rank_tolerance
+from jaxblock.linalg.arrays import Array, Matrix, Vector, magnitudes, namespace, rank_tolerance
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.model import MixedModel
@@ -10,14 +10,14 @@ from jaxblock.systems.model import MixedModel
 
 def is_estimable(undetermined: Annotated[Array, "functions, any"]) -> Vector:
     """Given each function's coordinates along the null space of X, on a scale where its weights are about 1."""
-    return abs(undetermined).max(1, initial=0) <= rank_tolerance(undetermined) ** 0.6
+    return magnitudes(undetermined).max(1, initial=0) <= rank_tolerance(undetermined) ** 0.6
 
 
 def undetermined_part(least_squares: LeastSquares, rows: Annotated[Array, "functions, working columns"]) -> Matrix:
     """Those coordinates for functions of the working coefficients: L - L (X'X)⁻ X'X."""
     xp = namespace(least_squares, rows)
     gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
-    sizes = abs(rows).max(1, keepdims=True)
+    sizes = magnitudes(rows).max(1, keepdims=True)
     return (rows - least_squares.solve(rows.T).T @ gram) / xp.where(sizes > 0, sizes, 1)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.linalg.arrays import Array, Params, PerPlot, namespace
 from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Values
 
 
 def check_design(model: MixedModel) -> None:
@@ -16,7 +17,7 @@ def check_design(model: MixedModel) -> None:
         raise JaxblockError(f"A jb.Design is needed, not {type(model).__name__}. Make one with Design.from_formula.")
 
 
-def as_floats(name: str, values: Any) -> Array:
+def as_floats(name: str, values: Values) -> Array:
     """A constant stays in NumPy, also under jit, so that its values can be checked."""
     xp = namespace(values)
     try:

@@ -17,11 +17,11 @@ from jaxblock.errors import unknown_name
 from jaxblock.likelihood.arguments import as_parameters, as_response
 from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.likelihood.loglik import log_det_and_factor, working_response
-from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector
+from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector, summed
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.runtime.compilation import compiled
 from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import Density, Factor, Quadratic, System
+from jaxblock.systems.protocol import Density, Factor, Quadratic, Statistics, System, Values
 
 KINDS = ("expected", "observed", "average")
 
@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
 
 def expand(
     density: Density,
-    data: Any,
+    data: Statistics,
     point: Vector,
     restricted: bool,
     exact: bool,
@@ -62,7 +62,7 @@ def expand(
     def linearised_at(other: Vector) -> Any:
         return density.linearised(to_params(point), to_params(other))
 
-    def log_det_of(values: Any) -> tuple[Scalar, Any]:
+    def log_det_of(values: Values) -> tuple[Scalar, Any]:
         return log_det_and_factor(density, values, restricted)
 
     hessian = None
@@ -82,6 +82,7 @@ def expand(
     if not curved:
         return parts
     if not needs_slope:
+        assert hessian is not None
         return parts._replace(
             curvature=_hessian(density, data, values_at, point, restricted) - hessian - quadratic.hessian
         )
@@ -90,13 +91,13 @@ def expand(
 
     def tangent_plane(other: Vector) -> tuple[Scalar, tuple[()]]:
         products = jax.tree.map(jnp.vdot, slope, values_at(other))
-        return sum(jax.tree.leaves(products)), ()
+        return summed(jax.tree.leaves(products)), ()
 
     return parts._replace(curvature=second_order(tangent_plane, point, size // 2)[2])
 
 
 def _expand_quadratic(
-    density: Density, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any
+    density: Density, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: Statistics
 ) -> Quadratic:
     def quadratic(other: Vector) -> tuple[Scalar, tuple[()]]:
         return density.quadratic(values_at(other), factor, data), ()
@@ -106,7 +107,7 @@ def _expand_quadratic(
 
 
 def _hessian(
-    density: Density, data: Any, values_at: Callable[[Vector], Any], point: Vector, restricted: bool
+    density: Density, data: Statistics, values_at: Callable[[Vector], Values], point: Vector, restricted: bool
 ) -> Matrix:
     """Of L + Q."""
 
@@ -174,4 +175,4 @@ def information(params: Any, design: MixedModel, y: Any, kind: str = "expected")
     if kind not in KINDS:
         raise unknown_name("kind of information", kind, KINDS)
     y = as_response(design, y)
-    return _information(kind, design, as_parameters(design, params), y)
+    return jnp.asarray(_information(kind, design, as_parameters(design, params), y))

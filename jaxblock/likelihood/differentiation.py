@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxblock.linalg.arrays import Array, standard_numerics
+from jaxblock.linalg.arrays import Array, standard_numerics, summed
 from jaxblock.linalg.autodiff import is_perturbed, partial_jvp
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
@@ -45,7 +45,7 @@ def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
         blocks, value = differentiable(functools.partial(_with_jacobian, function, jacobian, moving))(*primals)
 
         def change(_: Array, own: tuple[Array, ...]) -> Array:
-            return sum(jnp.tensordot(block, tangents[index], 1) for block, index in zip(own, moving, strict=True))
+            return summed(jnp.tensordot(block, tangents[index], 1) for block, index in zip(own, moving, strict=True))
 
         return value, jax.tree.map(change, value, blocks)
 

@@ -94,7 +94,7 @@ def evaluation(
 class HostEvaluator(Evaluator):
     """From Python. Its results are NumPy's, in float64."""
 
-    xp = np
+    xp: ClassVar[ModuleType] = np
 
     def __init__(self, density: Density, data: Statistics, restricted: bool, placement: Placement) -> None:
         super().__init__(*density.padded(data), restricted)
@@ -141,7 +141,7 @@ class HostEvaluator(Evaluator):
         found = found if curved else found._replace(curvature=None)
         if not profiled:
             return found
-        return Expansion(*(each if each is None else each[(slice(-1),) * each.ndim] for each in found[:-1]))
+        return jax.tree.map(lambda each: each[(slice(-1),) * each.ndim], found._replace(factor=None))
 
     def factor(self, params: Params) -> Factor:
         return self._evaluated(params, False, False).factor if self.density.is_dense else None

@@ -11,12 +11,12 @@ from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace
 from jaxblock.runtime.compilation import compiled
 from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import Density, Response, System
+from jaxblock.systems.protocol import Density, Fittable, Response, Statistics, System, Values
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
-def loglik(density: Density, data: Any, params: Params, restricted: bool) -> Scalar:
+def loglik(density: Density, data: Statistics, params: Params, restricted: bool) -> Scalar:
     """Their equation (13). If not `restricted`, equation (4) with the fixed effects at their GLS estimates."""
     values = density.values(params)
     log_det, factor = log_det_and_factor(density, values, restricted)
@@ -24,7 +24,7 @@ def loglik(density: Density, data: Any, params: Params, restricted: bool) -> Sca
     return -(log_det + quadratic + dimension(density, restricted) * LOG_TWO_PI) / 2
 
 
-def log_det_and_factor(density: Density, values: Any, restricted: bool) -> tuple[Scalar, Any]:
+def log_det_and_factor(density: Density, values: Values, restricted: bool) -> tuple[Scalar, Any]:
     """ML differs from REML in the log-determinant alone, so the factor is always the restricted one."""
     log_det, factor = density.factorise_values(values, True)
     if not restricted:
@@ -36,7 +36,7 @@ def dimension(density: Density, restricted: bool) -> Scalar:
     return density.df if restricted else density.count
 
 
-def working_response(model: MixedModel, system: System, y: PerPlot) -> tuple[Response, Scalar]:
+def working_response(model: MixedModel, system: Fittable, y: PerPlot) -> tuple[Response, Scalar]:
     """The response at unit variance where the model allows it, which keeps float32 in range; and its own variance."""
     response = system.response(y)
     if model.covariance.equivariant:
@@ -93,7 +93,7 @@ def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
     -6.738
     """
     y = as_response(design, y)
-    return _reml_loglik(design, as_parameters(design, params), y)
+    return jnp.asarray(_reml_loglik(design, as_parameters(design, params), y))
 
 
 @compiled
@@ -131,4 +131,4 @@ def score(params: Any, design: MixedModel, y: Any) -> jax.Array:
     (2,)
     """
     y = as_response(design, y)
-    return _score(design, as_parameters(design, params), y)
+    return jnp.asarray(_score(design, as_parameters(design, params), y))

@@ -101,7 +101,7 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
 def _threefry(key: Array) -> Array:
     """Under vmap JAX's other generators draw from a batch's first key alone, so draws would depend on `first`."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if key.dtype == jax.random.key(0, impl="threefry2x32").dtype:
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
@@ -125,9 +125,9 @@ def simulate(
     params: Array,
     size: int | None = None,
     *,
-    mean: Array = 0.0,
+    mean: Array | float = 0.0,
     distribution: Any = "normal",
-    first: Array = 0,
+    first: Array | int = 0,
 ) -> jax.Array:
     """Draws responses from a model. Rows that the design leaves out are NaN.
 

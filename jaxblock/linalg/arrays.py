@@ -5,8 +5,9 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import Annotated, Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ Matrix: TypeAlias = Annotated[Array, "rows, columns"]
 Params: TypeAlias = Annotated[Array, "parameters"]
 PerPlot: TypeAlias = Annotated[Array, "plots"]
 Flag: TypeAlias = Scalar | np.bool_ | bool
+Tree: TypeAlias = Any  # of arrays, as `jax.tree` takes them
 SparseMatrix: TypeAlias = Any  # of SciPy, which has no types
 T = TypeVar("T")
 
@@ -33,9 +35,19 @@ def pytree(cls: type[T]) -> type[T]:
 STATIC = {"static": True}
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: Tree) -> ModuleType:
     """`jax.numpy` if there is a JAX array among the leaves, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def summed(arrays: Iterable[Array]) -> Array:
+    """`sum`, whose result a type checker knows to be an array."""
+    return cast(Array, sum(arrays))
+
+
+def magnitudes(array: Array) -> Array:
+    """`abs`, likewise."""
+    return namespace(array).abs(array)
 
 
 def segment_sum(values: Array, codes: Array, size: int) -> Array:

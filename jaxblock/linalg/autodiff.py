@@ -37,6 +37,8 @@ def partial_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents
 
     def of_moving(*moved: Array) -> Any:
         replaced = dict(zip(moving, moved, strict=True))
-        return function(*structure.unflatten([replaced.get(index, leaf) for index, leaf in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[index] for index in moving], [changes[index] for index in moving])

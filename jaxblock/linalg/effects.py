@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import STATIC, Array, by_row, namespace, pytree, segment_sum, take
+from jaxblock.linalg.arrays import STATIC, Array, by_row, namespace, pytree, segment_sum, summed, take
 
 
 @pytree
@@ -40,7 +40,7 @@ class Effect:
     def times(self, coefficients: Array) -> Array:
         """Z b, for b of shape (size, ...)."""
         if self.also is not None:
-            return sum(each.times(coefficients) for each in self.memberships)
+            return summed(each.times(coefficients) for each in self.memberships)
         if self.values is None:
             return take(coefficients, self.codes)
         if self.levels == 1:
@@ -51,7 +51,7 @@ class Effect:
     def totals(self, rows: Array) -> Array:
         """Z'v, for v of shape (n, ...)."""
         if self.also is not None:
-            return sum(each.totals(rows) for each in self.memberships)
+            return summed(each.totals(rows) for each in self.memberships)
         if self.values is None:
             return segment_sum(rows, self.codes, self.levels)
         if self.levels == 1:
@@ -63,7 +63,7 @@ class Effect:
         """Z'W Z_other."""
         xp = namespace(self, other, weights)
         if self.also is not None or other.also is not None:
-            return sum(left.cross(right, weights) for left in self.memberships for right in other.memberships)
+            return summed(left.cross(right, weights) for left in self.memberships for right in other.memberships)
         if other.levels == 1 and other.values is not None:
             return self.totals(by_row(weights * (other.codes == 0), other.values))
         if self.levels == 1 and self.values is not None:
@@ -93,7 +93,8 @@ def spans(effects: Sequence[Effect]) -> list[slice]:
 def entries(effects: Sequence[Effect], rows: int) -> tuple[Array, Array]:
     """With the effects side by side: the columns (n, k) of each row's entries, or -1 for none; and the entries."""
     xp = namespace(effects)
-    columns, values = [np.zeros((rows, 0), np.int32)], [np.zeros((rows, 0), xp.result_type(float))]
+    columns: list[Array] = [np.zeros((rows, 0), np.int32)]
+    values: list[Array] = [np.zeros((rows, 0), xp.result_type(float))]
     for effect, span in zip(effects, spans(effects), strict=True):
         for member in effect.memberships:
             codes = member.codes[:, None]
@@ -104,7 +105,7 @@ def entries(effects: Sequence[Effect], rows: int) -> tuple[Array, Array]:
 
 
 def times(effects: Sequence[Effect], coefficients: Array) -> Array:
-    return sum(effect.times(coefficients[span]) for effect, span in zip(effects, spans(effects), strict=True))
+    return summed(effect.times(coefficients[span]) for effect, span in zip(effects, spans(effects), strict=True))
 
 
 def totals(effects: Sequence[Effect], rows: Array) -> Array:

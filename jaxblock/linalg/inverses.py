@@ -63,14 +63,16 @@ def _cholesky(matrices: Array) -> Array:
 def log_det_and_inverse(matrices: Array) -> tuple[Array, Array]:
     """For symmetric matrices (..., k, k). NaN if one is not positive definite."""
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    root = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    root = jax.lax.linalg.cholesky(jnp.asarray(matrices), symmetrize_input=False)
     half = solve_triangular(root, identity, lower=True)
     return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(-1), half.mT @ half
 
 
 @log_det_and_inverse.defjvp
 @standard_numerics
-def _log_det_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _log_det_and_inverse_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     log_det, inverse = log_det_and_inverse(*primals)
     (change,) = tangents
     return (log_det, inverse), ((inverse * change).sum((-2, -1)), -inverse @ change @ inverse)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxblock.linalg.arrays import Array, by_row, namespace, pytree, rank_tolerance, take
+from jaxblock.linalg.arrays import Array, Flag, by_row, namespace, pytree, rank_tolerance, take
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.inverses import generalised_inverse
 
@@ -44,7 +44,7 @@ class LeastSquares:
         return self.count - self.active.sum().astype(self.weights.dtype)
 
     @property
-    def spans_constant(self) -> Array:
+    def spans_constant(self) -> Flag:
         """Every coding of an intercept or a factor does."""
         return (self.effects[0].codes >= 0).any()
 

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxblock.linalg.arrays import Array, Matrix, Scalar
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, summed
 from jaxblock.linalg.inverses import log_det_and_solve
 from jaxblock.linalg.loops import scan
 from jaxblock.linalg.sparse_pattern import Schedule
@@ -35,7 +35,7 @@ def block_product(left: Array, right: Array) -> Array:
     """Written as a sum, which fuses: a batch of tiny matrix products is slow."""
     if left.shape[-1] > 6:
         return left @ right
-    return sum(left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    return summed(left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
 
 
 def _inverted(blocks: Blocks) -> tuple[Array, Blocks]:

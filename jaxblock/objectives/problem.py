@@ -184,7 +184,7 @@ def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Arra
 def _sizes(term: Term, present: Array) -> list[Array]:
     """The mean square of the column that each parameter of a term multiplies."""
     values = term.effect.values
-    size: Scalar | float = 1.0
+    size: Scalar = np.ones((), np.float32)
     if term.kinship is not None:
         size = _mean(term.kinship.diagonal(), term.kinship.diagonal() > 0)
     columns = [each.column_of(name) for each in term.structures for name in each.parameters]

@@ -76,7 +76,9 @@ def _differences(
     # Rows of unknowns that differ at all differ in a random combination, and there can be millions of pairs.
     marks = functions.unknown @ np.random.default_rng(0).standard_normal((functions.unknown.shape[1], 2))
     estimable = is_estimable(marks[first] - marks[second])
-    return estimate_table(analysis, estimates[first] - estimates[second], variances, estimable), matrices.adjusted
+    return estimate_table(
+        estimates[first] - estimates[second], variances, estimable, analysis.inference.negligible_variance
+    ), matrices.adjusted
 
 
 def _tested(table: pd.DataFrame, level: float, adjust: str, family: Any = None) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from jaxblock.errors import JaxblockError
 from jaxblock.inference import small_sample
 from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.linalg.arrays import Array
 from jaxblock.memory import require_memory
 from jaxblock.model.specification import Specification
 from jaxblock.results.analysis import Analysis
@@ -61,13 +62,15 @@ class Functions:
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
         with analysis.setting.blas_threads():
             variances = analysis.variances_of(self.rows, ddf)
-            return estimate_table(analysis, self.estimates(analysis), variances, self.estimable)
+            return estimate_table(
+                self.estimates(analysis), variances, self.estimable, analysis.inference.negligible_variance
+            )
 
 
 def estimate_table(
-    analysis: Analysis, estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray
+    estimates: np.ndarray, variances: Uncertainty, estimable: np.ndarray, negligible: Array | None = None
 ) -> pd.DataFrame:
-    errors, df = small_sample.errors_and_df(variances, analysis.inference.negligible_variance)
+    errors, df = small_sample.errors_and_df(variances, negligible)
     columns = {"estimate": estimates, "std_error": errors, "df": df}
     return pd.DataFrame({name: np.where(estimable, values, np.nan) for name, values in columns.items()})
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance.relationships.protocol import Relationship
 from jaxblock.covariance.relationships.unrelated import Unrelated
 from jaxblock.inference.inference import Individuals, Predictions
 from jaxblock.linalg.arrays import segment_sum
@@ -22,6 +23,7 @@ _FIGURES = ("estimate", "std_error", "pev", "reliability")
 def individuals_of(specification: Specification, random: RandomTerm) -> Individuals:
     """Levels that a kinship, pedigree or structure relates to those in the trial are included, without plots too."""
     term, labels = random.term, random.all_levels
+    everyone: Relationship | None
     if random.relatives is not None:
         everyone = random.relatives.structure
     else:

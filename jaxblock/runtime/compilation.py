@@ -77,7 +77,7 @@ class Compiled(Generic[Result]):
         """None if JAX must make it: the call is being traced, spans several devices, or is not to be compiled."""
         leaves, structure = jax.tree.flatten((self._arrays(arguments), {}))
         device = _device_of(leaves)
-        if device is None or jax.config.jax_disable_jit:
+        if device is None or getattr(jax.config, "jax_disable_jit", False):
             return None
         size = _size(arguments[0]) if self._once and device.platform == "cpu" else math.inf
         effort = sum(size > limit for limit in LIMITS_OF_EFFORT)
@@ -105,7 +105,7 @@ class Compiled(Generic[Result]):
                 return stored_programs.loaded(content, structure, device)
         program = _with_effort(self._jitted.lower(*arguments), effort)
         # A program that came from JAX's own cache would be saved without its kernels.
-        if folder and key and not jax.config.jax_compilation_cache_dir:
+        if folder and key and not getattr(jax.config, "jax_compilation_cache_dir", None):
             with contextlib.suppress(Exception):  # not every backend of JAX can save a program
                 folder.write(key, stored_programs.saved(program))
         return program

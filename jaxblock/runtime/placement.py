@@ -4,10 +4,11 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.arrays import standard_settings
@@ -60,7 +61,7 @@ class Placement:
 
 def _without_mesh() -> contextlib.AbstractContextManager[Any]:
     """The user's mesh is for the user's own arrays. Ours lie on one device each."""
-    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(cast(Mesh, None))
 
 
 def _found_again(platform: str, numbers: list[int], precision: str) -> Placement:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -32,9 +33,7 @@ def _installation() -> str:
 
 def _processor() -> str:
     """Machine code suits one kind of processor. NumPy finds its features on every operating system."""
-    from numpy._core._multiarray_umath import __cpu_features__ as features
-
-    listed = ""
+    features, listed = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__, ""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         listed = next((line for line in file if line.startswith(("flags", "Features"))), "")
     # NumPy knows only some features, so without the full list an entry also stays with its own machine.

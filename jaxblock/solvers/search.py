@@ -44,7 +44,7 @@ class Driver:
     def run(self, start: Vector, barrier: Scalar) -> Outcome:
         """From one start to a local minimum."""
         solver = self.solver(barrier)
-        return while_loop(self.xp, lambda state: ~solver.terminate(state), solver.step, solver.init(start)).outcome
+        return while_loop(self.xp, solver.goes_on, solver.step, solver.init(start)).outcome
 
 
 def minimise(driver: Driver, starts: Starts) -> Minimum:

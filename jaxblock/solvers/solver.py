@@ -1,4 +1,4 @@
-"""What all solvers share: `init`, `step` and `terminate`, with a backtracking line search.
+"""What all solvers share: `init`, `step` and `goes_on`, with a backtracking line search.
 
 A step evaluates the objective once. So an element of a batch that must shorten its step holds no other back. The rest
 is arithmetic on a few numbers, which NumPy does for one fit and JAX traces for a batch.
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxblock.linalg.arrays import Flag, Scalar, Vector, namespace
+from jaxblock.linalg.arrays import Flag, Scalar, Vector, magnitudes, namespace
 from jaxblock.linalg.loops import choose
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import Local, Objective
@@ -113,8 +113,8 @@ class Solver:
         status = xp.where(accepted & self.objective.is_unbounded(point, local), Status.EXACT_FIT.value, status)
         return state._replace(outcome=state.outcome._replace(status=status.astype(np.int32)))
 
-    def terminate(self, state: State) -> Flag:
-        return state.outcome.status != RUNNING
+    def goes_on(self, state: State) -> Flag:
+        return state.outcome.status == RUNNING
 
     def _box(self, point: Vector) -> Box:
         xp, (lower, upper, positive) = namespace(point), self.objective.bounds
@@ -137,7 +137,7 @@ class Solver:
 
 def _information(local: Local) -> Vector:
     diagonal = local.average.diagonal()
-    return diagonal if local.curvature is None else diagonal + abs(local.curvature.diagonal())
+    return diagonal if local.curvature is None else diagonal + magnitudes(local.curvature.diagonal())
 
 
 def _after_last_step(outcome: Outcome, local: Local, proposal: Proposal) -> Outcome:

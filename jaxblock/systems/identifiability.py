@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.total import Covariance
-from jaxblock.linalg.arrays import Array, by_row, map_in_batches
+from jaxblock.linalg.arrays import Array, Flag, by_row, map_in_batches
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.protocol import PlotSystem
@@ -17,7 +17,7 @@ from jaxblock.systems.protocol import PlotSystem
 PROBES = 6
 
 
-def _probes(least_squares: LeastSquares) -> Array:
+def _probes(least_squares: LeastSquares) -> tuple[Array, Array]:
     """Random vectors, and the same made into error contrasts."""
     weights = least_squares.weights
     noise = np.random.default_rng(0).standard_normal((len(weights), PROBES)).astype(weights.dtype)
@@ -61,6 +61,6 @@ def structured_gram(system: PlotSystem) -> tuple[Array, Array]:
     return flat @ flat.T, sizes
 
 
-def identifiable(system: PlotSystem, free: Array) -> Array:
+def identifiable(system: PlotSystem, free: Array) -> Flag:
     gram, sizes = structured_gram(system)
-    return (independent(gram * jnp.outer(free, free), sizes) | ~free).all()
+    return (independent(gram * (free[:, None] & free), sizes) | ~free).all()

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import Array, Params, PerPlot, namespace, pytree, take
+from jaxblock.linalg.arrays import Array, Params, PerPlot, SparseMatrix, namespace, pytree, take
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.protocol import PlotSystem, System
@@ -27,7 +27,7 @@ class Fixed:
         plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
         return take(plain + self.recoding @ working[factors:], self.order)
 
-    def working_weights(self, weights: Any) -> Any:
+    def working_weights(self, weights: SparseMatrix) -> Any:
         """Weights (functions, coefficients) on the user's coefficients, as sparse weights on the working ones."""
         from scipy import sparse
 

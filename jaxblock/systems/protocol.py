@@ -130,8 +130,8 @@ class Factored(Predictor, Protocol):
     def effects(self, y: PerPlot) -> tuple[Vector, Vector]:
         """The GLS estimates (34), and Z'Py, from which G Z'Py gives the predictions (27)."""
 
-    def covariance(self, estimator: Estimator) -> Array:
-        """What one of the system's estimators gives here."""
+    def covariance(self, estimator: Estimator | None = None) -> Array:
+        """Of the GLS estimates; or what one of the system's estimators gives here."""
 
     def residual_variances(self) -> PerPlot:
         """The variance of each conditional residual: the diagonal of RPR."""

@@ -22,7 +22,7 @@ if sys.argv[1:]:
     jb.enable_cache(sys.argv[1])
 fit = jb.fit("y ~ (1|a) + (1|b)", {"y": [1.0, 2, 4, 6, 9, 8], "b": list("aabbcc"), "a": list("xyxyxy")})
 assert dict(jax.config.values) == before
-print("maximise" in events, round(fit.loglik, 9))
+print("evaluation" in events, round(fit.loglik, 9))
 """
 
 

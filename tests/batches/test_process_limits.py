@@ -21,7 +21,8 @@ def fit(**options):
     return jb.fit("y ~ (1|block)", {"block": list("AABBCC"), "y": [1, 2, 4, 4, 2, 3]}, **options).loglik
 
 first = fit()
-fit(algebra="bordered")
+for algebra in ("bordered", "general", "sparse"):
+    fit(algebra=algebra)
 before = count()
 mappings.LIMIT = pathlib.Path(sys.argv[1])
 mappings.LIMIT.write_text("100")

@@ -87,7 +87,7 @@ with jax.default_device(jax.devices()[0]):
 """
     subprocess.run([sys.executable, "-c", script], check=True)
     programs = {path.name: path.read_text() for path in tmp_path.glob("*.mlir")}
-    assert any("structured_gram" in name for name in programs)
+    assert any("evaluation" in name for name in programs)
     assert [name for name, text in programs.items() if "xf64>" in text] == []
 
 

@@ -22,6 +22,7 @@ from jaxblock.linalg.arrays import (
     pad_to,
     pytree,
     standard_count,
+    summed,
 )
 from jaxblock.systems.dense.factorisation import Blocks, Columns, Factor, factorise, inner
 from jaxblock.systems.protocol import Quadratic
@@ -43,7 +44,7 @@ class TermLayout(NamedTuple):
             assert term.between is not None and self.levels is not None
             between, own = term.between, term.split(values)[1]
             pairs = ((first[..., None], second[:, None]) for first, second in itertools.product(self.levels, repeat=2))
-            related = sum(((i >= 0) & (j >= 0)) * between.entries(own, i, j) for i, j in pairs)
+            related = summed(((i >= 0) & (j >= 0)) * between.entries(own, i, j) for i, j in pairs)
         if self.columns is not None:
             return related * (self.columns @ term.within_matrix(values) @ self.columns.mT)
         return related * (values[0] if term.is_component else term.within_matrix(values)[0, 0])

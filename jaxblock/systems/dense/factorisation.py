@@ -3,13 +3,13 @@
 Autodiff never enters a Cholesky factor, so a derivative of any order adds only a few matrix products to a program.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector, standard_numerics
+from jaxblock.linalg.arrays import Array, Matrix, Scalar, Tree, Vector, standard_numerics
 from jaxblock.linalg.autodiff import is_perturbed
 
 Blocks = Annotated[Array, "groups, plots, plots"]
@@ -40,7 +40,7 @@ def inner(left: Columns, right: Columns) -> Matrix:
 
 def _inverted(matrices: Array) -> tuple[Scalar, Array]:
     # LAPACK stores by columns, so it reads and writes a transpose in place. Both matrices here are symmetric.
-    root = lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
+    root = lax.linalg.cholesky(jnp.asarray(matrices).mT, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     half = lax.linalg.triangular_solve(root, identity.mT, left_side=True, lower=True).mT
     return 2 * jnp.log(jnp.linalg.diagonal(root)).sum(), half @ half.mT
@@ -56,7 +56,7 @@ def factorise(blocks: Blocks, fixed: Columns, filler: Vector) -> Factor:
 
 
 @standard_numerics
-def _rule(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Factor, Factor]:
+def _rule(primals: tuple[Array, Array, Array], tangents: Tree) -> tuple[Factor, Factor]:
     factor = factorise(*primals)
     _, _, inverse, weighted, covariance, surplus = factor
     change = tangents[0] if is_perturbed(tangents[0]) else jnp.zeros_like(inverse)

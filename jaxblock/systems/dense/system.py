@@ -131,8 +131,10 @@ def _residual_blocks(density: DenseDensity, params: Params) -> Blocks:
 
 
 @compiled_for_one_fit
-def _among_levels(term: Term, values: Vector) -> Matrix | None:
-    return term.values(values).between
+def _among_levels(term: Term, values: Vector) -> Matrix:
+    among = term.values(values).between
+    assert among is not None
+    return among
 
 
 @pytree
@@ -158,7 +160,8 @@ class FactoredDense:
         shift = self.factor.estimates(self.system.to_groups(residuals[:, None]))[: len(fixed.pivots), 0]
         return fixed.coefficients(y) + shift, totals(self.system.model.effects, self.project(residuals))
 
-    def covariance(self, estimator: Estimator) -> Array:
+    def covariance(self, estimator: Estimator | None = None) -> Array:
+        estimator = estimator or self.system.estimator()
         assert isinstance(estimator, DenseEstimator)
         return estimator.of_factor(self.factor)
 
@@ -186,7 +189,7 @@ class FactoredDense:
         """The blocks of Z'V⁻¹Z."""
         system, xp = self.system, namespace(self)
         columns = system.to_groups(xp.ones((len(effect.codes), 1), bool) if effect.values is None else effect.values)
-        blocks = 0
+        blocks = xp.zeros((), self.factor.inverse.dtype)
         for first, second in itertools.product(effect.memberships, repeat=2):
             alike = system.to_groups(first.codes)[..., None] == system.to_groups(second.codes)[:, None]
             blocks = blocks + first.totals(system.to_plots(alike * self.factor.inverse @ columns))

@@ -6,7 +6,19 @@ from typing import Annotated, Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, Vector, by_row, pytree, segment_sum, take
+from jaxblock.linalg.arrays import (
+    STATIC,
+    Array,
+    Matrix,
+    Params,
+    SparseMatrix,
+    Vector,
+    by_row,
+    pytree,
+    segment_sum,
+    take,
+)
+from jaxblock.systems.protocol import Values
 
 
 class FactoredCovariance(NamedTuple):
@@ -27,7 +39,7 @@ class SparseRows:
     count: int = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, matrix: Any) -> "SparseRows":
+    def of(cls, matrix: SparseMatrix) -> "SparseRows":
         matrix = matrix.tocoo()
         return cls(matrix.row.astype(np.int32), matrix.col.astype(np.int32), matrix.data, matrix.shape[0])
 
@@ -35,7 +47,7 @@ class SparseRows:
         return segment_sum(by_row(self.values, right[self.columns]), self.rows, self.count)
 
 
-def variances_of(rows: Any, cells: tuple[Vector, Vector] | None) -> tuple[SparseRows, SparseRows | None]:
+def variances_of(rows: SparseMatrix, cells: tuple[Vector, Vector] | None) -> tuple[SparseRows, SparseRows | None]:
     """L; and the matrix that takes the entries of B, which stand in `cells`, to the diagonal of L B L'."""
     if cells is None:
         return SparseRows.of(rows), None
@@ -63,7 +75,7 @@ class EquationsEstimator:
     def linearised(self, point: Params, params: Params) -> Any:
         return self.equations.linearised(point, params)
 
-    def covariance(self, values: Any) -> Array:
+    def covariance(self, values: Values) -> Array:
         return self.of_factor(self.equations.factorise_values(values, True, invert=True)[1])
 
     def of_factor(self, factor: Any) -> Array:
@@ -87,4 +99,4 @@ def _variances(factored: FactoredCovariance, rows: SparseRows, products: SparseR
     own, reach, dense = factored
     reached = rows.times(jnp.eye(len(dense), dtype=dense.dtype) if reach is None else reach)
     variances = (reached @ dense * reached).sum(1)
-    return variances if products is None else variances + products.times(own)
+    return variances if products is None or own is None else variances + products.times(own)

@@ -47,8 +47,8 @@ class FactoredEquations:
     def effects(self, y: PerPlot) -> tuple[Vector, Vector]:
         return self._solved(y)[1:]
 
-    def covariance(self, estimator: Estimator) -> Array:
-        return _covariance(estimator, self.params)
+    def covariance(self, estimator: Estimator | None = None) -> Array:
+        return _covariance(estimator or self.equations.estimator(), self.params)
 
     @compiled_for_one_fit
     def residual_variances(self) -> PerPlot:

@@ -52,7 +52,7 @@ class Field:
         self.axes = model.structure.by_factor(shape)
 
     def times(self, cells: Cells) -> Cells:
-        products = [functools.partial(axis.times, values) for axis, values in self.axes]
+        products = [functools.partial(axis.product, values) for axis, values in self.axes]
         return _outer(self.used)[..., None] * (self.variance * _along_axes(products, cells) + self.nugget * cells)
 
     def _precisions(self) -> list[Tridiagonal]:
@@ -104,11 +104,11 @@ class Field:
         if self.model.nugget:
             eigenvalues, vectors = self.eigen()
             rotated = [
-                (each * axis.times(values, each)).sum(0)
+                (each * axis.product(values, each)).sum(0)
                 for (axis, values), each in zip(other.axes, vectors, strict=True)
             ]
             return (_outer(self.used) * (other.variance * _outer(rotated) + other.nugget) / eigenvalues).sum()
-        trace = other.variance / self.variance
+        trace = jnp.asarray(other.variance / self.variance)
         for (axis, values), used, precision in zip(other.axes, self.used, self._precisions(), strict=True):
             positions = jnp.arange(len(used))
             beside = axis.entries(values, positions[1:], positions[:-1])

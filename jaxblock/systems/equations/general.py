@@ -65,7 +65,7 @@ class General(Grouped):
             of_bucket, inverse = self._inverses(bucket, matrices)
             inverses.append(inverse)
             link = self._link(bucket, self.dense_effects)
-            schur = add_blocks(schur, bucket.touched, link.mT @ inverses[-1] @ link)
+            schur = jnp.asarray(add_blocks(schur, bucket.touched, link.mT @ inverses[-1] @ link))
             log_det += of_bucket
         return log_det, tuple(inverses), schur
 

@@ -22,6 +22,7 @@ from jaxblock.linalg.arrays import (
     by_row,
     pieces,
     pytree,
+    summed,
     take,
 )
 from jaxblock.linalg.autodiff import first_order
@@ -143,12 +144,12 @@ class Grid(Equations):
     def _log_det(self, residual: Residuals) -> Scalar:
         at, step = residual
         if step is None:
-            return sum(each.sum() for each in self._each(Field.log_det, at))
+            return summed(each.sum() for each in self._each(Field.log_det, at))
 
         def trace(params: Vector) -> Scalar:
             parts = zip(self.plan.fields, self.model.residual.models, self.model.residual.split(params), strict=True)
             others = [fields.own(model, own) for fields, model, own in parts]
-            return sum(each.sum() for each in self._each(Field.trace_with, at, others))
+            return summed(each.sum() for each in self._each(Field.trace_with, at, others))
 
         # The curvature of R adds tr(R⁻¹R'') to the Hessian of log|R|. That part is taken out again.
         return self._log_det(Residuals(at + step)) - (trace(at + step) - first_order(trace, at, at + step))

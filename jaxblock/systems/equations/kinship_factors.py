@@ -85,6 +85,7 @@ class Factored(General):
     def _scores(self, loadings: Matrix) -> Effect:
         """The design matrix of each level's factor scores."""
         effect = self._term.effect
+        assert effect.values is not None
         return Effect(effect.codes, effect.values @ loadings, effect.levels)
 
     def _kinship_times(self, own: Any, matrix: Array) -> Array:
@@ -99,7 +100,7 @@ class Factored(General):
         gram = jnp.zeros((levels, levels, rank, rank), schur.dtype)
         for bucket, inverse in zip(self.plan.buckets, inverses, strict=True):
             codes = jnp.maximum(jnp.asarray(left.codes), 0)[self._inside(bucket)]
-            first, second = (take(each.values, bucket.rows) for each in (right, left))
+            first, second = (take(jnp.asarray(each.values), bucket.rows) for each in (right, left))
             products = inverse[..., None, None] * first[:, :, None, :, None] * second[:, None, :, None, :]
             gram = gram.at[codes[:, :, None], codes[:, None, :]].add(products, mode="promise_in_bounds")
         gram = gram.swapaxes(1, 2).reshape(left.size, left.size)

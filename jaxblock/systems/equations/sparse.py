@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxblock.covariance.terms import TermValues
 from jaxblock.linalg import sparse_lu
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, summed
 from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.sparse_lu import Blocks, SparseFactor, added, block_product, gathered
@@ -104,7 +104,8 @@ class Sparse(Grouped):
     def _precision_blocks(self, factors: dict[int, Matrix]) -> tuple[Scalar, Blocks]:
         """log|A ⊗ I|, and the matrix A⁻¹ ⊗ I; for a term in `factors`, with that in place of I."""
         plan, dtype = self.plan, self.weights.dtype
-        log_det, blocks = jnp.zeros((), dtype), jnp.zeros((plan.schedule.cell_count, plan.width, plan.width), dtype)
+        log_det: Scalar = jnp.zeros((), dtype)
+        blocks: Blocks = jnp.zeros((plan.schedule.cell_count, plan.width, plan.width), dtype)
         for nodes in plan.terms:
             inverse = self.model.terms[nodes.term].relationship.inverse
             assert inverse is not None
@@ -156,9 +157,9 @@ class Sparse(Grouped):
         right = added(jnp.zeros(len(priors) * plan.width, sums.dtype), plan.slots, sums).reshape(-1, plan.width, 1)
         sparse, rest = sparse_lu.forward(plan.schedule, eliminated.sparse, block_product(priors, right)[..., 0])
         filled, dense, padding = jnp.split(rest.ravel(), [self._filled, self._filled + len(self.dense_columns)])
-        filled = eliminated.filled.solve(filled[:, None])[:, 0]
-        dense = self._solve_dense(values, factor, dense - eliminated.link @ filled)
-        rest = jnp.concatenate([filled - eliminated.slopes @ dense, dense, 0 * padding]).reshape(rest.shape)
+        filled = jnp.asarray(eliminated.filled.solve(filled[:, None]))[:, 0]
+        solved = self._solve_dense(values, factor, dense - eliminated.link @ filled)
+        rest = jnp.concatenate([filled - eliminated.slopes @ solved, solved, 0 * padding]).reshape(rest.shape)
         solution = gathered(sparse_lu.backward(plan.schedule, eliminated.sparse, sparse, rest).ravel(), plan.slots)
         return self._residual_times(eliminated.precisions, vector - times(self.all_effects, solution))
 
@@ -171,7 +172,7 @@ class Sparse(Grouped):
         parts = [pivots, matrix[: self._filled, : self._filled]]
         found = sum((jnp.linalg.eigvalsh(each) < 0).sum() for each in parts if each.size)
         counts = ((jnp.linalg.eigvalsh(factors[nodes.term]) < 0).sum() * len(nodes.cells) for nodes in self.plan.terms)
-        return found - sum(counts)
+        return found - summed(counts)
 
     def error_blocks(self, params: Params, term: int) -> Array:
         """The diagonal blocks of the inverse of the equations: the gradient of their log-determinant there."""

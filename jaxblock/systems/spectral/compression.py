@@ -29,7 +29,7 @@ def compressed(reduced: Spectral, split: bool) -> Spectral:
 def _simplified(blocks: Canonical | Full, split: bool) -> tuple[Canonical | Full, np.ndarray | None]:
     if isinstance(blocks, Canonical):
         return _merged(blocks), None
-    found = _common_blocks(blocks.components) if split and not blocks.filler.any() else None
+    found = _common_blocks(np.asarray(blocks.components)) if split and not blocks.filler.any() else None
     return (blocks, None) if found is None else (_merged(found[0]), found[1])
 
 

@@ -1,12 +1,22 @@
 """The canonical and dense systems: a design reduced to the error contrasts in the span of SZ."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxblock.covariance.terms import Term
-from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, by_row, namespace, pytree, rank_tolerance
+from jaxblock.linalg.arrays import (
+    Array,
+    Flag,
+    Matrix,
+    Params,
+    PerPlot,
+    SparseMatrix,
+    by_row,
+    namespace,
+    pytree,
+    rank_tolerance,
+)
 from jaxblock.linalg.effects import Effect, cross, spans, times, totals
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
@@ -34,7 +44,7 @@ class Spectral:
     to_contrasts: Array  # (contrasts, q): contrasts are this times Z'WSy
     bias: Array  # (X'WX)⁻X'WZ (p, q): how the random effects enter the least-squares estimates
     density: ContrastDensity
-    identifiable: Array
+    identifiable: Flag
     shortcut: Shortcut | None = None
     related: Array | None = None  # L K, for one term with a kinship, where it came at no cost
 
@@ -105,7 +115,7 @@ class Spectral:
         own = [bias[:, span] @ part.T for part, span in pairs]
         return ContrastEstimator(xp.stack([*own, plain]), self._shared(bias), self.blocks)
 
-    def variance_estimator(self, rows: Any) -> ContrastEstimator:
+    def variance_estimator(self, rows: SparseMatrix) -> ContrastEstimator:
         bias = rows @ self.bias
         pairs = zip(self.with_kinship(bias), spans(self.random), strict=True)
         own = [(bias[:, span] * part).sum(1) for part, span in pairs]
@@ -141,12 +151,14 @@ def decompose(
     random = [term.effect for term in terms]
     incidence = cross(least_squares.effects, random, weights)
     bias, related = least_squares.solve(incidence), None
+    loadings: Array
+    to_contrasts: Array
     one_factor = len(terms) == 1 and random[0].width == 1 and random[0].also is None and not dense
     gram = None if one_factor else cross(random, random, weights)
     counts = _counts(random[0], weights) if gram is None else gram.diagonal()
     if gram is None and xp is np and terms[0].kinship is not None and (counts > 0).all():
         loadings, to_contrasts, canonical, related = one_kinship.factors(
-            terms[0].kinship, counts, incidence, least_squares
+            np.asarray(terms[0].kinship), np.asarray(counts), np.asarray(incidence), least_squares
         )
         blocks: Canonical | Full = canonical
     else:
@@ -223,7 +235,7 @@ def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) ->
     return rotation.T @ loadings, rotation.T @ to_contrasts, blocks
 
 
-def _identifiable(strata: Strata, counts: Array, terms: Sequence[Term], free: Array) -> Array:
+def _identifiable(strata: Strata, counts: Array, terms: Sequence[Term], free: Array) -> Flag:
     """Whether the information matrix of section 10 is regular. If it is at one point, it is at all."""
     xp, residual = namespace(strata, free), np.arange(len(terms) + 1) == len(terms)
     gram = strata.blocks.gram() + strata.error_df * np.outer(residual, residual)

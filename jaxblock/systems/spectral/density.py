@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,11 @@ from jaxblock.linalg.arrays import (
     pytree,
     rounded_size,
     segment_sum,
+    summed,
 )
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.linalg.inverses import log_det_and_inverse, unrolled_inverse
-from jaxblock.systems.protocol import SMALL, Quadratic
+from jaxblock.systems.protocol import SMALL, Factor, Quadratic, Values
 
 FEW_PRODUCTS = 12
 
@@ -95,7 +96,7 @@ class ContrastDensity:
         return params
 
     def expand_quadratic(
-        self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: SumsOfSquares
+        self, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: SumsOfSquares
     ) -> Quadratic | None:
         """For a dense block, from the working variates VᵢPy. That reads the components once, not for each pair."""
         blocks = self.restricted.blocks
@@ -150,7 +151,7 @@ class Canonical:
 
     def factorise(self, params: Array) -> tuple[Array, Array]:
         pivots, inverses = unrolled_inverse(self._matrices(params))
-        return _inner(self.counts, sum(jnp.log(pivot) for pivot in pivots)), inverses
+        return _inner(self.counts, summed(jnp.log(pivot) for pivot in pivots)), inverses
 
     def summarise(self, contrasts: Array) -> Array:
         """Sums of squares and products by class."""
@@ -250,4 +251,4 @@ def _inner(left: Array, right: Array) -> Array:
     """A few products are written out, so that they fuse across the elements of a batch: a short reduction is slow."""
     if left.size > FEW_PRODUCTS:
         return jnp.vdot(left, right)
-    return sum(a * b for a, b in zip(left.ravel(), right.ravel(), strict=True))
+    return summed(a * b for a, b in zip(left.ravel(), right.ravel(), strict=True))

@@ -5,7 +5,7 @@ A GLS estimate is the least-squares one, less its regression on the error contra
 
 from typing import Annotated
 
-from jaxblock.linalg.arrays import Array, Params, namespace, pad_to, pytree, rounded_size
+from jaxblock.linalg.arrays import Array, Params, namespace, pad_to, pytree, rounded_size, summed
 from jaxblock.systems.spectral.density import Canonical, Full
 
 
@@ -29,7 +29,7 @@ class ContrastEstimator:
     def covariance(self, values: Params) -> Array:
         if self.own.ndim == 2:
             # Written as a sum, which fuses across the elements of a batch.
-            shared = sum(value * component for value, component in zip(values, self.shared, strict=True))
+            shared = summed(value * component for value, component in zip(values, self.shared, strict=True))
             return values @ self.own - (shared * self.blocks.solve(values, shared)).sum(0)
         xp = namespace(self, values)
         shared = xp.tensordot(values, self.shared, 1)

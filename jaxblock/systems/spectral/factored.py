@@ -33,8 +33,8 @@ class FactoredSpectral:
         predictions = xp.concatenate([projected[:0], *parts])
         return system.least_squares.coefficients(y) - system.bias @ predictions, projected  # equation (39)
 
-    def covariance(self, estimator: Estimator) -> Array:
-        return estimator.covariance(self.params)
+    def covariance(self, estimator: Estimator | None = None) -> Array:
+        return (estimator or self.system.estimator()).covariance(self.params)
 
     def term_precision(self, term: int, full: bool) -> Array:
         loadings = self.system.loadings[:, spans(self.system.random)[term]]

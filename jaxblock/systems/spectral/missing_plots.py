@@ -6,7 +6,7 @@ With one term of few levels it is quicker still to sweep the indicators out of Z
 """
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxblock.linalg.inverses import generalised_inverse, independent, log_det_a
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.linalg.loops import scan
 from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Factor, Statistics
 from jaxblock.systems.responses import response_scale
 from jaxblock.systems.spectral import compression
 from jaxblock.systems.spectral.decomposition import Spectral
@@ -121,7 +122,7 @@ class Corrected(RowDensity):
     def factorise_values(self, values: Params, restricted: bool) -> tuple[Scalar, tuple[()]]:
         return self.base.factorise_values(values, True)[0] + _eliminated(self._products(values))[0] + self.offset, ()
 
-    def quadratic(self, values: Params, factor: Any, data: Any) -> Scalar:
+    def quadratic(self, values: Params, factor: Factor, data: Statistics) -> Scalar:
         return _eliminated(self._products(values))[1]
 
     def is_regular(self) -> Scalar:
@@ -163,7 +164,7 @@ def _eliminated(products: Matrix) -> tuple[Scalar, Scalar]:
 
     def eliminate(matrix: Matrix, index: Scalar) -> tuple[Matrix, Scalar]:
         row = matrix[index]
-        return matrix - jnp.outer(row, row / row[index]), row[index]
+        return matrix - row[:, None] * (row / row[index]), row[index]
 
     left, pivots = scan(eliminate, products, jnp.arange(len(products) - 1))
     return jnp.log(pivots).sum(), left[-1, -1]

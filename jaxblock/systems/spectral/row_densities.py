@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import Params, PerPlot, Scalar, Vector, pytree
+from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, pytree
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.status import Status
-from jaxblock.systems.protocol import Response
+from jaxblock.systems.protocol import Factor, Response, Statistics, Values
 
 
 class RowDensity:
@@ -27,10 +27,12 @@ class RowDensity:
     def linearised(self, point: Params, params: Params) -> Params:
         return params
 
-    def expand_quadratic(self, values_at: Callable[[Vector], Any], point: Vector, factor: Any, data: Any) -> None:
+    def expand_quadratic(
+        self, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: Statistics
+    ) -> None:
         return None
 
-    def error_floor(self, restricted: bool) -> tuple[Scalar, float]:
+    def error_floor(self, restricted: bool) -> tuple[Flag, float]:
         return np.True_, float(np.finfo(jnp.result_type(float)).eps) ** 1.9
 
 

@@ -5,7 +5,7 @@ With G = Z'SZ and t = Z'Sy, the log-determinant is (n - p) log σ² + log|I + γ
 a quarter of an eigendecomposition. Both parts then follow from one recurrence.
 """
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, rank_tolerance
 from jaxblock.linalg.loops import scan
 from jaxblock.systems.model import MixedModel
+from jaxblock.systems.protocol import Factor, Statistics
 from jaxblock.systems.responses import response_scale, weight_offsets
 from jaxblock.systems.spectral.decomposition import adjusted_gram
 from jaxblock.systems.spectral.row_densities import Row, RowDensity
@@ -55,7 +56,7 @@ class Tridiagonal(RowDensity):
     def factorise_values(self, values: Params, restricted: bool) -> tuple[Scalar, tuple[()]]:
         return self.df * jnp.log(values[1]) + self._eliminated(values[0] / values[1])[0] + self.offset, ()
 
-    def quadratic(self, values: Params, factor: Any, data: Any) -> Scalar:
+    def quadratic(self, values: Params, factor: Factor, data: Statistics) -> Scalar:
         return self._eliminated(values[0] / values[1])[1] / values[1]
 
     def is_regular(self, size: Scalar) -> Scalar:

@@ -101,7 +101,7 @@ def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndar
 
 def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> Grouping:
     factors = sorted(itertools.compress(effects, separable), key=lambda effect: -effect.size)
-    groupings = [effect.codes + 1 for effect in factors]
+    groupings = [np.asarray(effect.codes) + 1 for effect in factors]
     groupings += [_join(*pair) for pair in itertools.combinations(groupings[:3], 2)]
     options = {(True,) * len(effects): np.zeros(len(present), np.int32)}
     for groups in groupings:
@@ -122,7 +122,7 @@ def grouping_for(model: MixedModel) -> Grouping:
     """The factor that the bordered system would eliminate, with its cost."""
     separable = [effect.values is None for effect in model.fixed.effects]
     separable += [term.between is None and term.effect.also is None for term in model.covariance.terms]
-    return _best_grouping(model.fixed.effects + model.covariance.effects, separable, model.present)
+    return _best_grouping(model.fixed.effects + model.covariance.effects, separable, np.asarray(model.present))
 
 
 def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:

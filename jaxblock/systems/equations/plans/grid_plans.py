@@ -22,7 +22,7 @@ def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
         return None, math.inf
     fields, cells, count, inside, rotations = [], np.full(len(model.present), -1, np.int32), 0, 0, 0.0
     for part in residual.models:
-        placed = _placed(part, model.present)
+        placed = _placed(part, np.asarray(model.present))
         if placed is None:
             return None, math.inf
         fields.append(placed)
@@ -53,7 +53,7 @@ def _placed(part: ResidualModel, present: np.ndarray) -> Fields | None:
     rows = np.flatnonzero(present & (part.section_of(np.arange(len(present))) >= 0))
     _, firsts, blocks = np.unique(0 * rows if part.blocks is None else part.blocks[rows], True, True)
     index, used = [blocks], []
-    for positions in part.positions:
+    for positions in map(np.asarray, part.positions):
         # The process is stationary, so each field may begin at its own first position.
         least, most = np.full(len(firsts), positions.max()), np.zeros(len(firsts), int)
         np.minimum.at(least, blocks, positions[rows])

@@ -84,7 +84,7 @@ class Analysed:
         buckets = [Plots(rows.table(each, len(self.groups)), numbers[self.touched.table(each, -1)]) for each in shapes]
         terms = []
         for index, families in self.families.items():
-            nodes, level_rows = numbers[families], self.model.covariance.terms[index].level_rows
+            nodes, level_rows = np.asarray(numbers[families]), self.model.covariance.terms[index].level_rows
             of_levels = nodes[:, 0] if level_rows is None else nodes[level_rows, 0]
             terms.append(Nodes(index, of_levels, storage.cells(nodes[:, :, None], nodes[:, None])))
         return SparsePlan(
@@ -92,7 +92,9 @@ class Analysed:
             width,
             tuple(buckets),
             (self.touched.places * width + self.entries % width).astype(np.int32),
-            tuple(storage.cells(each.touched[:, :, None], each.touched[:, None]) for each in buckets),
+            tuple(
+                storage.cells(each[:, :, None], each[:, None]) for each in (np.asarray(one.touched) for one in buckets)
+            ),
             (numbers[self.slots // width] * width + self.slots % width).astype(np.uint32),
             tuple(terms),
             storage.schedule(),
