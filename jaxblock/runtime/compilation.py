@@ -55,9 +55,7 @@ class Compiled(Generic[Result]):
         return self if owner is None else types.MethodType(self, owner)
 
     def __call__(self, *arguments: Any) -> Result:
-        forks.refuse_if_forked()
-        if _HAS_GROWN.is_set() and not _is_tracing():
-            _make_room()
+        _prepare()
         program = self._program(arguments) if self._once or cache.current() else None
         if program is None:
             return self._jitted(*arguments)
@@ -67,6 +65,7 @@ class Compiled(Generic[Result]):
 
     def varying(self, position: int, *arguments: Any) -> Callable[[Any], Result]:
         """As a function of one argument, for many calls. The others go to the device once. Static ones come last."""
+        _prepare()
         program, arrays = self._program(arguments, USUAL_CALLS), list(jax.device_put(self._arrays(arguments)))
         return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
 
@@ -136,6 +135,12 @@ def _with_effort(lowered: jax.stages.Lowered, effort: int) -> jax.stages.Compile
             raise
         _UNKNOWN_OPTIONS.update(unknown)
         return _with_effort(lowered, effort)
+
+
+def _prepare() -> None:
+    forks.refuse_if_forked()
+    if _HAS_GROWN.is_set() and not _is_tracing():
+        _make_room()
 
 
 def _make_room() -> None:

@@ -8,6 +8,7 @@ import importlib
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import types
@@ -103,4 +104,4 @@ def _without_xla_log() -> Iterator[None]:
         finally:
             os.dup2(kept, 2)
             held.seek(0)
-            original.writelines(line for line in held if b"cpu_aot_loader" not in line)
+            original.writelines(line for line in held if not re.search(rb"(cpu_aot_loader|pjrt_executable)\.cc", line))

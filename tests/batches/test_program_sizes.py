@@ -14,12 +14,12 @@ DATA = oracle.unbalanced_trial(0).assign(env=np.array([*"PQR"])[np.arange(48) % 
 @pytest.mark.parametrize(
     ("terms", "options", "programs", "lines"),
     [
-        ("(1|a)", {}, 2, 1),
-        ("(1|a) + (1|b)", {}, 2, 1),
-        ("(x|a)", {}, 2, 1),
-        ("(1|a)", {"residual": "ar1(col):ar1(row)"}, 2, 1),
-        ("(0 + env|a)", {"residual": "by(site)", "covariance": {"a": "fa(1)"}}, 2, 1),
-        ("(1|a) + (1|b)", {"algebra": "bordered"}, 7, 1),
+        ("(1|a)", {}, 2, 800),
+        ("(1|a) + (1|b)", {}, 2, 700),
+        ("(x|a)", {}, 2, 2200),
+        ("(1|a)", {"residual": "ar1(col):ar1(row)"}, 2, 1800),
+        ("(0 + env|a)", {"residual": "by(site)", "covariance": {"a": "fa(1)"}}, 2, 1800),
+        ("(1|a) + (1|b)", {"algebra": "bordered"}, 7, 7800),
     ],
 )
 def test_a_whole_analysis_compiles_a_few_small_programs(terms, options, programs, lines, monkeypatch):
