@@ -1,4 +1,4 @@
-"""Large trials beside lme4 and mixedlm in the same run, each in a process of its own.
+"""Large trials beside glmm, mixedlm and lme4 in the same run, each in a process of its own.
 
 python benchmarks/large_trials.py [--only InstEval] [--data FOLDER]
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 ROUNDS = 3
+PEERS = ("glmm", "mixedlm")
 SERIES = "y ~ env + (1|gen) + (1|env_rep) + (1|gen_year) + (1|gen_loc) + (1|gen_env)"
 FORMULAS = {
     "InstEval": "y ~ service + (1|s) + (1|d) + (1|dept)",
@@ -70,7 +71,12 @@ def worker(package, name, path):
         import mixedlm
 
         seconds, fit = common.timed(lambda: mixedlm.lmer(formula, data))
-        return {"seconds": seconds, "deviance": fit.deviance}
+        return {"mixedlm": seconds, "mixedlm criterion": fit.deviance}
+    if package == "glmm":
+        import glmm
+
+        seconds, fit = common.timed(lambda: glmm.fit(data, formula, satterthwaite=False))
+        return {"glmm": seconds, "glmm criterion": -2 * fit.loglik}
     import jaxblock as jb
 
     run = jb.fit  # imports are not timed, for any package
@@ -87,28 +93,31 @@ def worker(package, name, path):
 
 
 def compare(name, path):
-    """Ours and mixedlm take turns, so that a machine whose speed drifts favours neither."""
+    """The packages take turns, so that a machine whose speed drifts favours neither."""
 
     def run(package):
         return common.result_of(common.start_process(__file__, "--worker", package, name, path))
 
+    def one_round(peers):
+        return {key: value for package in ("jaxblock", *peers) for key, value in run(package).items()}
+
     alone = name == "series x 10"
-    rounds = pd.DataFrame([run("jaxblock") | ({} if alone else run("mixedlm")) for _ in range(1 if alone else ROUNDS)])
+    rounds = pd.DataFrame([one_round(() if alone else PEERS) for _ in range(1 if alone else ROUNDS)])
     own = rounds.median()
     row = {"random levels": own["levels"], "peak memory, MB": own["peak"]}
     row |= {"jaxblock warm, s": own["warm"], "jaxblock with compilation, s": own["cold"]}
     if alone:
         return row
-    peers = {"mixedlm": [own["seconds"], own["deviance"]]}
+    peers = {package: [own[package], own[f"{package} criterion"]] for package in PEERS}
     in_r = common.in_r(f"""suppressMessages(library(lme4)); d <- read.csv("{path}", stringsAsFactors = TRUE)
         cat(system.time(fit <- lmer({FORMULAS[name]}, d))[["elapsed"]], sprintf("%.6f", REMLcrit(fit)))""")
     for package, (seconds, criterion) in (peers | ({"lme4": in_r} if in_r else {})).items():
         row |= {f"{package}, s": seconds, f"{package}'s criterion less ours": criterion - own["criterion"]}
         if not -1e-4 < criterion - own["criterion"] < 0.1:
             raise SystemExit(f"{name}: the REML criterion is {own['criterion']}, but {criterion} by {package}")
-    fastest = np.minimum(rounds["seconds"], row.get("lme4, s", np.inf))
-    row["ratio, warm (target 5)"] = (fastest / rounds["warm"]).median()
-    row["ratio, with compilation (target 1.5)"] = (fastest / rounds["cold"]).median()
+    fastest = np.minimum(rounds[list(PEERS)].min(axis=1), row.get("lme4, s", np.inf))
+    row["times the quickest, warm"] = (fastest / rounds["warm"]).median()
+    row["times the quickest, with compilation"] = (fastest / rounds["cold"]).median()
     return row
 
 

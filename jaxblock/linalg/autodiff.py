@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector, map_in_batches
+from jaxblock.linalg.loops import varying_like
 
 
 def first_order(function: Callable[[Vector], Any], point: Vector, other: Vector) -> Any:
@@ -21,7 +22,7 @@ def second_order(
 ) -> tuple[tuple[Scalar, Any], Vector, Matrix]:
     """((value, extra), gradient, Hessian) of a function that returns (value, extra). One direction holds `size`."""
     (value, gradient), along = jax.linearize(jax.value_and_grad(function, has_aux=True), point)
-    units = jnp.eye(len(point), dtype=point.dtype)
+    units = varying_like(point)(jnp.eye(len(point), dtype=point.dtype))
     return value, gradient, map_in_batches(lambda unit: along(unit)[1], units, size)
 
 

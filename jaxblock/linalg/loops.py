@@ -28,7 +28,7 @@ def while_loop(xp: ModuleType, goes_on: Callable[[State], Flag], body: Callable[
         return state
     if not _is_in_shard_map():
         return jax.lax.while_loop(goes_on, body, state)
-    varying = _varying_like(goes_on(state), body(state))
+    varying = varying_like(goes_on(state), body(state))
     return jax.lax.while_loop(goes_on, lambda each: varying(body(each)), varying(state))
 
 
@@ -38,7 +38,7 @@ def scan(
     """`jax.lax.scan`, which also works under `shard_map`."""
     if not _is_in_shard_map():
         return jax.lax.scan(step, state, rows, **options)
-    varying = _varying_like(step(state, jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], rows)))
+    varying = varying_like(step(state, jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], rows)))
 
     def varying_step(state: State, row: Tree) -> tuple[State, Tree]:
         state, result = step(state, row)
@@ -51,10 +51,12 @@ def _is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _varying_like(*trees: Tree) -> Callable[[State], State]:
+def varying_like(*trees: Tree) -> Callable[[State], State]:
     """A function that changes no value, and marks each as varying between the devices on which these trees do.
 
     Under `shard_map` that is part of an array's type, and a loop's state must keep its type. The compiler removes it.
     """
+    if not _is_in_shard_map():
+        return lambda state: state
     flag = jnp.stack([jnp.any(leaf) for leaf in jax.tree.leaves(trees)]).any()
     return lambda state: jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,7 +61,9 @@ class Placement:
 
 def _without_mesh() -> contextlib.AbstractContextManager[Any]:
     """The user's mesh is for the user's own arrays. Ours lie on one device each."""
-    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(cast(Mesh, None))
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(Mesh(np.empty((), dtype=object), ()))
 
 
 def _found_again(platform: str, numbers: list[int], precision: str) -> Placement:

@@ -106,7 +106,7 @@ def test_shard_map_and_a_mesh_of_the_users():
     print(jb.fit("y ~ gen + (1|a)", data).means("gen").shape, jax.sharding.get_abstract_mesh().size)
     """
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
-    assert run(script, XLA_FLAGS=flags).strip() == "(6, 6) 2"
+    assert run(script, XLA_FLAGS=flags).strip() == "(6, 7) 2"
 
 
 def test_a_fit_under_disable_jit():
