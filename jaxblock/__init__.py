@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxblock.runtime import garbage as _garbage
+
 if TYPE_CHECKING:
     from jaxblock.batches.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
@@ -77,7 +79,9 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxblock.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxblock' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"jaxblock.{_HOMES[name]}"), name)
+    with _garbage.collector_paused():
+        module = importlib.import_module(f"jaxblock.{_HOMES[name]}")
+    value = globals()[name] = getattr(module, name)
     return value
 
 

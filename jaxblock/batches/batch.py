@@ -40,7 +40,7 @@ def run_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
     requests: Requests | None = None,
-) -> tuple[BatchResult, Any]:
+) -> tuple[BatchResult, Tables | None]:
     """See `fit_batch`. The second result is the arrays of `inference.tables`, if one design has `requests`."""
     placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):

@@ -17,11 +17,11 @@ from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.status import Status
 from jaxblock.systems.choice import has_tridiagonal_form
 from jaxblock.systems.model import MixedModel
-from jaxblock.systems.spectral.missing_plots import Complete
+from jaxblock.systems.spectral.missing_plots import CompleteDesign
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
-WORTH_COMPILING = 20_000  # rows with missing plots
+WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs
 ALIGNMENT = 64  # bytes
 GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
@@ -39,7 +39,7 @@ class Run:
     chunk_size: int | None
     progress: Progress
     requests: Requests | None = None
-    complete: Complete | None = None  # with the most plots that a row of this run may lack
+    complete: CompleteDesign | None = None  # with the most plots that a row of this run may lack
     missing: int = 0
     tridiagonal: bool = False
 
@@ -79,7 +79,7 @@ class Run:
         counts = np.concatenate([(np.isnan(self.responses[each]) & self.model.present).sum(1) for each in pieces])
         self.out.status[rows] = Status.NOT_FINITE
         with jax.enable_x64():
-            complete = Complete.of(self.model) if self._only_variances else None
+            complete = CompleteDesign.of(self.model) if self._only_variances else None
         if complete is not None:
             rooms = _rooms(counts, complete.most_missing)
             for room in np.unique(rooms[rooms > 0]).tolist():
@@ -96,6 +96,7 @@ class Run:
         options = replace(self.options, profiled=self.options.profiled and self.model.plan.can_profile(self.model))
         if self.tridiagonal and masked:  # a row that suits this form has pure error, so σ² can be profiled out
             options = replace(options, profiled=options.solver.is_automatic)
+        options = replace(options, unrolled=len(rows) >= WORTH_COMPILING)
         task = Task(options, group_size, masked, self.out.coef is not None, self.tridiagonal)
         quick = options.solver.name in ("auto", "newton") and not options.negative
         limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit

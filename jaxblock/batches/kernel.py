@@ -14,10 +14,11 @@ from jaxblock.inference.tables import Requests, Tables, tables
 from jaxblock.linalg.arrays import Array
 from jaxblock.objectives.problem import Options
 from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.effort import Effort
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Fittable
 from jaxblock.systems.spectral import tridiagonal
-from jaxblock.systems.spectral.missing_plots import Complete
+from jaxblock.systems.spectral.missing_plots import CompleteDesign
 
 
 class Task(NamedTuple):
@@ -28,6 +29,11 @@ class Task(NamedTuple):
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
     tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
+
+    @property
+    def effort(self) -> Effort:
+        """Fits that are too large to be mapped together may have large loops."""
+        return Effort.BATCH if self.group_size > 1 else Effort.FULL
 
 
 class Fitted(NamedTuple):
@@ -50,7 +56,7 @@ def fit_chunk(
     start: Array,
     limit: Array,
     requests: Requests | None = None,
-    complete: Complete | None = None,
+    complete: CompleteDesign | None = None,
     missing: Array | None = None,
 ) -> Fitted:
     """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them.

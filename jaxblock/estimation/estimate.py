@@ -7,7 +7,7 @@ import numpy as np
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, namespace
 from jaxblock.objectives.gaussian import Gaussian
-from jaxblock.objectives.problem import Options, Problem, pose
+from jaxblock.objectives.problem import Options, Problem, problem_for
 from jaxblock.objectives.starts import starts_for
 from jaxblock.solvers.search import Driver, Minimum, minimise
 from jaxblock.status import Status
@@ -87,7 +87,7 @@ def estimate(
     model: MixedModel, system: Fittable, y: PerPlot, options: Options, start: Params | None, max_iterations: Scalar
 ) -> Estimate:
     """Inside a compiled program. `model` is in the basis of the search, and `start` in the user's."""
-    problem, data = pose(model, system, y, options, start)
+    problem, data = problem_for(model, system, y, options, start)
     objective = Gaussian(problem, options, Evaluator(system.density, data, options.restricted))
     minimum = minimise(Driver(objective, options.solver, max_iterations), starts_for(objective))
     return settled(model, objective, minimum)

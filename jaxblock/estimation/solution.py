@@ -10,7 +10,7 @@ from jaxblock.estimation.estimate import estimate
 from jaxblock.estimation.implicit import Found, as_function_of
 from jaxblock.likelihood.arguments import as_response
 from jaxblock.linalg.arrays import Array
-from jaxblock.objectives.problem import Options, iteration_limit, options_for, pose, start_values
+from jaxblock.objectives.problem import Options, iteration_limit, options_for, problem_for, start_values
 from jaxblock.runtime.compilation import compiled
 from jaxblock.status import is_answer
 from jaxblock.systems.model import MixedModel
@@ -32,7 +32,7 @@ def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, m
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
     system = constant.system()
     best = estimate(constant, system, constant_y, options, start, max_iterations)
-    problem, failed = pose(constant, system, constant_y, options, None)[0], jnp.isnan(best.loglik)
+    problem, failed = problem_for(constant, system, constant_y, options, None)[0], jnp.isnan(best.loglik)
     pinned = best.at_bound | ~constant.free
     found = Found(best.params, best.loglik, problem.scale, pinned, best.barrier, failed, problem.start)
     params, loglik = as_function_of(options, model, y, found)

@@ -1,6 +1,7 @@
 """`fit_each`: every trait of every trial in one table."""
 
 import contextlib
+import keyword
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -139,11 +140,9 @@ def _formulas(formula: str, responses: Any) -> dict[str, str | None]:
 
 
 def _quoted(name: str) -> str:
-    return (
-        name
-        if name.isalpha() and name.islower() and name not in ("and", "or", "in", "if", "else", "not")
-        else f"`{name}`"
-    )
+    """A plain name stays bare, since the formula is shown to the user."""
+    is_plain = name.isalpha() and name.islower() and not keyword.iskeyword(name)
+    return name if is_plain else f"`{name}`"
 
 
 @contextlib.contextmanager

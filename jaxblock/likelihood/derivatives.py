@@ -56,13 +56,13 @@ def expand(
     """
     size = density.evaluation_size
 
-    def values_at(other: Vector) -> Any:
+    def values_at(other: Vector) -> Values:
         return density.values(to_params(other))
 
-    def linearised_at(other: Vector) -> Any:
+    def linearised_at(other: Vector) -> Values:
         return density.linearised(to_params(point), to_params(other))
 
-    def log_det_of(values: Values) -> tuple[Scalar, Any]:
+    def log_det_of(values: Values) -> tuple[Scalar, Factor]:
         return log_det_and_factor(density, values, restricted)
 
     hessian = None

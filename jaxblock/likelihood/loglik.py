@@ -11,7 +11,7 @@ from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace
 from jaxblock.runtime.compilation import compiled
 from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import Density, Fittable, Response, Statistics, System, Values
+from jaxblock.systems.protocol import Density, Factor, Fittable, Response, Statistics, System, Values
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -24,7 +24,7 @@ def loglik(density: Density, data: Statistics, params: Params, restricted: bool)
     return -(log_det + quadratic + dimension(density, restricted) * LOG_TWO_PI) / 2
 
 
-def log_det_and_factor(density: Density, values: Values, restricted: bool) -> tuple[Scalar, Any]:
+def log_det_and_factor(density: Density, values: Values, restricted: bool) -> tuple[Scalar, Factor]:
     """ML differs from REML in the log-determinant alone, so the factor is always the restricted one."""
     log_det, factor = density.factorise_values(values, True)
     if not restricted:

@@ -1,9 +1,8 @@
 """Weighted least squares on the fixed effects, with the largest factor absorbed and any rank."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from jaxblock.linalg.arrays import Array, Flag, by_row, namespace, pytree, rank_tolerance, take
+from jaxblock.linalg.arrays import Array, Flag, SparseMatrix, by_row, namespace, pytree, rank_tolerance, take
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.inverses import generalised_inverse
 
@@ -61,7 +60,7 @@ class LeastSquares:
         levels = by_row(self.reciprocal_counts, absorbed) - self.means @ slopes
         return namespace(levels).concatenate([levels, slopes])
 
-    def variances(self, rows: Any) -> Array:
+    def variances(self, rows: SparseMatrix) -> Array:
         """The diagonal of L (X'WX)⁻ L', for a SciPy sparse matrix L."""
         absorbed, rest = rows[:, : len(self.means)], rows[:, len(self.means) :]
         centred = rest.toarray() - absorbed @ self.means

@@ -6,11 +6,11 @@ dense matrix, together with any that the caller keeps there.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
-from jaxblock.linalg.arrays import STATIC, Array, pytree
+from jaxblock.linalg.arrays import STATIC, Array, SparseMatrix, pytree
 
 TILE = 4  # a pivot's update is cut into squares of this order, so that all steps have one shape
 LONGEST_COLUMN = 600  # a node with more neighbours is always quicker in the dense matrix
@@ -59,7 +59,7 @@ def _tiles(counts: np.ndarray) -> np.ndarray:
     return (-(-counts // TILE)) ** 2
 
 
-def _minimum_degree(graph: Any) -> np.ndarray:
+def _minimum_degree(graph: SparseMatrix) -> np.ndarray:
     """The nodes in SuperLU's order. SciPy gives it only with a factorisation, so this asks for the least one."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
@@ -69,7 +69,7 @@ def _minimum_degree(graph: Any) -> np.ndarray:
     return spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c.argsort()
 
 
-def analyse(graph: Any, kept: int, cost: Cost, check: Callable[[int], None]) -> Fill:
+def analyse(graph: SparseMatrix, kept: int, cost: Cost, check: Callable[[int], None]) -> Fill:
     """`graph` is a symmetric SciPy matrix, whose last `kept` nodes stay dense. `check` sees the entries grow."""
     from scipy import sparse
 
@@ -91,7 +91,9 @@ def analyse(graph: Any, kept: int, cost: Cost, check: Callable[[int], None]) -> 
     return Fill(renumbered[order.argsort()], rounds[pivots], counts[pivots], rows)
 
 
-def _columns(upper: Any, free: int, check: Callable[[int], None]) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+def _columns(
+    upper: SparseMatrix, free: int, check: Callable[[int], None]
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """For each node: its column of the factor, its height in the elimination tree, and the longest column beneath it.
 
     A column is the node's own neighbours and the columns of its children. None is found above one that is too long.

@@ -33,6 +33,7 @@ class Options:
     components_only: bool = True
     profiled: bool = False  # the search is over ratios to the residual variance, which is profiled out
     curved: bool = False  # the search needs the second derivatives of V
+    unrolled: bool = True  # first steps are taken outside the loop, which makes a quicker but larger program
 
 
 class Problem(NamedTuple):
@@ -110,7 +111,7 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
     return start
 
 
-def pose(
+def problem_for(
     model: MixedModel, system: Fittable, y: PerPlot, options: Options, start: Params | None
 ) -> tuple[Problem, Statistics]:
     """The problem, and the response as the system's density reads it. `start` is in the user's parameters."""

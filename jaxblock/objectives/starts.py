@@ -22,7 +22,9 @@ def starts_for(objective: Gaussian) -> Starts:
     first, terms, (lower, upper, _) = problem.start, len(problem.start) - 1, objective.bounds
     own = (first[:-1] / first[-1] if options.profiled else first)[None]
     # A batch gains by every step that it can take outside its loop. Python gains nothing.
-    saves_steps = xp is jnp and options.profiled and objective.cheap_hessian and not options.started
+    saves_steps = (
+        xp is jnp and options.unrolled and options.profiled and objective.cheap_hessian and not options.started
+    )
     if problem.mean_eigenvalue is not None and not options.started:
         points, wanted = _scan(objective, problem.mean_eigenvalue)
         if not options.solver.is_automatic:

@@ -17,7 +17,7 @@ from jaxblock.linalg.inverses import generalised_inverse
 from jaxblock.model import planning
 from jaxblock.model.specification import Specification
 from jaxblock.objectives.gaussian import Gaussian
-from jaxblock.objectives.problem import Options, Problem, iteration_limit, options_for, pose, start_values
+from jaxblock.objectives.problem import Options, Problem, iteration_limit, options_for, problem_for, start_values
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.status import Status
@@ -55,7 +55,7 @@ class Setting:
         several = is_quick and len(model.covariance.terms) > 1 and start is None
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, several)
         with placement.scope():
-            problem, data = pose(model, system, specification.y, options, start_values(model, start, negative))
+            problem, data = problem_for(model, system, specification.y, options, start_values(model, start, negative))
         evaluator = HostEvaluator(system.density, data, restricted, placement)
         return cls(specification, model, system, options, problem, evaluator, iteration_limit(solver, max_iterations))
 

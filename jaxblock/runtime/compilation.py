@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import gc
-import math
 import threading
 import types
 from collections.abc import Callable
@@ -15,22 +14,17 @@ import numpy as np
 
 from jaxblock.linalg.arrays import standard_numerics
 from jaxblock.runtime import cache, forks, mappings, stored_programs
+from jaxblock.runtime.effort import Effort, compile_with, for_one_fit, gains_by_optimising
+from jaxblock.runtime.garbage import collector_paused
 
 Result = TypeVar("Result")
 
-# Up to these sizes of an evaluation, optimised machine code takes longer to make than it saves in one fit.
-LIMITS_OF_EFFORT = (3e5, 2e7)
-FULL_EFFORT = len(LIMITS_OF_EFFORT)
-# A program above this size that was compiled with no effort is compiled again once it has run so many times.
-WORTH_OPTIMISING, CALLS_BEFORE_OPTIMISING = 2e4, 16
-_EFFORT = "xla_backend_optimization_level"
-_QUICK = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_use_fusion_emitters": False}
 _COMPILING = threading.RLock()
 _HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
 _PROGRAMS: dict[Any, Any] = {}  # by signature
 _CALLS: collections.Counter[Any] = collections.Counter()  # of the programs that may yet be optimised
-_UNKNOWN_OPTIONS: set[str] = set()
 USUAL_CALLS = 8  # in one search
+CALLS_BEFORE_OPTIMISING = 16
 MOST_PROGRAMS = 1024  # in memory
 
 
@@ -38,7 +32,8 @@ class Compiled(Generic[Result]):
     """`jax.jit` under `standard_numerics`, with programs that persist in the cache.
 
     A function that runs `once` or a few times gets an effort that suits its first argument: a density or an estimator,
-    or something that holds one as `density`. Given NumPy's arrays, it returns NumPy's.
+    or something that holds one as `density`. Given NumPy's arrays, it returns NumPy's. Any other function gets the
+    `effort` of its first argument, if that has one.
     """
 
     def __init__(self, function: Callable[..., Result], static: tuple[int, ...] = (), once: bool = False) -> None:
@@ -56,7 +51,7 @@ class Compiled(Generic[Result]):
 
     def __call__(self, *arguments: Any) -> Result:
         _prepare()
-        program = self._program(arguments) if self._once or cache.current() else None
+        program = self._program(arguments) if self._once or hasattr(arguments[0], "effort") or cache.current() else None
         if program is None:
             return self._jitted(*arguments)
         arrays = self._arrays(arguments)
@@ -78,31 +73,31 @@ class Compiled(Generic[Result]):
         device = _device_of(leaves)
         if device is None or getattr(jax.config, "jax_disable_jit", False):
             return None
-        size = _size(arguments[0]) if self._once and device.platform == "cpu" else math.inf
-        effort = sum(size > limit for limit in LIMITS_OF_EFFORT)
+        effort = for_one_fit(arguments[0]) if self._once else getattr(arguments[0], "effort", Effort.FULL)
+        effort = effort if device.platform == "cpu" else Effort.FULL
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value, device)
         static = tuple(arguments[index] for index in self._static)
         signature: Any = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
-        if not effort and size > WORTH_OPTIMISING:
-            effort = int(_CALLS[signature] >= CALLS_BEFORE_OPTIMISING)
+        if effort == Effort.NONE and gains_by_optimising(arguments[0]):
+            effort = Effort.SOME if _CALLS[signature] >= CALLS_BEFORE_OPTIMISING else effort
             _CALLS[signature] += calls
         signature = (*signature, effort)
         if (program := _PROGRAMS.get(signature)) is None:
-            with _COMPILING:
+            with _COMPILING, collector_paused():
                 program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, device)
                 _PROGRAMS[signature] = program
                 _HAS_GROWN.set()
         return program
 
     def _made(
-        self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: int, device: Any
+        self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: Effort, device: Any
     ) -> Any:
         folder = cache.current()
         key = folder and stored_programs.key_of(signature, device)
         if folder and key and (content := folder.read(key)):
             with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
                 return stored_programs.loaded(content, structure, device)
-        program = _with_effort(self._jitted.lower(*arguments), effort)
+        program = compile_with(self._jitted.lower(*arguments), effort)
         # A program that came from JAX's own cache would be saved without its kernels.
         if folder and key and not getattr(jax.config, "jax_compilation_cache_dir", None):
             with contextlib.suppress(Exception):  # not every backend of JAX can save a program
@@ -116,25 +111,6 @@ def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> C
 
 def compiled_for_one_fit(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
     return Compiled(function, static, once=True)
-
-
-def _size(first: Any) -> float:
-    density = getattr(first, "density", first)
-    return float(getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0)))
-
-
-def _with_effort(lowered: jax.stages.Lowered, effort: int) -> jax.stages.Compiled:
-    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
-    wanted: dict[str, Any] = {} if effort == FULL_EFFORT else {_EFFORT: effort} | _QUICK
-    options = {name: value for name, value in wanted.items() if name not in _UNKNOWN_OPTIONS}
-    try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        unknown = [name for name in options if name in str(error)]
-        if not unknown:
-            raise
-        _UNKNOWN_OPTIONS.update(unknown)
-        return _with_effort(lowered, effort)
 
 
 def _prepare() -> None:

@@ -12,13 +12,13 @@ from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace
 from jaxblock.linalg.inverses import is_positive_definite
 from jaxblock.solvers.bounds import Box, bounded_minimum, restrict
 from jaxblock.solvers.objective import Local, Objective
-from jaxblock.solvers.solver import Proposal, Solver
+from jaxblock.solvers.solver import Memory, Proposal, Solver
 
 
 class GaussNewton(Solver):
     """Corsten's weighted regression of squares on their expectations: the scoring step, with a line search."""
 
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         return _by_matrix(local, _with_curvature(local, local.expected), box)
 
 
@@ -31,12 +31,12 @@ class FisherScoring(GaussNewton):
 class AverageInformation(Solver):
     needs_hessian = False
 
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         return _by_matrix(local, _with_curvature(local, local.average), box)
 
 
 class Newton(Solver):
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         xp, usable = namespace(local), _is_usable(local.observed, local, box)
         matrix = xp.where(usable, local.observed, _with_curvature(local, local.expected))
         return _by_matrix(local, matrix, box, usable)
@@ -49,7 +49,7 @@ class ScoringThenNewton(Solver):
     would be halved every time, and a variance on its way to zero would never arrive.
     """
 
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         assert local.expected is not None and local.observed is not None
         xp = namespace(local)
         near, usable = _is_near(local, local.expected, box), _is_usable(local.observed, local, box)
@@ -108,11 +108,11 @@ class Optax(AverageInformation):
 
         return optax.with_extra_args_support(self.transformation)
 
-    def first_memory(self, point: Vector) -> Any:
+    def first_memory(self, point: Vector) -> Memory:
         with jax.enable_x64(point.dtype == np.float64):
             return jax.tree.map(jnp.asarray, self._transformation().init(point))
 
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         count = self.objective.observations
 
         def loss(point: Vector) -> Scalar:
@@ -190,7 +190,7 @@ def solver_for(method: Method, objective: Objective, barrier: Scalar, max_iterat
     return kind(objective, barrier, max_iterations, method.transformation)
 
 
-def _by_matrix(local: Local, matrix: Matrix, box: Box, newton: Flag = False, memory: Any = ()) -> Proposal:
+def _by_matrix(local: Local, matrix: Matrix, box: Box, newton: Flag = False, memory: Memory = ()) -> Proposal:
     target = bounded_minimum(local.gradient, matrix, box)
     return Proposal(target, (local.gradient * (box.point - target)).sum(), newton, memory)
 

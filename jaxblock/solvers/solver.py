@@ -5,15 +5,17 @@ is arithmetic on a few numbers, which NumPy does for one fit and JAX traces for 
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxblock.linalg.arrays import Flag, Scalar, Vector, magnitudes, namespace
+from jaxblock.linalg.arrays import Flag, Scalar, Tree, Vector, magnitudes, namespace
 from jaxblock.linalg.loops import choose
 from jaxblock.solvers.bounds import Box
 from jaxblock.solvers.objective import Local, Objective
 from jaxblock.status import Status
+
+Memory: TypeAlias = Tree  # what a method carries from one step to the next
 
 RUNNING = -1
 SHORTEST_STEP = 2.0**-40
@@ -49,7 +51,7 @@ class Proposal(NamedTuple):
     target: Vector
     decrement: Scalar  # twice the gain that is left, by a quadratic model: the squared distance in standard errors
     newton: Flag  # whether the step is Newton's, whose error is the square of the last one
-    memory: Any = ()
+    memory: Memory = ()
 
 
 class State(NamedTuple):
@@ -57,7 +59,7 @@ class State(NamedTuple):
     target: Vector  # of the full step from the outcome's point
     decrement: Scalar
     length: Scalar  # the share of that step to try next
-    memory: Any
+    memory: Memory
 
 
 def nothing_yet(point: Vector, status: Scalar | int) -> Outcome:
@@ -79,10 +81,10 @@ class Solver:
     line_search: ClassVar[bool] = True  # a step that raises the objective is halved
     needs_jax: ClassVar[bool] = False  # `propose` does not run in NumPy
 
-    def propose(self, local: Local, box: Box, memory: Any) -> Proposal:
+    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
         raise NotImplementedError
 
-    def first_memory(self, point: Vector) -> Any:
+    def first_memory(self, point: Vector) -> Memory:
         return ()
 
     def init(self, start: Vector) -> State:

@@ -27,7 +27,7 @@ class Fixed:
         plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
         return take(plain + self.recoding @ working[factors:], self.order)
 
-    def working_weights(self, weights: SparseMatrix) -> Any:
+    def working_weights(self, weights: SparseMatrix) -> SparseMatrix:
         """Weights (functions, coefficients) on the user's coefficients, as sparse weights on the working ones."""
         from scipy import sparse
 

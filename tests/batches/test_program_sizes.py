@@ -23,14 +23,14 @@ DATA = oracle.unbalanced_trial(0).assign(env=np.array([*"PQR"])[np.arange(48) % 
     ],
 )
 def test_a_whole_analysis_compiles_a_few_small_programs(terms, options, programs, lines, monkeypatch):
-    sizes, with_effort = [], compilation._with_effort
+    sizes, with_effort = [], compilation.compile_with
 
     def measured(lowered, effort):
         sizes.append(len(lowered.as_text().splitlines()))
         return with_effort(lowered, effort)
 
     monkeypatch.setattr(compilation, "_PROGRAMS", {})
-    monkeypatch.setattr(compilation, "_with_effort", measured)
+    monkeypatch.setattr(compilation, "compile_with", measured)
     fit = jb.fit(f"y ~ gen + {terms}", DATA, **options)
     assert fit.converged and "residual" in str(fit)
     fit.means("gen"), fit.anova(), fit.blups("a")

@@ -6,14 +6,25 @@ with A is one pass up the pedigree and one down (Colleau, 2002).
 
 import functools
 from dataclasses import field
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 
 from jaxblock.covariance.relationships.protocol import Prediction, Predictor, SparseInverse
 from jaxblock.covariance.structure import BaseStructure, Parameter
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Vector, by_row, namespace, pytree, segment_sum, take
+from jaxblock.linalg.arrays import (
+    STATIC,
+    Array,
+    Matrix,
+    SparseMatrix,
+    Vector,
+    by_row,
+    namespace,
+    pytree,
+    segment_sum,
+    take,
+)
 from jaxblock.linalg.loops import scan
 
 
@@ -88,7 +99,7 @@ class Pedigree(BaseStructure):
         return scan(one_pass, vectors, length=self.depth)[0]
 
     @functools.cached_property
-    def _by_generation(self) -> list[tuple[np.ndarray, Any, Any]]:
+    def _by_generation(self) -> list[tuple[np.ndarray, SparseMatrix, SparseMatrix]]:
         """For each generation, its rows, and those rows of I - T and of its transpose."""
         from scipy import sparse
 

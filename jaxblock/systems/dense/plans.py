@@ -62,6 +62,13 @@ def groups_of(model: MixedModel) -> np.ndarray:
     return groups
 
 
+def _standard_length(plots: int, is_only_group: bool) -> int:
+    """One fit is padded, so that a user's next trial finds its program compiled."""
+    if is_only_group and plots <= 128:
+        return 64 if plots <= 64 else 128
+    return next_multiple(plots, 16 if plots > 32 else 4)
+
+
 class Packing:
     """Groups laid into rows of one length, with the cost of an evaluation."""
 
@@ -69,12 +76,7 @@ class Packing:
         self.model, self.for_one_fit, self.groups = model, for_one_fit, groups_of(model)
         self.sizes = np.bincount(self.groups[self.groups >= 0])
         largest = max(int(self.sizes.max()), min(MOST_PACKED, int(self.sizes.sum())))
-        # One fit is padded to a standard size, so that a user's next trial finds its program compiled.
-        self.length = (
-            (next_multiple(largest, 16) if largest > 32 else next_multiple(largest, 4)) if for_one_fit else largest
-        )
-        self.length = 64 if for_one_fit and len(self.sizes) == 1 and largest < 64 else self.length
-        self.length = 128 if for_one_fit and len(self.sizes) == 1 and 64 < largest < 128 else self.length
+        self.length = _standard_length(largest, is_only_group=len(self.sizes) == 1) if for_one_fit else largest
         self.columns = sum(effect.size for effect in model.fixed.effects)
 
     @property

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxblock.linalg.arrays import (
     Params,
     PerPlot,
     Scalar,
+    SparseMatrix,
+    Tree,
     Vector,
     map_in_batches,
     pytree,
@@ -36,13 +38,25 @@ from jaxblock.systems.responses import as_residuals, rough_eigenvalue
 MOST_SCANNED = 1e6  # the work of an evaluation
 
 
+Terms: TypeAlias = tuple[TermValues, ...]
+# Each subclass lays these out in its own way, and this class only hands them back.
+Residual: TypeAlias = Tree  # R, weights included
+Groups: TypeAlias = Tree  # the factorisation of what was eliminated
+
+
+class EquationsPlan(Protocol):
+    @property
+    def in_dense(self) -> tuple[bool, ...]:
+        """Which of the fixed effects, then of the random terms, are in the dense block."""
+
+
 class Values(NamedTuple):
-    terms: tuple[TermValues, ...]
-    residual: Any  # R, weights included, in the system's own layout
+    terms: Terms
+    residual: Residual
 
 
 class Factor(NamedTuple):
-    groups: Any
+    groups: Groups
     triangles: Triangles  # of the dense block
     inverse: Matrix  # if it was asked for, that block of the inverse of the mixed model equations (37) and (38)
 
@@ -59,7 +73,7 @@ class Equations:
     model: Covariance
     log_gram: Scalar  # log|X'X|
     identifiable: Flag
-    plan: Any  # its `in_dense` says which of the fixed effects, then of the random terms, are in the dense block
+    plan: EquationsPlan
 
     multipliers: PerPlot | None = None  # of the model's weights
 
@@ -81,7 +95,9 @@ class Equations:
         dense_log_det, inverse, triangles = self.factorise_dense(values, fixed, schur, invert)
         return log_det + dense_log_det - restricted * self.log_gram, Factor(groups, triangles, inverse)
 
-    def factorise_dense(self, values: Values, fixed: Vector, schur: Matrix, invert: bool) -> tuple[Scalar, Matrix, Any]:
+    def factorise_dense(
+        self, values: Values, fixed: Vector, schur: Matrix, invert: bool
+    ) -> tuple[Scalar, Matrix, Triangles]:
         identity = jnp.eye(len(schur), dtype=schur.dtype)
         equations = identity * ~self._among_dense(fixed) + self._prior_times(values.terms, fixed, schur)
         right = self._prior_times(values.terms, fixed, identity) if invert else schur[:, :0]
@@ -106,7 +122,7 @@ class Equations:
             fitted = self.times(values, projected) + times(fixed.effects, estimates)
             return jnp.concatenate([present * fitted, fixed.active * totals(fixed.effects, projected)])
 
-        def divide(_: Any, right: Vector) -> Vector:
+        def divide(_: object, right: Vector) -> Vector:
             response, constraint = right[: len(y)], right[len(y) :]
             particular = fixed.weights * times(fixed.effects, fixed.solve(constraint))  # X' times this is `constraint`
             projected = particular + self.project(values, factor, response - self.times(values, particular))
@@ -117,13 +133,13 @@ class Equations:
 
     # What each subclass supplies.
 
-    def _residual_values(self, params: Vector) -> Any:
+    def _residual_values(self, params: Vector) -> Residual:
         raise NotImplementedError
 
-    def _residual_times(self, residual: Any, vector: PerPlot) -> PerPlot:
+    def _residual_times(self, residual: Residual, vector: PerPlot) -> PerPlot:
         raise NotImplementedError
 
-    def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Any, Matrix]:
+    def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Groups, Matrix]:
         """The log-determinant and factorisation of the groups, and the Schur complement of C in the dense block."""
         raise NotImplementedError
 
@@ -150,7 +166,7 @@ class Equations:
     def evaluation_size(self) -> int:
         raise NotImplementedError
 
-    def _negative_in_groups(self, values: Values, roots: Any, signs: Any, fixed: Vector) -> Scalar | int:
+    def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar | int:
         """How many more negative eigenvalues the eliminated equations have than their part of G. See `inertia`."""
         return 0
 
@@ -240,7 +256,7 @@ class Equations:
         terms = tuple(term.linearised(*own) for term, own in zip(self.model.terms, of_terms, strict=True))
         return Values(terms, self._linearised_residual(*of_residual))
 
-    def _linearised_residual(self, point: Vector, params: Vector) -> Any:
+    def _linearised_residual(self, point: Vector, params: Vector) -> Residual:
         return first_order(self._residual_values, point, params)
 
     def expand_quadratic(
@@ -295,7 +311,7 @@ class Equations:
     def estimator(self, rows: Matrix | None = None) -> EquationsEstimator:
         return EquationsEstimator(self, rows)
 
-    def variance_estimator(self, rows: Any) -> EquationsEstimator:
+    def variance_estimator(self, rows: SparseMatrix) -> EquationsEstimator:
         return replace(self.estimator(), sparse=variances_of(rows, self.fixed_cells()))
 
     def precisions(self, params: Params) -> tuple[Values, Values]:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ from jaxblock.linalg.arrays import (
 )
 from jaxblock.linalg.effects import cross, entries, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve, product
-from jaxblock.systems.equations.base import Equations, Factor, Values, add_blocks
+from jaxblock.systems.equations.base import Equations, Factor, Terms, Values, add_blocks
 from jaxblock.systems.equations.estimators import FactoredCovariance
 from jaxblock.systems.equations.inertia import count_negative
 from jaxblock.systems.model import MixedModel
@@ -156,7 +156,7 @@ class Bordered(Equations):
             solution = solution.at[bucket.columns].add(own, mode="drop")
         return precision * (vector - times(self.all_effects, solution))
 
-    def _negative_in_groups(self, values: Values, roots: Any, signs: Any, fixed: Vector) -> Scalar | int:
+    def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar | int:
         dtype, count = values.residual.dtype, jnp.zeros((), int)
         for bucket, gram, _ in self._cross_products(values.residual)[0]:
             identity = jnp.eye(gram.shape[-1], dtype=dtype)

@@ -1,7 +1,7 @@
 """The covariance of GLS estimates from the mixed model equations."""
 
 from dataclasses import field
-from typing import Annotated, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,9 @@ from jaxblock.linalg.arrays import (
     take,
 )
 from jaxblock.systems.protocol import Values
+
+if TYPE_CHECKING:
+    from jaxblock.systems.equations.base import Equations, Factor, Values
 
 
 class FactoredCovariance(NamedTuple):
@@ -58,7 +61,7 @@ def variances_of(rows: SparseMatrix, cells: tuple[Vector, Vector] | None) -> tup
 
 @pytree
 class EquationsEstimator:
-    equations: Any
+    equations: "Equations"
     rows: Matrix | None  # the functions; None for the working coefficients themselves
     sparse: tuple[SparseRows, SparseRows | None] | None = None  # from `variances_of`, if variances alone are wanted
 
@@ -69,16 +72,16 @@ class EquationsEstimator:
             return self.equations.evaluation_size + (columns + len(self.sparse[0].values)) * dense
         return self.equations.evaluation_size + columns * (dense + (columns if self.rows is None else len(self.rows)))
 
-    def values(self, params: Params) -> Any:
+    def values(self, params: Params) -> "Values":
         return self.equations.values(params)
 
-    def linearised(self, point: Params, params: Params) -> Any:
+    def linearised(self, point: Params, params: Params) -> "Values":
         return self.equations.linearised(point, params)
 
     def covariance(self, values: Values) -> Array:
         return self.of_factor(self.equations.factorise_values(values, True, invert=True)[1])
 
-    def of_factor(self, factor: Any) -> Array:
+    def of_factor(self, factor: "Factor") -> Array:
         factored = self.equations.fixed_covariance(factor)
         if self.sparse is not None:
             return _variances(factored, *self.sparse)
@@ -86,6 +89,7 @@ class EquationsEstimator:
         if reach is None:
             return matrix if self.rows is None else self.rows @ matrix @ self.rows.T
         cells = self.equations.fixed_cells()
+        assert cells is not None and own is not None
         if self.rows is None:
             return (reach @ matrix @ reach.T).at[cells].add(own, mode="drop")
         reached, (left, right) = self.rows @ reach, (take(self.rows.T, each) for each in cells)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,21 @@ from jaxblock.linalg.effects import totals
 from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.systems.protocol import Estimator
 
-Equations = Any  # of `base.py`, which makes these
+if TYPE_CHECKING:
+    from jaxblock.systems.equations.base import Equations, Factor, Values
 
 
 @pytree
 class FactoredEquations:
-    equations: Equations
+    equations: "Equations"
     params: Params
 
     @property
-    def density(self) -> Equations:
+    def density(self) -> "Equations":
         """Its size sets the compiler's effort."""
         return self.equations
 
-    def _factorised(self) -> tuple[Any, Any]:
+    def _factorised(self) -> "tuple[Values, Factor]":
         values = self.equations.values(self.params)
         return values, jax.lax.stop_gradient(self.equations.factorise_values(values, True)[1])
 
@@ -79,6 +80,7 @@ class FactoredEquations:
     def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
         (values, factor), effect = self._factorised(), self.equations.model.effects[term]
         among = values.terms[term].between if between is None else between
+        assert among is not None
 
         def of_one(index: Scalar) -> Scalar:
             level, column = jnp.divmod(index, len(within))

@@ -1,14 +1,14 @@
 """Residuals as a dense matrix for each independent group of plots. The general and sparse systems share this."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import jax.numpy as jnp
 
 from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, pytree, take
 from jaxblock.linalg.effects import Effect, entries
 from jaxblock.linalg.inverses import UNROLLED, log_det_and_inverse, symmetric_root, unrolled_inverse
-from jaxblock.systems.equations.base import Equations
+from jaxblock.systems.equations.base import Equations, EquationsPlan
 
 
 @pytree
@@ -19,9 +19,18 @@ class Plots:
     touched: Annotated[Array, "groups, reach"]  # the columns, or blocks of them, that each group reaches
 
 
+class GroupedPlan(EquationsPlan, Protocol):
+    @property
+    def buckets(self) -> tuple[Plots, ...]: ...
+
+    @property
+    def places(self) -> Annotated[Array, "plots, entries"]:
+        """Of each plot's entries among what its group has touched."""
+
+
 @pytree
 class Grouped(Equations):
-    """Its plan has `buckets` of `Plots`, and the `places` of each plot's entries among what its group has touched."""
+    plan: GroupedPlan
 
     def _inside(self, bucket: Plots) -> Array:
         return jnp.minimum(bucket.rows, len(self.weights) - 1)

@@ -5,7 +5,7 @@ gives A⁻¹ ⊗ I + (I ⊗ G₀)C. So G₀ is never inverted, and may be singul
 """
 
 from dataclasses import field
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.sparse_lu import Blocks, SparseFactor, added, block_product, gathered
 from jaxblock.linalg.sparse_pattern import Schedule
-from jaxblock.systems.equations.base import Factor, Values
+from jaxblock.systems.equations.base import Factor, Terms, Values
 from jaxblock.systems.equations.groups import Grouped, Plots
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
@@ -72,13 +72,13 @@ class Sparse(Grouped):
 
     @property
     def evaluation_work(self) -> float:
-        """Unless it is optimised in full, each step of a gradient passes through all of the blocks."""
+        return self.evaluation_size + (self.plan.schedule.dense * self.plan.width) ** 3 / 100
+
+    @property
+    def copied_elements(self) -> float:
+        """Unless it is optimised in full, each step of a gradient copies all blocks. Twenty copies count as one."""
         schedule = self.plan.schedule
-        return (
-            self.evaluation_size
-            + (schedule.dense * self.plan.width) ** 3 / 100
-            + len(schedule.tile_pivots) * schedule.cell_count * self.plan.width**2 / 20
-        )
+        return len(schedule.tile_pivots) * schedule.cell_count * self.plan.width**2 / 20
 
     @property
     def _filled(self) -> int:
@@ -163,7 +163,7 @@ class Sparse(Grouped):
         solution = gathered(sparse_lu.backward(plan.schedule, eliminated.sparse, sparse, rest).ravel(), plan.slots)
         return self._residual_times(eliminated.precisions, vector - times(self.all_effects, solution))
 
-    def _negative_in_groups(self, values: Values, roots: Any, signs: Any, fixed: Vector) -> Scalar:
+    def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar:
         """The symmetric equations have the inertia of their pivots."""
         factors = {nodes.term: self._widened(signs[nodes.term].within[:1], 1.0)[0] for nodes in self.plan.terms}
         scales = self._priors(roots)

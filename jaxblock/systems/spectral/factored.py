@@ -1,15 +1,18 @@
 """The analysis from the spectral form at given parameters. For one design it runs in NumPy."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, namespace, pytree
 from jaxblock.linalg.effects import spans
 from jaxblock.systems.protocol import Estimator
 
+if TYPE_CHECKING:
+    from jaxblock.systems.spectral.decomposition import Spectral
+
 
 @pytree
 class FactoredSpectral:
-    system: Any  # the `Spectral` that made it
+    system: "Spectral"
     params: Params
 
     def _solved(self, contrasts: Array) -> Array:
@@ -51,6 +54,7 @@ class FactoredSpectral:
         with_contrasts = system.related if between is None else None
         if with_contrasts is None:
             between = system.terms[term].kinship if between is None else between
+            assert between is not None
             with_contrasts = system.loadings[:, spans(system.random)[term]] @ between.T
         return system.blocks.squared_lengths(self.params, with_contrasts)[:, None] * within[:, 0] ** 2
 

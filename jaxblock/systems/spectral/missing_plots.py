@@ -32,7 +32,7 @@ MOST_POOLED = 48  # entries of the inverses of the distinct canonical blocks
 
 
 @pytree
-class Complete:
+class CompleteDesign:
     """What the rows of a batch share."""
 
     least_squares: LeastSquares
@@ -43,7 +43,7 @@ class Complete:
     roots: Annotated[Array, "contrasts in that span"] | None  # of the eigenvalues, if there is one term of few levels
 
     @classmethod
-    def of(cls, model: MixedModel) -> "Complete | None":
+    def of(cls, model: MixedModel) -> "CompleteDesign | None":
         """None if the design has no spectral form, or too many plots."""
         spectral = model.cache
         if not isinstance(spectral, Spectral) or len(model.present) > MOST_PLOTS or not model.covariance.terms:
@@ -100,7 +100,7 @@ class Complete:
 
 
 @pytree
-class Corrected(RowDensity):
+class WithMissingPlots(RowDensity):
     base: ContrastDensity
     # Of the indicators and the response, in the span of SZ: their products pooled by class, or else their contrasts.
     spanned: Annotated[Array, "classes, k, k, m + 1, m + 1; or contrasts, m + 1"]
@@ -146,14 +146,14 @@ class Corrected(RowDensity):
         return self.base.error_floor(True)
 
 
-def _density(complete: Complete, vectors: Matrix, filler: Vector, *rest: Scalar) -> Corrected:
+def _density(complete: CompleteDesign, vectors: Matrix, filler: Vector, *rest: Scalar) -> WithMissingPlots:
     spanned, errors = jnp.split(vectors, [len(complete.spanned)], 1)
     blocks, pooled = complete.density.restricted.blocks, None
     if isinstance(blocks, Canonical) and blocks.members is not None and blocks.filler.size <= MOST_POOLED:
         by_block = spanned.reshape(len(vectors), -1, blocks.filler.shape[-1])
         classes = jax.nn.one_hot(blocks.members, len(blocks.counts), dtype=vectors.dtype)
         pooled = jnp.einsum("pbi,qbj,bc->cijpq", by_block, by_block, classes)
-    return Corrected(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
+    return WithMissingPlots(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
 
 
 def _eliminated(products: Matrix) -> tuple[Scalar, Scalar]:

@@ -1,0 +1,61 @@
+"""How hard XLA works on a program for the CPU. For one fit, optimising often takes longer than it saves."""
+
+import enum
+
+import jax
+
+MOST_UNOPTIMISED = 3e5  # the work of an evaluation, in array elements
+LEAST_OPTIMISED = 2e4  # below this, even a program that runs often gains nothing
+MOST_COPIED = 2e7  # elements that an evaluation may copy needlessly
+
+
+class Effort(enum.IntEnum):
+    NONE = 0  # compiles three times as quickly as SOME, and runs half as fast
+    SOME = 1
+    BATCH = 2  # optimised in full, by the older generator of loops. That halves the wait, and runs as fast
+    FULL = 3  # JAX's default, which alone updates a large array in place within a loop's gradient
+
+
+_LEVEL = "xla_backend_optimization_level"
+_OLDER_LOOPS: dict[str, str | int] = {"xla_cpu_use_fusion_emitters": False}
+_PLAIN_SUMS: dict[str, str | int] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_OPTIONS = {
+    Effort.NONE: {_LEVEL: 0, **_OLDER_LOOPS, **_PLAIN_SUMS},
+    Effort.SOME: {_LEVEL: 1, **_OLDER_LOOPS, **_PLAIN_SUMS},
+    Effort.BATCH: _OLDER_LOOPS,
+    Effort.FULL: {},
+}
+_UNKNOWN_OPTIONS: set[str] = set()
+
+
+def for_one_fit(argument: object) -> Effort:
+    """For a function of a density or an estimator, or of something that holds one as `density`."""
+    if getattr(_density(argument), "copied_elements", 0) > MOST_COPIED:
+        return Effort.FULL
+    return Effort.SOME if _work(argument) > MOST_UNOPTIMISED else Effort.NONE
+
+
+def gains_by_optimising(argument: object) -> bool:
+    return _work(argument) > LEAST_OPTIMISED
+
+
+def _density(argument: object) -> object:
+    return getattr(argument, "density", argument)
+
+
+def _work(argument: object) -> float:
+    density = _density(argument)
+    return float(getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0)))
+
+
+def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
+    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
+    options = {name: value for name, value in _OPTIONS[effort].items() if name not in _UNKNOWN_OPTIONS}
+    try:
+        return lowered.compile(options or None)  # type: ignore[arg-type]  # JAX omits the options that are numbers
+    except jax.errors.JaxRuntimeError as error:
+        unknown = [name for name in options if name in str(error)]
+        if not unknown:
+            raise
+        _UNKNOWN_OPTIONS.update(unknown)
+        return compile_with(lowered, effort)
