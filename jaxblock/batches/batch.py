@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblock.batches.chunks import Run
+from jaxblock.batches.chunks import RequestSource, Run
 from jaxblock.batches.kernel import Fitted
 from jaxblock.batches.results import BatchResult
 from jaxblock.covariance.total import Covariance
@@ -23,10 +23,11 @@ from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 from jaxblock.systems.choice import gains_by_stacking
 
+Part = tuple[Design, np.ndarray]  # a design, or a batch of them, with its rows of responses
 
-def run_batch(
-    designs: Design | Sequence[Design],
-    Y: Any,
+
+def run_parts(
+    parts: list[Part],
     solver: Any = "auto",
     *,
     method: str = "reml",
@@ -39,13 +40,12 @@ def run_batch(
     device: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    requests: Requests | None = None,
+    requests: Sequence[RequestSource] = (),
 ) -> tuple[BatchResult, Tables | None]:
-    """See `fit_batch`. The second result is the arrays of `inference.tables`, if one design has `requests`."""
+    """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
     placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
-    parts = parts_of(designs, Y)
     first, count = parts[0][0], sum(len(responses) for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
     width = max(design.fixed.order.shape[-1] for design, _ in parts)
@@ -57,7 +57,7 @@ def run_batch(
         np.empty(count, bool),
         np.full((count, width), np.nan, placement.dtype) if coefficients else None,
         np.full((count, width), np.nan, placement.dtype) if coefficients else None,
-        None if requests is None else _empty_tables(requests, first, count, placement.dtype),
+        _empty_tables([each.requests for each in requests], first, count, placement.dtype) if requests else None,
     )
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
@@ -66,8 +66,11 @@ def run_batch(
             if own.coef is not None:
                 columns = design.fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
+            source = requests[position] if requests else None
+            if source is not None and own.tables is not None:
+                own = own._replace(tables=_for_own_individuals(own.tables, source.requests))
             begin = start_values(design, start, negative)
-            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar, requests).fit_all()
+            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar, source).fit_all()
     variances, variance_names = _variances(first.covariance, out.params)
     result = BatchResult(
         params=out.params,
@@ -84,24 +87,29 @@ def run_batch(
     return result, out.tables
 
 
-def _empty_tables(requests: Requests, design: Design, count: int, dtype: np.dtype) -> Tables:
+def _empty_tables(requests: list[Requests], design: Design, count: int, dtype: np.dtype) -> Tables:
     def arrays(number: int, *shape: int) -> tuple[np.ndarray, ...]:
         require_memory(
             number * count * math.prod(shape) * dtype.itemsize, f"The results of {count:,} fits", "Fit fewer at a time."
         )
         return tuple(np.empty((count, *shape), dtype) for _ in range(number))
 
-    effects = design.covariance.effects
+    effects, first = design.covariance.effects, requests[0]
+    most = np.max([[each.count for each in own.blups] for own in requests], 0).tolist()
     return Tables(
-        means=[arrays(3, len(rows)) for rows in requests.means],
-        tests=[arrays(2) for _ in requests.tests],
-        blups=[arrays(2, len(each.observed) + len(each.others), effects[each.term].width) for each in requests.blups],
+        means=[arrays(3, len(rows)) for rows in first.functions.means],
+        tests=[arrays(3) for _ in first.functions.tests],
+        blups=[arrays(2, size, effects[each.term].width) for each, size in zip(first.blups, most, strict=True)],
         rank=np.empty(count, np.int32),
     )
 
 
-def parts_of(designs: Any, Y: Any, stacked: bool = True) -> list[tuple[Design, np.ndarray]]:
-    """Each design, or batch of designs, with its rows of responses."""
+def _for_own_individuals(tables: Tables, requests: Requests) -> Tables:
+    pairs = zip(tables.blups, requests.blups, strict=True)
+    return tables._replace(blups=[tuple(array[:, : own.count] for array in arrays) for arrays, own in pairs])
+
+
+def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
         ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
@@ -118,7 +126,7 @@ def parts_of(designs: Any, Y: Any, stacked: bool = True) -> list[tuple[Design, n
     check_alike(designs)
     lengths = np.array([len(design.present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
-    if stacked and all(map(gains_by_stacking, designs)):
+    if all(map(gains_by_stacking, designs)):
         return [(stack(designs), responses)]
     return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
 

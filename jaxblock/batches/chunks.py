@@ -2,13 +2,13 @@
 
 import threading
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxblock.batches.kernel import Fitted, Task, fit_chunk
-from jaxblock.inference.tables import Requests
+from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.linalg.arrays import next_power
 from jaxblock.objectives.problem import Options
 from jaxblock.runtime.placement import Placement
@@ -23,8 +23,22 @@ from jaxblock.systems.spectral.missing_plots import CompleteDesign
 FIRST_LIMIT = 8
 WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs
+WORK_OF_COMPILING = 1e8  # rows times the square of their plots, fitted as if each had missing plots
+SAMPLE = 2**18  # responses that are searched for missing plots before the fit
 ALIGNMENT = 64  # bytes
 GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
+
+
+class RequestSource(Protocol):
+    """The tables that the rows of a run are to have."""
+
+    requests: Requests  # of a row that has all plots of a shared design
+
+    def functions(self, rows: np.ndarray) -> LinearFunctions:
+        """With a leading axis of these rows, which have missing plots or designs of their own."""
+
+    def corrected(self, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        """Given the ranks of these rows' fixed effects, those that now have other functions."""
 
 
 @dataclass
@@ -38,7 +52,7 @@ class Run:
     placement: Placement
     chunk_size: int | None
     progress: Progress
-    requests: Requests | None = None
+    source: RequestSource | None = None
     complete: CompleteDesign | None = None  # with the most plots that a row of this run may lack
     missing: int = 0
     tridiagonal: bool = False
@@ -47,23 +61,26 @@ class Run:
     def _only_variances(self) -> bool:
         """By plain REML, which is all that the forms for one row offer."""
         plain = self.options.restricted and not self.options.negative and self.model.held is None
-        return plain and self.requests is None and self.out.coef is None
+        return plain and self.source is None and self.out.coef is None
 
     def fit_all(self) -> None:
         rows, many_designs = range(len(self.responses)), self.model.present.ndim > 1
         if many_designs:
             self._fit_own_designs(rows)
             return
-        # A row with a missing plot first comes back as not finite, which spares the other rows a search for NaN. If the
-        # first rows show that such rows are common, they are sorted out at once.
-        first = np.isnan(self.responses[:64, self.model.present]).any(1)
-        if 2 * first.sum() <= len(first):
-            self._fit_twice(rows, masked=False)
-            waiting = np.flatnonzero(self.out.status == Status.NOT_FINITE)
-        else:
-            waiting = np.arange(len(rows))
-        if len(waiting):
+        if self._suits_one_program():
+            self._fit_incomplete(np.arange(len(rows)))
+            return
+        # A row with a missing plot comes back as not finite, which spares the other rows a search for NaN.
+        self._fit_twice(rows, masked=False)
+        if len(waiting := np.flatnonzero(self.out.status == Status.NOT_FINITE)):
             self._fit_incomplete(waiting)
+
+    def _suits_one_program(self) -> bool:
+        """Whether some of the first rows have missing plots, and the complete ones would not repay a second program."""
+        count, plots = self.responses.shape
+        has_holes = np.isnan(self.responses[: 1 + SAMPLE // plots, self.model.present]).any(1)
+        return bool(has_holes.any() and count * (~has_holes).mean() * plots**2 <= WORK_OF_COMPILING)
 
     def _fit_own_designs(self, rows: range) -> None:
         # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
@@ -104,13 +121,17 @@ class Run:
         if limit < self.limit:
             slow = np.flatnonzero(self.out.cut_short) if isinstance(rows, range) else rows[self.out.cut_short[rows]]
             self._fit(slow, task, chunk, self.limit)
+        if masked and self.source is not None and self.out.tables is not None:
+            fitted = np.asarray(rows)[self.out.status[rows] < Status.EXACT_FIT]
+            again = self.source.corrected(fitted, self.out.tables.rank[fitted])
+            replace(self, progress=Progress(None, "", show=False))._fit(again, task, chunk, self.limit)
 
     def _sizes(self, count: int) -> tuple[int, int]:
         """The fits that are mapped together, and those in one call."""
         model = self.model
         elements = model.present.shape[-1] + model.plan.fit_size(model)
-        if self.out.coef is not None or self.requests is not None:
-            elements += model.fixed.order.shape[-1] ** 2 * (1 if self.requests is None else 4)
+        if self.out.coef is not None or self.source is not None:
+            elements += model.fixed.order.shape[-1] ** 2 * (1 if self.source is None else 4)
         if self.complete is not None:
             elements += self.missing * (self.missing + len(self.complete.spanned))
         group_size = self.placement.group_size(elements)
@@ -124,8 +145,9 @@ class Run:
 
     def _fit(self, rows: range | np.ndarray, task: Task, chunk: int, limit: int) -> None:
         placement, shared = self.placement, self.model.present.ndim == 1
+        requests = None if self.source is None else self.source.requests
         with placement.scope():
-            constants = (self.model if shared else None, self.start, np.int32(limit), self.requests, self.complete)
+            constants = (self.model if shared else None, self.start, np.int32(limit), requests, self.complete)
             copies = [jax.device_put(constants, device) for device in placement.devices]
 
         scratch = threading.local()
@@ -139,8 +161,12 @@ class Run:
             model = model if shared else jax.tree.map(lambda leaf: leaf[source], self.model)
             origins = _load(self.responses[source], scratch.y)
             missing = _listed(np.isnan(scratch.y) & self.model.present, self.missing) if self.missing else None
+            functions = None
+            if task.masked and self.source is not None:
+                with jax.enable_x64():  # the host works in float64
+                    functions = self.source.functions(np.resize(np.asarray(own), chunk))
             with placement.scope(placement.devices[number % len(copies)]):
-                fitted = fit_chunk(task, model, scratch.y, origins, *others, missing)
+                fitted = fit_chunk(task, model, scratch.y, origins, *others, missing, functions)
             for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
                 whole[target] = np.asarray(part)[: len(own)]
             waiting = self.out.cut_short[target] & (limit < self.limit)

@@ -1,6 +1,7 @@
 """The compiled program that fits one chunk of a batch."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxblock.estimation.estimate import estimate
 from jaxblock.inference.effects import coefficient_covariance
 from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.inference.inference import Inference
-from jaxblock.inference.tables import Requests, Tables, tables
+from jaxblock.inference.tables import LinearFunctions, Requests, Tables, tables
 from jaxblock.linalg.arrays import Array
 from jaxblock.objectives.problem import Options
 from jaxblock.runtime.compilation import compiled
@@ -58,17 +59,22 @@ def fit_chunk(
     requests: Requests | None = None,
     complete: CompleteDesign | None = None,
     missing: Array | None = None,
+    functions: LinearFunctions | None = None,
 ) -> Fitted:
     """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them.
 
     With the `complete` design, each row lists its `missing` plots, and its likelihood is a correction to that design's.
+    Given `functions`, each row has its own in place of those of the `requests`.
     """
 
-    def fit_row(model: MixedModel, y: Array, origin: Array | None, missing: Array | None) -> Fitted:
+    def fit_row(
+        model: MixedModel, y: Array, origin: Array | None, missing: Array | None, functions: LinearFunctions | None
+    ) -> Fitted:
         y = y if model.offset is None else y - model.offset
         model = model.keeping(~jnp.isnan(y)) if task.masked else model
         if origin is not None:
-            y = jnp.where((model.fixed.effects[0].codes >= 0).any(), y, y + origin)  # unless a constant is spanned
+            spans_constant = (model.fixed.effects[0].codes >= 0).any()
+            y, origin = jnp.where(spans_constant, y, y + origin), spans_constant * origin
         model, system = model.rebased(standardised=True), None
         if complete is not None:
             fittable: Fittable = complete.without(missing, y, task.tridiagonal)
@@ -83,18 +89,19 @@ def fit_chunk(
             return fitted
         inference = Inference.traced(model, system, found, y, task.options.restricted)
         coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
-        return fitted._replace(
-            coef=coef, std_errors=errors, tables=None if requests is None else tables(requests, inference)
-        )
+        own = requests if requests is None or functions is None else replace(requests, functions=functions)
+        return fitted._replace(coef=coef, std_errors=errors, tables=own and tables(own, inference, origin))
 
     def fit_group(rows: tuple[Any, ...]) -> Fitted:
         models, *others = rows
         if task.group_size == 1:
             return fit_row(model if models is None else models, *others)
-        return jax.vmap(fit_row, (None if models is None else 0, 0, 0, 0))(model if models is None else models, *others)
+        return jax.vmap(fit_row, (None if models is None else 0, 0, 0, 0, 0))(
+            model if models is None else models, *others
+        )
 
     rows, shape = (
-        (model if model.present.ndim > 1 else None, y, origins, missing),
+        (model if model.present.ndim > 1 else None, y, origins, missing, functions),
         (task.group_size,) * (task.group_size > 1),
     )
     fitted = jax.lax.map(
@@ -110,9 +117,7 @@ def _coefficients(inference: Inference, origin: Array | None) -> tuple[Array, Ar
     if origin is not None:
         # The coefficients of a constant are nearly always 0 and 1, and their rounding must not be multiplied up.
         unit = to_user(least_squares.coefficients(jnp.ones_like(y)))
-        coef += (
-            least_squares.spans_constant * origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
-        )
+        coef += origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
     errors = jnp.sqrt(coefficient_covariance(model, inference.covariance(system.estimator())).diagonal())
     known = estimable_coefficients(model, least_squares)
     return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, namespace
 from jaxblock.objectives.gaussian import Gaussian
-from jaxblock.objectives.problem import Options, Problem, problem_for
+from jaxblock.objectives.problem import Options, problem_for
 from jaxblock.objectives.starts import starts_for
 from jaxblock.solvers.search import Driver, Minimum, minimise
 from jaxblock.status import Status
@@ -71,16 +71,6 @@ def given_estimate(model: MixedModel, params: Params, lower: Params | float = 0.
     at_bound, zero = model.free & (params == lower), xp.zeros((), params.dtype)
     status = xp.where(at_bound.any(), Status.BOUNDARY.value, Status.CONVERGED.value)
     return Estimate(params, zero * np.nan, status, xp.zeros((), np.int32), at_bound, at_bound & False, zero, zero > 0)
-
-
-def settled_again(model: MixedModel, problem: Problem, params: Params, loglik: Scalar, status: Scalar) -> Estimate:
-    """For a row of a batch, of which only the parameters were kept. Rounding may have moved them off their bounds."""
-    working, rounding = params / model.covariance.units(problem.scale), 100 * np.finfo(problem.lower.dtype).eps
-    slack, is_free = rounding * abs(working), problem.lower < problem.upper
-    at_bound = is_free & ((working <= problem.lower + slack) | (working >= problem.upper - slack))
-    singular = is_free & model.covariance.onto_edge(working, slack)[1]
-    barrier = np.array(float(status == Status.BOUNDARY and not (at_bound | singular).any()))
-    return Estimate(params, loglik, status, np.array(0), at_bound, singular, barrier, False)
 
 
 def estimate(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxblock.batches.batch import run_batch
+from jaxblock.batches.batch import parts_of, run_parts
 from jaxblock.batches.results import BatchResult
 from jaxblock.errors import JaxblockError
 from jaxblock.model.design import Design
@@ -93,7 +93,7 @@ def fit_batch(
     if ddf is not None and not (means or anova):
         raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧ or ⟦anova=⟧. Give one of those.")
     if not (means or anova or blups):
-        return run_batch(designs, Y, **options)[0]
+        return run_parts(parts_of(designs, Y), **options)[0]
     from jaxblock.fitting.batch_tables import Wanted, with_tables
 
     return with_tables(designs, Y, Wanted.of(means, anova, blups, ddf, method), options)

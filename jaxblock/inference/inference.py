@@ -28,9 +28,13 @@ class Individuals:
     """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
 
     term: int = field(metadata=STATIC)
-    everyone: Relationship | None  # None if their covariance has parameters
+    everyone: Relationship | None  # None if the term itself holds their covariance, which may have parameters
     observed: Vector  # the place of each of the term's levels among them
     others: Vector  # the places of the rest
+
+    @property
+    def count(self) -> int:
+        return len(self.observed) + len(self.others)
 
 
 class Predictions(NamedTuple):

@@ -130,9 +130,11 @@ def kenward_roger_test(estimates: Array, found: Uncertainty, order: int | Array 
     return scale * wald / order, df
 
 
-def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, Array]:
+def satterthwaite_test(
+    estimates: Array, matrices: Uncertainty, order: int | Array | None = None
+) -> tuple[Array, Array]:
     """The same by Fai and Cornelius's rule: F matches the mean of a sum of independent squared t's."""
-    xp, order = namespace(estimates, matrices), len(estimates)
+    xp, order = namespace(estimates, matrices), len(estimates) if order is None else order
     variances, vectors = xp.linalg.eigh(matrices.covariance)
     dfs = degrees_of_freedom(matrices.map(lambda each: (vectors * (each @ vectors)).sum(-2)))
     beyond_order = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()  # E(Σ t²) less the number of terms
@@ -140,12 +142,22 @@ def satterthwaite_test(estimates: Array, matrices: Uncertainty) -> tuple[Array, 
     return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())
 
 
-def f_statistic(estimates: Array, matrices: Uncertainty, ddf: str, negligible: Array | None) -> tuple[Array, Array]:
-    """F and its denominator degrees of freedom, by that method. NaN if some combination has a `negligible` variance."""
+def f_statistic(
+    estimates: Array, matrices: Uncertainty, ddf: str, negligible: Array | None, is_tested: Array | None = None
+) -> tuple[Array, Array]:
+    """F and its denominator degrees of freedom, by that method. NaN if some combination has a `negligible` variance.
+
+    A function of which `is_tested` is false is padding: its estimate and its variance are zero.
+    """
     xp, test = namespace(estimates, matrices), kenward_roger_test if ddf in ADJUSTED else satterthwaite_test
+    order = None if is_tested is None else is_tested.sum().astype(estimates.dtype)
+    if is_tested is not None:
+        # A variance above every eigenvalue, so that no eigenvector mixes the padding with the rest.
+        filler = xp.diag(~is_tested * 2 * xp.trace(matrices.covariance))
+        matrices = matrices._replace(covariance=matrices.covariance + filler, adjusted=matrices.adjusted + filler)
     if negligible is None:
-        return test(estimates, matrices)
+        return test(estimates, matrices, order)
     degenerate = (negligible > 0) & (xp.linalg.eigvalsh(matrices.covariance)[0] <= negligible)
     identity = xp.eye(len(estimates), dtype=estimates.dtype)
-    statistic, df = test(estimates, matrices.map(lambda each: xp.where(degenerate, identity, each)))
+    statistic, df = test(estimates, matrices.map(lambda each: xp.where(degenerate, identity, each)), order)
     return xp.where(degenerate, np.nan, statistic), xp.where(degenerate, np.nan, df)

@@ -7,35 +7,47 @@ import jax.numpy as jnp
 
 from jaxblock.inference import small_sample
 from jaxblock.inference.inference import Individuals, Inference
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, pytree
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, pytree
+
+
+class LinearFunctions(NamedTuple):
+    """Of the working coefficients. Rows of a batch may differ in them, and not in their shapes."""
+
+    means: tuple[Matrix, ...]
+    offsets: tuple[Vector, ...]  # a known part of each mean; NaN for one that the row cannot estimate
+    tests: tuple[Matrix, ...]  # each is linearly independent functions, and then rows of zeros
 
 
 @pytree
 class Requests:
-    means: tuple[Matrix, ...]  # functions of the working coefficients
-    tests: tuple[Matrix, ...]  # the same, each set linearly independent
+    functions: LinearFunctions
     blups: tuple[Individuals, ...]
     ddf: str = field(metadata=STATIC)
 
 
 class Tables(NamedTuple):
     means: list[tuple[Array, ...]]  # estimates, errors and degrees of freedom
-    tests: list[tuple[Array, ...]]  # F and its denominator degrees of freedom
+    tests: list[tuple[Array, ...]]  # F and its denominator degrees of freedom, and then its numerator's
     blups: list[tuple[Array, ...]]  # estimates and errors
     rank: Array  # of the row's fixed effects
 
 
-def tables(requests: Requests, inference: Inference) -> Tables:
-    found = Tables([], [], [], inference.system.least_squares.active.sum())
-    if requests.means or requests.tests:
+def tables(requests: Requests, inference: Inference, origin: Scalar | None = None) -> Tables:
+    """`origin` was taken from the response, and is added to the means."""
+    functions, found = requests.functions, Tables([], [], [], inference.system.least_squares.active.sum())
+    if functions.means or functions.tests:
         estimates, negligible = inference.effects[0], inference.negligible_variance
         whole = inference.uncertainty(inference.system.estimator(), requests.ddf)
-        for rows in requests.means:
-            found.means.append((rows @ estimates, *small_sample.errors_and_df(whole.variances_of(rows), negligible)))
-        for rows in requests.tests:
-            found.tests.append(
-                small_sample.f_statistic(rows @ estimates, whole.matrices_of(rows), requests.ddf, negligible)
+        for rows, offset in zip(functions.means, functions.offsets, strict=True):
+            errors, df = small_sample.errors_and_df(whole.variances_of(rows), negligible)
+            means = rows @ estimates + offset + (0 if origin is None else origin)
+            found.means.append(tuple(jnp.where(jnp.isnan(means), jnp.nan, each) for each in (means, errors, df)))
+        for rows in functions.tests:
+            is_tested = (rows != 0).any(1)
+            test = small_sample.f_statistic(
+                rows @ estimates, whole.matrices_of(rows), requests.ddf, negligible, is_tested
             )
+            found.tests.append((*(jnp.where(is_tested.any(), each, jnp.nan) for each in test), is_tested.sum()))
     for individuals in requests.blups:
         predictions = inference.predictions(inference.prediction(individuals))
         found.blups.append((predictions.estimates, jnp.sqrt(predictions.error_variances)))

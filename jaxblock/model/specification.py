@@ -19,7 +19,7 @@ from jaxblock.model.random_terms import RandomTerm, random_terms, refuse_repeate
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
 from jaxblock.model.term_options import bare_name, individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
-from jaxblock.model.terms import Expression, Formula, plain_column
+from jaxblock.model.terms import Expression, Formula
 from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
 from jaxblock.model.unknown_parents import is_parent, with_unknown_parents
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
@@ -48,13 +48,6 @@ class Specification:
     def response(self) -> np.ndarray:
         """With its offset."""
         return self.y if self.model.offset is None else self.y + self.model.offset
-
-    def with_response(self, y: np.ndarray) -> "Specification":
-        """The same model for another response. Levels that its missing values leave without plots are dropped."""
-        name = max(map(str, self.frame.columns), key=len, default="y") + "_"
-        formula = replace(self.formula, response=plain_column(name), columns=(*self.formula.columns, name))
-        found = _specified(formula, self.frame.assign(**{name: np.where(self.model.present, y, np.nan)}), self.options)
-        return _without_unpaired(replace(found, traits=self.traits)) if self.traits else found
 
     def offset_of(self, frame: pd.DataFrame) -> np.ndarray:
         """For new rows."""

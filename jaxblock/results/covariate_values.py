@@ -19,9 +19,10 @@ class CovariateValues:
     """A column is at its mean over the plots, or is averaged over the values that `at` gives.
 
     One column is one variable. So a column that is also a factor takes, at each level, the value that it has there.
+    With `subsets` of the plots, which are flags (subsets, plots), a column has a mean for each of them.
     """
 
-    def __init__(self, specification: Specification, at: Mapping[str, Any]) -> None:
+    def __init__(self, specification: Specification, at: Mapping[str, Any], subsets: np.ndarray | None = None) -> None:
         self._frame, present = specification.frame, specification.model.present
         self._codes = {each: codes for each, codes in specification.coding.values.items() if each.levels is not None}
         numeric = [each for each in (*specification.coding.values, *specification.offsets) if each.levels is None]
@@ -35,7 +36,9 @@ class CovariateValues:
         factors = {each.expression.columns[0]: each for each in finest_last if len(each.expression.columns) == 1}
         self._tied = {name: factors[name] for name in columns if name in factors}
         self._given = {name: self._checked(name, value) for name, value in at.items()}
-        self._means = {name: self._mean(name, present) for name in columns if name not in {*self._tied, *at}}
+        subsets = present[None] if subsets is None else subsets
+        self.count = len(subsets)
+        self._means = {name: self._mean(name, subsets) for name in columns if name not in {*self._tied, *at}}
         self.note = "; ".join(filter(None, (self._note(name, present) for name in self._means)))
         self.plots = present.copy()  # those at the levels that `at` leaves
         for name in self._tied.keys() & at.keys():
@@ -48,17 +51,21 @@ class CovariateValues:
             raise self._needs_value(name)
         return values.tolist()
 
-    def _mean(self, name: str, plots: np.ndarray) -> float:
+    def _mean(self, name: str, subsets: np.ndarray) -> np.ndarray:
         if not (is_numeric(self._frame[name]) or self._frame[name].dtype.kind == "b"):
             raise self._needs_value(name)
-        return float(np.nanmean(as_numbers(self._frame[name])[plots]))
+        values = as_numbers(self._frame[name])
+        used = subsets & ~np.isnan(values)
+        # A subset without a value estimates no slope, so that any value serves.
+        used = np.where(used.any(1, keepdims=True), used, np.isfinite(values))
+        return np.where(used, values, 0).sum(1) / used.sum(1)
 
     def _needs_value(self, name: str) -> JaxblockError:
         return JaxblockError(f"The means need one value of {name!r}. Give it as ⟦at={{{name!r}: value}}⟧.")
 
     def _note(self, name: str, plots: np.ndarray) -> str:
         """emmeans takes a covariate with two values as a factor, which gives other means unless they are as common."""
-        values, mean = np.unique(as_numbers(self._frame[name])[plots]), self._means[name]
+        values, mean = np.unique(as_numbers(self._frame[name])[plots]), self._means[name][0]
         values = values[~np.isnan(values)]
         if len(values) != 2 or np.isclose(mean, values.mean()):
             return ""
@@ -69,12 +76,13 @@ class CovariateValues:
 
     def on_grid(
         self, covariates: Sequence[Variable], rows: Columns, weights: np.ndarray
-    ) -> tuple[Columns, np.ndarray, Columns]:
-        """Rows of level codes, repeated for each given value; their weights; and the covariates in each."""
+    ) -> tuple[Columns, np.ndarray, Columns, np.ndarray]:
+        """Rows of level codes, repeated for each given value and subset; with their weights, covariates and subsets."""
         if not covariates:
-            return rows, weights, {}
+            return rows, weights, {}, np.zeros(len(weights), int)
         points = pd.DataFrame(index=np.arange(len(weights)))
-        for name in dict.fromkeys(name for each in covariates for name in each.expression.columns):
+        names = dict.fromkeys(name for each in covariates for name in each.expression.columns)
+        for name in names:
             if name in self._given:
                 count = len(points)
                 points = points.iloc[np.repeat(np.arange(count), len(self._given[name]))].copy()
@@ -84,10 +92,12 @@ class CovariateValues:
                     points = points[factor.evaluate(points) == rows[factor][points.index]].copy()
             elif name in self._tied:
                 points[name] = self._by_level(name).loc[rows[self._tied[name]][points.index]].array
-            else:
-                points[name] = self._means[name]
+        subsets = np.repeat(np.arange(self.count), len(points))
+        points = points.iloc[np.tile(np.arange(len(points)), self.count)].copy()
+        for name in names.keys() & self._means.keys():
+            points[name] = self._means[name][subsets]
         rows = {each: codes[points.index] for each, codes in rows.items()}
-        return rows, weights[points.index], {each: each.evaluate(points) for each in covariates}
+        return rows, weights[points.index], {each: each.evaluate(points) for each in covariates}, subsets
 
     def _by_level(self, name: str) -> pd.Series:
         column, codes = self._frame[name], self._codes[self._tied[name]]

@@ -71,13 +71,21 @@ def _within_rows(
         ).values()
         spanned = {term: columns for term, columns in spanned.items() if term.variables and np.any(columns)}
     apart = np.concatenate(elsewhere, 1)
-    found = (
-        _sequential(specification, least_squares, spanned, apart)
-        if kind == "sequential"
-        else _type_three(spanned, apart)
-    )
+    if kind == "sequential":
+        found = _sequential(specification, least_squares, spanned, apart)
+    else:
+        # Missing plots may leave working columns aliased. Those have no coefficient.
+        active = np.asarray(least_squares.active)
+        found = _type_three({term: columns[active] for term, columns in spanned.items()}, apart[active])
+        found = {term: _on_all_columns(weights, active) for term, weights in found.items()}
     names = {term: ":".join(each.expression.name for each in term.variables if each.name != trait) for term in found}
     return {names[term]: weights for term, weights in found.items() if names[term]}
+
+
+def _on_all_columns(weights: np.ndarray, active: np.ndarray) -> np.ndarray:
+    whole = np.zeros((len(weights), len(active)))
+    whole[:, active] = weights
+    return whole
 
 
 def _terms_in_working_columns(

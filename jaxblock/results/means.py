@@ -44,7 +44,10 @@ class Means:
         return pd.Index(columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)), tupleize_cols=False)
 
 
-def adjusted_means(specification: Specification, term: Names, by: Names | None, at: At) -> Means:
+def adjusted_means(
+    specification: Specification, term: Names, by: Names | None, at: At, subsets: np.ndarray | None = None
+) -> Means:
+    """With `subsets` of the plots, the functions are repeated for each, with the covariates at its own means."""
     coding = specification.coding
     compared, within = _factors(specification, term), _factors(specification, by or ())
     if specification.traits:  # they have different units, so no mean averages over them
@@ -54,20 +57,22 @@ def adjusted_means(specification: Specification, term: Names, by: Names | None, 
     targets = [*within, *compared]
     if not compared or len(set(targets)) < len(targets):
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")
-    covariates = CovariateValues(specification, at or {})
+    covariates = CovariateValues(specification, at or {}, subsets)
     grid = _Grid(coding, specification.model.present & covariates.plots)
     joined = grid.join(targets)[0]
     combinations = combine([joined[each] for each in targets])[1]
-    cells, count = dict(zip(targets, combinations.T, strict=True)), len(combinations)
+    subset_of_mean = np.repeat(np.arange(covariates.count), len(combinations))
+    cells, count = dict(zip(targets, np.tile(combinations.T, covariates.count), strict=True)), len(subset_of_mean)
 
     def averaged(coded: CodedTerm) -> tuple[sparse.csr_array, sparse.csr_array]:
         factors = [*coded.factors, *covariates.factors_tied_to(coded.covariates)]
         linked = grid.linked(factors, targets)
         rows, weights = grid.join([*factors, *linked], equal=targets)
-        rows, weights, values = covariates.on_grid(coded.covariates, rows, weights)
+        rows, weights, values, subset_of_row = covariates.on_grid(coded.covariates, rows, weights)
         # Only the targets that bear on this term are crossed with it, and the result is repeated for the others.
         both = [np.concatenate([rows[each], cells[each]]) for each in linked]
-        codes, distinct = combine([np.zeros(len(weights) + count, int), *both])
+        subset = np.concatenate([subset_of_row, subset_of_mean * bool(coded.covariates)])
+        codes, distinct = combine([subset, *both])
         groups = Effect(codes[: len(weights)], None, len(distinct))
         values |= {each: rows[each] for each in coded.factors}
         known, unseen = coded.average(values, weights / groups.times(groups.totals(weights)), groups)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxblock.batches.batch import run_batch
+from jaxblock.batches.batch import run_parts
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.simulation import simulate
 from jaxblock.memory import require_memory
@@ -45,9 +45,8 @@ def refits(
         responses = draws(truth, size, seed, first)
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
             options = analysis.setting.options
-            batch, _ = run_batch(
-                design,
-                responses[: replicates - first],
+            batch, _ = run_parts(
+                [(design, np.asarray(responses[: replicates - first]))],
                 method=analysis.method,
                 negative=options.negative,
                 multistart=options.multistart,

@@ -1,6 +1,7 @@
 """How hard XLA works on a program for the CPU. For one fit, optimising often takes longer than it saves."""
 
 import enum
+from typing import Any
 
 import jax
 
@@ -50,9 +51,9 @@ def _work(argument: object) -> float:
 
 def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
     """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
-    options = {name: value for name, value in _OPTIONS[effort].items() if name not in _UNKNOWN_OPTIONS}
+    options: dict[str, Any] = {name: value for name, value in _OPTIONS[effort].items() if name not in _UNKNOWN_OPTIONS}
     try:
-        return lowered.compile(options or None)  # type: ignore[arg-type]  # JAX omits the options that are numbers
+        return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         unknown = [name for name in options if name in str(error)]
         if not unknown:

@@ -34,7 +34,7 @@ def test_missing_plots_are_a_correction_to_the_complete_design(data, terms, weig
     Y[5, data["gen"] == data["gen"][0]] = np.nan  # a treatment is lost
     Y[6] += 1e4 * data["gen"].factorize()[0]
     monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: masked.append(task.masked) or original(task, *more))
-    monkeypatch.setattr(chunks.Complete, "most_missing", 8)
+    monkeypatch.setattr(chunks.CompleteDesign, "most_missing", 8)
     batch = jb.fit_batch(design, Y)
     assert batch.converged.all() and not any(masked)
     for y, params, loglik in zip(Y, batch.params, batch.loglik, strict=True):
