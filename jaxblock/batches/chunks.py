@@ -11,6 +11,7 @@ from jaxblock.batches.kernel import Fitted, Task, fit_chunk
 from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.linalg.arrays import next_power
 from jaxblock.objectives.problem import Options
+from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.runner import run_in_chunks
@@ -114,7 +115,9 @@ class Run:
         if self.tridiagonal and masked:  # a row that suits this form has pure error, so σ² can be profiled out
             options = replace(options, profiled=options.solver.is_automatic)
         options = replace(options, unrolled=len(rows) >= WORTH_COMPILING)
-        task = Task(options, group_size, masked, self.out.coef is not None, self.tridiagonal)
+        task = Task(
+            options, group_size, masked, self.out.coef is not None, self.tridiagonal, for_batch(len(rows), group_size)
+        )
         quick = options.solver.name in ("auto", "newton") and not options.negative
         limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit
         self._fit(rows, task, chunk, limit)
@@ -184,7 +187,7 @@ def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
 
     Each size costs a compilation. So there is one for all rows, and in a large batch a smaller one for most of them.
     """
-    sizes, allowed = np.array([2, 4, 6, 8, 12, *2 ** np.arange(4, 12)]), counts <= most
+    sizes, allowed = np.array([2, 4, 6, 8, 10, 12, 14, *2 ** np.arange(4, 12)]), counts <= most
     rooms = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
     if allowed.sum() >= WORTH_COMPILING:
         usual = sizes[np.searchsorted(sizes, np.quantile(counts[allowed], 0.9))]

@@ -30,11 +30,7 @@ class Task(NamedTuple):
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
     tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
-
-    @property
-    def effort(self) -> Effort:
-        """Fits that are too large to be mapped together may have large loops."""
-        return Effort.BATCH if self.group_size > 1 else Effort.FULL
+    effort: Effort
 
 
 class Fitted(NamedTuple):

@@ -1,5 +1,6 @@
 """The covariance model V(θ) = Σ Zₚ Gₚ(θ) Zₚ' + R(θ), and the names and order of its parameters."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -23,7 +24,7 @@ class Covariance:
     def effects(self) -> tuple[Effect, ...]:
         return tuple(term.effect for term in self.terms)
 
-    @property
+    @functools.cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Each term's parameters in turn, then the residual's."""
         return {name: each for term in self.terms for name, each in term.parameters.items()} | self.residual.parameters
@@ -86,7 +87,24 @@ class Covariance:
 
         They matter when a nugget or the residual can take the short-range variation that the structure then leaves.
         """
-        names, axes = list(self.parameters), {}
+        axes = self._ranges_by_axis
+        together = [{name: value for axis in axes for name, value in axis.items()}] if axes else []
+        return self._as_starts(together + (axes if len(axes) > 1 else []))
+
+    @property
+    def alternating_starts(self) -> np.ndarray:
+        """More of them: a strong negative correlation along each axis that can have one, and none along the others."""
+        signed = [axis for axis in self._ranges_by_axis if all(self.parameters[name].lower < 0 for name in axis)]
+        uncorrelated = {name: 0.0 for axis in signed for name in axis}
+        return self._as_starts([uncorrelated | dict.fromkeys(axis, -0.9) for axis in signed])
+
+    def _as_starts(self, choices: list[dict[str, float]]) -> np.ndarray:
+        names = list(self.parameters)
+        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(-1, len(names))
+
+    @property
+    def _ranges_by_axis(self) -> list[dict[str, float]]:
+        axes: dict[tuple[str, str], dict[str, float]] = {}
         for term in self.terms:
             for structure in term.structures:
                 for name, value in structure.long_range.items():
@@ -95,9 +113,7 @@ class Covariance:
             for name, value in model.structure.long_range.items() if model.nugget else ():
                 own = [each for each in model.parameters if each == name or each.startswith(f"{name}[")]
                 axes["residual", name] = axes.get(("residual", name), {}) | dict.fromkeys(own, value)
-        choices = [{name: value for axis in axes.values() for name, value in axis.items()}] if axes else []
-        choices += list(axes.values()) if len(axes) > 1 else []
-        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(-1, len(names))
+        return list(axes.values())
 
     def units(self, scale: Scalar) -> Params:
         """What each parameter is multiplied by when the variance of the response is multiplied by `scale`."""

@@ -123,11 +123,18 @@ def kenward_roger_test(estimates: Array, found: Uncertainty, order: int | Array 
         traces, squares_traced = relative.sum(-1), (relative**2).sum()
         wald = (estimates**2 / found.adjusted).sum(-1)
     else:
-        relative = xp.linalg.inv(found.covariance) @ found.slopes
+        relative = _solved(found.covariance, xp.eye(len(found.covariance), dtype=found.covariance.dtype)) @ found.slopes
         traces, squares_traced = xp.trace(relative, axis1=-2, axis2=-1), (relative * relative.mT).sum()
-        wald = (estimates.T * xp.linalg.solve(found.adjusted, estimates.T)).sum(0)
+        wald = (estimates.T * _solved(found.adjusted, estimates.T)).sum(0)
     scale, df = kenward_roger_scaling(order, (traces**2).sum(), squares_traced)
     return scale * wald / order, df
+
+
+def _solved(covariance: Array, right: Array) -> Array:
+    """JAX's LU factorisation turns its pivots into an order by a loop, which takes longer than the arithmetic."""
+    if namespace(covariance, right) is np:
+        return np.linalg.solve(covariance, right)
+    return jax.scipy.linalg.cho_solve((jax.numpy.linalg.cholesky(covariance), True), right)
 
 
 def satterthwaite_test(

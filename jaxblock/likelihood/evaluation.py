@@ -129,12 +129,18 @@ class HostEvaluator(Evaluator):
         params, kind = np.asarray(params, self.placement.dtype), self._kind(exact, curved)
         if (last := self._last) is not None and last[0] == (params.tobytes(), kind):
             return last[1]
-        arguments, bound = (self.density, self.data, params, self.restricted, *kind), self._bound
-        if bound is not None and kind not in bound:
-            bound[kind] = evaluation.varying(2, *arguments)
-        found = self.computed(evaluation, *arguments) if bound is None else _on_host(bound[kind](params))
+        found = _on_host(self._started(params, kind))
         self._last = (params.tobytes(), kind), found
         return found
+
+    def _started(self, params: Params, kind: tuple[bool, bool]) -> Expansion:
+        """During a search the result stays on the device, which may not have finished it."""
+        arguments = (self.density, self.data, params, self.restricted, *kind)
+        if self._bound is None:
+            return self.computed(evaluation, *arguments)
+        if kind not in self._bound:
+            self._bound[kind] = evaluation.varying(2, *arguments)
+        return self._bound[kind](params)
 
     def expansion(self, point: Vector, exact: bool, curved: bool, profiled: bool = False) -> Expansion:
         found = self._evaluated(with_unit_variance(point) if profiled else point, exact, curved)
@@ -151,10 +157,12 @@ class HostEvaluator(Evaluator):
         return found.log_det, found.quadratic
 
     def slopes_along(self, ratios: Vector) -> tuple[Vector, Vector, Vector]:
-        found = [self._evaluated(np.array([ratio, 1]), False, False) for ratio in ratios]
-        quadratic = np.array([each.quadratic for each in found])
-        log_det_slope = np.array([each.log_det_gradient[0] for each in found])
-        return quadratic, log_det_slope, np.array([each.quadratic_gradient[0] for each in found])
+        kind, rows = self._kind(False, False), []
+        for ratio in ratios:
+            found = self._started(np.array([ratio, 1], self.placement.dtype), kind)
+            rows.append((found.quadratic, found.log_det_gradient, found.quadratic_gradient))
+        quadratic, log_det_gradient, quadratic_gradient = (np.array(each, float) for each in zip(*rows, strict=True))
+        return quadratic, log_det_gradient[:, 0], quadratic_gradient[:, 0]
 
 
 def _on_host(tree: Result) -> Result:

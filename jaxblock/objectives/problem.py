@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxblock.covariance.structure import POWERS
 from jaxblock.covariance.terms import Term
+from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood.arguments import as_floats
 from jaxblock.likelihood.loglik import working_response
@@ -19,6 +20,8 @@ from jaxblock.solvers.methods import Method
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Fittable, Statistics
+
+SMALL_FIELD = 1000  # plots. In so few, chance often makes a further maximum at a negative correlation
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,17 @@ def options_for(model: MixedModel, solver: Any, method: str, start: Any, negativ
         started=start is not None,
         components_only=covariance.components_only,
         profiled=free_scale and chosen.is_automatic and model.plan.can_profile(model),
-        # A root of a covariance matrix has no information at zero, and only that curvature then limits its step.
-        curved=not chosen.is_automatic or covariance.can_be_singular or not covariance.equivariant,
+        curved=not chosen.is_automatic or _needs_curvature(covariance),
     )
+
+
+def _needs_curvature(covariance: Covariance) -> bool:
+    """Where the information on a parameter can vanish, only the curvature of V limits its step.
+
+    That is so for the root of a covariance matrix at zero, for a correlation beside a nugget, and perhaps for a user's
+    structure. Too long a step would pass the highest maximum.
+    """
+    return covariance.can_be_singular or bool(len(covariance.long_range_starts)) or not covariance.equivariant
 
 
 def iteration_limit(solver: Any, max_iterations: int | None) -> int:
@@ -141,7 +152,10 @@ def problem_for(
         known_error = ~(model.free & ~covariance.of_terms).any()
         fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
     first = xp.clip(first, lower, upper).astype(dtype)
-    others = covariance.long_range_starts[: None if start is None else 0].astype(dtype)
+    others = covariance.long_range_starts
+    if len(y) <= SMALL_FIELD:
+        others = np.concatenate([others, covariance.alternating_starts])
+    others = others[: None if start is None else 0].astype(dtype)
     is_scanned = covariance.components_only and len(covariance.terms) == 1
     eigenvalue = system.density.mean_eigenvalue() if is_scanned else None
     return Problem(response.scale, lower, upper, is_variance, positive, first, others, eigenvalue, fault), response.data

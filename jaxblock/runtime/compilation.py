@@ -68,14 +68,16 @@ class Compiled(Generic[Result]):
         return tuple(each for index, each in enumerate(arguments) if index not in self._static)
 
     def _program(self, arguments: tuple[Any, ...], calls: int = 1) -> Any:
-        """None if JAX must make it: the call is being traced, spans several devices, or is not to be compiled."""
+        """None if JAX must make it: the call is being traced, is under the user's mesh, or is not to be compiled."""
         leaves, structure = jax.tree.flatten((self._arrays(arguments), {}))
-        device = _device_of(leaves)
-        if device is None or getattr(jax.config, "jax_disable_jit", False):
+        devices = _devices_of(leaves)
+        if not devices or getattr(jax.config, "jax_disable_jit", False):
             return None
+        if len(devices) > 1 and not hasattr(arguments[0], "effort"):
+            return None  # the user's arrays may be sharded in any way
         effort = for_one_fit(arguments[0]) if self._once else getattr(arguments[0], "effort", Effort.FULL)
-        effort = effort if device.platform == "cpu" else Effort.FULL
-        settings = (jax.enable_x64.value, jax.threefry_partitionable.value, device)
+        effort = effort if devices[0].platform == "cpu" else Effort.FULL
+        settings = (jax.enable_x64.value, jax.threefry_partitionable.value, *devices)
         static = tuple(arguments[index] for index in self._static)
         signature: Any = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
         if effort == Effort.NONE and gains_by_optimising(arguments[0]):
@@ -84,15 +86,15 @@ class Compiled(Generic[Result]):
         signature = (*signature, effort)
         if (program := _PROGRAMS.get(signature)) is None:
             with _COMPILING, collector_paused():
-                program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, device)
+                program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, devices)
                 _PROGRAMS[signature] = program
                 _HAS_GROWN.set()
         return program
 
     def _made(
-        self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: Effort, device: Any
+        self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: Effort, devices: list[Any]
     ) -> Any:
-        folder = cache.current()
+        device, folder = devices[0], cache.current() if len(devices) == 1 else None
         key = folder and stored_programs.key_of(signature, device)
         if folder and key and (content := folder.read(key)):
             with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
@@ -132,14 +134,14 @@ def _make_room() -> None:
             gc.collect()
 
 
-def _device_of(leaves: list[Any]) -> Any:
-    """None if the call is being traced, or spans several devices."""
+def _devices_of(leaves: list[Any]) -> list[Any]:
+    """None of them if the call is being traced, or is under a mesh."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _is_tracing():
-        return None
+        return []
     devices = {each for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for each in leaf.devices()}
     default = jax.default_device.value
     devices = devices or {jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default}
-    return devices.pop() if len(devices) == 1 and jax.sharding.get_abstract_mesh().empty else None
+    return sorted(devices, key=lambda each: each.id) if jax.sharding.get_abstract_mesh().empty else []
 
 
 def _is_tracing() -> bool:

@@ -7,13 +7,14 @@ import jax
 
 MOST_UNOPTIMISED = 3e5  # the work of an evaluation, in array elements
 LEAST_OPTIMISED = 2e4  # below this, even a program that runs often gains nothing
+MOST_FITS = 200_000  # a longer batch or study repays full effort
 MOST_COPIED = 2e7  # elements that an evaluation may copy needlessly
 
 
 class Effort(enum.IntEnum):
     NONE = 0  # compiles three times as quickly as SOME, and runs half as fast
     SOME = 1
-    BATCH = 2  # optimised in full, by the older generator of loops. That halves the wait, and runs as fast
+    BATCH = 2  # by XLA's older generator of loops. That halves the wait, and may run a third slower
     FULL = 3  # JAX's default, which alone updates a large array in place within a loop's gradient
 
 
@@ -34,6 +35,11 @@ def for_one_fit(argument: object) -> Effort:
     if getattr(_density(argument), "copied_elements", 0) > MOST_COPIED:
         return Effort.FULL
     return Effort.SOME if _work(argument) > MOST_UNOPTIMISED else Effort.NONE
+
+
+def for_batch(fits: int, group_size: int) -> Effort:
+    """Fits that are too large to be mapped together may have large loops."""
+    return Effort.BATCH if group_size > 1 and fits <= MOST_FITS else Effort.FULL
 
 
 def gains_by_optimising(argument: object) -> bool:

@@ -127,6 +127,7 @@ def _estimate(estimator: str, lazy: MixedModel, model: MixedModel, system: Syste
         status = jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
         return given_estimate(model, params)._replace(status=status)
     options = options_for(lazy, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
+    options = replace(options, unrolled=False)  # the search is a small part of a replicate
     return estimate(model, system, y, options, None, jnp.int32(iteration_limit("auto", None)))
 
 

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxblock.likelihood.simulation import Sampler, parts_of_draw
 from jaxblock.linalg.arrays import STATIC, Array, pytree
 from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.effort import Effort
 from jaxblock.studies.estimators import Analysed, Assumed, Method, analyse, groups
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column, block_moments
@@ -39,6 +40,7 @@ class Task(NamedTuple):
     fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
     random_treatments: tuple[int, ...] = ()  # the terms of the true model that are their effects
     with_accuracy: bool = False
+    effort: Effort = Effort.FULL
 
 
 class Trial(NamedTuple):

@@ -13,6 +13,7 @@ from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
+from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.runtime.placement import place
 from jaxblock.studies import formulas, plan
@@ -224,6 +225,7 @@ def study(
             *(team.mesh, digest(canonical([each[books.index(book)] for each in (traced, shapes)]))),
             *(book.random_treatments, bool(models)),
         )
+        task = task._replace(effort=for_batch(replicates * len(cells), task.group_size))
         jobs.append(Job(task, own, _scenario(cell, sets[book][1], compared[book], seed, alpha)))
     team.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, team.by_leader)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
+from benchmarks.spatial_optimum import COLS, ROWS, field
 from tests import oracle, trials
 
 BLOCKS = np.repeat(np.arange(5), [12, 12, 1, 1, 1])
@@ -133,3 +134,11 @@ def test_units_change_no_gradient_in_float32(unit):
     with jax.enable_x64():
         want = gradient(y)
     assert_allclose(gradient(np.float32(unit * y)) / unit, want, atol=1e-3 * np.abs(want).max())
+
+
+@pytest.mark.parametrize(("seed", "highest"), [(19, -413.64575), (68, -365.48332), (128, -398.91191)])
+def test_the_highest_maximum_of_a_field_with_a_nugget(seed, highest):
+    """The best of 32 starts. Two are at a negative correlation, and a step without the curvature of V passes one."""
+    data = pd.DataFrame({"row": np.repeat(range(ROWS), COLS), "col": np.tile(range(COLS), ROWS), "y": field(seed)})
+    fit = jb.fit("y ~ (1|row) + (1|col)", data, residual="ar1(col):ar1(row) + nugget")
+    assert fit.loglik == pytest.approx(highest, abs=1e-4)

@@ -156,15 +156,44 @@ def _density(complete: CompleteDesign, vectors: Matrix, filler: Vector, *rest: S
     return WithMissingPlots(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
 
 
+@jax.custom_jvp
 def _eliminated(products: Matrix) -> tuple[Scalar, Scalar]:
     """The log-determinant of all but the last row and column, and the Schur complement that is left."""
+    log_det, swept = _swept(products)
+    return log_det, swept[-1, -1]
+
+
+@_eliminated.defjvp
+def _eliminated_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Scalar, Scalar], ...]:
+    (log_det, swept), (change,) = _swept(*primals), tangents
+    direction = jnp.append(-swept[-1, :-1], 1)
+    changes = -(swept[:-1, :-1] * change[:-1, :-1]).sum(), (direction[:, None] * change * direction).sum()
+    return (log_det, swept[-1, -1]), changes
+
+
+@jax.custom_jvp
+def _swept(products: Matrix) -> tuple[Scalar, Matrix]:
+    """[[A, b], [b', c]] swept on A: log|A|, and [[-A⁻¹, A⁻¹b], [b'A⁻¹, c - b'A⁻¹b]]."""
     if len(products) > FEW + 1:
         log_det, inverse = log_det_and_inverse(products[:-1, :-1])
-        return log_det, products[-1, -1] - products[-1, :-1] @ inverse @ products[-1, :-1]
+        slopes = inverse @ products[:-1, -1:]
+        return log_det, jnp.block([[-inverse, slopes], [slopes.T, products[-1:, -1:] - products[-1:, :-1] @ slopes]])
+    index = jnp.arange(len(products))
 
-    def eliminate(matrix: Matrix, index: Scalar) -> tuple[Matrix, Scalar]:
-        row = matrix[index]
-        return matrix - row[:, None] * (row / row[index]), row[index]
+    def sweep(matrix: Matrix, k: Scalar) -> tuple[Matrix, Scalar]:
+        row, pivot = jnp.where(index == k, -1, matrix[k]), matrix[k, k]
+        others = jnp.where((index == k)[:, None] | (index == k), 0, matrix)
+        return others - row[:, None] * (row / pivot), pivot
 
-    left, pivots = scan(eliminate, products, jnp.arange(len(products) - 1))
-    return jnp.log(pivots).sum(), left[-1, -1]
+    swept, pivots = scan(sweep, products, index[:-1])
+    return jnp.log(pivots).sum(), swept
+
+
+@_swept.defjvp
+def _swept_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Scalar, Matrix], ...]:
+    """In its own results, so that autodiff never enters the loop."""
+    (log_det, swept), (change,) = _swept(*primals), tangents
+    is_last = np.arange(len(swept)) == len(swept) - 1
+    left = jnp.where(is_last, is_last[:, None], -swept).astype(swept.dtype)  # [[A⁻¹, 0], [-b'A⁻¹, 1]]
+    moved = (left[:, :, None] * change).sum(1)
+    return (log_det, swept), (jnp.trace(moved[:-1, :-1]), (moved[:, None] * left).sum(2))

@@ -40,6 +40,22 @@ class Tridiagonal(RowDensity):
         return cls(diagonal[::-1].reshape(-1, RUN), neighbours[::-1].reshape(-1, RUN), below[0] ** 2, offset, df, count)
 
     def _eliminated(self, ratio: Scalar) -> tuple[Scalar, Scalar]:
+        """`_recurrence` as its Taylor polynomial of degree two, which is all that a search differentiates.
+
+        One loop then serves the value, the score and the information, where reverse mode would add several.
+        """
+        point = jax.lax.stop_gradient(ratio)
+        step, (values, slopes, curvatures) = ratio - point, self._derivatives(point)
+        log_det, squares = (a + step * (b + step * c / 2) for a, b, c in zip(values, slopes, curvatures, strict=True))
+        return log_det, squares
+
+    @jax.jit  # so that it is traced once
+    def _derivatives(self, ratio: Scalar) -> tuple[tuple[Scalar, Scalar], ...]:
+        one = jnp.ones_like(ratio)
+        (values, slopes), (_, curvatures) = jax.jvp(lambda x: jax.jvp(self._recurrence, (x,), (one,)), (ratio,), (one,))
+        return values, slopes, curvatures
+
+    def _recurrence(self, ratio: Scalar) -> tuple[Scalar, Scalar]:
         """log|I + γG|, and σ² y'Py."""
 
         def run(state: tuple[Scalar, Scalar], rows: tuple[Vector, Vector]) -> tuple[tuple[Scalar, Scalar], None]:
@@ -62,7 +78,7 @@ class Tridiagonal(RowDensity):
     def is_regular(self, size: Scalar) -> Scalar:
         """Whether G is not zero beside the `size` of Z'Z, and the subtraction in y'Py leaves most digits."""
         least_share = jnp.finfo(self.diagonal.dtype).eps ** 0.25
-        error_squares = self._eliminated(least_share**-2 / self.mean_eigenvalue())[1]
+        error_squares = self._recurrence(least_share**-2 / self.mean_eigenvalue())[1]
         return (self.diagonal.sum() > rank_tolerance(self.diagonal) ** 0.5 * size) & (
             error_squares > least_share * self.df
         )
