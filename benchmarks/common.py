@@ -7,6 +7,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -70,6 +71,16 @@ def in_r(code):
         return None
     output = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True).stdout
     return [float(word) for word in output.splitlines()[-1].split()]
+
+
+def unit_of_r():
+    """The seconds of a whole R process that prints an alpha design's Kenward-Roger means, or NaN without R."""
+    with tempfile.TemporaryDirectory() as folder:
+        alpha_trial().to_csv(f"{folder}/alpha.csv", index=False)
+        script = f"""suppressMessages({{library(lmerTest); library(emmeans)}}); d <- read.csv("{folder}/alpha.csv")
+            print(emmeans(lmer(y ~ gen + rep + (1 | rep:block), d), "gen")); cat(0)"""
+        seconds, output = timed(lambda: in_r(script))
+    return np.nan if output is None else seconds
 
 
 def describe_machine(device=None):

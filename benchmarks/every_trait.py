@@ -19,6 +19,7 @@ if __name__ == "__main__":
     data = pd.read_table(path)
     seconds, means = common.timed(lambda: fit_each("~ gen + (1|rep)", data, TRAITS, by="env").means("gen"))
     print(f"fit_each with means: {seconds:.1f} s for {means.groupby(['env', 'trait']).ngroups} fits", flush=True)
+    print(f"that is {seconds / common.unit_of_r():.1f} times a whole R process for one trial's means", flush=True)
     os.environ |= common.ONE_THREAD  # R shares out the trials itself, and threads of BLAS would only hinder that
     peer = common.in_r(f"""suppressMessages({{library(lme4); library(emmeans); library(pbkrtest); library(parallel)}})
         d <- read.delim("{path}")

@@ -1,12 +1,13 @@
 """Large trials beside glmm, mixedlm and lme4 in the same run, each in a process of its own.
 
-python benchmarks/large_trials.py [--only InstEval] [--data FOLDER]
+python benchmarks/large_trials.py [--only InstEval] [--data FOLDER] [--algebra sparse]
 
 InstEval is from the R package lme4. FOLDER holds barrero.maize.tsv, from the R package agridat.
 The two series of trials are simulated; the larger only shows growth.
 """
 
 import argparse
+import functools
 import json
 import tempfile
 
@@ -65,7 +66,7 @@ def table(name, folder):
     return data[["service", "s", "d", "dept"]].astype(str).radd("L").assign(y=data["y"].astype(float))
 
 
-def worker(package, name, path):
+def worker(package, name, path, algebra):
     data, formula = pd.read_csv(path), FORMULAS[name]
     if package == "mixedlm":
         import mixedlm
@@ -79,7 +80,7 @@ def worker(package, name, path):
         return {"glmm": seconds, "glmm criterion": -2 * fit.loglik}
     import jaxblock as jb
 
-    run = jb.fit  # imports are not timed, for any package
+    run = functools.partial(jb.fit, algebra=algebra or None)  # imports are not timed, for any package
     cold, fit = common.timed(lambda: run(formula, data))
     warm = common.median_time(lambda: run(formula, data), 3)
     levels = sum(data[term].nunique() for term in fit.variances.index[:-1])
@@ -92,16 +93,16 @@ def worker(package, name, path):
     }
 
 
-def compare(name, path):
+def compare(name, path, algebra):
     """The packages take turns, so that a machine whose speed drifts favours neither."""
 
     def run(package):
-        return common.result_of(common.start_process(__file__, "--worker", package, name, path))
+        return common.result_of(common.start_process(__file__, "--worker", package, name, path, algebra))
 
     def one_round(peers):
         return {key: value for package in ("jaxblock", *peers) for key, value in run(package).items()}
 
-    alone = name == "series x 10"
+    alone = name == "series x 10" or bool(algebra)
     rounds = pd.DataFrame([one_round(() if alone else PEERS) for _ in range(1 if alone else ROUNDS)])
     own = rounds.median()
     row = {"random levels": own["levels"], "peak memory, MB": own["peak"]}
@@ -124,8 +125,9 @@ def compare(name, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=FORMULAS)
+    parser.add_argument("--algebra", default="", help="time this system once, without the peers")
     parser.add_argument("--data", metavar="FOLDER")
-    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         print(json.dumps(worker(*options.worker)))
@@ -138,7 +140,7 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             data, path = table(name, options.data), f"{folder}/trial.csv"
             data.to_csv(path, index=False)
-            rows[name] = {"plots": len(data)} | compare(name, path)
+            rows[name] = {"plots": len(data)} | compare(name, path, options.algebra)
     print(pd.DataFrame(rows).to_string(float_format="{:.6g}".format, na_rep=""))
 
 

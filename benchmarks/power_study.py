@@ -1,6 +1,6 @@
 """A power study with Kenward-Roger tests on a 72-plot alpha design, beside lme4 with pbkrtest.
 
-    python benchmarks/power_study.py [--sizes 1e5 1e6 1e7] [--r-replicates 200] [--device gpu] [--precision float32]
+    python benchmarks/power_study.py [--sizes 1e4 1e5 1e6] [--r-replicates 200] [--device gpu] [--precision float32]
 
 For each simulated trial, R refits the model and makes the F test, on one core; drawing and reading the data are not
 timed. jaxblock also draws the trial, makes the t test of all 276 pairs, and summarises. Each size runs in a process of
@@ -21,7 +21,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import ONE_THREAD, describe_machine, peak_megabytes, result_of, start_process, timed
+from common import ONE_THREAD, describe_machine, peak_megabytes, result_of, start_process, timed, unit_of_r
 
 import jaxblock as jb
 
@@ -50,7 +50,7 @@ def field_book():
 def measure(size, options):
     """Seconds of the first call, which compiles; then wall and CPU seconds, peak MB and the power at this size."""
     book = field_book()
-    first = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=1, **options))[0]
+    first = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options).table("f_power"))[0]
     start = time.process_time()
     wall, result = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options))
     cpu, power = time.process_time() - start, result.table("f_power").iloc[0]
@@ -88,7 +88,7 @@ def in_new_process(job, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--sizes", nargs="+", type=lambda text: int(float(text)), default=[10**5, 10**6, 10**7])
+    parser.add_argument("--sizes", nargs="+", type=lambda text: int(float(text)), default=[10**4, 10**5, 10**6])
     parser.add_argument("--r-replicates", type=int, default=200, help="0 leaves R out")
     parser.add_argument("--device")
     parser.add_argument("--precision", default="float64")
@@ -111,6 +111,7 @@ def main():
             f"{peer * size / wall:7,.0f}  {peer * size / cpu:11,.0f}  {peak:7.0f}  {power:.4f} ± {error:.4f}",
             flush=True,
         )
+    print(f"A whole R process for one trial's means takes {unit_of_r():.2f} s.")
     print(f"\n{given.precision} on", end=" ")
     describe_machine(given.device)  # last, since a process that has started JAX holds an accelerator's memory
 

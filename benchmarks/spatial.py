@@ -41,9 +41,15 @@ def uniformity(rows, cols, nugget):
 def beside_spats(folder):
     path = f"{folder}/gilmour.serpentine.tsv"
     data = pd.read_table(path)
+
+    def means(formula, ddf=None, **options):
+        return "FALSE", lambda: jb.fit(formula, data, **options).means("gen", ddf=ddf)
+
     jobs = {
-        "AR1 x AR1 with means": ("FALSE", lambda: jb.fit("yield ~ gen", data, residual=AR1).means("gen")),
-        "spl2d, fixed genotypes, means": ("FALSE", lambda: jb.fit(f"yield ~ gen + {SURFACE}", data).means("gen")),
+        "AR1 x AR1 with means": means("yield ~ gen", residual=AR1),
+        "the same without Kenward-Roger": means("yield ~ gen", "asymptotic", residual=AR1),
+        "spl2d, fixed genotypes, means": means(f"yield ~ gen + {SURFACE}"),
+        "that without Kenward-Roger": means(f"yield ~ gen + {SURFACE}", "asymptotic"),
         "spl2d, random genotypes, BLUPs": ("TRUE", lambda: jb.fit(f"yield ~ (1|gen) + {SURFACE}", data).blups("gen")),
     }
     for name, (random, job) in jobs.items():

@@ -1,6 +1,6 @@
-"""Warm throughput, from NumPy in to NumPy out, beside lme-python and lme4 in the same run. All data are simulated.
+"""Batches, warm and with compilation, beside lme-python and lme4 in the same run. All data are simulated.
 
-python benchmarks/throughput.py [--device gpu] [--precision float32] [--scale 0.1] [--only alpha]
+python benchmarks/throughput.py [--device gpu] [--precision float32] [--scale 0.1] [--only alpha] [--fits 10000]
 """
 
 import argparse
@@ -11,13 +11,12 @@ import common
 import numpy as np
 import pandas as pd
 
-# Against the peer's refit of a prepared model; but against its fresh fit for the rows that are FRESH.
-TARGETS = {"alpha": 600, "lattice square": 250, "row-column": 50, "row-column, NaN": 50, "own designs": 100}
-TARGETS |= {"alpha, holes": 150, "alpha, holes, means": 10}
-COUNTS = dict(zip(TARGETS, (1_000_000, 500_000, 50_000, 50_000, 50_000, 200_000, 20_000), strict=True))
+COUNTS = {"alpha": 1_000_000, "lattice square": 500_000, "row-column": 50_000, "row-column, NaN": 50_000}
+COUNTS |= {"own designs": 50_000, "alpha, holes": 200_000, "alpha, holes, means": 20_000}
+# For these the peer fits afresh. For the others it refits a prepared model.
 FRESH = ("own designs", "alpha, holes", "alpha, holes, means")
 LOST = [3, 22, 41, 58, 77]  # of the row-column design: left out of its table, or NaN in every response
-PEER_FITS, ROUNDS = 1000, 5
+PEER_FITS, ROUNDS = 500, 5
 
 
 def workload(name, count):
@@ -115,7 +114,7 @@ def lme4(name):
     return np.nan if seconds is None else 1e6 * seconds[0] / 200
 
 
-def compare(name, count, arguments):
+def compare(name, count, arguments, with_lme4):
     """Ours and the peer take turns, so that a machine whose speed drifts favours neither."""
     own = common.Worker(*arguments, "--worker", "ours")
     peers = [
@@ -140,9 +139,11 @@ def compare(name, count, arguments):
         "lme-python on one thread, µs": np.median(single),
         "ratio": np.median(single / mine),
         "range of the rounds": f"{min(single / mine):.3g} to {max(single / mine):.3g}",
-        "target": TARGETS[name],
+        "ratio with compilation": np.median(single) * count / 1e6 / own.facts["first"],
+        "that on all cores": np.median(together) * count / 1e6 / own.facts["first"],
+        "first call, s": own.facts["first"],
         "ratio to lme-python on all cores": np.median(together / mine),
-        "ratio to lme4": lme4(name) / np.median(mine),
+        "ratio to lme4": lme4(name) / np.median(mine) if with_lme4 else np.nan,
         "compilation, s": own.facts["first"] - np.median(mine) * count / 1e6,
         "memory beyond the input, MB": own.facts["extra"],
         "not converged": own.facts["failed"],
@@ -156,19 +157,22 @@ def main():
     parser.add_argument("--device")
     parser.add_argument("--precision", default="float64")
     parser.add_argument("--scale", type=float, default=1.0, help="of the numbers of fits")
-    parser.add_argument("--only", choices=TARGETS)
+    parser.add_argument("--fits", type=int, default=0, help="the same number for every kind of work")
+    parser.add_argument("--only", choices=COUNTS)
     parser.add_argument("--worker", choices=["ours", "peer"], help=argparse.SUPPRESS)
     options = parser.parse_args()
-    counts = {name: max(int(count * options.scale), PEER_FITS) for name, count in COUNTS.items()}
+    counts = {name: options.fits or max(int(count * options.scale), PEER_FITS) for name, count in COUNTS.items()}
     if options.worker == "peer":
         peer(options.only, counts[options.only])
     elif options.worker:
         ours(options.only, counts[options.only], options.device, options.precision)
     else:
-        arguments = [__file__, "--scale", options.scale, "--precision", options.precision]
+        arguments = [__file__, "--fits", options.fits, "--scale", options.scale, "--precision", options.precision]
         arguments += ["--device", options.device] if options.device else []
-        names = [options.only] if options.only else TARGETS
-        rows = pd.DataFrame({name: compare(name, counts[name], [*arguments, "--only", name]) for name in names})
+        names = [options.only] if options.only else COUNTS
+        rows = pd.DataFrame(
+            {name: compare(name, counts[name], [*arguments, "--only", name], not options.fits) for name in names}
+        )
         print(rows.map(lambda cell: f"{cell:.5g}" if isinstance(cell, float) else cell).to_string())
         common.describe_machine(options.device)  # last, since starting JAX takes hold of an accelerator's memory
 
