@@ -31,8 +31,7 @@ if __name__ == "__main__":
         loop <- function(cores) mclapply(split(d, d$env), function(trial) sapply(traits, one, trial = trial),
             mc.cores = cores)
         together <- system.time(total <- loop(detectCores()))[["elapsed"]]
-        cat(together, system.time(loop(1))[["elapsed"]], sprintf("%.4f", sum(unlist(total))))""")
+        cat(together, sprintf("%.4f", sum(unlist(total))))""")
     if peer is not None:
-        for cores, taken in zip(("all cores", "one core"), peer, strict=False):
-            print(f"R on {cores}: {taken:.1f} s, or {taken / seconds:.1f} times as long")
-        print(f"the totals of all means differ by {abs(peer[2] / means['estimate'].sum() - 1):.1g} of themselves")
+        print(f"R on all cores: {peer[0]:.1f} s, or {peer[0] / seconds:.1f} times as long")
+        print(f"the totals of all means differ by {abs(peer[1] / means['estimate'].sum() - 1):.1g} of themselves")

@@ -82,7 +82,7 @@ def worker(package, name, path, algebra):
 
     run = functools.partial(jb.fit, algebra=algebra or None)  # imports are not timed, for any package
     cold, fit = common.timed(lambda: run(formula, data))
-    warm = common.median_time(lambda: run(formula, data), 3)
+    warm = common.median_time(lambda: run(formula, data), 3 if cold < 8 else 1)
     levels = sum(data[term].nunique() for term in fit.variances.index[:-1])
     return {
         "cold": cold,

@@ -35,7 +35,9 @@ def first_and_warm(job, repeats=5):
 
 def uniformity(rows, cols, nugget):
     data = field(rows, cols, nugget)
-    return first_and_warm(lambda: jb.fit("y ~ 1", data, residual=AR1 + " + nugget" * nugget), 3)
+    return first_and_warm(
+        lambda: jb.fit("y ~ 1", data, residual=AR1 + " + nugget" * nugget), 3 if len(data) < 10**4 else 1
+    )
 
 
 def beside_spats(folder):
@@ -76,7 +78,7 @@ def lupin(folder):
     for genetic, structure in models + [("(0 + site|test)", each) for each in ("corh", "fa(1)", "us")]:
         formula = f"yield ~ site + site:check + (0 + site||col) + (1|at(site, S3):row) + {genetic}"
         covariance = structure and {"test": structure}
-        first, warm = first_and_warm(functools.partial(jb.fit, formula, data, covariance=covariance, **options), 3)
+        first, warm = first_and_warm(functools.partial(jb.fit, formula, data, covariance=covariance, **options), 1)
         print(f"vsn.lupin3, {structure or genetic}: {warm:.2f} s (first {first:.1f})", flush=True)
 
 

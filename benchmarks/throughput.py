@@ -16,7 +16,7 @@ COUNTS |= {"own designs": 50_000, "alpha, holes": 200_000, "alpha, holes, means"
 # For these the peer fits afresh. For the others it refits a prepared model.
 FRESH = ("own designs", "alpha, holes", "alpha, holes, means")
 LOST = [3, 22, 41, 58, 77]  # of the row-column design: left out of its table, or NaN in every response
-PEER_FITS, ROUNDS = 500, 5
+PEER_FITS, ROUNDS = 500, 3
 
 
 def workload(name, count):

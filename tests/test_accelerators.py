@@ -12,7 +12,7 @@ import jaxblock as jb
 from jaxblock.batches.kernel import Task, fit_chunk
 from jaxblock.objectives.problem import options_for
 from jaxblock.solvers.methods import SOLVERS
-from jaxblock.systems.spectral.missing_plots import Complete
+from jaxblock.systems.spectral.missing_plots import CompleteDesign
 from tests import oracle, trials
 
 DATA = oracle.unbalanced_trial(3).assign(position=np.arange(48))
@@ -111,7 +111,7 @@ def test_the_correction_for_missing_plots_lowers():
     design = design_for("dense")
     task, listed = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False), [[3, -1]] * 2
     with jax.enable_x64():
-        complete = Complete.of(design)
+        complete = CompleteDesign.of(design)
 
     def kernel(design, y, complete):
         return fit_chunk(task, design, y, None, None, 50, None, complete, np.array(listed))

@@ -30,7 +30,7 @@ class Task(NamedTuple):
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
     tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
-    effort: Effort
+    effort: Effort = Effort.FULL
 
 
 class Fitted(NamedTuple):
@@ -85,8 +85,10 @@ def fit_chunk(
             return fitted
         inference = Inference.traced(model, system, found, y, task.options.restricted)
         coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
-        own = requests if requests is None or functions is None else replace(requests, functions=functions)
-        return fitted._replace(coef=coef, std_errors=errors, tables=own and tables(own, inference, origin))
+        if requests is not None:
+            own = requests if functions is None else replace(requests, functions=functions)
+            fitted = fitted._replace(tables=tables(own, inference, origin))
+        return fitted._replace(coef=coef, std_errors=errors)
 
     def fit_group(rows: tuple[Any, ...]) -> Fitted:
         models, *others = rows

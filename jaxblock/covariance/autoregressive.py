@@ -36,7 +36,7 @@ class Autoregressive(BaseStructure):
 
     def matrix(self, values: Vector) -> Matrix:
         positions = np.arange(self.size)
-        return values[0] ** abs(positions[:, None] - positions)
+        return self.entries(values, positions[:, None], positions)
 
     @property
     def order(self) -> int:

@@ -48,7 +48,8 @@ class LabelledDesign:
         self._has_same_columns = design.fixed is self.specification.model.fixed
 
     def _own(self, effect: Effect, is_stacked: bool, index: int) -> Effect:
-        rows = (*[index] * is_stacked, slice(len(self.present)))
+        plots = slice(len(self.present))
+        rows = (index, plots) if is_stacked else (plots,)
         return Effect(effect.codes[rows], None if effect.values is None else effect.values[rows], effect.levels)
 
     @property

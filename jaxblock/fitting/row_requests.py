@@ -81,7 +81,8 @@ class RowRequests:
         if not jax.tree.leaves(result):
             return result
         sources = self._sources[rows]
-        plots, groups = self._defining_plots(rows, sources), {}
+        plots = self._defining_plots(rows, sources)
+        groups: dict[tuple[int, bytes], list[int]] = {}
         for position, (source, flags) in enumerate(zip(sources.tolist(), plots, strict=True)):
             groups.setdefault((source, flags.tobytes()), []).append(position)
         for (source, flags), members in groups.items():

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batches import chunks
+from jaxblock.batches import chunks, routes
 from tests import oracle
 from tests.genetics.test_against_oracle import DATA as ANIMALS
 from tests.genetics.test_against_oracle import PEDIGREE
@@ -34,7 +34,7 @@ def test_missing_plots_are_a_correction_to_the_complete_design(data, terms, weig
     Y[5, data["gen"] == data["gen"][0]] = np.nan  # a treatment is lost
     Y[6] += 1e4 * data["gen"].factorize()[0]
     monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: masked.append(task.masked) or original(task, *more))
-    monkeypatch.setattr(chunks.CompleteDesign, "most_missing", 8)
+    monkeypatch.setattr(routes.CompleteDesign, "most_missing", 8)
     batch = jb.fit_batch(design, Y)
     assert batch.converged.all() and not any(masked)
     for y, params, loglik in zip(Y, batch.params, batch.loglik, strict=True):
@@ -58,7 +58,7 @@ def test_the_tridiagonal_form_of_many_designs_is_their_own_likelihood(weighted, 
     Y[2], Y[3], Y[4, :5], Y[5] = 1, blocks[3], np.nan, Y[5] + 1e4 * blocks[5]
     design = jb.Design.from_codes({"gen": gen}, {"block": blocks}, weights=weights if weighted else None)
     by_eigenvalues, original, tasks = jb.fit_batch(design, Y), chunks.fit_chunk, []
-    monkeypatch.setattr(chunks, "WORTH_A_SECOND_PROGRAM", 1)
+    monkeypatch.setattr(routes, "WORTH_A_SECOND_PROGRAM", 1)
     monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: tasks.append(task) or original(task, *more))
     batch = jb.fit_batch(design, Y)
     assert [(task.tridiagonal, task.group_size) for task in tasks] == [(True, 64), (False, 8)]

@@ -142,3 +142,12 @@ def test_the_highest_maximum_of_a_field_with_a_nugget(seed, highest):
     data = pd.DataFrame({"row": np.repeat(range(ROWS), COLS), "col": np.tile(range(COLS), ROWS), "y": field(seed)})
     fit = jb.fit("y ~ (1|row) + (1|col)", data, residual="ar1(col):ar1(row) + nugget")
     assert fit.loglik == pytest.approx(highest, abs=1e-4)
+
+
+def test_a_correlation_may_start_at_zero():
+    data = pd.DataFrame({"row": np.repeat(range(ROWS), COLS), "col": np.tile(range(COLS), ROWS), "y": field(0)})[:60]
+    usual, from_zero = (jb.fit("y ~ 1", data, residual="ar1(col):ar1(row)", start=x) for x in (None, [0, 0, 1]))
+    assert_allclose(from_zero.params, usual.params, rtol=1e-6)
+    held = jb.fit("y ~ 1", data, residual="ar1(col):ar1(row)", hold={"ar1(col)": 0})
+    plain = jb.fit("y ~ 1", data, residual="id(col):ar1(row)")
+    assert_allclose(held.components["std_error"][1:], plain.components["std_error"], rtol=1e-5)

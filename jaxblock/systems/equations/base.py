@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import Annotated, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from jaxblock.linalg.arrays import (
     Params,
     PerPlot,
     Scalar,
-    SparseMatrix,
     Tree,
     Vector,
     map_in_batches,
@@ -29,11 +27,9 @@ from jaxblock.linalg.effects import Effect, spans, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.linalg.loops import while_loop
-from jaxblock.systems.equations.estimators import EquationsEstimator, FactoredCovariance, variances_of
-from jaxblock.systems.equations.factored import FactoredEquations
 from jaxblock.systems.equations.inertia import count_negative, roots_and_signs
-from jaxblock.systems.protocol import Quadratic, Response
-from jaxblock.systems.responses import as_residuals, rough_eigenvalue
+from jaxblock.systems.protocol import Quadratic
+from jaxblock.systems.responses import rough_eigenvalue
 
 MOST_SCANNED = 1e6  # the work of an evaluation
 
@@ -53,6 +49,14 @@ class EquationsPlan(Protocol):
 class Values(NamedTuple):
     terms: Terms
     residual: Residual
+
+
+class FactoredCovariance(NamedTuple):
+    """Φ = B + U S U', where B is sparse: it comes from the fixed columns that were eliminated in groups."""
+
+    own: Vector | None  # the entries of B
+    reach: Annotated[Array, "fixed columns, dense columns"] | None  # U; None for the identity
+    dense: Matrix  # S
 
 
 class Factor(NamedTuple):
@@ -292,27 +296,6 @@ class Equations:
 
     def padded(self, data: PerPlot) -> tuple[Self, PerPlot]:
         return self, data
-
-    # The rest of `System`.
-
-    @property
-    def density(self) -> Self:
-        return self
-
-    def knowing(self, identifiable: Flag) -> Self:
-        return replace(self, identifiable=identifiable)
-
-    def response(self, y: PerPlot) -> Response:
-        return as_residuals(self.least_squares, self.identifiable, y)
-
-    def factorise(self, params: Params, weights: PerPlot | None = None, factor: None = None) -> FactoredEquations:
-        return FactoredEquations(replace(self, multipliers=weights), params)
-
-    def estimator(self, rows: Matrix | None = None) -> EquationsEstimator:
-        return EquationsEstimator(self, rows)
-
-    def variance_estimator(self, rows: SparseMatrix) -> EquationsEstimator:
-        return replace(self.estimator(), sparse=variances_of(rows, self.fixed_cells()))
 
     def precisions(self, params: Params) -> tuple[Values, Values]:
         """The values, and the gradient of the log-determinant in them: P where R has entries, Z'PZ where G has."""

@@ -24,9 +24,9 @@ from jaxblock.linalg.arrays import (
 )
 from jaxblock.linalg.effects import cross, entries, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve, product
-from jaxblock.systems.equations.base import Equations, Factor, Terms, Values, add_blocks
-from jaxblock.systems.equations.estimators import FactoredCovariance
+from jaxblock.systems.equations.base import Factor, FactoredCovariance, Terms, Values, add_blocks
 from jaxblock.systems.equations.inertia import count_negative
+from jaxblock.systems.equations.system import EquationsSystem
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
 
@@ -77,7 +77,7 @@ class Eliminated(NamedTuple):
 
 
 @pytree
-class Bordered(Equations):
+class Bordered(EquationsSystem):
     plan: BorderedPlan
 
     @property

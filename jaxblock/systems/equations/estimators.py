@@ -1,7 +1,7 @@
 """The covariance of GLS estimates from the mixed model equations."""
 
 from dataclasses import field
-from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,18 +18,7 @@ from jaxblock.linalg.arrays import (
     segment_sum,
     take,
 )
-from jaxblock.systems.protocol import Values
-
-if TYPE_CHECKING:
-    from jaxblock.systems.equations.base import Equations, Factor, Values
-
-
-class FactoredCovariance(NamedTuple):
-    """Φ = B + U S U', where B is sparse: it comes from the fixed columns that were eliminated in groups."""
-
-    own: Vector | None  # the entries of B
-    reach: Annotated[Array, "fixed columns, dense columns"] | None  # U; None for the identity
-    dense: Matrix  # S
+from jaxblock.systems.equations.base import Equations, Factor, FactoredCovariance, Values
 
 
 @pytree
@@ -61,7 +50,7 @@ def variances_of(rows: SparseMatrix, cells: tuple[Vector, Vector] | None) -> tup
 
 @pytree
 class EquationsEstimator:
-    equations: "Equations"
+    equations: Equations
     rows: Matrix | None  # the functions; None for the working coefficients themselves
     sparse: tuple[SparseRows, SparseRows | None] | None = None  # from `variances_of`, if variances alone are wanted
 
@@ -72,16 +61,16 @@ class EquationsEstimator:
             return self.equations.evaluation_size + (columns + len(self.sparse[0].values)) * dense
         return self.equations.evaluation_size + columns * (dense + (columns if self.rows is None else len(self.rows)))
 
-    def values(self, params: Params) -> "Values":
+    def values(self, params: Params) -> Values:
         return self.equations.values(params)
 
-    def linearised(self, point: Params, params: Params) -> "Values":
+    def linearised(self, point: Params, params: Params) -> Values:
         return self.equations.linearised(point, params)
 
     def covariance(self, values: Values) -> Array:
         return self.of_factor(self.equations.factorise_values(values, True, invert=True)[1])
 
-    def of_factor(self, factor: "Factor") -> Array:
+    def of_factor(self, factor: Factor) -> Array:
         factored = self.equations.fixed_covariance(factor)
         if self.sparse is not None:
             return _variances(factored, *self.sparse)

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +9,22 @@ import jax.numpy as jnp
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Scalar, Vector, map_in_batches, pytree
 from jaxblock.linalg.effects import totals
 from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.systems.equations.base import Equations, Factor, Values
+from jaxblock.systems.equations.estimators import EquationsEstimator
 from jaxblock.systems.protocol import Estimator
-
-if TYPE_CHECKING:
-    from jaxblock.systems.equations.base import Equations, Factor, Values
 
 
 @pytree
 class FactoredEquations:
-    equations: "Equations"
+    equations: Equations
     params: Params
 
     @property
-    def density(self) -> "Equations":
+    def density(self) -> Equations:
         """Its size sets the compiler's effort."""
         return self.equations
 
-    def _factorised(self) -> "tuple[Values, Factor]":
+    def _factorised(self) -> tuple[Values, Factor]:
         values = self.equations.values(self.params)
         return values, jax.lax.stop_gradient(self.equations.factorise_values(values, True)[1])
 
@@ -49,7 +47,7 @@ class FactoredEquations:
         return self._solved(y)[1:]
 
     def covariance(self, estimator: Estimator | None = None) -> Array:
-        return _covariance(estimator or self.equations.estimator(), self.params)
+        return _covariance(estimator or EquationsEstimator(self.equations, None), self.params)
 
     @compiled_for_one_fit
     def residual_variances(self) -> PerPlot:

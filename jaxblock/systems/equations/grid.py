@@ -28,8 +28,9 @@ from jaxblock.linalg.arrays import (
 from jaxblock.linalg.autodiff import first_order
 from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import log_det_and_inverse, symmetric_root
-from jaxblock.systems.equations.base import Equations, Factor, Values
+from jaxblock.systems.equations.base import Factor, Values
 from jaxblock.systems.equations.fields import Field, Fields
+from jaxblock.systems.equations.system import EquationsSystem
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
 
@@ -64,7 +65,7 @@ class Residuals(NamedTuple):
 
 
 @pytree
-class Grid(Equations):
+class Grid(EquationsSystem):
     plan: GridPlan
 
     @property

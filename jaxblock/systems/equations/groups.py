@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, pytree, take
 from jaxblock.linalg.effects import Effect, entries
 from jaxblock.linalg.inverses import UNROLLED, log_det_and_inverse, symmetric_root, unrolled_inverse
-from jaxblock.systems.equations.base import Equations, EquationsPlan
+from jaxblock.systems.equations.base import EquationsPlan
+from jaxblock.systems.equations.system import EquationsSystem
 
 
 @pytree
@@ -29,7 +30,7 @@ class GroupedPlan(EquationsPlan, Protocol):
 
 
 @pytree
-class Grouped(Equations):
+class Grouped(EquationsSystem):
     plan: GroupedPlan
 
     def _inside(self, bucket: Plots) -> Array:

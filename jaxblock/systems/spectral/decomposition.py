@@ -11,7 +11,9 @@ from jaxblock.linalg.arrays import (
     Matrix,
     Params,
     PerPlot,
+    Scalar,
     SparseMatrix,
+    Vector,
     by_row,
     namespace,
     pytree,
@@ -20,12 +22,11 @@ from jaxblock.linalg.arrays import (
 from jaxblock.linalg.effects import Effect, cross, spans, times, totals
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
-from jaxblock.systems.protocol import Response
+from jaxblock.systems.protocol import Estimator, Response
 from jaxblock.systems.responses import fault, response_scale, rounding_floor, weight_offsets
 from jaxblock.systems.spectral import one_kinship
 from jaxblock.systems.spectral.density import Canonical, ContrastDensity, Full, Strata, SumsOfSquares
 from jaxblock.systems.spectral.estimators import ContrastEstimator
-from jaxblock.systems.spectral.factored import FactoredSpectral
 
 
 @pytree
@@ -128,12 +129,76 @@ class Spectral:
         shared = [self.loadings[:, span] @ part.T for part, span in pairs]
         return xp.stack([*shared, xp.zeros((len(self.loadings), len(bias)), bias.dtype)])
 
-    def factorise(self, params: Params, weights: PerPlot | None = None, factor: None = None) -> FactoredSpectral:
+    def factorise(self, params: Params, weights: PerPlot | None = None, factor: None = None) -> "FactoredSpectral":
         if weights is None:
             return FactoredSpectral(self, params)
         least_squares = LeastSquares.build(self.least_squares.effects, self.least_squares.weights * weights)
         free = np.ones(len(params), bool)
         return FactoredSpectral(decompose(least_squares, self.terms, True, free, dense=False, whole=False), params)
+
+
+@pytree
+class FactoredSpectral:
+    """The analysis at given parameters. For one design it runs in NumPy."""
+
+    system: Spectral
+    params: Params
+
+    def _solved(self, contrasts: Array) -> Array:
+        return self.system.blocks.solve(self.params, contrasts)
+
+    @property
+    def log_det(self) -> Scalar:
+        return self.system.density.factorise_values(self.params, True)[0]
+
+    def project(self, vector: PerPlot) -> PerPlot:
+        system, contrasts = self.system, self.system.contrasts(vector)
+        error = system.least_squares.residuals(vector) - system.spread(contrasts)
+        variance = system.density.restricted.error_variance(self.params)
+        return system.least_squares.weights * (system.spread(self._solved(contrasts)) + error / variance)
+
+    def effects(self, y: PerPlot) -> tuple[Vector, Vector]:
+        system, xp = self.system, namespace(self, y)
+        y = xp.where(system.least_squares.weights > 0, y, 0)
+        projected = self._solved(system.contrasts(y)) @ system.loadings
+        parts = (self.params[term] * part for term, part in enumerate(system.with_kinship(projected)))
+        predictions = xp.concatenate([projected[:0], *parts])
+        return system.least_squares.coefficients(y) - system.bias @ predictions, projected  # equation (39)
+
+    def covariance(self, estimator: Estimator | None = None) -> Array:
+        return (estimator or self.system.estimator()).covariance(self.params)
+
+    def term_precision(self, term: int, full: bool) -> Array:
+        loadings = self.system.loadings[:, spans(self.system.random)[term]]
+        solved, effect = self._solved(loadings), self.system.random[term]
+        if full:
+            return loadings.T @ solved
+        if effect.width == 1:
+            return (loadings * solved).sum(0)[:, None, None]
+        left, right = (each.T.reshape(effect.levels, effect.width, -1) for each in (loadings, solved))
+        return left @ right.mT
+
+    def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
+        system = self.system
+        with_contrasts = system.related if between is None else None
+        if with_contrasts is None:
+            between = system.terms[term].kinship if between is None else between
+            assert between is not None
+            with_contrasts = system.loadings[:, spans(system.random)[term]] @ between.T
+        return system.blocks.squared_lengths(self.params, with_contrasts)[:, None] * within[:, 0] ** 2
+
+    def error_blocks(self, term: int) -> Array:
+        raise NotImplementedError("The spectral form holds no sparse inverse.")
+
+    def residual_variances(self) -> PerPlot:
+        xp, least_squares, variance = namespace(self), self.system.least_squares, self.params[-1]
+        basis = self.system.spread(xp.eye(len(self.system.loadings))).T
+        shrunk = (basis * (basis - variance * self._solved(basis))).sum(0)
+        weights = xp.where(least_squares.weights > 0, least_squares.weights, 1)
+        return variance * ((1 - least_squares.leverages()) / weights - shrunk)
+
+    def precision_diagonal(self) -> PerPlot:
+        return self.residual_variances() * (self.system.least_squares.weights / self.params[-1]) ** 2
 
 
 def _join(*parts: Array) -> Array:

@@ -156,15 +156,18 @@ def _density(complete: CompleteDesign, vectors: Matrix, filler: Vector, *rest: S
     return WithMissingPlots(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
 
 
+Parts = tuple[Scalar, Array]  # a log-determinant, and what is left of the matrix
+
+
 @jax.custom_jvp
-def _eliminated(products: Matrix) -> tuple[Scalar, Scalar]:
+def _eliminated(products: Matrix) -> Parts:
     """The log-determinant of all but the last row and column, and the Schur complement that is left."""
     log_det, swept = _swept(products)
     return log_det, swept[-1, -1]
 
 
 @_eliminated.defjvp
-def _eliminated_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Scalar, Scalar], ...]:
+def _eliminated_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Parts, Parts]:
     (log_det, swept), (change,) = _swept(*primals), tangents
     direction = jnp.append(-swept[-1, :-1], 1)
     changes = -(swept[:-1, :-1] * change[:-1, :-1]).sum(), (direction[:, None] * change * direction).sum()
@@ -172,7 +175,7 @@ def _eliminated_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tu
 
 
 @jax.custom_jvp
-def _swept(products: Matrix) -> tuple[Scalar, Matrix]:
+def _swept(products: Matrix) -> Parts:
     """[[A, b], [b', c]] swept on A: log|A|, and [[-A⁻¹, A⁻¹b], [b'A⁻¹, c - b'A⁻¹b]]."""
     if len(products) > FEW + 1:
         log_det, inverse = log_det_and_inverse(products[:-1, :-1])
@@ -190,7 +193,7 @@ def _swept(products: Matrix) -> tuple[Scalar, Matrix]:
 
 
 @_swept.defjvp
-def _swept_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Scalar, Matrix], ...]:
+def _swept_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Parts, Parts]:
     """In its own results, so that autodiff never enters the loop."""
     (log_det, swept), (change,) = _swept(*primals), tangents
     is_last = np.arange(len(swept)) == len(swept) - 1

@@ -1,0 +1,97 @@
+"""Which program fits each row of a batch. That is decided from the design and the missing plots, before any fit.
+
+| rows | route |
+|---|---|
+| complete, of one design | the design's system, which the host has prepared |
+| with a few missing plots, for variances alone | a correction to that system |
+| of many designs with one term, for variances alone | the tridiagonal form of each |
+| any other | the row's own system |
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxblock.runtime.placement import Placement
+from jaxblock.runtime.runner import run_in_chunks
+from jaxblock.systems.choice import has_tridiagonal_form
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.spectral.missing_plots import CompleteDesign
+
+WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
+WORTH_A_SECOND_PROGRAM = 1000  # designs
+WORK_OF_COMPILING = 1e8  # rows times the square of their plots, fitted as if each had missing plots
+SEARCHED_TOGETHER = 2**18  # responses
+
+Rows = range | np.ndarray
+
+
+class Route(NamedTuple):
+    rows: Rows
+    model: MixedModel
+    masked: bool = False  # NaN marks a missing plot, so each row has a design of its own
+    complete: CompleteDesign | None = None  # if each row is a correction to it
+    room: int = 0  # the most plots that such a row may lack
+    tridiagonal: bool = False
+
+    @property
+    def may_refuse(self) -> bool:
+        """The quick forms subtract. A row in which that would lose digits goes on to the last route."""
+        return self.tridiagonal or self.complete is not None
+
+
+def routes(model: MixedModel, responses: np.ndarray, only_variances: bool, placement: Placement) -> list[Route]:
+    """`only_variances` are wanted, by plain REML, which is all that the quick forms offer."""
+    rows = range(len(responses))
+    # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
+    if model.present.ndim > 1:
+        own = Route(rows, model, masked=True)
+        suits = only_variances and placement.on_cpu and has_tridiagonal_form(model)
+        if suits and len(rows) >= WORTH_A_SECOND_PROGRAM:
+            return [own._replace(tridiagonal=True), own._replace(rows=np.zeros(0, int))]
+        return [own]
+    counts = _missing_counts(responses, np.asarray(model.present), placement.workers)
+    if not counts.any():
+        return [Route(rows, model)]
+    # A few complete rows do not repay a program of their own.
+    is_complete = (counts == 0) & ((counts == 0).sum() * responses.shape[1] ** 2 > WORK_OF_COMPILING)
+    with jax.enable_x64():
+        complete = CompleteDesign.of(model) if only_variances else None
+    rooms = np.zeros_like(counts)
+    if complete is not None:
+        rooms[~is_complete] = _rooms(counts[~is_complete], complete.most_missing)
+    # Nothing that the host computed serves a row with its own system.
+    own_model = replace(model, plan=model.plan.with_holes(int(counts.max())), cache=None)
+    own = Route(np.flatnonzero(~is_complete & (rooms == 0)), own_model, masked=True)
+    corrections = [
+        Route(np.flatnonzero(rooms == room), model, complete=complete, room=room, tridiagonal=placement.on_cpu)
+        for room in np.unique(rooms[rooms > 0]).tolist()
+    ]
+    return [Route(np.flatnonzero(is_complete), model), *corrections, own]
+
+
+def _missing_counts(responses: np.ndarray, present: np.ndarray, workers: int) -> np.ndarray:
+    counts = np.zeros(len(responses), np.int32)
+
+    def count(_: int, rows: range) -> None:
+        own = slice(rows.start, rows.stop)
+        if np.isnan(responses[own].max()):  # one quick pass, which is all that complete rows cost
+            counts[own] = (np.isnan(responses[own]) & present).sum(1)
+
+    list(run_in_chunks(count, range(len(responses)), 1 + SEARCHED_TOGETHER // len(present), workers))
+    return counts
+
+
+def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
+    """For each row, the number of missing plots that its program has room for; or 0 if it has too many.
+
+    Each size costs a compilation. So there is one for all rows, and in a large batch a smaller one for most of them.
+    """
+    sizes, allowed = np.array([2, 4, 6, 8, 10, 12, 14, *2 ** np.arange(4, 12)]), counts <= most
+    rooms = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
+    if allowed.sum() >= WORTH_COMPILING:
+        usual = sizes[np.searchsorted(sizes, np.quantile(counts[allowed], 0.9))]
+        rooms[allowed & (counts <= usual)] = usual
+    return rooms
