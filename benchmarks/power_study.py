@@ -49,8 +49,8 @@ def field_book():
 
 def measure(size, options):
     """Seconds of the first call, which compiles; then wall and CPU seconds, peak MB and the power at this size."""
-    book = field_book()
-    first = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options).table("f_power"))[0]
+    book, study = field_book(), jb.study  # imports are not timed
+    first = timed(lambda: study(book, VARIANCES, effects=EFFECT, replicates=size, **options).table("f_power"))[0]
     start = time.process_time()
     wall, result = timed(lambda: jb.study(book, VARIANCES, effects=EFFECT, replicates=size, **options))
     cpu, power = time.process_time() - start, result.table("f_power").iloc[0]

@@ -30,13 +30,16 @@ def field(rows, cols, nugget, holes=20):
 
 
 def first_and_warm(job, repeats=5):
-    return common.timed(job)[0], common.median_time(job, repeats)
+    first = common.timed(job)[0]
+    for _ in range(2 * (repeats > 1)):  # a small program is optimised once it has run a few times
+        job()
+    return first, common.median_time(job, repeats)
 
 
 def uniformity(rows, cols, nugget):
     data = field(rows, cols, nugget)
     return first_and_warm(
-        lambda: jb.fit("y ~ 1", data, residual=AR1 + " + nugget" * nugget), 3 if len(data) < 10**4 else 1
+        lambda: jb.fit("y ~ 1", data, residual=AR1 + " + nugget" * nugget), 3 if len(data) < 10**5 else 1
     )
 
 

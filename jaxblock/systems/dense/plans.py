@@ -14,6 +14,7 @@ from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
 
 PER_ENTRY = 15  # rough nanoseconds for one entry of V and one parameter, in the units of `elimination`
+MOST_CACHED = 512  # plots in a group. The entries of a larger one come from memory, and take three times as long
 MOST_PACKED = 16  # smaller groups are joined up to this size, since each group costs calls of LAPACK
 
 
@@ -84,9 +85,9 @@ class Packing:
         size, columns, parameters = float(self.length), self.columns, len(self.model.covariance.parameters)
         # At worst each row is half empty.
         count = min(len(self.sizes), math.ceil(2 * self.sizes.sum() / size))
-        of_one = (
-            PER_ENTRY * (4 + parameters) * size**2 + INVERSE * size**3 + PRODUCT * size * columns * (size + columns)
-        )
+        per_entry = PER_ENTRY * (3 if size > MOST_CACHED else 1)
+        entries = per_entry * (4 + parameters) * size**2
+        of_one = entries + INVERSE * size**3 + PRODUCT * size * columns * (size + columns)
         return count * of_one + INVERSE * columns**3
 
     def plan(self) -> DensePlan:
