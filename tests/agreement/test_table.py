@@ -15,6 +15,7 @@ from tests.agreement.models import MODELS
 CASES = {"inside": "converged", "bound": "boundary"}
 HOLES = [3, 17, 40]
 ENTRY_POINTS = ("fit", "batch", "batch with holes", "fit_each", "solve", "study")
+SLOW_TO_COMPILE = ("slope", "ar1 x ar1", "spline", "pedigree", "two traits", "factor-analytic")
 BACKENDS = ("canonical", "dense", "bordered", "general", "sparse")
 # The oracle's own search is good to about a millionth of a standard error.
 CLOSE = {"rtol": 2e-5, "atol": 2e-5}
@@ -155,7 +156,8 @@ def cells():
     for name, model in MODELS.items():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
-                yield name, column, case
+                is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study")
+                yield pytest.param(name, column, case, marks=[pytest.mark.slow] * is_slow)
 
 
 @pytest.mark.parametrize(("name", "column", "case"), list(cells()))

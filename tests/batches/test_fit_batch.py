@@ -106,7 +106,7 @@ def test_every_batched_fit_is_a_local_maximum():
 def test_working_memory_does_not_grow_with_the_batch():
     design = jb.Design.from_formula("~ gen + (1|a)", DATA)
     responses = np.broadcast_to(Y[0].astype(np.float32), (200_000, 48))
-    jb.fit_batch(design, responses[:2048], chunk_size=1024)
+    jb.fit_batch(design, responses[:20_000], chunk_size=1024)  # enough rows to compile the same program
     tracemalloc.start()
     batch = jb.fit_batch(design, responses, chunk_size=1024)
     peak = tracemalloc.get_traced_memory()[1]
