@@ -161,3 +161,9 @@ def test_every_trait_of_every_trial(tmp_path):
 def test_a_plot_of_no_trial_is_refused():
     with pytest.raises(jb.JaxblockError, match="belongs to no trial"):
         jb.fit_each("y ~ gen", DATA.assign(site=DATA["site"].where(DATA.index > 0)), by="site")
+
+
+def test_the_summary_of_each_fit_counts_its_own_steps():
+    formula = "y ~ gen + (1|a) + (1|b)"
+    alone, fits = jb.fit(formula, DATA), jb.fit_each(formula, DATA.assign(trial="S0"), by="trial")
+    assert alone.iterations > 1 and f"in {alone.iterations} steps" in str(fits["S0", "y"])
