@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batches.kernel import Task, fit_chunk
+from jaxblock.batches.kernel import PerRow, Shared, Task, fit_chunk
 from jaxblock.objectives.problem import options_for
 from jaxblock.solvers.methods import SOLVERS
 from jaxblock.systems.spectral.missing_plots import CompleteDesign
@@ -104,17 +104,19 @@ def test_every_solver_lowers(solver):
 def test_the_batch_kernel_lowers(algebra, masked):
     design = design_for(algebra)
     task = Task(options_for(design, "auto", "reml", None, False, False), 4, masked, True, False)
-    assert_stays_on_the_device(lambda design, y: fit_chunk(task, design, y, None, None, 50), design, np.tile(Y, (8, 1)))
+    assert_stays_on_the_device(
+        lambda design, y: fit_chunk(task, Shared(design, None, 50), PerRow(None, y)), design, np.tile(Y, (8, 1))
+    )
 
 
 def test_the_correction_for_missing_plots_lowers():
     design = design_for("dense")
-    task, listed = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False), [[3, -1]] * 2
+    task = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False, room=2)
     with jax.enable_x64():
         complete = CompleteDesign.of(design)
 
     def kernel(design, y, complete):
-        return fit_chunk(task, design, y, None, None, 50, None, complete, np.array(listed))
+        return fit_chunk(task, Shared(design, None, 50, None, complete), PerRow(None, y))
 
     assert_stays_on_the_device(kernel, design, np.tile(Y, (2, 1)), complete)
 

@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     ["__main__"],
     ["cli", "plots"],
+    ["checking"],
     ["studies"],
     ["fitting"],
     ["classical"],

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxblock.batches.chunks import RequestSource, Run
 from jaxblock.batches.kernel import Fitted
+from jaxblock.batches.responses import DeviceResponses, HostResponses, Responses, is_on_accelerator
 from jaxblock.batches.results import BatchResult
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError
@@ -23,7 +24,7 @@ from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 from jaxblock.systems.choice import gains_by_stacking
 
-Part = tuple[Design, np.ndarray]  # a design, or a batch of them, with its rows of responses
+Part = tuple[Design, Responses]  # a design, or a batch of them, with its rows of responses
 
 
 def run_parts(
@@ -43,10 +44,12 @@ def run_parts(
     requests: Sequence[RequestSource] = (),
 ) -> tuple[BatchResult, Tables | None]:
     """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
+    if device is None and isinstance(parts[0][1], DeviceResponses):
+        device = sorted(parts[0][1].values.devices(), key=lambda each: each.id)
     placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
-    first, count = parts[0][0], sum(len(responses) for _, responses in parts)
+    first, count = parts[0][0], sum(responses.shape[0] for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
     width = max(design.fixed.order.shape[-1] for design, _ in parts)
     out = Fitted(
@@ -62,7 +65,7 @@ def run_parts(
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
             options = options_for(design, solver, method, start, negative, multistart)
-            own = jax.tree.map(operator.itemgetter(slice(position, position + len(responses))), out)
+            own = jax.tree.map(operator.itemgetter(slice(position, position + responses.shape[0])), out)
             if own.coef is not None:
                 columns = design.fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
@@ -113,22 +116,23 @@ def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
         ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
-        responses = _padded(Y, designs.present) if ragged else _as_numbers(Y)
+        responses = _padded(Y, designs.present) if ragged else Y if is_on_accelerator(Y) else _as_numbers(Y)
         if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), designs.present.shape[-1]):
             hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
             raise JaxblockError(
                 f"Y has shape {responses.shape}, and it needs ({batch[0] if batch else 'batch'}, "
                 f"{designs.present.shape[-1]}): a row for each fit, a column for each row of the design's table.{hint}"
             )
-        return [(designs, responses)]
+        return [(designs, DeviceResponses(Y) if is_on_accelerator(Y) else HostResponses(responses))]
     if not isinstance(designs, Sequence) or isinstance(designs, str):
         raise JaxblockError(f"fit_batch needs a Design or a list of them, not a {type(designs).__name__}.")
     check_alike(designs)
     lengths = np.array([len(design.present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
     if all(map(gains_by_stacking, designs)):
-        return [(stack(designs), responses)]
-    return [(design, row[None, :size]) for design, row, size in zip(designs, responses, lengths, strict=True)]
+        return [(stack(designs), HostResponses(responses))]
+    rows = zip(designs, responses, lengths, strict=True)
+    return [(design, HostResponses(row[None, :size])) for design, row, size in rows]
 
 
 def _as_numbers(values: Any) -> np.ndarray:

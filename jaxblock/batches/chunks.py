@@ -1,18 +1,22 @@
 """Feeding the rows of a batch to the kernel, chunk by chunk, from several threads."""
 
-import threading
+import math
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jaxblock.batches.kernel import Fitted, Task, fit_chunk
-from jaxblock.batches.routes import WORTH_COMPILING, Route, Rows, routes
+from jaxblock.batches.kernel import AXIS, Fitted, PerRow, Shared, Task, fit_chunk
+from jaxblock.batches.responses import Responses, Rows, as_index, filled
+from jaxblock.batches.routes import WORTH_COMPILING, Route, routes
 from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.linalg.arrays import next_power
 from jaxblock.objectives.problem import Options
+from jaxblock.runtime import chunk_sizes
 from jaxblock.runtime.effort import for_batch
+from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.runner import run_in_chunks
@@ -21,8 +25,8 @@ from jaxblock.systems.model import MixedModel
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT = 8
-ALIGNMENT = 64  # bytes
-GROUPS_IN_A_CALL = 16  # fewer would leave the threads waiting for Python
+GROUPS_IN_A_CALL = 16  # on a CPU; fewer would leave the threads waiting for Python
+WORTH_SPLITTING = 2**14  # plots for each device
 
 
 class RequestSource(Protocol):
@@ -37,10 +41,24 @@ class RequestSource(Protocol):
         """Given the ranks of these rows' fixed effects, those that now have other functions."""
 
 
+class Program(NamedTuple):
+    task: Task
+    groups: int  # that each device fits in turn, in one call
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.task.mesh is None else self.task.mesh.size
+
+    @property
+    def rows(self) -> int:
+        """In one call."""
+        return self.task.group_size * self.groups * self.devices
+
+
 @dataclass
 class Run:
     model: MixedModel
-    responses: np.ndarray
+    responses: Responses
     out: Fitted  # filled in place
     options: Options
     start: np.ndarray | None
@@ -61,109 +79,122 @@ class Run:
         for route in routes(self.model, self.responses, self._only_variances, self.placement):
             if route.may_refuse:
                 self._fit_route(route)
-                rows = np.asarray(route.rows)
-                refused = np.append(refused, rows[self.out.status[rows] == Status.NOT_FINITE])
+                refused = np.append(refused, _among(route.rows, self.out.status == Status.NOT_FINITE))
             else:
                 self._fit_route(route._replace(rows=np.union1d(route.rows, refused)) if len(refused) else route)
 
     def _fit_route(self, route: Route) -> None:
-        rows, model = route.rows, route.model
+        rows, options = route.rows, self.options
         if not len(rows):
             return
-        group_size, chunk = self._sizes(route)
+        program = self._program(route)
+        quick = options.solver.name in ("auto", "newton") and not options.negative and program.task.group_size > 1
+        # The second round fills a whole call, which is little only beside several others.
+        is_long = len(rows) > program.rows * (1 if self.placement.on_cpu else 3)
+        limit = min(FIRST_LIMIT, self.limit) if quick and is_long else self.limit
+        program = self._fit(route, program, limit)
+        if limit < self.limit:
+            program = self._fit(route._replace(rows=_among(rows, self.out.cut_short)), program, self.limit)
+        if route.masked and self.source is not None and self.out.tables is not None:
+            fitted = _among(rows, self.out.status < Status.EXACT_FIT)
+            again = route._replace(rows=self.source.corrected(fitted, self.out.tables.rank[fitted]))
+            replace(self, progress=Progress(None, "", show=False))._fit(again, program, self.limit)
+
+    def _program(self, route: Route) -> Program:
+        model, count, devices = route.model, len(route.rows), self.placement.devices
         profiled = self.options.profiled and model.plan.can_profile(model)
         if route.tridiagonal and route.masked:  # a row that suits this form has pure error, so σ² can be profiled out
             profiled = self.options.solver.is_automatic
-        options = replace(self.options, profiled=profiled, unrolled=len(rows) >= WORTH_COMPILING)
-        effort = for_batch(len(rows), group_size)
-        task = Task(options, group_size, route.masked, self.out.coef is not None, route.tridiagonal, effort)
-        quick = options.solver.name in ("auto", "newton") and not options.negative
-        limit = min(FIRST_LIMIT, self.limit) if quick and group_size > 1 and len(rows) > chunk else self.limit
-        self._fit(route, task, chunk, limit)
-        if limit < self.limit:
-            slow = np.flatnonzero(self.out.cut_short) if isinstance(rows, range) else rows[self.out.cut_short[rows]]
-            self._fit(route._replace(rows=slow), task, chunk, self.limit)
-        if route.masked and self.source is not None and self.out.tables is not None:
-            fitted = np.asarray(rows)[self.out.status[rows] < Status.EXACT_FIT]
-            again = route._replace(rows=self.source.corrected(fitted, self.out.tables.rank[fitted]))
-            replace(self, progress=Progress(None, "", show=False))._fit(again, task, chunk, self.limit)
+        options = replace(self.options, profiled=profiled, unrolled=count >= WORTH_COMPILING)
+        task = Task(options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.room)
+        task = task._replace(tiled=self.placement.has_tiles)
+        devices = devices[: max(min(count, count * self.responses.shape[1] // WORTH_SPLITTING), 1)]
+        on_each = math.ceil(count / len(devices))
+        if self.placement.on_cpu:
+            # Small batches are padded to a power of eight. That costs milliseconds, and another program a second.
+            group_size = chunk_sizes.cached_rows(self._elements(route))
+            group_size = group_size if self.chunk_size else min(group_size, next_power(on_each, base=8))
+            groups = GROUPS_IN_A_CALL if group_size > 1 and on_each >= 2 * GROUPS_IN_A_CALL * group_size else 1
+        else:
+            size = self._bytes_per_row(route, task)
+            group_size, groups = chunk_sizes.accelerator_rows(self.placement, size, count, len(devices)), 1
+        if self.chunk_size is not None:
+            group_size = min(group_size, self.chunk_size)
+            groups = min(self.chunk_size // group_size, math.ceil(on_each / group_size))
+        mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+        return Program(task._replace(group_size=group_size, effort=for_batch(count, group_size), mesh=mesh), groups)
 
-    def _sizes(self, route: Route) -> tuple[int, int]:
-        """The fits that are mapped together, and those in one call."""
-        model, count = route.model, len(route.rows)
+    def _elements(self, route: Route) -> int:
+        """Roughly those that one fit reads at every step, and that should stay in a processor's cache."""
+        model = route.model
         elements = model.present.shape[-1] + model.plan.fit_size(model)
         if self.out.coef is not None or self.source is not None:
             elements += model.fixed.order.shape[-1] ** 2 * (1 if self.source is None else 4)
         if route.complete is not None:
             elements += route.room * (route.room + len(route.complete.spanned))
-        group_size = self.placement.group_size(elements)
-        if self.chunk_size is not None:
-            group_size = min(group_size, self.chunk_size)
-            return group_size, self.chunk_size // group_size * group_size
-        # Small batches are padded to a power of eight, so that few sizes are compiled.
-        group_size = min(group_size, next_power(count, base=8))
-        long = self.placement.on_cpu and group_size > 1 and count >= 2 * GROUPS_IN_A_CALL * group_size
-        return group_size, group_size * GROUPS_IN_A_CALL if long else group_size
+        return elements
 
-    def _fit(self, route: Route, task: Task, chunk: int, limit: int) -> None:
-        placement, shared = self.placement, route.model.present.ndim == 1
+    def _bytes_per_row(self, route: Route, task: Task) -> float:
+        def for_trial(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((TRIAL_ROWS, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+        with self.placement.scope():
+            one = self._per_row(route, route.rows[:1], SingleDeviceSharding(self.placement.devices[0]))
+            traced = fit_chunk.traced(task, self._shared(route, self.limit), jax.tree.map(for_trial, one))
+        return bytes_per_row(traced, self.placement.has_tiles)
+
+    def _shared(self, route: Route, limit: int) -> Shared:
         requests = None if self.source is None else self.source.requests
+        model = route.model if route.model.present.ndim == 1 else None
+        return Shared(model, self.start, np.int32(limit), requests, route.complete)
+
+    def _per_row(self, route: Route, rows: Rows, sharding: Any) -> PerRow:
+        model, functions = route.model, None
+        models = None if model.present.ndim == 1 else jax.tree.map(lambda leaf: leaf[as_index(rows)], model)
+        present = np.asarray(model.present if models is None else models.present)
+        if route.masked and self.source is not None:
+            with jax.enable_x64():  # the host works in float64
+                functions = self.source.functions(np.asarray(rows))
+        return PerRow(models, *self.responses.load(rows, present, self.placement.dtype, sharding), functions)
+
+    def _fit(self, route: Route, program: Program, limit: int) -> Program:
+        """Returns the program that it ended with, which is smaller if a device ran out of memory."""
+        rows = route.rows
+        while len(rows):
+            try:
+                for count, finished in self._calls(route._replace(rows=rows), program, limit):
+                    rows = rows[count:]
+                    self.progress.advance(finished)
+            except jax.errors.JaxRuntimeError as error:
+                group_size = chunk_sizes.halved(error, program.task.group_size)
+                program = Program(program.task._replace(group_size=group_size), 1)
+        return program
+
+    def _calls(self, route: Route, program: Program, limit: int) -> Any:
+        """For each call in order, its rows, and how many of them need no further round."""
+        placement, mesh = self.placement, program.task.mesh
+        copied = split = SingleDeviceSharding(placement.devices[0])
+        if mesh is not None:
+            copied, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
         with placement.scope():
-            constants = (route.model if shared else None, self.start, np.int32(limit), requests, route.complete)
-            copies = [jax.device_put(constants, device) for device in placement.devices]
+            shared = jax.device_put(self._shared(route, limit), copied)
 
-        scratch = threading.local()
-
-        def work(number: int, own: Rows) -> int:
-            if not hasattr(scratch, "y"):
-                scratch.y = _aligned((chunk, self.responses.shape[1]), placement.dtype)
-            target: Any = slice(own.start, own.stop) if isinstance(own, range) else own
-            source = target if len(own) == chunk else np.resize(np.asarray(own), chunk)
-            model, *others = copies[number % len(copies)]
-            model = model if shared else jax.tree.map(lambda leaf: leaf[source], route.model)
-            origins = _load(self.responses[source], scratch.y)
-            missing = _listed(np.isnan(scratch.y) & route.model.present, route.room) if route.room else None
-            functions = None
-            if task.masked and self.source is not None:
-                with jax.enable_x64():  # the host works in float64
-                    functions = self.source.functions(np.resize(np.asarray(own), chunk))
-            with placement.scope(placement.devices[number % len(copies)]):
-                fitted = fit_chunk(task, model, scratch.y, origins, *others, missing, functions)
+        def work(_: int, own: Rows) -> tuple[int, int]:
+            target = as_index(own)
+            with placement.scope():
+                per_row = self._per_row(route, filled(own, program.rows), split)
+                fitted = fit_chunk(program.task, shared, per_row if mesh is None else jax.device_put(per_row, split))
             for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
                 whole[target] = np.asarray(part)[: len(own)]
             waiting = self.out.cut_short[target] & (limit < self.limit)
             if route.may_refuse:
                 waiting |= self.out.status[target] == Status.NOT_FINITE
-            return len(own) - int(waiting.sum())
+            return len(own), len(own) - int(waiting.sum())
 
-        workers = placement.workers if task.group_size > 1 else len(copies)
-        for finished in run_in_chunks(work, route.rows, chunk, workers):
-            self.progress.advance(finished)
-
-
-def _listed(missing: np.ndarray, room: int) -> np.ndarray:
-    """The positions that are flagged in each row, padded with -1."""
-    rows, plots = np.nonzero(missing)
-    listed = np.full((len(missing), room), -1, np.int32)
-    listed[rows, np.arange(len(rows)) - np.searchsorted(rows, np.arange(len(missing)))[rows]] = plots
-    return listed
+        workers = placement.threads_for(program.devices) if program.task.group_size > 1 else 1
+        return run_in_chunks(work, route.rows, program.rows, workers)
 
 
-def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """An array that XLA reads in place. It would copy any other, into fresh memory for every chunk."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def _load(y: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """For float32, each row less its mean, which is returned: a response far from zero then loses no digits."""
-    if target.dtype == np.float64:
-        target[:] = y
-        return None
-    y = np.asarray(y, float)
-    finite = np.isfinite(y)
-    origins = np.where(finite, y, 0).sum(1) / np.maximum(finite.sum(1), 1)
-    with np.errstate(over="ignore"):  # what float32 cannot hold ends as a status
-        target[:] = y - origins[:, None]
-        return origins.astype(target.dtype)
+def _among(rows: Rows, flags: np.ndarray) -> np.ndarray:
+    """Those of the rows that are flagged, given flags for the whole batch."""
+    return rows.start + np.flatnonzero(flags[as_index(rows)]) if isinstance(rows, range) else rows[flags[rows]]

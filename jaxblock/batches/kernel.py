@@ -2,10 +2,11 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxblock.estimation.estimate import estimate
 from jaxblock.inference.effects import coefficient_covariance
@@ -16,10 +17,13 @@ from jaxblock.linalg.arrays import Array
 from jaxblock.objectives.problem import Options
 from jaxblock.runtime.compilation import compiled
 from jaxblock.runtime.effort import Effort
+from jaxblock.runtime.small_matrices import elementwise
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Fittable
 from jaxblock.systems.spectral import tridiagonal
 from jaxblock.systems.spectral.missing_plots import CompleteDesign
+
+AXIS = "rows"
 
 
 class Task(NamedTuple):
@@ -30,7 +34,10 @@ class Task(NamedTuple):
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
     tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
+    room: int = 0  # the most missing plots in a row that is a correction to the complete design
+    tiled: bool = False  # for a TPU
     effort: Effort = Effort.FULL
+    mesh: Mesh | None = None  # if several devices share the rows
 
 
 class Fitted(NamedTuple):
@@ -44,68 +51,79 @@ class Fitted(NamedTuple):
     tables: Tables | None = None
 
 
+class Shared(NamedTuple):
+    """What all rows have in common."""
+
+    model: MixedModel | None  # None if each has its own
+    start: Array | None
+    limit: Array  # on iterations
+    requests: Requests | None = None
+    complete: CompleteDesign | None = None  # if each row's likelihood is a correction to this design's
+
+
+class PerRow(NamedTuple):
+    """With a leading axis of rows."""
+
+    model: MixedModel | None
+    y: Array
+    origin: Array | None = None  # the response is `y + origin`, kept apart so that float32 can hold it
+    functions: LinearFunctions | None = None  # in place of those of the requests
+
+
 @functools.partial(compiled, static=(0,))
-def fit_chunk(
-    task: Task,
-    model: MixedModel,
-    y: Array,
-    origins: Array | None,
-    start: Array,
-    limit: Array,
-    requests: Requests | None = None,
-    complete: CompleteDesign | None = None,
-    missing: Array | None = None,
-    functions: LinearFunctions | None = None,
-) -> Fitted:
-    """`y` is (chunk, n). The responses are `y + origins`, kept apart so that float32 can hold them.
+def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
+    """Each device of the mesh takes an equal part of the rows, and fits one group of them after another."""
 
-    With the `complete` design, each row lists its `missing` plots, and its likelihood is a correction to that design's.
-    Given `functions`, each row has its own in place of those of the `requests`.
-    """
-
-    def fit_row(
-        model: MixedModel, y: Array, origin: Array | None, missing: Array | None, functions: LinearFunctions | None
-    ) -> Fitted:
-        y = y if model.offset is None else y - model.offset
-        model = model.keeping(~jnp.isnan(y)) if task.masked else model
-        if origin is not None:
-            spans_constant = (model.fixed.effects[0].codes >= 0).any()
-            y, origin = jnp.where(spans_constant, y, y + origin), spans_constant * origin
-        model, system = model.rebased(standardised=True), None
-        if complete is not None:
-            fittable: Fittable = complete.without(missing, y, task.tridiagonal)
-        elif task.tridiagonal:
-            fittable = tridiagonal.of_design(model, y)
-        else:
-            fittable = system = model.system()
-        found = estimate(model, fittable, y, task.options, start, limit)
-        params = model.covariance.converted(found.params, standardised=False)
-        fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
-        if system is None or not (task.coefficients or requests):
-            return fitted
-        inference = Inference.traced(model, system, found, y, task.options.restricted)
-        coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
-        if requests is not None:
-            own = requests if functions is None else replace(requests, functions=functions)
-            fitted = fitted._replace(tables=tables(own, inference, origin))
-        return fitted._replace(coef=coef, std_errors=errors)
-
-    def fit_group(rows: tuple[Any, ...]) -> Fitted:
-        models, *others = rows
+    def on_device(shared: Shared, rows: PerRow) -> Fitted:
+        count, fit = len(rows.y), functools.partial(_fit_row, task, shared)
         if task.group_size == 1:
-            return fit_row(model if models is None else models, *others)
-        return jax.vmap(fit_row, (None if models is None else 0, 0, 0, 0, 0))(
-            model if models is None else models, *others
-        )
+            return jax.lax.map(fit, rows)
+        shape = (count // task.group_size, task.group_size)
+        fitted = jax.lax.map(jax.vmap(fit), jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), rows))
+        return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), fitted)
 
-    rows, shape = (
-        (model if model.present.ndim > 1 else None, y, origins, missing, functions),
-        (task.group_size,) * (task.group_size > 1),
-    )
-    fitted = jax.lax.map(
-        fit_group, jax.tree.map(lambda leaf: leaf.reshape(len(y) // task.group_size, *shape, *leaf.shape[1:]), rows)
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(len(y), *leaf.shape[1 + len(shape) :]), fitted)
+    program = elementwise(on_device) if task.tiled else on_device
+    if task.mesh is None:
+        return program(shared, rows)
+    copied, split = PartitionSpec(), PartitionSpec(AXIS)
+    on_mesh = jax.shard_map(program, mesh=task.mesh, in_specs=(copied, split), out_specs=split, check_vma=False)
+    return on_mesh(shared, rows)
+
+
+def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
+    model, origin = shared.model or row.model, row.origin
+    assert model is not None
+    y = row.y if model.offset is None else row.y - model.offset
+    model = model.keeping(~jnp.isnan(y)) if task.masked else model
+    if origin is not None:
+        spans_constant = (model.fixed.effects[0].codes >= 0).any()
+        y, origin = jnp.where(spans_constant, y, y + origin), spans_constant * origin
+    model, system = model.rebased(standardised=True), None
+    if shared.complete is not None:
+        missing = _listed(jnp.isnan(y) & model.present, task.room)
+        fittable: Fittable = shared.complete.without(missing, y, task.tridiagonal)
+    elif task.tridiagonal:
+        fittable = tridiagonal.of_design(model, y)
+    else:
+        fittable = system = model.system()
+    found = estimate(model, fittable, y, task.options, shared.start, shared.limit)
+    params = model.covariance.converted(found.params, standardised=False)
+    fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
+    if system is None or not (task.coefficients or shared.requests):
+        return fitted
+    inference = Inference.traced(model, system, found, y, task.options.restricted)
+    coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
+    if shared.requests is not None:
+        own = shared.requests if row.functions is None else replace(shared.requests, functions=row.functions)
+        fitted = fitted._replace(tables=tables(own, inference, origin))
+    return fitted._replace(coef=coef, std_errors=errors)
+
+
+def _listed(flags: Array, room: int) -> Array:
+    """The first positions that are flagged, padded with -1. `nonzero` would scatter, which costs more."""
+    counts = jnp.cumsum(flags, dtype=jnp.int32)
+    positions = (counts <= jnp.arange(room, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.where(positions < len(flags), positions, -1)
 
 
 def _coefficients(inference: Inference, origin: Array | None) -> tuple[Array, Array]:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxblock.batches.responses import Responses, Rows
 from jaxblock.runtime.placement import Placement
-from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.systems.choice import has_tridiagonal_form
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.spectral.missing_plots import CompleteDesign
@@ -23,9 +23,6 @@ from jaxblock.systems.spectral.missing_plots import CompleteDesign
 WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs
 WORK_OF_COMPILING = 1e8  # rows times the square of their plots, fitted as if each had missing plots
-SEARCHED_TOGETHER = 2**18  # responses
-
-Rows = range | np.ndarray
 
 
 class Route(NamedTuple):
@@ -42,9 +39,9 @@ class Route(NamedTuple):
         return self.tridiagonal or self.complete is not None
 
 
-def routes(model: MixedModel, responses: np.ndarray, only_variances: bool, placement: Placement) -> list[Route]:
+def routes(model: MixedModel, responses: Responses, only_variances: bool, placement: Placement) -> list[Route]:
     """`only_variances` are wanted, by plain REML, which is all that the quick forms offer."""
-    rows = range(len(responses))
+    rows = range(responses.shape[0])
     # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
     if model.present.ndim > 1:
         own = Route(rows, model, masked=True)
@@ -52,7 +49,7 @@ def routes(model: MixedModel, responses: np.ndarray, only_variances: bool, place
         if suits and len(rows) >= WORTH_A_SECOND_PROGRAM:
             return [own._replace(tridiagonal=True), own._replace(rows=np.zeros(0, int))]
         return [own]
-    counts = _missing_counts(responses, np.asarray(model.present), placement.workers)
+    counts = responses.missing_counts(np.asarray(model.present), placement.threads_for(1))
     if not counts.any():
         return [Route(rows, model)]
     # A few complete rows do not repay a program of their own.
@@ -67,21 +64,10 @@ def routes(model: MixedModel, responses: np.ndarray, only_variances: bool, place
     own = Route(np.flatnonzero(~is_complete & (rooms == 0)), own_model, masked=True)
     corrections = [
         Route(np.flatnonzero(rooms == room), model, complete=complete, room=room, tridiagonal=placement.on_cpu)
-        for room in np.unique(rooms[rooms > 0]).tolist()
+        for room in np.flatnonzero(np.bincount(rooms)).tolist()
+        if room
     ]
     return [Route(np.flatnonzero(is_complete), model), *corrections, own]
-
-
-def _missing_counts(responses: np.ndarray, present: np.ndarray, workers: int) -> np.ndarray:
-    counts = np.zeros(len(responses), np.int32)
-
-    def count(_: int, rows: range) -> None:
-        own = slice(rows.start, rows.stop)
-        if np.isnan(responses[own].max()):  # one quick pass, which is all that complete rows cost
-            counts[own] = (np.isnan(responses[own]) & present).sum(1)
-
-    list(run_in_chunks(count, range(len(responses)), 1 + SEARCHED_TOGETHER // len(present), workers))
-    return counts
 
 
 def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
@@ -92,6 +78,8 @@ def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
     sizes, allowed = np.array([2, 4, 6, 8, 10, 12, 14, *2 ** np.arange(4, 12)]), counts <= most
     rooms = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
     if allowed.sum() >= WORTH_COMPILING:
-        usual = sizes[np.searchsorted(sizes, np.quantile(counts[allowed], 0.9))]
+        usual = sizes[
+            np.searchsorted(sizes, np.searchsorted(np.bincount(counts[allowed]).cumsum(), 0.9 * allowed.sum()))
+        ]
         rooms[allowed & (counts <= usual)] = usual
     return rooms

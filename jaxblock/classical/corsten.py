@@ -17,7 +17,7 @@ from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
 from jaxblock.results.setting import Setting
 from jaxblock.results.summary import Section, as_html, as_text
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import place_on_host
 
 
 def _averaged(effect: Effect, values: Array) -> Array:
@@ -302,7 +302,9 @@ class Lattice:
         specification = replace(trial, frame=trial.frame.assign(**{name: y}), response=name).specification()
         model = planning.prepared(specification.model, reused=False)
         first = start if start[-1] > 0 else None  # the solver then names the fault in the response
-        return Fit(Analysis.maximising(Setting.of(specification, model, place(), solver="gauss-newton", start=first)))
+        return Fit(
+            Analysis.maximising(Setting.of(specification, model, place_on_host(), solver="gauss-newton", start=first))
+        )
 
     def _sections(self) -> list[Section]:
         return [f"Design: {describe(self._trial)}", ("Canonical spaces, with fixed blocks", self.spaces())]

@@ -12,7 +12,7 @@ from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import check_level
 from jaxblock.results.setting import Setting
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import place_on_host
 
 
 def recover(
@@ -91,7 +91,7 @@ def recover(
             "Treatments and blocks leave no degrees of freedom for intra-block error, so there is no intra-block "
             "analysis. ⟦jb.fit‖jaxblock fit⟧ can still give the combined one."
         )
-    setting = Setting.of(specification, model, place(), method != "ml", negative=negative)
+    setting = Setting.of(specification, model, place_on_host(), method != "ml", negative=negative)
     analysis = Analysis.maximising(setting) if method in ("reml", "ml") else methods.analyse(method, setting)
     result = Recovery(trial, analysis, analysis.method_of_df("satterthwaite" if ddf is None else ddf), level)
     if not result.fit.converged:

@@ -53,6 +53,10 @@ def command() -> NoReturn:
 
 
 def _run(arguments: Namespace) -> int:
+    if arguments.command == "check":
+        from jaxblock.cli import checking
+
+        return 0 if checking.run(arguments) else FAILED
     check_together(arguments)
     files = destinations(arguments)
 

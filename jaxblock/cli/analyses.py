@@ -62,8 +62,8 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
 
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "method", "negative", "max_iterations") | mappings(arguments, "hold", "start")
-    return options | structure_options(arguments)
+    options = given(arguments, "method", "negative", "max_iterations", "device", "precision")
+    return options | mappings(arguments, "hold", "start") | structure_options(arguments)
 
 
 def _summary(fit: "jb.Fit") -> dict[str, Any]:

@@ -9,6 +9,7 @@ from jaxblock.cli.generators import GENERATORS, NAMES, OPTIONS
 from jaxblock.cli.wording import flag
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
+DEVICES, PRECISIONS = ("cpu", "gpu", "tpu"), ("float64", "float32")
 REQUESTS = (
     "anova",
     "means",
@@ -41,6 +42,10 @@ _RECOVER = """\
 """
 _LAYOUT = """\
   jaxblock layout alpha --treatments 24 --block-size 4 --replicates 3 --seed 1 -o book.csv
+"""
+_CHECK = """\
+  jaxblock check --device gpu
+  jaxblock check --device cpu --cases blocks:batch ar1:fit
 """
 _ON_A_BOOK = {
     "optimise": "move the treatments of a field book to suit a model",
@@ -78,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_recover(_command(commands, "recover", about, _RECOVER, roles))
     layout = _command(commands, "layout", "make a randomised field book", _LAYOUT, "DESIGN")
     _add_layouts(layout.add_subparsers(dest="design", required=True, metavar="DESIGN", prog="jaxblock layout"))
+    _add_check(_command(commands, "check", "compare fits on a device with those on the CPU", _CHECK, "--device NAME"))
     return parser
 
 
@@ -104,6 +110,8 @@ def _add_fit(parser: Any) -> None:
     _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
     model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one run")
+    model.add_argument("--device", choices=DEVICES, help="(default: that of JAX)")
+    model.add_argument("--precision", choices=PRECISIONS, help="(default: float64)")
 
     tables = parser.add_argument_group("results")
     tables.add_argument("--anova", action="store_true", help="Type III F tests of the fixed terms")
@@ -164,6 +172,14 @@ def _add_recover(parser: Any) -> None:
     _add_estimation(model, (*METHODS, "shah"), "satterthwaite")
     _add_output(parser, "recover")
     _add_reading(parser)
+
+
+def _add_check(parser: Any) -> None:
+    parser.add_argument("--device", choices=DEVICES, required=True, help="all local devices of this kind")
+    parser.add_argument("--precision", choices=PRECISIONS, help="(default: each that the device has)")
+    _many(parser, "--cases", "MODEL[:JOB]", "only these, as the first column of the output names them")
+    parser.add_argument("--rows", type=int, default=20_000, metavar="N", help="of the largest batch (default: 20000)")
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose, for a bug report")
 
 
 def _add_estimation(group: Any, methods: tuple[str, ...], ddf: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.batches.batch import Part, parts_of, run_parts
+from jaxblock.batches.responses import HostResponses, Responses
 from jaxblock.batches.results import BatchResult, Blups, Means, Tests
 from jaxblock.covariance.relationships.unrelated import Unrelated
 from jaxblock.fitting.labelled_design import Headings, specification_of
@@ -67,12 +68,12 @@ def _predicts_relatives(design: Design, wanted: Wanted) -> bool:
     return any(each.all_levels is not each.levels or each.term.between is not None for each in terms)
 
 
-def _unstacked(stack: Design, responses: np.ndarray) -> list[Part]:
+def _unstacked(stack: Design, responses: Responses) -> list[Part]:
     parts = []
-    for index, y in enumerate(responses):
+    for index, y in enumerate(np.asarray(responses.values)):
         specification = specification_of(stack, index)
         design = Design._of(planning.prepared(specification.model), stack.coefficient_names, [specification])
-        parts.append((design, y[None, : len(design.present)]))
+        parts.append((design, HostResponses(y[None, : len(design.present)])))
     return parts
 
 
@@ -112,11 +113,11 @@ def _labelled_blups(parts: list[Part], predicted: list[_Predicted], arrays: tupl
         count, _, width = arrays[0].shape
         tables, first = tuple(np.full((count, len(levels), width), np.nan, each.dtype) for each in arrays), 0
         for (_, responses), own in zip(parts, predicted, strict=True):
-            places = np.broadcast_to(own.places, (len(responses), own.places.shape[1]))
+            places = np.broadcast_to(own.places, (responses.shape[0], own.places.shape[1]))
             rows, individuals = np.nonzero(places >= 0)
             targets = positions_among(levels, own.levels)[places[rows, individuals]]
             for table, array in zip(tables, arrays, strict=True):
                 table[first + rows, targets] = array[first + rows, individuals]
-            first += len(responses)
+            first += responses.shape[0]
         arrays = tables
     return Blups(levels, *(array if array.shape[2] > 1 else array[..., 0] for array in arrays))

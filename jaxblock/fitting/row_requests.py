@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxblock.batches.responses import Responses
 from jaxblock.fitting.labelled_design import Headings, LabelledDesign
 from jaxblock.fitting.wanted import Wanted
 from jaxblock.inference.tables import LinearFunctions, Requests
@@ -35,18 +36,19 @@ class RowRequests:
 
     requests: Requests  # with the functions of the first design, on all of its plots
 
-    def __init__(self, design: Design, responses: np.ndarray, wanted: Wanted) -> None:
+    def __init__(self, design: Design, responses: Responses, wanted: Wanted) -> None:
         self.design, self.responses = design, responses
         self._labelled = functools.lru_cache(16)(lambda index: LabelledDesign(design, index, wanted))
         self._is_shared = design.present.ndim == 1
         self._cells = self._labelled(0).cells() if self._is_shared else None
-        self._is_alone = np.zeros(len(responses), bool)  # these rows share their functions with no other
-        self._ranks = np.zeros(len(responses), np.int32)  # that each row's functions assume
+        count = responses.shape[0]
+        self._is_alone = np.zeros(count, bool)  # these rows share their functions with no other
+        self._ranks = np.zeros(count, np.int32)  # that each row's functions assume
         # The design whose labels serve each row.
-        self._sources = np.zeros(len(responses), int) if self._is_shared else np.arange(len(responses))
+        self._sources = np.zeros(count, int) if self._is_shared else np.arange(count)
         self._alike: _Alike | None = None
         if not self._is_shared and isinstance(design._labelled, Codes) and not design._labelled.covariates:
-            self._alike = _alike_in_levels(design._labelled, design.present & ~np.isnan(responses))
+            self._alike = _alike_in_levels(design._labelled, design.present & ~responses.missing(range(count)))
             self._sources = self._alike.firsts.copy()
 
     def headings(self, strict: bool) -> list[Headings]:
@@ -69,8 +71,8 @@ class RowRequests:
     def _defining_plots(self, rows: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """For each row, the plots on which its functions are defined."""
         if self._cells is None:
-            return self.design.present[sources] & ~np.isnan(self.responses[sources])
-        own = self.design.present & ~np.isnan(self.responses[rows])
+            return self.design.present[sources] & ~self.responses.missing(sources)
+        own = self.design.present & ~self.responses.missing(rows)
         is_lost = own.astype(np.float32) @ self._cells == 0
         in_kept_cells = self.design.present & (is_lost.astype(np.float32) @ self._cells.T == 0)
         return np.where(self._is_alone[rows, None], own, in_kept_cells)
@@ -96,7 +98,7 @@ class RowRequests:
         # A row without plots has no fit, so any functions serve.
         plots = plots[: len(labelled.present)] if plots.any() else labelled.present
         if self._is_shared and labelled.has_covariates:
-            return labelled.functions(self._headings, plots, plots & ~np.isnan(self.responses[rows]))
+            return labelled.functions(self._headings, plots, plots & ~self.responses.missing(rows))
         return self._remembered(source, plots.tobytes())
 
     def corrected(self, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:

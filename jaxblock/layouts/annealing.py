@@ -7,7 +7,7 @@ import numpy as np
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts import swaps
 from jaxblock.layouts.criterion import Criterion
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import place_on_host
 from jaxblock.runtime.progress import Progress
 
 ROUND = 500  # steps between recomputations, so that rounding cannot drift
@@ -68,7 +68,7 @@ class Search:
         return groups, np.take_along_axis(self.members[groups], order[:, : max(SWAPS_SCORED // width, 4)], 1)
 
     def _round(self, state: swaps.State, temperatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with place().scope():
+        with place_on_host().scope():
             found = swaps.anneal(
                 self._rules(), state, *self._plots(len(temperatures)), temperatures, self.rng.random(len(temperatures))
             )
@@ -94,7 +94,7 @@ class Search:
 
     def _unit(self, state: swaps.State) -> float:
         """What the swaps that a step is likely to make would cost: those just above the best."""
-        with place().scope():
+        with place_on_host().scope():
             groups, chosen = self._plots(8)
             changes = np.concatenate(
                 [np.ravel(swaps.changes_of(self._rules(), state, *each)) for each in zip(groups, chosen, strict=True)]

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import sparse
 
@@ -22,6 +21,7 @@ from jaxblock.model.given_parameters import from_named
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.residual_syntax import parse_residual
 from jaxblock.model.specification import Specification, specify
+from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import group_levels, row_name
 
 ZERO = 1e-10  # an eigenvalue below this share of the largest is zero
@@ -82,7 +82,7 @@ def criterion_of(
         row = row_name(model.frame.index, int(model.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
     require_memory(160 * plots**2, f"Judging a layout of {plots:,} plots", "Take one site at a time.")
-    with jax.enable_x64():
+    with on_host():
         return _split(model, from_named(model.model.covariance, parameters), list(moving))
 
 

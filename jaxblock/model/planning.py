@@ -8,7 +8,7 @@ from jaxblock.linalg.arrays import rank_tolerance
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.inverses import independent
 from jaxblock.runtime.compilation import compiled_for_one_fit
-from jaxblock.runtime.placement import Placement, place_for_checks
+from jaxblock.runtime.placement import Placement, place_on_host
 from jaxblock.systems import choice, identifiability
 from jaxblock.systems.model import MixedModel
 
@@ -46,7 +46,7 @@ def prepared(
         )
     identifiable = choice.known_identifiable(model)
     if not identifiable and (reused or model.covariance.components_only):
-        refuse_confounded(model, place_for_checks())
+        refuse_confounded(model, place_on_host(needs_float64=False))
     if identifiable is False:
         raise JaxblockError("The variances are too nearly confounded to be told apart. Drop a random term.")
     return model

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.model.matrices import checked_covariance
 from jaxblock.model.separable_syntax import OF_LABELS, Separable, parse_calls, shared_position
 from jaxblock.model.terms import RandomPart
+from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import positions_among, row_name
 
 
@@ -89,6 +89,6 @@ def structure_rows(structure: Structure, labels: Sequence[Any], what: str, exact
 
 
 def check_structure(structure: Structure, what: str, labels: Any) -> None:
-    with jax.enable_x64():
+    with on_host():
         starts = jnp.array([parameter.start for parameter in structure.parameters.values()], float)
         checked_covariance(f"{what}, at its starting values,", UserDefined.of(structure).matrix(starts), labels)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxblock.batches.batch import run_parts
+from jaxblock.batches.batch import parts_of, run_parts
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.simulation import simulate
 from jaxblock.memory import require_memory
@@ -46,7 +46,7 @@ def refits(
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
             options = analysis.setting.options
             batch, _ = run_parts(
-                [(design, np.asarray(responses[: replicates - first]))],
+                parts_of(design, responses[: replicates - first]),
                 method=analysis.method,
                 negative=options.negative,
                 multistart=options.multistart,

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from jaxblock.linalg.arrays import standard_numerics
 from jaxblock.runtime import cache, forks, mappings, stored_programs
@@ -63,6 +64,10 @@ class Compiled(Generic[Result]):
         _prepare()
         program, arrays = self._program(arguments, USUAL_CALLS), list(jax.device_put(self._arrays(arguments)))
         return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
+
+    def traced(self, *arguments: Any) -> Jaxpr:
+        """The program before it is compiled. Shapes may stand for arrays."""
+        return self._jitted.trace(*arguments).jaxpr.jaxpr
 
     def _arrays(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(each for index, each in enumerate(arguments) if index not in self._static)

@@ -14,8 +14,8 @@ from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.linalg.arrays import standard_settings
 from jaxblock.runtime.forks import refuse_if_forked
 
-CACHE_ELEMENTS = 2**17  # a chunk of about this size stays in a processor's cache
-ACCELERATOR_ELEMENTS = 2**25  # and one of this size fills an accelerator without exhausting it
+UNSTATED_MEMORY = 4e9  # bytes, for a device that does not report its own
+_EXTRAS = {"gpu": "cuda13", "cuda": "cuda13", "tpu": "tpu"}  # of the package
 _SINGLE_PRECISION = ("tpu", "metal")
 
 
@@ -44,19 +44,31 @@ class Placement:
             yield
 
     @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+    def platform(self) -> str:
+        return self.devices[0].platform.lower()
 
     @property
-    def workers(self) -> int:
-        """Threads: one for each core, since a compiled loop uses little more than one; or two for each accelerator."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return max(cores, len(self.devices)) if self.on_cpu else 2 * len(self.devices)
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
 
-    def group_size(self, elements: int) -> int:
-        """How many fits to map together, a power of two, if each holds this many array elements."""
-        budget, most = (CACHE_ELEMENTS, 1024) if self.on_cpu else (ACCELERATOR_ELEMENTS, 2**17)
-        return min(most, 1 << max(budget // max(elements, 1), 1).bit_length() - 1)
+    @property
+    def has_float64(self) -> bool:
+        return self.platform not in _SINGLE_PRECISION
+
+    @property
+    def has_tiles(self) -> bool:
+        """Whether a small matrix is stored in a much larger tile."""
+        return self.platform == "tpu"
+
+    @property
+    def memory(self) -> float:
+        """The bytes that JAX may use on the smallest of the accelerators."""
+        return min((each.memory_stats() or {}).get("bytes_limit", UNSTATED_MEMORY) for each in self.devices)
+
+    def threads_for(self, devices: int) -> int:
+        """That call a program of so many devices. It keeps one core busy for each; an accelerator is fed by two."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return max(cores // devices, 1) if self.on_cpu else 2
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[Any]:
@@ -86,10 +98,7 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
         try:
             devices = jax.local_devices(backend=device)
         except RuntimeError:
-            raise JaxblockError(
-                f"JAX finds no {device!r} device, only {listing(jax.local_devices())}. Install the extra for your "
-                "accelerator (cuda12, cuda13 or tpu), or leave ⟦device=⟧ out."
-            ) from None
+            raise _absent(device) from None
     else:
         devices = list(device) if isinstance(device, list | tuple) else [device]
     if not devices or not all(hasattr(each, "platform") for each in devices):
@@ -102,10 +111,41 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
     return Placement(tuple(devices), np.dtype(name))
 
 
-def place_for_checks() -> Placement:
-    """For work that the user does not place: on the CPU, or on the default device if JAX was started without one."""
+def _absent(platform: str | None) -> JaxblockError:
+    if jax.config.jax_platforms:
+        return JaxblockError(
+            f"JAX finds no {platform or 'usable'!r} device among JAX_PLATFORMS={jax.config.jax_platforms}. Unset that "
+            f"variable, or add the platform to it.{_how_to_install(platform)}"
+        )
+    absence = f"JAX finds no {platform!r} device, only {listing(jax.local_devices())}."
+    return JaxblockError(f'{absence}{_how_to_install(platform)} Or pass ⟦device="cpu"⟧.')
+
+
+def _how_to_install(platform: str | None) -> str:
+    if platform not in _EXTRAS:
+        return ""
+    older = " (or cuda12, for an older driver)" * (platform != "tpu")
+    return f' Install the extra for it: pip install "jaxblock[{_EXTRAS[platform]}]"{older}.'
+
+
+def place_on_host(needs_float64: bool = True) -> Placement:
+    """For small work that takes no `device`: on the CPU, or on the default device if JAX was started without one."""
     try:
-        return place("cpu")
-    except JaxblockError:
-        has_float64 = jax.local_devices()[0].platform.lower() not in _SINGLE_PRECISION
-        return place(None, "float64" if has_float64 else "float32")
+        devices = jax.local_devices(backend="cpu")
+    except RuntimeError:
+        devices = jax.local_devices()
+    if devices[0].platform.lower() not in _SINGLE_PRECISION:
+        return place(devices[0])
+    if needs_float64:
+        raise JaxblockError(
+            f"This needs float64, and JAX was started with a {devices[0].platform} alone. Add the processor, as in "
+            f"JAX_PLATFORMS={devices[0].platform},cpu."
+        )
+    return place(devices[0], "float32")
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """For preparing a model, which is done in float64. A TPU may be the default device, and only emulates that."""
+    with jax.enable_x64(), jax.default_device(place_on_host(needs_float64=False).devices[0]):
+        yield

@@ -15,6 +15,7 @@ from jaxblock.likelihood.simulation import Sampler, parts_of_draw
 from jaxblock.linalg.arrays import STATIC, Array, pytree
 from jaxblock.runtime.compilation import compiled
 from jaxblock.runtime.effort import Effort
+from jaxblock.runtime.small_matrices import elementwise
 from jaxblock.studies.estimators import Analysed, Assumed, Method, analyse, groups
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column, block_moments
@@ -34,12 +35,13 @@ class Task(NamedTuple):
     samplers: tuple[Sampler, ...]
     statistics: tuple[tuple[str, Statistic], ...]
     keep: bool
-    group_size: int  # replicates in a block, which are mapped and summed together
-    capacity: int  # the most blocks that a device takes in one call
     mesh: Mesh
     fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
     random_treatments: tuple[int, ...] = ()  # the terms of the true model that are their effects
     with_accuracy: bool = False
+    group_size: int = 1  # replicates in a block, which are mapped and summed together
+    capacity: int = 1  # the most blocks that a device takes in one call
+    tiled: bool = False  # for a TPU
     effort: Effort = Effort.FULL
 
 
@@ -151,6 +153,10 @@ def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> 
         return jax.lax.fori_loop(jnp.uint32(0), blocks, step, empty)
 
     sharded = jax.shard_map(
-        on_device, mesh=task.mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False
+        elementwise(on_device) if task.tiled else on_device,
+        mesh=task.mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(AXIS),
+        check_vma=False,
     )
     return sharded(trial, scenario, counters)

@@ -28,10 +28,9 @@ class Team:
         devices = placement.devices
         if jax.process_count() > 1 and (device is None or isinstance(device, str)):
             devices = tuple(jax.devices(devices[0].platform))
-        # One compiled loop keeps one core busy. Processes must make their calls in one order, and so use one thread.
-        threads = max(1, placement.workers // len(devices)) if placement.on_cpu else 2
+        # Processes must make their calls in one order, and so use one thread.
         mesh = Mesh(np.array(devices), (AXIS,))
-        return cls(mesh, 1 if mesh.is_multi_process else threads)
+        return cls(mesh, 1 if mesh.is_multi_process else placement.threads_for(len(devices)))
 
     @property
     def leads(self) -> bool:

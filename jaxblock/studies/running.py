@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxblock.runtime import chunk_sizes
+from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.runner import run_in_chunks
@@ -37,15 +39,22 @@ def scope(placement: Placement) -> Iterator[None]:
         yield
 
 
-def block_sizes(
-    trial: Trial, treatments: int, placement: Placement, chunk_size: int | None, any_model: bool = False
-) -> tuple[int, int]:
-    """The replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
-    lazy = [each.model for each in trial.assumed.values() if each.projection is None or any_model]
-    decomposing = max((model.plan.fit_size(model) for model in lazy), default=0)
-    group_size = placement.group_size(len(trial.treatment) + treatments**2 + decomposing)
-    group_size = min(group_size, LARGEST_GROUP) if placement.on_cpu else group_size
-    return group_size, max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
+def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | None) -> Job:
+    """With the replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
+    task, trial = job.task, job.trial
+    if placement.on_cpu:
+        lazy = [each.model for each in trial.assumed.values() if each.projection is None or task.with_accuracy]
+        decomposing = max((model.plan.fit_size(model) for model in lazy), default=0)
+        elements = len(trial.treatment) + job.scenario.effects.shape[1] ** 2 + decomposing
+        group_size = min(chunk_sizes.cached_rows(elements), LARGEST_GROUP)
+    else:
+        with scope(placement):
+            for_trial = task._replace(group_size=TRIAL_ROWS, capacity=1)
+            traced = run_chunk.traced(for_trial, trial, job.scenario, np.zeros(3, np.uint32))
+        size = bytes_per_row(traced, placement.has_tiles)
+        group_size = chunk_sizes.accelerator_rows(placement, size, replicates, task.mesh.size)
+    capacity = max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
+    return job._replace(task=task._replace(group_size=group_size, capacity=capacity))
 
 
 @dataclass
@@ -85,7 +94,17 @@ class Run:
             self.folder.write(self.definition, tallies)
 
     def _advance(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
-        """The tally after each further chunk."""
+        """The tally after each further chunk. Blocks are halved while a device lacks the memory for one."""
+        while tally.done < stop:
+            try:
+                for tally in self._chunks(job, tally, stop):  # noqa: B020  # it goes on from the last one
+                    yield tally
+            except jax.errors.JaxRuntimeError as error:
+                if self.team.mesh.is_multi_process:  # the others would wait for a call that never comes
+                    raise
+                job = job._replace(task=job.task._replace(group_size=chunk_sizes.halved(error, job.task.group_size)))
+
+    def _chunks(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
         task, devices = job.task, self.team.mesh.size
         blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
         with scope(self.placement):

@@ -15,7 +15,7 @@ from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
 from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.fingerprints import digest, fingerprint
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import on_host, place
 from jaxblock.studies import formulas, plan
 from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
@@ -24,7 +24,7 @@ from jaxblock.studies.measures import DIMENSIONS, Replicate, Scenario
 from jaxblock.studies.plan import Cell, Layout
 from jaxblock.studies.processes import Team
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
-from jaxblock.studies.running import Job, Run, block_sizes, scope
+from jaxblock.studies.running import Job, Run, scope, sized
 from jaxblock.studies.storage import Folder, canonical
 from jaxblock.systems import choice
 
@@ -187,7 +187,7 @@ def study(
 
     @functools.cache
     def trial(book: Layout, missing: float) -> Trial:
-        with jax.enable_x64():
+        with on_host():
             if isinstance(book, formulas.ModelLayout):
                 assumed = formulas.assumed_models(book, [*chosen, reference], models, missing)
                 return Trial(choice.planned(book.truth.model, None), book.treatment, assumed, book.mean)
@@ -220,13 +220,21 @@ def study(
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
         task = Task(
-            *(chosen, reference, samplers(own.truth, drawn[book]), tuple(functions.items()), bool(keep)),
-            *block_sizes(own, len(book.treatments), placement, chunk_size, bool(models)),
-            *(team.mesh, digest(canonical([each[books.index(book)] for each in (traced, shapes)]))),
-            *(book.random_treatments, bool(models)),
+            estimators=chosen,
+            baseline=reference,
+            samplers=samplers(own.truth, drawn[book]),
+            statistics=tuple(functions.items()),
+            keep=bool(keep),
+            mesh=team.mesh,
+            fingerprint=digest(canonical([each[books.index(book)] for each in (traced, shapes)])),
+            random_treatments=book.random_treatments,
+            with_accuracy=bool(models),
+            tiled=placement.has_tiles,
         )
-        task = task._replace(effort=for_batch(replicates * len(cells), task.group_size))
-        jobs.append(Job(task, own, _scenario(cell, sets[book][1], compared[book], seed, alpha)))
+        scenario = _scenario(cell, sets[book][1], compared[book], seed, alpha)
+        job = sized(Job(task, own, scenario), placement, replicates, chunk_size)
+        effort = for_batch(replicates * len(cells), job.task.group_size)
+        jobs.append(job._replace(task=job.task._replace(effort=effort)))
     team.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, team.by_leader)
     return Study(definition, Run(definition, placement, team, chunk_size, store, interval).tallies(jobs, progress))

@@ -1,6 +1,7 @@
 """The table of agreement: every kind of model, inside its range and at a bound, from every entry point and backend."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -14,11 +15,12 @@ from tests.agreement.models import MODELS
 
 CASES = {"inside": "converged", "bound": "boundary"}
 HOLES = [3, 17, 40]
-ENTRY_POINTS = ("fit", "batch", "batch with holes", "fit_each", "solve", "study")
+ENTRY_POINTS = ("fit", "batch", "batch with holes", "fit_each", "solve", "study", "float32", "float32 batch")
 SLOW_TO_COMPILE = ("slope", "ar1 x ar1", "spline", "pedigree", "two traits", "factor-analytic")
 BACKENDS = ("canonical", "dense", "bordered", "general", "sparse")
 # The oracle's own search is good to about a millionth of a standard error.
 CLOSE = {"rtol": 2e-5, "atol": 2e-5}
+FLOAT32_SHARE = 1e-3  # of the total variance, as the manual states
 
 
 @functools.cache
@@ -53,10 +55,10 @@ def of_fit(model, fit):
     return found | {"blups": blups["estimate"], "pev": blups["pev"]}
 
 
-def by_fit(name, algebra=None):
+def by_fit(name, **options):
     model = MODELS[name]
     tables = {case: table_of(model, response(name, case)) for case in CASES}
-    fits = {case: jb.fit(formula_of(model), tables[case], algebra=algebra, **model.options) for case in CASES}
+    fits = {case: jb.fit(formula_of(model), tables[case], **options, **model.options) for case in CASES}
     return {case: of_fit(model, fit) for case, fit in fits.items()}
 
 
@@ -67,9 +69,9 @@ def by_fit_each(name):
     return {case: of_fit(model, fits[case, trait]) for case, trait in fits}
 
 
-def by_batch(name, holes=False):
+def by_batch(name, holes=False, **options):
     model, responses = MODELS[name], [response(name, case, holes) for case in CASES]
-    batch = jb.fit_batch(design_of(name), np.array(responses), means="gen", blups=model.predicted)
+    batch = jb.fit_batch(design_of(name), np.array(responses), means="gen", blups=model.predicted, **options)
     means, blups = batch.means["gen"], batch.blups[model.predicted]
     return {
         case: {
@@ -139,6 +141,8 @@ COLUMNS = {
     "fit": by_fit,
     "batch": by_batch,
     "batch with holes": functools.partial(by_batch, holes=True),
+    "float32": functools.partial(by_fit, precision="float32"),
+    "float32 batch": functools.partial(by_batch, precision="float32"),
     "fit_each": by_fit_each,
     "solve": by_solve,
     "study": by_study,
@@ -156,7 +160,7 @@ def cells():
     for name, model in MODELS.items():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
-                is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study")
+                is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study", "float32 batch")
                 yield pytest.param(name, column, case, marks=[pytest.mark.slow] * is_slow)
 
 
@@ -167,11 +171,13 @@ def test_a_cell_gives_the_analysis_of_the_dense_oracle(name, column, case):
     assert want["status"] == CASES[case]
     want = want | {"blups in the trial": want["blups"][MODELS[name].Z.any(0)]}
     assert found.get("status", want["status"]) == want["status"]
+    total = sum(value for each, value in want["parameters"].items() if not re.match("cor|ar1|.*loading", each))
+    close = {"rtol": 0, "atol": FLOAT32_SHARE * total} if "float32" in column else CLOSE
     for parameter, value in found["parameters"].items():
         sign = np.sign(value * want["parameters"][parameter]) if "loading" in parameter else 1
-        assert_allclose(sign * value, want["parameters"][parameter], err_msg=parameter, **CLOSE)
+        assert_allclose(sign * value, want["parameters"][parameter], err_msg=parameter, **close)
     for figure in found.keys() - {"status", "parameters"}:
-        tolerances = {"atol": 1e-8, "rtol": 0} if figure == "loglik" else CLOSE
+        tolerances = {"atol": 1e-8, "rtol": 0} if figure == "loglik" and close is CLOSE else close
         assert_allclose(found[figure], want[figure], err_msg=figure, **tolerances)
 
 
@@ -187,4 +193,4 @@ def test_a_study_of_two_traits_is_refused_with_the_remedy():
 )
 def test_a_backend_that_does_not_apply_is_refused(name, algebra):
     with pytest.raises(jb.JaxblockError, match="Leave algebra= out"):
-        by_fit(name, algebra)
+        by_fit(name, algebra=algebra)

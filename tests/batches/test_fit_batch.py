@@ -127,11 +127,10 @@ def test_an_empty_batch():
     assert jb.fit_batch(DESIGN, Y[:0]).variances.shape == (0, 3)
 
 
-def test_a_device_without_float64_says_so_and_takes_larger_chunks():
+def test_a_device_without_float64_says_so():
     tpu = type("Device", (), {"platform": "tpu"})()
     with pytest.raises(jb.JaxblockError, match=r'no float64\. Pass precision="float32"'):
         place(tpu)
-    assert place(tpu, np.float32).group_size(100) > 100 * place("cpu").group_size(100)
 
 
 @pytest.mark.parametrize(

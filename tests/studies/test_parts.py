@@ -6,9 +6,7 @@ import pytest
 import scipy.stats
 
 import jaxblock as jb
-from jaxblock.runtime.placement import Placement, place
-from jaxblock.studies import estimators, hypotheses, moments, plan, running
-from jaxblock.studies.kernel import Trial
+from jaxblock.studies import estimators, hypotheses, moments, plan
 from tests.studies.cases import BIB, SPLIT
 
 
@@ -81,12 +79,3 @@ def test_moments_keep_their_digits_and_ignore_grouping():
     np.testing.assert_allclose(whole, [len(used), used.sum(), used.var() * len(used)], rtol=1e-7)
     for cut in (1, 7, 39):
         assert (moments.merged(moments.merged(np.zeros(3), blocks[:cut]), blocks[cut:]) == whole).all()
-
-
-def test_blocks_follow_the_device_and_not_the_chunk():
-    layout = layout_of(BIB)
-    trial = Trial(None, layout.treatment, estimators.assumed_models(layout, ["reml"], True), None)
-    accelerator = Placement((type("Device", (), {"platform": "gpu"}),), np.dtype("float32"))
-    small, large = (running.block_sizes(trial, 7, place("cpu"), size) for size in (1, 10**6))
-    assert small[0] == large[0] < running.block_sizes(trial, 7, accelerator, None)[0] / 100
-    assert large[0] * large[1] > 0.99e6

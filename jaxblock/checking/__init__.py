@@ -1,0 +1,1 @@
+"""`jaxblock check`: whether a device gives the answers of the CPU."""
