@@ -45,7 +45,8 @@ class Recorder:
     def made(self, function, arguments, *others, real=Compiled._made):
         """One fit goes on with the CPU's program, since its next program depends on the results."""
         is_mapped = hasattr(arguments[0], "group_size")
-        self.report(function, arguments, self.planned if is_mapped else None)
+        if function.__name__ != "structured_gram":  # that check of a design runs on the host
+            self.report(function, arguments, self.planned if is_mapped else None)
         if not is_mapped:
             return real(function, arguments, *others)
         shapes = function._jitted.eval_shape(*arguments)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxblock.fitting.fits import Fits as Fits
     from jaxblock.fitting.one import fit as fit
     from jaxblock.inference.effects import gls as gls
+    from jaxblock.likelihood.any_family import loglik as loglik
     from jaxblock.likelihood.derivatives import information as information
     from jaxblock.likelihood.loglik import reml_loglik as reml_loglik
     from jaxblock.likelihood.loglik import score as score
@@ -60,6 +61,7 @@ _HOMES = {
     "genomic_kinship": "model.markers",
     "gls": "inference.effects",
     "information": "likelihood.derivatives",
+    "loglik": "likelihood.any_family",
     "pedigree_kinship": "model.pedigree",
     "read_table": "tables.reading",
     "recover": "classical.recovery_fitting",

@@ -29,6 +29,7 @@ LAYERS = [
     ["objectives"],
     ["likelihood", "solvers"],
     ["systems"],
+    ["families"],
     ["covariance"],
     ["runtime"],
     ["linalg"],

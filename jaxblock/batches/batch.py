@@ -31,7 +31,7 @@ def run_parts(
     parts: list[Part],
     solver: Any = "auto",
     *,
-    method: str = "reml",
+    method: str | None = None,
     start: Any = None,
     negative: bool = False,
     multistart: bool = False,
@@ -41,6 +41,7 @@ def run_parts(
     device: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    quadrature: int = 1,
     requests: Sequence[RequestSource] = (),
 ) -> tuple[BatchResult, Tables | None]:
     """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
@@ -52,8 +53,11 @@ def run_parts(
     first, count = parts[0][0], sum(responses.shape[0] for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
     width = max(design.fixed.order.shape[-1] for design, _ in parts)
+    names = first.parameter_names
+    if first.family is not None and not same_names:
+        names = (*first.covariance.parameters, *(f"coef[{index}]" for index in range(width)))
     out = Fitted(
-        np.empty((count, len(first.parameter_names)), placement.dtype),
+        np.empty((count, len(names)), placement.dtype),
         np.empty(count, placement.dtype),
         np.empty(count, np.int8),
         np.empty(count, np.int32),
@@ -64,8 +68,10 @@ def run_parts(
     )
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
-            options = options_for(design, solver, method, start, negative, multistart)
+            options = options_for(design, solver, method, start, negative, multistart, quadrature)
             own = jax.tree.map(operator.itemgetter(slice(position, position + responses.shape[0])), out)
+            own.params[:, len(design.parameter_names) :] = np.nan
+            own = own._replace(params=own.params[:, : len(design.parameter_names)])
             if own.coef is not None:
                 columns = design.fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
@@ -77,7 +83,7 @@ def run_parts(
     variances, variance_names = _variances(first.covariance, out.params)
     result = BatchResult(
         params=out.params,
-        parameter_names=first.parameter_names,
+        parameter_names=names,
         variances=variances,
         variance_names=variance_names,
         loglik=out.loglik,
@@ -164,8 +170,10 @@ def _padded(rows: Any, present: np.ndarray, lengths: np.ndarray | None = None) -
 
 
 def _variances(covariance: Covariance, params: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    if covariance.linear:
+    if covariance.components_only:
         return params, tuple(covariance.parameters)
     powers = {name: {"variance": 1, "deviation": 2}.get(each.kind, 0) for name, each in covariance.parameters.items()}
-    used = np.array(list(powers.values()))
-    return params[:, used > 0] ** used[used > 0].astype(params.dtype), tuple(name for name in powers if powers[name])
+    used = np.array(list(powers.values()), int)
+    return params[:, np.flatnonzero(used)] ** used[used > 0].astype(params.dtype), tuple(
+        name for name in powers if powers[name]
+    )

@@ -91,7 +91,8 @@ class Run:
         quick = options.solver.name in ("auto", "newton") and not options.negative and program.task.group_size > 1
         # The second round fills a whole call, which is little only beside several others.
         is_long = len(rows) > program.rows * (1 if self.placement.on_cpu else 3)
-        limit = min(FIRST_LIMIT, self.limit) if quick and is_long else self.limit
+        first_limit = FIRST_LIMIT if route.model.family is None else 2 * FIRST_LIMIT
+        limit = min(first_limit, self.limit) if quick and is_long else self.limit
         program = self._fit(route, program, limit)
         if limit < self.limit:
             program = self._fit(route._replace(rows=_among(rows, self.out.cut_short)), program, self.limit)
@@ -128,7 +129,7 @@ class Run:
         """Roughly those that one fit reads at every step, and that should stay in a processor's cache."""
         model = route.model
         elements = model.present.shape[-1] + model.plan.fit_size(model)
-        if self.out.coef is not None or self.source is not None:
+        if model.family is not None or self.out.coef is not None or self.source is not None:
             elements += model.fixed.order.shape[-1] ** 2 * (1 if self.source is None else 4)
         if route.complete is not None:
             elements += route.room * (route.room + len(route.complete.spanned))
@@ -151,7 +152,8 @@ class Run:
     def _per_row(self, route: Route, rows: Rows, sharding: Any) -> PerRow:
         model, functions = route.model, None
         models = None if model.present.ndim == 1 else jax.tree.map(lambda leaf: leaf[as_index(rows)], model)
-        present = np.asarray(model.present if models is None else models.present)
+        needs_origin = self.placement.dtype == np.float32 and model.family is None
+        present = np.asarray(model.present if models is None else models.present) if needs_origin else None
         if route.masked and self.source is not None:
             with jax.enable_x64():  # the host works in float64
                 functions = self.source.functions(np.asarray(rows))

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxblock.estimation.estimate import estimate
+from jaxblock.estimation.estimate import estimate, estimate_generalised, with_coefficients
 from jaxblock.inference.effects import coefficient_covariance
 from jaxblock.inference.estimability import estimable_coefficients
+from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.inference.inference import Inference
 from jaxblock.inference.tables import LinearFunctions, Requests, Tables, tables
 from jaxblock.linalg.arrays import Array
@@ -93,6 +94,8 @@ def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
 def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
     model, origin = shared.model or row.model, row.origin
     assert model is not None
+    if model.family is not None:
+        return _fit_generalised(task, shared, row, model)
     y = row.y if model.offset is None else row.y - model.offset
     model = model.keeping(~jnp.isnan(y)) if task.masked else model
     if origin is not None:
@@ -111,11 +114,34 @@ def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
     fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
     if system is None or not (task.coefficients or shared.requests):
         return fitted
-    inference = Inference.traced(model, system, found, y, task.options.restricted)
-    coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
+    return _analysed(
+        task,
+        shared,
+        row._replace(origin=origin),
+        fitted,
+        Inference.traced(model, system, found, y, task.options.restricted),
+    )
+
+
+def _fit_generalised(task: Task, shared: Shared, row: PerRow, whole: MixedModel) -> Fitted:
+    whole = whole.rebased(standardised=True)
+    model = whole.keeping(~jnp.isnan(row.y))
+    found, informative, signs, objective = estimate_generalised(model, row.y, task.options, shared.start, shared.limit)
+    assert found.coefficients is not None
+    params = jnp.where(
+        jnp.isnan(found.loglik), jnp.nan, with_coefficients(model, found.params, found.coefficients, signs)
+    )
+    fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
+    if not (task.coefficients or shared.requests):
+        return fitted
+    return _analysed(task, shared, row, fitted, GeneralisedInference.of(informative, found, objective.evaluator))
+
+
+def _analysed(task: Task, shared: Shared, row: PerRow, fitted: Fitted, inference: Inference) -> Fitted:
+    coef, errors = _coefficients(inference, row.origin) if task.coefficients else (None, None)
     if shared.requests is not None:
         own = shared.requests if row.functions is None else replace(shared.requests, functions=row.functions)
-        fitted = fitted._replace(tables=tables(own, inference, origin))
+        fitted = fitted._replace(tables=tables(own, inference, row.origin))
     return fitted._replace(coef=coef, std_errors=errors)
 
 
@@ -134,6 +160,8 @@ def _coefficients(inference: Inference, origin: Array | None) -> tuple[Array, Ar
         # The coefficients of a constant are nearly always 0 and 1, and their rounding must not be multiplied up.
         unit = to_user(least_squares.coefficients(jnp.ones_like(y)))
         coef += origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
-    errors = jnp.sqrt(coefficient_covariance(model, inference.covariance(system.estimator())).diagonal())
-    known = estimable_coefficients(model, least_squares)
+    errors = jnp.sqrt(
+        coefficient_covariance(model, inference.coefficient_uncertainty("asymptotic").covariance).diagonal()
+    )
+    known = estimable_coefficients(model, least_squares) & ~jnp.isnan(inference.estimate.loglik)
     return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)

@@ -69,15 +69,15 @@ class HostResponses:
         list(run_in_chunks(count, range(len(counts)), PIECES_IN_A_TASK * self._rows_in_piece, workers))
         return counts
 
-    def load(self, rows: Rows, present: np.ndarray, dtype: np.dtype, sharding: Any) -> Loaded:
-        """Into a buffer that is this thread's own, and holds them until its next call."""
+    def load(self, rows: Rows, present: np.ndarray | None, dtype: np.dtype, sharding: Any) -> Loaded:
+        """Into this thread's own buffer. Given the plots that are `present`, each row is less its origin."""
         if getattr(self._buffers, "y", np.zeros(0)).shape != (len(rows), self.shape[1]):
             self._buffers.y = _aligned((len(rows), self.shape[1]), dtype)
-        y, origins = self._buffers.y, None if dtype == np.float64 else np.empty(len(rows), dtype)
+        y, origins = self._buffers.y, None if present is None else np.empty(len(rows), dtype)
         for start in range(0, len(rows), self._rows_in_piece):
             piece = slice(start, start + self._rows_in_piece)
             values = self.values[as_index(rows[piece])]
-            if origins is None:
+            if origins is None or present is None:
                 y[piece] = values
                 continue
             own = _first_values(values, present if present.ndim == 1 else present[piece])
@@ -125,7 +125,7 @@ class DeviceResponses:
         with self._scope():
             return np.asarray(_counted(self.values, present))
 
-    def load(self, rows: Rows, present: np.ndarray, dtype: np.dtype, sharding: Any) -> Loaded:
+    def load(self, rows: Rows, present: np.ndarray | None, dtype: np.dtype, sharding: Any) -> Loaded:
         with jax.enable_x64(8 in (dtype.itemsize, self.values.dtype.itemsize)):
             loaded = _taken(self.values, _numbers(rows).astype(np.int32), present, dtype)
             return jax.device_put(loaded, sharding)
@@ -140,10 +140,10 @@ def _counted(values: jax.Array, present: np.ndarray) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _taken(values: jax.Array, rows: np.ndarray, present: np.ndarray, dtype: np.dtype) -> Loaded:
+def _taken(values: jax.Array, rows: np.ndarray, present: np.ndarray | None, dtype: np.dtype) -> Loaded:
     y = values[rows].astype(jnp.promote_types(values.dtype, dtype))
-    if dtype == np.float64:
-        return y, None
+    if present is None:
+        return y.astype(dtype), None
     usable = jnp.isfinite(y) & present
     origins = jnp.where(usable.any(1), jnp.take_along_axis(y, usable.argmax(1)[:, None], 1)[:, 0], 0)
     return (y - origins[:, None]).astype(dtype), origins.astype(dtype)

@@ -5,7 +5,7 @@
 | complete, of one design | the design's system, which the host has prepared |
 | with a few missing plots, for variances alone | a correction to that system |
 | of many designs with one term, for variances alone | the tridiagonal form of each |
-| any other | the row's own system |
+| any other, and all of a generalised model | the row's own system |
 """
 
 from dataclasses import replace
@@ -42,6 +42,8 @@ class Route(NamedTuple):
 def routes(model: MixedModel, responses: Responses, only_variances: bool, placement: Placement) -> list[Route]:
     """`only_variances` are wanted, by plain REML, which is all that the quick forms offer."""
     rows = range(responses.shape[0])
+    if model.family is not None:
+        return [Route(rows, replace(model, cache=None), masked=True)]
     # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
     if model.present.ndim > 1:
         own = Route(rows, model, masked=True)

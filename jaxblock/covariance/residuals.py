@@ -74,6 +74,10 @@ class ResidualModel:
             else namespace(self.sections, plots).asarray(self.sections)[plots]
         )
 
+    def variances(self, values: Vector, plots: int) -> PerPlot:
+        """If plots are independent."""
+        return take(values, self.section_of(np.arange(plots)))
+
     def unpack(self, own: Vector) -> tuple[Vector, Scalar | float, Scalar | float]:
         """One section's values as those of the structure, the variance and the nugget."""
         count = len(self.structure.parameters)
@@ -158,7 +162,7 @@ class Residual:
     @property
     def homogeneous(self) -> bool:
         """Independent plots with one variance."""
-        return not self.correlated and all(model.sections is None for model in self.models)
+        return not self.correlated and all(model.sections is None and model.has_variance for model in self.models)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -172,7 +176,7 @@ class Residual:
         if self.homogeneous:
             return namespace(values).broadcast_to(values[0], (plots,))
         parts = zip(self.models, self.split(values), strict=True)
-        return summed(take(own, model.section_of(np.arange(plots))) for model, own in parts)
+        return summed(model.variances(own, plots) for model, own in parts)
 
     def at_plots(self, plots: Array) -> "Residual":
         return Residual(tuple(model.at_plots(plots) for model in self.models))

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxblock.likelihood.evaluation import Evaluator
-from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, namespace
+from jaxblock.likelihood.laplace import informative
+from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.objectives.gaussian import Gaussian
+from jaxblock.objectives.laplace import Generalised, LaplaceEvaluator, generalised_problem
 from jaxblock.objectives.problem import Options, problem_for
 from jaxblock.objectives.starts import starts_for
 from jaxblock.solvers.search import Driver, Minimum, minimise
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Fittable
+
+FAR_OUT = 30.0  # on the scale of the link
 
 
 class Estimate(NamedTuple):
@@ -26,9 +30,10 @@ class Estimate(NamedTuple):
     singular: Params  # flags of those that a singular covariance matrix leaves without effect
     barrier: Scalar  # its last weight, if the maximum is on the edge of the positive definite covariances
     cut_short: Flag  # some run met the limit on iterations
+    coefficients: Vector | None = None  # of a generalised model, for its working columns
 
 
-def settled(model: MixedModel, objective: Gaussian, minimum: Minimum) -> Estimate:
+def settled(model: MixedModel, objective: Gaussian | Generalised, minimum: Minimum) -> Estimate:
     problem, best, xp = objective.problem, minimum.best, objective.evaluator.xp
     status = xp.where(problem.fault == 0, best.status, problem.fault)
     failed = (status >= Status.EXACT_FIT.value) | (best.iterations < 0)
@@ -39,14 +44,16 @@ def settled(model: MixedModel, objective: Gaussian, minimum: Minimum) -> Estimat
     if model.covariance.can_be_singular:
         # The search nears a singular matrix and never meets it, since no parameter is bounded there.
         share = 3e-3 if problem.lower.dtype == np.float64 else 5e-2  # of a standard error, on the scale of a root
-        working, singular = model.covariance.onto_edge(working, is_free * share / xp.sqrt(best.information))
+        working, singular = model.covariance.onto_edge(
+            working, is_free * share / xp.sqrt(best.information[: len(working)])
+        )
     on_boundary = (at_bound | singular).any() | (minimum.barrier > 0)
     status = xp.where(on_boundary & (status == Status.CONVERGED.value), Status.BOUNDARY.value, status)
 
     params = working * model.covariance.units(problem.scale)
     if model.held is not None:
         params = xp.where(model.free, params, model.held)
-    loglik = in_own_units(objective, -best.value)
+    loglik = objective.loglik(best.value)
     return Estimate(
         params=xp.where(failed, xp.nan, params),
         loglik=xp.where(failed, xp.nan, loglik),
@@ -56,13 +63,8 @@ def settled(model: MixedModel, objective: Gaussian, minimum: Minimum) -> Estimat
         singular=singular & is_free,
         barrier=minimum.barrier,
         cut_short=minimum.cut_short,
+        coefficients=objective.coefficients(best.point),
     )
-
-
-def in_own_units(objective: Gaussian, loglik: Scalar) -> Scalar:
-    """A log-likelihood of the response at unit variance, as one of the response itself."""
-    scale = objective.problem.scale
-    return loglik - objective.observations * namespace(scale).log(scale) / 2
 
 
 def given_estimate(model: MixedModel, params: Params, lower: Params | float = 0.0) -> Estimate:
@@ -81,3 +83,34 @@ def estimate(
     objective = Gaussian(problem, options, Evaluator(system.density, data, options.restricted))
     minimum = minimise(Driver(objective, options.solver, max_iterations), starts_for(objective))
     return settled(model, objective, minimum)
+
+
+def with_separation(found: Estimate, signs: PerPlot) -> Estimate:
+    """An effect at infinity is on the boundary too."""
+    is_separated = (signs != 0).any() & (found.status == Status.CONVERGED.value)
+    return found._replace(status=namespace(found, signs).where(is_separated, Status.BOUNDARY.value, found.status))
+
+
+class GeneralisedFit(NamedTuple):
+    estimate: Estimate
+    informative: MixedModel  # without the plots of separated cells
+    signs: PerPlot  # see `Observations.separation`
+    objective: Generalised
+
+
+def estimate_generalised(
+    model: MixedModel, y: PerPlot, options: Options, start: Params | None, max_iterations: Scalar
+) -> GeneralisedFit:
+    """As `estimate`."""
+    kept, signs = informative(model, y)
+    evaluator = LaplaceEvaluator(kept, y, options)
+    objective = Generalised(generalised_problem(model, y, evaluator, options, start), options, evaluator)
+    minimum = minimise(Driver(objective, options.solver, max_iterations), objective.starts)
+    return GeneralisedFit(with_separation(settled(model, objective, minimum), signs), kept, signs, objective)
+
+
+def with_coefficients(model: MixedModel, params: Params, coefficients: Vector, signs: PerPlot) -> Params:
+    """As the pure functions take them. The effect of a separated cell is so far out that it acts as an infinite one."""
+    xp = namespace(params, coefficients, signs)
+    working = coefficients + FAR_OUT * model.least_squares().coefficients(signs)
+    return xp.concatenate([model.covariance.converted(params, standardised=False), model.fixed.coefficients(working)])

@@ -8,10 +8,11 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxblock.estimation.estimate import Estimate, in_own_units, settled
+from jaxblock.estimation.estimate import Estimate, settled
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.linalg.arrays import Flag, Scalar, Vector
 from jaxblock.objectives.gaussian import Gaussian
+from jaxblock.objectives.laplace import Generalised
 from jaxblock.objectives.problem import Options, Problem
 from jaxblock.objectives.starts import starts_for
 from jaxblock.runtime.compilation import compiled_for_one_fit
@@ -37,7 +38,7 @@ def _whole_step(
 
 @dataclass(frozen=True)
 class _FromPython(Driver):
-    objective: Gaussian
+    objective: Gaussian | Generalised
     progress: Progress = field(kw_only=True)
     found: list[Outcome] = field(default_factory=list)  # the minima of earlier runs
 
@@ -68,20 +69,23 @@ class _FromPython(Driver):
         if not solver.needs_jax:
             return solver.step(state)
         # An optax transformation is JAX code, and may evaluate the objective itself.
+        assert isinstance(self.objective, Gaussian)
         objective, evaluator = self.objective, self.objective.evaluator
         constants = (evaluator.density, evaluator.data, objective.problem, objective.options)
         return evaluator.computed(_whole_step, *constants, solver.barrier, self.max_iterations, state)
 
 
-def estimate_one(model: MixedModel, objective: Gaussian, max_iterations: int) -> tuple[Estimate, np.ndarray]:
+def estimate_one(
+    model: MixedModel, objective: Gaussian | Generalised, max_iterations: int
+) -> tuple[Estimate, np.ndarray]:
     """With the history of the run that ended highest: the parameters and the log-likelihood at each step."""
     with Progress(None, " iterations", None) as progress, np.errstate(all="ignore"):
         driver = _FromPython(objective, objective.options.solver, np.array(max_iterations, np.int32), progress=progress)
-        minimum = minimise(driver, starts_for(objective))
+        minimum = minimise(driver, starts_for(objective) if isinstance(objective, Gaussian) else objective.starts)
         estimate = jax.tree.map(np.asarray, settled(model, objective, minimum))
     units = model.covariance.units(objective.problem.scale)
     rows = [
-        np.append(objective.parameters(each.point, each.profiled) * units, in_own_units(objective, -each.value))
+        np.append(objective.parameters(each.point, each.profiled) * units, objective.loglik(each.value))
         for each in minimum.best.history[:-1]
     ]
     return estimate, np.array([*rows, np.append(estimate.params, estimate.loglik)])

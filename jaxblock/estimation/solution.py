@@ -1,4 +1,4 @@
-"""`solve`: the REML estimates as a pure function of the design and the response."""
+"""`solve`: the estimates as a pure function of the design and the response."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.estimation.estimate import estimate
+from jaxblock.estimation.generalised_solution import generalised_maximum
 from jaxblock.estimation.implicit import Found, as_function_of
-from jaxblock.likelihood.arguments import as_response
+from jaxblock.likelihood.arguments import as_observed
+from jaxblock.likelihood.methods import USUAL
 from jaxblock.linalg.arrays import Array
 from jaxblock.objectives.problem import Options, iteration_limit, options_for, problem_for, start_values
 from jaxblock.runtime.compilation import compiled
@@ -29,6 +31,9 @@ class Solution(NamedTuple):
 @functools.partial(compiled, static=(2,))
 def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, max_iterations: Array) -> Solution:
     model = model.rebased(standardised=True)
+    if model.family is not None:
+        params, loglik, best = generalised_maximum(model, y, options, start, max_iterations)
+        return Solution(*map(jnp.asarray, (params, loglik, best.status, is_answer(best.status), best.iterations)))
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
     system = constant.system()
     best = estimate(constant, system, constant_y, options, start, max_iterations)
@@ -47,13 +52,14 @@ def solve(
     y: Array,
     solver: Any = "auto",
     *,
-    method: str = "reml",
+    method: str = USUAL,
     start: Any = None,
     negative: bool = False,
     multistart: bool = False,
     max_iterations: int | None = None,
+    quadrature: int = 1,
 ) -> Solution:
-    """Maximises `reml_loglik`, or with `method="ml"` the likelihood of `y`. Works under jit and vmap.
+    """Maximises `loglik`. Works under jit and vmap.
 
     `params` and `loglik` can be differentiated in `y`, and in the weights, covariates, kinships and held values of a
     design from `Design.from_codes`. A parameter at its bound stays there, so its derivative is zero.
@@ -67,7 +73,7 @@ def solve(
     solver
         "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
     method
-        "reml" or "ml".
+        "reml" or "ml". For a generalised design the default is "ml".
     start
         Starting values, in order or by name. The search then runs from there alone.
     negative
@@ -76,6 +82,8 @@ def solve(
         Runs from several starts when there are several random terms. With one, the highest maximum is always sought.
     max_iterations
         The most steps in one run.
+    quadrature
+        As for `fit`.
 
     Returns
     -------
@@ -94,7 +102,7 @@ def solve(
     >>> [round(float(each), 3) for each in jb.solve(design, [1.0, 2, 4, 4, 2, 3]).params]
     [1.417, 0.333]
     """
-    y = as_response(design, y)
-    options = options_for(design, solver, method, start, negative, multistart)
+    y = as_observed(design, y)
+    options = options_for(design, solver, method, start, negative, multistart, quadrature)
     limit = jnp.asarray(iteration_limit(solver, max_iterations), jnp.int32)
     return _solve(design, y, options, start_values(design, start, negative), limit)

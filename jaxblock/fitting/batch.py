@@ -6,6 +6,8 @@ from typing import Any
 from jaxblock.batches.batch import parts_of, run_parts
 from jaxblock.batches.results import BatchResult
 from jaxblock.errors import JaxblockError
+from jaxblock.inference.small_sample import method_of_df
+from jaxblock.likelihood.methods import USUAL, method_for
 from jaxblock.model.design import Design
 
 
@@ -14,7 +16,7 @@ def fit_batch(
     Y: Any,
     solver: Any = "auto",
     *,
-    method: str = "reml",
+    method: str = USUAL,
     start: Any = None,
     negative: bool = False,
     multistart: bool = False,
@@ -28,6 +30,8 @@ def fit_batch(
     anova: bool | str | Sequence[str] = False,
     blups: str | Sequence[str] = (),
     ddf: str | None = None,
+    scale: str = "link",
+    quadrature: int = 1,
 ) -> BatchResult:
     """Fits each row of `Y`. A fit that fails gets a status of its own, and spoils no other.
 
@@ -37,11 +41,11 @@ def fit_batch(
         One design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes.
     Y
         Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
-        vectors of different lengths.
+        vectors of different lengths. A binomial row holds successes, and its design has the trials.
     solver
         As for `solve`.
     method
-        "reml" or "ml".
+        "reml" or "ml". For a generalised design the default is "ml".
     start
         Starting values, in order or by name.
     negative
@@ -68,6 +72,10 @@ def fit_batch(
         Random terms whose predicted effects are wanted.
     ddf
         For `means` and `anova`, as for `Fit.means`.
+    scale
+        For `means`, as for `Fit.means`.
+    quadrature
+        As for `fit`.
 
     Returns
     -------
@@ -89,11 +97,16 @@ def fit_batch(
     """
     options = {"solver": solver, "method": method, "start": start, "negative": negative, "multistart": multistart}
     options |= {"max_iterations": max_iterations, "coefficients": coefficients, "precision": precision}
-    options |= {"device": device, "chunk_size": chunk_size, "progress": progress}
+    options |= {"device": device, "chunk_size": chunk_size, "progress": progress, "quadrature": quadrature}
     if ddf is not None and not (means or anova):
         raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧ or ⟦anova=⟧. Give one of those.")
+    if scale != "link" and not means:
+        raise JaxblockError("⟦scale=⟧ has no effect without ⟦means=⟧. Give that.")
+    parts = parts_of(designs, Y)
     if not (means or anova or blups):
-        return run_parts(parts_of(designs, Y), **options)[0]
+        return run_parts(parts, **options)[0]
     from jaxblock.fitting.batch_tables import Wanted, with_tables
 
-    return with_tables(designs, Y, Wanted.of(means, anova, blups, ddf, method), options)
+    first = parts[0][0]
+    ddf = method_of_df(ddf, method_for(first, method), first.family is not None)
+    return with_tables(parts, Wanted.of(means, anova, blups, ddf), scale, options)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxblock.batches.batch import Part, parts_of, run_parts
+from jaxblock.batches.batch import Part, run_parts
 from jaxblock.batches.responses import HostResponses, Responses
 from jaxblock.batches.results import BatchResult, Blups, Means, Tests
 from jaxblock.covariance.relationships.unrelated import Unrelated
@@ -20,12 +20,13 @@ from jaxblock.model.design import Design
 from jaxblock.model.labels import Codes
 from jaxblock.results.linear import f_tail
 from jaxblock.results.random_effects import individuals_of
+from jaxblock.results.scales import inverse_for
 from jaxblock.status import Status
 from jaxblock.tables.frames import positions_among
 
 
-def with_tables(designs: Any, Y: Any, wanted: Wanted, options: dict[str, Any]) -> BatchResult:
-    parts = parts_of(designs, Y)
+def with_tables(parts: list[Part], wanted: Wanted, scale: str, options: dict[str, Any]) -> BatchResult:
+    inverse = inverse_for(specification_of(parts[0][0], 0), scale)
     if _predicts_relatives(parts[0][0], wanted):
         parts = _unstacked(*parts[0])
     sources = [RowRequests(design, responses, wanted) for design, responses in parts]
@@ -36,12 +37,20 @@ def with_tables(designs: Any, Y: Any, wanted: Wanted, options: dict[str, Any]) -
         source.prepare(headings, Requests(LinearFunctions((), (), ()), individuals, wanted.ddf))
     batch, found = run_parts(parts, **options, requests=sources)
     assert found is not None
+    for position, source in enumerate(sources):
+        source.fill_infinite_means([estimates[position:] for estimates, _, _ in found.means])
     for arrays in (*found.means, *found.tests, *found.blups):
         for array in arrays:
             np.asarray(array)[batch.status >= Status.EXACT_FIT] = np.nan
     means, anova, blups = {}, {}, {}
     for (term, levels), arrays in zip(headings.means.items(), found.means, strict=True):
-        means[term] = Means(levels, *arrays)
+        estimates, errors, df = arrays
+        if inverse is not None:
+            estimates, errors = (
+                inverse.value(estimates),
+                errors * inverse.slope(np.where(np.isinf(estimates), 0, estimates)),
+            )
+        means[term] = Means(levels, estimates, errors, df)
     for term, (statistic, df, order) in zip(headings.tests, found.tests, strict=True):
         anova[term] = Tests(order.astype(float), df, statistic, f_tail(order, df, statistic))
     for position, (term, arrays) in enumerate(zip(wanted.blups, found.blups, strict=True)):

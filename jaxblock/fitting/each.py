@@ -13,7 +13,7 @@ from jaxblock.errors import JaxblockError, JaxblockWarning, TooLarge, collecting
 from jaxblock.fitting.fits import Entry, Fits
 from jaxblock.fitting.one import Search
 from jaxblock.model.formula import parse
-from jaxblock.model.specification import columns_for, specify
+from jaxblock.model.specification import columns_for, family_of, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.model.terms import Formula
 from jaxblock.results.setting import Setting
@@ -33,14 +33,17 @@ _MODEL: dict[str, Any] = {
     "covariance": None,
     "hold": None,
     "pedigree": None,
+    "family": None,
+    "link": None,
 }
 _SEARCH: dict[str, Any] = {
-    "method": "reml",
+    "method": None,
     "solver": "auto",
     "start": None,
     "negative": False,
     "max_iterations": None,
     "algebra": None,
+    "quadrature": 1,
 }
 _PLACE: dict[str, Any] = {"device": None, "precision": "float64"}
 
@@ -108,6 +111,7 @@ def fitted_quietly(
     )
     search, by = Search(**estimation, placement=place(**placing)), [by] if isinstance(by, str) else list(by or ())
     model["factors"] = [model["factors"]] if isinstance(model["factors"], str) else list(model["factors"] or ())
+    family_of(model)  # so that a wrong name is refused once, and not for each trial
     model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")

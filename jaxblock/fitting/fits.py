@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, marked, unknown_name, warn
 from jaxblock.results.fit import Fit
-from jaxblock.results.means import Names, adjusted_means
+from jaxblock.results.means import Names
 from jaxblock.results.notes import label_names
+from jaxblock.results.separation import means_of
 from jaxblock.status import Status
 
 FIGURES = ("n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
@@ -152,13 +153,16 @@ class Fits(Mapping[Any, Fit]):
         (3, 8)
         """
 
+        if weights and options.get("scale", "link") != "link":
+            raise JaxblockError("A second stage is analysed on the scale of the first. Leave out ⟦scale=⟧.")
+
         def table(fit: Fit) -> pd.DataFrame:
             means = fit.means(term, by, **options)
             return means.assign(weight=_weights(fit, term, by, options.get("at"))) if weights else means
 
         return self._stacked(table)
 
-    def anova(self, ddf: str | None = None, *, kind: str = "marginal") -> pd.DataFrame:
+    def anova(self, ddf: str | None = None, *, kind: str = "marginal", test: str = "wald") -> pd.DataFrame:
         """The F tests of every fit.
 
         Parameters
@@ -166,6 +170,8 @@ class Fits(Mapping[Any, Fit]):
         ddf
             As for `Fit.anova`.
         kind
+            As for `Fit.anova`.
+        test
             As for `Fit.anova`.
 
         Returns
@@ -185,7 +191,7 @@ class Fits(Mapping[Any, Fit]):
         >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).anova()["term"].tolist()
         ['gen']
         """
-        return self._stacked(lambda fit: fit.anova(ddf, kind=kind).reset_index())
+        return self._stacked(lambda fit: fit.anova(ddf, kind=kind, test=test).reset_index())
 
     def blups(self, term: str) -> pd.DataFrame:
         """The predicted effects of a random term in every fit.
@@ -245,7 +251,7 @@ class Fits(Mapping[Any, Fit]):
 
 
 def _weights(fit: Fit, term: Names, by: Names | None, at: Any) -> np.ndarray:
-    functions = adjusted_means(fit._analysis.specification, term, by, at).functions
+    functions = means_of(fit._analysis, term, by, at).functions
     covariance = functions.subset(np.flatnonzero(functions.estimable)).matrices(fit._analysis, "asymptotic").covariance
     weights = np.full(len(functions.estimable), np.nan)
     weights[functions.estimable] = np.linalg.pinv(covariance, hermitian=True).diagonal()

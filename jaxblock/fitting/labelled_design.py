@@ -12,6 +12,7 @@ from jaxblock.fitting.wanted import Wanted
 from jaxblock.inference.estimability import is_estimable, undetermined_part
 from jaxblock.inference.tables import LinearFunctions
 from jaxblock.linalg.effects import Effect, cross
+from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.model.coding import every_cell
 from jaxblock.model.design import Design
 from jaxblock.model.specification import Specification
@@ -64,6 +65,10 @@ class LabelledDesign:
         means = {term: _levels(adjusted_means(specification, term, None, None).labels) for term in self._wanted.means}
         tests = self._wanted.tests(specification, specification.model.least_squares(), strict)
         return Headings(means, {term: len(rows) for term, rows in tests.items()})
+
+    def least_squares(self) -> LeastSquares:
+        """In the columns of the batch."""
+        return LeastSquares.build(self._effects, 1.0 * self.present)
 
     def cells(self) -> sparse.csr_array:
         """Flags (plots, cells of all fixed terms)."""

@@ -6,10 +6,13 @@ from typing import Any
 
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, unknown_name, warn
+from jaxblock.likelihood.methods import USUAL, check_quadrature, method_for
 from jaxblock.model import planning
 from jaxblock.model.specification import Specification, specify
+from jaxblock.results.adequacy import doubts
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
+from jaxblock.results.generalised import GeneralisedAnalysis, GeneralisedSetting
 from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import Placement, place
 from jaxblock.runtime.threads import blas_threads_for
@@ -22,7 +25,7 @@ def fit(
     formula: str,
     data: Any,
     factors: str | Iterable[str] = (),
-    method: str = "reml",
+    method: str = USUAL,
     solver: Any = "auto",
     start: Any = None,
     negative: bool = False,
@@ -37,8 +40,11 @@ def fit(
     precision: Any = "float64",
     device: Any = None,
     pedigree: Mapping[str, Any] | None = None,
+    family: str | None = None,
+    link: str | None = None,
+    quadrature: int = 1,
 ) -> Fit:
-    """Fits a linear mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
+    """Fits a mixed model, such as "yield ~ gen + rep + (1 | rep:block)", to one trial.
 
     Parameters
     ----------
@@ -49,7 +55,8 @@ def fit(
     factors
         Numeric columns that are labels. Text and grouping columns always are.
     method
-        "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque".
+        "reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson" or "minque". With a `family` the
+        default is "ml", and "reml" is the one other.
     solver
         "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
     start
@@ -57,7 +64,8 @@ def fit(
     negative
         Lets variances go below zero, as far as the covariance stays positive definite.
     weights
-        Known weights, as a column's name or values. A plot's residual variance is σ² over its weight.
+        Known weights, as a column's name or values. A plot's residual variance is σ² over its weight. With a
+        `family` they are frequencies; but for a binomial proportion, its numbers of trials.
     residual
         Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
     kinship
@@ -76,6 +84,12 @@ def fit(
         "cpu", "gpu", "tpu" or a `jax.Device`.
     pedigree
         For a random term, a table or file of individuals and their two parents.
+    family
+        "binomial", "poisson", "negative_binomial", "gamma", "beta", "beta_binomial" or "ordinal". By default Gaussian.
+    link
+        "logit", "probit" or "cloglog" for a binomial, and the first two for scores. Other families have one link.
+    quadrature
+        With a `family` and one random term, the points of adaptive Gauss-Hermite quadrature. 1 is Laplace's method.
 
     Returns
     -------
@@ -102,8 +116,8 @@ def fit(
     2   C      9.06       0.93  3.24   6.20  11.91       a
     """
     options: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
-    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree}
-    search = Search(method, solver, start, negative, max_iterations, algebra, place(device, precision))
+    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "family": family, "link": link}
+    search = Search(method, solver, start, negative, max_iterations, algebra, place(device, precision), quadrature)
     return search.finished(search.posed(specify(formula, data, **options)))
 
 
@@ -118,38 +132,41 @@ class Search:
     max_iterations: int | None
     algebra: str | None
     placement: Placement
+    quadrature: int = 1
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
+        if self.method not in (*METHODS, None):
             raise unknown_name("method", self.method, METHODS)
 
     @property
     def maximises(self) -> bool:
-        return self.method in ("reml", "ml")
+        return self.method in ("reml", "ml", None)
 
     def posed(self, specification: Specification) -> Setting:
         if specification.formula.response is None:
             text = specification.formula.text
             raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
         model = specification.model if self.maximises else _for_moments(specification.model, self.method)
-        restricted, whole = self.method != "ml", self.method != "reml"
+        method = method_for(model, self.method) if self.maximises else self.method
+        check_quadrature(model, method, self.quadrature)
+        search = (method != "ml", self.solver, self.start, self.negative, self.max_iterations)
         with blas_threads_for(len(model.present) ** 2):
-            model = planning.prepared(model, self.algebra, reused=False, whole=whole, negative=self.negative)
-            setting = Setting.of(
-                specification,
-                model,
-                self.placement,
-                restricted,
-                self.solver,
-                self.start,
-                self.negative,
-                self.max_iterations,
-            )
+            model = planning.prepared(model, self.algebra, reused=False, whole=method != "reml", negative=self.negative)
+            if model.family is None:
+                setting = Setting.of(specification, model, self.placement, *search)
+            else:
+                setting = GeneralisedSetting.of(
+                    specification, model, self.placement, *search, quadrature=self.quadrature
+                )
         setting.refuse_confounded()
         return setting
 
     def finished(self, setting: Setting) -> Fit:
-        if self.maximises:
+        if isinstance(setting, GeneralisedSetting):
+            result = Fit(GeneralisedAnalysis.maximising(setting))
+            for doubt in doubts(result._analysis):
+                warn(doubt)
+        elif self.maximises:
             result = Fit(Analysis.maximising(setting))
         else:
             from jaxblock.classical.methods import analyse
@@ -163,6 +180,8 @@ class Search:
 
 def _for_moments(model: MixedModel, method: str) -> MixedModel:
     """The classical methods need each term's matrix, and one level for each plot."""
+    if model.family is not None:
+        raise JaxblockError(f'The method {method!r} equates sums of squares, which needs a Gaussian model. Use "ml".')
     if any(effect.also is not None for effect in model.covariance.effects):
         raise JaxblockError(f'The method {method!r} has no place for overlay(). Use ⟦method="reml"⟧.')
     return replace(model, covariance=model.covariance.with_dense_kinships())

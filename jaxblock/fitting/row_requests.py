@@ -10,14 +10,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.batches.responses import Responses
+from jaxblock.batches.responses import Responses, Rows, as_index
+from jaxblock.families.observations import Observations
 from jaxblock.fitting.labelled_design import Headings, LabelledDesign
 from jaxblock.fitting.wanted import Wanted
 from jaxblock.inference.tables import LinearFunctions, Requests
+from jaxblock.linalg.arrays import standard_settings
 from jaxblock.model.design import Design
 from jaxblock.model.labels import Codes
+from jaxblock.results.separation import infinite_limits
 
 REMEMBERED_ELEMENTS = 4e6  # of the functions of recent patterns of missing plots
 
@@ -39,6 +43,7 @@ class RowRequests:
     def __init__(self, design: Design, responses: Responses, wanted: Wanted) -> None:
         self.design, self.responses = design, responses
         self._labelled = functools.lru_cache(16)(lambda index: LabelledDesign(design, index, wanted))
+        self._signs = None if design.family is None else _separation(design, responses)
         self._is_shared = design.present.ndim == 1
         self._cells = self._labelled(0).cells() if self._is_shared else None
         count = responses.shape[0]
@@ -48,8 +53,25 @@ class RowRequests:
         self._sources = np.zeros(count, int) if self._is_shared else np.arange(count)
         self._alike: _Alike | None = None
         if not self._is_shared and isinstance(design._labelled, Codes) and not design._labelled.covariates:
-            self._alike = _alike_in_levels(design._labelled, design.present & ~responses.missing(range(count)))
+            self._alike = _alike_in_levels(design._labelled, design.present & ~self._left_out(range(count)))
             self._sources = self._alike.firsts.copy()
+
+    def _left_out(self, rows: Rows) -> np.ndarray:
+        missing = self.responses.missing(rows)
+        return missing if self._signs is None else missing | (self._signs[as_index(rows)] != 0)
+
+    def fill_infinite_means(self, means: list[np.ndarray]) -> None:
+        """Those of separated levels, which the program has left NaN."""
+        if self._signs is None or not means:
+            return
+        rows = np.flatnonzero(self._signs.any(1))
+        for index, own in [(0, rows)] if self._is_shared else [(row, row[None]) for row in rows]:
+            labelled = self._labelled(int(index))
+            functions = self._remembered(int(index), labelled.present.tobytes())[0]
+            signs = self._signs[own, : len(labelled.present)].T
+            for table, weights, offsets in zip(means, functions.means, functions.offsets, strict=True):
+                limits = infinite_limits(labelled.least_squares(), weights[0], signs).T + 0 * offsets
+                table[own] = np.where(np.isnan(table[own]), limits, table[own])
 
     def headings(self, strict: bool) -> list[Headings]:
         sources = np.union1d(self._sources, [0]).tolist()
@@ -71,8 +93,8 @@ class RowRequests:
     def _defining_plots(self, rows: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """For each row, the plots on which its functions are defined."""
         if self._cells is None:
-            return self.design.present[sources] & ~self.responses.missing(sources)
-        own = self.design.present & ~self.responses.missing(rows)
+            return self.design.present[sources] & ~self._left_out(sources)
+        own = self.design.present & ~self._left_out(rows)
         is_lost = own.astype(np.float32) @ self._cells == 0
         in_kept_cells = self.design.present & (is_lost.astype(np.float32) @ self._cells.T == 0)
         return np.where(self._is_alone[rows, None], own, in_kept_cells)
@@ -98,7 +120,7 @@ class RowRequests:
         # A row without plots has no fit, so any functions serve.
         plots = plots[: len(labelled.present)] if plots.any() else labelled.present
         if self._is_shared and labelled.has_covariates:
-            return labelled.functions(self._headings, plots, plots & ~self.responses.missing(rows))
+            return labelled.functions(self._headings, plots, plots & ~self._left_out(rows))
         return self._remembered(source, plots.tobytes())
 
     def corrected(self, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -112,6 +134,21 @@ class RowRequests:
         self._is_alone[rows] = True
         self._sources[rows] = 0 if self._is_shared else rows
         return rows
+
+
+def _separation(design: Design, responses: Responses) -> np.ndarray:
+    """See `Observations.separation`. It runs where the responses are."""
+    with standard_settings():
+        return np.asarray(_signs_of_rows(design.observations, design.present, responses.values))
+
+
+@jax.jit
+def _signs_of_rows(observations: Observations, present: jax.Array, responses: jax.Array) -> jax.Array:
+    def of_row(observations: Observations, present: jax.Array, y: jax.Array) -> jax.Array:
+        return observations.separation(y.astype(float), present & ~jnp.isnan(y)).astype(jnp.int8)
+
+    axis = None if present.ndim == 1 else 0
+    return jax.vmap(of_row, (axis, axis, 0))(observations, present, responses)
 
 
 def _alike_in_levels(codes: Codes, plots: np.ndarray) -> _Alike:

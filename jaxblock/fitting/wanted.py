@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.inference.small_sample import method_of_df
 from jaxblock.model.specification import Specification
 from jaxblock.results.hypotheses import hypotheses
 
@@ -20,7 +19,7 @@ class Wanted:
     ddf: str
 
     @classmethod
-    def of(cls, means: Any, anova: Any, blups: Any, ddf: str | None, method: str) -> "Wanted":
+    def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "Wanted":
         def terms(name: str, given: Any) -> list[str]:
             listed = [given] if isinstance(given, str) else given or []
             if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):
@@ -31,7 +30,7 @@ class Wanted:
             terms("means", means),
             anova is True or terms("anova", anova),
             terms("blups", blups),
-            method_of_df(ddf, method),
+            ddf,
         )
 
     def tests(self, specification: Specification, least_squares: Any, strict: bool = False) -> dict[Any, np.ndarray]:

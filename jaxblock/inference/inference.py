@@ -101,6 +101,10 @@ class Inference:
         own = (..., *[slice(count)] * found.covariance.ndim)
         return found.map(lambda each: self.scale * each[own])
 
+    def coefficient_uncertainty(self, ddf: str, count: int | None = None) -> Uncertainty:
+        """The same for all of the working coefficients."""
+        return self.uncertainty(self.system.estimator(), ddf, count)
+
     @property
     def negligible_variance(self) -> Scalar | None:
         """If a residual variance has ended at its bound, an estimate with no more variance than this has none."""

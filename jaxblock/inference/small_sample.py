@@ -18,7 +18,14 @@ METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
 ADJUSTED = ("kenward-roger", "pbkrtest")
 
 
-def method_of_df(ddf: str | None, method: str) -> str:
+def method_of_df(ddf: str | None, method: str, generalised: bool = False) -> str:
+    if generalised and ddf in METHODS_OF_DF and ddf != "asymptotic":
+        raise JaxblockError(
+            f"The {ddf} degrees of freedom rest on Gaussian errors, so a generalised model has Wald's z and χ² tests. "
+            'Leave out ⟦ddf=⟧. In a small trial, test a term with ⟦anova(test="lrt")‖--anova --test lrt⟧.'
+        )
+    if generalised and ddf is None:
+        return "asymptotic"
     if ddf is None:
         return "satterthwaite" if method == "ml" else "kenward-roger"
     if ddf not in METHODS_OF_DF:

@@ -37,7 +37,7 @@ def tables(requests: Requests, inference: Inference, origin: Scalar | None = Non
     functions, found = requests.functions, Tables([], [], [], inference.system.least_squares.active.sum())
     if functions.means or functions.tests:
         estimates, negligible = inference.effects[0], inference.negligible_variance
-        whole = inference.uncertainty(inference.system.estimator(), requests.ddf)
+        whole = inference.coefficient_uncertainty(requests.ddf)
         for rows, offset in zip(functions.means, functions.offsets, strict=True):
             errors, df = small_sample.errors_and_df(whole.variances_of(rows), negligible)
             means = rows @ estimates + offset + (0 if origin is None else origin)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxblock.covariance.structure import Parameter
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.linalg.arrays import Array, Params, PerPlot, namespace
 from jaxblock.systems.model import MixedModel
@@ -27,6 +28,18 @@ def as_floats(name: str, values: Values) -> Array:
 
 
 def as_response(model: MixedModel, y: Any) -> PerPlot:
+    """For a function of Gaussian models."""
+    y = as_observed(model, y)
+    if model.family is not None:
+        raise JaxblockError(
+            f"This is defined for Gaussian models, and the design is {model.family.name}. Use jb.loglik with jax.grad "
+            "or jax.hessian; jb.solve gives the fixed effects too."
+        )
+    return y
+
+
+def as_observed(model: MixedModel, y: Any) -> PerPlot:
+    """A Gaussian response is less its offset."""
     check_design(model)
     model.require_single()
     y = as_floats("y", y)
@@ -35,13 +48,14 @@ def as_response(model: MixedModel, y: Any) -> PerPlot:
             f"y has shape {y.shape}, but the design was made from {len(model.present)} rows. Give one value for each "
             "row, dropped rows included. For many responses use jax.vmap or fit_batch."
         )
-    return y if model.offset is None else y - model.offset
+    return y if model.offset is None or model.family is not None else y - model.offset
 
 
 def as_parameters(model: MixedModel, params: Any) -> Params:
     """From a sequence in order, or from a dict or Series by name."""
     check_design(model)
     parameters = model.covariance.parameters
+    parameters = parameters | dict.fromkeys(model.coefficient_parameters, Parameter())
     names = listing(parameters, 20)
     if isinstance(params, Mapping) or hasattr(params, "to_dict"):
         named = dict(params)

@@ -17,7 +17,7 @@ from jaxblock.likelihood.derivatives import Expansion, expand
 from jaxblock.likelihood.loglik import dimension, log_det_and_factor
 from jaxblock.linalg.arrays import Matrix, Params, Scalar, Vector, map_in_batches, namespace
 from jaxblock.linalg.autodiff import second_order
-from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.runtime.compilation import Compiled, compiled_for_one_fit
 from jaxblock.runtime.placement import Placement
 from jaxblock.systems.protocol import Density, Factor, Statistics
 
@@ -91,17 +91,12 @@ def evaluation(
     return expand(density, data, params, restricted, exact, curved=curved)
 
 
-class HostEvaluator(Evaluator):
-    """From Python. Its results are NumPy's, in float64."""
+class OnHost:
+    """Calls compiled programs from Python. Its results are NumPy's, in float64."""
 
-    xp: ClassVar[ModuleType] = np
-
-    def __init__(self, density: Density, data: Statistics, restricted: bool, placement: Placement) -> None:
-        super().__init__(*density.padded(data), restricted)
+    def __init__(self, placement: Placement) -> None:
         self.placement = placement
-        self._kinds: list[tuple[bool, bool]] = []  # whether exact, and whether curved, of each program so far
-        self._bound: dict[tuple[bool, bool], Callable[[Params], Expansion]] | None = None
-        self._last: tuple[tuple[bytes, tuple[bool, bool]], Expansion] | None = None
+        self._bound: dict[Any, Callable[[Any], Any]] | None = None
 
     @contextlib.contextmanager
     def on_device(self) -> Iterator[None]:
@@ -115,7 +110,36 @@ class HostEvaluator(Evaluator):
 
     def computed(self, function: Callable[..., Result], *arguments: Any) -> Result:
         with self.placement.scope():
-            return _on_host(function(*arguments))
+            return self.on_host(function(*arguments))
+
+    def repeated(self, function: Compiled[Result], position: int, *arguments: Any) -> Result:
+        """Of which one argument varies, and static ones follow it. During a search the result stays on the device."""
+        if self._bound is None:
+            return self.computed(function, *arguments)
+        key = arguments[position + 1 :]
+        if key not in self._bound:
+            self._bound[key] = function.varying(position, *arguments)
+        return self._bound[key](arguments[position])
+
+    @staticmethod
+    def on_host(tree: Result) -> Result:
+        def converted(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)
+            return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+        return jax.tree.map(converted, tree)
+
+
+class HostEvaluator(OnHost, Evaluator):
+    """From Python."""
+
+    xp: ClassVar[ModuleType] = np
+
+    def __init__(self, density: Density, data: Statistics, restricted: bool, placement: Placement) -> None:
+        Evaluator.__init__(self, *density.padded(data), restricted)
+        OnHost.__init__(self, placement)
+        self._kinds: list[tuple[bool, bool]] = []  # whether exact, and whether curved, of each program so far
+        self._last: tuple[tuple[bytes, tuple[bool, bool]], Expansion] | None = None
 
     def _kind(self, exact: bool, curved: bool) -> tuple[bool, bool]:
         """Of a program that gives at least this much. One that has been compiled is preferred."""
@@ -129,18 +153,12 @@ class HostEvaluator(Evaluator):
         params, kind = np.asarray(params, self.placement.dtype), self._kind(exact, curved)
         if (last := self._last) is not None and last[0] == (params.tobytes(), kind):
             return last[1]
-        found = _on_host(self._started(params, kind))
+        found = self.on_host(self._started(params, kind))
         self._last = (params.tobytes(), kind), found
         return found
 
     def _started(self, params: Params, kind: tuple[bool, bool]) -> Expansion:
-        """During a search the result stays on the device, which may not have finished it."""
-        arguments = (self.density, self.data, params, self.restricted, *kind)
-        if self._bound is None:
-            return self.computed(evaluation, *arguments)
-        if kind not in self._bound:
-            self._bound[kind] = evaluation.varying(2, *arguments)
-        return self._bound[kind](params)
+        return self.repeated(evaluation, 2, self.density, self.data, params, self.restricted, *kind)
 
     def expansion(self, point: Vector, exact: bool, curved: bool, profiled: bool = False) -> Expansion:
         found = self._evaluated(with_unit_variance(point) if profiled else point, exact, curved)
@@ -163,11 +181,3 @@ class HostEvaluator(Evaluator):
             rows.append((found.quadratic, found.log_det_gradient, found.quadratic_gradient))
         quadratic, log_det_gradient, quadratic_gradient = (np.array(each, float) for each in zip(*rows, strict=True))
         return quadratic, log_det_gradient[:, 0], quadratic_gradient[:, 0]
-
-
-def _on_host(tree: Result) -> Result:
-    def converted(leaf: Any) -> np.ndarray:
-        array = np.asarray(leaf)
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(converted, tree)

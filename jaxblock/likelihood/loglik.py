@@ -1,5 +1,6 @@
 """The log-likelihood of the error contrasts (Patterson and Thompson, 1971)."""
 
+import functools
 import math
 from typing import Any
 
@@ -46,17 +47,20 @@ def working_response(model: MixedModel, system: Fittable, y: PerPlot) -> tuple[R
     return unscaled, response.scale
 
 
-def _in_own_units(model: MixedModel, system: System, params: Params, y: PerPlot) -> Scalar:
+def _in_own_units(restricted: bool, model: MixedModel, system: System, params: Params, y: PerPlot) -> Scalar:
     density, (response, _) = system.density, working_response(model, system, y)
     working = params / model.covariance.units(response.scale)
-    value = loglik(density, response.data, working, True) - density.df * jnp.log(response.scale) / 2
+    value = (
+        loglik(density, response.data, working, restricted)
+        - dimension(density, restricted) * jnp.log(response.scale) / 2
+    )
     # A product, unlike a selection, makes the derivatives NaN as well.
-    return value * jnp.where(density.is_positive_definite(working, True), 1, jnp.nan)
+    return value * jnp.where(density.is_positive_definite(working, restricted), 1, jnp.nan)
 
 
-@compiled
-def _reml_loglik(model: MixedModel, params: Params, y: PerPlot) -> Scalar:
-    return differentiable(_in_own_units)(model, params, y)
+@functools.partial(compiled, static=(3,))
+def gaussian_loglik(model: MixedModel, params: Params, y: PerPlot, restricted: bool) -> Scalar:
+    return differentiable(functools.partial(_in_own_units, restricted))(model, params, y)
 
 
 def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
@@ -93,12 +97,12 @@ def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
     -6.738
     """
     y = as_response(design, y)
-    return jnp.asarray(_reml_loglik(design, as_parameters(design, params), y))
+    return jnp.asarray(gaussian_loglik(design, as_parameters(design, params), y, True))
 
 
 @compiled
 def _score(model: MixedModel, params: Params, y: PerPlot) -> Params:
-    return jax.grad(_reml_loglik, 1)(model, params, y)
+    return jax.grad(gaussian_loglik, 1)(model, params, y, True)
 
 
 def score(params: Any, design: MixedModel, y: Any) -> jax.Array:

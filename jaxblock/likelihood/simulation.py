@@ -14,12 +14,14 @@ import numpy as np
 from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.covariance.terms import Term, TermValues
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arguments import as_floats, as_parameters, check_design
+from jaxblock.likelihood.arguments import as_floats, as_parameters, check_design, is_traced
 from jaxblock.linalg.arrays import Array, standard_numerics
+from jaxblock.linalg.effects import times
 from jaxblock.linalg.inverses import symmetric_root
 from jaxblock.systems.choice import coloured
 from jaxblock.systems.model import MixedModel
 
+RESPONSE_STREAM = 2**31 + 1  # the streams of the terms are numbered from 0
 Sampler = Callable[[Array, tuple[int, ...]], Array]  # (key, shape) to draws with mean 0 and variance 1
 
 
@@ -62,9 +64,10 @@ def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
     """One for each term, then one for the residual."""
     names = [*(term.name for term in model.covariance.terms), "residual"]
     chosen = distribution if isinstance(distribution, Mapping) else dict.fromkeys(names, distribution)
+    known = names[:-1] if model.family is not None and isinstance(distribution, Mapping) else names
     for name in chosen:
-        if name not in names:
-            raise unknown_name("term", name, names)
+        if name not in known:
+            raise unknown_name("term", name, known)
     return tuple(
         each if callable(each) else _named_sampler(str(each)) for each in (chosen.get(n, "normal") for n in names)
     )
@@ -92,10 +95,31 @@ def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sa
     return [*(_term_draw(*each) for each in terms), residuals]
 
 
-def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> Array:
-    """One response with mean zero, and NaN in the rows that the design leaves out."""
+def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...], mean: Array) -> Array:
+    """One response, with NaN in the rows that the design leaves out."""
     *terms, residuals = parts_of_draw(key, model, params, chosen)
-    return jnp.where(model.row_weights > 0, sum(terms, residuals), jnp.nan)
+    if model.family is not None:
+        fixed = times(model.fixed.effects, model.fixed.working(params[len(model.covariance.parameters) :]))
+        return draw_generalised(key, model, params, sum(terms, fixed + mean))
+    drawn = jnp.where(model.row_weights > 0, sum(terms, residuals), jnp.nan)
+    return (drawn if model.offset is None else drawn + model.offset) + mean
+
+
+def draw_generalised(key: Array, model: MixedModel, params: Array, eta: Array) -> Array:
+    """A response, given its linear predictor but for the offset. The key may be one that `parts_of_draw` has used."""
+    assert model.observations is not None
+    used, values = model.row_weights > 0, model.covariance.split(params)[-1]
+    eta = jnp.where(used, eta if model.offset is None else eta + model.offset, 0)
+    own = jax.random.fold_in(key, np.uint32(RESPONSE_STREAM))
+    return jnp.where(used, model.observations.family.draw(own, model.observations.trials, eta, values), jnp.nan)
+
+
+def refuse_frequencies(model: MixedModel) -> None:
+    if model.family is not None and not is_traced(model.weights) and not np.isin(model.row_weights, (0, 1)).all():
+        raise JaxblockError(
+            "The weights are frequencies, so a row stands for several records, which one draw cannot. To simulate, give "
+            "each record a row: data.loc[data.index.repeat(weights)]."
+        )
 
 
 def _threefry(key: Array) -> Array:
@@ -109,13 +133,15 @@ def _threefry(key: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @standard_numerics
-def _simulate(
-    key: Array, model: MixedModel, params: Array, size: int, chosen: tuple[Sampler, ...], first: Array
+def simulated(
+    key: Array, model: MixedModel, params: Array, size: int, chosen: tuple[Sampler, ...], first: Array, mean: Array
 ) -> Array:
     key = _threefry(key)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(size, dtype=jnp.uint32))
     axis = 0 if model.present.ndim > 1 else None
-    return jax.vmap(lambda key, model: draw(key, model, params, chosen), (0, axis))(keys, model)
+    return jax.vmap(lambda key, model, mean: draw(key, model, params, chosen, mean), (0, axis, 0))(
+        keys, model, jnp.broadcast_to(mean, (size, model.present.shape[-1]))
+    )
 
 
 @standard_numerics
@@ -142,7 +168,8 @@ def simulate(
     size
         How many responses. By default one, with no leading axis.
     mean
-        The expectation of each row.
+        The expectation of each row. For a generalised design it is added to the linear predictor, and the fixed
+        effects are the last of `params`.
     distribution
         "normal", "t(5)", "laplace", "gamma(2)", "exponential", "lognormal(0.5)", a function of (key, shape) with mean 0
         and variance 1, or a dict of these by term and "residual".
@@ -178,12 +205,16 @@ def simulate(
         raise JaxblockError(f"mean has shape {np.shape(mean)}. Give a number, or one for each row of the design.")
     values = as_parameters(design, params)
     if not isinstance(values, jax.core.Tracer):
-        for value, (name, each) in zip(np.asarray(values), design.covariance.parameters.items(), strict=True):
+        for value, (name, each) in zip(np.asarray(values), design.covariance.parameters.items(), strict=False):
             if not each.lower <= value <= each.upper:
                 raise JaxblockError(
                     f"{name} = {value:g} cannot be simulated. It must lie from {each.lower:g} to {each.upper:g}."
                 )
     count = batch[0] if batch else 1 if size is None else int(size)
-    drawn = _simulate(key, design, values, count, samplers(design, distribution), jnp.asarray(first, jnp.uint32))
-    drawn = drawn if design.offset is None else drawn + design.offset
-    return (drawn if batch or size is not None else drawn[0]) + as_floats("mean", mean)
+    refuse_frequencies(design)
+    chosen, first, mean = samplers(design, distribution), jnp.asarray(first, jnp.uint32), as_floats("mean", mean)
+    if design.family is None:  # any shape of mean broadcasts against the draws
+        drawn = simulated(key, design, values, count, chosen, first, 0.0)
+        return (drawn if batch or size is not None else drawn[0]) + mean
+    drawn = simulated(key, design, values, count, chosen, first, mean)
+    return drawn if batch or size is not None else drawn[0]

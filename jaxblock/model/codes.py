@@ -1,6 +1,7 @@
 """Models from integer codes: one, a batch of them, or one that is being traced."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.families.family import Family, is_count
+from jaxblock.families.observations import FamilyResidual, Observations
+from jaxblock.families.ordinal import Ordinal
 from jaxblock.likelihood.arguments import is_traced
 from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.linalg.effects import Effect, spans
@@ -30,6 +34,7 @@ def model_from_codes(
     levels: Mapping[str, int] | None,
     hold: Mapping[str, Any] | None,
     kinship: Mapping[str, Any],
+    family: Family | None = None,
 ) -> tuple[MixedModel, list[str]]:
     """The model, and the names of its coefficients."""
     if not all(isinstance(each, Mapping) for each in (fixed, random, covariates, kinship)) or "residual" in random:
@@ -63,13 +68,26 @@ def model_from_codes(
         terms.append(Term(_factor(name, codes, present, levels), name, name, between=between))
     columns = [_numbers(name, values, present) for name, values in covariates.items()]
     names = ["Intercept", *(f"{name}[T.{level}]" for name, each in factors.items() for level in range(1, each.levels))]
-    covariance = Covariance(tuple(terms), Residual())
+    covariance = Covariance(tuple(terms), Residual() if family is None else Residual((FamilyResidual.of(family),)))
     held = held_values(covariance, hold)
     held = None if held is None else _for_each(held, batch, 1)
     model = MixedModel(
         _fixed(list(factors.values()), columns, present), covariance, present, weights, held, Unindexed()
     )
+    model = model if family is None else _generalised(model, family, list(factors.values()))
     return with_regular_covariates(model, list(covariates)), [*names, *covariates]
+
+
+def _generalised(model: MixedModel, family: Family, factors: list[Effect]) -> MixedModel:
+    if isinstance(family, Ordinal) and len(family.scores) < 2:
+        raise JaxblockError('Give the number of scores, as in ⟦family="ordinal(5)"⟧ for the scores 1 to 5.')
+    trials, frequencies = np.ones(model.present.shape), model.weights
+    if family.has_trials and model.weights is not None:
+        trials, frequencies = namespace(model).where(model.present, model.weights, 1), None
+        if not (is_traced(trials) or is_count(trials).all()):
+            raise JaxblockError(f"The weights of a {family.name} design are its numbers of trials. Give whole numbers.")
+    cells = (Effect(model.present.astype(np.int32) - 1, None, 1), *factors)
+    return replace(model, weights=frequencies, observations=Observations(family, trials, cells))
 
 
 def _for_each(array: Array, batch: tuple[int, ...], axes: int) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 from jaxblock.covariance.user import Structure
+from jaxblock.families.names import family_named
 from jaxblock.likelihood.arguments import is_traced
 from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
@@ -45,6 +46,8 @@ class Design(MixedModel):
         hold: Mapping[str, float] | None = None,
         algebra: str | None = None,
         pedigree: Mapping[str, Any] | None = None,
+        family: str | None = None,
+        link: str | None = None,
     ) -> "Design":
         """The design of a formula.
 
@@ -73,6 +76,10 @@ class Design(MixedModel):
             As for `jb.fit`.
         pedigree
             As for `jb.fit`.
+        family
+            As for `jb.fit`. With no response, `weights` are a binomial's trials, and "ordinal(5)" has the scores 1 to 5.
+        link
+            As for `jb.fit`.
 
         Returns
         -------
@@ -93,7 +100,9 @@ class Design(MixedModel):
         """
         from jaxblock.model.specification import specify
 
-        read = specify(formula, data, factors, weights, residual, kinship, covariance, hold, pedigree)
+        read = specify(
+            formula, data, factors, weights, residual, kinship, covariance, hold, pedigree, family=family, link=link
+        )
         return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
     @classmethod
@@ -109,6 +118,8 @@ class Design(MixedModel):
         hold: Mapping[str, Any] | None = None,
         algebra: str | None = None,
         kinship: Mapping[str, Any] | None = None,
+        family: str | None = None,
+        link: str | None = None,
     ) -> "Design":
         """The design with an intercept and these factors, from arrays of shape (n,) or (batch, n).
 
@@ -137,6 +148,10 @@ class Design(MixedModel):
             A backend, as for `jb.fit`.
         kinship
             For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
+        family
+            As for `from_formula`.
+        link
+            As for `jb.fit`.
 
         Returns
         -------
@@ -155,7 +170,15 @@ class Design(MixedModel):
         ('block', 'residual')
         """
         model, names = codes.model_from_codes(
-            fixed or {}, random or {}, mask, covariates or {}, weights, levels, hold, kinship or {}
+            fixed or {},
+            random or {},
+            mask,
+            covariates or {},
+            weights,
+            levels,
+            hold,
+            kinship or {},
+            family_named(family, link),
         )
         factors = [effect.codes for effect in model.fixed.effects + model.covariance.effects]
         if model.present.ndim > 1 or is_traced(factors, model.present):
@@ -167,14 +190,18 @@ class Design(MixedModel):
         if is_traced(model):
             return cls._of(model, names)
         row_weights = model.present if model.weights is None else model.row_weights
+        if model.observations is not None and model.observations.family.has_trials:
+            row_weights = model.present * model.observations.trials
         return cls._of(
-            model, names, Codes(fixed or {}, random or {}, covariates or {}, kinship or {}, row_weights, hold)
+            model,
+            names,
+            Codes(fixed or {}, random or {}, covariates or {}, kinship or {}, row_weights, hold, family, link),
         )
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of `params`: each term's parameters, then the residual's."""
-        return tuple(self.covariance.parameters)
+        """The order of `params`: each term's parameters, then the residual's; or the family's and the fixed effects."""
+        return (*self.covariance.parameters, *self.coefficient_parameters)
 
     @property
     def coefficient_names(self) -> tuple[str, ...] | None:
@@ -188,5 +215,6 @@ class Design(MixedModel):
 
     def __repr__(self) -> str:
         *batch, rows = getattr(self.present, "shape", ("?",))
+        family = "" if self.family is None else f"{self.family.name}; "
         many = f"{' x '.join(map(str, batch))} designs of " if batch else ""
-        return f"Design({many}{rows} rows; parameters: {', '.join(self.parameter_names)}; {self.algebra} backend)"
+        return f"Design({many}{rows} rows; parameters: {', '.join(self.covariance.parameters)}; {family}{self.algebra} backend)"

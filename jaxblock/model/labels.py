@@ -20,6 +20,8 @@ class Codes:
     kinship: Mapping[str, Any]
     weights: Any  # zero for a plot that is absent
     hold: Mapping[str, Any] | None
+    family: str | None = None
+    link: str | None = None
 
     def __getitem__(self, index: int) -> "Specification":
         """Of one design of the batch."""
@@ -34,4 +36,5 @@ class Codes:
         terms = [*(f"`{name}`" for name in self.fixed), *(f"I(`{name}`)" for name in self.covariates)]
         formula = " + ".join(["~ 1", *terms, *(f"(1 | `{name}`)" for name in self.random)])
         kinship = {name: pd.DataFrame(own(matrix, 2)) for name, matrix in self.kinship.items()}
-        return specify(formula, table, self.fixed, own(self.weights), kinship=kinship, hold=self.hold, codes=True)
+        options = {"kinship": kinship, "hold": self.hold, "family": self.family, "link": self.link}
+        return specify(formula, table, self.fixed, own(self.weights), codes=True, **options)  # type: ignore[arg-type]

@@ -31,7 +31,7 @@ def _uses(formula: Formula, frame: pd.DataFrame, optional: Container[str]) -> It
                 rows = rows & rows_at(frame[each.columns[0]], [level for _, level in chosen_levels(each)], strict=False)
         yield [name for each in term for name in each.columns], rows
 
-    for each in (*[formula.response] * bool(formula.response), *formula.offsets):
+    for each in (formula.response, formula.failures, *formula.offsets):
         yield each.columns if each else [], everywhere
     for term in formula.fixed:
         yield from of_term(term, everywhere)

@@ -1,10 +1,12 @@
 """Giving a design its system, and refusing a design whose parameters cannot be told apart."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import rank_tolerance
+from jaxblock.linalg.arrays import Matrix, Vector, rank_tolerance
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.inverses import independent
 from jaxblock.runtime.compilation import compiled_for_one_fit
@@ -44,6 +46,9 @@ def prepared(
             f"The fixed effects use up all {int(least_squares.count)} plots, which leaves no degrees of freedom to "
             "estimate a variance from. Drop a fixed term, or add plots."
         )
+    if model.family is not None:
+        _refuse_confounded_terms(model)
+        return model
     identifiable = choice.known_identifiable(model)
     if not identifiable and (reused or model.covariance.components_only):
         refuse_confounded(model, place_on_host(needs_float64=False))
@@ -65,12 +70,23 @@ def refuse_confounded(model: MixedModel, placement: Placement) -> None:
         with placement.scope():
             gram, sizes = _structured_gram(model.rebased(standardised=True).system())
     free = np.flatnonzero(model.free)
-    gram, names = gram[np.ix_(free, free)], [covariance.reported_names[index] for index in free]
-    distinct = independent(gram, sizes[free])
+    _refuse_dependent(gram[np.ix_(free, free)], sizes[free], [covariance.reported_names[index] for index in free])
+
+
+def _refuse_confounded_terms(model: MixedModel) -> None:
+    """Of a generalised model. A term with a level for each plot is allowed, since the family sets the residual."""
+    pairs = zip(model.covariance.terms, model.covariance.split(model.free), strict=False)
+    terms = tuple(term for term, free in pairs if term.is_component and free.all())
+    gram, sizes = identifiability.linear_gram(model.cache.least_squares, replace(model.covariance, terms=terms))
+    _refuse_dependent(gram[:-1, :-1], sizes[:-1], [term.name for term in terms])
+
+
+def _refuse_dependent(gram: Matrix, sizes: Vector, names: list[str]) -> None:
+    distinct = independent(gram, sizes)
     if distinct.all():
         return
     last = int(distinct.argmin())
-    if gram[last, last] <= rank_tolerance(gram) ** 2 * sizes[free][last]:
+    if gram[last, last] <= rank_tolerance(gram) ** 2 * sizes[last]:
         raise JaxblockError(
             f"{names[last]!r} cannot be estimated: the fixed effects absorb all of its variation, or no plot bears on "
             "it. Make the term either fixed or random, or drop it."

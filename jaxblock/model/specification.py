@@ -7,26 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, unknown_name, warn
+from jaxblock.families.family import Family
+from jaxblock.families.names import family_named
+from jaxblock.families.observations import FamilyResidual, Observations
+from jaxblock.families.ordinal import Ordinal
 from jaxblock.model.aliasing import Aliasing, resolve
+from jaxblock.model.cells import cell_terms
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
 from jaxblock.model.holding import held_values
 from jaxblock.model.needed_rows import complete_rows
 from jaxblock.model.random_terms import RandomTerm, random_terms, refuse_repeated_terms, with_orthonormal_columns
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
+from jaxblock.model.responses import Observed, may_be_labels, observed, response_values, row_weights, with_counts
 from jaxblock.model.term_options import bare_name, individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
-from jaxblock.model.terms import Expression, Formula
+from jaxblock.model.terms import Formula
 from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
 from jaxblock.model.unknown_parents import is_parent, with_unknown_parents
 from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.unindexed import Unindexed
-from jaxblock.tables.frames import as_numbers, row_name
 from jaxblock.tables.inputs import as_frame
 
 
@@ -35,7 +41,7 @@ class Specification:
     formula: Formula
     frame: pd.DataFrame  # the columns that are used, with every row
     model: MixedModel
-    y: np.ndarray  # less any offset; NaN where the row is left out, or the formula has no response
+    y: np.ndarray  # if Gaussian, less any offset. NaN where the row is left out, or the formula has no response
     coding: Coding
     aliasing: Aliasing
     random: tuple[RandomTerm, ...]
@@ -43,11 +49,16 @@ class Specification:
     offsets: tuple[Variable, ...] = ()
     traits: Traits | None = None  # after cbind(), when `frame` has a row for each record and trait
     unpaired: tuple[tuple[str, str], ...] = ()  # traits whose residual correlation no record bears on
+    response_note: str = ""  # on how its labels were read
 
     @property
     def response(self) -> np.ndarray:
         """With its offset."""
-        return self.y if self.model.offset is None else self.y + self.model.offset
+        return self.y if self.model.offset is None or self.model.family else self.y + self.model.offset
+
+    @property
+    def response_name(self) -> str:
+        return "y" if self.formula.response is None else self.formula.response.name
 
     def offset_of(self, frame: pd.DataFrame) -> np.ndarray:
         """For new rows."""
@@ -73,12 +84,16 @@ def specify(
     hold: Mapping[str, float] | None = None,
     pedigree: Mapping[str, Any] | None = None,
     codes: bool = False,
+    family: str | None = None,
+    link: str | None = None,
 ) -> Specification:
     """Reads a model. It has no system yet. If the labels are `codes`, none of them stands for an unknown parent."""
     parsed = formula if isinstance(formula, Formula) else parse(formula)
     factors = [factors] if isinstance(factors, str) else list(factors or ())
     options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "codes": codes}
+    options |= {"family": family, "link": link}
+    parsed = with_counts(parsed, family_of(options))
     if parsed.traits:
         return _of_traits(parsed, data, options)
     frame = model_columns(parsed, data, options)
@@ -91,7 +106,9 @@ def model_columns(parsed: Formula, data: Any, options: dict[str, Any], more: Ite
     syntax, factors = parse_residual(options["residual"]), options["factors"]
     weights = [options["weights"]] if isinstance(options["weights"], str) else []
     grouping = [name for part in parsed.random for name in (*part.grouping, *part.at[:1])]
-    numeric = [*(each.column for each in (parsed.response, *parsed.traits) if each and each.column), *weights]
+    responses = [parsed.response, parsed.failures, *parsed.traits]
+    responses = [] if may_be_labels(family_of(options)) and parsed.failures is None else responses
+    numeric = [*(each.column for each in responses if each and each.column), *weights]
     # A column that is a number anywhere in the model is read as one, even if it also groups the plots.
     fixed = [each for term in parsed.fixed for each in term]
     slopes = [each.column for each in fixed if not each.categorical and each.column not in factors]
@@ -108,6 +125,7 @@ def _placing(syntax: ResidualSyntax, options: dict[str, Any]) -> list[str]:
 
 def columns_for(parsed: Formula, data: Any, options: dict[str, Any], more: Iterable[str]) -> pd.DataFrame:
     """As `model_columns`, for one response or several."""
+    parsed = with_counts(parsed, family_of(options))
     return model_columns(parsed, data, _long_options(parsed, data, options)[1] if parsed.traits else options, more)
 
 
@@ -126,14 +144,14 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
     traits, options = _long_options(parsed, data, given)
     wide = model_columns(parsed, data, options)
     values = np.column_stack(
-        [_response(each, wide, wide[each.columns].notna().all(axis=1).to_numpy()) for each in parsed.traits]
+        [response_values(each, wide, wide[each.columns].notna().all(axis=1).to_numpy()) for each in parsed.traits]
     )
     for name, column in zip(traits.names, values.T, strict=True):
         if len(np.unique(column[~np.isnan(column)])) < 2:
             raise JaxblockError(f"The trait {name!r} is empty or constant. Leave it out of cbind().")
     warn_of_binomial_counts(parsed.traits, values)
     if not isinstance(given["weights"], str | None):
-        by_record = np.asarray(_weights(given["weights"], wide, np.ones(len(wide), bool)))
+        by_record = np.asarray(row_weights(given["weights"], wide, np.ones(len(wide), bool)))
         options["weights"] = np.repeat(by_record, len(traits.names))
     crossed = traits.crossed(parsed)
     terms = [*crossed.fixed, crossed.offsets, *(term for part in crossed.random for term in part.effects)]
@@ -181,59 +199,51 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     parts = parsed.random if options["codes"] else with_unknown_parents(parsed.random, frame, individuals)
     parents = [name for name in individuals if is_parent(name, individuals)]
     present = syntax.complete(frame) & complete_rows(parsed, frame, parents)
-    row_weights = _weights(weights, frame, present)
-    if row_weights is not None:
-        present &= row_weights > 0
+    own_weights, family = row_weights(weights, frame, present), family_of(options)
+    if own_weights is not None:
+        present &= own_weights > 0
+    read = None if family is None or not present.any() else observed(family, parsed, frame, present, own_weights)
+    if read is not None:
+        present &= read.trials > 0
     if not present.any():
         empty = [name for name in used + placing if frame[name].isna().all()] if len(frame) else []
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
         raise JaxblockError(f"There are no plots to analyse: {cause}. Check the table and the column names.")
-    y = _response(parsed.response, frame, present)
+    y = response_values(parsed.response, frame, present) if read is None else np.where(present, read.y, np.nan)
     offsets = dict(read_variable(each, frame, present, ()) for each in parsed.offsets)
     for variable, values in offsets.items():
         if variable.levels is not None or values.shape[1] != 1:
             raise JaxblockError(f"{variable.expression.name} must be one column of numbers.")
     offset = sum(values[:, 0] for values in offsets.values()) if offsets else None
-    y = y if offset is None else y - offset
+    y = y if offset is None or read is not None else y - offset
     coding = code_terms(parsed.fixed, frame, present, factors)
     random = random_terms(parts, frame, present, factors, relatives, options["covariance"])
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
     aliasing = resolve(coding.effects, present)
-    structure = Covariance(tuple(each.term for each in random), syntax.on(frame, present))
-    model = MixedModel(
-        aliasing.fixed, structure, present, row_weights, held_values(structure, hold), Unindexed(), offset=offset
-    )
-    return Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
+    residual = syntax.on(frame, present) if read is None else Residual((FamilyResidual.of(read.family),))
+    structure = Covariance(tuple(each.term for each in random), residual)
+    held = held_values(structure, hold)
+    model = MixedModel(aliasing.fixed, structure, present, own_weights, held, Unindexed(), offset=offset)
+    found = Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
+    return found if read is None else _generalised(found, read)
 
 
-def _response(response: Expression | None, frame: pd.DataFrame, present: np.ndarray) -> np.ndarray:
-    if response is None:
-        return np.full(len(frame), np.nan)
-    if response.column is not None:
-        return np.where(present, as_numbers(frame[response.column]), np.nan)
-    variable, values = read_variable(response, frame, present, ())
-    if variable.levels is not None or values.shape[1] != 1:
-        raise JaxblockError(f"The response {response.name} must be one column of numbers.")
-    return np.where(present, values[:, 0], np.nan)
+def _generalised(found: Specification, read: Observed) -> Specification:
+    model = replace(found.model, weights=read.frequencies)
+    if isinstance(read.family, Ordinal) and np.abs(model.least_squares().residuals(1.0 * model.present)).max() > 1e-8:
+        raise JaxblockError("The thresholds of an ordinal model hold an intercept. Take 0 or -1 out of the formula.")
+    cells = tuple(effect for _, effect in cell_terms(found.coding, model))
+    observations = Observations(read.family, np.where(model.present, read.trials, 1), cells)
+    return replace(found, model=replace(model, observations=observations), response_note=read.note)
 
 
-def _weights(weights: Any, frame: pd.DataFrame, present: np.ndarray) -> np.ndarray | None:
-    if weights is None:
-        return None
-    if isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
-        raise JaxblockError("The weights are a Series with another index than the table's. Make them a column of it.")
-    if not isinstance(weights, str) and np.shape(weights) != (len(frame),):
+def family_of(options: Mapping[str, Any]) -> Family | None:
+    family = family_named(options.get("family"), options.get("link"))
+    if family is not None and options.get("residual") is not None:
         raise JaxblockError(
-            f"The weights have shape {np.shape(weights)}. Give a column's name, or one weight for each of the "
-            f"{len(frame)} rows."
+            f"A {family.name} response has no residual to give a structure. Write a term for the plots, such as "
+            '(1 | col:row), with ⟦covariance={"col:row": "ar1(col):ar1(row)"}⟧.'
         )
-    column = frame[weights] if isinstance(weights, str) else pd.Series(np.asarray(weights), frame.index, name="weights")
-    values = np.where(present, np.nan_to_num(as_numbers(column)), 0)
-    if (values < 0).any():
-        raise JaxblockError(
-            f"The weight in {row_name(frame.index, int(values.argmin()))} is negative. A weight is a reciprocal "
-            "variance; zero leaves the plot out."
-        )
-    return values
+    return family

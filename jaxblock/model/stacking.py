@@ -15,6 +15,7 @@ from jaxblock.covariance.terms import Term
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.families.observations import Observations
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.design import Design
 from jaxblock.systems.choice import plan_on_device
@@ -25,11 +26,13 @@ from jaxblock.systems.unindexed import Unindexed
 def check_alike(designs: Sequence[Design]) -> None:
     if not designs or not all(isinstance(design, Design) and design.present.ndim == 1 for design in designs):
         raise JaxblockError("Give a list of one or more single designs, each from Design.from_formula or from_codes.")
-    names = designs[0].parameter_names
+    names = tuple(designs[0].covariance.parameters)
     for position, design in enumerate(designs):
-        if design.parameter_names != names:
+        if design.family != designs[0].family:
+            raise JaxblockError(f"Design {position} has another family or link than design 0. Fit them apart.")
+        if tuple(design.covariance.parameters) != names:
             raise JaxblockError(
-                f"Design {position} has the parameters {listing(design.parameter_names)}, but design 0 has "
+                f"Design {position} has the parameters {listing(design.covariance.parameters)}, but design 0 has "
                 f"{listing(names)}. The designs of a batch need the same random terms in the same order."
             )
 
@@ -69,9 +72,10 @@ def stack(designs: Iterable[Design]) -> Design:
     if any(design.weights is not None for design in designs):
         weights = _padded([design.present * 1.0 if design.weights is None else design.weights for design in designs])
     if any(design.held is not None for design in designs):
-        free = np.full(len(first.parameter_names), np.nan)
+        free = np.full(len(first.covariance.parameters), np.nan)
         held = np.stack([free if design.held is None else design.held for design in designs])
     model = MixedModel(_fixed(designs), Covariance(terms, residual), present, weights, held, Unindexed())
+    model = replace(model, observations=_observations([design.observations for design in designs]))
     model = replace(model, plan=plan_on_device(model))
     if any(design.offset is not None for design in designs):
         offsets = [0.0 * design.present if design.offset is None else design.offset for design in designs]
@@ -88,6 +92,16 @@ class _Labelled:
 
     def __getitem__(self, index: int) -> Any:
         return self._sources[index] and self._sources[index][0]
+
+
+def _observations(alike: Sequence[Any]) -> Observations | None:
+    if alike[0] is None:
+        return None
+    count = max(len(each.cells) for each in alike)
+    none = (Effect(np.full(len(each.trials), -1, np.int32), None, 1) for each in alike)
+    cells = [[*each.cells, *[empty] * (count - len(each.cells))] for each, empty in zip(alike, none, strict=True)]
+    trials = _padded([each.trials for each in alike], 1)
+    return Observations(alike[0].family, trials, tuple(map(_effect, zip(*cells, strict=True))))
 
 
 def _term(alike: Sequence[Term]) -> Term:

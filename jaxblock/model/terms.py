@@ -65,3 +65,4 @@ class Formula:
     columns: tuple[str, ...]
     offsets: tuple[Expression, ...] = ()
     traits: tuple[Expression, ...] = ()  # the responses in cbind()
+    failures: Expression | None = None  # of a binomial response in cbind(), which then has no traits

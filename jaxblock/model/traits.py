@@ -117,6 +117,6 @@ def warn_of_binomial_counts(responses: Sequence[Expression], values: np.ndarray)
     if is_remainder or np.ptp(counts.sum(1)) == 0 or all(_OUTCOMES.search(each.name) for each in responses):
         message = (
             f"cbind({first.name}, {second.name}) is fitted as two Gaussian traits. It looks like the successes and "
-            'failures of family="binomial" in R, which is another model. For that use lme4 or glmmTMB.'
+            'failures of a binomial response, which is another model. For that pass ⟦family="binomial"⟧.'
         )
         warn(message)

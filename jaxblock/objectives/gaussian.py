@@ -22,6 +22,8 @@ class Gaussian:
     options: Options
     evaluator: Evaluator
 
+    is_approximate, first_guess = False, ()
+
     @functools.cached_property
     def bounds(self) -> Bounds:
         problem = self.problem
@@ -49,6 +51,13 @@ class Gaussian:
     def parameters(self, point: Vector, profiled: Scalar) -> Params:
         return with_unit_variance(point) * profiled if self.options.profiled else point
 
+    def coefficients(self, point: Vector) -> None:
+        """They are no part of the search."""
+
+    def loglik(self, value: Scalar) -> Scalar:
+        """Of the response itself, given a value for the response at unit variance."""
+        return -value - self.observations * self.evaluator.xp.log(self.problem.scale) / 2
+
     def expansion(self, point: Vector, exact: bool) -> Expansion:
         return self.evaluator.expansion(point, exact, exact or self.options.curved, self.options.profiled)
 
@@ -62,7 +71,7 @@ class Gaussian:
             quadratic = count * (xp.log(quadratic / count) + 1)
         return (log_det + quadratic + count * LOG_TWO_PI) / 2
 
-    def local(self, point: Vector, exact: bool, barrier: Scalar) -> Local:
+    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: tuple[()] = ()) -> Local:
         xp, count, parts = self.evaluator.xp, self.observations, self.expansion(point, exact)
         value, matrices = self._value(parts.log_det, parts.quadratic), information_matrices(parts)
         scale, slope = xp.ones((), point.dtype), xp.zeros_like(point)

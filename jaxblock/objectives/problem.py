@@ -15,6 +15,7 @@ from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood.arguments import as_floats
 from jaxblock.likelihood.loglik import working_response
+from jaxblock.likelihood.methods import check_quadrature, method_for
 from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, namespace
 from jaxblock.solvers.methods import Method
 from jaxblock.status import Status
@@ -36,6 +37,7 @@ class Options:
     components_only: bool = True
     profiled: bool = False  # the search is over ratios to the residual variance, which is profiled out
     curved: bool = False  # the search needs the second derivatives of V
+    quadrature: int = 1  # points, for a generalised model
     unrolled: bool = True  # first steps are taken outside the loop, which makes a quicker but larger program
 
 
@@ -53,10 +55,13 @@ class Problem(NamedTuple):
     fault: Scalar
 
 
-def options_for(model: MixedModel, solver: Any, method: str, start: Any, negative: bool, multistart: bool) -> Options:
-    chosen = Method.of(solver)
-    if method not in ("reml", "ml"):
-        raise unknown_name("method here called", method, ("reml", "ml"))
+def options_for(
+    model: MixedModel, solver: Any, method: str, start: Any, negative: bool, multistart: bool, quadrature: int = 1
+) -> Options:
+    chosen, method = Method.of(solver), method_for(model, method)
+    check_quadrature(model, method, quadrature)
+    if model.family is not None:
+        _check_generalised(chosen, negative)
     covariance = model.covariance
     of_terms = [each for term in covariance.terms for each in term.parameters.values()]
     if negative and any(each.kind == "deviation" for each in of_terms):
@@ -77,7 +82,15 @@ def options_for(model: MixedModel, solver: Any, method: str, start: Any, negativ
         components_only=covariance.components_only,
         profiled=free_scale and chosen.is_automatic and model.plan.can_profile(model),
         curved=not chosen.is_automatic or _needs_curvature(covariance),
+        quadrature=int(quadrature),
     )
+
+
+def _check_generalised(solver: Method, negative: bool) -> None:
+    if negative:
+        raise JaxblockError("A generalised model has no residual to offset a negative variance. Leave out ⟦negative=⟧.")
+    if solver.name in ("lbfgs", "optax"):
+        raise JaxblockError('The solvers of optax serve Gaussian models alone. Use ⟦solver="auto"⟧.')
 
 
 def _needs_curvature(covariance: Covariance) -> bool:
@@ -111,6 +124,8 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
         start = [named.get(n, np.nan) ** (0.5 if each.kind == "deviation" else 1) for n, each in parameters.items()]
     with jax.enable_x64(namespace(start) is np or jax.enable_x64.value):
         start = as_floats("start", start)
+    if model.family is not None and start.shape == (len(parameters) + model.fixed.order.shape[-1],):
+        start = start[: len(parameters)]  # from an earlier fit, whose fixed effects least squares finds again
     if start.shape != (len(parameters),):
         raise JaxblockError(f"start has shape {start.shape}. Give one value for each of: {listing(parameters, 20)}.")
     if isinstance(start, np.ndarray):
@@ -139,19 +154,15 @@ def problem_for(
     positive = covariance.is_error_variance & has_floor
     lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault
 
-    shares = _shares(model, system) * working_variance
+    shares = equal_shares(model, system.least_squares.weights) * working_variance
     if not all(each.has_variance for each in covariance.residual.models):
         shares = shares * _relative_variances(model, system, y)
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
     first = np.array([each.start for each in parameters], dtype) * (shares if is_variance.all() else shares**powers)
-    if start is not None:
-        given = xp.where(xp.isnan(start), covariance.converted(first, standardised=False), start / units)
-        first = covariance.from_user(given)
+    lower, upper, first = started(model, lower, upper, first, start, units)
     if model.held is not None:
-        lower, upper = (xp.where(model.free, bound, model.held / units) for bound in (lower, upper))
         known_error = ~(model.free & ~covariance.of_terms).any()
         fault = xp.where(known_error & (fault == Status.EXACT_FIT.value), 0, fault)
-    first = xp.clip(first, lower, upper).astype(dtype)
     others = covariance.long_range_starts
     if len(y) <= SMALL_FIELD:
         others = np.concatenate([others, covariance.alternating_starts])
@@ -161,14 +172,26 @@ def problem_for(
     return Problem(response.scale, lower, upper, is_variance, positive, first, others, eigenvalue, fault), response.data
 
 
-def _shares(model: MixedModel, system: Fittable) -> Array:
+def started(
+    model: MixedModel, lower: Params, upper: Params, first: Params, start: Params | None, units: Params
+) -> tuple[Params, Params, Params]:
+    """The bounds and the start, with what the user has given or holds."""
+    xp, covariance, dtype = namespace(model, first, start), model.covariance, lower.dtype
+    if start is not None:
+        given = xp.where(xp.isnan(start), covariance.converted(first, standardised=False), start / units)
+        first = covariance.from_user(given)
+    if model.held is not None:
+        lower, upper = (xp.where(model.free, bound, model.held / units) for bound in (lower, upper))
+    return lower, upper, xp.clip(first, lower, upper).astype(dtype)
+
+
+def equal_shares(model: MixedModel, weights: PerPlot) -> Array:
     """For each parameter, the variance at which its term would explain an equal share of a unit variance."""
-    weights, terms = system.least_squares.weights, model.covariance.terms
-    xp, one = namespace(system), np.ones((), weights.dtype)
+    xp, one, terms = namespace(model, weights), np.ones((), weights.dtype), model.covariance.terms
     mean_weight = one if model.weights is None else _mean(weights, weights > 0)
     sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
     sizes += [one] * len(model.covariance.residual.parameters)
-    return 1 / (len(terms) + 1) / xp.stack(sizes).astype(weights.dtype)
+    return 1 / (len(terms) + 1) / xp.stack([*sizes, one])[:-1].astype(weights.dtype)
 
 
 def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Array:

@@ -82,8 +82,23 @@ class Analysis:
 
     @property
     def user_params(self) -> np.ndarray:
-        """As the pure functions take them."""
+        """In the user's basis."""
         return np.asarray(self.model.covariance.converted(self.params, standardised=False))
+
+    @property
+    def all_params(self) -> np.ndarray:
+        """As the pure functions take them."""
+        return self.user_params
+
+    @property
+    def signs(self) -> np.ndarray:
+        """See `Observations.separation`. A Gaussian model has none."""
+        return np.zeros(len(self.model.present))
+
+    @property
+    def informative(self) -> Specification:
+        """With the plots of the `system`."""
+        return self.specification
 
     @property
     def status(self) -> Status:
@@ -130,7 +145,7 @@ class Analysis:
             return np.asarray(self.inference.parameter_root(self.information_kind))
 
     def method_of_df(self, ddf: str | None) -> str:
-        return small_sample.method_of_df(ddf, self.method)
+        return small_sample.method_of_df(ddf, self.method, self.model.family is not None)
 
     def _require_errors(self, count: int, remedy: str = "Make the factor with the most levels random.") -> None:
         require_memory(8 * count**2 * (3 * len(self.params) + 6), f"The covariance of {count:,} estimates", remedy)
@@ -140,7 +155,7 @@ class Analysis:
         ddf, columns = self.method_of_df(ddf), len(self.system.least_squares.pivots)
         if ddf not in self._uncertainties:
             self._require_errors(columns)
-            self._uncertainties[ddf] = self.inference.uncertainty(self.system.estimator(), ddf, columns)
+            self._uncertainties[ddf] = self.inference.coefficient_uncertainty(ddf, columns)
         return self._uncertainties[ddf]
 
     def matrices_of(self, rows: SparseMatrix, ddf: str | None) -> Uncertainty:
@@ -191,6 +206,10 @@ class Analysis:
             setting = Setting.of(self.specification, self.model, setting.placement, restricted, standardised=False)
         options = replace(setting.options, solver=Method("auto"), started=True, profiled=profiled)
         return replace(setting, options=options, max_iterations=200)
+
+    def require_gaussian(self, what: str, remedy: str) -> None:
+        if self.model.family is not None:
+            raise JaxblockError(f"{what} needs Gaussian residuals, and this fit is {self.model.family.name}. {remedy}")
 
     def require_likelihood(self, what: str) -> None:
         if self.method not in ("reml", "ml"):

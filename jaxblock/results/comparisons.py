@@ -16,9 +16,11 @@ from jaxblock.results.letters import letter_display
 from jaxblock.results.linear import check_level, estimate_table, f_test, t_quantile, with_limits
 from jaxblock.results.means import Means, reasons
 from jaxblock.results.notes import noted
+from jaxblock.results.scales import inverse_of, transformed_means, transformed_pairs
 from jaxblock.tables.frames import positions_among
 
 ADJUSTMENTS = ("none", "tukey", "dunnett", "holm", "bonferroni")
+SEPARATED = "separated: all responses of a level are at one end of their range"
 BYTES_PER_PAIR = 900  # the table, its labels, and the integrals of Tukey's method
 
 
@@ -40,9 +42,11 @@ class Differences:
         )
 
 
-def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str) -> pd.DataFrame:
+def means_table(
+    analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str, scale: str = "link"
+) -> pd.DataFrame:
     check_level(level)
-    table = means.functions.table(analysis, ddf)
+    inverse, table = inverse_of(analysis, scale), means.functions.table(analysis, ddf)
     table = pd.concat([means.labels, with_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1)
     if letters:
         adjust, shown = letters if isinstance(letters, str) else "tukey", np.full(len(table), "", object)
@@ -56,7 +60,12 @@ def means_table(analysis: Analysis, means: Means, ddf: str | None, level: float,
             alike[first, second] = alike[second, first] = tests["p_value"] >= 1 - level
             shown[rows] = letter_display(alike)
         table["letters"] = shown
-    return noted(noted(table, reasons(means.functions.estimable, means.empty_cell, means.compared)), means.note)
+    is_infinite = np.isinf(means.functions.limits) & ~means.functions.estimable
+    table["estimate"] = np.where(is_infinite, means.functions.limits, table["estimate"])
+    if inverse is not None:
+        table = transformed_means(analysis, inverse, means.functions, table, ddf)
+    notes = np.where(is_infinite, SEPARATED, reasons(means.functions.estimable, means.empty_cell, means.compared))
+    return noted(noted(table, notes), means.note)
 
 
 def all_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,9 +122,16 @@ def _with_by(table: pd.DataFrame, means: Means, rows: np.ndarray) -> pd.DataFram
 
 
 def pairs_table(
-    analysis: Analysis, means: Means, control: Any, ddf: str | None, adjust: str | None, level: float
+    analysis: Analysis,
+    means: Means,
+    control: Any,
+    ddf: str | None,
+    adjust: str | None,
+    level: float,
+    scale: str = "link",
 ) -> pd.DataFrame:
     check_level(level)
+    inverse = inverse_of(analysis, scale)
     adjust = adjust or ("tukey" if control is None else "dunnett")
     _check_adjustment(adjust, control)
     tables, notes = [], []
@@ -135,8 +151,13 @@ def pairs_table(
         # As objects, so that a label 1 does not turn into 1.0 when a row is taken out.
         labels = pd.DataFrame({"first": levels[first], "second": levels[second]})
         labels = labels.astype(object) if levels.dtype.kind in "iuf" else labels
-        tables.append(_with_by(pd.concat([labels, _tested(table, level, adjust, family)], axis=1), means, rows))
-        notes.append(reasons(estimable, means.empty_cell[rows][first] | means.empty_cell[rows][second], means.compared))
+        table, functions, kind = _tested(table, level, adjust, family), means.functions.subset(rows), ""
+        if inverse is not None:
+            table, kind = transformed_pairs(analysis, inverse, functions, (first, second), table, ddf)
+        tables.append(_with_by(pd.concat([labels, table], axis=1), means, rows))
+        own = reasons(estimable, means.empty_cell[rows][first] | means.empty_cell[rows][second], means.compared)
+        is_infinite = np.isinf(functions.limits) & ~functions.estimable
+        notes.append(np.where(estimable, kind, np.where(is_infinite[first] | is_infinite[second], SEPARATED, own)))
     return noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.model.design import Design
 from jaxblock.results import (
     likelihood_ratio,
@@ -13,6 +14,7 @@ from jaxblock.results import (
     summary,
 )
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.fit_family import FamilyMethods
 from jaxblock.results.fit_fixed import FixedEffectMethods
 from jaxblock.results.fit_plots import PlotMethods
 from jaxblock.results.fit_random import RandomEffectMethods
@@ -22,11 +24,12 @@ from jaxblock.systems.choice import for_reuse
 from jaxblock.systems.responses import weight_offsets
 
 
-class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods):
+class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods, FamilyMethods):
     """The result of `jb.fit`.
 
     `ddf` is "kenward-roger", "satterthwaite", "asymptotic", or "pbkrtest", which is Kenward-Roger with a variance of
-    zero still counted as estimated. The default is Kenward-Roger, or Satterthwaite after ML.
+    zero still counted as estimated. The default is Kenward-Roger, or Satterthwaite after ML. A generalised
+    model has "asymptotic" alone.
     A `term` of means is a fixed factor, or a combination such as "gen:nitro". Covariates are at their means unless `at`
     gives values. What is not estimable is NaN, and a column `note` then gives the reason.
     """
@@ -54,7 +57,7 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
     @property
     def params(self) -> np.ndarray:
         """The estimates as the pure functions take them, in the order of `design.parameter_names`."""
-        return np.array(self._analysis.user_params)
+        return np.array(self._analysis.all_params)
 
     @property
     def components(self) -> pd.DataFrame:
@@ -98,6 +101,8 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
     @property
     def cv(self) -> float:
         """The residual standard deviation as a percentage of the mean response. NaN if there are several."""
+        if self.link != "identity":
+            return 100 / self.dispersion**0.5 if self.family == "gamma" else np.nan
         mean = float(np.nanmean(self._analysis.specification.response))
         return (
             100 * float(np.sqrt(self.variances.get("residual", np.nan) + self.variances.get("nugget", 0))) / mean
@@ -118,11 +123,14 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods)
 
     def _coefficients(self, working: np.ndarray) -> np.ndarray:
         fixed = self._analysis.model.fixed
-        return np.where(fixed.order >= 0, fixed.coefficients(working).T, np.nan)
+        known = fixed.order >= 0
+        if self._analysis.signs.any():
+            known = estimable_coefficients(self._analysis.model, self._analysis.system.least_squares)
+        return np.where(known, fixed.coefficients(working).T, np.nan)
 
     @property
     def coef(self) -> pd.Series:
-        """The GLS estimates. NaN for a column that is aliased with earlier ones."""
+        """The GLS estimates. NaN for a column that is aliased with earlier ones, or rests on a separated level."""
         return pd.Series(self._coefficients(self._analysis.estimates), self._names, name="estimate")
 
     @property

@@ -5,14 +5,17 @@ from typing import Any
 
 import pandas as pd
 
+from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.results import (
     comparisons,
 )
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
+from jaxblock.results.deviance import deviance_table
 from jaxblock.results.hypotheses import anova_table
-from jaxblock.results.means import Names, adjusted_means
+from jaxblock.results.means import Names
 from jaxblock.results.notes import with_boundary_notes
+from jaxblock.results.separation import means_of
 
 
 class FixedEffectMethods:
@@ -27,6 +30,7 @@ class FixedEffectMethods:
         level: float = 0.95,
         at: At = None,
         letters: bool | str = False,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Adjusted means, averaged with equal weights over the other fixed factors.
 
@@ -45,6 +49,9 @@ class FixedEffectMethods:
             Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
         letters
             True for a letter display by Tukey's test, or the name of another adjustment.
+        scale
+            "link" for the scale of the analysis, or "response" to undo the link, or the log or root of a response. The
+            errors are then by the delta method. Of an ordinal response it gives the mean score.
 
         Returns
         -------
@@ -68,8 +75,8 @@ class FixedEffectMethods:
         1   B      6.67       0.93  3.24   3.81   9.52
         2   C      9.06       0.93  3.24   6.20  11.91
         """
-        analysis, means = self._analysis, adjusted_means(self._analysis.specification, term, by, at)
-        table = comparisons.means_table(analysis, means, ddf, level, letters)
+        analysis, means = self._analysis, means_of(self._analysis, term, by, at)
+        table = comparisons.means_table(analysis, means, ddf, level, letters, scale)
         return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))
 
     def pairs(
@@ -82,6 +89,7 @@ class FixedEffectMethods:
         adjust: str | None = None,
         level: float = 0.95,
         at: At = None,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Differences of adjusted means, first minus second. Each level of `by` is a family of its own.
 
@@ -102,6 +110,9 @@ class FixedEffectMethods:
             Of the confidence limits.
         at
             Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+        scale
+            "response" gives ratios after a log, odds ratios after a logit, and otherwise differences of the responses.
+            The column `note` says which. The tests stay on the scale of the analysis.
 
         Returns
         -------
@@ -123,8 +134,8 @@ class FixedEffectMethods:
         0     B      A     1.633    0.025
         1     C      A     4.024    0.002
         """
-        means = adjusted_means(self._analysis.specification, term, by, at)
-        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, level=level)
+        means = means_of(self._analysis, term, by, at)
+        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, level=level, scale=scale)
         return with_boundary_notes(self._analysis, ddf, pairs(ddf, adjust), lambda other: pairs(other, "none"))
 
     def contrast(
@@ -180,7 +191,7 @@ class FixedEffectMethods:
                      contrast  estimate      t
         0  C against the rest      3.21  11.29
         """
-        means = adjusted_means(self._analysis.specification, term, by, at)
+        means = means_of(self._analysis, term, by, at)
 
         def table(ddf: str | None) -> pd.DataFrame:
             return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, adjust, level)
@@ -224,12 +235,10 @@ class FixedEffectMethods:
         >>> round(float(fit.sed("gen").mean), 3)
         0.328
         """
-        return comparisons.errors_of_differences(
-            self._analysis, adjusted_means(self._analysis.specification, term, by, at), ddf, level
-        )
+        return comparisons.errors_of_differences(self._analysis, means_of(self._analysis, term, by, at), ddf, level)
 
-    def anova(self, ddf: str | None = None, *, kind: str = "marginal") -> pd.DataFrame:
-        """Wald F tests of the fixed terms.
+    def anova(self, ddf: str | None = None, *, kind: str = "marginal", test: str = "wald") -> pd.DataFrame:
+        """Tests of the fixed terms.
 
         Parameters
         ----------
@@ -238,16 +247,19 @@ class FixedEffectMethods:
             second.
         kind
             "marginal" for Type III tests, or "sequential" for Type I.
+        test
+            "wald" for F tests, or after ML "lrt" for likelihood-ratio tests, which refit the model for each term.
 
         Returns
         -------
         pandas.DataFrame
-            `num_df`, `den_df`, `F` and `p_value`, by term; with several traits, by trait and term.
+            `num_df`, `den_df`, `F` and `p_value`, by term; with several traits, by trait and term. For a generalised
+            model `den_df` is infinite, and F is Wald's χ² over `num_df`. "lrt" gives `df`, `chi_square` and `p_value`.
 
         Raises
         ------
         JaxblockError
-            If `ddf` or `kind` is unknown.
+            If an option is unknown, or does not suit the fit.
 
         Examples
         --------
@@ -257,4 +269,8 @@ class FixedEffectMethods:
         >>> fit.anova().loc["gen"].round(3).to_dict()
         {'num_df': 2.0, 'den_df': 3.024, 'F': 76.114, 'p_value': 0.003}
         """
-        return anova_table(self._analysis, ddf, kind)
+        if test not in ("wald", "lrt"):
+            raise unknown_name("test", test, ("wald", "lrt"))
+        if test == "lrt" and ddf is not None:
+            raise JaxblockError("A likelihood-ratio test has no denominator. Leave out ⟦ddf=⟧.")
+        return anova_table(self._analysis, ddf, kind) if test == "wald" else deviance_table(self._analysis, kind)

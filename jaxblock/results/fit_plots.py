@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.likelihood.simulation import refuse_frequencies
 from jaxblock.results import (
+    adequacy,
     prediction,
     resampling,
     spatial,
 )
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.scales import inverse_of
 
 
 class PlotMethods:
@@ -22,18 +25,37 @@ class PlotMethods:
 
     @property
     def fitted(self) -> pd.Series:
-        """Fixed and predicted random effects, for every row of the table: NaN for a row that was left out."""
-        return self.predict().rename("fitted")
+        """Fixed and predicted random effects, for every row of the table: NaN for a row that was left out.
+
+        Of a generalised model they are on the scale of the response, which for a binomial is a proportion.
+        """
+        return self._expected(random=True).rename("fitted")
+
+    def _expected(self, random: bool) -> pd.Series:
+        return self.predict(random=random, scale="link" if self._analysis.model.family is None else "response")
+
+    @property
+    def _observed(self) -> np.ndarray:
+        observations, response = self._analysis.model.observations, self._analysis.specification.response
+        return response if observations is None else response / observations.trials
 
     @property
     def residuals(self) -> pd.Series:
         """Conditional residuals: the response less `fitted`."""
-        return (self._analysis.specification.response - self.predict()).rename("residual")
+        return (self._observed - self._expected(random=True)).rename("residual")
 
     @property
     def marginal_residuals(self) -> pd.Series:
         """The response less the fixed effects."""
-        return (self._analysis.specification.response - self.predict(random=False)).rename("residual")
+        return (self._observed - self._expected(random=False)).rename("residual")
+
+    @property
+    def pearson_residuals(self) -> pd.Series:
+        """Each conditional residual over the standard deviation of its response, given the random effects."""
+        analysis = self._analysis
+        if analysis.model.family is not None:
+            return self._by_row(adequacy.pearson(analysis), "pearson")
+        return (self.residuals / np.sqrt(prediction.plot_variances(analysis))).rename("pearson")
 
     @property
     def studentized_residuals(self) -> pd.Series:
@@ -41,7 +63,7 @@ class PlotMethods:
         return self._by_row(prediction.studentized(self._analysis, self.residuals.to_numpy()), "studentized")
 
     def predict(
-        self, data: Any = None, random: bool | str | Sequence[str] = True, *, unseen: str = "warn"
+        self, data: Any = None, random: bool | str | Sequence[str] = True, *, unseen: str = "warn", scale: str = "link"
     ) -> pd.Series:
         """Predictions for new rows, or for those that were fitted.
 
@@ -54,6 +76,8 @@ class PlotMethods:
             relatives.
         unseen
             A random level that the trial lacks gets the effect zero, with "warn" or silently with "zero"; or "error".
+        scale
+            "link" or "response", as for `means`.
 
         Returns
         -------
@@ -73,11 +97,12 @@ class PlotMethods:
         >>> fit.predict({"gen": ["A", "C"], "block": ["P", "P"]}).round(2).tolist()
         [4.2, 8.22]
         """
-        terms = prediction.chosen_terms(self._analysis, random)
+        terms, inverse = prediction.chosen_terms(self._analysis, random), inverse_of(self._analysis, scale)
         if data is None:
-            values, offset = prediction.fitted_values(self._analysis, terms), self._analysis.model.offset
-            return self._by_row(values if offset is None else values + offset, "predicted")
-        return prediction.predict(self._analysis, data, terms, unseen)
+            found = self._by_row(prediction.linear_predictor(self._analysis, terms), "predicted")
+        else:
+            found = prediction.predict(self._analysis, data, terms, unseen)
+        return found if inverse is None else pd.Series(inverse.value(found.to_numpy()), found.index, name=found.name)
 
     def simulate(self, size: int, seed: int = 0) -> np.ndarray:
         """New responses from the fitted model: its fixed effects, with new random effects and residuals.
@@ -92,12 +117,13 @@ class PlotMethods:
         Returns
         -------
         numpy.ndarray
-            An array of shape (size, rows of the table), for `fit_batch`. A row that was left out is NaN.
+            An array of shape (size, rows of the table), for `fit_batch`. A row that was left out is NaN. Of a
+            binomial it holds the successes.
 
         Raises
         ------
         JaxblockError
-            If `size` or `seed` is no whole number, or an estimated variance is negative.
+            If `size` or `seed` is no whole number, an estimated variance is negative, or the rows have frequencies.
 
         Examples
         --------
@@ -107,7 +133,8 @@ class PlotMethods:
         >>> fit.simulate(100).shape
         (100, 9)
         """
-        return resampling.draws(self._analysis, size, seed) + prediction.fitted_values(self._analysis, [])
+        refuse_frequencies(self._analysis.model)
+        return resampling.responses(self._analysis, size, seed)
 
     def outliers(self, limit: float | None = None) -> pd.DataFrame:
         """The plots that lie far from what all the others predict for them, the farthest first.

@@ -14,8 +14,8 @@ from jaxblock.model.specification import specify
 from jaxblock.model.terms import Expression
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
-from jaxblock.results.means import adjusted_means
 from jaxblock.results.random_effects import RandomEffects
+from jaxblock.results.separation import means_of
 from jaxblock.tables.frames import combine, positions_among
 
 
@@ -96,7 +96,7 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)
     fixed = analysis.related(new, new.model)
-    means = adjusted_means(fixed.specification, random.grouping, None, None)
+    means = means_of(fixed, random.grouping, None, None)
     rows = positions_among(means.levels(np.arange(len(means.labels))), random.levels[predicted])
     functions = means.functions.subset(rows)
     if not is_estimable(functions.unknown - functions.unknown[0]).all():
@@ -110,6 +110,7 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
 
 def _standard(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """σ²/(σ² + Σ σ²ᵢ/mᵢ + σ²ₑ/r): interactions and error, over harmonic mean numbers of levels and plots a genotype."""
+    analysis.require_gaussian("The standard heritability", 'Use ⟦kind="cullis"⟧.')
     model, genotypes = analysis.model, effects.random.term.effect
     *parts, own = model.covariance.split(analysis.params)
     if model.covariance.residual.correlated:

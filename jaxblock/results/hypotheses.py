@@ -17,21 +17,12 @@ from jaxblock.results.notes import noted, with_boundary_notes
 
 
 def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
-    if kind not in ("marginal", "sequential"):
-        raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
     analysis.method_of_df(ddf)
     columns = len(analysis.system.least_squares.pivots)
     size = 8 * columns**2 * (12 + 3 * len(analysis.params))
     require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
-    tested, traits = (
-        hypotheses(analysis.specification, analysis.system.least_squares, kind),
-        analysis.specification.traits,
-    )
-    index = (
-        pd.Index(list(tested), name="term")
-        if traits is None
-        else pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
-    )
+    tested = hypotheses(analysis.informative, analysis.system.least_squares, kind)
+    index = term_index(analysis, tested)
 
     def tests(ddf: str | None) -> pd.DataFrame:
         rows = [f_test(analysis, weights, ddf) for weights in tested.values()]
@@ -43,11 +34,21 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     notes = np.where(
         table["F"].isna() & (notes == "") & has_error, "too few degrees of freedom for this approximation", notes
     )
-    return with_boundary_notes(analysis, ddf, noted(table, notes), tests)
+    table = noted(noted(table, notes), "without the separated levels" * bool(analysis.signs.any()))
+    return with_boundary_notes(analysis, ddf, table, tests)
+
+
+def term_index(analysis: Analysis, tested: dict[Any, np.ndarray]) -> pd.Index:
+    traits = analysis.specification.traits
+    if traits is None:
+        return pd.Index(list(tested), name="term")
+    return pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
 
 
 def hypotheses(specification: Specification, least_squares: LeastSquares, kind: str) -> dict[Any, np.ndarray]:
     """By term, or with several traits by trait and term."""
+    if kind not in ("marginal", "sequential"):
+        raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
     traits, present = specification.traits, specification.model.present
     if traits is None:
         return _within_rows(specification, least_squares, kind, present)

@@ -1,6 +1,7 @@
 """Likelihood-ratio tests that respect the boundary at a variance of zero."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,24 @@ def _spans(larger: Analysis, smaller: Analysis) -> bool:
     """Whether the fixed effects of one model include those of the other, by a random combination of the latter."""
     effects = smaller.model.fixed.effects
     probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
-    return bool(np.abs(larger.system.least_squares.residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
+    return bool(np.abs(larger.model.least_squares().residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
+
+
+def _measure(analysis: Analysis) -> tuple[Any, ...]:
+    """What a likelihood is the probability or the density of."""
+    observations, present = analysis.model.observations, analysis.model.present
+    if observations is None:
+        return False, np.ones(present.sum()).tobytes(), None
+    trials = observations.trials[present].tobytes() if observations.family.has_trials else None
+    restricted_to = observations.family.link_name if analysis.method == "reml" else None
+    measure = observations.family.is_discrete, analysis.model.row_weights[present].tobytes(), trials
+    return measure if restricted_to is None else (*measure, restricted_to)
+
+
+def _is_limit(null: Analysis, full: Analysis) -> bool:
+    """Whether the null's family is the full one's at an infinite dispersion."""
+    smaller, larger = null.model.family, full.model.family
+    return bool(smaller and larger and larger.limit == smaller.name and larger.link_name == smaller.link_name)
 
 
 def require_comparable(first: Analysis, second: Analysis) -> None:
@@ -44,6 +62,11 @@ def require_comparable(first: Analysis, second: Analysis) -> None:
     ):
         raise JaxblockError(
             "Likelihoods can be compared only for one method, one response and the same plots. Refit alike."
+        )
+    if _measure(first) != _measure(second):
+        raise JaxblockError(
+            "One likelihood is a density and the other a probability, or their trials or frequencies differ, so they "
+            "cannot be compared. Judge each family by its quantile_residuals()."
         )
     if first.method == "reml" and not (_spans(first, second) and _spans(second, first)):
         raise JaxblockError(
@@ -58,11 +81,16 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
     null, full = sorted((first, second), key=parameter_count)
     df = parameter_count(full) - parameter_count(null)
     same_weights = np.array_equal(full.model.row_weights, null.model.row_weights)
-    if not (df and same_weights and _spans(full, null) and is_nested(null, full)) or full.loglik < null.loglik - 1e-4:
+    offsets = [
+        0.0 if each.model.offset is None or each.model.family is None else each.model.offset for each in (full, null)
+    ]
+    same_weights = same_weights and not np.any(np.nan_to_num(offsets[0] - offsets[1]))
+    is_special = same_weights and (null.model.family == full.model.family or _is_limit(null, full))
+    if not (df and is_special and _spans(full, null) and is_nested(null, full)) or full.loglik < null.loglik - 1e-4:
         raise JaxblockError(
             "Neither model is a special case of the other, so there is no test. Compare their aic instead."
         )
-    on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null)
+    on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null) or _is_limit(null, full)
     return _test(full, null, df, on_boundary and not full.setting.options.negative, replicates, seed)
 
 
@@ -75,7 +103,7 @@ def _variances_that_may_vanish(analysis: Analysis) -> int:
 
 
 def parameter_count(analysis: Analysis) -> int:
-    return int(analysis.system.least_squares.active.sum() + analysis.model.free.sum())
+    return int(analysis.model.cache.least_squares.active.sum() + analysis.model.free.sum())
 
 
 def _test(full: Analysis, null: Analysis, df: int, on_boundary: bool, replicates: int, seed: int) -> pd.Series:

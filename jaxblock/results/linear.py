@@ -22,6 +22,7 @@ class Functions:
     # (m, any): coordinates along what the trial cannot determine. A combination is estimable if they cancel.
     unknown: np.ndarray
     offset: np.ndarray  # a known part of each
+    limits: np.ndarray | float = np.nan  # ±∞ for one that is not estimable since it rests on a separated cell
 
     @classmethod
     def of_coefficients(
@@ -50,7 +51,12 @@ class Functions:
         return Functions(sparse.csr_array(weights) @ self.rows, unknown, weights @ self.offset)
 
     def subset(self, index: np.ndarray) -> "Functions":
-        return Functions(self.rows[index], self.unknown[index], self.offset[index])
+        return Functions(
+            self.rows[index],
+            self.unknown[index],
+            self.offset[index],
+            np.broadcast_to(self.limits, self.offset.shape)[index],
+        )
 
     def estimates(self, analysis: Analysis) -> np.ndarray:
         return self.rows @ analysis.estimates + self.offset

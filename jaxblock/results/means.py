@@ -1,5 +1,6 @@
 """Adjusted means: predictions averaged with equal weights over the other fixed factors, as emmeans averages them."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -80,7 +81,15 @@ def adjusted_means(
 
     known, unseen = side_by_side([averaged(coded) for coded in coding.terms], count)
     # An offset is a term of one column, whose coefficient is 1.
-    offsets = [averaged(CodedTerm((each,), (), np.zeros((1, 0), int)))[0] for each in specification.offsets]
+    # In a generalised model it is an exposure, and means are for one unit of that unless `at` gives another.
+    is_given = [
+        specification.model.family is None or set(each.expression.columns) & set(at or ())
+        for each in specification.offsets
+    ]
+    offsets = [
+        averaged(CodedTerm((each,), (), np.zeros((1, 0), int)))[0]
+        for each in itertools.compress(specification.offsets, is_given)
+    ]
     functions = Functions.of_coefficients(specification, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
     by_names = label_names([each.name for each in within], _TAKEN_BY)
     names = label_names([each.name for each in compared], [*_TAKEN, *by_names])

@@ -29,6 +29,8 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
     Two matrices are almost surely equal if their products with a few random vectors are, so the nearest is found by
     least squares on those. For REML only the covariance of the error contrasts has to agree.
     """
+    if not null.model.covariance.terms and null.model.family is not None:
+        return True
     from scipy.optimize import least_squares
 
     rng, fixed, scale = np.random.default_rng(0), full.system.least_squares, float(full.setting.problem.scale)

@@ -29,7 +29,9 @@ def named_values(covariance: Covariance, params: Array) -> dict[str, Array]:
 def reported(analysis: Analysis, variances_only: bool = False) -> pd.Series:
     with analysis.setting.placement.scope():
         rows = list(analysis.model.covariance.report(analysis.params))
-    found = pd.Series({name: float(value) for name, value, is_variance in rows if is_variance or not variances_only})
+    found = pd.Series(
+        {name: float(value) for name, value, is_variance in rows if is_variance or not variances_only}, dtype=float
+    )
     return found.mask(found.index.isin([*_unpaired(analysis), *_without_variance(found)]))
 
 
@@ -116,6 +118,10 @@ def residual_covariance(analysis: Analysis, params: Array) -> tuple[tuple[str, .
     """Among the traits of one record, with their labels; or of one plot."""
     covariance = analysis.model.covariance
     model, *others = covariance.residual.models
+    if (family := analysis.model.family) is not None:
+        if family.name not in ("binomial", "ordinal"):
+            raise JaxblockError(f"A {family.name} response has no one residual variance. For a ratio use delta().")
+        return ("residual",), np.full((1, 1), family.link.latent_variance)  # of the liability
     if others or model.sections is not None:
         raise JaxblockError("The residual has a covariance for each section of the plots. See .parameters.")
     shape, variance, nugget = model.unpack(covariance.split(params)[-1])

@@ -13,6 +13,7 @@ from jaxblock.model.random_terms import RandomTerm
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import Functions
 from jaxblock.results.random_effects import RandomEffects
+from jaxblock.results.separation import with_limits
 from jaxblock.tables.frames import positions_among
 from jaxblock.tables.inputs import as_frame
 
@@ -29,15 +30,31 @@ def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray
     values = times(analysis.model.fixed.effects, analysis.estimates)
     for term in terms:
         values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
+    values = np.where(analysis.signs == 0, values, np.copysign(np.inf, analysis.signs))
     return np.where(analysis.model.present, values, np.nan)
+
+
+def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
+    """With any offset."""
+    values, offset = fitted_values(analysis, terms), analysis.model.offset
+    return values if offset is None else values + offset
 
 
 def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
+    analysis.require_gaussian("A studentized residual", "Use pearson_residuals or quantile_residuals().")
     placement, weights = analysis.setting.placement, analysis.model.row_weights
     variances = analysis.inference.residual_variances()
     informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
     return residuals / np.sqrt(np.where(informative, variances, np.nan))
+
+
+def plot_variances(analysis: Analysis) -> np.ndarray:
+    """The diagonal of R."""
+    covariance, plots = analysis.model.covariance, np.arange(len(analysis.model.present))
+    with analysis.setting.placement.scope():
+        variances = np.ravel(covariance.residual.among(covariance.split(analysis.params)[-1], plots[:, None]))
+    return variances / np.where(analysis.model.present, analysis.model.row_weights, np.nan)
 
 
 def _effects_in(rows: pd.DataFrame, term: RandomTerm, effects: np.ndarray, reached: np.ndarray) -> np.ndarray:
@@ -73,7 +90,8 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         functions = Functions.of_coefficients(
             analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)
         )
-        values = np.where(functions.estimable, functions.estimates(analysis), np.nan)
+        functions = with_limits(analysis, functions)
+        values = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)
         known = positions_among(effects.levels, levels)

@@ -8,50 +8,61 @@ import numpy as np
 
 from jaxblock.batches.batch import parts_of, run_parts
 from jaxblock.errors import JaxblockError
-from jaxblock.likelihood.simulation import simulate
+from jaxblock.likelihood.simulation import refuse_frequencies, samplers, simulate, simulated
 from jaxblock.memory import require_memory
 from jaxblock.model.design import Design
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.prediction import fitted_values
 from jaxblock.systems.choice import for_reuse
 
 ELEMENTS_AT_ONCE = 2**23
 
 
-def draws(analysis: Analysis, size: int, seed: int, first: int = 0) -> np.ndarray:
-    """Responses with mean zero from the fitted covariance."""
+def responses(analysis: Analysis, size: int, seed: int, first: int = 0) -> np.ndarray:
+    """From the fitted model."""
     if not (isinstance(size, numbers.Integral) and size >= 0 and isinstance(seed, numbers.Integral)):
         raise JaxblockError(f"size is {size!r} and seed is {seed!r}. Give whole numbers, with a size from 0.")
     require_memory(32 * size * len(analysis.model.present), f"Drawing {size:,} responses", "Draw fewer at a time.")
+    model = analysis.model
     with analysis.setting.placement.scope():
-        return np.asarray(simulate(jax.random.key(seed), analysis.model, analysis.params, size, first=first), float)
+        if model.family is None:
+            drawn = simulate(jax.random.key(seed), model, analysis.params, size, first=first)
+            return np.asarray(drawn, float) + fitted_values(analysis, [])
+        model, chosen = model.rebased(standardised=False), samplers(model, "normal")
+        drawn = simulated(jax.random.key(seed), model, analysis.all_params, size, chosen, np.uint32(first), 0.0)
+        return np.array(drawn, float)
+
+
+def check_replicates(replicates: int, seed: int) -> None:
+    if not (isinstance(replicates, numbers.Integral) and replicates > 0 and isinstance(seed, numbers.Integral)):
+        raise JaxblockError(
+            f"replicates is {replicates!r} and seed is {seed!r}. Give whole numbers, at least 1 replicate."
+        )
 
 
 def refits(
     truth: Analysis, analyses: Sequence[Analysis], replicates: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each of `analyses`, its parameters and log-likelihood on the same responses; NaN where a fit failed.
-
-    The fixed effects are left at zero, since no estimate of a variance depends on them.
-    """
-    if not (isinstance(replicates, numbers.Integral) and replicates > 0 and isinstance(seed, numbers.Integral)):
-        raise JaxblockError(
-            f"replicates is {replicates!r} and seed is {seed!r}. Give whole numbers, at least 1 replicate."
-        )
+    """For each of `analyses`, its parameters and log-likelihood on the same responses; NaN where a fit failed."""
+    check_replicates(replicates, seed)
+    refuse_frequencies(truth.model)
     placement = truth.setting.placement
     designs = [Design._of(for_reuse(analysis.model.rebased(standardised=False)), None) for analysis in analyses]
     size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
     found: list[list[np.ndarray]] = [[] for _ in analyses]
     for first in range(0, replicates, size):
-        responses = draws(truth, size, seed, first)
+        drawn = responses(truth, size, seed, first)
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
             options = analysis.setting.options
             batch, _ = run_parts(
-                parts_of(design, responses[: replicates - first]),
+                parts_of(design, drawn[: replicates - first]),
                 method=analysis.method,
                 negative=options.negative,
                 multistart=options.multistart,
+                quadrature=options.quadrature,
                 precision=placement.dtype.name,
                 device=placement.devices,
             )
-            parts.append(np.where(batch.converged[:, None], np.column_stack([batch.params, batch.loglik]), np.nan))
+            figures = np.column_stack([batch.params[:, : len(analysis.params)], batch.loglik])
+            parts.append(np.where(batch.converged[:, None], figures, np.nan))
     return [(each[:, :-1], each[:, -1]) for each in map(np.concatenate, found)]

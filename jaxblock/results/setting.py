@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError
-from jaxblock.estimation.estimate import Estimate, in_own_units
+from jaxblock.estimation.estimate import Estimate
 from jaxblock.estimation.one_fit import estimate_one
 from jaxblock.likelihood.derivatives import information_matrices
 from jaxblock.likelihood.evaluation import HostEvaluator
@@ -97,11 +97,10 @@ class Setting:
     def loglik(self, params: np.ndarray, restricted: bool = True) -> float:
         evaluator = HostEvaluator(self.evaluator.density, self.evaluator.data, restricted, self.placement)
         objective = Gaussian(self.problem, replace(self.options, profiled=False, negative=False), evaluator)
-        return float(in_own_units(objective, -objective.value(params / self.units, np.zeros(()))))
+        return float(objective.loglik(objective.value(params / self.units, np.zeros(()))))
 
     def refuse_exact_fit(self, status: int) -> None:
-        response, y = self.specification.formula.response, self.specification.response
-        name = "y" if response is None else response.name
+        name, y = self.specification.response_name, self.specification.response
         if status == Status.NOT_FINITE:
             raise JaxblockError(f"The squares of {name!r} are too large for floating point. Give it in larger units.")
         if status == Status.EXACT_FIT and np.nanmin(y) == np.nanmax(y):

@@ -31,6 +31,7 @@ def _conditional_residuals(analysis: Analysis) -> np.ndarray:
 
 
 def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
+    analysis.require_gaussian("The test of outliers", "See quantile_residuals().")
     if not (limit is None or (isinstance(limit, numbers.Real) and limit >= 0)):
         raise JaxblockError(f"limit is {limit!r}. Give a number of standard errors, such as 3, or leave it out.")
     residuals, df = _conditional_residuals(analysis), float(analysis.system.density.df)
@@ -55,6 +56,7 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
 
     The trend is every term in the rows and columns, and the smooth part of correlated residuals.
     """
+    analysis.require_gaussian("Splitting the residuals into trend and noise", "Draw the predicted effects.")
     specification, model, place = analysis.specification, analysis.model, {row, col}
     trend, noise = np.zeros(len(model.present)), _conditional_residuals(analysis)
     coefficients, coding = model.fixed.coefficients(analysis.estimates), specification.coding

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import for_library, listing
+from jaxblock.results import adequacy, separation
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.parameters import singular_terms
 from jaxblock.status import Status
@@ -64,6 +65,7 @@ def describe_rows(analysis: Analysis) -> list[str]:
     specification, present = analysis.specification, analysis.model.present
     dropped = int((~present).sum())
     reason = "a missing value" + " or a zero weight" * (analysis.model.weights is not None)
+    reason += " or no trials" * bool(analysis.model.family and analysis.model.family.has_trials)
     lines = [
         f"{'Values' if specification.traits else 'Plots'}: {int(present.sum()):,}"
         + f" ({dropped:,} row{'s' * (dropped > 1)} left out for {reason})" * bool(dropped)
@@ -107,7 +109,13 @@ def fit_sections(
     steps = f"{analysis.iterations} step{'s' * (analysis.iterations != 1)}"
     ending = f"Converged in {steps}" if status <= Status.BOUNDARY else f"NOT CONVERGED: {status} after {steps}"
     head = [f"Linear mixed model fitted by {method.upper() if method in ('reml', 'ml') else method}"]
+    if (family := analysis.model.family) is not None:
+        points = analysis.setting.options.quadrature
+        approximation = "Laplace's approximation" if points == 1 else f"adaptive quadrature with {points} points"
+        head = [f"Generalised mixed model fitted by {method.upper()}, with {approximation}"]
+        head.append(f"Family: {family.name}, with the {family.link_name} link")
     head.append(f"Formula: {analysis.specification.formula.text}")
+    head += filter(None, [analysis.specification.response_note])
     residual = analysis.specification.options["residual"]
     head += [f"Residual: {residual}"] if isinstance(residual, str) else []
     head += describe_relatives(analysis) + describe_rows(analysis)
@@ -127,7 +135,9 @@ def fit_sections(
         )
     aliased = coefficients.index[coefficients["estimate"].isna()]
     if len(aliased):
-        notes.append(f"Aliased with earlier columns, and left out: {listing(aliased)}.")
+        cause = "Infinite, or aliased with earlier columns" if analysis.signs.any() else "Aliased with earlier columns"
+        notes.append(f"{cause}, and left out: {listing(aliased)}.")
+    notes += filter(None, [separation.described(analysis), adequacy.overdispersion_note(analysis)])
     singular = singular_terms(analysis)
     notes += [
         f"The covariance of {name} is singular: on the edge of the positive semidefinite matrices." for name in singular
@@ -135,5 +145,5 @@ def fit_sections(
     if analysis.estimate.barrier > 0:
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")
-    sections: list[Section] = ["\n".join(head), (title, components.drop(columns="ratio"))]
+    sections: list[Section] = ["\n".join(head), *[(title, components.drop(columns="ratio"))] * bool(len(components))]
     return [*sections, *([("Fixed effects", shown)] if len(shown) else []), *(["\n".join(notes)] if notes else [])]

@@ -47,6 +47,11 @@ def _inner_programs(equation: Any) -> Iterator[Jaxpr]:
                 yield inner
 
 
+def _is_fused(equation: Any) -> bool:
+    is_stored = equation.primitive.name in _ON_MATRICES | _STORED
+    return not is_stored and all(_is_fused(each) for inner in _inner_programs(equation) for each in inner.eqns)
+
+
 def _peak(program: Jaxpr, tiled: bool) -> int:
     """The most bytes that are alive at once, if the operations run in the order of the trace."""
     last_use = {
@@ -59,14 +64,14 @@ def _peak(program: Jaxpr, tiled: bool) -> int:
     for step, equation in enumerate(program.eqns):
         name = equation.primitive.name
         is_tiled, inner = tiled and name in _ON_MATRICES, list(_inner_programs(equation))
-        passing = max((_peak(each, tiled) for each in inner), default=0)
+        is_fused = _is_fused(equation)
+        passing = 0 if is_fused else max((_peak(each, tiled) for each in inner), default=0)
         if name in _ON_MATRICES or name in _STORED:
             # Its operands are stored too, if only for this step.
             operands = sum(_size(each, is_tiled) for each in equation.invars if not isinstance(each, Literal))
             passing += operands * _WORKING_COPIES.get(name, 1) * (name != "reduce_sum")
         for result in equation.outvars:
-            is_stored = inner or name in _ON_MATRICES or name in _STORED or uses[result] != 1
-            alive[result] = _size(result, is_tiled) if is_stored else 0
+            alive[result] = 0 if is_fused and uses[result] == 1 else _size(result, is_tiled)
             total += alive[result]
         peak = max(peak, total + passing)
         for each in (*equation.invars, *equation.outvars):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector
+from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Tree, Vector
 
 
 class Bounds(NamedTuple):
@@ -23,6 +23,7 @@ class Local(NamedTuple):
     excess: Vector  # far from the minimum, `average` is about so many times too large along each coordinate
     profiled: Scalar  # a parameter that the objective has maximised out, or 1
     profiled_slope: Vector  # the gradient of its logarithm
+    guess: Tree = ()  # what makes the evaluation at a point nearby quicker
 
 
 class Objective(Protocol):
@@ -43,10 +44,17 @@ class Objective(Protocol):
         """Whether an evaluation takes so long that the last one is worth saving."""
 
     @property
+    def is_approximate(self) -> bool:
+        """Whether it only approximates a likelihood, so that the last digits of its minimum mean nothing."""
+
+    @property
+    def first_guess(self) -> Tree: ...
+
+    @property
     def observations(self) -> Scalar:
         """The value over this is a mean loss."""
 
-    def local(self, point: Vector, exact: bool, barrier: Scalar) -> Local:
+    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: Tree) -> Local:
         """With `expected` and `observed` only if they must be `exact`."""
 
     def value(self, point: Vector, barrier: Scalar) -> Scalar: ...

@@ -32,7 +32,8 @@ class Tolerances(NamedTuple):
 
 def tolerances(objective: Objective) -> Tolerances:
     is_double = objective.bounds.lower.dtype == np.float64
-    return Tolerances(1e-10, 1e-16, 1e-9, 1e-6) if is_double else Tolerances(1e-6, 1e-8, 1e-6, 1e-2)
+    other = 1e-13 if objective.is_approximate else 1e-16
+    return Tolerances(1e-10, other, 1e-9, 1e-6) if is_double else Tolerances(1e-6, 1e-8, 1e-6, 1e-2)
 
 
 class Outcome(NamedTuple):
@@ -60,6 +61,7 @@ class State(NamedTuple):
     decrement: Scalar
     length: Scalar  # the share of that step to try next
     memory: Memory
+    guess: Tree  # see `Local`
 
 
 def nothing_yet(point: Vector, status: Scalar | int) -> Outcome:
@@ -89,13 +91,15 @@ class Solver:
 
     def init(self, start: Vector) -> State:
         outcome = nothing_yet(start, RUNNING)
-        return State(outcome, start, outcome.value, outcome.profiled, self.first_memory(start))
+        return State(
+            outcome, start, outcome.value, outcome.profiled, self.first_memory(start), self.objective.first_guess
+        )
 
     def step(self, state: State) -> State:
         """Tries one point. If it is accepted the next step is proposed, and if not this step is halved."""
         xp, last, limits = namespace(state), state.outcome, tolerances(self.objective)
         point = xp.where(state.length == 1, state.target, last.point + state.length * (state.target - last.point))
-        local = self.objective.local(point, self.needs_hessian, self.barrier)
+        local = self.objective.local(point, self.needs_hessian, self.barrier, state.guess)
         proposal = self.propose(local, self._box(point), state.memory)
 
         # A negative decrement means that rounding has ruined the information matrix.
@@ -108,7 +112,8 @@ class Solver:
 
         outcome = Outcome(point, local.profiled, local.value, _information(local), last.status, last.iterations + 1)
         outcome = choose(arrived, _after_last_step(outcome, local, proposal), outcome)
-        moved = State(outcome, proposal.target, proposal.decrement, xp.ones_like(state.length), proposal.memory)
+        whole = xp.ones_like(state.length)
+        moved = State(outcome, proposal.target, proposal.decrement, whole, proposal.memory, local.guess)
         state = choose(accepted & ~at_rounding, moved, state._replace(length=state.length / 2))
 
         status = xp.where(arrived | at_rounding, Status.CONVERGED.value, self._limit_reached(state))

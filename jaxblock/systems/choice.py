@@ -14,7 +14,7 @@ from jaxblock.memory import require_memory
 from jaxblock.systems.dense.plans import Packing
 from jaxblock.systems.equations.plans import elimination, grid_plans, sparse_plans
 from jaxblock.systems.model import MixedModel, Plan
-from jaxblock.systems.plot_plans import Constants
+from jaxblock.systems.plot_plans import Constants, GeneralisedPlan, PlotPlan
 from jaxblock.systems.protocol import System
 from jaxblock.systems.spectral import compression
 from jaxblock.systems.spectral.decomposition import Spectral, decompose
@@ -23,6 +23,7 @@ from jaxblock.systems.unindexed import SPECTRAL, Unindexed
 ALGEBRAS = (*SPECTRAL, "bordered", "general", "sparse")
 # Up to these numbers of random levels, one decomposition is quicker than compiling the bordered system.
 MOST_CANONICAL, MOST_DENSE = 1200, 700
+MOST_STACKED = 100  # random levels of a generalised model
 WORTH_ANALYSING, ANALYSING = 5e7, 2e7  # costs of an evaluation, in the units of `elimination`
 QUICK_ENOUGH = 6e7  # in the same units: ten such evaluations take less time than compiling another system
 MOST_INCIDENCE = 2e7  # fixed columns times random levels, of which the spectral form holds several tables
@@ -32,6 +33,8 @@ def check_algebra(model: MixedModel, algebra: str | None) -> None:
     covariance = model.covariance
     if algebra is not None and algebra not in ALGEBRAS:
         raise unknown_name("algebra", algebra, ALGEBRAS)
+    if model.family is not None and algebra not in (None, "bordered", "sparse"):
+        raise JaxblockError('A generalised model needs the "bordered" or the "sparse" backend. Leave ⟦algebra=⟧ out.')
     needs_components = algebra in SPECTRAL and not covariance.components_only
     if needs_components or (algebra == "bordered" and covariance.residual.correlated):
         raise JaxblockError(f"The {algebra} backend cannot express this covariance structure. Leave ⟦algebra=⟧ out.")
@@ -46,6 +49,15 @@ def planned(
     fitted `once` waits for the compiler rather than the arithmetic, and takes the dense system if that is quick.
     """
     check_algebra(model, algebra)
+    if model.family is None:
+        return _planned(model, algebra, spectral, negative, once)
+    whole = _planned(model, algebra, spectral=False, negative=False, once=False)
+    random = _planned(whole.without_fixed(), algebra, spectral=False, negative=False, once=False)
+    assert isinstance(whole.plan, PlotPlan) and isinstance(random.plan, PlotPlan)
+    return replace(whole, plan=GeneralisedPlan(whole.plan, random.plan))
+
+
+def _planned(model: MixedModel, algebra: str | None, spectral: bool, negative: bool, once: bool) -> MixedModel:
     if algebra == "sparse" or any(term.has_sparse_inverse for term in model.covariance.terms):
         if algebra in (None, "sparse") and not spectral and sparse_plans.is_possible(model):
             return replace(model, plan=sparse_plans.analysed(model).plan(), cache=None)
@@ -90,7 +102,7 @@ def _structured(model: MixedModel, negative: bool, is_full: bool) -> list[Option
     """The plans that repay their own making only when the dense block would be large."""
     options: list[Option] = []
     plan, cost, elements = elimination.factored(model)
-    if plan is not None and not negative:
+    if plan is not None and not negative and model.family is None:
         options.append((cost, lambda: elimination.checked_general(model, plan, elements)))
     elif not is_full and sparse_plans.is_possible(model):
         analysed = sparse_plans.analysed(model)
@@ -165,6 +177,8 @@ def for_reuse(model: MixedModel) -> MixedModel:
 
 def gains_by_stacking(model: MixedModel) -> bool:
     """Whether a design is as quick to fit without the plan that the host made for it."""
+    if model.family is not None:
+        return sum(effect.size for effect in model.covariance.effects) <= MOST_STACKED
     return isinstance(model.plan, Unindexed)
 
 

@@ -1,4 +1,4 @@
-"""A linear mixed model: its numbers, which JAX may trace, and its plan, which is index structure alone."""
+"""A mixed model: its numbers, which JAX may trace, and its plan, which is index structure alone."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Self
@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxblock.covariance.total import Covariance
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import Array, Params, PerPlot, SparseMatrix, namespace, pytree, take
+from jaxblock.families.family import Family
+from jaxblock.families.observations import Observations
+from jaxblock.linalg.arrays import Array, Params, PerPlot, SparseMatrix, Vector, namespace, pytree, segment_sum, take
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.protocol import PlotSystem, System
@@ -26,6 +28,15 @@ class Fixed:
         factors = len(working) - self.recoding.shape[1]
         plain = namespace(self, working).concatenate([working[:factors], 0 * working[factors:]])
         return take(plain + self.recoding @ working[factors:], self.order)
+
+    def working(self, coefficients: Vector) -> Vector:
+        """The inverse of `coefficients`."""
+        xp, (size, covariates) = namespace(self, coefficients), self.recoding.shape
+        placed, factors = segment_sum(coefficients, self.order, size), size - covariates
+        triangle = self.recoding[factors:]
+        # A design in a stack may have fewer covariates than there is room for.
+        slopes = xp.linalg.solve(triangle + xp.diag(triangle.diagonal() == 0), placed[factors:])
+        return xp.concatenate([placed[:factors] - self.recoding[:factors] @ slopes, slopes])
 
     def working_weights(self, weights: SparseMatrix) -> SparseMatrix:
         """Weights (functions, coefficients) on the user's coefficients, as sparse weights on the working ones."""
@@ -55,6 +66,15 @@ class Plan:
         """The form that can be differentiated in all of the model's numbers too."""
         raise NotImplementedError
 
+    def equations(self, model: "MixedModel") -> Any:
+        """The mixed model equations, which take any weights."""
+        raise NotImplementedError
+
+    @property
+    def without_fixed(self) -> "Plan":
+        """The plan of the same model with no fixed effects."""
+        return self
+
     def fit_size(self, model: "MixedModel") -> int:
         """About how many array elements one fit holds."""
         raise NotImplementedError
@@ -78,7 +98,19 @@ class MixedModel:
     plan: Plan
     # What the plan has computed from the numbers on the host, for all responses to share. No derivative uses it.
     cache: Any = None
-    offset: PerPlot | None = None  # a known part of the mean
+    offset: PerPlot | None = None  # a known part of the mean, or of the linear predictor
+    observations: Observations | None = None  # of a generalised model, whose `weights` are frequencies
+
+    @property
+    def family(self) -> Family | None:
+        """None for a Gaussian response."""
+        return None if self.observations is None else self.observations.family
+
+    @property
+    def coefficient_parameters(self) -> tuple[str, ...]:
+        """The parameters of a generalised model end with its fixed effects."""
+        names = getattr(self, "coefficient_names", None) or range(self.fixed.order.shape[-1])
+        return () if self.family is None else tuple(f"coef[{name}]" for name in names)
 
     @property
     def row_weights(self) -> PerPlot:
@@ -103,6 +135,20 @@ class MixedModel:
     def system(self) -> System:
         self.require_single()
         return self.plan.system(self)
+
+    def equations(self) -> Any:
+        """Of a generalised model, unchecked, in NumPy's arrays if the model's are."""
+        self.require_single()
+        return self.plan.equations(self)
+
+    def without_fixed(self) -> "MixedModel":
+        """Least squares absorbs a factor, so it is left one that no plot has."""
+        nowhere = Effect(namespace(self.present).full(self.present.shape, -1, np.int32), None, 1)
+        fixed = Fixed((nowhere,), np.zeros((1, 0)), np.zeros(0, np.int32))
+        return replace(self, fixed=fixed, plan=self.plan.without_fixed, cache=None)
+
+    def unweighted(self) -> "MixedModel":
+        return replace(self, weights=None, cache=None)
 
     def require_single(self) -> None:
         if self.present.ndim != 1:

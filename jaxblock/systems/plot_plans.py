@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import Scalar
+from jaxblock.linalg.arrays import Scalar, pytree
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.identifiability import identifiable
 from jaxblock.systems.model import MixedModel, Plan
@@ -41,6 +41,9 @@ class PlotPlan(Plan):
         model = jax.tree.map(jnp.asarray, replace(model, cache=None))
         return self.build(model, Constants.of(model))
 
+    def equations(self, model: MixedModel) -> PlotSystem:
+        return self.build(model, model.cache or Constants.of(model))
+
     def fit_size(self, model: MixedModel) -> int:
         def first(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(
@@ -52,3 +55,21 @@ class PlotPlan(Plan):
         else:
             shapes = self.build(model, model.cache)
         return shapes.density.evaluation_size * len(model.covariance.parameters)
+
+
+@pytree
+class GeneralisedPlan(PlotPlan):
+    """Maximum likelihood searches for the fixed effects, and so factorises equations that have none."""
+
+    whole: PlotPlan
+    random: PlotPlan
+
+    @property
+    def without_fixed(self) -> PlotPlan:
+        return self.random
+
+    def name(self, model: MixedModel) -> str:
+        return self.whole.name(model)
+
+    def build(self, model: MixedModel, constants: Constants) -> PlotSystem:
+        return self.whole.build(model, constants)

@@ -42,7 +42,8 @@ def test_padding_is_at_most_a_quarter_and_the_size_follows_the_memory(devices):
 
 def test_the_footprint_is_near_what_the_compiler_needs():
     def program(matrices):
-        return jax.vmap(lambda each: jnp.linalg.inv(each @ each.T).trace())(matrices)
+        powers = jax.lax.scan(lambda power, _: (power @ matrices, power), matrices, length=10)[1]
+        return (powers @ powers[::-1]).sum((0, 2, 3))
 
     traced = jax.jit(program).trace(jax.ShapeDtypeStruct((footprint.TRIAL_ROWS, 20, 20), np.float32))
     needed = traced.lower().compile().memory_analysis().temp_size_in_bytes / footprint.TRIAL_ROWS

@@ -135,7 +135,22 @@ class Equations:
         solution = jax.lax.custom_linear_solve(multiply, jnp.pad(y, (0, len(fixed.pivots))), divide, symmetric=True)
         return solution[: len(y)], solution[len(y) :]
 
+    def factorise_weighted(self, terms: Terms, weights: PerPlot) -> tuple[Scalar, Factor]:
+        """With R⁻¹ = diag(weights), which may have any sign. The log-determinant is that of the equations alone."""
+        fixed = self.least_squares.active
+        log_det, groups, schur = self._eliminate_weighted(terms, weights, fixed)
+        dense_log_det, inverse, triangles = self.factorise_dense(Values(terms, None), fixed, schur, False)
+        return log_det + dense_log_det - self.log_gram, Factor(groups, triangles, inverse)
+
     # What each subclass supplies.
+
+    def _eliminate_weighted(self, terms: Terms, weights: PerPlot, fixed: Vector) -> tuple[Scalar, Groups, Matrix]:
+        """As `_eliminate`. Only a system that serves generalised models needs this and `solution`."""
+        raise NotImplementedError
+
+    def solution(self, terms: Terms, factor: Factor, sums: Vector) -> Vector:
+        """The effects x, given the right-hand side t."""
+        raise NotImplementedError
 
     def _residual_values(self, params: Vector) -> Residual:
         raise NotImplementedError
@@ -210,8 +225,8 @@ class Equations:
             parts.append(prior.times(matrix[span]) if isinstance(prior, TermValues) else prior * matrix[span])
         return jnp.concatenate(parts)
 
-    def _solve_dense(self, values: Values, factor: Factor, sums: Vector) -> Vector:
-        right = self._prior_times(values.terms, self.least_squares.active, sums[:, None])
+    def _solve_dense(self, terms: Terms, factor: Factor, sums: Vector) -> Vector:
+        right = self._prior_times(terms, self.least_squares.active, sums[:, None])
         return factor.triangles.solve(right)[:, 0]
 
     def is_positive_definite(self, params: Params, restricted: bool) -> Scalar:

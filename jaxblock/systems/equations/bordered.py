@@ -95,21 +95,24 @@ class Bordered(EquationsSystem):
     def _residual_times(self, residual: PerPlot, vector: PerPlot) -> PerPlot:
         return residual * vector
 
-    def _cross_products(self, residual: PerPlot) -> tuple[Iterator[tuple[Bucket, Array, Array]], Matrix]:
+    def _precisions(self, residual: PerPlot) -> PerPlot:
+        return (self.weights > 0) / residual
+
+    def _cross_products(self, precisions: PerPlot) -> tuple[Iterator[tuple[Bucket, Array, Array]], Matrix]:
         """C: each bucket with its own part and its link to the dense columns; and the dense block."""
-        plan, rows, size = self.plan, len(residual), len(self.dense_columns)
+        plan, rows, size = self.plan, len(precisions), len(self.dense_columns)
         own = entries(list(itertools.compress(self.all_effects, np.logical_not(plan.in_dense))), rows)[1]
         columns, dense = entries(self.dense_effects, rows)
-        precision = ((self.weights > 0) / residual)[:, None, None]
+        precision = precisions[:, None, None]
         if dense.shape[1] > FEW_ENTRIES:
             block = cross(self.dense_effects, self.dense_effects, precision.ravel())
         else:
             products = precision * dense[:, :, None] * dense[:, None, :]
-            block = add_blocks(jnp.zeros((size, size), residual.dtype), columns, products)
+            block = add_blocks(jnp.zeros((size, size), precisions.dtype), columns, products)
         cells = plan.starts[:, :, None] + plan.places[:, None, :]
         products = precision * own[:, :, None] * jnp.concatenate([own, dense], 1)[:, None, :]
         lengths = [each.elements for each in plan.buckets]
-        flat = jnp.zeros(sum(lengths), residual.dtype).at[cells.ravel()].add(products.ravel(), mode="drop")
+        flat = jnp.zeros(sum(lengths), precisions.dtype).at[cells.ravel()].add(products.ravel(), mode="drop")
 
         def split(bucket: Bucket, piece: Vector) -> tuple[Bucket, Array, Array]:
             count, order = bucket.columns.shape
@@ -119,9 +122,17 @@ class Bordered(EquationsSystem):
         return map(split, plan.buckets, pieces(flat, lengths)), block
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, tuple[Eliminated, ...], Matrix]:
-        parts, schur = self._cross_products(values.residual)
-        table = _prior_table(values.terms, fixed, schur.dtype)
-        log_det, groups = jnp.log(values.residual).sum(), []
+        log_det, groups, schur = self._eliminate_weighted(
+            values.terms, self._precisions(values.residual), fixed, invert
+        )
+        return log_det + jnp.log(values.residual).sum(), groups, schur
+
+    def _eliminate_weighted(
+        self, terms: Terms, weights: PerPlot, fixed: Vector, invert: bool = False
+    ) -> tuple[Scalar, tuple[Eliminated, ...], Matrix]:
+        parts, schur = self._cross_products(weights)
+        table = _prior_table(terms, fixed, schur.dtype)
+        log_det, groups = jnp.zeros((), schur.dtype), []
         for bucket, gram, link in parts:
             count, order = bucket.columns.shape
             prior, identity = pick(table, bucket.prior), jnp.eye(order, dtype=schur.dtype)
@@ -141,24 +152,27 @@ class Bordered(EquationsSystem):
         return log_det, tuple(groups), schur
 
     def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
-        precision = (self.weights > 0) / values.residual
-        sums = totals(self.all_effects, precision * vector)
+        precision = self._precisions(values.residual)
+        solution = self.solution(values.terms, factor, totals(self.all_effects, precision * vector))
+        return precision * (vector - times(self.all_effects, solution))
+
+    def solution(self, terms: Terms, factor: Factor, sums: Vector) -> Vector:
         groups = list(zip(self.plan.buckets, factor.groups, strict=True))
         dense_sums = sums[self.dense_columns]
         for bucket, group in groups:
             explained = _apply(group.slopes.mT, pick(sums, bucket.columns))
             dense_sums = dense_sums.at[bucket.reached].add(-explained, mode="drop")
-        dense = self._solve_dense(values, factor, dense_sums)
+        dense = self._solve_dense(terms, factor, dense_sums)
         solution = jnp.zeros_like(sums).at[self.dense_columns].set(dense)
         for bucket, group in groups:
             own = group.triangles.solve(_prior_times(group.prior, pick(sums, bucket.columns)[..., None]))[..., 0]
             own -= _apply(group.slopes, pick(dense, bucket.reached))
             solution = solution.at[bucket.columns].add(own, mode="drop")
-        return precision * (vector - times(self.all_effects, solution))
+        return solution
 
     def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar | int:
         dtype, count = values.residual.dtype, jnp.zeros((), int)
-        for bucket, gram, _ in self._cross_products(values.residual)[0]:
+        for bucket, gram, _ in self._cross_products(self._precisions(values.residual))[0]:
             identity = jnp.eye(gram.shape[-1], dtype=dtype)
             root = pick(_prior_table(roots, fixed, dtype), bucket.prior)
             sign = _prior_times(pick(_prior_table(signs, ~fixed, dtype), bucket.prior), identity)

@@ -71,7 +71,7 @@ class General(Grouped):
 
     def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
         sums = totals(self.dense_effects, self._residual_times(factor.groups, vector))
-        fitted = times(self.dense_effects, self._solve_dense(values, factor, sums))
+        fitted = times(self.dense_effects, self._solve_dense(values.terms, factor, sums))
         return self._residual_times(factor.groups, vector - fitted)
 
 

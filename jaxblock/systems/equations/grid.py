@@ -209,7 +209,7 @@ class Grid(EquationsSystem):
     @jax.jit
     def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
         divide = self._plot_divider(values, factor)
-        solution = self._solve_dense(values, factor, totals(self.all_effects, divide(vector[:, None])[:, 0]))
+        solution = self._solve_dense(values.terms, factor, totals(self.all_effects, divide(vector[:, None])[:, 0]))
         return divide((vector - times(self.all_effects, solution))[:, None])[:, 0]
 
     def _diagonal(self, product: Callable[[Matrix], Matrix], middle: Matrix) -> PerPlot:

@@ -121,7 +121,7 @@ class Factored(General):
             fitted = self._scores(own.left).times(factor.groups.triangles.solve(sums)[:, 0])
             return divided - self._residual_times(factor.groups.inverses, fitted)
 
-        dense = self._solve_dense(values, factor, totals(self.dense_effects, divide(vector)))
+        dense = self._solve_dense(values.terms, factor, totals(self.dense_effects, divide(vector)))
         return divide(vector - times(self.dense_effects, dense))
 
     def _extra_negative(self, params: Params, restricted: bool) -> Scalar:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxblock.covariance.terms import TermValues
 from jaxblock.linalg import sparse_lu
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, summed
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pick, pytree, summed
 from jaxblock.linalg.effects import times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.linalg.sparse_lu import Blocks, SparseFactor, added, block_product, gathered
@@ -114,13 +114,17 @@ class Sparse(Grouped):
             blocks = added(blocks, nodes.cells, entries[..., None, None] * factor)
         return log_det, blocks
 
+    def _precisions(self, residual: tuple[Array, ...]) -> tuple[Scalar, tuple[Array, ...]]:
+        """log|R|, and R⁻¹ of each group."""
+        log_dets, precisions = zip(*map(self._inverses, self.plan.buckets, residual), strict=True)
+        return summed(log_dets), precisions
+
     def _with_plots(
-        self, blocks: Blocks, residual: tuple[Array, ...], left: Blocks, right: Blocks | None = None
-    ) -> tuple[Scalar, tuple[Array, ...], Blocks]:
-        """log|R|, R⁻¹, and the blocks with C added. Each node's rows are multiplied by `left`."""
-        plan, log_det, precisions = self.plan, jnp.zeros((), blocks.dtype), []
-        for bucket, cells, matrices in zip(plan.buckets, plan.cells, residual, strict=True):
-            of_bucket, precision = self._inverses(bucket, matrices)
+        self, blocks: Blocks, precisions: tuple[Array, ...], left: Blocks, right: Blocks | None = None
+    ) -> Blocks:
+        """The blocks with C added. Each node's rows are multiplied by `left`."""
+        plan = self.plan
+        for bucket, cells, precision in zip(plan.buckets, plan.cells, precisions, strict=True):
             link = self._link(bucket, self.all_effects, plan.width)
             by_node = (*bucket.rows.shape, -1, plan.width)
             rows = block_product(gathered(left, bucket.touched), jnp.moveaxis(link.reshape(by_node), 1, -1))
@@ -128,16 +132,22 @@ class Sparse(Grouped):
             if right is not None:
                 columns = block_product(columns, gathered(right, bucket.touched))
             blocks = added(blocks, cells, block_product(rows[:, :, None], columns[:, None]))
-            log_det += of_bucket
-            precisions.append(precision)
-        return log_det, tuple(precisions), blocks
+        return blocks
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Eliminated, Matrix]:
-        residual, terms = values.residual, values.terms
+        of_residual, precisions = self._precisions(values.residual)
+        log_det, eliminated, schur = self._eliminate_given(values.terms, precisions)
+        return log_det + of_residual, eliminated, schur
+
+    def _eliminate_weighted(self, terms: Terms, weights: PerPlot, fixed: Vector) -> tuple[Scalar, Eliminated, Matrix]:
+        """Each plot is then a group."""
+        return self._eliminate_given(terms, tuple(pick(weights, each.rows)[..., None] for each in self.plan.buckets))
+
+    def _eliminate_given(self, terms: Terms, precisions: tuple[Array, ...]) -> tuple[Scalar, Eliminated, Matrix]:
         log_det, blocks = self._precision_blocks({})
-        of_residual, precisions, blocks = self._with_plots(blocks, residual, self._priors(terms))
+        blocks = self._with_plots(blocks, precisions, self._priors(terms))
         of_equations, eliminated, schur = self._eliminate_blocks(blocks, precisions)
-        return log_det + of_residual + of_equations, eliminated, schur
+        return log_det + of_equations, eliminated, schur
 
     def _eliminate_blocks(self, blocks: Blocks, precisions: tuple[Array, ...]) -> tuple[Scalar, Eliminated, Matrix]:
         pivots, entries, matrix = sparse_lu.eliminate(self.plan.schedule, blocks)
@@ -150,24 +160,30 @@ class Sparse(Grouped):
     def factorise_values(self, values: Values, restricted: bool, invert: bool = False) -> tuple[Scalar, Factor]:
         return _factorise(self, values, restricted, invert)
 
-    @jax.jit
     def project(self, values: Values, factor: Factor, vector: PerPlot) -> PerPlot:
-        plan, eliminated, priors = self.plan, factor.groups, self._priors(values.terms)
-        sums = totals(self.all_effects, self._residual_times(eliminated.precisions, vector))
+        precisions = factor.groups.precisions
+        solution = self.solution(
+            values.terms, factor, totals(self.all_effects, self._residual_times(precisions, vector))
+        )
+        return self._residual_times(precisions, vector - times(self.all_effects, solution))
+
+    @jax.jit  # so that it is traced once
+    def solution(self, terms: Terms, factor: Factor, sums: Vector) -> Vector:
+        plan, eliminated, priors = self.plan, factor.groups, self._priors(terms)
         right = added(jnp.zeros(len(priors) * plan.width, sums.dtype), plan.slots, sums).reshape(-1, plan.width, 1)
         sparse, rest = sparse_lu.forward(plan.schedule, eliminated.sparse, block_product(priors, right)[..., 0])
         filled, dense, padding = jnp.split(rest.ravel(), [self._filled, self._filled + len(self.dense_columns)])
         filled = jnp.asarray(eliminated.filled.solve(filled[:, None]))[:, 0]
-        solved = self._solve_dense(values, factor, dense - eliminated.link @ filled)
+        solved = self._solve_dense(terms, factor, dense - eliminated.link @ filled)
         rest = jnp.concatenate([filled - eliminated.slopes @ solved, solved, 0 * padding]).reshape(rest.shape)
-        solution = gathered(sparse_lu.backward(plan.schedule, eliminated.sparse, sparse, rest).ravel(), plan.slots)
-        return self._residual_times(eliminated.precisions, vector - times(self.all_effects, solution))
+        return gathered(sparse_lu.backward(plan.schedule, eliminated.sparse, sparse, rest).ravel(), plan.slots)
 
     def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar:
         """The symmetric equations have the inertia of their pivots."""
         factors = {nodes.term: self._widened(signs[nodes.term].within[:1], 1.0)[0] for nodes in self.plan.terms}
         scales = self._priors(roots)
-        blocks = self._with_plots(self._precision_blocks(factors)[1], values.residual, scales, scales)[2]
+        precisions = self._precisions(values.residual)[1]
+        blocks = self._with_plots(self._precision_blocks(factors)[1], precisions, scales, scales)
         pivots, _, matrix = sparse_lu.eliminate(self.plan.schedule, blocks)
         parts = [pivots, matrix[: self._filled, : self._filled]]
         found = sum((jnp.linalg.eigvalsh(each) < 0).sum() for each in parts if each.size)
@@ -178,7 +194,8 @@ class Sparse(Grouped):
         """The diagonal blocks of the inverse of the equations: the gradient of their log-determinant there."""
         values, (nodes,) = self.values(params), (each for each in self.plan.terms if each.term == term)
         within, priors = values.terms[term].within[0], self._priors(values.terms)
-        _, precisions, blocks = self._with_plots(self._precision_blocks({})[1], values.residual, priors)
+        precisions = self._precisions(values.residual)[1]
+        blocks = self._with_plots(self._precision_blocks({})[1], precisions, priors)
 
         def log_det(extra: Blocks) -> Scalar:
             changed = added(blocks, nodes.cells[: len(extra), 0, 0], self._widened(block_product(within, extra)))

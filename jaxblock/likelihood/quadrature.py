@@ -1,0 +1,41 @@
+"""Adaptive Gauss-Hermite quadrature over one scalar random term, as a correction to Laplace's approximation."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.covariance.terms import TermValues
+from jaxblock.linalg.arrays import PerPlot, Scalar, Vector
+from jaxblock.linalg.effects import Effect
+
+
+def beyond_laplace(
+    log_densities: Callable[[PerPlot], PerPlot],
+    score: PerPlot,
+    weights: PerPlot,
+    effect: Effect,
+    values: TermValues,
+    points: int,
+) -> Scalar:
+    """`log_densities` takes a shift of η from the mode, where its derivatives are `score` and minus `weights`.
+
+    Laplace's approximation integrates the quadratic expansion at the mode. What it misses of each level's integral is
+    the mean of exp(remainder) under the normal distribution that the expansion defines.
+    """
+    nodes, masses = np.polynomial.hermite_e.hermegauss(points)
+    prior = values.within[:, 0, 0]
+    variances = prior / (1 + prior * effect.squared().totals(weights))
+    # The remainder is of second order in the variance, so at zero its derivative is zero too.
+    deviations = (variances > 0) * jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    spread, at_mode = effect.times(deviations), log_densities(0 * score)
+
+    def remainder(node: Scalar) -> Vector:
+        shift = node * spread
+        of_plots = log_densities(shift) - at_mode - score * shift + weights * shift**2 / 2
+        return Effect(effect.codes, None, effect.levels).totals(of_plots)
+
+    remainders = jax.vmap(remainder)(nodes.astype(score.dtype))
+    log_masses = np.log(masses / masses.sum()).astype(score.dtype)
+    return jax.nn.logsumexp(remainders + log_masses[:, None], 0).sum()

@@ -1,0 +1,112 @@
+"""Whether a family suits the data: Pearson and quantile residuals, overdispersion, and the doubts that a fit raises."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxblock.errors import JaxblockError, listing
+from jaxblock.families.ordinal import Ordinal
+from jaxblock.results import prediction, resampling, separation
+from jaxblock.results.analysis import Analysis
+from jaxblock.tables.frames import row_name
+
+OVERDISPERSED, CLEARLY = 1.5, 0.01  # a ratio, and its p-value
+_WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
+
+
+def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each response, given the predicted random effects."""
+    observations, values = analysis.model.observations, analysis.model.covariance.split(analysis.params)[-1]
+    assert observations is not None
+    eta = prediction.linear_predictor(analysis, analysis.specification.random)
+    return observations.family.moments(observations.trials, eta, values)  # type: ignore[return-value]
+
+
+def pearson(analysis: Analysis) -> np.ndarray:
+    mean, variance = moments(analysis)
+    gaps = (analysis.specification.y - mean) * np.sqrt(analysis.model.row_weights)
+    return gaps / np.sqrt(np.where(variance > 0, variance, np.inf))
+
+
+def quantile_residuals(analysis: Analysis, replicates: int, seed: int) -> np.ndarray:
+    """Each response's place among simulated ones, with ties broken at random (Dunn and Smyth, 1996)."""
+    resampling.check_replicates(replicates, seed)
+    y = analysis.specification.response
+    below, tied = np.zeros((2, len(y)))
+    size = min(replicates, max(resampling.ELEMENTS_AT_ONCE // len(y), 1))
+    for first in range(0, replicates, size):
+        drawn = resampling.responses(analysis, size, seed, first)[: replicates - first]
+        below, tied = below + (drawn < y).sum(0), tied + (drawn == y).sum(0)
+    places = (below + np.random.default_rng(seed).random(len(y)) * (tied + 1)) / (replicates + 1)
+    return np.where(analysis.model.present, places, np.nan)
+
+
+def _is_binary(analysis: Analysis) -> bool:
+    observations = analysis.model.observations
+    if observations is None:
+        return False
+    if isinstance(observations.family, Ordinal):
+        return len(observations.family.scores) == 2
+    return observations.family.has_trials and bool((observations.trials[analysis.model.present] == 1).all())
+
+
+def overdispersion(analysis: Analysis) -> pd.Series:
+    family = analysis.model.family
+    if family is None or not family.is_discrete or isinstance(family, Ordinal) or _is_binary(analysis):
+        kind = "0/1 records" if _is_binary(analysis) else f"a {family.name if family else 'Gaussian'} response"
+        raise JaxblockError(
+            f"Overdispersion is a property of counts, and has no meaning for {kind}. See quantile_residuals()."
+        )
+    least_squares = analysis.system.least_squares
+    df = float(least_squares.weights.sum() - least_squares.active.sum() - analysis.model.free.sum())
+    statistic = float(np.nansum(pearson(analysis) ** 2))
+    ratio, p_value = (statistic / df, special.chdtrc(df, statistic)) if df > 0 else (np.nan, np.nan)
+    return pd.Series({"chi_square": statistic, "df": df, "ratio": ratio, "p_value": p_value})
+
+
+def overdispersion_note(analysis: Analysis) -> str:
+    family = analysis.model.family
+    if family is None or family.name not in _WIDER or _is_binary(analysis):
+        return ""
+    found = overdispersion(analysis)
+    if not (found["ratio"] > OVERDISPERSED and found["p_value"] < CLEARLY):
+        return ""
+    return (
+        f"Overdispersion: Pearson's χ² is {found['ratio']:.1f} times its {found['df']:.0f} degrees of freedom, so the "
+        f'errors are too small. Use ⟦family="{_WIDER[family.name]}"⟧, or add a random term with a level for each plot.'
+    )
+
+
+def doubts(analysis: Analysis) -> list[str]:
+    """The warnings of a generalised fit."""
+    return [each for each in (separation.described(analysis), _few_records(analysis), _predicted(analysis)) if each]
+
+
+def _few_records(analysis: Analysis) -> str:
+    if not _is_binary(analysis) or analysis.setting.options.quadrature > 1:
+        return ""
+    weights, terms = analysis.model.row_weights, analysis.model.covariance.terms
+    counts = {term.name: np.bincount(term.effect.codes + 1, weights)[1:] for term in terms}
+    if not (few := [name for name, own in counts.items() if np.median(own[own > 0]) <= 2]):
+        return ""
+    return (
+        f"Most levels of {listing(few)} have only one or two 0/1 records. Laplace's approximation is poor there, and a "
+        "variance can be far off. With one such term use ⟦quadrature=25⟧; or pool the records into counts."
+    )
+
+
+def _predicted(analysis: Analysis) -> str:
+    """Separation by a covariate, or by several terms together, shows only in the fit."""
+    observations, specification = analysis.model.observations, analysis.specification
+    assert observations is not None
+    ends = observations.family.extremes(specification.y, observations.trials)
+    eta = prediction.linear_predictor(analysis, [])
+    far = 6 if observations.family.link_name == "probit" else 20
+    rows = np.flatnonzero((analysis.signs == 0) & (ends * np.nan_to_num(eta, posinf=0, neginf=0) > far))
+    if not len(rows):
+        return ""
+    return (
+        f"The fixed effects predict {len(rows):,} responses with certainty, the first in "
+        f"{row_name(specification.frame.index, int(rows[0]))}. If they separate the outcomes, some estimates are "
+        'infinite and their Wald tests mean nothing. Use ⟦anova(test="lrt")‖--anova --test lrt⟧, or drop a term.'
+    )

@@ -1,0 +1,140 @@
+"""The search and the analysis of one generalised model, where they differ from those of a linear one."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxblock.errors import JaxblockError
+from jaxblock.estimation.estimate import with_coefficients, with_separation
+from jaxblock.inference.generalised import GeneralisedInference
+from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.likelihood.laplace import informative
+from jaxblock.linalg.arrays import SparseMatrix
+from jaxblock.model import planning
+from jaxblock.model.specification import Specification
+from jaxblock.objectives.laplace import Generalised, HostLaplaceEvaluator, generalised_problem
+from jaxblock.objectives.problem import iteration_limit, options_for, start_values
+from jaxblock.results.analysis import Analysis
+from jaxblock.results.setting import Setting
+from jaxblock.runtime.placement import Placement, on_host
+from jaxblock.status import Status
+from jaxblock.systems.model import MixedModel
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralisedSetting(Setting):
+    """Its `model` has every plot, and its `system` the informative ones."""
+
+    evaluator: HostLaplaceEvaluator  # type: ignore[assignment]
+    signs: np.ndarray  # see `Observations.separation`
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification,
+        model: MixedModel,
+        placement: Placement,
+        restricted: bool = False,
+        solver: Any = "auto",
+        start: Any = None,
+        negative: bool = False,
+        max_iterations: int | None = None,
+        standardised: bool = True,
+        quadrature: int = 1,
+    ) -> "GeneralisedSetting":
+        model, y = model.rebased(standardised), specification.y
+        options = options_for(model, solver, "reml" if restricted else "ml", start, negative, False, quadrature)
+        with on_host(), np.errstate(all="ignore"):
+            kept, signs = informative(model, y)
+            evaluator = HostLaplaceEvaluator(kept, y, options, placement)
+        with placement.scope():
+            problem = generalised_problem(model, y, evaluator, options, start_values(model, start, negative))
+        limit = iteration_limit(solver, max_iterations)
+        return cls(specification, model, evaluator.system, options, problem, evaluator, limit, signs)
+
+    @property
+    def objective(self) -> Generalised:  # type: ignore[override]
+        return Generalised(self.problem, self.options, self.evaluator)
+
+    def refuse_confounded(self) -> None:
+        """The plan has done that."""
+
+    def refuse_exact_fit(self, status: int) -> None:
+        name = self.specification.response_name
+        if status == Status.EXACT_FIT and self.problem.fault == Status.EXACT_FIT:
+            raise JaxblockError(
+                f"In each cell of the fixed terms, {name} is at one end of its range throughout, so no effect has a "
+                "finite estimate. Check the column, or drop a fixed term."
+            )
+        if status == Status.NOT_IDENTIFIABLE:
+            raise JaxblockError(
+                "The fixed effects use up all informative plots, which leaves nothing to estimate a variance or a "
+                "dispersion from. Drop a fixed term, or add plots."
+            )
+        super().refuse_exact_fit(status)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralisedAnalysis(Analysis):
+    setting: GeneralisedSetting
+
+    @classmethod
+    def maximising(cls, setting: Setting) -> "GeneralisedAnalysis":
+        assert isinstance(setting, GeneralisedSetting)
+        estimate, history = setting.maximise()
+        setting.refuse_exact_fit(int(estimate.status))
+        if np.isnan(estimate.loglik):
+            raise JaxblockError(
+                "The effects have no finite mode at the start. Some combination of the fixed effects may predict the "
+                'response perfectly. Use ⟦method="ml"⟧, drop a fixed term, or give other values in ⟦start=⟧.'
+            )
+        method = "reml" if setting.options.restricted else "ml"
+        return cls(setting, method, with_separation(estimate, setting.signs), float(estimate.loglik), history)
+
+    @property
+    def signs(self) -> np.ndarray:
+        return self.setting.signs
+
+    @functools.cached_property
+    def informative(self) -> Specification:
+        if not self.signs.any():
+            return self.specification
+        return replace(self.specification, model=self.specification.model.keeping(self.signs == 0))
+
+    @functools.cached_property
+    def inference(self) -> GeneralisedInference:
+        return GeneralisedInference.of(self.model.keeping(self.signs == 0), self.estimate, self.setting.evaluator)
+
+    @property
+    def estimates(self) -> np.ndarray:  # type: ignore[override]
+        return np.asarray(self.estimate.coefficients)
+
+    @property
+    def all_params(self) -> np.ndarray:
+        return np.asarray(with_coefficients(self.model, self.params, self.estimates, self.signs))
+
+    @property
+    def information_kind(self) -> str:
+        return "observed"
+
+    def matrices_of(self, rows: SparseMatrix, ddf: str | None) -> Uncertainty:
+        self._require_errors(rows.shape[0], "Compare fewer means at a time.")
+        return self.uncertainty(ddf).matrices_of(rows.toarray())
+
+    def variances_of(self, rows: SparseMatrix, ddf: str | None) -> Uncertainty:
+        return self.uncertainty(ddf).variances_of(rows.toarray())
+
+    def _setting_for(self, specification: Specification, model: MixedModel, **changes: Any) -> GeneralisedSetting:
+        options = self.setting.options
+        points = options.quadrature if model.covariance.terms else 1
+        changes = {"restricted": options.restricted, "quadrature": points} | changes
+        return GeneralisedSetting.of(specification, model, self.setting.placement, **changes)
+
+    def related(self, specification: Specification, model: MixedModel, **changes: Any) -> "GeneralisedAnalysis":
+        return self.maximising(self._setting_for(specification, planning.prepared(model, reused=False), **changes))
+
+    def constrained(self, profiled: bool) -> Setting:
+        setting = self._setting_for(self.specification, self.model, standardised=False)
+        return replace(setting, options=replace(setting.options, started=True))
