@@ -24,7 +24,7 @@ from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
-FIRST_LIMIT = 8
+FIRST_LIMIT, FIRST_GENERALISED_LIMIT = 8, 12
 GROUPS_IN_A_CALL = 16  # on a CPU; fewer would leave the threads waiting for Python
 WORTH_SPLITTING = 2**14  # plots for each device
 
@@ -91,7 +91,7 @@ class Run:
         quick = options.solver.name in ("auto", "newton") and not options.negative and program.task.group_size > 1
         # The second round fills a whole call, which is little only beside several others.
         is_long = len(rows) > program.rows * (1 if self.placement.on_cpu else 3)
-        first_limit = FIRST_LIMIT if route.model.family is None else 2 * FIRST_LIMIT
+        first_limit = FIRST_LIMIT if route.model.family is None else FIRST_GENERALISED_LIMIT
         limit = min(first_limit, self.limit) if quick and is_long else self.limit
         program = self._fit(route, program, limit)
         if limit < self.limit:

@@ -25,9 +25,12 @@ class Figures(NamedTuple):
 Run = Callable[..., Figures]  # of `device` and `precision`
 
 
-def _scaled(variances: np.ndarray, effects: list[np.ndarray], converged: Any) -> Figures:
-    """Variances are measured against their total, and effects and their errors against its root."""
-    total = variances.sum(1, keepdims=True)
+def _scaled(variances: np.ndarray, effects: list[np.ndarray], converged: Any, latent: bool) -> Figures:
+    """Variances are measured against their total, and effects and their errors against its root.
+
+    On the `latent` scale of a link, a unit variance stands for the residual's.
+    """
+    total = variances.sum(1, keepdims=True) + latent
     values = np.concatenate([variances, *effects], 1, dtype=float)
     scales = np.where(np.arange(values.shape[1]) < variances.shape[1], total, total**0.5)
     return Figures(np.where(np.reshape(converged, (-1, 1)), values, np.nan), scales)
@@ -38,7 +41,7 @@ def one_fit(kind: Kind, count: int) -> Run:
         found = fit(kind.formula, kind.data, **kind.options, **placing)
         tables = (found.means(kind.fixed), found.blups(kind.random))
         effects = [table[column].to_numpy()[None] for table in tables for column in ("estimate", "std_error")]
-        return _scaled(found.variances.to_numpy()[None], effects, found.converged)
+        return _scaled(found.variances.to_numpy()[None], effects, found.converged, found.link != "identity")
 
     return run
 
@@ -46,7 +49,7 @@ def one_fit(kind: Kind, count: int) -> Run:
 def _batch(designs: Any, responses: np.ndarray, **options: Any) -> Figures:
     found = fit_batch(designs, responses, progress=False, **options)
     effects = [each for means in found.means.values() for each in (means.estimate, means.std_error)]
-    return _scaled(found.variances, effects, found.converged)
+    return _scaled(found.variances, effects, found.converged, designs.family is not None)
 
 
 def complete_batch(kind: Kind, count: int) -> Run:

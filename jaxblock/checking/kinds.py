@@ -11,6 +11,8 @@ import pandas as pd
 from jaxblock.model.design import Design
 from jaxblock.model.stacking import stack
 
+TRIALS = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Kind:
@@ -39,6 +41,10 @@ class Kind:
         """The trial's own, with more noise in each row, and this share of its plots lost."""
         rng = np.random.default_rng(1)
         drawn = self.data["y"].to_numpy() + rng.normal(0, 0.5, (count, len(self.data)))
+        if "family" in self.options:
+            drawn = _in_range(
+                self.options["family"], self.data["latent"].to_numpy() + drawn - self.data["y"].to_numpy(), rng
+            )
         return np.where(rng.random(drawn.shape) < missing, np.nan, drawn)
 
 
@@ -58,6 +64,28 @@ def _alpha() -> pd.DataFrame:
     labels = pd.DataFrame({"gen": entries, "rep": plot // 24, "block": plot // 4}).astype(str)
     data = _with_response(labels, "gen", "block").assign(row=plot // 6, col=plot % 6, x=rng.normal(size=72))
     return data.assign(y=data["y"] + data["x"] * rng.normal(size=18)[plot // 4])
+
+
+def _in_range(family: str, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Responses that the family can have."""
+    p = 1 / (1 + np.exp(-latent))
+    if family in ("binomial", "beta_binomial"):
+        return rng.binomial(TRIALS, p) * 1.0
+    if family in ("poisson", "negative_binomial"):
+        return rng.poisson(TRIALS * np.exp(latent)) * 1.0
+    return {"gamma": np.exp(latent), "beta": p}.get(family, 1.0 + np.digitize(latent, [-0.6, 0, 0.6]))
+
+
+def _generalised(family: str, **truth: float) -> Kind:
+    data = _alpha()
+    latent = (data["y"] - data["y"].mean()).to_numpy() / 2.5
+    data = data.assign(latent=latent, y=_in_range(family, latent, np.random.default_rng(0)), n=TRIALS)
+    options, response = {"family": family}, "y"
+    if "binomial" in family and "negative" not in family:
+        options, response = options | {"weights": "n"}, "y / n"
+    # With a few scores on three plots, some entries would have only the lowest.
+    fixed = "rep" if family.startswith("ordinal") else "gen + rep"
+    return Kind(f"{response} ~ {fixed} + (1|block)", data, {"block": 0.25, **truth}, options, fixed[:3], "block", 0.05)
 
 
 def _kinship() -> Kind:
@@ -121,4 +149,11 @@ KINDS: dict[str, Callable[[], Kind]] = {
     "series": _series,
     "field": _field,
     "pedigree": _pedigree,
+    "binomial": lambda: _generalised("binomial"),
+    "poisson": lambda: _generalised("poisson"),
+    "negative_binomial": lambda: _generalised("negative_binomial", dispersion=5),
+    "gamma": lambda: _generalised("gamma", dispersion=5),
+    "beta": lambda: _generalised("beta", dispersion=20),
+    "beta_binomial": lambda: _generalised("beta_binomial", dispersion=20),
+    "ordinal": lambda: _generalised("ordinal(4)", **{"gap[2]": 1, "gap[3]": 1}),
 }

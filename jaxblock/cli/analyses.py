@@ -14,8 +14,9 @@ from jaxblock.cli.page_parts import field_positions, page_parts
 from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.fitting.each import fitted_quietly
+from jaxblock.results.adequacy import overdispersion_note
 from jaxblock.results.summary import as_marked_text
 from jaxblock.tables.sources import TableFile
 
@@ -54,6 +55,8 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
             if entry.fit is None:
                 raise entry.error or AssertionError
             _tabulate(result, entry.fit, arguments)
+            if note := overdispersion_note(entry.fit._analysis):
+                warn(note)
             if is_page(arguments):
                 result.page = page_parts(
                     entry.fit, result, None if positions is None else positions.iloc[entry.rows], arguments
@@ -63,11 +66,13 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "method", "negative", "max_iterations", "device", "precision")
+    options |= given(arguments, "family", "link", "quadrature")
     return options | mappings(arguments, "hold", "start") | structure_options(arguments)
 
 
 def _summary(fit: "jb.Fit") -> dict[str, Any]:
-    names = ("formula", "method", "converged", "n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
+    names: tuple[str, ...] = ("formula", "method", "converged", "n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
+    names += ("family", "link", "dispersion") * (fit.family != "gaussian")
     return {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
 
 
@@ -80,10 +85,10 @@ def _tabulate(result: Result, fit: "jb.Fit", arguments: Namespace) -> None:
     }
     report = [worded(as_marked_text(fit._sections()), arguments)]
     if arguments.anova:
-        result.tables["anova"] = fit.anova(arguments.ddf).reset_index()
+        result.tables["anova"] = fit.anova(arguments.ddf, **given(arguments, "test")).reset_index()
         report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
 
-    shared: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+    shared: dict[str, Any] = given(arguments, "by", "ddf", "level", "scale") | mappings(arguments, "at")
     letters, kind = arguments.letters and (arguments.adjust or True), arguments.heritability_kind or "cullis"
     adjust = arguments.adjust or ("tukey" if arguments.control is None else "dunnett")
     requests: dict[str, tuple[str, Any]] = {

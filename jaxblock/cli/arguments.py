@@ -77,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxblock {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", prog="jaxblock")
-    _add_fit(_command(commands, "fit", "fit a linear mixed model to a field book", _FIT, "FILE FORMULA"))
+    _add_fit(_command(commands, "fit", "fit a mixed model to a field book", _FIT, "FILE FORMULA"))
     about = "intra-block, inter-block and combined analyses of a block design"
     roles = "FILE --response COLUMN... --treatment COLUMN --block COLUMN"
     _add_recover(_command(commands, "recover", about, _RECOVER, roles))
@@ -106,6 +106,10 @@ def _add_fit(parser: Any) -> None:
     _many(model, "--split", "COLUMN", "fit each trial in turn: the columns that tell the trials apart")
     _many(model, "--factors", "COLUMN", "numeric columns that are labels")
     _add_estimation(model, METHODS, "kenward-roger, or satterthwaite after ml")
+    about = "binomial, poisson, negative_binomial, gamma, beta, beta_binomial or ordinal (default: gaussian)"
+    model.add_argument("--family", metavar="NAME", help=about)
+    model.add_argument("--link", metavar="NAME", help="logit, probit or cloglog, where the family has a choice")
+    model.add_argument("--quadrature", type=int, metavar="N", help="points, in place of Laplace's approximation")
     _add_structures(model)
     _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
@@ -114,10 +118,12 @@ def _add_fit(parser: Any) -> None:
     model.add_argument("--precision", choices=PRECISIONS, help="(default: float64)")
 
     tables = parser.add_argument_group("results")
-    tables.add_argument("--anova", action="store_true", help="Type III F tests of the fixed terms")
+    tables.add_argument("--anova", action="store_true", help="Type III tests of the fixed terms")
+    tables.add_argument("--test", choices=("wald", "lrt"), help="for --anova. lrt refits by ml (default: wald)")
     _many(tables, "--means", "TERM", "adjusted means of fixed factors, such as gen or gen:nitro")
     tables.add_argument("--letters", action="store_true", help="give a letter to means that do not differ")
     _many(tables, "--pairs", "TERM", "differences between adjusted means")
+    tables.add_argument("--scale", choices=("link", "response"), help="of means and pairs (default: link)")
     tables.add_argument("--control", metavar="LEVEL", help="compare each level with this one only")
     tables.add_argument(
         "--adjust",
@@ -139,7 +145,7 @@ def _add_fit(parser: Any) -> None:
 
 
 def _add_structures(model: Any) -> None:
-    model.add_argument("--weights", metavar="COLUMN", help="known weights: reciprocal variances")
+    model.add_argument("--weights", metavar="COLUMN", help="reciprocal variances; with a family, trials or frequencies")
     model.add_argument("--residual", metavar="TEXT", help='such as "ar1(col):ar1(row)" or "by(site)"')
     model.add_argument(
         "--kinship",
@@ -183,7 +189,9 @@ def _add_check(parser: Any) -> None:
 
 
 def _add_estimation(group: Any, methods: tuple[str, ...], ddf: str) -> None:
-    group.add_argument("--method", choices=methods, metavar="NAME", help=f"{', '.join(methods)} (default: reml)")
+    group.add_argument(
+        "--method", choices=methods, metavar="NAME", help=f"{', '.join(methods)} (default: reml, or ml with a family)"
+    )
     group.add_argument("--negative", action="store_true", help="let variances go below zero")
     group.add_argument(
         "--ddf",
@@ -311,9 +319,10 @@ def check_together(arguments: argparse.Namespace) -> None:
     if arguments.command == "layout" and arguments.generator not in _ON_A_BOOK:
         needs |= dict.fromkeys(READING, ("treatments_from",))
     if arguments.command == "fit":
-        needs |= dict.fromkeys(("by", "at", "level"), ("means", "pairs"))
+        needs |= dict.fromkeys(("by", "at", "level", "scale"), ("means", "pairs"))
         needs |= {"letters": ("means",), "control": ("pairs",), "adjust": ("pairs", "letters")}
         needs |= {"ddf": ("means", "pairs", "anova"), "heritability_kind": ("heritability",)}
+        needs |= {"test": ("anova",), "link": ("family",), "quadrature": ("family",)}
         for table in arguments.table or ():
             if table in REQUESTS and not given(arguments, table):
                 raise UsageError(f"--table {table} needs {flag(table)}.")

@@ -12,7 +12,7 @@ from jaxblock.cli.wording import explain
 from jaxblock.errors import collecting, listing, unknown_name
 from jaxblock.runtime.placement import place, place_on_host
 
-_LINE = "{:<18} {:<9} {:>7} {:>8} {:>9} {:>9} {:>9} {:>9}  {}\n"
+_LINE = "{:<24} {:<9} {:>7} {:>8} {:>9} {:>9} {:>9} {:>9}  {}\n"
 _MEANING = """
 A gap is the largest difference from float64 on the CPU: in a variance as a share of the total variance, and in an
 effect or its error as a share of the root of that. For a study, 0.001 stands for five Monte Carlo errors, since

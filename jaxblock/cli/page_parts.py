@@ -14,6 +14,7 @@ from jaxblock.cli.results import Result
 from jaxblock.cli.wording import explain
 from jaxblock.errors import JaxblockError
 from jaxblock.model.residual_syntax import parse_residual
+from jaxblock.results.adequacy import checked_residuals
 from jaxblock.results.fit import Fit
 from jaxblock.tables.frames import as_codes
 from jaxblock.tables.inputs import as_frame
@@ -41,9 +42,10 @@ def field_positions(file: TableFile, arguments: Namespace) -> pd.DataFrame | Non
 def page_parts(fit: Fit, result: Result, positions: pd.DataFrame | None, arguments: Namespace) -> list[tuple[str, Any]]:
     """A part that this fit cannot give is replaced by the reason."""
     shared: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+    shared["scale"] = arguments.scale or ("link" if fit.link == "identity" else "response")
     parts: dict[str, Callable[[], Any]] = {
         "Variance components": lambda: result.tables["components"].drop(columns="ratio"),
-        "Type III tests of fixed terms": lambda: fit.anova(arguments.ddf).reset_index(),
+        "Type III tests of fixed terms": lambda: fit.anova(arguments.ddf, **given(arguments, "test")).reset_index(),
     }
     for term in arguments.means or _largest_factor(fit):
         title = f"Adjusted means of {term} (those that share a letter do not differ, by {arguments.adjust or 'tukey'})"
@@ -70,20 +72,20 @@ def _largest_factor(fit: Fit) -> list[str]:
 def _pictures(fit: Fit, positions: pd.DataFrame | None) -> str:
     specification = fit._analysis.specification
     names = specification.traits.names if specification.traits else ("",)
-    fitted, residuals, studentized = (
-        each.to_numpy().reshape(-1, len(names)).T for each in (fit.fitted, fit.residuals, fit.studentized_residuals)
-    )
+    checked, response = checked_residuals(fit._analysis), fit.fitted + fit.residuals
+    columns = (checked.fitted, response, fit.residuals, checked.scores)
+    fitted, responses, residuals, scores = (np.reshape(np.asarray(each), (-1, len(names))).T for each in columns)
     grid, drawn = _grid(fit, positions, len(names)), []
-    for name, x, e, t in zip(names, fitted, residuals, studentized, strict=True):
+    for name, x, y, e, t in zip(names, fitted, responses, residuals, scores, strict=True):
         of = f" of {name}" * bool(name)
         if grid is not None:
             drawn += [
-                pictures.field(f"Response{of}", *grid, x + e, centred=False),
+                pictures.field(f"Response{of}", *grid, y, centred=False),
                 pictures.field(f"Residuals{of}", *grid, e, centred=True),
             ]
         ordered = np.sort(t[np.isfinite(t)])
         quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1))
-        drawn.append(pictures.scatter(f"Studentized residuals{of}", "fitted value", x, t, slope=0))
+        drawn.append(pictures.scatter(f"{checked.name.capitalize()}s{of}", "fitted value", x, t, slope=0))
         drawn.append(pictures.scatter(f"Normal plot{of}", "normal quantile", quantiles, ordered, slope=1))
     return "".join(drawn)
 

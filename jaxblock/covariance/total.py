@@ -100,7 +100,9 @@ class Covariance:
 
     def _as_starts(self, choices: list[dict[str, float]]) -> np.ndarray:
         names = list(self.parameters)
-        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(-1, len(names))
+        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(
+            len(choices), len(names)
+        )
 
     @property
     def _ranges_by_axis(self) -> list[dict[str, float]]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.likelihood.laplace import informative
+from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.objectives.gaussian import Gaussian
-from jaxblock.objectives.laplace import Generalised, LaplaceEvaluator, generalised_problem
+from jaxblock.objectives.laplace import Generalised, generalised_problem
 from jaxblock.objectives.problem import Options, problem_for
 from jaxblock.objectives.starts import starts_for
 from jaxblock.solvers.search import Driver, Minimum, minimise
@@ -103,7 +104,7 @@ def estimate_generalised(
 ) -> GeneralisedFit:
     """As `estimate`."""
     kept, signs = informative(model, y)
-    evaluator = LaplaceEvaluator(kept, y, options)
+    evaluator = LaplaceEvaluator(kept, y, options.restricted, options.quadrature)
     objective = Generalised(generalised_problem(model, y, evaluator, options, start), options, evaluator)
     minimum = minimise(Driver(objective, options.solver, max_iterations), objective.starts)
     return GeneralisedFit(with_separation(settled(model, objective, minimum), signs), kept, signs, objective)

@@ -11,9 +11,9 @@ from jaxblock.inference.inference import Inference
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood import laplace_derivatives as derivatives
 from jaxblock.likelihood.laplace import Evaluated
+from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.linalg.arrays import Matrix, Scalar, Vector
 from jaxblock.linalg.effects import totals
-from jaxblock.objectives.laplace import LaplaceEvaluator
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Factored
 
@@ -37,13 +37,11 @@ class GeneralisedInference(Inference):
 
     @functools.cached_property
     def at_mode(self) -> Evaluated:
-        return self.evaluator.computed(
-            derivatives.at_mode, self.evaluator.laplace, self._point, self.evaluator.first_guess
-        )
+        return self.evaluator.at_mode(self._point)
 
     @functools.cached_property
     def _factored(self) -> Factored:
-        """A linear model needs positive weights. A beta density can give a plot a negative one, which counts as none."""
+        """A linear model needs positive weights. A negative one, which a beta density can give, counts as none."""
         xp, frequencies = self.evaluator.xp, self.system.least_squares.weights
         weights = self.at_mode.weights / xp.where(frequencies > 0, frequencies, 1)
         return self.system.factorise(self._working, xp.maximum(weights, np.finfo(weights.dtype).eps))
@@ -62,8 +60,8 @@ class GeneralisedInference(Inference):
     def _roots(self) -> tuple[Matrix, Matrix]:
         """Of the joint covariance of the parameters and the fixed effects. What is at a bound counts as known."""
         evaluator, estimate, xp = self.evaluator, self.estimate, self.evaluator.xp
-        found = evaluator.computed(derivatives.curvature, evaluator.laplace, self._point, evaluator.first_guess)
         free = xp.concatenate([self.model.free & ~(estimate.at_bound | estimate.singular), evaluator.is_searched])
+        found = evaluator.curvature(self._point, free)
         root, count = small_sample.covariance_root(found.hessian, free), len(estimate.params)
         # A dispersion is the reciprocal of its coordinate.
         is_reciprocal = (np.arange(count) == count - 1) & (evaluator.laplace.family.most_dispersion is not None)

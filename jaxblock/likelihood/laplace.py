@@ -1,8 +1,8 @@
 """Laplace's approximation to the likelihood of a generalised mixed model.
 
 Given the random effects b, plots are independent with η = offset + Xβ + Zb. Let g and W be the first derivative of a
-plot's log-density in η, and minus its second. Newton's method for the mode of b solves the mixed model equations with the
-weights W, so the Gaussian systems do all of the algebra. At the mode b = GZ'g, and
+plot's log-density in η, and minus its second. Newton's method for the mode of b solves the mixed model equations
+with the weights W, so the Gaussian systems do all of the algebra. At the mode b = GZ'g, and
 
     log L = Σ log f(y | η) - g'ZGZ'g / 2 - log|I + GZ'WZ| / 2.
 

@@ -47,6 +47,7 @@ class Expansion(NamedTuple):
     curvature: Matrix | None  # what the second derivatives of G add to it
     squares: Vector  # g'ZGᵢZ'g for each parameter of the terms
     guess: PerPlot  # for the mode at a point nearby
+    at_mode: Evaluated  # without its factor
 
 
 @functools.partial(compiled_for_one_fit, static=(2,))
@@ -79,7 +80,9 @@ def expansion(laplace: Laplace, place: tuple[Vector, PerPlot], curved: bool) -> 
     gradient = jnp.concatenate([*pull_back(slope), of_rest])
     information = _information(laplace, point, terms, found, variates)
     random_part = found.mode.eta - laplace.known_part(parts_of(laplace, point)[1])
-    return Expansion(value, gradient, information, curvature, found.score @ variates, random_part)
+    return Expansion(
+        value, gradient, information, curvature, found.score @ variates, random_part, found._replace(factor=None)
+    )
 
 
 def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated, variates: Matrix) -> Matrix:

@@ -77,7 +77,8 @@ class Design(MixedModel):
         pedigree
             As for `jb.fit`.
         family
-            As for `jb.fit`. With no response, `weights` are a binomial's trials, and "ordinal(5)" has the scores 1 to 5.
+            As for `jb.fit`. With no response, `weights` are a binomial's trials, and "ordinal(5)" has the scores 1
+            to 5.
         link
             As for `jb.fit`.
 
@@ -200,7 +201,7 @@ class Design(MixedModel):
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of `params`: each term's parameters, then the residual's; or the family's and the fixed effects."""
+        """The order of `params`: those of each term, then of the residual; or of a family, and its fixed effects."""
         return (*self.covariance.parameters, *self.coefficient_parameters)
 
     @property
@@ -217,4 +218,5 @@ class Design(MixedModel):
         *batch, rows = getattr(self.present, "shape", ("?",))
         family = "" if self.family is None else f"{self.family.name}; "
         many = f"{' x '.join(map(str, batch))} designs of " if batch else ""
-        return f"Design({many}{rows} rows; parameters: {', '.join(self.covariance.parameters)}; {family}{self.algebra} backend)"
+        parameters = ", ".join(self.covariance.parameters)
+        return f"Design({many}{rows} rows; parameters: {parameters}; {family}{self.algebra} backend)"

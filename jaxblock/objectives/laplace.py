@@ -1,10 +1,7 @@
 """Laplace's approximation as an objective, with its bounds and its start."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,60 +9,15 @@ import numpy as np
 from jaxblock.covariance.structure import POWERS
 from jaxblock.families.ordinal import Ordinal
 from jaxblock.likelihood import laplace_derivatives as derivatives
-from jaxblock.likelihood.evaluation import OnHost
-from jaxblock.likelihood.laplace import Laplace
-from jaxblock.likelihood.laplace_derivatives import Expansion, with_reciprocal
+from jaxblock.likelihood.laplace_derivatives import with_reciprocal
+from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
-from jaxblock.linalg.effects import times
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.objectives.problem import Options, Problem, equal_shares, started
-from jaxblock.runtime.placement import Placement
 from jaxblock.solvers.objective import Bounds, Local
 from jaxblock.solvers.search import Starts
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
-
-Result = TypeVar("Result")
-
-
-class LaplaceEvaluator:
-    """Inside a compiled program. `model` has the informative plots alone."""
-
-    xp: ClassVar[ModuleType] = jnp
-
-    def __init__(self, model: MixedModel, y: PerPlot, options: Options) -> None:
-        self.restricted = options.restricted
-        self.laplace = laplace = Laplace.of(model, y, options.restricted, options.quadrature)
-        self.system = model.equations()  # with the fixed effects
-        self.density, fixed = laplace.system, self.system.least_squares
-        self.rough = laplace.rough_predictor
-        # The search starts from least squares on the scale of the link.
-        coefficients = fixed.coefficients(self.rough)
-        if options.restricted:
-            self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
-            self.first_guess = times(fixed.effects, coefficients)
-        else:
-            self.is_searched, self.first_coefficients, self.first_guess = fixed.active, coefficients, 0 * self.rough
-
-    def computed(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return function(*arguments)
-
-    def expansion(self, point: Vector, guess: PerPlot, curved: bool) -> Expansion:
-        return derivatives.expansion(self.laplace, (point, guess), curved)
-
-
-class HostLaplaceEvaluator(OnHost, LaplaceEvaluator):
-    """From Python."""
-
-    xp: ClassVar[ModuleType] = np
-
-    def __init__(self, model: MixedModel, y: PerPlot, options: Options, placement: Placement) -> None:
-        LaplaceEvaluator.__init__(self, model, y, options)
-        OnHost.__init__(self, placement)
-
-    def expansion(self, point: Vector, guess: PerPlot, curved: bool) -> Expansion:
-        place = tuple(np.asarray(each, self.placement.dtype) for each in (point, guess))
-        return self.on_host(self.repeated(derivatives.expansion, 1, self.laplace, place, curved))
 
 
 @dataclass(frozen=True)
@@ -113,7 +65,7 @@ class Generalised:
         evaluator = self.evaluator
         if not self.options.restricted:
             return derivatives.parts_of(evaluator.laplace, point)[1]
-        return evaluator.computed(derivatives.at_mode, evaluator.laplace, point, self.first_guess).mode.integrated
+        return evaluator.at_mode(point).mode.integrated
 
     def loglik(self, value: Scalar) -> Scalar:
         return self.evaluator.laplace.constant - value
@@ -133,7 +85,8 @@ class Generalised:
         floor += 100 * np.finfo(point.dtype).eps * (xp.abs(diagonal) + 1e-6) - 2 * xp.minimum(diagonal, 0)
         information, observed = found.information + xp.diag(floor), None
         if self.options.solver.name == "newton":
-            observed = evaluator.computed(derivatives.curvature, evaluator.laplace, point, found.guess).hessian
+            observed = evaluator.curvature(point, (self.bounds.lower < point) & (point < self.bounds.upper)).hessian
+            observed = xp.where(observed == 0, information, observed)
         return Local(
             value=found.value,
             gradient=found.gradient,

@@ -30,6 +30,7 @@ def means(
     ddf: str | None = None,
     level: float = 0.95,
     at: At = None,
+    scale: str = "link",
     ax: Axes | None = None,
 ) -> Axes:
     """The table of `Fit.means`, whose arguments these are. Means too many for the axes are numbered, not named.
@@ -54,6 +55,8 @@ def means(
         Of the confidence limits.
     at
         Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+    scale
+        "link" or "response", as for `Fit.means`.
     ax
         The matplotlib axes to draw on. By default a new figure is made.
 
@@ -84,7 +87,8 @@ def means(
     if letters and not named:
         raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give ⟦top=⟧, or taller axes.")
     letters = named if letters is None else letters
-    table = fit.means(term, by, ddf=ddf, level=level, at=at, letters=letters)
+    table = fit.means(term, by, ddf=ddf, level=level, at=at, letters=letters, scale=scale)
+    table["estimate"] = table["estimate"].where(np.isfinite(table["estimate"]))
     if table["estimate"].isna().all():
         raise JaxblockError(f"No mean can be drawn: {table['note'].iloc[0]}. See fit.means.")
     total, table = len(table), table.drop(columns=found.labels.columns)
@@ -115,7 +119,12 @@ def means(
         ax.set_yticks([1, *(each for each in ax.get_yticks() if rows / 20 < each <= rows and each % 1 == 0)])
         _list_leaders(ax, shown)
     order = "" if named else ", by rank" if sort else ", in the order of its levels"
-    canvas.name_axes(ax, f"{canvas.response_name(fit)}: mean and {100 * level:g}% interval", compared + order)
+    name = canvas.response_name(fit)
+    if scale == "link" and fit.link != "identity":
+        name = f"{fit.link} of {name}"
+    elif scale == "response" and fit.link == "identity":
+        name += ", transformed back"
+    canvas.name_axes(ax, f"{name}: mean and {100 * level:g}% interval", compared + order)
     ax.grid(axis="x", color="#E5E5E5")
     ax.set_axisbelow(True)
     unknown, adjustment = table["estimate"].isna().sum(), "Tukey" if letters is True else str(letters).capitalize()

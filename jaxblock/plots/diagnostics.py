@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, GUIDE, VERMILION, Axes
+from jaxblock.results.adequacy import checked_residuals
 from jaxblock.results.fit import Fit
 
 KINDS = ("fitted", "qq", "histogram", "order")
@@ -18,6 +20,8 @@ MOST_NAMED = 5
 def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool = True, ax: Any = None) -> Any:
     """Conditional residuals. Outliers by Bonferroni's rule at 5% are marked, and the largest named by their index.
 
+    A generalised fit has its `quantile_residuals` as normal scores, against the fitted values of its fixed effects.
+
     Parameters
     ----------
     fit
@@ -25,7 +29,7 @@ def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool 
     kind
         "fitted", "qq", "histogram" or "order", for one Axes; or several of them, for a flat array of axes.
     studentized
-        Divides each residual by its own standard deviation.
+        Divides each residual by its own standard deviation. If false, a generalised fit has Pearson residuals.
     ax
         As many axes as kinds.
 
@@ -52,18 +56,22 @@ def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool 
     for each in kinds:
         if each not in KINDS:
             raise unknown_name("kind of residual plot", each, KINDS)
-    scaled = fit.studentized_residuals
-    values = (scaled if studentized else fit.residuals).to_numpy()
+    shown = checked_residuals(fit._analysis)
+    scaled = pd.Series(shown.scores, fit.fitted.index)
+    raw = fit.residuals if fit.link == "identity" else fit.pearson_residuals
+    values = (scaled if studentized else raw).to_numpy()
     used = np.flatnonzero(np.isfinite(values))
     if len(used) < 2:
         raise JaxblockError("The model fits every plot exactly, so it leaves no residuals to check. Drop a term.")
     values, sizes = values[used], np.nan_to_num(np.abs(scaled.to_numpy()[used]))
     outliers = np.argsort(-sizes)[: (sizes > -special.ndtri(0.025 / len(used))).sum()]
-    name = "studentized residual" if studentized else f"{canvas.response_name(fit)} residual"
+    name = (
+        shown.name if studentized else f"{canvas.response_name(fit) if fit.link == 'identity' else 'Pearson'} residual"
+    )
     spread = 1.0 if studentized else float(np.sqrt(np.mean(values**2)))
     ranks = np.argsort(np.argsort(values, kind="stable"))
     across = {
-        "fitted": (fit.fitted.to_numpy()[used], f"fitted {canvas.response_name(fit)}"),
+        "fitted": (shown.fitted[used], f"fitted {canvas.response_name(fit)}"),
         "qq": (special.ndtri((ranks + 0.5) / len(used)), "normal quantile"),
         "order": (used + 1, "row of the table"),
     }

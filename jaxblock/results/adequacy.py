@@ -1,5 +1,7 @@
 """Whether a family suits the data: Pearson and quantile residuals, overdispersion, and the doubts that a fit raises."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -8,6 +10,7 @@ from jaxblock.errors import JaxblockError, listing
 from jaxblock.families.ordinal import Ordinal
 from jaxblock.results import prediction, resampling, separation
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.scales import inverse_of
 from jaxblock.tables.frames import row_name
 
 OVERDISPERSED, CLEARLY = 1.5, 0.01  # a ratio, and its p-value
@@ -39,6 +42,25 @@ def quantile_residuals(analysis: Analysis, replicates: int, seed: int) -> np.nda
         below, tied = below + (drawn < y).sum(0), tied + (drawn == y).sum(0)
     places = (below + np.random.default_rng(seed).random(len(y)) * (tied + 1)) / (replicates + 1)
     return np.where(analysis.model.present, places, np.nan)
+
+
+class Checked(NamedTuple):
+    """Residuals that are standard normal under the model, and the fitted values to draw them against."""
+
+    name: str
+    scores: np.ndarray
+    fitted: np.ndarray
+
+
+def checked_residuals(analysis: Analysis) -> Checked:
+    inverse = inverse_of(analysis, "link" if analysis.model.family is None else "response")
+    if inverse is None:
+        fitted = prediction.linear_predictor(analysis, analysis.specification.random)
+        scores = prediction.studentized(analysis, analysis.specification.response - fitted)
+        return Checked("studentized residual", scores, fitted)
+    # The simulation draws new random effects, so the residuals hold the predicted ones, and would rise with them.
+    fitted = inverse.value(prediction.linear_predictor(analysis, []))
+    return Checked("quantile residual", special.ndtri(quantile_residuals(analysis, 1000, 0)), fitted)
 
 
 def _is_binary(analysis: Analysis) -> bool:

@@ -11,10 +11,11 @@ from jaxblock.estimation.estimate import with_coefficients, with_separation
 from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood.laplace import informative
+from jaxblock.likelihood.laplace_evaluation import HostLaplaceEvaluator
 from jaxblock.linalg.arrays import SparseMatrix
 from jaxblock.model import planning
 from jaxblock.model.specification import Specification
-from jaxblock.objectives.laplace import Generalised, HostLaplaceEvaluator, generalised_problem
+from jaxblock.objectives.laplace import Generalised, generalised_problem
 from jaxblock.objectives.problem import iteration_limit, options_for, start_values
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.setting import Setting
@@ -48,7 +49,7 @@ class GeneralisedSetting(Setting):
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, False, quadrature)
         with on_host(), np.errstate(all="ignore"):
             kept, signs = informative(model, y)
-            evaluator = HostLaplaceEvaluator(kept, y, options, placement)
+            evaluator = HostLaplaceEvaluator(kept, y, restricted, quadrature, placement)
         with placement.scope():
             problem = generalised_problem(model, y, evaluator, options, start_values(model, start, negative))
         limit = iteration_limit(solver, max_iterations)

@@ -32,7 +32,7 @@ class Tolerances(NamedTuple):
 
 def tolerances(objective: Objective) -> Tolerances:
     is_double = objective.bounds.lower.dtype == np.float64
-    other = 1e-13 if objective.is_approximate else 1e-16
+    other = 1e-11 if objective.is_approximate else 1e-16
     return Tolerances(1e-10, other, 1e-9, 1e-6) if is_double else Tolerances(1e-6, 1e-8, 1e-6, 1e-2)
 
 

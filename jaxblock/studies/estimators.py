@@ -109,7 +109,7 @@ def _first_factor(model: MixedModel, layout: Layout) -> Treatments:
 
 def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: bool) -> Assumed:
     model = model.rebased(standardised=True)
-    if masked:
+    if masked or model.family is not None:
         return Assumed(replace(model, cache=None), treatments, None)
     system = model.system()
     projection = project(treatments, system, np.bincount(layout.treatment))
@@ -139,7 +139,7 @@ def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
     return [tuple(members) for members in found.values()]
 
 
-def _predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertainty]:
+def predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertainty]:
     """The centred BLUPs of random treatments, and the covariance of their errors with the variances taken as known."""
     model, params, treatments = assumed.model, inference.estimate.params, assumed.treatments
     variances = [model.covariance.split(params)[index][0] for index in treatments.terms]
@@ -153,6 +153,17 @@ def _predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertain
     return centring @ prior @ projected, Uncertainty(covariance, covariance, jnp.zeros_like(covariance)[None])
 
 
+def analysed(
+    model: MixedModel, estimate: Estimate, projection: Projection, estimates: Array, found: Uncertainty
+) -> Analysed:
+    params, status = estimate.params, estimate.status
+    finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
+    outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
+    outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
+    outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
+    return Analysed(outcome, {name: value for name, value, _ in model.covariance.report(params)}, estimates, found)
+
+
 def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
     """GLS at each estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`.
 
@@ -163,26 +174,21 @@ def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Arra
     names, known = [each.method for each in group], group[0].method == "known"
 
     def at(estimate: Estimate) -> Analysed:
-        params, status = estimate.params, estimate.status
         inference = Inference.traced(model, system, estimate, y, restricted=True)
         if projection.estimator is None:
-            estimates, found = _predicted(assumed, inference)
+            estimates, found = predicted(assumed, inference)
         else:
             found = inference.uncertainty(projection.estimator, "asymptotic" if known else "kenward-roger")
             estimates = projection.rows @ inference.effects[0]
-        finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
-        outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
-        outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
-        outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
-        return Analysed(outcome, {name: value for name, value, _ in model.covariance.report(params)}, estimates, found)
+        return analysed(model, estimate, projection, estimates, found)
 
     if known:
         params = model.covariance.from_user(jnp.stack([truth[name] for name in model.covariance.parameters]))
         fitted = [given_estimate(model, params)] * len(group)
     else:
         fitted = [_estimate(name, whole.model, model, system, y) for name in names]
-    analysed = jax.vmap(at)(jax.tree.map(lambda *each: jnp.array(each), *fitted))
+    together = jax.vmap(at)(jax.tree.map(lambda *each: jnp.array(each), *fitted))
     if "shah" in names and model.covariance.terms:  # each eigenvalue has its own weights
         own = projection.rows @ shah_effects(model, system, y)
-        return analysed._replace(estimates=analysed.estimates.at[names.index("shah")].set(own))
-    return analysed
+        return together._replace(estimates=together.estimates.at[names.index("shah")].set(own))
+    return together

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxblock.classical import methods
 from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, marked, unknown_name
+from jaxblock.families.family import Family
+from jaxblock.likelihood.simulation import refuse_frequencies
 from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
 from jaxblock.model.formula import parse
@@ -22,13 +24,13 @@ from jaxblock.model.term_options import read_relatives
 from jaxblock.results.means import adjusted_means
 from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.studies.estimators import Assumed, Method, assumed
-from jaxblock.studies.plan import Layout
+from jaxblock.studies.plan import Layout, number
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
 from jaxblock.tables.frames import as_numbers, group_levels, row_name
 from jaxblock.tables.inputs import as_frame
 
-OPTIONS = ("factors", "weights", "residual", "kinship", "pedigree", "covariance", "hold")
+OPTIONS = ("factors", "weights", "residual", "kinship", "pedigree", "covariance", "hold", "family", "link")
 METHODS = ("reml", "ml", "known", *(name for name in methods.METHODS if name != "shah"))
 TRUE = "the true model"
 
@@ -49,9 +51,8 @@ class ModelLayout(Layout):
     @property
     def draw_shapes(self) -> dict[str, tuple[int, ...]]:
         terms = self.truth.model.covariance.terms
-        return {term.name: (term.effect.levels, term.effect.width) for term in terms} | {
-            "residual": self.treatment.shape
-        }
+        shapes: dict[str, tuple[int, ...]] = {term.name: (term.effect.levels, term.effect.width) for term in terms}
+        return shapes if self.truth.model.family else shapes | {"residual": self.treatment.shape}
 
     def params(self, variances: dict[str, float]) -> np.ndarray:
         return from_named(self.truth.model.covariance, variances)
@@ -71,6 +72,10 @@ def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> 
 
 def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -> Specification:
     parsed, options = parse(model["formula"]), {name: model.get(name) for name in OPTIONS}
+    if parsed.traits and options["family"]:
+        raise JaxblockError(
+            'A study draws its own successes. Begin the formula with "~", and name the trials in ⟦weights=⟧.'
+        )
     if parsed.traits:
         raise JaxblockError(
             'A study has one response. Give the traits a row each, as in "~ trait + (0 + trait | gen)".'
@@ -81,6 +86,7 @@ def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -
     if not found.model.present.all():
         row = row_name(found.frame.index, int(found.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
+    refuse_frequencies(found.model)
     return found
 
 
@@ -91,14 +97,22 @@ def model_layout(name: Any, table: Any, treatment: Any, model: Mapping[str, Any]
         codes, levels = group_levels(truth.frame, columns, None)
         if codes.min() < 0 or len(levels) < 2:
             raise JaxblockError("Every plot needs a treatment, and there must be two or more.")
-        values = (
-            as_numbers(as_frame(table, [mean], [], [mean])[mean]) if isinstance(mean, str) else np.zeros(len(codes))
-        )
-        if not (isinstance(mean, str | None) and np.isfinite(values).all()):
+        if isinstance(mean, str):
+            values = as_numbers(as_frame(table, [mean], [], [mean])[mean])
+        else:
+            values = np.full(len(codes), 0.0 if mean is None else number("⟦mean=⟧", mean))
+        if not np.isfinite(values).all():
             raise JaxblockError("⟦mean=⟧ must name a column with a number for every plot.")
     except JaxblockError as error:
         raise JaxblockError(f"Layout {name!r}: {marked(error)}") from None
     return ModelLayout(name, levels, codes, 0 * codes, {}, table, columns, truth, values)
+
+
+def _kept_by_a_formula(truth: Mapping[str, Any]) -> dict[str, Any]:
+    """What describes the data, and not the model."""
+    return {
+        name: truth[name] for name in (("factors", "family", "link", "weights") if "family" in truth else ["factors"])
+    }
 
 
 def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Method], dict[str, Mapping[str, Any]]]:
@@ -119,7 +133,7 @@ def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Met
         if options and method == "known":
             raise JaxblockError(f"The estimator {name!r} has the true parameters, so it must fit the true model.")
         if options:  # a new formula is a new model; other options change the true one
-            models[name] = ({"factors": truth["factors"]} if "formula" in options else dict(truth)) | options
+            models[name] = (_kept_by_a_formula(truth) if "formula" in options else dict(truth)) | options
         found[name] = Method(name, method, name if options else TRUE)
     return found, models
 
@@ -135,6 +149,7 @@ def assumed_models(
                     layout.truth if each.model == TRUE else _specified(layout.table, layout.columns, models[each.model])
                 )
                 found[each.model] = _assumed(layout, own, missing)
+            _check_family(found[each.model].model.family, layout.truth.model.family, each.method)
             if each.method in methods.METHODS:
                 if any(
                     term.has_sparse_inverse or term.effect.also is not None
@@ -147,6 +162,14 @@ def assumed_models(
                 f"The estimator {each.name!r} cannot analyse layout {layout.name!r}. {marked(error)}"
             ) from None
     return found
+
+
+def _check_family(assumed: Family | None, true: Family | None, method: str) -> None:
+    kinds = [each and (each.link_name, each.has_trials, each.is_discrete) for each in (assumed, true)]
+    if kinds[0] != kinds[1]:
+        raise JaxblockError("Its family must take the same responses as the true one, and have the same link.")
+    if true is not None and method in methods.METHODS:
+        raise JaxblockError('It equates sums of squares, which needs a Gaussian model. Use "ml" or "reml".')
 
 
 def _assumed(layout: ModelLayout, specification: Specification, missing: float) -> Assumed:

@@ -1,7 +1,7 @@
 """What is recorded of one analysis of one replicate. NaN stands for a figure that this replicate cannot give.
 
-Every estimator moves with the true effects. So a replicate is fitted once, without them, and its estimates are errors,
-to which each set of effects is added afterwards.
+Every Gaussian estimator moves with the true effects. So a replicate is fitted once, without them, and its estimates
+are errors, to which each set of effects is added afterwards.
 """
 
 from collections import OrderedDict
@@ -140,11 +140,14 @@ def _accuracy(analysed: Analysed, projection: Projection, effects: Array) -> Arr
 
 
 def measure(
-    analysed: Analysed, projection: Projection, scenario: Scenario, may_vanish: Container[str], with_accuracy: bool
+    analysed: Analysed,
+    projection: Projection,
+    scenario: Scenario,
+    may_vanish: Container[str] | None,
+    with_accuracy: bool,
 ) -> tuple[Figures, Test]:
-    """The figures, and the F test for each set of effects."""
+    """The figures, and the F test for each set of effects. `may_vanish` is None if no variance was estimated."""
     figures: Figures = OrderedDict()  # JAX would sort a plain dict
-    estimated = len(analysed.uncertainty.slopes) > 0
     shifts = jnp.pad(scenario.effects, ((1, 0), (0, 0))) @ projection.from_effects.T
     f, df, p_values = f_tests(shifts + analysed.estimates, analysed.uncertainty, projection)
     if projection.estimator is None:  # predictions are shrunk, so no test applies
@@ -158,11 +161,11 @@ def measure(
     for target, family in ({"pairs": _pairs(projection.observed)} | families).items():
         for name, value in _of_differences(family, analysed, projection, scenario).items():
             figures[name, target] = value
-    for term, value in analysed.variances.items() if estimated else ():
+    for term, value in analysed.variances.items() if may_vanish is not None else ():
         if term in scenario.variances:
             figures["variance_bias", term] = error = value - scenario.variances[term]
             figures["variance_squared_error", term] = error**2
-        if term in may_vanish:
+        if term in (may_vanish or ()):
             figures["at_zero", term] = value <= 0
     figures = jax.tree.map(lambda value: jnp.where(analysed.outcome == OK, value, jnp.nan), figures)
     figures["failed", ""] = analysed.outcome != OK

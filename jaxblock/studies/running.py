@@ -14,10 +14,11 @@ from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.runner import run_in_chunks
-from jaxblock.studies.kernel import Recorded, Task, Trial, run_chunk
+from jaxblock.studies.kernel import run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.moments import Tally, merged, with_figures_of
 from jaxblock.studies.processes import Team
+from jaxblock.studies.replicate import Recorded, Task, Trial
 from jaxblock.studies.storage import Folder
 
 LARGEST_GROUP = 512
@@ -46,6 +47,8 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
         lazy = [each.model for each in trial.assumed.values() if each.projection is None or task.with_accuracy]
         decomposing = max((model.plan.fit_size(model) for model in lazy), default=0)
         elements = len(trial.treatment) + job.scenario.effects.shape[1] ** 2 + decomposing
+        if trial.truth.family is not None:
+            elements += 4 * max(len(each.model.fixed.recoding) for each in trial.assumed.values()) ** 2
         group_size = min(chunk_sizes.cached_rows(elements), LARGEST_GROUP)
     else:
         with scope(placement):

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.families.names import family_named
 from jaxblock.layouts.arguments import whole_number
+from jaxblock.likelihood.methods import USUAL
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
 from jaxblock.runtime.effort import for_batch
@@ -19,10 +21,10 @@ from jaxblock.runtime.placement import on_host, place
 from jaxblock.studies import formulas, plan
 from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
-from jaxblock.studies.kernel import Statistic, Task, Trial
 from jaxblock.studies.measures import DIMENSIONS, Replicate, Scenario
 from jaxblock.studies.plan import Cell, Layout
 from jaxblock.studies.processes import Team
+from jaxblock.studies.replicate import Statistic, Task, Trial
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
 from jaxblock.studies.running import Job, Run, scope, sized
 from jaxblock.studies.storage import Folder, canonical
@@ -41,7 +43,7 @@ def study(
     *,
     effects: Any = 0.0,
     missing: Any = 0.0,
-    estimators: Any = "reml",
+    estimators: Any = USUAL,
     replicates: int = 10_000,
     seed: int = 0,
     alpha: float = 0.05,
@@ -60,13 +62,15 @@ def study(
     chunk_size: int | None = None,
     progress: bool | None = None,
     formula: str | None = None,
-    mean: str | None = None,
+    mean: str | float | None = None,
     factors: Any = (),
     weights: Any = None,
     residual: Any = None,
     kinship: Mapping[str, Any] | None = None,
     pedigree: Mapping[str, Any] | None = None,
     covariance: Mapping[str, Any] | None = None,
+    family: str | None = None,
+    link: str | None = None,
 ) -> Study:
     """Simulates trials for each layout, set of variances and rate of missing plots, and judges each estimator on them.
 
@@ -86,7 +90,7 @@ def study(
     estimators
         Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque", "intra-
         block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a method,
-        another formula, or a dict of the options of `fit`.
+        another formula, or a dict of the options of `fit`. With a `family` the default is "ml".
     replicates
         Simulated trials for each scenario.
     seed
@@ -124,7 +128,7 @@ def study(
     formula
         The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random.
     mean
-        With a `formula`, a column that adds to each plot's mean, such as the effect of a covariate.
+        With a `formula`, a number or a column that adds to each plot's mean, or with a `family` to its predictor.
     factors
         With a `formula`, as for `fit`.
     weights
@@ -136,6 +140,10 @@ def study(
     pedigree
         The same.
     covariance
+        The same.
+    family
+        As for `Design.from_formula`. The variances, effects and figures are then on the scale of the link.
+    link
         The same.
 
     Returns
@@ -159,6 +167,10 @@ def study(
     placement, tables = place(device, precision), plan.named_tables(layouts)
     truth = {"formula": formula, "factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     truth |= {"pedigree": pedigree, "covariance": covariance}
+    if family_named(family, link) is not None:  # a stored Gaussian study has no such keys
+        truth |= {"family": family, "link": link}
+    if estimators is USUAL:
+        estimators = "ml" if "family" in truth else "reml"
     roles = {"treatment": treatment, "block": block, "replicate": replicate}
     books = _books(tables, truth, mean, roles)
     cells = plan.read_cells(books, variances, missing)
@@ -229,6 +241,9 @@ def study(
             fingerprint=digest(canonical([each[books.index(book)] for each in (traced, shapes)])),
             random_treatments=book.random_treatments,
             with_accuracy=bool(models),
+            null_set=None
+            if "family" not in truth
+            else next((at for at, row in enumerate(sets[book][1]) if not row.any()), None),
             tiled=placement.has_tiles,
         )
         scenario = _scenario(cell, sets[book][1], compared[book], seed, alpha)
@@ -240,7 +255,7 @@ def study(
     return Study(definition, Run(definition, placement, team, chunk_size, store, interval).tallies(jobs, progress))
 
 
-def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: str | None, roles: dict[str, Any]) -> list[Layout]:
+def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: Any, roles: dict[str, Any]) -> list[Layout]:
     if truth["formula"] is None:
         for name, value in (truth | {"mean": mean}).items():
             if value is not None and not (name == "factors" and not len(value)):

@@ -99,7 +99,9 @@ def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndar
     return entry_columns([effects[i] for i in own], [spans(effects)[i].start for i in own], len(effects[0].codes))
 
 
-def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray) -> Grouping:
+def _best_grouping(
+    effects: Sequence[Effect], separable: Sequence[bool], present: np.ndarray, must_group: bool
+) -> Grouping:
     factors = sorted(itertools.compress(effects, separable), key=lambda effect: -effect.size)
     groupings = [np.asarray(effect.codes) + 1 for effect in factors]
     groupings += [_join(*pair) for pair in itertools.combinations(groupings[:3], 2)]
@@ -108,6 +110,8 @@ def _best_grouping(effects: Sequence[Effect], separable: Sequence[bool], present
         if len(np.unique(groups[present])) > 1:
             nested = (can and _is_nested(effect, groups) for effect, can in zip(effects, separable, strict=True))
             options.setdefault(tuple(not each for each in nested), groups)
+    if must_group and len(options) > 1:
+        del options[(True,) * len(effects)]
     best = None
     for in_dense in sorted(options, key=lambda mask: sum(e.size for e in itertools.compress(effects, mask))):
         dense = sum(effect.size for effect in itertools.compress(effects, in_dense))
@@ -122,7 +126,9 @@ def grouping_for(model: MixedModel) -> Grouping:
     """The factor that the bordered system would eliminate, with its cost."""
     separable = [effect.values is None for effect in model.fixed.effects]
     separable += [term.between is None and term.effect.also is None for term in model.covariance.terms]
-    return _best_grouping(model.fixed.effects + model.covariance.effects, separable, np.asarray(model.present))
+    # One dense block is quickest to compile, but Newton's method for a mode factorises too often for that to pay.
+    effects, must_group = model.fixed.effects + model.covariance.effects, model.family is not None
+    return _best_grouping(effects, separable, np.asarray(model.present), must_group)
 
 
 def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:

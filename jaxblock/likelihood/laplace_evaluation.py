@@ -1,0 +1,102 @@
+"""Evaluating Laplace's approximation for one response: inside a compiled program, or from Python for one fit."""
+
+import contextlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ClassVar, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.likelihood import laplace_derivatives as derivatives
+from jaxblock.likelihood.evaluation import OnHost
+from jaxblock.likelihood.laplace import Evaluated, Laplace
+from jaxblock.likelihood.laplace_derivatives import Curvature, Expansion
+from jaxblock.linalg.arrays import PerPlot, Vector
+from jaxblock.linalg.effects import times
+from jaxblock.runtime.placement import Placement
+from jaxblock.systems.model import MixedModel
+
+MOST_DIFFERENCED = 100  # coordinates. With more, a program for the second derivatives repays its compilation
+Result = TypeVar("Result")
+
+
+class LaplaceEvaluator:
+    """Inside a compiled program. `model` has the informative plots alone."""
+
+    xp: ClassVar[ModuleType] = jnp
+
+    def __init__(self, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int) -> None:
+        self.restricted = restricted
+        self.laplace = laplace = Laplace.of(model, y, restricted, quadrature)
+        self.system = model.equations()  # with the fixed effects
+        self.density, fixed = laplace.system, self.system.least_squares
+        self.rough = laplace.rough_predictor
+        # The search starts from least squares on the scale of the link.
+        coefficients = fixed.coefficients(self.rough)
+        if restricted:
+            self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
+            self.first_guess = times(fixed.effects, coefficients)
+        else:
+            self.is_searched, self.first_coefficients, self.first_guess = fixed.active, coefficients, 0 * self.rough
+
+    def computed(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        return function(*arguments)
+
+    def expansion(self, point: Vector, guess: PerPlot, curved: bool) -> Expansion:
+        return derivatives.expansion(self.laplace, (point, guess), curved)
+
+    def at_mode(self, point: Vector) -> Evaluated:
+        return derivatives.at_mode(self.laplace, point, self.first_guess)
+
+    def curvature(self, point: Vector, free: Vector) -> Curvature:
+        """Of which only the part in the `free` coordinates will be read."""
+        return self.computed(derivatives.curvature, self.laplace, point, self.first_guess)
+
+
+class HostLaplaceEvaluator(OnHost, LaplaceEvaluator):
+    """From Python."""
+
+    xp: ClassVar[ModuleType] = np
+
+    def __init__(self, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int, placement: Placement) -> None:
+        LaplaceEvaluator.__init__(self, model, y, restricted, quadrature)
+        OnHost.__init__(self, placement)
+        self._curved = False  # as the search had it
+
+    def expansion(self, point: Vector, guess: PerPlot, curved: bool) -> Expansion:
+        self._curved = curved
+        place = tuple(np.asarray(each, self.placement.dtype) for each in (point, guess))
+        return self.on_host(self.repeated(derivatives.expansion, 1, self.laplace, place, curved))
+
+    def at_mode(self, point: Vector) -> Evaluated:
+        return self.expansion(point, self.first_guess, self._curved).at_mode
+
+    def curvature(self, point: Vector, free: Vector) -> Curvature:
+        """By central differences of the gradient, since the program of the search then serves."""
+        if np.sum(free) > MOST_DIFFERENCED:
+            return super().curvature(point, free)
+        centre = self.expansion(point, self.first_guess, self._curved)
+        information = np.abs(centre.information.diagonal())
+        information = information if centre.curvature is None else information + np.abs(centre.curvature.diagonal())
+        # A small share of a standard error, and of the distance to a bound.
+        share = np.finfo(self.placement.dtype).eps ** 0.25
+        steps = np.minimum(share / np.sqrt(np.maximum(information, 1)), self._room(point) / 10)
+        hessian, slopes = (
+            np.zeros((len(point), len(point))),
+            np.zeros((len(centre.at_mode.mode.integrated), len(point))),
+        )
+        with contextlib.nullcontext() if self._bound is not None else self.on_device():
+            for index in np.flatnonzero(free):
+                shift = steps[index] * (np.arange(len(point)) == index)
+                up, down = (self.expansion(point + each, centre.guess, self._curved) for each in (shift, -shift))
+                hessian[index] = (up.gradient - down.gradient) / (2 * steps[index])
+                slopes[:, index] = (up.at_mode.mode.integrated - down.at_mode.mode.integrated) / (2 * steps[index])
+        return Curvature((hessian + hessian.T) / 2, slopes)
+
+    def _room(self, point: Vector) -> Vector:
+        parameters = self.laplace.system.model.parameters.values()
+        lower, upper = (np.array([getattr(each, name) for each in parameters]) for name in ("lower", "upper"))
+        ends = (derivatives.with_reciprocal(self.laplace, each) for each in (lower, upper))
+        room = np.min([np.abs(point[: len(lower)] - each) for each in ends], 0)
+        return np.append(room, np.full(len(point) - len(room), np.inf))

@@ -1,0 +1,33 @@
+"""The analysis of one simulated response of a generalised model, on the scale of its link."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from jaxblock.estimation.estimate import estimate_generalised
+from jaxblock.inference.generalised import GeneralisedInference
+from jaxblock.linalg.arrays import Array, segment_sum
+from jaxblock.objectives.problem import iteration_limit, options_for
+from jaxblock.studies.estimators import Analysed, Assumed, Method, analysed, predicted
+from jaxblock.studies.projection import Projection, project
+
+
+def analyse_generalised(
+    method: Method, assumed: Assumed, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
+) -> tuple[Projection, Analysed]:
+    """A separated treatment counts as lost, as it does in the Wald tests of `jb.fit`."""
+    model = assumed.model.keeping(~jnp.isnan(y))
+    if method.method == "known":
+        known = jnp.array([truth[name] for name in model.covariance.parameters], y.dtype)
+        model = replace(model, held=model.covariance.from_user(known))
+    options = options_for(model, "auto", "reml" if method.method == "reml" else "ml", None, False, False)
+    found = estimate_generalised(model, y, options, None, jnp.int32(iteration_limit("auto", None)))
+    inference = GeneralisedInference.of(found.informative, found.estimate, found.objective.evaluator)
+    plots = segment_sum(jnp.asarray(found.informative.present, jnp.int32), treatment, treatments)
+    projection = project(assumed.treatments, inference.system, plots)
+    if projection.estimator is None:
+        estimates, uncertainty = predicted(assumed._replace(projection=projection), inference)
+    else:
+        estimates = projection.rows @ inference.effects[0]
+        uncertainty = inference.coefficient_uncertainty("asymptotic").matrices_of(projection.rows)
+    return projection, analysed(model, found.estimate, projection, estimates, uncertainty)

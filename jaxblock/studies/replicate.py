@@ -1,0 +1,175 @@
+"""One replicate of a study: it is drawn, analysed by each estimator, and judged."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxblock.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
+from jaxblock.linalg.arrays import STATIC, Array, pytree
+from jaxblock.runtime.effort import Effort
+from jaxblock.studies.estimators import Analysed, Assumed, Method, analyse, groups
+from jaxblock.studies.generalised import analyse_generalised
+from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
+from jaxblock.studies.moments import Column
+from jaxblock.studies.projection import Projection
+from jaxblock.systems.model import MixedModel
+
+MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
+Statistic = Callable[[Replicate], Array]
+
+
+class Task(NamedTuple):
+    """Static."""
+
+    estimators: tuple[Method, ...]
+    baseline: Method
+    samplers: tuple[Sampler, ...]
+    statistics: tuple[tuple[str, Statistic], ...]
+    keep: bool
+    mesh: Mesh
+    fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
+    random_treatments: tuple[int, ...] = ()  # the terms of the true model that are their effects
+    with_accuracy: bool = False
+    null_set: int | None = None  # of a generalised model: which set of effects is all zeros
+    group_size: int = 1  # replicates in a block, which are mapped and summed together
+    capacity: int = 1  # the most blocks that a device takes in one call
+    tiled: bool = False  # for a TPU
+    effort: Effort = Effort.FULL
+
+
+class Trial(NamedTuple):
+    truth: MixedModel
+    treatment: Array
+    assumed: dict[str, Assumed]
+    mean: Array  # of each plot, beside the effects of its treatment
+
+
+@pytree
+class Recorded:
+    values: Array  # (columns, sets) for a replicate; (3, columns, sets) for a block
+    kept: Array | None  # (estimators, sets, fields) for each replicate
+    columns: tuple[Column, ...] = field(metadata=STATIC)
+
+
+def _fields(task: Task, terms: list[str], replicate: Replicate) -> Array:
+    """The user's statistics, and if replicates are kept the rest of a row, in the order that `results` names."""
+    values = jnp.array([statistic(replicate) for _, statistic in task.statistics], replicate.y.dtype)
+    if not task.keep:
+        return values
+    variances = [replicate.variances[term] for term in terms]
+    test = [replicate.F, replicate.df, replicate.p_value]
+    return jnp.concatenate([values, jnp.array([*variances, *test]), replicate.effects])
+
+
+class Drawn(NamedTuple):
+    """One replicate, before the effects of fixed treatments."""
+
+    key: Array
+    params: Array  # of the true model
+    parts: Array  # the sum of each plot's mean and random effects
+    residuals: Array
+    treatments: Array  # their effects, if they are random; else zeros
+    plots: Array  # flags of those that are not lost
+
+
+Judged = tuple[Figures, Array]  # with a row of fields for each set of effects
+
+
+def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Drawn:
+    key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
+    params = jnp.array([scenario.params[name] for name in trial.truth.covariance.parameters], float)
+    *parts, residuals = parts_of_draw(key, trial.truth, params, task.samplers)
+    treatments = jnp.zeros(scenario.effects.shape[1], residuals.dtype)
+    if task.random_treatments:
+        treatments = treatments.at[trial.treatment].set(sum(parts[index] for index in task.random_treatments))
+    chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), residuals.shape)
+    return Drawn(key, params, sum(parts, trial.mean), residuals, treatments, chances >= scenario.missing)
+
+
+def _judged(
+    task: Task, trial: Trial, method: Method, scenario: Scenario, noise: Array, projection: Projection, errors: Analysed
+) -> Judged:
+    """`errors` has the estimates less the true effects, and `noise` is the response less those."""
+    covariance, may_vanish = trial.assumed[method.model].model.covariance, None
+    is_predicted = projection.estimator is None
+    if method.method != "known" or is_predicted:
+        kinds = zip(covariance.parameters.items(), covariance.is_error_variance, strict=True)
+        may_vanish = [name for (name, each), is_error in kinds if each.kind == "variance" and not is_error]
+    figures, test = measure(errors, projection, scenario, may_vanish, task.with_accuracy)
+    of_replicate = functools.partial(_fields, task, trial.truth.covariance.reported_names)
+    fields = for_each_set(of_replicate, errors, projection, scenario, test, noise, trial.treatment)
+    figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
+    return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
+
+
+def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Judged]:
+    assumed, treatments = trial.assumed, len(drawn.treatments)
+    y = noise = drawn.parts + drawn.residuals
+    if any(each.projection is None for each in assumed.values()):
+        assumed = {kind: each.keeping(drawn.plots, trial.treatment, treatments) for kind, each in assumed.items()}
+        noise, y = jnp.where(drawn.plots, noise, jnp.nan), jnp.where(drawn.plots, noise, 0)
+    noise, judged = noise - drawn.treatments[trial.treatment], {}
+    # Of a baseline that is not reported, the compiler keeps only the squared errors.
+    for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
+        kind = group[0].model
+        found, projection = (
+            analyse(group, trial.assumed[kind], assumed[kind], y, scenario.params),
+            assumed[kind].projection,
+        )
+        assert projection is not None
+        if task.random_treatments:  # these effects were in the response
+            found = found._replace(estimates=found.estimates - projection.from_effects @ drawn.treatments)
+        together = jax.vmap(functools.partial(_judged, task, trial, group[0], scenario, noise, projection))(found)
+        judged |= {each.name: jax.tree.map(operator.itemgetter(index), together) for index, each in enumerate(group)}
+    return judged
+
+
+def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Judged]:
+    """Each set of effects has a response and a fit of its own. The size of the test comes from a set of zeros."""
+    sets, null = len(scenario.effects), task.null_set
+    effects, means = scenario.effects, scenario.means
+    if null is None:
+        null, effects, means = sets, jnp.pad(effects, ((0, 1), (0, 0))), jnp.pad(means, ((0, 1), (0, 0)))
+
+    def of_set(own: tuple[Array, Array]) -> dict[str, Judged]:
+        effects, means = own
+        eta = drawn.parts + (means - drawn.treatments)[trial.treatment]
+        y = jnp.where(drawn.plots, draw_generalised(drawn.key, trial.truth, drawn.params, eta), jnp.nan)
+        alone, judged = scenario._replace(effects=effects[None], means=means[None]), {}
+        for method in dict.fromkeys((*task.estimators, task.baseline)):
+            assumed = trial.assumed[method.model]
+            projection, found = analyse_generalised(method, assumed, y, trial.treatment, len(means), scenario.params)
+            errors = found._replace(estimates=found.estimates - projection.from_effects @ effects)
+            figures, fields = _judged(task, trial, method, alone, y - means[trial.treatment], projection, errors)
+            judged[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
+        return judged
+
+    found = jax.lax.map(of_set, (effects, means))
+    judged = jax.tree.map(lambda leaf: leaf[:sets], found)
+    for name, (figures, _) in judged.items():
+        figures["f_size", ""] = found[name][0]["f_power", ""][null]
+    return judged
+
+
+def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Recorded:
+    drawn, sets = _drawn(task, trial, scenario, number), len(scenario.effects)
+    if task.random_treatments:
+        scenario = scenario._replace(
+            effects=(drawn.treatments - drawn.treatments.mean())[None], means=drawn.treatments[None]
+        )
+    judged = (_of_gaussian if trial.truth.family is None else _of_generalised)(task, trial, scenario, drawn)
+    names, baseline = [each.name for each in task.estimators], judged[task.baseline.name][0]
+    columns = {
+        (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.parts.dtype)
+        for name in names
+        for (quantity, target), value in (judged[name][0] | paired(judged[name][0], baseline)).items()
+    }
+    kept = jnp.stack([judged[name][1] for name in names]) if task.keep else None
+    return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))
