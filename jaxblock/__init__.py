@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxblock.model.design import Design as Design
     from jaxblock.model.markers import genomic_kinship as genomic_kinship
     from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
+    from jaxblock.model.relationship import Relationship as Relationship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
     from jaxblock.results.model_comparison import compare as compare
@@ -49,6 +50,7 @@ _HOMES = {
     "JaxblockWarning": "errors",
     "Parameter": "covariance.structure",
     "Recovery": "classical.recovery",
+    "Relationship": "model.relationship",
     "Solution": "estimation.solution",
     "Status": "status",
     "Structure": "covariance.user",

@@ -108,7 +108,10 @@ def _empty_tables(requests: list[Requests], design: Design, count: int, dtype: n
     return Tables(
         means=[arrays(3, len(rows)) for rows in first.functions.means],
         tests=[arrays(3) for _ in first.functions.tests],
-        blups=[arrays(2, size, effects[each.term].width) for each, size in zip(first.blups, most, strict=True)],
+        blups=[
+            arrays(2, size, len(range(effects[each.term].width)[each.columns]))
+            for each, size in zip(first.blups, most, strict=True)
+        ],
         rank=np.empty(count, np.int32),
     )
 

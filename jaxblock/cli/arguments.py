@@ -157,10 +157,21 @@ def _add_structures(model: Any) -> None:
     about = "a table of individuals and their two parents"
     model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
     _many(
+        model, "--groups", "LABEL", 'genetic groups of the pedigree: their labels, "negative", or a count of first rows'
+    )
+    model.add_argument("--genomic", metavar="FILE", help="a kinship of some members of the pedigree, for single step")
+    for name, default in (("blend", 0.05), ("tau", 1), ("omega", 1)):
+        model.add_argument(f"--{name}", type=float, metavar="X", help=f"of single step (default: {default})")
+    model.add_argument("--no-tune", action="store_true", help="do not scale the genomic kinship to the pedigree")
+    about = "the sparse inverse of a kinship: row, column and value"
+    model.add_argument("--inverse", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
+    about = "the labels of a numbered inverse, one on each line"
+    model.add_argument("--labels-of", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
+    _many(
         model,
         "--covariance",
         "TERM=KIND",
-        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1',
+        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1; between terms: animal+dam=us',
         type=values.named_text,
     )
 
@@ -315,7 +326,10 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_together(arguments: argparse.Namespace) -> None:
     """A flag that would have no effect is refused."""
-    needs: dict[str, tuple[str, ...]] = {"overwrite": ("output",)}
+    needs: dict[str, tuple[str, ...]] = {"overwrite": ("output",), "labels_of": ("inverse",)}
+    if arguments.command != "layout":  # there --groups counts groups of treatments
+        needs |= dict.fromkeys(("groups", "genomic"), ("pedigree",))
+    needs |= dict.fromkeys(("blend", "tau", "omega", "no_tune"), ("genomic",))
     if arguments.command == "layout" and arguments.generator not in _ON_A_BOOK:
         needs |= dict.fromkeys(READING, ("treatments_from",))
     if arguments.command == "fit":

@@ -60,11 +60,17 @@ def destinations(arguments: Namespace) -> Destinations:
 
 def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
     """Files are told apart by device and inode, which sees through links and spellings."""
-    named = given(arguments, "file", "kinship", "pedigree", "treatments_from")
+    named = given(arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from")
     paths = [
         named.get("file"),
+        named.get("genomic"),
         named.get("treatments_from", [None])[0],
-        *(path for _, path in [*named.get("kinship", ()), *named.get("pedigree", ())]),
+        *(
+            path
+            for _, path in [
+                pair for option in ("kinship", "pedigree", "inverse", "labels_of") for pair in named.get(option, ())
+            ]
+        ),
     ]
     found = {}
     for path in filter(None, paths):

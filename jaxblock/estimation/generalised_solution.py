@@ -23,9 +23,10 @@ def generalised_maximum(
     y = jnp.where(failed, evaluator.laplace.family.any_response, y)
     laplace = Laplace.of(model.keeping(signs == 0), y, options.restricted, options.quadrature)
     first = jnp.asarray(objective.problem.start)
-    params = jnp.where(failed, jnp.where(jnp.isfinite(first), first, 1), best.params)
-    searched = evaluator.first_coefficients if options.restricted else best.coefficients
-    guess, searched = (jnp.where(failed, 0, each) for each in (evaluator.first_guess, searched))  # type: ignore[arg-type]
+    params: Params = jnp.where(failed, jnp.where(jnp.isfinite(first), first, 1), best.params)
+    assert best.coefficients is not None
+    searched = jnp.where(failed, 0, evaluator.first_coefficients if options.restricted else best.coefficients)
+    guess = jnp.where(failed, 0, evaluator.first_guess)
     point = objective.point_of(params, searched)
 
     # One at its bound stays there, and a held one follows its value.

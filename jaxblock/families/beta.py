@@ -36,7 +36,7 @@ class Beta(Family):
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:
         return self.link.mean(eta), self.link.slope(eta) / (1 + values[0])
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         drawn = jax.random.beta(key, values[0] * self.link.mean(eta), values[0] * self.link.mean(-eta), dtype=eta.dtype)
         limits = jnp.finfo(eta.dtype)
         return jnp.clip(drawn, limits.tiny, 1 - limits.eps)  # rounding must not make it impossible

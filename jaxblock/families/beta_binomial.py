@@ -22,7 +22,7 @@ class BetaBinomial(Binomial):
         mean, variance = super().moments(trials, eta, values)
         return mean, variance * (values[0] + trials) / (values[0] + 1)
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         first, second = jax.random.split(key)
         p = jax.random.beta(first, values[0] * self.link.mean(eta), values[0] * self.link.mean(-eta), dtype=eta.dtype)
         return jax.random.binomial(second, trials, p, dtype=eta.dtype)

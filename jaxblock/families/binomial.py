@@ -1,5 +1,7 @@
 """Successes out of a known number of trials."""
 
+from typing import ClassVar
+
 import jax
 
 from jaxblock.families.family import Family, is_count, log_factorial
@@ -7,7 +9,8 @@ from jaxblock.linalg.arrays import Array, Vector
 
 
 class Binomial(Family):
-    name, links, has_trials = "binomial", ("logit", "probit", "cloglog"), True
+    name, has_trials = "binomial", True
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "a whole number of successes, from 0 to the number of trials"
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
@@ -30,5 +33,5 @@ class Binomial(Family):
         p = self.link.mean(eta)
         return trials * p, trials * p * (1 - p)
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         return jax.random.binomial(key, trials, self.link.mean(eta), dtype=eta.dtype)

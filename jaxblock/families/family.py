@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
+
 from jaxblock.covariance.structure import Parameter
 from jaxblock.families.links import LINKS, Link, special
 from jaxblock.linalg.arrays import Array, Vector, namespace
@@ -68,7 +70,7 @@ class Family:
         """The mean and the variance of the response."""
         raise NotImplementedError
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         raise NotImplementedError
 
 

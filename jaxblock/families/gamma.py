@@ -30,6 +30,6 @@ class Gamma(Family):
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:
         return self.link.mean(eta), self.link.mean(2 * eta) / values[0]
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         drawn = jnp.exp(eta) * jax.random.gamma(key, values[0], eta.shape, eta.dtype) / values[0]
         return jnp.maximum(drawn, jnp.finfo(eta.dtype).tiny)  # rounding must not make it impossible

@@ -24,7 +24,7 @@ class NegativeBinomial(Poisson):
         mean = self.link.mean(eta)
         return mean, mean + mean**2 / values[0]
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         first, second = jax.random.split(key)
         frailty = jax.random.gamma(first, values[0], eta.shape, eta.dtype) / values[0]
         return super().draw(second, trials, eta + jnp.log(frailty), values)

@@ -50,7 +50,7 @@ class Ordinal(Family):
         return larger + jnp.log(-jnp.expm1(smaller - larger))
 
     def is_possible(self, y: Array, trials: Array) -> Array:
-        return self._flags(y).any(-1)
+        return namespace(y).any(self._flags(y), -1)
 
     def remedy(self, value: float) -> str:
         return "Round it, or give the scores as an ordered factor: pandas.Categorical(..., ordered=True)."
@@ -68,7 +68,7 @@ class Ordinal(Family):
         mean, square = (each[0] + beyond @ np.diff(each) for each in (scores, scores**2))
         return mean, namespace(mean).maximum(square - mean**2, 0)
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         beyond = self.link.mean(eta[..., None] - self.thresholds(values))
         passed = jax.random.uniform(key, eta.shape, eta.dtype)[..., None] < beyond
         return self.scores[0] + (passed * np.diff(self.scores).astype(eta.dtype)).sum(-1)

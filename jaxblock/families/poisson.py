@@ -35,7 +35,7 @@ class Poisson(Family):
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:
         return self.link.mean(eta), self.link.mean(eta)
 
-    def draw(self, key: Array, trials: Array, eta: Array, values: Vector) -> Array:
+    def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         return jax.random.poisson(key, jnp.exp(eta)).astype(eta.dtype)
 
 

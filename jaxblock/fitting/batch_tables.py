@@ -99,10 +99,11 @@ def _predicted(design: Design, name: str) -> _Predicted:
     random, is_coded = first.random_term(name), isinstance(design._labelled, Codes)
     if design.present.ndim == 1 and not is_coded:
         return _Predicted(individuals_of(first, random), random.all_levels, np.arange(len(random.all_levels))[None])
-    index = first.random.index(random)
+    index = first.index_of(random)
     term = design.covariance.terms[index]
     codes = np.arange(term.effect.levels)
-    individuals = Individuals(index, Unrelated(len(codes)) if term.between is None else None, codes, codes[:0])
+    everyone = Unrelated(len(codes)) if term.between is None else term.relationship if term.has_sparse_inverse else None
+    individuals = Individuals(index, everyone, codes, codes[:0], random.span)
     if is_coded:
         observed = np.atleast_2d(term.effect.codes)
         is_known = np.full((len(observed), len(codes)), term.between is not None)

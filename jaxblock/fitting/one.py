@@ -33,7 +33,7 @@ def fit(
     residual: str | Structure | None = None,
     kinship: Mapping[str, Any] | None = None,
     *,
-    covariance: Mapping[str, str | Structure] | None = None,
+    covariance: Mapping[Any, str | Structure] | None = None,
     hold: Mapping[str, float] | None = None,
     max_iterations: int | None = None,
     algebra: str | None = None,
@@ -69,9 +69,10 @@ def fit(
     residual
         Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.
     kinship
-        For a random term, a known covariance among its levels, as a labelled table or a file.
+        For a random term, a known covariance among its levels, as a labelled table, a file or a `Relationship`.
     covariance
-        For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`.
+        For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`. For terms that share a
+        kinship or pedigree, as in {("animal", "dam"): "us"}, a covariance between them.
     hold
         Values for parameters that are not to be estimated, such as {"residual": 1.0}.
     max_iterations
@@ -183,5 +184,7 @@ def _for_moments(model: MixedModel, method: str) -> MixedModel:
     if model.family is not None:
         raise JaxblockError(f'The method {method!r} equates sums of squares, which needs a Gaussian model. Use "ml".')
     if any(effect.also is not None for effect in model.covariance.effects):
-        raise JaxblockError(f'The method {method!r} has no place for overlay(). Use ⟦method="reml"⟧.')
+        raise JaxblockError(
+            f'The method {method!r} has no place for overlay() or correlated terms. Use ⟦method="reml"⟧.'
+        )
     return replace(model, covariance=model.covariance.with_dense_kinships())

@@ -2,8 +2,9 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxblock.covariance.relationships.kinship import Kinship
@@ -23,6 +24,19 @@ from jaxblock.systems.protocol import Estimator, Factored, System
 _uncertainty = compiled_for_one_fit(small_sample.uncertainty, (3,))
 
 
+class Groups(NamedTuple):
+    """The part Qg of the predictions that is due to genetic groups."""
+
+    shares: Annotated[Array, "individuals, groups"]
+    functions: Annotated[Array, "columns, groups, working columns"]  # g, from the fixed effects
+
+
+@compiled_for_one_fit
+def _weights_of(factored: Factored, functions: Matrix, y: PerPlot) -> Matrix:
+    """The weights (functions, plots) by which the GLS estimates of these functions combine the responses."""
+    return jax.vmap(jax.vjp(lambda each: factored.effects(each)[0], y)[1])(functions)[0]
+
+
 @pytree
 class Individuals:
     """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
@@ -31,6 +45,12 @@ class Individuals:
     everyone: Relationship | None  # None if the term itself holds their covariance, which may have parameters
     observed: Vector  # the place of each of the term's levels among them
     others: Vector  # the places of the rest
+    span: tuple[int, int] | None = field(default=None, metadata=STATIC)  # of the columns that are wanted, if not all
+    groups: Groups | None = None
+
+    @property
+    def columns(self) -> slice:
+        return slice(None) if self.span is None else slice(*self.span)
 
     @property
     def count(self) -> int:
@@ -41,10 +61,8 @@ class Predictions(NamedTuple):
     """Each is (individuals, width)."""
 
     estimates: Matrix
-    error_variances: (
-        Matrix  # they allow for the estimation of the fixed effects; NaN if the term's variance is negative
-    )
-    variances: Matrix  # of the effects themselves
+    error_variances: Matrix  # with the fixed effects estimated; NaN if the term's variance is negative
+    reliabilities: Matrix  # of the random effects, without any genetic groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,21 +172,45 @@ class Inference:
             assert term.between is not None
             everyone = Kinship(self.evaluator.computed(term.between.matrix, term.split(own)[1]))
         to_user = xp.eye(len(within), dtype=within.dtype) if term.to_user is None else term.to_user
-        return Prediction(index, everyone, individuals.observed, individuals.others, within, to_user)
+        return Prediction(
+            index, everyone, individuals.observed, individuals.others, within, to_user[individuals.columns]
+        )
 
     def predicted(self, wanted: Prediction) -> Matrix:
         """G Z'Py, equation (27) of Patterson and Thompson, for everyone and the term's own columns."""
-        sums = self.effects[1][spans(self.model.covariance.effects)[wanted.term]].reshape(len(wanted.observed), -1)
-        return self.scale * wanted.everyone.times(
-            segment_sum(sums @ wanted.within, wanted.observed, wanted.everyone.size)
+        return self.scale * self._covariances(
+            wanted, self.effects[1][spans(self.model.covariance.effects)[wanted.term]]
         )
 
-    def predictions(self, wanted: Prediction) -> Predictions:
-        xp, term = self.evaluator.xp, self.model.covariance.terms[wanted.term]
+    def _covariances(self, wanted: Prediction, sums: Vector) -> Matrix:
+        """G times one value for each of the term's effects, in working units."""
+        by_level = sums.reshape(len(wanted.observed), -1) @ wanted.within
+        return wanted.everyone.times(segment_sum(by_level, wanted.observed, wanted.everyone.size))
+
+    def predictions(self, individuals: Individuals, coefficients: Vector) -> Predictions:
+        """Given the estimates of the working coefficients, which hold the effects of any genetic groups."""
+        xp, wanted = self.evaluator.xp, self.prediction(individuals)
+        term, prior = self.model.covariance.terms[wanted.term], wanted.prior
         held = wanted.everyone if term.has_estimated_relationship else term.relationship
         errors = self.evaluator.computed(held.prediction_errors, self._factored, wanted)
-        errors = xp.where(wanted.prior < 0, np.nan, xp.maximum(errors, 0))
-        return Predictions(self.predicted(wanted) @ wanted.to_user.T, self.scale * errors, self.scale * wanted.prior)
+        errors = xp.where(prior < 0, np.nan, xp.maximum(errors, 0))
+        reliabilities = xp.where(prior == 0, 0, 1 - errors / xp.where(prior == 0, 1, prior))
+        estimates = self.predicted(wanted) @ wanted.to_user.T
+        if (groups := individuals.groups) is not None:
+            estimates = estimates + groups.shares @ (groups.functions @ coefficients).T
+            errors = errors + self._errors_of_groups(wanted, groups)
+        return Predictions(estimates, self.scale * errors, reliabilities)
+
+    def _errors_of_groups(self, wanted: Prediction, groups: Groups) -> Matrix:
+        """What Qĝ adds to the error variances. With ĝ = h'y, its covariance with the errors of û is -GZ'h."""
+        xp, effect, added = self.evaluator.xp, self.model.covariance.effects[wanted.term], []
+        for column, functions in enumerate(groups.functions):
+            covariance = self.covariance(self.system.estimator(functions)) / self.scale
+            weights = self.evaluator.computed(_weights_of, self._factored, functions, self.y)
+            by_level = effect.totals(weights.T).reshape(effect.levels, effect.width, -1)
+            sums = segment_sum(wanted.with_own[column] @ by_level, wanted.observed, wanted.everyone.size)
+            added.append(((groups.shares @ covariance - 2 * wanted.everyone.times(sums)) * groups.shares).sum(1))
+        return xp.stack(added, 1)
 
     def term_precision(self, term: int, full: bool) -> Array:
         """Z'PZ of one term: all of it, or its blocks (levels, width, width)."""

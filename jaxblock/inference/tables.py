@@ -49,6 +49,6 @@ def tables(requests: Requests, inference: Inference, origin: Scalar | None = Non
             )
             found.tests.append((*(jnp.where(is_tested.any(), each, jnp.nan) for each in test), is_tested.sum()))
     for individuals in requests.blups:
-        predictions = inference.predictions(inference.prediction(individuals))
+        predictions = inference.predictions(individuals, inference.effects[0])
         found.blups.append((predictions.estimates, jnp.sqrt(predictions.error_variances)))
     return found

@@ -21,10 +21,10 @@ import numpy as np
 from jaxblock.families.family import Family
 from jaxblock.likelihood.loglik import LOG_TWO_PI
 from jaxblock.likelihood.quadrature import beyond_laplace
-from jaxblock.linalg.arrays import STATIC, Array, Params, PerPlot, Scalar, Vector, namespace, pytree
+from jaxblock.linalg.arrays import STATIC, Array, Params, PerPlot, Scalar, Tree, Vector, namespace, pytree
 from jaxblock.linalg.effects import Effect, times, totals
 from jaxblock.linalg.loops import while_loop
-from jaxblock.systems.equations.base import Equations, Factor, Terms
+from jaxblock.systems.equations.base import Equations, Terms
 from jaxblock.systems.model import MixedModel
 
 MOST_STEPS = 60  # of Newton's method
@@ -39,7 +39,7 @@ class Evaluated(NamedTuple):
     mode: Mode
     score: PerPlot  # g
     weights: PerPlot  # W
-    factor: Factor  # of the equations there, as a constant
+    factor: Tree  # of the equations there, as a constant
 
 
 @pytree
@@ -121,15 +121,15 @@ class Laplace:
             # W changes about as fast as exp(η). A step of this length then never overshoots (Bach, 2010).
             return eta + change * jnp.where(longest > 0.5, jnp.log1p(longest) / longest, 1), longest, count + 1
 
-        first = (known + guess, jnp.ones((), guess.dtype), jnp.zeros((), jnp.int32))
+        first: tuple[PerPlot, Scalar, Scalar] = (known + guess, jnp.ones((), guess.dtype), jnp.zeros((), jnp.int32))
         eta, longest, _ = while_loop(jnp, lambda state: (state[1] > near) & (state[2] < MOST_STEPS), step, first)
         return self._newton(terms, values, known, jnp.where(longest <= near, eta, jnp.nan), jnp.array(False))
 
     def mode(self, terms: Terms, values: Vector, known: PerPlot, guess: PerPlot) -> Evaluated:
         """It has derivatives of any order, by the implicit function theorem."""
         system, fixed = self.system, self.system.least_squares
-        constant, *arguments = jax.lax.stop_gradient((self, terms, values, known, guess))
-        found = constant._found(*arguments)
+        constant, constant_terms = jax.lax.stop_gradient((self, terms))
+        found = constant._found(constant_terms, *jax.lax.stop_gradient((values, known, guess)))
 
         # The unknowns are η and then the fixed effects, in one vector.
         def equations(unknowns: Vector) -> Vector:
@@ -143,7 +143,7 @@ class Laplace:
             """By the Jacobian of those equations if the weights come `before`, and by its transpose if `after`."""
             (of_plots, of_fixed), effects = jnp.split(right, [len(guess)]), constant.system.all_effects
             sums = jnp.asarray(totals(effects, before * of_plots)).at[: len(of_fixed)].add(of_fixed)
-            solution = constant.system.solution(arguments[0], found.factor, sums)
+            solution = constant.system.solution(constant_terms, found.factor, sums)
             of_fixed = jnp.where(fixed.active, -solution[: len(of_fixed)], of_fixed)
             return jnp.append(of_plots - after * times(effects, solution), of_fixed)
 
@@ -153,7 +153,8 @@ class Laplace:
 
         root = jax.lax.custom_root(equations, jnp.concatenate(found.mode), lambda _, unknowns: unknowns, tangent)
         mode = Mode(*jnp.split(root, [len(guess)]))
-        return Evaluated(mode, *self.derivatives(mode.eta, values), found.factor)
+        score, weights = self.derivatives(mode.eta, values)
+        return Evaluated(mode, score, weights, found.factor)
 
     def loglik(self, terms: Terms, values: Vector, coefficients: Vector, guess: PerPlot) -> tuple[Scalar, Evaluated]:
         """Less the `constant`."""
@@ -165,8 +166,8 @@ class Laplace:
         penalty = score @ (random - system.model.random_times(terms, score) / 2)
         value = self.log_densities(eta, values).sum() - penalty - system.factorise_weighted(terms, weights)[0] / 2
         if self.quadrature > 1:
-            shifted = lambda shift: self.log_densities(eta + shift, values)  # noqa: E731
-            value += beyond_laplace(shifted, score, weights, system.model.effects[0], terms[0], self.quadrature)
+            at_eta = partial(self.log_densities, values=values)
+            value += beyond_laplace(at_eta, eta, score, weights, system.model.effects[0], terms[0], self.quadrature)
         return value, found
 
 

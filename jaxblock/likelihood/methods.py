@@ -26,7 +26,7 @@ def method_for(model: MixedModel, method: str | None) -> str:
 
 
 def check_quadrature(model: MixedModel, method: str, points: Any) -> None:
-    if isinstance(points, bool) or not (isinstance(points, numbers.Integral) and 1 <= points <= MOST_POINTS):
+    if isinstance(points, bool) or not (isinstance(points, numbers.Integral) and 1 <= int(points) <= MOST_POINTS):
         raise JaxblockError(f"quadrature is {points!r}. Give a whole number of points from 1 to {MOST_POINTS}.")
     if points == 1:
         return

@@ -13,13 +13,14 @@ from jaxblock.linalg.effects import Effect
 
 def beyond_laplace(
     log_densities: Callable[[PerPlot], PerPlot],
+    eta: PerPlot,
     score: PerPlot,
     weights: PerPlot,
     effect: Effect,
     values: TermValues,
     points: int,
 ) -> Scalar:
-    """`log_densities` takes a shift of η from the mode, where its derivatives are `score` and minus `weights`.
+    """At the mode `eta`, the derivatives of `log_densities` are `score` and minus `weights`.
 
     Laplace's approximation integrates the quadratic expansion at the mode. What it misses of each level's integral is
     the mean of exp(remainder) under the normal distribution that the expansion defines.
@@ -29,11 +30,11 @@ def beyond_laplace(
     variances = prior / (1 + prior * effect.squared().totals(weights))
     # The remainder is of second order in the variance, so at zero its derivative is zero too.
     deviations = (variances > 0) * jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    spread, at_mode = effect.times(deviations), log_densities(0 * score)
+    spread, at_mode = effect.times(deviations), log_densities(eta)
 
     def remainder(node: Scalar) -> Vector:
         shift = node * spread
-        of_plots = log_densities(shift) - at_mode - score * shift + weights * shift**2 / 2
+        of_plots = log_densities(eta + shift) - at_mode - score * shift + weights * shift**2 / 2
         return Effect(effect.codes, None, effect.levels).totals(of_plots)
 
     remainders = jax.vmap(remainder)(nodes.astype(score.dtype))

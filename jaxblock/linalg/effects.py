@@ -17,13 +17,16 @@ class Effect:
     values: Array | None  # (n, width)
     levels: int = field(metadata=STATIC)
     also: Array | None = None  # (n, further levels): a row that belongs to several levels has its values in each
+    also_values: Array | None = None  # (n, further levels, width), if it has other values there
 
     @property
     def memberships(self) -> list["Effect"]:
         """Matrices with one level in each row, whose sum this is."""
         if self.also is None:
             return [self]
-        return [Effect(codes, self.values, self.levels) for codes in (self.codes, *self.also.T)]
+        further = [self.values] * self.also.shape[1] if self.also_values is None else self.also_values.swapaxes(0, 1)
+        pairs = zip((self.codes, *self.also.T), (self.values, *further), strict=True)
+        return [Effect(codes, values, self.levels) for codes, values in pairs]
 
     @property
     def width(self) -> int:
@@ -35,7 +38,17 @@ class Effect:
 
     def squared(self) -> "Effect":
         """With the square of each entry."""
-        return Effect(self.codes, None if self.values is None else self.values**2, self.levels, self.also)
+        values, further = (None if each is None else each**2 for each in (self.values, self.also_values))
+        return Effect(self.codes, values, self.levels, self.also, further)
+
+    def times_product(self, of_levels: Array, of_columns: Array) -> Array:
+        """Z (a ⊗ b), for a of shape (levels, ...) and b of shape (width,)."""
+        return summed(
+            take(of_levels, each.codes) * of_columns[0]
+            if each.values is None
+            else by_row(each.values @ of_columns, take(of_levels, each.codes))
+            for each in self.memberships
+        )
 
     def times(self, coefficients: Array) -> Array:
         """Z b, for b of shape (size, ...)."""
@@ -100,7 +113,7 @@ def entries(effects: Sequence[Effect], rows: int) -> tuple[Array, Array]:
             codes = member.codes[:, None]
             own = span.start + codes * effect.width + np.arange(effect.width, dtype=np.int32)
             columns.append(xp.where(codes >= 0, own, -1))
-            values.append((codes >= 0) * (1.0 if effect.values is None else effect.values))
+            values.append((codes >= 0) * (1.0 if member.values is None else member.values))
     return xp.concatenate(columns, 1), xp.concatenate(values, 1)
 
 

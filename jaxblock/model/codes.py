@@ -20,6 +20,7 @@ from jaxblock.linalg.arrays import Array, namespace
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.holding import held_values
 from jaxblock.model.matrices import checked_covariance
+from jaxblock.model.relatives import Relatives
 from jaxblock.model.smoothness import with_regular_covariates, with_regular_weights
 from jaxblock.systems.model import Fixed, MixedModel
 from jaxblock.systems.unindexed import Unindexed
@@ -42,7 +43,11 @@ def model_from_codes(
     for name in levels or {}:
         if name not in fixed and name not in random:
             raise unknown_name("factor", name, [*fixed, *random])
-    matrices = {name: _kinship(name, matrix, random, levels or {}) for name, matrix in kinship.items()}
+    related = {name: each for name, each in kinship.items() if isinstance(each, Relatives) and name in random}
+    matrices = {
+        name: _kinship(name, each, random, levels or {}) for name, each in kinship.items() if name not in related
+    }
+    levels = {**(levels or {}), **{name: len(each.labels) for name, each in related.items()}}
     levels = {**(levels or {}), **{name: matrix.shape[-1] for name, matrix in matrices.items()}}
     given = [*fixed.items(), *random.items(), *covariates.items(), ("mask", mask), ("weights", weights)]
     shapes = [(name, np.shape(array)) for name, array in given if array is not None]
@@ -65,7 +70,8 @@ def model_from_codes(
     terms = []
     for name, codes in random.items():
         between = Kinship(_for_each(matrices[name], batch, 2)) if name in matrices else None
-        terms.append(Term(_factor(name, codes, present, levels), name, name, between=between))
+        term = Term(_factor(name, codes, present, levels), name, name, between=between)
+        terms.append(_with_relationship(term, related[name]) if name in related else term)
     columns = [_numbers(name, values, present) for name, values in covariates.items()]
     names = ["Intercept", *(f"{name}[T.{level}]" for name, each in factors.items() for level in range(1, each.levels))]
     covariance = Covariance(tuple(terms), Residual() if family is None else Residual((FamilyResidual.of(family),)))
@@ -76,6 +82,17 @@ def model_from_codes(
     )
     model = model if family is None else _generalised(model, family, list(factors.values()))
     return with_regular_covariates(model, list(covariates)), [*names, *covariates]
+
+
+def _with_relationship(term: Term, relatives: Relatives) -> Term:
+    """A code is a place among its labels."""
+    if relatives.groups is not None or term.effect.codes.ndim > 1 or is_traced(term.effect.codes):
+        raise JaxblockError(
+            f"The Relationship of {term.name!r} needs one design whose codes are known, and no genetic groups. Use "
+            "Design.from_formula, or give a matrix."
+        )
+    between, level_rows = relatives.structure.for_levels(np.arange(term.effect.levels, dtype=np.int32))
+    return replace(term, between=between, level_rows=level_rows)
 
 
 def _generalised(model: MixedModel, family: Family, factors: list[Effect]) -> MixedModel:

@@ -42,7 +42,7 @@ class Design(MixedModel):
         weights: Any = None,
         residual: str | Structure | None = None,
         kinship: Mapping[str, Any] | None = None,
-        covariance: Mapping[str, str | Structure] | None = None,
+        covariance: Mapping[Any, str | Structure] | None = None,
         hold: Mapping[str, float] | None = None,
         algebra: str | None = None,
         pedigree: Mapping[str, Any] | None = None,
@@ -148,7 +148,8 @@ class Design(MixedModel):
         algebra
             A backend, as for `jb.fit`.
         kinship
-            For a random factor, a covariance matrix with a row for each code. Its symmetric part is used.
+            For a random factor, a covariance matrix with a row for each code, whose symmetric part is used; or a
+            `Relationship`.
         family
             As for `from_formula`.
         link

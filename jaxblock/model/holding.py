@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxblock.covariance.structure import Parameter
 from jaxblock.covariance.total import Covariance
-from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.likelihood.arguments import is_traced
 from jaxblock.linalg.arrays import Params, namespace
+from jaxblock.model.given_parameters import from_named
 
 
 def held_values(covariance: Covariance, hold: Mapping[str, Any] | None) -> Params | None:
@@ -22,11 +23,30 @@ def held_values(covariance: Covariance, hold: Mapping[str, Any] | None) -> Param
         return None
     parameters, reported = covariance.parameters, covariance.reported_names
     held: dict[str, Any] = dict.fromkeys(parameters, math.nan)
-    for name, value in hold.items():
+    correlations = {name: value for name, value in hold.items() if name in reported and name not in parameters}
+    held |= _directions(covariance, correlations)
+    for name, value in ((name, value) for name, value in hold.items() if name not in correlations):
         if name not in parameters or name not in reported:
-            raise unknown_name("parameter that can be held called", name, [each for each in reported if each in held])
+            raise unknown_name("parameter that can be held called", name, reported)
         held[name] = _checked(name, value, parameters[name])
     return namespace(held).array(list(held.values()), float)
+
+
+def _directions(covariance: Covariance, correlations: Mapping[str, Any]) -> dict[str, float]:
+    """The parameters that give an unstructured covariance these correlations."""
+    if not correlations:
+        return {}
+    starts = np.array([each.start for each in covariance.parameters.values()])
+    usual = {each.name: float(each.value) for each in covariance.report(starts)}
+    own = dict(zip(usual, covariance.parameters, strict=True))
+    owners = {own[name].rpartition(")[")[0] for name in correlations}
+    together = [name for name in usual if name != own[name] and own[name].rpartition(")[")[0] in owners]
+    if lacking := [name for name in together if name not in correlations]:
+        raise JaxblockError(f"The correlations of one matrix are held all together. Also hold {listing(lacking)}.")
+    values = dict(
+        zip(covariance.parameters, from_named(covariance.rebased(False), usual | dict(correlations)), strict=True)
+    )
+    return {own[name]: values[own[name]] for name in correlations}
 
 
 def _checked(name: str, value: Any, parameter: Parameter) -> Any:

@@ -1,7 +1,6 @@
 """Reading and checking a known covariance among the levels of a random term."""
 
 import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,14 @@ import pandas as pd
 from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.model.matrices import repaired_covariance
+from jaxblock.model.relatives import Relatives
 from jaxblock.tables.inputs import as_frame, column_names
 from jaxblock.tables.square_tables import as_square
 
 
-@dataclass(frozen=True, eq=False)
-class LabelledKinship:
-    structure: Kinship
-    labels: pd.Index
-    source: str = ""  # the name of its file
-    note: str = ""  # on a repair of its rounding
-
-    kind = "kinship"
-
-
-def read_kinship(name: str, given: Any) -> LabelledKinship:
+def read_kinship(name: str, given: Any) -> Relatives:
     """From a table or a file, if that holds a covariance matrix."""
-    if isinstance(given, LabelledKinship):
+    if isinstance(given, Relatives):
         return given
     what, source = f"The kinship of {name!r}", ""
     if isinstance(given, str | os.PathLike):
@@ -46,4 +36,4 @@ def read_kinship(name: str, given: Any) -> LabelledKinship:
             "If nothing is known of its relatives, drop it, or give it a variance like the others."
         )
         warn(message)
-    return LabelledKinship(Kinship(matrix), table.index, source, note)
+    return Relatives(Kinship(matrix), table.index, "kinship", source, note)

@@ -1,7 +1,7 @@
 """Finding the labelled model behind a design, which holds only numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +35,11 @@ class Codes:
         table = {name: own(each) for name, each in {**self.fixed, **self.random, **self.covariates}.items()}
         terms = [*(f"`{name}`" for name in self.fixed), *(f"I(`{name}`)" for name in self.covariates)]
         formula = " + ".join(["~ 1", *terms, *(f"(1 | `{name}`)" for name in self.random)])
-        kinship = {name: pd.DataFrame(own(matrix, 2)) for name, matrix in self.kinship.items()}
+        kinship = {
+            name: replace(each, labels=pd.RangeIndex(len(each.labels)))
+            if is_dataclass(each)
+            else pd.DataFrame(own(each, 2))  # type: ignore[type-var,union-attr]
+            for name, each in self.kinship.items()
+        }
         options = {"kinship": kinship, "hold": self.hold, "family": self.family, "link": self.link}
         return specify(formula, table, self.fixed, own(self.weights), codes=True, **options)  # type: ignore[arg-type]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,30 +11,29 @@ import pandas as pd
 from jaxblock.covariance.relationships.pedigree import Pedigree
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.memory import require_memory
+from jaxblock.model.genetic_groups import positions_in, shares_of, split_off
 from jaxblock.model.pedigree_labels import coded
+from jaxblock.model.relatives import Relatives
 from jaxblock.tables.grid import folded
 from jaxblock.tables.pedigree_columns import pedigree_columns
 
 USUAL_NAMES = ("id", "sire", "dam")
 
 
-@dataclass(frozen=True, eq=False)
-class LabelledPedigree:
-    structure: Pedigree
-    labels: pd.Index  # parents without a row, then the individuals as they were listed
-    source: str = ""  # the name of its file
+def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES, groups: Any = None) -> Relatives:
+    """From the columns of the individual and its two parents. Those that have the usual `names` are looked for.
 
-    kind, note = "pedigree", ""
-
-
-def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES) -> LabelledPedigree:
-    """From the columns of the individual and its two parents. Those that have the usual `names` are looked for."""
-    if isinstance(given, LabelledPedigree):
+    Its labels are the parents without a row, and then the individuals as they were listed.
+    """
+    if isinstance(given, Relatives) and groups is None:
         return given
     from jaxblock.tables.pedigrees import pedigree_table
 
     table = pedigree_table(given)
-    codes, labels = coded([table[name] for name in _columns(table, names)])
+    columns = [table[name] for name in _columns(table, names)]
+    if groups is not None:
+        columns, group_names, group_codes = split_off(columns, groups)
+    codes, labels = coded(columns)
     if not len(codes) or (codes[:, 0] < 0).any():
         fault = f"Row {codes[:, 0].argmin() + 1} of the pedigree names no individual" if len(codes) else "It is empty"
         raise JaxblockError(f"{fault}. Give each individual of the pedigree one row.")
@@ -48,7 +47,19 @@ def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES) -> LabelledPed
         )
     generations = _generations(parents, labels)
     structure = Pedigree(parents, generations, _inbreeding(parents, generations), int(generations.max()))
-    return LabelledPedigree(structure, labels, os.path.basename(given) if isinstance(given, str | os.PathLike) else "")
+    found = Relatives(
+        structure, labels, "pedigree", os.path.basename(given) if isinstance(given, str | os.PathLike) else ""
+    )
+    if groups is None:
+        return found
+    of_parents = np.full(parents.shape, -1)
+    in_a_group = (group_codes >= 0).any(1)
+    of_parents[positions_in(labels, columns[0][in_a_group])] = group_codes[in_a_group]
+    shares = shares_of(structure, group_names, of_parents)
+    base = group_names[0] if len(shares.names) < len(group_names) else "an unknown parent that has no group"
+    return replace(
+        found, groups=shares, note=f"Genetic groups: {listing(group_names)}. Predictions are relative to {base}."
+    )
 
 
 def _columns(table: pd.DataFrame, names: Sequence[str]) -> list[Any]:

@@ -95,7 +95,7 @@ def _warn_of_marks(codes: np.ndarray, labels: np.ndarray, listed: np.ndarray, un
     groups = [text for text in texts if re.fullmatch(r"-\d+", text) and not _USUAL_NEGATIVE.fullmatch(text)]
     messages = [
         f"The parents {listing(groups)} of the pedigree are taken as unknown, and no genetic groups are fitted. "
-        "To say so, write 0 for them."
+        'To say so, write 0 for them. For groups use ⟦Relationship.from_pedigree(table, "negative")‖--groups negative⟧.'
     ] * bool(groups)
     # A mark is both parents of every founder. A real individual is so only if it was selfed.
     both = codes[(codes[:, 1] == codes[:, 2]) & (codes[:, 1] >= 0), 1]

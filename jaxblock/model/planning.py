@@ -1,5 +1,6 @@
 """Giving a design its system, and refusing a design whose parameters cannot be told apart."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -97,6 +98,13 @@ def _refuse_dependent(gram: Matrix, sizes: Vector, names: list[str]) -> None:
     reason = "they describe the same variation among the error contrasts, as when two terms group the plots alike"
     if names[last].startswith("residual"):
         reason = "no degrees of freedom are left for the residual alone, as when a term has one plot in each level"
+    if re.fullmatch(r"cor\(.*,.*\)", names[last]):  # of two terms
+        raise JaxblockError(
+            f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}. A covariance between two terms "
+            "needs individuals, or relatives, that have both effects: as when dams have records or parents of their "
+            "own. "
+            "Leave that entry out of ⟦covariance=⟧."
+        )
     raise JaxblockError(
         f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}: {reason}. Drop one of the terms, "
         "or give one variance a value with ⟦hold=⟧."

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ from jaxblock.covariance.structure import BaseStructure
 from jaxblock.covariance.terms import Term
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, listing, warn
+from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.aliasing import ALIASED
 from jaxblock.model.coding import Coding, as_columns, code_terms
-from jaxblock.model.term_options import Relatives, structures_by_term
+from jaxblock.model.relatives import Relatives
+from jaxblock.model.term_options import bare_name, structures_by_term
 from jaxblock.model.term_structures import among_columns, placed, separable_of, structure_rows
 from jaxblock.model.terms import RandomPart
 from jaxblock.tables.frames import as_codes, as_numbers, group_levels, positions_among, rows_at
@@ -35,10 +37,23 @@ class RandomTerm:
     chosen: str | Structure | None  # in covariance=
     part: RandomPart
     relatives: Relatives | None = None  # as given, with the levels that have no plots
+    # Terms that share a covariance are one `term`. It has them as its members, and each has its span of the columns.
+    members: tuple["RandomTerm", ...] = ()
+    span: tuple[int, int] | None = None
+    membership: int = 0
 
     @property
     def name(self) -> str:
-        return self.term.name
+        return self.term.name if self.span is None else self.part.name
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Its level in each row, or -1."""
+        return self.term.effect.memberships[self.membership].codes  # type: ignore[return-value]
+
+    @property
+    def own_columns(self) -> slice:
+        return slice(None) if self.span is None else slice(*self.span)
 
     @property
     def all_levels(self) -> pd.Index:
@@ -57,6 +72,15 @@ class RandomTerm:
         if self.coding is None:
             return np.ones((len(frame), 1))
         return self.coding.rows(frame)[0].toarray()[:, self.column_order]
+
+
+def find_term(terms: Sequence[RandomTerm], name: Any) -> RandomTerm:
+    """By its name, or by its grouping if no other term has that."""
+    named = [each for each in terms if bare_name(each.name) == bare_name(name)]
+    matches = named or [each for each in terms if bare_name(each.part.factor) == bare_name(name) and not each.members]
+    if len(matches) != 1:
+        raise unknown_name("random term", name, [each.name for each in terms])
+    return matches[0]
 
 
 def _rows_of_part(part: RandomPart, frame: pd.DataFrame, strict: bool = True) -> np.ndarray:
@@ -94,7 +118,7 @@ def random_terms(
         if part.name in relatives:
             rows &= ~_idle_strangers(part, frame, rows, factors, relatives[part.name].labels)
         term = _random_term(part, frame, rows, factors, chosen.get(part.name), parts)
-        terms.append(_related(term, relatives[part.name]) if part.name in relatives else term)
+        terms.append(related(term, relatives[part.name]) if part.name in relatives else term)
     return terms
 
 
@@ -192,7 +216,7 @@ def _warn_of_other_origins(part: RandomPart, frame: pd.DataFrame, codes: np.ndar
             warn(message)
 
 
-def _related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
+def related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
     """With the covariance among its levels that the user gave."""
     term, labels, levels = random.term, relatives.labels, random.levels
     if term.between is not None:
@@ -208,10 +232,18 @@ def _related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
     return replace(random, term=replace(term, between=between, level_rows=level_rows), relatives=relatives)
 
 
+def _reported_names(term: Term) -> list[str]:
+    return [each.name for each in term.report(np.array([own.start for own in term.parameters.values()]))]
+
+
 def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> RandomTerm:
     """An unstructured term in the basis that `Unstructured` describes. A held variance needs the user's own basis."""
     term = random.term
-    if not isinstance(term.within, Unstructured) or any(name in held for name in term.parameters):
+    if (
+        not isinstance(term.within, Unstructured)
+        or random.members
+        or any(name in held for name in _reported_names(term))
+    ):
         return random
     used = np.asarray(term.effect.values)[term.effect.codes >= 0]
     # Reversed, so that the triangle is the lower one.

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxblock.covariance.residuals import Residual
 from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.user import Structure
-from jaxblock.errors import JaxblockError, unknown_name, warn
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.families.family import Family
 from jaxblock.families.names import family_named
 from jaxblock.families.observations import FamilyResidual, Observations
@@ -19,12 +19,20 @@ from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.cells import cell_terms
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
+from jaxblock.model.genetic_groups import warn_of_confounded_groups, with_groups
 from jaxblock.model.holding import held_values
+from jaxblock.model.joint_terms import joined, of_single_terms
 from jaxblock.model.needed_rows import complete_rows
-from jaxblock.model.random_terms import RandomTerm, random_terms, refuse_repeated_terms, with_orthonormal_columns
+from jaxblock.model.random_terms import (
+    RandomTerm,
+    find_term,
+    random_terms,
+    refuse_repeated_terms,
+    with_orthonormal_columns,
+)
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
 from jaxblock.model.responses import Observed, may_be_labels, observed, response_values, row_weights, with_counts
-from jaxblock.model.term_options import bare_name, individuals_by_column, relatives_by_term
+from jaxblock.model.term_options import individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
 from jaxblock.model.terms import Formula
 from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
@@ -64,13 +72,21 @@ class Specification:
         """For new rows."""
         return sum((variable.evaluate(frame)[:, 0] for variable in self.offsets), np.zeros(len(frame)))
 
-    def random_term(self, name: str) -> RandomTerm:
-        """By its name, or by its grouping if no other term has that."""
-        named = [each for each in self.random if bare_name(each.name) == bare_name(name)]
-        matches = named or [each for each in self.random if bare_name(each.part.factor) == bare_name(name)]
-        if len(matches) != 1:
-            raise unknown_name("random term", name, [each.name for each in self.random])
-        return matches[0]
+    @property
+    def written(self) -> list[RandomTerm]:
+        """The random terms as the formula has them, though some may share a covariance."""
+        return [each for term in self.random for each in term.members or [term]]
+
+    def random_term(self, name: str | tuple[str, ...]) -> RandomTerm:
+        """Terms that share a covariance are named together, as in ("animal", "dam"), or one by one."""
+        if isinstance(name, tuple):
+            members = {find_term(self.written, each) for each in name}
+            name = next((each.name for each in self.random if set(each.members) == members), "+".join(name))
+        return find_term([*self.written, *(each for each in self.random if each.members)], name)
+
+    def index_of(self, random: RandomTerm) -> int:
+        """Among the terms of the model."""
+        return [each.term.name for each in self.random].index(random.term.name)
 
 
 def specify(
@@ -216,13 +232,15 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
             raise JaxblockError(f"{variable.expression.name} must be one column of numbers.")
     offset = sum(values[:, 0] for values in offsets.values()) if offsets else None
     y = y if offset is None or read is not None else y - offset
-    coding = code_terms(parsed.fixed, frame, present, factors)
-    random = random_terms(parts, frame, present, factors, relatives, options["covariance"])
+    coding = code_terms(with_groups(parsed, parts, relatives).fixed, frame, present, factors)
+    random = random_terms(parts, frame, present, factors, relatives, of_single_terms(options["covariance"]))
+    random = joined(random, options["covariance"])
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
     aliasing = resolve(coding.effects, present)
     residual = syntax.on(frame, present) if read is None else Residual((FamilyResidual.of(read.family),))
+    warn_of_confounded_groups(coding, aliasing.fixed.order)
     structure = Covariance(tuple(each.term for each in random), residual)
     held = held_values(structure, hold)
     model = MixedModel(aliasing.fixed, structure, present, own_weights, held, Unindexed(), offset=offset)

@@ -167,7 +167,8 @@ def _effect(effects: Sequence[Effect]) -> Effect:
     if any(effect.also is not None for effect in effects):
         also = _padded([np.zeros((len(e.codes), 0), np.int32) if e.also is None else e.also for e in effects], -1)
     codes = _padded([effect.codes for effect in effects], -1)
-    return Effect(codes, values, max(effect.levels for effect in effects), also)
+    further = _stacked([effect.also_values for effect in effects])
+    return Effect(codes, values, max(effect.levels for effect in effects), also, further)
 
 
 def _fixed(designs: Sequence[Design]) -> Fixed:

@@ -10,12 +10,11 @@ import pandas as pd
 
 from jaxblock.covariance.user import Structure
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.model.kinship import LabelledKinship, read_kinship
-from jaxblock.model.pedigree import LabelledPedigree, read_pedigree
+from jaxblock.model.kinship import read_kinship
+from jaxblock.model.pedigree import read_pedigree
+from jaxblock.model.relatives import Relatives
 from jaxblock.model.term_structures import separable_of
 from jaxblock.model.terms import RandomPart
-
-Relatives = LabelledKinship | LabelledPedigree
 
 
 def bare_name(name: object) -> str:
@@ -62,9 +61,10 @@ def relatives_by_term(kinship: Any, pedigree: Any, parts: Sequence[RandomPart]) 
     found: dict[tuple[bool, str], Relatives] = {}
     for option, given in (("kinship", kinship), ("pedigree", pedigree)):
         matches = list(_matches(option, given, parts))
+        earlier = set(found)
         for (terms, alone, _), relatives in zip(matches, read_relatives(option, given).values(), strict=True):
             for part in terms:
-                if type(found.get((alone, part.name), relatives)) is not type(relatives):
+                if (alone, part.name) in earlier:
                     raise JaxblockError(f"{part.name!r} has both a kinship and a pedigree. Give one.")
                 found[alone, part.name] = relatives
     return {name: found[alone, name] for alone, name in sorted(found)}

@@ -1,6 +1,6 @@
 """The parts of a parsed formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxblock.model.splines import Spline
@@ -16,6 +16,7 @@ class Expression:
     column: str | None  # if it is only a column
     categorical: bool  # written as C(column)
     spline: Spline | None = None
+    shares: Any = field(default=None, compare=False)  # of genetic groups, which the formula does not name
 
     @property
     def columns(self) -> list[str]:

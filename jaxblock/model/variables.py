@@ -98,6 +98,10 @@ def read_variable(
         return Variable(expression), np.where(present, as_numbers(column), 0)[:, None]
     rows = frame[present]
     columns = columns_of(expression, rows)
+    if expression.shares is not None:
+        shares = np.zeros((len(frame), len(expression.shares.suffixes)))
+        shares[present] = expression.shares.numbers(columns)
+        return Variable(expression, None, expression.shares.suffixes, None, expression.shares), shares
     frozen = Frozen.of(expression, columns) if expression.spline is None else _spline(expression, columns)
     factor = frozen.factor(columns) if expression.spline is None else None
     if factor is None:

@@ -115,9 +115,9 @@ def generalised_problem(
     xp, dtype, covariance = namespace(whole, y), np.dtype(jnp.result_type(float)), whole.covariance
     fixed, family = evaluator.system.least_squares, evaluator.laplace.family
     parameters = list(covariance.parameters.values())
-    lower, upper, first = (np.array([getattr(each, name) for each in parameters], dtype) for name in _FIGURES)
+    least, most, first = (np.array([getattr(each, name) for each in parameters], dtype) for name in _FIGURES)
     if family.most_dispersion is not None and dtype == np.float32:
-        upper[-1] = np.sqrt(upper[-1])
+        most[-1] = np.sqrt(most[-1])
 
     # The variance that least squares leaves on the scale of the link is shared among the terms and the family.
     squares = fixed.weights @ fixed.residuals(evaluator.rough, passes=1) ** 2
@@ -129,11 +129,11 @@ def generalised_problem(
         first = xp.append(first[:-1], (1 if family.link_name == "log" else 5) / shares[-1])
     if isinstance(family, Ordinal) and family.parameters:
         first = xp.append(first[: -len(family.parameters)], _gaps(family, evaluator.laplace.y, fixed.weights))
-    lower, upper, first = started(whole, lower, upper, first, start, xp.ones((), dtype))
+    lower, upper, begin = started(whole, least, most, first, start, xp.ones((), dtype))
     others = covariance.long_range_starts[: None if options.multistart and start is None else 0].astype(dtype)
     is_variance = np.array([each.kind == "variance" for each in parameters], bool)
     fault = _fault(whole, y, fixed)
-    return Problem(xp.ones((), dtype), lower, upper, is_variance, ~covariance.of_terms, first, others, None, fault)
+    return Problem(xp.ones((), dtype), lower, upper, is_variance, ~covariance.of_terms, begin, others, None, fault)
 
 
 _FIGURES = ("lower", "upper", "start")

@@ -149,7 +149,7 @@ def problem_for(
     is_variance = np.array([each.kind == "variance" for each in parameters])
     may_be_negative = covariance.of_terms & is_variance & options.negative
     lower = np.where(may_be_negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
-    upper = np.array([each.upper for each in parameters], dtype)
+    upper: Array = np.array([each.upper for each in parameters], dtype)
     has_floor, floor = system.density.error_floor(options.restricted)
     positive = covariance.is_error_variance & has_floor
     lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault

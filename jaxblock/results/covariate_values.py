@@ -26,7 +26,8 @@ class CovariateValues:
         self._frame, present = specification.frame, specification.model.present
         self._codes = {each: codes for each, codes in specification.coding.values.items() if each.levels is not None}
         numeric = [each for each in (*specification.coding.values, *specification.offsets) if each.levels is None]
-        columns = dict.fromkeys(name for each in numeric for name in each.expression.columns)
+        of_groups = [each for each in numeric if each.expression.shares is not None]
+        columns = dict.fromkeys(name for each in numeric if each not in of_groups for name in each.expression.columns)
         if not isinstance(at, Mapping):
             raise JaxblockError('at must name its covariates, as in ⟦at={"dose": 10}⟧.')
         for name in at:
@@ -39,6 +40,9 @@ class CovariateValues:
         subsets = present[None] if subsets is None else subsets
         self.count = len(subsets)
         self._means = {name: self._mean(name, subsets) for name in columns if name not in {*self._tied, *at}}
+        # Genetic groups have their mean shares among the plots.
+        plots = np.maximum(subsets.sum(1, keepdims=True), 1)
+        self._shares = {each: subsets @ specification.coding.values[each] / plots for each in of_groups}
         self.note = "; ".join(filter(None, (self._note(name, present) for name in self._means)))
         self.plots = present.copy()  # those at the levels that `at` leaves
         for name in self._tied.keys() & at.keys():
@@ -72,7 +76,12 @@ class CovariateValues:
         return f"{name} is held at its mean, {mean:.4g}, and not averaged equally over {values[0]:g} and {values[1]:g}"
 
     def factors_tied_to(self, covariates: Sequence[Variable]) -> list[Variable]:
-        return [self._tied[name] for each in covariates for name in each.expression.columns if name in self._tied]
+        return [self._tied[name] for name in self._columns(covariates) if name in self._tied]
+
+    def _columns(self, covariates: Sequence[Variable]) -> dict[str, None]:
+        return dict.fromkeys(
+            name for each in covariates if each not in self._shares for name in each.expression.columns
+        )
 
     def on_grid(
         self, covariates: Sequence[Variable], rows: Columns, weights: np.ndarray
@@ -81,7 +90,7 @@ class CovariateValues:
         if not covariates:
             return rows, weights, {}, np.zeros(len(weights), int)
         points = pd.DataFrame(index=np.arange(len(weights)))
-        names = dict.fromkeys(name for each in covariates for name in each.expression.columns)
+        names = self._columns(covariates)
         for name in names:
             if name in self._given:
                 count = len(points)
@@ -97,7 +106,10 @@ class CovariateValues:
         for name in names.keys() & self._means.keys():
             points[name] = self._means[name][subsets]
         rows = {each: codes[points.index] for each, codes in rows.items()}
-        return rows, weights[points.index], {each: each.evaluate(points) for each in covariates}, subsets
+        values = {
+            each: self._shares[each][subsets] if each in self._shares else each.evaluate(points) for each in covariates
+        }
+        return rows, weights[points.index], values, subsets
 
     def _by_level(self, name: str) -> pd.Series:
         column, codes = self._frame[name], self._codes[self._tied[name]]

@@ -27,7 +27,7 @@ class RandomEffectMethods:
         -------
         pandas.DataFrame
             The levels, `estimate`, `std_error`, `pev` and `reliability`. Every level of a kinship or pedigree has a
-            row.
+            row. The part of any genetic groups is in all but `reliability`.
 
         Raises
         ------
@@ -110,13 +110,14 @@ class RandomEffectMethods:
         """The degrees of freedom that each random term uses, and those that are left for the residual."""
         return spatial.effective_dimensions(self._analysis)
 
-    def covariance(self, term: str) -> pd.DataFrame:
+    def covariance(self, term: str | tuple[str, ...]) -> pd.DataFrame:
         """The covariance matrix among the effects of one level of a random term.
 
         Parameters
         ----------
         term
-            A random term; or "residual", if that is unstructured or there are several traits.
+            A random term; or "residual", if that is unstructured or there are several traits; or terms that share a
+            covariance, such as ("animal", "dam").
 
         Returns
         -------
@@ -138,13 +139,13 @@ class RandomEffectMethods:
         """
         return parameters.covariance_matrix(self._analysis, term)
 
-    def genetic_parameters(self, term: str) -> pd.DataFrame:
+    def genetic_parameters(self, term: str | tuple[str, ...]) -> pd.DataFrame:
         """A term's share of the variance of one record of each trait, and its correlations between traits.
 
         Parameters
         ----------
         term
-            A random term, such as "animal".
+            A random term, such as "animal". Terms that share a covariance are reported together.
 
         Returns
         -------

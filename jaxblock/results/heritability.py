@@ -26,8 +26,10 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     if any(variable.name == name for variable in analysis.specification.coding.values):
         raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
     random = analysis.specification.random_term(name)
-    if analysis.specification.traits:
-        raise JaxblockError(f"There are several traits. Use ⟦genetic_parameters({name!r})‖--genetic-parameters⟧.")
+    if analysis.specification.traits or random.members or random.span:
+        raise JaxblockError(
+            f"There are several traits or correlated terms. Use ⟦genetic_parameters({name!r})‖--genetic-parameters⟧."
+        )
     if random.part.overlaid and kind in ("piepho", "standard"):
         raise JaxblockError(f'A plot belongs to several levels of {name!r}. Use ⟦kind="cullis"⟧ or "oakey".')
     values = random.term.effect.values
@@ -60,6 +62,10 @@ def predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
 
 def _cullis(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """1 - v̄/2σ², with v̄ the mean prediction error variance of a difference."""
+    if effects.random.relatives is not None and effects.random.relatives.groups is not None:
+        raise JaxblockError(
+            "With genetic groups a mean has no one variance. Use ⟦genetic_parameters()‖--genetic-parameters⟧."
+        )
     return 1 - effects.error_semivariance(predicted) / genetic
 
 
@@ -86,12 +92,10 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     factors = tuple(known.get(each.column, each) for each in factors)
     others = tuple(part for part in old.formula.random if part.name != random.name)
     formula, options = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others), dict(old.options)
-    remaining = [each for each in old.random if each is not random]
-    for kind in ("kinship", "pedigree"):
-        options[kind] = {
-            each.part.key: each.relatives for each in remaining if each.relatives and each.relatives.kind == kind
-        }
+    remaining = [each for each in old.written if each is not random]
+    options |= {"pedigree": None, "kinship": {each.part.key: each.relatives for each in remaining if each.relatives}}
     options["covariance"] = {each.part.key: each.chosen for each in remaining if each.chosen is not None}
+    options["covariance"] |= {tuple(each.name for each in term.members): "us" for term in old.random if term.members}
     own = random.term.parameters
     options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
     new = specify(formula, old.frame, **options)

@@ -19,7 +19,12 @@ TIE = 1e-7  # statistics that differ by less are equal: many are exactly zero bu
 def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) -> pd.Series:
     analysis.require_likelihood("A likelihood-ratio test")
     specification, model = analysis.specification, analysis.model
-    index = specification.random.index(specification.random_term(name))
+    random = specification.random_term(name)
+    if random.span is not None:
+        raise JaxblockError(
+            f"{name!r} shares a covariance with another term. Fit the model without it, and give lrt that fit."
+        )
+    index = specification.index_of(random)
     own = model.covariance.split(np.arange(len(analysis.params)))[index]
     if not model.free[own].all():
         raise JaxblockError(f"A parameter of {name!r} is held, so the term cannot be tested. Refit without holding it.")

@@ -39,6 +39,7 @@ def _without_variance(estimates: pd.Series) -> list[str]:
     """The correlations with an effect whose variance is zero."""
     vanished = [name.removesuffix("]").partition("[") for name in estimates.index[estimates == 0]]
     ends = [(f"cor({owner})[{label},", f"cor({owner})[", f",{label}]") for owner, _, label in vanished if label]
+    ends += [(f"cor({name},", "cor(", f",{name})") for name in estimates.index[estimates == 0]]  # between terms
     return [
         name
         for name in estimates.index
@@ -103,10 +104,15 @@ def _with_errors(analysis: Analysis, estimates: Array, jacobian: Array) -> pd.Da
     return pd.DataFrame({"estimate": estimates, "std_error": errors})
 
 
-def covariance_matrix(analysis: Analysis, name: str) -> pd.DataFrame:
+def covariance_matrix(analysis: Analysis, name: str | tuple[str, ...]) -> pd.DataFrame:
     if name != "residual":
         random = analysis.specification.random_term(name)
-        return pd.DataFrame(RandomEffects(analysis, random).within, random.columns, random.columns)
+        table = pd.DataFrame(RandomEffects(analysis, random).within, random.columns, random.columns)
+        members = [analysis.specification.random_term(each) for each in name] if isinstance(name, tuple) else [random]
+        order = (
+            [label for each in members for label in random.columns[each.own_columns]] if random.members else table.index
+        )
+        return table.loc[order, order] if isinstance(name, tuple) else table
     labels, matrix = residual_covariance(analysis, analysis.params)
     table = pd.DataFrame(np.array(matrix, float), labels, labels)
     for first, second in analysis.specification.unpaired:

@@ -21,8 +21,9 @@ from jaxblock.tables.inputs import as_frame
 def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list[RandomTerm]:
     specification = analysis.specification
     if isinstance(random, bool):
-        return list(specification.random) if random else []
-    return list(dict.fromkeys(map(specification.random_term, [random] if isinstance(random, str) else random)))
+        return list(specification.written) if random else []
+    named = map(specification.random_term, [random] if isinstance(random, str) else random)
+    return list(dict.fromkeys(each for term in named for each in term.members or [term]))
 
 
 def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
@@ -74,7 +75,12 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         *(each for term in terms if term.coding for each in term.coding.values),
     ]
     grouping = [name for term in terms for name in (*term.grouping, *term.part.at[:1])]
-    numeric = [name for each in variables if each.levels is None for name in each.expression.columns]
+    numeric = [
+        name
+        for each in variables
+        if each.levels is None and not each.expression.shares
+        for name in each.expression.columns
+    ]
     labels = [
         *grouping,
         *(each.expression.column for each in variables if each.levels is not None and each.expression.column),

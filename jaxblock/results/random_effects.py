@@ -4,13 +4,16 @@ import functools
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.covariance.relationships.protocol import Relationship
 from jaxblock.covariance.relationships.unrelated import Unrelated
-from jaxblock.inference.inference import Individuals, Predictions
+from jaxblock.errors import JaxblockError
+from jaxblock.inference.inference import Groups, Individuals, Predictions
 from jaxblock.linalg.arrays import segment_sum
 from jaxblock.linalg.effects import spans
 from jaxblock.memory import require_memory
+from jaxblock.model.genetic_groups import group_coefficients
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import Specification
 from jaxblock.results.analysis import Analysis
@@ -30,14 +33,26 @@ def individuals_of(specification: Specification, random: RandomTerm) -> Individu
         everyone = None if term.has_estimated_relationship else Unrelated(len(labels))
     observed = np.arange(len(labels)) if labels is random.levels else positions_among(labels, random.levels)
     others = np.setdiff1d(np.arange(len(labels)), observed)
-    return Individuals(specification.random.index(random), everyone, observed, others)
+    return Individuals(
+        specification.index_of(random), everyone, observed, others, random.span, _groups(specification, random)
+    )
+
+
+def _groups(specification: Specification, random: RandomTerm) -> Groups | None:
+    places = [group_coefficients(specification.coding, each.part.name) for each in random.members or [random]]
+    if not all(map(len, places)) or random.relatives is None or random.relatives.groups is None:
+        return None
+    shares, fixed = random.relatives.groups.shares, specification.model.fixed
+    functions = fixed.working_weights(sparse.eye_array(len(fixed.order), format="csr")[np.concatenate(places)])
+    return Groups(shares, functions.toarray().reshape(len(random.columns), shares.shape[1], -1))
 
 
 class RandomEffects:
     def __init__(self, analysis: Analysis, random: RandomTerm) -> None:
         self.analysis, self.random, self.levels = analysis, random, random.all_levels
         self._inference, self._scale = analysis.inference, float(analysis.inference.scale)
-        self._wanted = self._inference.prediction(individuals_of(analysis.specification, random))
+        self._individuals = individuals_of(analysis.specification, random)
+        self._wanted = self._inference.prediction(self._individuals)
         self.index, self.everyone = self._wanted.term, self._wanted.everyone
         self.observed = np.asarray(self._wanted.observed)
         self.term = analysis.model.covariance.terms[self.index]
@@ -49,7 +64,7 @@ class RandomEffects:
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance of all effects with those in the trial, times `vectors` (effects in the trial, m)."""
-        product = self._scale * self._wanted.with_own @ vectors.reshape(len(self.observed), len(self.within), -1)
+        product = self._scale * self._wanted.with_own @ vectors.reshape(len(self.observed), self.term.effect.width, -1)
         return self._related(np.reshape(product, (len(product), -1))).reshape(-1, vectors.shape[1])
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
@@ -71,18 +86,20 @@ class RandomEffects:
 
     @property
     def working_predictions(self) -> np.ndarray:
-        """Of the levels in the trial, for the columns of the term's design matrix."""
-        return self._own_predictions[self.observed]
+        """Of the levels in the trial, for the columns of the term's design matrix. Another member's are zero."""
+        found, own = np.zeros((len(self.observed), self.term.effect.width)), self.random.own_columns
+        found[:, own] = self._own_predictions[self.observed, own]
+        return found
 
     @property
     def predictions(self) -> np.ndarray:
-        """(levels, width)."""
+        """(levels, width), without any genetic groups."""
         return self._own_predictions @ np.asarray(self._wanted.to_user).T + 0.0
 
     @functools.cached_property
     def _with_errors(self) -> Predictions:
         with self.analysis.setting.blas_threads(len(self.observed) ** 2 * (self.term.between is not None)):
-            return self._inference.predictions(self._wanted)
+            return self._inference.predictions(self._individuals, self.analysis.estimates)
 
     def _precision(self, full: bool) -> np.ndarray:
         size = self.term.effect.size
@@ -93,7 +110,8 @@ class RandomEffects:
         width, traits = len(self.within), self.analysis.specification.traits
         effect = traits.column if traits and self.random.columns == traits.names else "effect"
         grouping = label_names(
-            ["level"] if self.random.part.overlaid else self.random.grouping, [*_FIGURES, *[effect] * (width > 1)]
+            ["level"] if self.random.part.overlaid or self.random.members else self.random.grouping,
+            [*_FIGURES, *[effect] * (width > 1)],
         )
         labels = pd.DataFrame(index=range(len(self.levels)))  # a spline over all plots has no factor
         if grouping:
@@ -105,8 +123,7 @@ class RandomEffects:
         return pd.concat([repeated, pd.DataFrame({effect: list(self.random.columns) * len(labels)})], axis=1)
 
     def table(self) -> pd.DataFrame:
-        estimates, errors, prior = (np.ravel(each) for each in self._with_errors)
-        reliability = np.where(prior == 0, 0, 1 - errors / np.where(prior == 0, 1, prior))
+        estimates, errors, reliability = (np.ravel(each) for each in self._with_errors)
         figures = (estimates + 0.0, np.sqrt(errors), errors, reliability)
         return self.labels().assign(**dict(zip(_FIGURES, figures, strict=True)))
 
@@ -127,6 +144,8 @@ class RandomEffects:
         return float(self._with_errors.error_variances[self.observed[chosen]].sum() - total / count) / (count - 1)
 
     def error_matrix(self) -> pd.DataFrame:
+        if self._individuals.groups is not None:
+            raise JaxblockError("With genetic groups, only the variances of the errors are offered. Use blups().")
         size, labels = len(self.levels) * len(self.within), self.labels()
         require_memory(48 * size**2, f"The covariance of {size:,} predictions", "Use blups() for its diagonal.")
         prior = np.kron(self.entries(np.arange(len(self.levels))), self.within)

@@ -63,7 +63,7 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
     for term, effect, span in zip(coding.terms, coding.effects, spans(coding.effects), strict=True):
         if any(place.intersection(variable.expression.columns) for variable in term.variables):
             trend += effect.times(coefficients[span])
-    for random in specification.random:
+    for random in specification.written:
         used = {*random.grouping, *(name for term in random.part.effects for each in term for name in each.columns)}
         if used & place:
             trend += random.term.effect.times(RandomEffects(analysis, random).working_predictions.ravel())

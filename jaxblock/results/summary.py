@@ -86,7 +86,7 @@ def describe_rows(analysis: Analysis) -> list[str]:
 
 def describe_relatives(analysis: Analysis) -> list[str]:
     """Which kinship or pedigree each term has, which terms beside those have none, and the parents that are unknown."""
-    random, present, lines = analysis.specification.random, analysis.model.present, []
+    random, present, lines = analysis.specification.written, analysis.model.present, []
     given = list(dict.fromkeys(term.relatives for term in random if term.relatives is not None))
     for number, relatives in enumerate(given, 1):
         terms = " and ".join(f"({term.part.key})" for term in random if term.relatives is relatives)
@@ -95,7 +95,7 @@ def describe_relatives(analysis: Analysis) -> list[str]:
     if given and (others := [f"({term.part.key})" for term in random if not (term.relatives or term.part.is_spline)]):
         lines.append(f"No kinship or pedigree: {', '.join(others)}")
     for term in (term for term in random if term.part.nobody and not (term.part.at or term.part.overlaid)):
-        if unknown := int((present & (term.term.effect.codes < 0)).sum()):
+        if unknown := int((present & (term.codes < 0)).sum()):
             lines.append(f"No effect of {term.name} for {unknown:,} row{'s' * (unknown > 1)}, where it is unknown")
         elif term.relatives is None and 0 in term.levels:
             lines.append(f"{term.name} 0 is taken as a parent like the others. For an unknown one write unknown")

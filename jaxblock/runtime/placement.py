@@ -112,9 +112,9 @@ def place(device: Any = None, precision: Any = "float64") -> Placement:
 
 
 def _absent(platform: str | None) -> JaxblockError:
-    if jax.config.jax_platforms:
+    if platforms := getattr(jax.config, "jax_platforms", None):
         return JaxblockError(
-            f"JAX finds no {platform or 'usable'!r} device among JAX_PLATFORMS={jax.config.jax_platforms}. Unset that "
+            f"JAX finds no {platform or 'usable'!r} device among JAX_PLATFORMS={platforms}. Unset that "
             f"variable, or add the platform to it.{_how_to_install(platform)}"
         )
     absence = f"JAX finds no {platform!r} device, only {listing(jax.local_devices())}."

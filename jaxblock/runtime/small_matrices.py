@@ -25,7 +25,9 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def replaced(*arguments: Any) -> Any:
         program, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(results).unflatten(jaxpr_as_fun(_within(program))(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(
+            jax.tree.structure(results), jaxpr_as_fun(_within(program))(*jax.tree.leaves(arguments))
+        )
 
     return replaced
 

@@ -17,8 +17,8 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
 from jaxblock.model.formula import parse
 from jaxblock.model.given_parameters import from_named
-from jaxblock.model.kinship import LabelledKinship
 from jaxblock.model.pedigree import read_pedigree
+from jaxblock.model.relatives import Relatives
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.results.means import adjusted_means
@@ -203,6 +203,10 @@ def _relationships(specification: Specification, index: int) -> np.ndarray:
     return np.eye(term.effect.levels) if term.kinship is None else np.asarray(term.kinship)
 
 
+def _defining(relatives: Relatives) -> list[np.ndarray]:
+    return [*relatives.structure.inverse[:3], *([] if relatives.groups is None else [relatives.groups.shares])]
+
+
 def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
     """A digest of each model and of the columns that it reads, to tell whether a checkpoint is of the same study."""
 
@@ -211,7 +215,9 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
             starts = np.array([each.start for each in value.parameters.values()])
             matrix = UserDefined.of(value).matrix
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
-        if isinstance(value, LabelledKinship):
+        if isinstance(value, Relatives) and value.structure.known is None:
+            return [digest(np.round(each, 9).tobytes().hex()) for each in _defining(value)] + text(value.labels)
+        if isinstance(value, Relatives):
             value = pd.DataFrame(value.structure.relationships, value.labels, value.labels)
         if isinstance(value, pd.DataFrame):
             return digest(value.to_csv(lineterminator="\n"))
@@ -222,7 +228,12 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
     found = {}
     for name, model in models.items():
         pedigrees = {term: read_pedigree(table) for term, table in (model.get("pedigree") or {}).items()}
-        parents = {term: [list(each.labels), each.structure.parents.tolist()] for term, each in pedigrees.items()}
+        parents = {
+            term: [list(each.labels), each.structure.parents.tolist()]
+            if each.kind == "pedigree" and not each.groups
+            else each
+            for term, each in pedigrees.items()
+        }
         files = {
             term: each for term, each in (model.get("kinship") or {}).items() if isinstance(each, str | os.PathLike)
         }

@@ -32,13 +32,30 @@ def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
     if others:
         raise grid.error("other sheets are filled too. Save the matrix in a file of its own.")
     if re.search(r"\.s?giv(\.\w+)?$", os.fspath(path), re.IGNORECASE):
-        raise grid.error("a file of this name holds the inverse of a kinship. Give the matrix itself.")
+        raise grid.error(
+            "a file of this name holds the inverse of a kinship. Use ⟦Relationship.from_inverse‖--inverse⟧."
+        )
     rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1]  # a lone cell is a title or a note
     if len(rows) < 2:
         raise grid.error(f"no matrix was found. {_SHAPE}")
     if all(len(_filled(row)) == 3 for row in rows) and len({row.cells[0] for row in rows} | {""}) <= len(rows) > 2:
         return _pairs(grid, rows)
     return _square(grid, rows)
+
+
+def read_triplets(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Three columns: two labels as they were typed, and a number."""
+    file = TableFile(path)
+    if is_parquet(file.read()):
+        return read_table(file)
+    grid = max(file.grids().values(), key=lambda each: len(each.rows))
+    rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1 and not row.line.lstrip().startswith(("!", "#"))]
+    for row in rows:
+        if len(_filled(row)) != 3:
+            raise grid.error(f"row {row.number} has {len(_filled(row))} values. Give a row, a column and a value.")
+    if not rows:
+        raise grid.error("no matrix was found. Give a row, a column and a value on each line.")
+    return _pairs(grid, rows)
 
 
 def _filled(row: Row) -> list[Cell]:

@@ -40,6 +40,10 @@ def names_a_parent(name: object) -> bool:
     return bool(_named(_SIRE, [name]) or _named(_DAM, [name]))
 
 
+def names_a_dam(name: object) -> bool:
+    return bool(_named(_DAM, [name]))
+
+
 def names_both_parents(names: list[Any]) -> bool:
     return bool(_named(_SIRE, names) and _named(_DAM, names))
 

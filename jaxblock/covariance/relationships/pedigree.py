@@ -8,11 +8,10 @@ import functools
 from dataclasses import field
 from typing import Annotated
 
-import jax
 import numpy as np
 
-from jaxblock.covariance.relationships.protocol import Prediction, Predictor, SparseInverse
-from jaxblock.covariance.structure import BaseStructure, Parameter
+from jaxblock.covariance.relationships.protocol import SparseInverse
+from jaxblock.covariance.relationships.sparse import SparseRelationship
 from jaxblock.linalg.arrays import (
     STATIC,
     Array,
@@ -29,35 +28,16 @@ from jaxblock.linalg.loops import scan
 
 
 @pytree
-class Pedigree(BaseStructure):
+class Pedigree(SparseRelationship):
     parents: Annotated[Array, "individuals, 2"]  # -1 if unknown
     generations: Vector  # 0 for a founder, and otherwise one more than the later parent's
     inbreeding: Vector
     depth: int = field(metadata=STATIC)  # the last generation
 
-    linear = True
-    is_correlation = True
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        return {}
-
     @property
     def mendelian_variances(self) -> Vector:
         """Δ: the variance of an individual's effect, given its parents'."""
         return 1 - take(1 + self.inbreeding, self.parents).sum(1) / 4
-
-    @property
-    def relationship(self) -> "Pedigree":
-        return self
-
-    def for_levels(self, rows: Vector) -> tuple["Pedigree", Vector]:
-        """As a term holds it: whole, with the row of each level."""
-        return self, rows
-
-    @property
-    def size(self) -> int:
-        return len(self.parents)
 
     @property
     def diagonal(self) -> Vector:
@@ -68,11 +48,10 @@ class Pedigree(BaseStructure):
         """Each individual adds a block to A⁻¹, among itself and its two parents."""
         xp, row = namespace(self), np.array([1, -0.5, -0.5], self.inbreeding.dtype)
         families, variances = xp.column_stack([xp.arange(self.size), self.parents]), self.mendelian_variances
-        return SparseInverse(families, np.outer(row, row) / variances[:, None, None], xp.log(variances).sum())
-
-    def prediction_errors(self, factored: Predictor, wanted: Prediction) -> Matrix:
-        blocks = wanted.to_user @ factored.error_blocks(wanted.term) @ wanted.to_user.T
-        return namespace(blocks).linalg.diagonal(blocks)
+        rows, columns = xp.repeat(families, 3, 1).ravel(), xp.tile(families, (1, 3)).ravel()
+        return SparseInverse(
+            rows, columns, (np.outer(row, row) / variances[:, None, None]).ravel(), xp.log(variances).sum()
+        )
 
     def times(self, vectors: Matrix) -> Matrix:
         """A v."""
@@ -81,6 +60,10 @@ class Pedigree(BaseStructure):
     def root_times(self, vectors: Matrix) -> Matrix:
         """Effects with covariance A, given independent ones."""
         return self._passed(by_row(self.mendelian_variances**0.5, vectors), upwards=False)
+
+    def inherited(self, vectors: Matrix) -> Matrix:
+        """Each individual's own part, plus the mean of its parents' totals."""
+        return self._passed(vectors, upwards=False)
 
     def _passed(self, vectors: Matrix, upwards: bool) -> Matrix:
         """T⁻ᵀv, which adds half of each individual's total to its parents; or T⁻¹v, which adds the parents' mean."""
@@ -109,15 +92,3 @@ class Pedigree(BaseStructure):
         transposed = halves.T.tocsr()
         members = (np.flatnonzero(self.generations == each) for each in range(self.depth + 1))
         return [(rows, halves[rows], transposed[rows]) for rows in members]
-
-    def entries_between(self, rows: Vector, columns: Vector) -> Matrix:
-        """A part of A. On the host it is found a few columns at a time."""
-        if namespace(self, rows, columns) is not np:
-            return self.times(jax.nn.one_hot(columns, self.size, dtype=self.inbreeding.dtype).T)[rows]
-        result, width = np.empty((len(rows), len(columns))), max(2**20 // len(self.parents), 16)
-        for first in range(0, len(columns), width):
-            chosen = columns[first : first + width]
-            units = np.zeros((len(self.parents), len(chosen)))
-            units[chosen, np.arange(len(chosen))] = 1
-            result[:, first : first + width] = self.times(units)[rows]
-        return result

@@ -1,15 +1,16 @@
 """A known covariance A among individuals. The effects of a term have the covariance A ⊗ G₀."""
 
-from typing import Annotated, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from jaxblock.linalg.arrays import Array, Matrix, Scalar, Vector
 
 
 class SparseInverse(NamedTuple):
-    """A⁻¹ as a sum of small blocks. Block i begins with individual i."""
+    """The entries of A⁻¹ in both triangles. Those of one cell add up, and one whose row or column is -1 is none."""
 
-    families: Annotated[Array, "blocks, members"]  # -1 for none
-    entries: Annotated[Array, "blocks, members, members"]
+    rows: Vector
+    columns: Vector
+    values: Vector
     log_det: Scalar  # of A
 
 
@@ -21,7 +22,7 @@ class Prediction(NamedTuple):
     observed: Vector  # the place of each level among everyone
     others: Vector  # the places of the rest
     within: Matrix  # G₀, among the term's own columns
-    to_user: Matrix  # turns effects of those into effects of the user's columns
+    to_user: Matrix  # turns effects of those into those that are wanted, of the user's columns
 
     @property
     def with_own(self) -> Matrix:

@@ -18,7 +18,7 @@ class Unrelated:
 
     @property
     def inverse(self) -> SparseInverse:
-        return SparseInverse(np.arange(self.size)[:, None], self.diagonal[:, None, None], np.zeros((), np.float32))
+        return SparseInverse(np.arange(self.size), np.arange(self.size), self.diagonal, np.zeros((), np.float32))
 
     def times(self, vectors: Matrix) -> Matrix:
         return vectors

@@ -37,6 +37,7 @@ class TermLayout(NamedTuple):
     related: Blocks | None  # the covariance of each two plots' levels, if it is known
     levels: Annotated[Array, "memberships, groups, plots"] | None  # or else their rows in the structure; -1 for none
     columns: Columns | None  # None if the term has one variance, and any columns are part of `related`
+    other_columns: Columns | None = None  # those of the second plot, if they are another membership's
 
     def blocks(self, term: Term, values: Vector) -> Blocks:
         related = self.related
@@ -46,14 +47,15 @@ class TermLayout(NamedTuple):
             pairs = ((first[..., None], second[:, None]) for first, second in itertools.product(self.levels, repeat=2))
             related = summed(((i >= 0) & (j >= 0)) * between.entries(own, i, j) for i, j in pairs)
         if self.columns is not None:
-            return related * (self.columns @ term.within_matrix(values) @ self.columns.mT)
+            other = self.columns if self.other_columns is None else self.other_columns
+            return related * (self.columns @ term.within_matrix(values) @ other.mT)
         return related * (values[0] if term.is_component else term.within_matrix(values)[0, 0])
 
 
 @pytree
 class DenseDensity:
     model: Covariance  # its residual's arrays are by group, and its terms have none
-    layouts: tuple[TermLayout, ...]
+    layouts: tuple[tuple[TermLayout, ...], ...]  # by term
     fixed: Columns  # X, with zeros for a column that is aliased
     filler: Vector  # ones for those columns
     scales: ByGroup  # one over the root of each weight; zero where there is no plot
@@ -78,9 +80,8 @@ class DenseDensity:
         *of_terms, of_residual = self.model.split(params)
         absent = (self.scales == 0)[..., None] * jnp.eye(self.scales.shape[-1], dtype=params.dtype)
         terms = zip(self.layouts, self.model.terms, of_terms, strict=True)
-        return sum(
-            (layout.blocks(term, own) for layout, term, own in terms), self.residual_blocks(of_residual) + absent
-        )
+        parts = (layout.blocks(term, own) for layouts, term, own in terms for layout in layouts)
+        return sum(parts, self.residual_blocks(of_residual) + absent)
 
     def factorise_values(self, values: Blocks, restricted: bool) -> tuple[Scalar, Factor]:
         added = None

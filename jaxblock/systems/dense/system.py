@@ -59,7 +59,7 @@ class Dense:
         scales = take((weights > 0) / xp.sqrt(xp.where(weights > 0, weights, 1)), rows)
         active = least_squares.active.astype(weights.dtype)
         fixed = take(times(least_squares.effects, xp.diag(active)), rows)
-        layouts = tuple(_layout(term, rows, weights.dtype) for term in model.terms)
+        layouts = tuple(_layouts(term, rows, weights.dtype) for term in model.terms)
         by_group = replace(model.without_plots(), residual=model.residual.at_plots(rows))
         is_scanned = model.components_only and len(model.terms) == 1 and rows.size * rows.shape[1] <= MOST_SCANNED
         eigenvalue = rough_eigenvalue(model, weights) if is_scanned else None
@@ -105,16 +105,34 @@ class Dense:
         return FactoredDense(system, params, _factor(system.density, params) if factor is None else factor)
 
 
+def _layouts(term: Term, rows: Array, dtype: np.dtype) -> tuple[TermLayout, ...]:
+    """One; or if its memberships have columns of their own, one for each pair of them."""
+    if term.effect.also_values is None:
+        return (_layout(term, rows, dtype),)
+    members = [
+        (take(each.codes + 1, rows) - 1, take(namespace(term).asarray(each.values), rows))
+        for each in term.effect.memberships
+    ]
+    pairs = itertools.product(members, repeat=2)
+    return tuple(
+        TermLayout(_related(term, first, second), None, left, right) for (first, left), (second, right) in pairs
+    )
+
+
+def _related(term: Term, first: Array, second: Array) -> Blocks:
+    """The known covariance between the levels of each two plots of a group."""
+    kinship, first, second = term.with_dense_kinship().kinship, first[..., None], second[:, None]
+    entries = first == second if kinship is None else namespace(kinship, first).asarray(kinship)[first, second]
+    return ((first >= 0) & (second >= 0)) * entries
+
+
 def _layout(term: Term, rows: Array, dtype: np.dtype) -> TermLayout:
     xp, effect = namespace(term, rows), term.effect
     members = xp.stack([take(each.codes + 1, rows) - 1 for each in effect.memberships])
     columns = None if effect.values is None else take(effect.values, rows)
     if term.between is not None and term.between.parameters:
         return TermLayout(None, members if term.level_rows is None else take(term.level_rows + 1, members) - 1, columns)
-    kinship, related = term.with_dense_kinship().kinship, xp.zeros((), dtype)
-    for first, second in ((i[..., None], j[:, None]) for i, j in itertools.product(members, repeat=2)):
-        entries = first == second if kinship is None else xp.asarray(kinship)[first, second]
-        related = related + ((first >= 0) & (second >= 0)) * entries
+    related = sum((_related(term, *pair) for pair in itertools.product(members, repeat=2)), xp.zeros((), dtype))
     if term.is_component and columns is not None:
         return TermLayout(related * (columns @ columns.mT), None, None)
     return TermLayout(related, None, columns)
@@ -188,9 +206,11 @@ class FactoredDense:
     def _within_levels(self, effect: Effect) -> Array:
         """The blocks of Z'V⁻¹Z."""
         system, xp = self.system, namespace(self)
-        columns = system.to_groups(xp.ones((len(effect.codes), 1), bool) if effect.values is None else effect.values)
         blocks = xp.zeros((), self.factor.inverse.dtype)
         for first, second in itertools.product(effect.memberships, repeat=2):
+            columns = system.to_groups(
+                xp.ones((len(effect.codes), 1), bool) if second.values is None else second.values
+            )
             alike = system.to_groups(first.codes)[..., None] == system.to_groups(second.codes)[:, None]
             blocks = blocks + first.totals(system.to_plots(alike * self.factor.inverse @ columns))
         return xp.reshape(blocks, (effect.levels, effect.width, effect.width))
@@ -203,9 +223,7 @@ class FactoredDense:
                 if own.kinship is not None
                 else _among_levels(own, self.system.model.split(self.params)[term])
             )
-        of_levels = replace(own.effect, values=None).times(between.T)
-        of_columns = within.T if own.effect.values is None else own.effect.values @ within.T
-        covariances = (of_levels * column[:, None] for column in of_columns.T)
+        covariances = (own.effect.times_product(between.T, each) for each in within)
         return xp.stack([(each * self._projected(each)).sum(0) for each in covariances], 1)
 
     def error_blocks(self, term: int) -> Array:

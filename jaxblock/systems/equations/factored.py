@@ -1,7 +1,6 @@
 """The analysis from the mixed model equations at given parameters. Each figure is a program that factorises them."""
 
 import functools
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -82,8 +81,7 @@ class FactoredEquations:
 
         def of_one(index: Scalar) -> Scalar:
             level, column = jnp.divmod(index, len(within))
-            of_columns = within[column, 0] if effect.values is None else (effect.values @ within.T)[:, column]
-            with_plots = replace(effect, values=None).times(among[level]) * of_columns
+            with_plots = effect.times_product(among[level], within[column])
             return with_plots @ self.equations.project(values, factor, with_plots)
 
         found = map_in_batches(of_one, jnp.arange(len(among) * len(within)), 2 * len(effect.codes))

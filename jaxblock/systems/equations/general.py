@@ -1,6 +1,5 @@
 """The general system: any differentiable V(θ), as dense matrices for independent groups of plots."""
 
-import itertools
 from dataclasses import field
 from typing import Annotated
 
@@ -76,16 +75,14 @@ class General(Grouped):
 
 
 def _among_rows(term: Term, values: TermValues, rows: Array) -> Array:
-    """Z G Z' within groups of rows."""
-    members = [jnp.asarray(each.codes)[rows] for each in term.effect.memberships]
-    matrices = jnp.zeros((), values.within.dtype)
-    for codes, others in itertools.product(members, repeat=2):
-        first, second = codes[:, :, None], others[:, None, :]
-        related = first == second if values.between is None else jnp.asarray(values.between)[first, second]
-        if term.effect.values is None:
-            within = values.within[codes, 0]
-        else:
-            columns = jnp.asarray(term.effect.values)[rows]
-            within = jnp.einsum("gmi,gmij->gmj", columns, values.within[codes]) @ columns.mT
-        matrices = matrices + related * ((first >= 0) & (second >= 0)) * within
+    """Z G Z' within groups of rows, for a term with one level in each row."""
+    codes = jnp.asarray(term.effect.codes)[rows]
+    first, second = codes[:, :, None], codes[:, None, :]
+    related = first == second if values.between is None else jnp.asarray(values.between)[first, second]
+    if term.effect.values is None:
+        within = values.within[codes, 0]
+    else:
+        columns = jnp.asarray(term.effect.values)[rows]
+        within = jnp.einsum("gmi,gmij->gmj", columns, values.within[codes]) @ columns.mT
+    matrices = related * ((first >= 0) & (second >= 0)) * within
     return matrices if values.changes is None else matrices - _among_rows(term, values.changes, rows)

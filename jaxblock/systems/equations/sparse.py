@@ -30,8 +30,8 @@ class Nodes:
 
     term: int = field(metadata=STATIC)
     of_levels: Annotated[Array, "levels"]
-    # Where each node's part of the precision goes: among itself and any parents.
-    cells: Annotated[Array, "nodes, 1 or 3, 1 or 3"]
+    diagonal: Annotated[Array, "nodes"]  # where each node's own block is stored
+    cells: Annotated[Array, "entries"]  # and where each entry of the sparse inverse goes
 
 
 @pytree
@@ -109,7 +109,7 @@ class Sparse(Grouped):
         for nodes in plan.terms:
             inverse = self.model.terms[nodes.term].relationship.inverse
             assert inverse is not None
-            entries, log_det = inverse.entries, log_det + plan.width * inverse.log_det
+            entries, log_det = inverse.values, log_det + plan.width * inverse.log_det
             factor = factors.get(nodes.term, jnp.eye(plan.width, dtype=dtype))
             blocks = added(blocks, nodes.cells, entries[..., None, None] * factor)
         return log_det, blocks
@@ -187,7 +187,9 @@ class Sparse(Grouped):
         pivots, _, matrix = sparse_lu.eliminate(self.plan.schedule, blocks)
         parts = [pivots, matrix[: self._filled, : self._filled]]
         found = sum((jnp.linalg.eigvalsh(each) < 0).sum() for each in parts if each.size)
-        counts = ((jnp.linalg.eigvalsh(factors[nodes.term]) < 0).sum() * len(nodes.cells) for nodes in self.plan.terms)
+        counts = (
+            (jnp.linalg.eigvalsh(factors[nodes.term]) < 0).sum() * len(nodes.diagonal) for nodes in self.plan.terms
+        )
         return found - summed(counts)
 
     def error_blocks(self, params: Params, term: int) -> Array:
@@ -198,7 +200,7 @@ class Sparse(Grouped):
         blocks = self._with_plots(self._precision_blocks({})[1], precisions, priors)
 
         def log_det(extra: Blocks) -> Scalar:
-            changed = added(blocks, nodes.cells[: len(extra), 0, 0], self._widened(block_product(within, extra)))
+            changed = added(blocks, nodes.diagonal, self._widened(block_product(within, extra)))
             of_sparse, _, schur = self._eliminate_blocks(changed, precisions)
             return of_sparse + self.factorise_dense(values, self.least_squares.active, schur, False)[0]
 

@@ -39,11 +39,12 @@ def _sparse_terms(model: MixedModel) -> tuple[list[bool], int]:
     return [can and term.effect.width <= width for term, can in zip(terms, able, strict=True)], width
 
 
-def _families(term: Term, first: int) -> np.ndarray:
-    """The nodes of each block of the term's sparse inverse; -1 for none."""
+def _entry_nodes(term: Term, first: int) -> np.ndarray:
+    """The two nodes (2, entries) of each entry of the term's sparse inverse; -1 for none."""
     inverse = term.relationship.inverse
     assert inverse is not None
-    return np.where(inverse.families >= 0, first + inverse.families, -1)
+    pairs = np.stack([inverse.rows, inverse.columns])
+    return np.where(pairs >= 0, first + pairs, -1)
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Analysed:
     in_dense: tuple[bool, ...]
     width: int
     slots: np.ndarray
-    families: dict[int, np.ndarray]
+    firsts: dict[int, int]  # the first node of each sparse term
     groups: np.ndarray
     entries: np.ndarray  # the slot of each plot's entries, or -1
     touched: Members
@@ -64,7 +65,7 @@ class Analysed:
     def cost(self) -> float:
         """In the units of `elimination`."""
         products = 3 * SCATTER * self.width**2 * (self.touched.sizes.astype(float) ** 2).sum()
-        return float(_cost(self.width, self.fill.tiles, self.fill.dense) + products)
+        return float(elimination_cost(self.width, self.fill.tiles, self.fill.dense) + products)
 
     def plan(self) -> SparsePlan:
         fill, width, products = self.fill, self.width, (self.touched.sizes.astype(float) ** 2).sum()
@@ -83,10 +84,12 @@ class Analysed:
         shapes = into_buckets(rows.sizes, self.touched.sizes, cost)[0]
         buckets = [Plots(rows.table(each, len(self.groups)), numbers[self.touched.table(each, -1)]) for each in shapes]
         terms = []
-        for index, families in self.families.items():
-            nodes, level_rows = np.asarray(numbers[families]), self.model.covariance.terms[index].level_rows
-            of_levels = nodes[:, 0] if level_rows is None else nodes[level_rows, 0]
-            terms.append(Nodes(index, of_levels, storage.cells(nodes[:, :, None], nodes[:, None])))
+        for index, first in self.firsts.items():
+            term = self.model.covariance.terms[index]
+            nodes = numbers[first : first + term.relationship.size]
+            of_levels = nodes if term.level_rows is None else nodes[term.level_rows]
+            cells = storage.cells(*numbers[_entry_nodes(term, first)])
+            terms.append(Nodes(index, of_levels, storage.cells(nodes, nodes), cells))
         return SparsePlan(
             self.in_dense,
             width,
@@ -101,7 +104,7 @@ class Analysed:
         )
 
 
-def _cost(width: int, tiles: np.ndarray | int, dense: np.ndarray | int) -> np.ndarray | float:
+def elimination_cost(width: int, tiles: np.ndarray | int, dense: np.ndarray | int) -> np.ndarray | float:
     return 2 * SCATTER * (TILE * width) ** 2 * tiles + INVERSE * (1.0 * dense * width) ** 3
 
 
@@ -111,10 +114,10 @@ def analysed(model: MixedModel) -> Analysed:
     terms, effects = model.covariance.terms, model.fixed.effects + model.covariance.effects
     is_sparse, width = _sparse_terms(model)
     in_dense = (*[True] * len(model.fixed.effects), *(not each for each in is_sparse))
-    slots, families, count = np.full(sum(effect.size for effect in effects), -1), {}, 0
+    slots, firsts, count = np.full(sum(effect.size for effect in effects), -1), {}, 0
     for index in np.flatnonzero(is_sparse).tolist():
         term, span = terms[index], spans(effects)[len(model.fixed.effects) + index]
-        families[index] = _families(term, count)
+        firsts[index] = count
         nodes = count + (np.arange(term.effect.levels) if term.level_rows is None else term.level_rows)
         slots[span] = (nodes[:, None] * width + np.arange(term.effect.width)).ravel()
         count += term.relationship.size
@@ -124,13 +127,14 @@ def analysed(model: MixedModel) -> Analysed:
     entries = np.append(slots, -1)[entry_columns(effects, [span.start for span in spans(effects)], len(groups))]
     touched = Members(groups, entries // width, int(groups.max()) + 1)
 
-    # Two nodes are neighbours if they share a group of plots, or a family.
-    graph = sparse.csr_array((count + kept,) * 2)
-    for owners, members in [(groups, entries // width), *((np.arange(len(each)), each) for each in families.values())]:
-        rows, columns = np.nonzero((members >= 0) & (owners >= 0)[:, None])
-        shape = (len(owners), count + kept)
-        incidence = sparse.csr_array((np.ones(len(rows)), (owners[rows], members[rows, columns])), shape)
-        graph = graph + incidence.T @ incidence
+    # Two nodes are neighbours if they share a group of plots, or an entry of a sparse inverse.
+    plots, places = np.nonzero((entries >= 0) & (groups >= 0)[:, None])
+    shape = (len(groups), count + kept)
+    incidence = sparse.csr_array((np.ones(len(plots)), (groups[plots], entries[plots, places] // width)), shape)
+    graph = incidence.T @ incidence
+    for pairs in (_entry_nodes(terms[index], first) for index, first in firsts.items()):
+        pairs = pairs[:, (pairs >= 0).all(0)]
+        graph = graph + sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), graph.shape)
 
     def check(entries: int) -> None:
         require_memory(8 * entries * width**2, f"The sparse factor of {len(slots):,} effects, or even a part,", REMEDY)
@@ -144,5 +148,5 @@ def analysed(model: MixedModel) -> Analysed:
         require_memory(
             BYTES_PER_ELEMENT * order**2, f"This model, with a dense block of about {order:,} ({crossed}),", REMEDY
         )
-    fill = analyse(graph.tocsr(), kept, lambda tiles, dense: np.asarray(_cost(width, tiles, dense)), check)
-    return Analysed(model, in_dense, width, slots, families, groups, entries, touched, fill)
+    fill = analyse(graph.tocsr(), kept, lambda tiles, dense: np.asarray(elimination_cost(width, tiles, dense)), check)
+    return Analysed(model, in_dense, width, slots, firsts, groups, entries, touched, fill)
