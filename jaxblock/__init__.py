@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxblock.estimation.solution import Solution as Solution
     from jaxblock.estimation.solution import solve as solve
     from jaxblock.fitting.batch import fit_batch as fit_batch
+    from jaxblock.fitting.comparison import compare as compare
+    from jaxblock.fitting.cross_validation import cross_validate as cross_validate
     from jaxblock.fitting.each import fit_each as fit_each
     from jaxblock.fitting.fits import Fits as Fits
     from jaxblock.fitting.one import fit as fit
@@ -31,7 +33,6 @@ if TYPE_CHECKING:
     from jaxblock.model.relationship import Relationship as Relationship
     from jaxblock.model.stacking import stack as stack
     from jaxblock.results.fit import Fit as Fit
-    from jaxblock.results.model_comparison import compare as compare
     from jaxblock.runtime.cache import enable_cache as enable_cache
     from jaxblock.status import Status as Status
     from jaxblock.studies.results import Study as Study
@@ -55,7 +56,8 @@ _HOMES = {
     "Status": "status",
     "Structure": "covariance.user",
     "Study": "studies.results",
-    "compare": "results.model_comparison",
+    "compare": "fitting.comparison",
+    "cross_validate": "fitting.cross_validation",
     "enable_cache": "runtime.cache",
     "fit": "fitting.one",
     "fit_batch": "fitting.batch",
@@ -74,8 +76,8 @@ _HOMES = {
     "stack": "model.stacking",
     "study": "studies.study",
 }
-_PACKAGES = ("classical", "layouts", "plots")
-__all__ = [*_HOMES, "classical", "layouts"]
+_PACKAGES = ("classical", "layouts", "plots", "series")
+__all__ = [*_HOMES, "classical", "layouts", "series"]
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.quick
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     ["__main__"],
-    ["cli", "plots"],
+    ["cli", "series"],
+    ["plots"],
     ["checking"],
     ["studies"],
     ["fitting"],

@@ -142,7 +142,7 @@ class Run:
         with self.placement.scope():
             one = self._per_row(route, route.rows[:1], SingleDeviceSharding(self.placement.devices[0]))
             traced = fit_chunk.traced(task, self._shared(route, self.limit), jax.tree.map(for_trial, one))
-        return bytes_per_row(traced, self.placement.has_tiles)
+        return bytes_per_row(traced, self.placement.has_tiles, route.model.family is not None)
 
     def _shared(self, route: Route, limit: int) -> Shared:
         requests = None if self.source is None else self.source.requests

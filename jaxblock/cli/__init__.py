@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxblock.cli import console
-from jaxblock.cli.arguments import UsageError, build_parser, check_together
+from jaxblock.cli.arguments import UsageError, build_parser
+from jaxblock.cli.combinations import check_together
 from jaxblock.cli.destinations import destinations
 from jaxblock.cli.wording import explain
 

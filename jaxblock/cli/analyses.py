@@ -10,12 +10,14 @@ import pandas as pd
 import jaxblock as jb
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.destinations import is_page
-from jaxblock.cli.page_parts import field_positions, page_parts
+from jaxblock.cli.page_parts import contents_of
+from jaxblock.cli.page_pictures import field_positions
 from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError, warn
 from jaxblock.fitting.each import fitted_quietly
+from jaxblock.fitting.trial_tables import located_outliers, weights_of_means
 from jaxblock.results.adequacy import overdispersion_note
 from jaxblock.results.summary import as_marked_text
 from jaxblock.tables.sources import TableFile
@@ -55,12 +57,17 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
             if entry.fit is None:
                 raise entry.error or AssertionError
             _tabulate(result, entry.fit, arguments)
+            if arguments.outliers:
+                result.tables["outliers"] = located_outliers(entry.fit, None, entry.places).reset_index(drop=True)
+                result.report += "\n\n" + table_text("Outliers", result.tables["outliers"])
             if note := overdispersion_note(entry.fit._analysis):
                 warn(note)
             if is_page(arguments):
-                result.page = page_parts(
-                    entry.fit, result, None if positions is None else positions.iloc[entry.rows], arguments
-                )
+                own = None if positions is None else positions.iloc[entry.rows]
+                places = entry.places | {
+                    name: column.to_numpy() for name, column in ({} if own is None else own).items()
+                }
+                result.page = contents_of(entry.fit, result, own, places, arguments)
     return results
 
 
@@ -91,8 +98,15 @@ def _tabulate(result: Result, fit: "jb.Fit", arguments: Namespace) -> None:
     shared: dict[str, Any] = given(arguments, "by", "ddf", "level", "scale") | mappings(arguments, "at")
     letters, kind = arguments.letters and (arguments.adjust or True), arguments.heritability_kind or "cullis"
     adjust = arguments.adjust or ("tukey" if arguments.control is None else "dunnett")
+
+    def means(term: str) -> pd.DataFrame:
+        table = fit.means(term, letters=letters, **shared)
+        if not arguments.mean_weights:
+            return table
+        return table.assign(weight=weights_of_means(fit, term, shared.get("by"), shared.get("at")))
+
     requests: dict[str, tuple[str, Any]] = {
-        "means": ("Adjusted means", lambda term: fit.means(term, letters=letters, **shared)),
+        "means": ("Adjusted means", means),
         "pairs": (f"Differences (adjustment: {adjust})", lambda term: _pairs(fit, term, adjust, arguments, shared)),
         "blups": ("Predicted effects", fit.blups),
         "genetic_parameters": ("Genetic parameters", fit.genetic_parameters),

@@ -13,6 +13,7 @@ DEVICES, PRECISIONS = ("cpu", "gpu", "tpu"), ("float64", "float32")
 REQUESTS = (
     "anova",
     "means",
+    "outliers",
     "pairs",
     "blups",
     "heritability",
@@ -47,7 +48,7 @@ _CHECK = """\
   jaxblock check --device gpu
   jaxblock check --device cpu --cases blocks:batch ar1:fit
 """
-_ON_A_BOOK = {
+ON_A_BOOK = {
     "optimise": "move the treatments of a field book to suit a model",
     "evaluate": "judge a field book, and with a formula give the mean variance of a difference",
 }
@@ -120,7 +121,10 @@ def _add_fit(parser: Any) -> None:
     tables = parser.add_argument_group("results")
     tables.add_argument("--anova", action="store_true", help="Type III tests of the fixed terms")
     tables.add_argument("--test", choices=("wald", "lrt"), help="for --anova. lrt refits by ml (default: wald)")
-    _many(tables, "--means", "TERM", "adjusted means of fixed factors, such as gen or gen:nitro")
+    _many(tables, "--means", "TERM", "adjusted or predicted means, such as gen or gen:nitro")
+    tables.add_argument("--mean-weights", action="store_true", help="give each mean its weight for a second stage")
+    tables.add_argument("--outliers", action="store_true", help="the plots that lie far from what the others predict")
+    tables.add_argument("--sheet-per-trial", action="store_true", help="add each trial's means to a workbook")
     tables.add_argument("--letters", action="store_true", help="give a letter to means that do not differ")
     _many(tables, "--pairs", "TERM", "differences between adjusted means")
     tables.add_argument("--scale", choices=("link", "response"), help="of means and pairs (default: link)")
@@ -133,13 +137,15 @@ def _add_fit(parser: Any) -> None:
     _many(tables, "--by", "FACTOR", "means and pairs within each level of these")
     _many(tables, "--at", "NAME=VALUE", "values of covariates for means and pairs", type=values.named_number)
     _many(tables, "--blups", "TERM", "predicted effects of random terms")
-    _many(tables, "--heritability", "TERM", "of the means of random factors")
+    _many(tables, "--heritability", "TERM", "of the means of a factor; a fixed one is refitted as random")
     _many(tables, "--genetic-parameters", "TERM", "heritability of a record, and correlations of traits, with errors")
     tables.add_argument(
         "--heritability-kind", choices=("cullis", "piepho", "standard", "oakey"), help="(default: cullis)"
     )
     about = "for the maps of a .html report; by default those of the model, or row and col"
     tables.add_argument("--field", nargs=2, metavar=("ROW", "COLUMN"), help=about)
+    _many(tables, "--checks", "LEVEL", "a .html report gives each mean as a percentage of theirs")
+    tables.add_argument("--details", action="store_true", help="add variances, tests and methods to a .html report")
     _add_output(parser, "fit")
     _add_reading(parser)
 
@@ -226,11 +232,15 @@ def _add_layouts(designs: Any) -> None:
         for option in (*generator.required, *generator.optional):
             parser.add_argument(flag(option), required=option in generator.required, **OPTIONS[option])
         parser.add_argument("--seed", type=int, metavar="N", help="by default a new one is drawn and reported")
+        about = "lay the plots in serpentine order, in a field of this width"
+        parser.add_argument("--field-cols", type=int, metavar="N", help=about)
+        _many(parser, "--field-sites", "SITE", "draw a book for each of these, with the seeds that follow")
+        _many(parser, "--flag-checks", "NAME", "add a column that flags these treatments")
         if name == "partially_replicated":
             _add_layout_model(parser).add_argument("--formula", help="of one site, in place of the default model")
         _add_output(parser, "layout")
         _add_reading(parser)
-    for name, about in _ON_A_BOOK.items():
+    for name, about in ON_A_BOOK.items():
         example = f'  jaxblock layout {name} book.csv "~ treatment + (1|block)" --parameters block=1 residual=1\n'
         parser = _command(designs, name, about, example, "FILE FORMULA" if name == "optimise" else "FILE [FORMULA]")
         parser.set_defaults(generator=name)
@@ -322,24 +332,3 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     for column, marker in options.pop("missing_in", []):
         options["missing"].setdefault(column, []).append(marker)
     return options
-
-
-def check_together(arguments: argparse.Namespace) -> None:
-    """A flag that would have no effect is refused."""
-    needs: dict[str, tuple[str, ...]] = {"overwrite": ("output",), "labels_of": ("inverse",)}
-    if arguments.command != "layout":  # there --groups counts groups of treatments
-        needs |= dict.fromkeys(("groups", "genomic"), ("pedigree",))
-    needs |= dict.fromkeys(("blend", "tau", "omega", "no_tune"), ("genomic",))
-    if arguments.command == "layout" and arguments.generator not in _ON_A_BOOK:
-        needs |= dict.fromkeys(READING, ("treatments_from",))
-    if arguments.command == "fit":
-        needs |= dict.fromkeys(("by", "at", "level", "scale"), ("means", "pairs"))
-        needs |= {"letters": ("means",), "control": ("pairs",), "adjust": ("pairs", "letters")}
-        needs |= {"ddf": ("means", "pairs", "anova"), "heritability_kind": ("heritability",)}
-        needs |= {"test": ("anova",), "link": ("family",), "quadrature": ("family",)}
-        for table in arguments.table or ():
-            if table in REQUESTS and not given(arguments, table):
-                raise UsageError(f"--table {table} needs {flag(table)}.")
-    for option in given(arguments, *needs):
-        if not given(arguments, *needs[option]):
-            raise UsageError(f"{flag(option)} has no effect without {' or '.join(map(flag, needs[option]))}.")

@@ -30,8 +30,13 @@ def destinations(arguments: Namespace) -> Destinations:
     tables, inputs = chief_tables(arguments), _inputs(arguments)
     if arguments.csv and len(tables) > 1:
         raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
-    if given(arguments, "field") and not is_page(arguments):
-        raise UsageError("--field has no effect without --output NAME.html.")
+    for option in given(arguments, "field", "checks", "details") if arguments.command == "fit" else ():
+        if not is_page(arguments):
+            raise UsageError(f"--{option} has no effect without --output NAME.html.")
+    if given(arguments, "sheet_per_trial") and not (
+        arguments.split and str(arguments.output).lower().endswith(".xlsx")
+    ):
+        raise UsageError("--sheet-per-trial needs --split, and --output NAME.xlsx.")
     _refuse_printing_into(inputs)
     if arguments.output is None:
         return {}

@@ -3,6 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
+import pandas as pd
+
 import jaxblock as jb
 from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
@@ -75,9 +77,22 @@ def _generate(result: Result, arguments: Namespace) -> None:
         result.summary["efficiency_factor"] = evaluation.efficiency_factor
         # A split plot is disconnected on purpose, which the evaluation would report as a fault.
         report += [str(evaluation)] * (len(treatment) == 1)
+    if given(arguments, "field_cols", "field_sites", "flag_checks"):
+        book = result.tables["layout"] = _in_fields(book, arguments)
+        result.summary["plots"] = len(book)
     result.report = "\n\n".join(report if arguments.output else [*report, table_text("Field book", book)])
     if arguments.seed is None and not arguments.json and (arguments.csv or arguments.table):
         console.tell("note", f"--seed {seed} gives this layout again.")
+
+
+def _in_fields(first: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+    sites, generator = arguments.field_sites or [], getattr(jb.layouts, arguments.generator)
+    if len(set(sites)) < len(sites):
+        raise UsageError("--field-sites names a site twice.")
+    options = _options(arguments)
+    others = [generator(**options | {"seed": first.attrs["seed"] + step}) for step in range(1, len(sites))]
+    books = dict(zip(sites, [first, *others], strict=True)) if sites else first
+    return jb.layouts.serpentine(books, arguments.field_cols, arguments.flag_checks or ())
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

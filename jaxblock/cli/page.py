@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxblock import __version__
-from jaxblock.tables.writing import plain_rows
+from jaxblock.cli.page_tables import as_html, column_cells, of_columns
 
-MOST_ROWS = 2000  # of one table
+_GLOSSARY = (
+    "CV: the error of one plot, as a percentage of the mean. Heritability: the share of the differences between means "
+    "that is real. LSD: two means that differ by less may differ by chance. Outliers stay in the analysis."
+)
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 72em; margin: 2em auto;
@@ -22,88 +26,110 @@ h3 { font-size: 1em; margin: 1.4em 0 .4em; break-after: avoid }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: break-word }
 th, td { padding: .15em .7em; text-align: left; vertical-align: top; border-bottom: 1px solid #e2e2e2 }
 th { border-bottom-color: #1a1a1a }
-.n { text-align: right; white-space: nowrap }
+.n { text-align: right }
+td.n { white-space: nowrap }
 .trouble { color: #a12d00 }
 section { content-visibility: auto; contain-intrinsic-size: auto 1200px }
-figure { display: inline-block; width: 17em; margin: 0 1em 1em 0; vertical-align: bottom; break-inside: avoid }
+svg { max-width: 100% }
+figure { display: inline-block; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top; break-inside: avoid }
 small { display: block; color: #555; min-height: 1.4em }
 svg text { font-size: 11px; fill: #333 }
 .frame { fill: none; stroke: #999 }
+.outlier { fill: #fff; stroke: #000; stroke-width: 3 }
 .guide { stroke: #666; stroke-dasharray: 4 3 }
 .dots { stroke: #0072b2; stroke-width: 4; stroke-linecap: round; opacity: .7 }
 @media print {
   body { font-size: 9.5pt; margin: 0 }
   section { content-visibility: visible; break-before: page }
   tr { break-inside: avoid }
-  figure { width: 13em }
+  .wide { overflow: visible }
+  th, td { padding: .1em .4em }
+  svg { max-height: 22cm }
   .back { display: none }
 }
 """
 
 
-def _cell(value: Any, tag: str = "td", numeric: bool = False) -> str:
-    if isinstance(value, float):
-        value = "" if value != value else f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:#.5g}".rstrip(".")
-    kind = ' class="n"' * numeric
-    return f"<{tag}{kind}>{escape('' if value is None else str(value))}</{tag}>"
+def _doubts(result: Any) -> list[str]:
+    return [result.error] if result.error else [*result.page.doubts, *result.warnings]
 
 
-def _table(table: pd.DataFrame) -> str:
-    header, *rows = plain_rows(table.head(MOST_ROWS))
-    used = [at for at in range(len(header)) if any(row[at] not in (None, "") for row in rows)]
-    numeric = {at: not any(isinstance(row[at], str) for row in rows) for at in used}
-    head = "".join(_cell(header[at], "th", numeric[at]) for at in used)
-    body = "".join(f"<tr>{''.join(_cell(row[at], 'td', numeric[at]) for at in used)}</tr>" for row in rows)
-    more = f"<p>{len(table) - MOST_ROWS:,} more rows are left out. A workbook, -o NAME.xlsx, holds all.</p>" * (
-        len(table) > MOST_ROWS
+def _urgency(result: Any) -> tuple[bool, bool, bool]:
+    """Fits with errors come first, then those with outliers, then any others in doubt."""
+    return not result.error, not result.page.outliers, not _doubts(result)
+
+
+def _name(result: Any) -> str:
+    return " ".join(map(str, result.trial.values())) or str(result.trait)
+
+
+def _summary(trait: str, numbered: list[tuple[int, Any]], titled: bool) -> str:
+    """A table for one trait, whose means have one unit."""
+    numbers, results = zip(*sorted(numbered, key=lambda pair: _urgency(pair[1])), strict=True)
+    names = (
+        escape(_name(each)) if each.error else f'<a href="#fit-{number}">{escape(_name(each))}</a>'
+        for number, each in zip(numbers, results, strict=True)
     )
-    return (
-        f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>{more}'
-        if rows
-        else "<p>None.</p>"
-    )
+    means = [each.page.mean for each in results]
+    columns = [
+        [f"<th>{escape(' '.join(results[0].trial) or 'trait')}</th>", *(f"<td>{name}</td>" for name in names)],
+        column_cells("plots", [each.summary.get("n_obs") for each in results]),
+        column_cells("mean", means),
+        column_cells("CV, %", [each.summary.get("cv") for each in results]),
+        column_cells("heritability", [each.page.heritability for each in results]),
+        column_cells("LSD, 5%", [each.page.lsd for each in results]),
+        column_cells("outliers", [each.page.outliers for each in results]),
+        [
+            "<th>doubts</th>",
+            *(f'<td class="trouble">{"<br>".join(map(escape, _doubts(each)))}</td>' for each in results),
+        ],
+    ]
+    return f"<h3>{escape(trait)}</h3>" * titled + of_columns(columns, ' class="summary"')
 
 
-def _messages(result: Any) -> list[str]:
-    return [*filter(None, [result.error]), *result.warnings]
-
-
-def _summary(results: Sequence[Any]) -> str:
-    """Fits with errors come first, then those with warnings."""
-    rows = []
-    for number, each in sorted(enumerate(results), key=lambda pair: (not pair[1].error, not pair[1].warnings)):
-        name = escape(each.title) if each.error else f'<a href="#fit-{number}">{escape(each.title)}</a>'
-        status = each.summary.get("status", "not fitted").replace("_", " ")
-        figures = "".join(_cell(each.summary.get(key), numeric=True) for key in ("n_obs", "cv"))
-        messages = f'<td class="trouble">{"<br>".join(map(escape, _messages(each)))}</td>'
-        rows.append(f"<tr><td>{name}</td>{_cell(status)}{figures}{messages}</tr>")
-    head = '<th>fit</th><th>status</th><th class="n">plots</th><th class="n">CV, %</th><th>warnings</th>'
-    table = f'<table id="summary"><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table>'
-    return f'<div class="wide">{table}</div>'
+def _across_trials(trait: str, results: list[Any]) -> str:
+    """Treatments by trials. They are ranked by percentages, since a mean over different trials would mislead."""
+    results = [each for each in results if not each.error and each.page.means is not None]
+    if len(results) < 2:
+        return ""
+    by_trial = [each.page.means.rename(index=str) for each in results]
+    means, shares = (pd.concat([each.iloc[:, column] for each in by_trial], axis=1) for column in range(2))
+    means.columns = [_name(each) + " (in doubt)" * bool(_doubts(each)) for each in results]
+    leading = pd.DataFrame({by_trial[0].columns[1]: shares.mean(axis=1), "trials": means.notna().sum(axis=1)})
+    table = pd.concat([leading, means], axis=1).iloc[np.argsort(-leading.iloc[:, 0].to_numpy(), kind="stable")]
+    note = "<p>The percentage is the mean over the trials in which each was grown.</p>"
+    return f"<section><h2>{escape(trait)} in all trials</h2>{note}{as_html(table)}</section>"
 
 
 def _section(number: int, result: Any) -> str:
     parts = [f'<h2>{escape(result.title)}</h2><a class="back" href="#top">To the summary</a>']
-    parts += [f'<p class="trouble">{escape(message)}</p>' for message in _messages(result)]
-    parts.append(f"<p>{'<br>'.join(map(escape, result.report.partition(2 * chr(10))[0].splitlines()))}</p>")
-    for title, content in result.page:
-        parts.append(f"<h3>{escape(title)}</h3>{content if isinstance(content, str) else _table(content)}")
+    parts += [f'<p class="trouble">{escape(message)}</p>' for message in _doubts(result)]
+    parts.append(f"<p>{'<br>'.join(map(escape, result.page.details.splitlines()))}</p>")
+    for title, content in result.page.parts:
+        parts.append(f"<h3>{escape(title)}</h3>{content if isinstance(content, str) else as_html(content)}")
     return f'<section id="fit-{number}">{"".join(parts)}</section>'
 
 
 def written(results: Sequence[Any], arguments: Namespace) -> str:
     """`results` are those of `jaxblock fit`."""
     title = escape(f"Analysis of {os.path.basename(arguments.file)}")
-    failed, warned = sum(bool(each.error) for each in results), sum(bool(each.warnings) for each in results)
-    counts = f"Fits: {len(results):,}. Not fitted: {failed:,}. With warnings: {warned:,}."
+    failed, doubted = sum(bool(each.error) for each in results), sum(bool(_doubts(each)) for each in results)
+    counts = f"Analyses: {len(results):,}. Not fitted: {failed:,}. In doubt: {doubted - failed:,}."
+    traits: dict[str, list[tuple[int, Any]]] = {}
+    for number, each in enumerate(results):
+        traits.setdefault(each.trait, []).append((number, each))
+    summaries = "".join(_summary(trait, own, bool(arguments.split)) for trait, own in traits.items())
+    series = "".join(_across_trials(trait, [each for _, each in own]) for trait, own in traits.items())
     sections = "\n".join(_section(number, each) for number, each in enumerate(results) if not each.error)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>{title}</title><style>{_STYLE}</style></head>
 <body><h1 id="top">{title}</h1>
-<p><code>{escape(arguments.formula)}</code>, by jaxblock {__version__}. {counts}</p>
-{_summary(results)}
+<p>{counts}</p>
+{summaries}
+<p><small>{_GLOSSARY}<br>Model: <code>{escape(arguments.formula)}</code>, by jaxblock {__version__}.</small></p>
+{series}
 {sections}
 </body></html>
 """

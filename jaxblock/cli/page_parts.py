@@ -1,111 +1,137 @@
 """What the HTML report shows of one fit."""
 
+import contextlib
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from jaxblock.cli import pictures
 from jaxblock.cli.arguments import given, mappings
+from jaxblock.cli.page_contents import Contents
+from jaxblock.cli.page_pictures import drawn
 from jaxblock.cli.results import Result
 from jaxblock.cli.wording import explain
-from jaxblock.errors import JaxblockError
-from jaxblock.model.residual_syntax import parse_residual
-from jaxblock.results.adequacy import checked_residuals
+from jaxblock.errors import JaxblockError, listing, warn
+from jaxblock.fitting.trial_tables import located_outliers
 from jaxblock.results.fit import Fit
-from jaxblock.tables.frames import as_codes
-from jaxblock.tables.inputs import as_frame
-from jaxblock.tables.sources import TableFile
+from jaxblock.results.random_means import is_random_factor
+
+HIGH_CV, LOW_HERITABILITY = 30.0, 0.2
+_TREATMENTS = ("gen", "genotype", "entry", "variety", "cultivar", "line", "hybrid", "clone", "treatment", "trt")
+_FIGURES = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
 
 
-def field_positions(file: TableFile, arguments: Namespace) -> pd.DataFrame | None:
-    """The row and column of every plot, if the file has them."""
-    if arguments.field:
-        return as_frame(file, arguments.field)[arguments.field]
-    axes = (
-        []
-        if arguments.residual in (None, "us", "diag") or arguments.residual.startswith("fa")
-        else parse_residual(arguments.residual).axes
-    )
-    for names in (["row", "col"], ["row", "column"], ["row", "range"], list(dict.fromkeys(axes))[::-1]):
-        try:
-            if len(names) == 2:
-                return as_frame(file, names)[names]
-        except JaxblockError:
-            continue
-    return None
-
-
-def page_parts(fit: Fit, result: Result, positions: pd.DataFrame | None, arguments: Namespace) -> list[tuple[str, Any]]:
+def contents_of(
+    fit: Fit, result: Result, positions: pd.DataFrame | None, places: Mapping[str, np.ndarray], arguments: Namespace
+) -> Contents:
     """A part that this fit cannot give is replaced by the reason."""
-    shared: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
-    shared["scale"] = arguments.scale or ("link" if fit.link == "identity" else "response")
-    parts: dict[str, Callable[[], Any]] = {
-        "Variance components": lambda: result.tables["components"].drop(columns="ratio"),
-        "Type III tests of fixed terms": lambda: fit.anova(arguments.ddf, **given(arguments, "test")).reset_index(),
-    }
-    for term in arguments.means or _largest_factor(fit):
-        title = f"Adjusted means of {term} (those that share a letter do not differ, by {arguments.adjust or 'tukey'})"
-        parts[title] = lambda term=term: fit.means(term, letters=arguments.adjust or True, **shared)  # type: ignore[misc]
-    for name in given(arguments, "pairs", "blups", "heritability", "genetic_parameters"):
-        parts[name.replace("_", " ").capitalize()] = lambda name=name: result.tables[name]  # type: ignore[misc]
-    parts["Field and residuals"] = lambda: _pictures(fit, positions)
-    found = []
-    for title, make in parts.items():
+    page, terms = Contents(), arguments.means or _treatment(fit, arguments)
+    is_plain = fit.family == "gaussian" and not fit._analysis.specification.traits
+
+    @contextlib.contextmanager
+    def part(title: str) -> Iterator[Callable[[Any], None]]:
         try:
-            found.append((title, make()))
+            yield lambda content: page.parts.append((title, content))
         except JaxblockError as error:
-            found.append((title, pd.DataFrame({"note": [explain(error, arguments)]})))
-    return found
+            page.parts.append((title, pd.DataFrame({"note": [explain(error, arguments)]})))
+
+    outliers = pd.DataFrame()
+    if fit.family == "gaussian":
+        outliers = located_outliers(fit, None, places)
+        page.outliers = len(outliers)
+        page.doubts += _of_outliers(fit, outliers)
+    if len(outliers):
+        shown = outliers.drop(columns=["record", "residual", "p_value"]).rename(columns={"t": "standard errors away"})
+        page.parts.append(("Plots to check", shown))
+    for term in terms:
+        with part(
+            f"{'Predicted' if is_random_factor(fit._analysis.specification, term) else 'Adjusted'} means of {term}"
+        ) as add:
+            add(table := _ranked(fit, term, arguments))
+            if term == terms[0] and table.columns.get_loc("mean") == 2:
+                page.means = table.set_index(table.columns[1]).iloc[:, 1:3]
+    if not fit._analysis.specification.traits:
+        _add_figures(page, fit, terms[0] if terms else None, is_plain, arguments)
+    for name in given(arguments, "anova", "pairs", "blups", "heritability", "genetic_parameters"):
+        page.parts.append((_TITLES.get(name, name.replace("_", " ").capitalize()), result.tables[name]))
+    with part("Field and residuals") as add:
+        add(drawn(fit, positions, outliers.index.to_numpy(int), arguments.details))
+    if arguments.details:
+        page.details = result.report.partition("\n\n")[0]
+        page.parts.append(("Variance components", result.tables["components"].drop(columns="ratio")))
+    if arguments.details and not arguments.anova:
+        with part(_TITLES["anova"]) as add:
+            add(fit.anova(arguments.ddf).reset_index())
+    return page
 
 
-def _largest_factor(fit: Fit) -> list[str]:
+_TITLES = {"anova": "Type III tests of fixed terms", "blups": "Predicted effects"}
+
+
+def _treatment(fit: Fit, arguments: Namespace) -> list[str]:
+    """The factor that the user asked about; else one that is named as treatments are; else the largest."""
     specification = fit._analysis.specification
     trait = specification.traits and specification.traits.column
-    factors = [each for each in specification.coding.values if each.levels is not None and each.name != trait]
-    return [max(factors, key=lambda each: len(each.labels)).name] if factors else []
+    sizes = {each.name: len(each.labels) for each in specification.coding.values if each.levels is not None}
+    random = {each.grouping[0]: len(each.levels) for each in specification.written if len(each.grouping) == 1}
+    asked = [name for names in given(arguments, "heritability", "blups", "pairs").values() for name in names]
+    named = [name for name in sizes | random if name.casefold() in _TREATMENTS]
+    largest = sorted(sizes.keys() - {trait}, key=lambda name: (-sizes[name], name))
+    return [name for name in (*named, *asked, *largest) if name in sizes | random][:1]
 
 
-def _pictures(fit: Fit, positions: pd.DataFrame | None) -> str:
-    specification = fit._analysis.specification
-    names = specification.traits.names if specification.traits else ("",)
-    checked, response = checked_residuals(fit._analysis), fit.fitted + fit.residuals
-    columns = (checked.fitted, response, fit.residuals, checked.scores)
-    fitted, responses, residuals, scores = (np.reshape(np.asarray(each), (-1, len(names))).T for each in columns)
-    grid, drawn = _grid(fit, positions, len(names)), []
-    for name, x, y, e, t in zip(names, fitted, responses, residuals, scores, strict=True):
-        of = f" of {name}" * bool(name)
-        if grid is not None:
-            drawn += [
-                pictures.field(f"Response{of}", *grid, y, centred=False),
-                pictures.field(f"Residuals{of}", *grid, e, centred=True),
-            ]
-        ordered = np.sort(t[np.isfinite(t)])
-        quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1))
-        drawn.append(pictures.scatter(f"{checked.name.capitalize()}s{of}", "fitted value", x, t, slope=0))
-        drawn.append(pictures.scatter(f"Normal plot{of}", "normal quantile", quantiles, ordered, slope=1))
-    return "".join(drawn)
+def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
+    """From the highest down, within each level of any other factors."""
+    options: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+    options["scale"] = arguments.scale or ("link" if fit.link == "identity" else "response")
+    table = fit.means(term, letters=arguments.letters and (arguments.adjust or True), **options)
+    labels = [name for name in table if name not in _FIGURES]
+    compared, means = labels[: term.count(":") + 1], table["estimate"]
+    groups = table.groupby(labels[len(compared) :], sort=False).ngroup() if labels != compared else 0 * table.index
+    base, name = means.where(np.isfinite(means)), "% of mean"
+    if arguments.checks:
+        is_check = table[compared[0]].astype(str).isin(arguments.checks)
+        if lacking := set(arguments.checks) - set(table[compared[0]].astype(str)):
+            warn(f"The checks {listing(sorted(lacking))} are not among the levels of {compared[0]}.")
+        base, name = base.where(is_check), "% of checks"
+    base = base.groupby(groups).transform("mean")
+    extras = _FIGURES[2:] if arguments.details else ("letters", "note")
+    columns = [
+        means.groupby(groups).rank(ascending=False, method="min").astype("Int64").rename("rank"),
+        table[labels],
+        means.rename("mean"),
+        (100 * means / base).where((base > 0) & (means.min() >= 0)).rename(name),  # a share needs a true zero
+        table["std_error"].rename("standard error"),
+        table[[each for each in extras if each in table]],
+    ]
+    renamed = {each: f"{each}_" for each in ("rank", "mean") if each in labels}
+    columns[1] = columns[1].rename(columns=renamed)
+    return pd.concat(columns, axis=1).iloc[np.lexsort((-means.to_numpy(), groups))].reset_index(drop=True)
 
 
-def _grid(fit: Fit, positions: pd.DataFrame | None, traits: int) -> tuple[np.ndarray, np.ndarray, str] | None:
-    """Each plot's row and column, and what those are. Without positions, each block is a row."""
-    if positions is not None:
-        rows, columns = (as_codes(positions.iloc[:, axis])[0] for axis in range(2))
-        placed = np.column_stack([rows, columns])[(rows >= 0) & (columns >= 0)]
-        if len(placed) and len(np.unique(placed, axis=0)) == len(placed):
-            return rows, columns, f"{positions.columns[0]} down, {positions.columns[1]} across"
-    terms = [each for each in fit._analysis.specification.random if each.grouping and each.term.between is None]
-    if not terms:
-        return None
-    blocks = max(
-        terms, key=lambda each: np.mean(np.diff(each.term.effect.codes[::traits]) == 0)
-    )  # they run in the file
-    rows = blocks.term.effect.codes.reshape(-1, traits).max(1)
-    return (
-        rows,
-        pd.Series(rows).groupby(rows).cumcount().to_numpy(),
-        f"a row for each {blocks.name}, in the file's order",
-    )
+def _add_figures(page: Contents, fit: Fit, term: str | None, is_plain: bool, arguments: Namespace) -> None:
+    """Those of the first screen. One that the model does not define stays empty."""
+    page.mean = float(np.nanmean(fit._observed))
+    if abs(fit.cv) > HIGH_CV:
+        page.doubts.append(f"The CV is {abs(fit.cv):.0f}%.")
+    if term is None:
+        return
+    with contextlib.suppress(JaxblockError):
+        page.heritability = fit.heritability(term, arguments.heritability_kind or "cullis")
+    if page.heritability < LOW_HERITABILITY:
+        page.doubts.append(f"The trial hardly tells the levels of {term} apart.")
+    with contextlib.suppress(JaxblockError):
+        page.lsd = fit.sed(term, **given(arguments, "ddf")).lsd if is_plain else np.nan
+
+
+def _of_outliers(fit: Fit, outliers: pd.DataFrame) -> list[str]:
+    if outliers.empty:
+        return []
+    value, specification = outliers["response"].iloc[0], fit._analysis.specification
+    usual = np.nanmedian(specification.response)
+    has_slipped = not specification.traits and usual > 0 and value > 0 and not 0.2 < value / usual < 5
+    count = "One plot is" if len(outliers) == 1 else f"{len(outliers):,} plots are"
+    advice = f", where {usual:.4g} is usual. Check its decimal point." if has_slipped else "."
+    return [f"{count} far from what the others predict. The farthest reads {value:.6g}{advice}"]

@@ -1,13 +1,16 @@
-"""The small pictures of the HTML report, as inline SVG.
+"""The pictures of the HTML report, as inline SVG.
 
 Matplotlib is an extra, and would take minutes for a report of hundreds of fits.
 """
 
+import math
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
 WIDTH, HEIGHT, MARGIN = 260, 200, 36
+TOP = 16  # of a map, under the numbers of its columns
 MOST_POINTS = 1500
 MOST_CELLS = 20_000
 # Sequential, and diverging about zero. Both stay ordered in grey and under colour blindness.
@@ -16,8 +19,9 @@ DIVERGING = np.array([(33, 102, 172), (247, 247, 247), (178, 24, 43)])
 SHADES = 15
 
 
-def _figure(title: str, content: str, note: str = "") -> str:
-    picture = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(title)}">{content}</svg>'
+def _figure(title: str, content: str, note: str = "", width: float = WIDTH, height: float = HEIGHT) -> str:
+    size = f'width="{width:.0f}" viewBox="0 0 {width:.0f} {height:.0f}"'
+    picture = f'<svg {size} role="img" aria-label="{escape(title)}">{content}</svg>'
     return f"<figure><figcaption>{escape(title)}<small>{escape(note)}</small></figcaption>{picture}</figure>"
 
 
@@ -25,28 +29,48 @@ def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{escape(text)}</text>'
 
 
-def field(title: str, rows: np.ndarray, columns: np.ndarray, axes: str, values: np.ndarray, centred: bool) -> str:
-    """A map with a key. A plot that is missing stays grey."""
-    shown = np.isfinite(values) & (rows >= 0) & (columns >= 0)
-    if not 0 < shown.sum() <= MOST_CELLS:
+class Grid(NamedTuple):
+    rows: np.ndarray  # of each plot, from 0; -1 if it has no place
+    columns: np.ndarray
+    row_labels: list[str]
+    column_labels: list[str]
+    note: str
+
+
+def field(title: str, grid: Grid, values: np.ndarray, marked: np.ndarray, centred: bool) -> str:
+    """A map with a key. A missing plot stays grey, and one that is `marked` gets a ring and sets no end of the key."""
+    shown = np.isfinite(values) & (grid.rows >= 0) & (grid.columns >= 0)
+    if not 0 < (shown & ~marked).sum() <= MOST_CELLS:
         return ""
-    most = np.abs(values[shown]).max() if centred else values[shown].max()
-    least = -most if centred else values[shown].min()
-    shades = np.minimum(((values[shown] - least) / (most - least or 1) * SHADES).astype(int), SHADES - 1)
-    cells, key = [], []
+    usual = values[shown & ~marked]
+    least, most = (-np.abs(usual).max(), np.abs(usual).max()) if centred else (usual.min(), usual.max())
+    shades = np.clip(np.nan_to_num((values - least) / (most - least or 1) * SHADES), 0, SHADES - 1).astype(int)
+    height, width, left = len(grid.row_labels), len(grid.column_labels), 8 + 7 * min(max(map(len, grid.row_labels)), 14)
+    across, down = float(np.clip(470 / width, min(18, 1000 / width), 60)), float(np.clip(900 / height, 4, 18))
+    bottom, cells, key = TOP + height * down, [], []
     for shade in range(SHADES):
         channels = (
             np.interp(shade, [0, SHADES // 2, SHADES - 1], each) for each in (DIVERGING if centred else RISING).T
         )
         colour = "#" + "".join(f"{int(each):02x}" for each in channels)
-        squares = zip(columns[shown][shades == shade], rows[shown][shades == shade], strict=True)
+        squares = zip(grid.columns[shown & (shades == shade)], grid.rows[shown & (shades == shade)], strict=True)
         cells.append(f'<path fill="{colour}" d="{"".join(f"M{x} {y}h1v1h-1z" for x, y in squares)}"/>')
-        key.append(f'<rect x="{70 + 8 * shade}" y="{HEIGHT - 14}" width="8" height="10" fill="{colour}"/>')
-    height, width = rows.max() + 1, columns.max() + 1
-    scaled = f'<g transform="scale({WIDTH / width:.5g} {(HEIGHT - 20) / height:.5g})" shape-rendering="crispEdges">'
-    plots = f'{scaled}<rect width="{width}" height="{height}" fill="#bbb"/>{"".join(cells)}</g>'
-    ends = _text(66, HEIGHT - 5, f"{least:.4g}", "end") + _text(74 + 8 * SHADES, HEIGHT - 5, f"{most:.4g}", "start")
-    return _figure(title, plots + "".join(key) + ends, axes)
+        key.append(f'<rect x="{70 + 8 * shade}" y="{bottom + 8:.0f}" width="8" height="10" fill="{colour}"/>')
+    scaled = f'<g transform="translate({left} {TOP}) scale({across:.5g} {down:.5g})" shape-rendering="crispEdges">'
+    marks = [f'{scaled}<rect width="{width}" height="{height}" fill="#bbb"/>{"".join(cells)}</g>', *key]
+    for x, y in zip(grid.columns[shown & marked], grid.rows[shown & marked], strict=True):
+        centre = f'cx="{left + (x + 0.5) * across:.0f}" cy="{TOP + (y + 0.5) * down:.0f}"'
+        marks.append(f'<circle class="outlier" {centre} r="7"/>')
+    for row in range(0, height, math.ceil(11 / down)):
+        marks.append(_text(left - 4, TOP + (row + 0.5) * down + 4, grid.row_labels[row], "end"))
+    for column in range(0, width, math.ceil((3 + 7 * max(map(len, grid.column_labels))) / across)):
+        marks.append(_text(left + (column + 0.5) * across, TOP - 4, grid.column_labels[column]))
+    marks += [
+        _text(66, bottom + 17, f"{least:.4g}", "end"),
+        _text(74 + 8 * SHADES, bottom + 17, f"{most:.4g}", "start"),
+    ]
+    note = grid.note + "; outliers are ringed" * bool((shown & marked).any())
+    return _figure(title, "".join(marks), note, max(left + width * across + 4, WIDTH), bottom + 22)
 
 
 def scatter(title: str, across: str, x: np.ndarray, y: np.ndarray, slope: float) -> str:

@@ -14,8 +14,9 @@ import pandas as pd
 
 from jaxblock import __version__
 from jaxblock.cli import console, page
-from jaxblock.cli.arguments import UsageError
+from jaxblock.cli.arguments import UsageError, given
 from jaxblock.cli.destinations import Destinations, chief_tables, is_page
+from jaxblock.cli.page_contents import Contents
 from jaxblock.cli.wording import explain
 from jaxblock.errors import listing
 from jaxblock.results.notes import label_names
@@ -35,7 +36,7 @@ class Result:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
-    page: list[tuple[str, pd.DataFrame | str]] = field(default_factory=list)  # titled tables and pictures
+    page: Contents = field(default_factory=Contents)
 
     @property
     def title(self) -> str:
@@ -83,7 +84,12 @@ def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace
             elif path.suffix.lower() == ".json":
                 write_whole(path, _json(results, names, arguments).encode(), overwrite=arguments.overwrite)
             else:
-                write_tables(_joined(results, names), path, overwrite=arguments.overwrite)
+                tables = _joined(results, names)
+                if given(arguments, "sheet_per_trial") and any("means" in each.tables for each in results):
+                    from jaxblock.fitting.trial_tables import sheets_by_trial  # which loads JAX
+
+                    tables |= sheets_by_trial(_joined(results, ["means"])["means"], len(arguments.split), tables)
+                write_tables(tables, path, overwrite=arguments.overwrite)
     if arguments.json:
         console.show(_json(results, arguments.table, arguments))
     elif arguments.csv:

@@ -24,7 +24,8 @@ class Independent(BaseStructure):
         return xp.diag(values) if self.size == 1 else values[0] * xp.eye(self.size, dtype=values.dtype)
 
     def loadings(self, values: Vector) -> tuple[Vector, Matrix] | None:
-        return (values, namespace(values).zeros((len(values), 0), values.dtype)) if self.labels else None
+        specific = self.matrix(values).diagonal()
+        return (specific, specific[:, None][:, :0]) if len(specific) > 1 else None
 
     def name(self, owner: str, parameter: str) -> str:
         return super().name(owner, parameter) if self.labels else owner

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxblock.estimation.estimate import Estimate, settled
+from jaxblock.estimation.factor_starts import with_factor_starts
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.linalg.arrays import Flag, Scalar, Vector
 from jaxblock.objectives.gaussian import Gaussian
@@ -25,6 +26,7 @@ from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Density, Statistics
 
 HISTORY = 200  # steps that are recorded
+STAGE_STEPS = 8  # of a simpler model, whose fit is only a start
 SAME_MINIMUM = 0.01  # a squared distance in standard errors
 
 
@@ -81,7 +83,16 @@ def estimate_one(
     """With the history of the run that ended highest: the parameters and the log-likelihood at each step."""
     with Progress(None, " iterations", None) as progress, np.errstate(all="ignore"):
         driver = _FromPython(objective, objective.options.solver, np.array(max_iterations, np.int32), progress=progress)
-        minimum = minimise(driver, starts_for(objective) if isinstance(objective, Gaussian) else objective.starts)
+
+        def roughly(simpler: Gaussian, start: Vector) -> Vector:
+            limit = np.array(min(max_iterations, STAGE_STEPS), np.int32)
+            return _FromPython(simpler, driver.method, limit, progress=progress).run(start, np.zeros(())).point
+
+        if isinstance(objective, Gaussian):
+            starts = with_factor_starts(model.covariance, objective, starts_for(objective), roughly)
+        else:
+            starts = objective.starts
+        minimum = minimise(driver, starts)
         estimate = jax.tree.map(np.asarray, settled(model, objective, minimum))
     units = model.covariance.units(objective.problem.scale)
     rows = [

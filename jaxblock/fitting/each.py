@@ -12,6 +12,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, JaxblockWarning, TooLarge, collecting, listing, marked, unknown_name, warn
 from jaxblock.fitting.fits import Entry, Fits
 from jaxblock.fitting.one import Search
+from jaxblock.fitting.places import place_columns
 from jaxblock.model.formula import parse
 from jaxblock.model.specification import columns_for, family_of, specify
 from jaxblock.model.term_options import read_relatives
@@ -116,6 +117,9 @@ def fitted_quietly(
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")
     entries, settings = _posed(_formulas(formula, responses), data, by, model, search, progress)
+    places = place_columns(data)
+    for entry in settings:
+        entry.places = {name: column.to_numpy()[entry.rows] for name, column in places.items()}
     with Progress(len(settings), "fit", progress) as bar:
         for entry, setting in settings.items():
             with _recording(entry, Status.EXACT_FIT if search.maximises else None):

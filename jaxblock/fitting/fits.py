@@ -1,5 +1,6 @@
 """`Fits`: what `fit_each` returns."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, marked, unknown_name, warn
+from jaxblock.fitting.trial_tables import located_outliers, sheets_by_trial, weights_of_means
 from jaxblock.results.fit import Fit
 from jaxblock.results.means import Names
 from jaxblock.results.notes import label_names
-from jaxblock.results.separation import means_of
+from jaxblock.results.random_means import is_random_factor
 from jaxblock.status import Status
+from jaxblock.tables.writing import write_tables
 
 FIGURES = ("n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
 
@@ -24,6 +27,7 @@ class Entry:
     trial: tuple[Any, ...]
     trait: str
     rows: np.ndarray | None = None  # of the whole table
+    places: dict[str, np.ndarray] = field(default_factory=dict)  # of those rows, in the field
     fit: Fit | None = None
     error: Exception | None = None
     failure: Status | None = None
@@ -158,7 +162,7 @@ class Fits(Mapping[Any, Fit]):
 
         def table(fit: Fit) -> pd.DataFrame:
             means = fit.means(term, by, **options)
-            return means.assign(weight=_weights(fit, term, by, options.get("at"))) if weights else means
+            return means.assign(weight=weights_of_means(fit, term, by, options.get("at"))) if weights else means
 
         return self._stacked(table)
 
@@ -249,10 +253,69 @@ class Fits(Mapping[Any, Fit]):
         """
         return self._stacked(lambda fit: pd.DataFrame({"heritability": [fit.heritability(term, kind)]}))
 
+    def outliers(self, limit: float | None = None) -> pd.DataFrame:
+        """The outliers of every fit, with what is needed to find each plot.
 
-def _weights(fit: Fit, term: Names, by: Names | None, at: Any) -> np.ndarray:
-    functions = means_of(fit._analysis, term, by, at).functions
-    covariance = functions.subset(np.flatnonzero(functions.estimable)).matrices(fit._analysis, "asymptotic").covariance
-    weights = np.full(len(functions.estimable), np.nan)
-    weights[functions.estimable] = np.linalg.pinv(covariance, hermitian=True).diagonal()
-    return weights
+        Parameters
+        ----------
+        limit
+            As for `Fit.outliers`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table: the plot's `record` in the data; any columns plot, row, col, column or range; the columns of
+            the model; and the figures of `Fit.outliers`.
+
+        Raises
+        ------
+        JaxblockError
+            If the fits are not Gaussian.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> list(jb.fit_each("~ gen + (1 | block)", trial, ["y"]).outliers(limit=0))[:5]
+        ['trait', 'record', 'gen', 'block', 'response']
+        """
+        places = {id(entry.fit): entry.places for entry in self._entries}
+        return self._stacked(lambda fit: located_outliers(fit, limit, places[id(fit)]))
+
+    def to_excel(self, path: str | os.PathLike[str], term: str, *, overwrite: bool = False) -> None:
+        """Writes the first stage as a workbook: summary, heritability, outliers and means, and a sheet for each trial.
+
+        Parameters
+        ----------
+        path
+            Ending in .xlsx.
+        term
+            The treatments. If they are fixed, their means have second-stage weights.
+        overwrite
+            Whether to replace a file that is there.
+
+        Returns
+        -------
+        None
+            The file appears whole or not at all. A sheet that the model does not allow is left out, with a warning.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).to_excel("season.xlsx", "gen")
+        """
+        is_random = any(is_random_factor(fit._analysis.specification, term) for fit in self.values())
+        means, sheets = self.means(term, weights=not is_random), {"summary": self.summary}
+        for name, tabulate in (("heritability", lambda: self.heritability(term)), ("outliers", self.outliers)):
+            try:
+                sheets[name] = tabulate()
+            except JaxblockError as error:
+                warn(f"The workbook has no sheet of {name}. {marked(error)}")
+        sheets["means"] = means
+        write_tables(sheets | sheets_by_trial(means, len(self._by), sheets), path, overwrite=overwrite)

@@ -37,6 +37,11 @@ def _weights_of(factored: Factored, functions: Matrix, y: PerPlot) -> Matrix:
     return jax.vmap(jax.vjp(lambda each: factored.effects(each)[0], y)[1])(functions)[0]
 
 
+@compiled_for_one_fit
+def _effects_of_each(factored: Factored, responses: Matrix) -> tuple[Matrix, Matrix]:
+    return jax.vmap(factored.effects)(responses)
+
+
 @pytree
 class Individuals:
     """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
@@ -103,6 +108,11 @@ class Inference:
         deviation = self.scale**0.5
         estimates, projected = self.evaluator.computed(self._factored.effects, y / deviation)
         return estimates * deviation, projected / deviation
+
+    def effects_of_each(self, responses: Matrix) -> tuple[Matrix, Matrix]:
+        """The same for each row."""
+        estimates, projected = self.evaluator.computed(_effects_of_each, self._factored, responses / self.scale)
+        return estimates * self.scale, projected
 
     def covariance(self, estimator: Estimator) -> Array:
         """With the parameters taken as known."""

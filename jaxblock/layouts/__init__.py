@@ -5,6 +5,7 @@ from jaxblock.layouts.complete import augmented, complete_blocks, split_plot
 from jaxblock.layouts.cyclic_designs import cyclic
 from jaxblock.layouts.divisible import group_divisible
 from jaxblock.layouts.evaluation import Evaluation, evaluate
+from jaxblock.layouts.field_order import serpentine
 from jaxblock.layouts.fields import partially_replicated, row_column
 from jaxblock.layouts.lattices import lattice_square, rectangular_lattice, square_lattice
 from jaxblock.layouts.optimal import optimise
@@ -25,6 +26,7 @@ __all__ = [
     "partially_replicated",
     "rectangular_lattice",
     "row_column",
+    "serpentine",
     "split_plot",
     "square_lattice",
 ]

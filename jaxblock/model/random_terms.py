@@ -18,7 +18,7 @@ from jaxblock.model.coding import Coding, as_columns, code_terms
 from jaxblock.model.relatives import Relatives
 from jaxblock.model.term_options import bare_name, structures_by_term
 from jaxblock.model.term_structures import among_columns, placed, separable_of, structure_rows
-from jaxblock.model.terms import RandomPart
+from jaxblock.model.terms import RandomPart, as_factor
 from jaxblock.tables.frames import as_codes, as_numbers, group_levels, positions_among, rows_at
 
 MOST_COVARIANCES = 5000
@@ -115,11 +115,26 @@ def random_terms(
     chosen, terms = structures_by_term(covariance, parts, columns_of), []
     for part in parts:
         rows = present & _rows_of_part(part, frame)
+        if part.name in relatives and part.name not in chosen:
+            part = _within_environments(part, frame, rows, relatives[part.name].labels)
         if part.name in relatives:
             rows &= ~_idle_strangers(part, frame, rows, factors, relatives[part.name].labels)
         term = _random_term(part, frame, rows, factors, chosen.get(part.name), parts)
         terms.append(related(term, relatives[part.name]) if part.name in relatives else term)
     return terms
+
+
+def _within_environments(part: RandomPart, frame: pd.DataFrame, rows: np.ndarray, known: pd.Index) -> RandomPart:
+    """A kinship of genotypes for (1 | gen:env) relates them within each environment, with one variance for all."""
+    if len(part.grouping) < 2 or part.overlaid or part.effects != ((),) or isinstance(known[0], tuple):
+        return part
+    shares = [(positions_among(known, group_levels(frame, [name], rows)[1]) >= 0).mean() for name in part.grouping]
+    related = part.grouping[int(np.argmax(shares))]  # the first, if the kinship has the labels of several
+    others = tuple(name for name in part.grouping if name != related)
+    effects = (tuple(as_factor(name) for name in others),)
+    return (
+        replace(part, effects=effects, grouping=(related,), correlated=False, nested_in=others) if any(shares) else part
+    )
 
 
 def refuse_repeated_terms(parts: Sequence[RandomPart]) -> None:
@@ -184,7 +199,7 @@ def _random_term(
             )
         between = placed(part, separable, frame, codes)
     shared = sum(other.factor == part.factor and other.effects != ((),) and not other.is_spline for other in parts) > 1
-    one_variance = part.is_spline or (len(columns) == 1 and not isinstance(chosen, Structure))
+    one_variance = part.is_spline or part.nested_in or (len(columns) == 1 and not isinstance(chosen, Structure))
     prefix = part.name if one_variance or shared or part.at else part.factor
     prefix = part.name if prefix in ("residual", "nugget") else prefix
     term = Term(Effect(codes, values, len(levels), also), part.name, prefix, within, between, level_rows)

@@ -59,6 +59,8 @@ def among_columns(part: RandomPart, columns: tuple[str, ...], chosen: str | Stru
         if chosen is not None:
             raise JaxblockError(f"The spline {part.name!r} has one variance. Leave it out of ⟦covariance=⟧.")
         return Independent(size=len(columns))
+    if part.nested_in:
+        return Independent(size=len(columns))
     if isinstance(chosen, Structure):
         return UserDefined.of(chosen)
     if len(columns) == 1 and chosen is not None:

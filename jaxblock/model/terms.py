@@ -30,6 +30,10 @@ def plain_column(name: str) -> Expression:
 Terms = tuple[tuple[Expression, ...], ...]  # the intercept is a term with no factors
 
 
+def as_factor(name: str) -> Expression:
+    return Expression("C(_c0_)", name, (("_c0_", name),), name, True)
+
+
 @dataclass(frozen=True)
 class RandomPart:
     name: str
@@ -41,6 +45,7 @@ class RandomPart:
     unrelated: bool = False  # written as ide(): a kinship or pedigree of its column does not apply to it
     by_trait: bool = False  # its effects were crossed with the traits
     nobody: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns of parents, with their marks for an unknown one
+    nested_in: tuple[str, ...] = ()  # of (1 | gen:env) with a kinship: its effects are one for each level of these
 
     @property
     def key(self) -> str:

@@ -40,6 +40,10 @@ class Gaussian:
         """Where V is not linear, the observed information is too seldom positive definite to be worth its cost."""
         return self.evaluator.density.cheap_hessian and self.evaluator.density.linear
 
+    @property
+    def has_rough_information(self) -> bool:
+        return self.evaluator.density.has_rough_information and not self.has_barrier
+
     @functools.cached_property
     def is_costly(self) -> bool:
         return self.evaluator.density.evaluation_size > SMALL
@@ -59,7 +63,9 @@ class Gaussian:
         return -value - self.observations * self.evaluator.xp.log(self.problem.scale) / 2
 
     def expansion(self, point: Vector, exact: bool) -> Expansion:
-        return self.evaluator.expansion(point, exact, exact or self.options.curved, self.options.profiled)
+        is_guided = self.has_rough_information and self.options.solver.is_automatic
+        curved = exact or (self.options.curved and not is_guided)
+        return self.evaluator.expansion(point, exact, curved, self.options.profiled)
 
     def value(self, point: Vector, barrier: Scalar) -> Scalar:
         value = self._value(*self.evaluator.parts(point, self.options.profiled))
@@ -74,6 +80,8 @@ class Gaussian:
     def local(self, point: Vector, exact: bool, barrier: Scalar, guess: tuple[()] = ()) -> Local:
         xp, count, parts = self.evaluator.xp, self.observations, self.expansion(point, exact)
         value, matrices = self._value(parts.log_det, parts.quadratic), information_matrices(parts)
+        if parts.rough is not None and not exact:
+            matrices |= parts.rough._asdict()
         scale, slope = xp.ones((), point.dtype), xp.zeros_like(point)
         if self.options.profiled:
             scale, slope = parts.quadratic / count, parts.quadratic_gradient / parts.quadratic

@@ -28,7 +28,7 @@ class Generalised:
     options: Options
     evaluator: LaplaceEvaluator
 
-    has_barrier = cheap_hessian = False
+    has_barrier = cheap_hessian = has_rough_information = False
     is_costly = is_approximate = True
 
     def point_of(self, params: Params, coefficients: Vector) -> Vector:

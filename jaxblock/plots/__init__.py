@@ -2,6 +2,7 @@
 
 from jaxblock.plots.adjusted_means import means
 from jaxblock.plots.diagnostics import residuals
+from jaxblock.plots.factors import genetic_correlations, performance
 from jaxblock.plots.likelihood import profile
 from jaxblock.plots.maps import field_map
 from jaxblock.plots.recovery import intra_vs_combined
@@ -9,4 +10,15 @@ from jaxblock.plots.study_curves import study
 from jaxblock.plots.trend import spatial
 from jaxblock.plots.variograms import variogram
 
-__all__ = ["field_map", "intra_vs_combined", "means", "profile", "residuals", "spatial", "study", "variogram"]
+__all__ = [
+    "field_map",
+    "genetic_correlations",
+    "intra_vs_combined",
+    "means",
+    "performance",
+    "profile",
+    "residuals",
+    "spatial",
+    "study",
+    "variogram",
+]

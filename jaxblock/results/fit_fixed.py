@@ -8,6 +8,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.results import (
     comparisons,
+    random_means,
 )
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
@@ -37,9 +38,9 @@ class FixedEffectMethods:
         Parameters
         ----------
         term
-            A fixed factor, or a combination such as "gen:nitro".
+            A fixed factor, or a combination such as "gen:nitro". For a random factor, the means are predictions.
         by
-            Other fixed factors, within whose levels the results are given.
+            Other factors of the model, within whose levels the results are given.
         ddf
             "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
             second.
@@ -75,6 +76,8 @@ class FixedEffectMethods:
         1   B      6.67       0.93  3.24   3.81   9.52
         2   C      9.06       0.93  3.24   6.20  11.91
         """
+        if random_means.is_random_factor(self._analysis.specification, term):
+            return random_means.means_table(self._analysis, str(term), by, at, ddf, level, letters, scale)
         analysis, means = self._analysis, means_of(self._analysis, term, by, at)
         table = comparisons.means_table(analysis, means, ddf, level, letters, scale)
         return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))

@@ -162,4 +162,4 @@ class PlotMethods:
         >>> fit.outliers().empty
         True
         """
-        return spatial.outliers(self._analysis, limit)
+        return spatial.outlying(self._analysis, limit)[1]

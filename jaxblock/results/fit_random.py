@@ -1,14 +1,20 @@
 """The methods of `Fit` for random effects: their predictions, covariances and heritability."""
 
+from typing import Any
+
 import pandas as pd
 
+from jaxblock.errors import JaxblockError
 from jaxblock.results import (
     genetics,
     parameters,
+    random_means,
     spatial,
 )
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.factor_analysis import FactorAnalysis, factor_analysis
 from jaxblock.results.heritability import heritability
+from jaxblock.results.means import Names
 from jaxblock.results.random_effects import RandomEffects
 
 
@@ -76,20 +82,22 @@ class RandomEffectMethods:
         """
         return RandomEffects(self._analysis, self._analysis.specification.random_term(term)).error_matrix()
 
-    def heritability(self, term: str, kind: str = "cullis") -> float:
-        """The heritability of the means of a random factor.
+    def heritability(self, term: str, kind: str = "cullis", *, by: Names | None = None) -> Any:
+        """The heritability of the means of a factor.
 
         Parameters
         ----------
         term
-            A random factor.
+            A random factor. A fixed one is made random, in a second fit.
         kind
             "cullis", "oakey", "piepho" (which refits with the factor fixed) or "standard".
+        by
+            Other factors, such as "env", in each of whose levels Cullis's heritability is wanted.
 
         Returns
         -------
-        float
-            A number from 0 to 1.
+        float or pandas.Series
+            From 0 to 1. With `by`, one for each level.
 
         Raises
         ------
@@ -103,7 +111,42 @@ class RandomEffectMethods:
         >>> round(jb.fit("y ~ block + (1 | gen)", trial).heritability("gen"), 3)
         0.987
         """
-        return heritability(self._analysis, term, kind)
+        if by is None:
+            return heritability(self._analysis, term, kind)
+        if kind != "cullis":
+            raise JaxblockError("Only Cullis's heritability is offered for each environment. Leave out ⟦kind=⟧.")
+        return random_means.heritabilities(self._analysis, term, by)
+
+    def factor_analysis(self, term: str) -> FactorAnalysis:
+        """Rotated loadings, the variance that they explain, and each genotype's scores, performance and stability.
+
+        Parameters
+        ----------
+        term
+            The grouping of a factor-analytic term, such as "gen".
+
+        Returns
+        -------
+        FactorAnalysis
+            With `loadings`, `specific`, `explained`, `scores` and `correlations`.
+
+        Raises
+        ------
+        JaxblockError
+            If the model has no such term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> gen, env = np.divmod(np.arange(200) // 2, 5)
+        >>> data = {"gen": gen, "env": env, "y": (1 + env) * rng.normal(size=20)[gen] + rng.normal(size=200)}
+        >>> fit = jb.fit("y ~ env + (0 + env | gen)", data, factors="env", covariance={"gen": "fa(1)"})
+        >>> list(fit.factor_analysis("gen").scores)
+        ['factor1', 'overall_performance', 'rmsd']
+        """
+        return factor_analysis(self._analysis, term)
 
     @property
     def effective_dimensions(self) -> pd.Series:

@@ -11,7 +11,7 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import specify
-from jaxblock.model.terms import Expression
+from jaxblock.model.terms import RandomPart, as_factor
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
 from jaxblock.results.random_effects import RandomEffects
@@ -24,7 +24,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     if kind not in kinds:
         raise unknown_name("kind of heritability", kind, kinds)
     if any(variable.name == name for variable in analysis.specification.coding.values):
-        raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
+        analysis = _made_random(analysis, name)
     random = analysis.specification.random_term(name)
     if analysis.specification.traits or random.members or random.span:
         raise JaxblockError(
@@ -47,6 +47,18 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
             f"The variance of {name!r} is negative, so it has no heritability. Leave out ⟦negative=True⟧."
         )
     return 0.0 if genetic == 0 else float(kinds[kind](analysis, effects, predicted, genetic))
+
+
+def _made_random(analysis: Analysis, name: str) -> Analysis:
+    old = analysis.specification
+    holding = [term for term in old.formula.fixed if any(name in each.columns for each in term)]
+    is_factor = any(each.name == name and each.levels is not None for each in old.coding.values)
+    if not is_factor or [len(term) for term in holding] != [1] or old.traits or analysis.method not in ("reml", "ml"):
+        raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
+    fixed = tuple(dict.fromkeys([(), *(term for term in old.formula.fixed if term not in holding)]))
+    random = (*old.formula.random, RandomPart(name, ((),), (name,), True))
+    new = specify(replace(old.formula, fixed=fixed, random=random), old.frame, **old.options)
+    return analysis.related(new, new.model)
 
 
 def predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
@@ -87,7 +99,7 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     """σ²/(σ² + v̄/2), with v̄ the mean variance of a difference of adjusted means once the factor is made fixed."""
     analysis.require_likelihood("Piepho's heritability")
     old, random = analysis.specification, effects.random
-    factors = tuple(Expression("C(_c0_)", name, (("_c0_", name),), name, True) for name in random.grouping)
+    factors = tuple(as_factor(name) for name in random.grouping)
     known = {each.expression.column: each.expression for each in old.coding.values if each.levels is not None}
     factors = tuple(known.get(each.column, each) for each in factors)
     others = tuple(part for part in old.formula.random if part.name != random.name)

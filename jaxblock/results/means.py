@@ -19,8 +19,8 @@ from jaxblock.results.notes import label_names
 from jaxblock.tables.frames import combine
 
 Names = str | Sequence[str]
-_TAKEN = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
-_TAKEN_BY = (*_TAKEN, "t", "p_value", "first", "second", "contrast", "F", "num_df", "den_df")  # these head pairs too
+TAKEN = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
+TAKEN_BY = (*TAKEN, "t", "p_value", "first", "second", "contrast", "F", "num_df", "den_df")  # these head pairs too
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,17 @@ class Means:
 
 
 def adjusted_means(
-    specification: Specification, term: Names, by: Names | None, at: At, subsets: np.ndarray | None = None
+    specification: Specification,
+    term: Names,
+    by: Names | None,
+    at: At,
+    subsets: np.ndarray | None = None,
+    overall: bool = False,
 ) -> Means:
-    """With `subsets` of the plots, the functions are repeated for each, with the covariates at its own means."""
+    """With `subsets` of the plots, the functions are repeated for each, with the covariates at its own means.
+
+    With no factor there is one mean, if the `overall` one is wanted.
+    """
     coding = specification.coding
     compared, within = _factors(specification, term), _factors(specification, by or ())
     if specification.traits:  # they have different units, so no mean averages over them
@@ -56,12 +64,12 @@ def adjusted_means(
             each for each in _factors(specification, specification.traits.column) if each not in [*compared, *within]
         ] + within
     targets = [*within, *compared]
-    if not compared or len(set(targets)) < len(targets):
+    if not (compared or overall) or len(set(targets)) < len(targets):
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")
     covariates = CovariateValues(specification, at or {}, subsets)
     grid = _Grid(coding, specification.model.present & covariates.plots)
     joined = grid.join(targets)[0]
-    combinations = combine([joined[each] for each in targets])[1]
+    combinations = combine([joined[each] for each in targets])[1] if targets else np.zeros((1, 0), int)
     subset_of_mean = np.repeat(np.arange(covariates.count), len(combinations))
     cells, count = dict(zip(targets, np.tile(combinations.T, covariates.count), strict=True)), len(subset_of_mean)
 
@@ -91,8 +99,8 @@ def adjusted_means(
         for each in itertools.compress(specification.offsets, is_given)
     ]
     functions = Functions.of_coefficients(specification, known, unseen, sum(each.toarray()[:, 0] for each in offsets))
-    by_names = label_names([each.name for each in within], _TAKEN_BY)
-    names = label_names([each.name for each in compared], [*_TAKEN, *by_names])
+    by_names = label_names([each.name for each in within], TAKEN_BY)
+    names = label_names([each.name for each in compared], [*TAKEN, *by_names])
     labels = {name: each.labels[cells[each]] for name, each in zip(names + by_names, compared + within, strict=True)}
     return Means(pd.DataFrame(labels), names, by_names, functions, abs(unseen).sum(1) > 0, covariates.note)
 
@@ -110,7 +118,8 @@ def _factors(specification: Specification, names: Names) -> list[Variable]:
             )
         if name not in variables and any(name in term.grouping for term in specification.random):
             raise JaxblockError(
-                f"{name!r} is random. Use ⟦blups({name!r})‖--blups {name!r}⟧, or make it a fixed term for its means."
+                f"{name!r} is random. Use ⟦blups({name!r})‖--blups {name!r}⟧ or its means alone, or make it a fixed "
+                f"term."
             )
         if name not in variables:
             raise unknown_name(
@@ -131,7 +140,7 @@ class _Grid:
                 other
                 for other in self.codes
                 if other is not each
-                and (terms[each] < terms[other] or _lies_within(self.codes[each], self.codes[other]))
+                and (terms[each] < terms[other] or lies_within(self.codes[each], self.codes[other]))
             ]
             for each in self.codes
         }
@@ -171,7 +180,7 @@ class _Grid:
         return rows, weights
 
 
-def _lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each level of one factor has one level of the other. Beside at(), a plot may have no level."""
     return bool(inner.min() >= 0 and outer.min() >= 0 and len(combine([inner, outer])[1]) == len(np.unique(inner)))
 

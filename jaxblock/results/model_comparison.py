@@ -1,6 +1,7 @@
-"""`compare`: fits of one response, side by side."""
+"""Fits of one response, side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,39 +13,7 @@ from jaxblock.results.likelihood_ratio import parameter_count, require_comparabl
 from jaxblock.results.random_effects import RandomEffects
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit], term: str | None = None) -> pd.DataFrame:
-    """A table that compares fits of one response by their likelihoods, and by how precisely they compare treatments.
-
-    Parameters
-    ----------
-    fits
-        By name; or in a list, which is numbered from 1.
-    term
-        A fixed or random factor, such as "gen", for the mean variance of a difference between its levels.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each fit, with its number of covariance `parameters`, `loglik`, `aic`, `bic`, the `delta_aic` above
-        the least, and for a `term` its `mean_variance`. For a random term that is of the prediction errors. After REML,
-        all criteria take the first fit's coding of the fixed effects, so that coding decides nothing.
-
-    Raises
-    ------
-    JaxblockError
-        If the fits differ in their method, response or plots, or after REML in their fixed effects.
-
-    Examples
-    --------
-    >>> import jaxblock as jb
-    >>> data = {"block": [0, 0, 1, 1, 2, 2], "y": [1.0, 2, 4, 4, 2, 3]}
-    >>> table = jb.compare({"none": jb.fit("y ~ 1", data), "blocks": jb.fit("y ~ (1|block)", data)})
-    >>> table["parameters"].tolist()
-    [1, 2]
-    """
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits, 1)) if isinstance(fits, Sequence) else {}
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
-        raise JaxblockError('compare needs results of jb.fit, as in {"blocks": first, "spatial": second}.')
+def compared(named: Mapping[Any, Fit], term: str | None) -> pd.DataFrame:
     (first_name, first), rows = next(iter(named.items())), []
     coding = 0.0 if first.method == "ml" else first.reml_criterion + 2 * first.loglik
     for name, fit in named.items():

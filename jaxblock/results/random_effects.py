@@ -67,6 +67,20 @@ class RandomEffects:
         product = self._scale * self._wanted.with_own @ vectors.reshape(len(self.observed), self.term.effect.width, -1)
         return self._related(np.reshape(product, (len(product), -1))).reshape(-1, vectors.shape[1])
 
+    @property
+    def own_within(self) -> np.ndarray:
+        """G₀ among the columns of the term's design matrix."""
+        return self._scale * np.asarray(self._wanted.within)
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        """G v among the effects in the trial, for those columns."""
+        product = self.own_within @ vectors.reshape(len(self.observed), self.term.effect.width, -1)
+        return self._related(product.reshape(len(product), -1))[self.observed].reshape(vectors.shape)
+
+    def predicted_with(self, covariances: np.ndarray) -> np.ndarray:
+        """Predictions of other effects of each level, which have these covariances (width, others) with its own."""
+        return np.asarray(self._inference.predicted(self._wanted._replace(within=covariances / self._scale)))
+
     def entries(self, rows: np.ndarray) -> np.ndarray:
         """The relationships among these levels."""
         require_memory(

@@ -30,7 +30,8 @@ def _conditional_residuals(analysis: Analysis) -> np.ndarray:
     return analysis.specification.y - prediction.fitted_values(analysis, analysis.specification.random)
 
 
-def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
+def outlying(analysis: Analysis, limit: float | None) -> tuple[np.ndarray, pd.DataFrame]:
+    """The positions of the outliers among the rows, and their figures."""
     analysis.require_gaussian("The test of outliers", "See quantile_residuals().")
     if not (limit is None or (isinstance(limit, numbers.Real) and limit >= 0)):
         raise JaxblockError(f"limit is {limit!r}. Give a number of standard errors, such as 3, or leave it out.")
@@ -48,7 +49,8 @@ def outliers(analysis: Analysis, limit: float | None) -> pd.DataFrame:
     columns = {"response": response, "fitted": response - residuals, "residual": residuals, "t": t, "p_value": p_values}
     table = pd.DataFrame(columns, analysis.specification.frame.index)
     critical = t_quantile(df - 1, 0.05 / max(count, 1)) if limit is None else limit
-    return table[np.abs(t) >= critical].sort_values("t", key=np.abs, ascending=False)
+    positions = np.argsort(-np.abs(t), kind="stable")[: int((np.abs(t) >= critical).sum())]
+    return positions, table.iloc[positions]
 
 
 def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray, np.ndarray]:

@@ -25,9 +25,11 @@ _WORKING_COPIES = {"eigh": 4, "cholesky": 2, "lu": 2, "triangular_solve": 2}
 
 
 @functools.lru_cache(64)
-def bytes_per_row(program: Jaxpr, tiled: bool) -> float:
+def bytes_per_row(program: Jaxpr, tiled: bool, generalised: bool = False) -> float:
     """Of a program that was traced for `TRIAL_ROWS`: its arguments, and the most that it holds beside them."""
-    return (sum(_size(each, False) for each in program.invars) + _peak(program, tiled)) / TRIAL_ROWS
+    # The compiler stores many of the higher derivatives of a family's density, which the trace counts as fused.
+    working = _peak(program, tiled) * (2 if generalised else 1)
+    return (sum(_size(each, False) for each in program.invars) + working) / TRIAL_ROWS
 
 
 def _size(variable: Any, tiled: bool) -> int:

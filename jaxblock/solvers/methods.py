@@ -58,6 +58,12 @@ class ScoringThenNewton(Solver):
         return _by_matrix(local, xp.where(near & flat, close, local.expected), box, near & usable)
 
 
+class RoughScoringThenNewton(ScoringThenNewton):
+    """For hundreds of loadings. Few levels bear on each, so their average information is far from its expectation."""
+
+    needs_hessian = False
+
+
 class _Secant(NamedTuple):
     point: Vector
     gradient: Vector
@@ -186,6 +192,7 @@ class Method:
 
 def solver_for(method: Method, objective: Objective, barrier: Scalar, max_iterations: Scalar) -> Solver:
     automatic = ScoringThenNewton if objective.cheap_hessian else CorrectedAverageInformation
+    automatic = RoughScoringThenNewton if objective.has_rough_information else automatic
     kind = _NAMED.get(method.name, automatic) if method.transformation is None else Optax
     return kind(objective, barrier, max_iterations, method.transformation)
 

@@ -40,6 +40,10 @@ class Objective(Protocol):
         """Whether `expected` and `observed` cost little more than the gradient."""
 
     @property
+    def has_rough_information(self) -> bool:
+        """Whether it gives approximations to them, when they need not be exact."""
+
+    @property
     def is_costly(self) -> bool:
         """Whether an evaluation takes so long that the last one is worth saving."""
 

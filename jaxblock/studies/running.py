@@ -54,7 +54,7 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
         with scope(placement):
             for_trial = task._replace(group_size=TRIAL_ROWS, capacity=1)
             traced = run_chunk.traced(for_trial, trial, job.scenario, np.zeros(3, np.uint32))
-        size = bytes_per_row(traced, placement.has_tiles)
+        size = bytes_per_row(traced, placement.has_tiles, trial.truth.family is not None)
         group_size = chunk_sizes.accelerator_rows(placement, size, replicates, task.mesh.size)
     capacity = max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
     return job._replace(task=task._replace(group_size=group_size, capacity=capacity))

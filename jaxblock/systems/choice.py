@@ -102,6 +102,9 @@ def _structured(model: MixedModel, negative: bool, is_full: bool) -> list[Option
     """The plans that repay their own making only when the dense block would be large."""
     options: list[Option] = []
     plan, cost, elements = elimination.factored(model)
+    low_rank, its_cost, its_elements = elimination.low_rank(model)
+    if low_rank is not None and not negative and model.family is None:
+        options.append((its_cost, lambda: elimination.checked_low_rank(model, low_rank, its_elements)))
     if plan is not None and not negative and model.family is None:
         options.append((cost, lambda: elimination.checked_general(model, plan, elements)))
     elif not is_full and sparse_plans.is_possible(model):

@@ -24,6 +24,13 @@ class Response(NamedTuple):
     fault: Scalar  # a Status that rules out a fit, or 0
 
 
+class RoughInformation(NamedTuple):
+    """Good enough to guide the steps of a search, and never used for inference."""
+
+    expected: Matrix
+    observed: Matrix
+
+
 class Quadratic(NamedTuple):
     """y'Py, with its derivatives for linearised V."""
 
@@ -31,6 +38,7 @@ class Quadratic(NamedTuple):
     gradient: Vector
     hessian: Matrix
     slope: Values = None  # the gradient in the values, if that came at no cost
+    rough: RoughInformation | None = None
 
 
 class Density(Protocol):
@@ -87,6 +95,10 @@ class Density(Protocol):
     @property
     def cheap_hessian(self) -> bool:
         """Whether the expected and observed information cost little more than a gradient."""
+
+    @property
+    def has_rough_information(self) -> bool:
+        """Whether `expand_quadratic` gives it."""
 
     def mean_eigenvalue(self) -> Scalar | None:
         """Roughly, of Z'SZ for a single term; or None if a scan along its variance ratio would take too long."""

@@ -13,6 +13,7 @@ import pytest
 
 import jaxblock as jb
 from jaxblock.cli import arguments
+from jaxblock.cli.combinations import check_together
 from jaxblock.cli.generators import GENERATORS
 from jaxblock.fitting import one as fitting
 from tests.cli.conftest import BOOK, FIT, PAGE, ROOT, TERMS
@@ -42,7 +43,7 @@ def test_help_has_examples_that_parse_and_flags_that_are_documented(run, command
     examples = re.findall(r"^  jaxblock (.*)", done.out.split("examples:")[1], re.MULTILINE)
     assert done.status == 0 and examples and done.out.isascii()
     for example in examples:
-        arguments.check_together(arguments.build_parser().parse_args(shlex.split(example)))
+        check_together(arguments.build_parser().parse_args(shlex.split(example)))
     if command in ("fit", "recover"):
         assert set(re.findall(r"--[a-z-]+", done.out)) <= set(re.findall(r"--[a-z-]+", PAGE))
 

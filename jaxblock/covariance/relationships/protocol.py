@@ -45,6 +45,7 @@ class Predictor(Protocol):
         """The variances (len(between), len(within)) of the predictions of some effects.
 
         Their covariance with the term's own is `between` ⊗ `within`. None stands for the covariance of its levels.
+        A square `within` is the term's own G₀, unless the user's columns are in another basis.
         """
 
     def error_blocks(self, term: int) -> Array:

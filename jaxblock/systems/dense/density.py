@@ -131,6 +131,8 @@ class DenseDensity:
         groups, plots, columns = self.fixed.shape[-3:]
         return math.prod((groups, plots, plots + columns)) + columns**2
 
+    has_rough_information = False
+
     @property
     def cheap_hessian(self) -> bool:
         groups, plots = self.scales.shape[-2:]

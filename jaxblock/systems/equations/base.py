@@ -81,7 +81,7 @@ class Equations:
 
     multipliers: PerPlot | None = None  # of the model's weights
 
-    cheap_hessian = is_dense = False
+    cheap_hessian = is_dense = has_rough_information = False
 
     @property
     def weights(self) -> PerPlot:
@@ -311,6 +311,15 @@ class Equations:
 
     def padded(self, data: PerPlot) -> tuple[Self, PerPlot]:
         return self, data
+
+    def precision_blocks(self, params: Params, term: int) -> Array:
+        """The blocks (levels, width, width) of Z'PZ."""
+        blocks = self.precisions(params)[1].terms[term].within
+        return (blocks + blocks.mT) / 2
+
+    def explained_variances(self, params: Params, term: int, between: Matrix | None) -> Matrix | None:
+        """See `Predictor`: for the term's own columns, by a quicker way than one solution for each, if there is one."""
+        return None
 
     def precisions(self, params: Params) -> tuple[Values, Values]:
         """The values, and the gradient of the log-determinant in them: P where R has entries, Z'PZ where G has."""

@@ -13,7 +13,6 @@ from jaxblock.linalg.arrays import (
     STATIC,
     Array,
     Matrix,
-    Params,
     PerPlot,
     Scalar,
     Vector,
@@ -26,7 +25,7 @@ from jaxblock.linalg.effects import cross, entries, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve, product
 from jaxblock.systems.equations.base import Factor, FactoredCovariance, Terms, Values, add_blocks
 from jaxblock.systems.equations.inertia import count_negative
-from jaxblock.systems.equations.system import EquationsSystem
+from jaxblock.systems.equations.system import IndependentResiduals
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
 
@@ -77,7 +76,7 @@ class Eliminated(NamedTuple):
 
 
 @pytree
-class Bordered(EquationsSystem):
+class Bordered(IndependentResiduals):
     plan: BorderedPlan
 
     @property
@@ -86,17 +85,6 @@ class Bordered(EquationsSystem):
         updates = sum(each.touched.size * each.reach for each in self.plan.buckets if each.touched is not None)
         products = self.plan.places.size * min(self.plan.places.shape[1], FEW_ENTRIES)
         return groups + updates + len(self.dense_columns) ** 2 + products
-
-    def _residual_values(self, params: Vector) -> PerPlot:
-        weights = self.weights
-        variances = self.model.residual.variances(params, len(weights))
-        return jnp.where(weights > 0, variances / jnp.where(weights > 0, weights, 1), 1)
-
-    def _residual_times(self, residual: PerPlot, vector: PerPlot) -> PerPlot:
-        return residual * vector
-
-    def _precisions(self, residual: PerPlot) -> PerPlot:
-        return (self.weights > 0) / residual
 
     def _cross_products(self, precisions: PerPlot) -> tuple[Iterator[tuple[Bucket, Array, Array]], Matrix]:
         """C: each bucket with its own part and its link to the dense columns; and the dense block."""
@@ -199,13 +187,6 @@ class Bordered(EquationsSystem):
             reach = reach.at[cells].add(-group.slopes[:, : bucket.fixed], mode="drop")
             own.append(group.inverse[:, : bucket.fixed].ravel())
         return FactoredCovariance(jnp.concatenate(own), reach, factor.inverse)
-
-    def precision_diagonal(self, params: Params) -> PerPlot:
-        return self.precisions(params)[1].residual
-
-    def residual_variances(self, params: Params) -> PerPlot:
-        values, precisions = self.precisions(params)
-        return values.residual**2 * precisions.residual
 
 
 def _prior_table(terms: tuple[TermValues, ...], fixed: Vector, dtype: np.dtype) -> Vector:

@@ -57,11 +57,11 @@ class FactoredEquations:
         return self.equations.precision_diagonal(self.params)
 
     def term_precision(self, term: int, full: bool) -> Array:
-        return self._whole_precision(term) if full else self._precision_blocks()[term]
+        return self._whole_precision(term) if full else self._precision_blocks(term)
 
-    @compiled_for_one_fit
-    def _precision_blocks(self) -> list[Array]:
-        return [(each.within + each.within.mT) / 2 for each in self.equations.precisions(self.params)[1].terms]
+    @functools.partial(compiled_for_one_fit, static=(1,))
+    def _precision_blocks(self, term: int) -> Array:
+        return self.equations.precision_blocks(self.params, term)
 
     @functools.partial(compiled_for_one_fit, static=(1,))
     def _whole_precision(self, term: int) -> Matrix:
@@ -76,6 +76,9 @@ class FactoredEquations:
     @functools.partial(compiled_for_one_fit, static=(1,))
     def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
         (values, factor), effect = self._factorised(), self.equations.model.effects[term]
+        is_whole = len(within) == effect.width
+        if is_whole and (found := self.equations.explained_variances(self.params, term, between)) is not None:
+            return found
         among = values.terms[term].between if between is None else between
         assert among is not None
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.terms import Term, TermValues
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, take
+from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, map_in_batches, pytree, take
 from jaxblock.linalg.effects import Effect, times, totals
 from jaxblock.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.systems.equations.base import Factor, Values
@@ -123,6 +123,32 @@ class Factored(General):
 
         dense = self._solve_dense(values.terms, factor, totals(self.dense_effects, divide(vector)))
         return divide(vector - times(self.dense_effects, dense))
+
+    def explained_variances(self, params: Params, term: int, between: Matrix | None) -> Matrix | None:
+        """An effect is its common part plus its specific part. The first needs one solution for each level and factor.
+        The second bears on one environment, where the gradient of the log-determinant gives P."""
+        if term != self.plan.term:
+            return None
+        values, precisions = self.precisions(params)
+        factor, effect = self.factorise_values(values, True)[1], self._term.effect
+        (specific, loadings), among = self._loadings(params), values.terms[term].between if between is None else between
+        columns, codes = jnp.asarray(effect.values), jnp.asarray(effect.codes)
+        assert among is not None
+
+        def with_factors(related: Vector) -> tuple[Matrix, Matrix]:
+            by_plot = take(related, codes)[:, None]
+            common = by_plot * (columns @ loadings)
+            projected = jax.vmap(self.project, (None, None, 1), 1)(values, factor, common)
+            return common.T @ projected, columns.T @ (by_plot * projected)
+
+        common, mixed = map_in_batches(with_factors, among, 8 * len(codes) * max(loadings.shape[1], 1))
+        found = jnp.einsum("ef,lfh,eh->le", loadings, common, loadings) + 2 * specific * (mixed * loadings).sum(2)
+        for bucket, blocks in zip(self.plan.buckets, precisions.residual, strict=True):
+            of_group = take(columns, bucket.rows)
+            related = take(take(among.T, codes), bucket.rows) * of_group.sum(2, keepdims=True)
+            in_environment = (of_group != 0).any(1)
+            found += (related * (blocks @ related)).sum(1).T @ in_environment * specific**2
+        return found
 
     def _extra_negative(self, params: Params, restricted: bool) -> Scalar:
         return jnp.ones((), int)  # `choice` takes another system when variances may be negative

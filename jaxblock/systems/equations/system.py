@@ -3,7 +3,9 @@
 from dataclasses import replace
 from typing import Self
 
-from jaxblock.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, pytree
+import jax.numpy as jnp
+
+from jaxblock.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, Vector, pytree
 from jaxblock.systems.equations.base import Equations
 from jaxblock.systems.equations.estimators import EquationsEstimator, variances_of
 from jaxblock.systems.equations.factored import FactoredEquations
@@ -31,3 +33,26 @@ class EquationsSystem(Equations):
 
     def variance_estimator(self, rows: SparseMatrix) -> EquationsEstimator:
         return replace(self.estimator(), sparse=variances_of(rows, self.fixed_cells()))
+
+
+@pytree
+class IndependentResiduals(EquationsSystem):
+    """R is held as its diagonal."""
+
+    def _residual_values(self, params: Vector) -> PerPlot:
+        weights = self.weights
+        variances = self.model.residual.variances(params, len(weights))
+        return jnp.where(weights > 0, variances / jnp.where(weights > 0, weights, 1), 1)
+
+    def _residual_times(self, residual: PerPlot, vector: PerPlot) -> PerPlot:
+        return residual * vector
+
+    def _precisions(self, residual: PerPlot) -> PerPlot:
+        return (self.weights > 0) / residual
+
+    def precision_diagonal(self, params: Params) -> PerPlot:
+        return self.precisions(params)[1].residual
+
+    def residual_variances(self, params: Params) -> PerPlot:
+        values, precisions = self.precisions(params)
+        return values.residual**2 * precisions.residual

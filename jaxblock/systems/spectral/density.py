@@ -110,6 +110,8 @@ class ContrastDensity:
             error + data.summary @ projected, gradient - variates @ projected, hessian + products + products.T
         )
 
+    has_rough_information = False
+
     @property
     def cheap_hessian(self) -> bool:
         return self.evaluation_size <= SMALL or isinstance(self.restricted.blocks, Canonical)

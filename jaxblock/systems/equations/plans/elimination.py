@@ -13,6 +13,7 @@ from jaxblock.systems.equations.bordered import FEW_ENTRIES, BorderedPlan, Bucke
 from jaxblock.systems.equations.general import GeneralPlan
 from jaxblock.systems.equations.groups import Plots
 from jaxblock.systems.equations.kinship_factors import FactoredPlan
+from jaxblock.systems.equations.low_rank import LowRankPlan
 from jaxblock.systems.equations.plans.buckets import Members, into_buckets
 from jaxblock.systems.model import MixedModel
 
@@ -210,6 +211,34 @@ def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
             plan = FactoredPlan(plan.in_dense, plan.buckets, plan.places, index)
             return plan, cost + 2 * INVERSE * scores**3, elements + scores**2
     return None, np.inf, 0
+
+
+def low_rank(model: MixedModel) -> tuple[LowRankPlan | None, float, float]:
+    """As `factored`, for unrelated levels and independent residuals."""
+    effects, first = model.fixed.effects + model.covariance.effects, len(model.fixed.effects)
+    for index, term in enumerate(model.covariance.terms):
+        effect, within = term.effect, term.within
+        if term.between is not None or within is None or effect.values is None or effect.also is not None:
+            continue
+        found, entries = within.loadings(np.ones(len(within.parameters))), (effect.values != 0).sum(1)
+        if found is None or not found[1].size or (entries > 1).any() or model.covariance.residual.correlated:
+            continue
+        used = (effect.codes >= 0) & (entries == 1)
+        numbers = effect.codes.astype(np.int64) * effect.width + np.abs(effect.values).argmax(1)
+        distinct = np.unique(numbers[used])
+        cells = np.where(used, np.searchsorted(distinct, numbers), -1)
+        in_dense = tuple(place != first + index for place in range(len(effects)))
+        dense = sum(each.size for each in itertools.compress(effects, in_dense))
+        codes = (each.astype(np.int32) for each in (cells, *np.divmod(distinct, effect.width)))
+        cost = len(distinct) * dense * (SCATTER * found[1].shape[1] + PRODUCT * dense) + INVERSE * dense**3
+        return LowRankPlan(in_dense, index, *codes), cost, len(distinct) * dense + dense**2
+    return None, np.inf, 0
+
+
+def checked_low_rank(model: MixedModel, plan: LowRankPlan, elements: float) -> LowRankPlan:
+    effects = itertools.compress(model.fixed.effects + model.covariance.effects, plan.in_dense)
+    require_dense_block(elements, sum(effect.size for effect in effects), plan.in_dense, model)
+    return plan
 
 
 def checked_general(model: MixedModel, plan: GeneralPlan, elements: float) -> GeneralPlan:

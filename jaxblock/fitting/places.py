@@ -1,0 +1,20 @@
+"""The columns that send someone to a plot, whether or not the model uses them."""
+
+import contextlib
+from typing import Any
+
+import pandas as pd
+
+from jaxblock.errors import JaxblockError, collecting
+from jaxblock.tables.inputs import as_frame
+
+_NAMES = ("plot", "row", "col", "column", "range")
+
+
+def place_columns(data: Any) -> dict[str, pd.Series]:
+    """Those that the table has, and that can be read."""
+    found = {}
+    for name in (spelling for each in _NAMES for spelling in (each, each.capitalize(), each.upper())):
+        with contextlib.suppress(JaxblockError), collecting():
+            found[name] = as_frame(data, [name])[name].copy()
+    return found

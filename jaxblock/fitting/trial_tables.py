@@ -1,0 +1,42 @@
+"""Tables of one trial among many: what a second stage needs, and which plots to look at again."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.results.fit import Fit
+from jaxblock.results.means import Names
+from jaxblock.results.notes import label_names
+from jaxblock.results.separation import means_of
+from jaxblock.results.spatial import outlying
+
+
+def weights_of_means(fit: Fit, term: Names, by: Names | None, at: Any) -> np.ndarray:
+    functions = means_of(fit._analysis, term, by, at).functions
+    covariance = functions.subset(np.flatnonzero(functions.estimable)).matrices(fit._analysis, "asymptotic").covariance
+    weights = np.full(len(functions.estimable), np.nan)
+    weights[functions.estimable] = np.linalg.pinv(covariance, hermitian=True).diagonal()
+    return weights
+
+
+def located_outliers(fit: Fit, limit: float | None, places: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """`places` are columns for the rows of this fit. The index is the position of each plot among those rows."""
+    specification = fit._analysis.specification
+    positions, figures = outlying(fit._analysis, limit)
+    frame, records = specification.frame, positions // len(specification.traits.names if specification.traits else [0])
+    response = [] if specification.formula.response is None else specification.formula.response.columns
+    columns = {"record": frame.index[positions]}
+    columns |= {name: values[records] for name, values in places.items() if name not in frame}
+    columns |= {name: frame[name].to_numpy()[positions] for name in frame if name not in response}
+    labels = pd.DataFrame(columns).set_axis(label_names(columns, figures.columns), axis=1)
+    return pd.concat([labels, figures.reset_index(drop=True)], axis=1).set_axis(positions)
+
+
+def sheets_by_trial(table: pd.DataFrame, by: int, taken: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    """The rows of a long table for each trial, which its first `by` columns name."""
+    sheets: dict[str, pd.DataFrame] = {}
+    for labels, rows in table.groupby(list(table.columns[:by]), sort=False, observed=True) if by else ():
+        sheets[label_names([" ".join(map(str, labels))], [*taken, *sheets])[0]] = rows.iloc[:, by:]
+    return sheets
