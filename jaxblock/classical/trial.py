@@ -13,7 +13,7 @@ from jaxblock.layouts import Evaluation, efficiency, evaluate
 from jaxblock.linalg.effects import Effect
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.terms import Expression, Formula, RandomPart
-from jaxblock.results.means import _TAKEN
+from jaxblock.results.means import TAKEN
 from jaxblock.tables.frames import as_codes, as_numbers, combine
 from jaxblock.tables.inputs import as_frame
 
@@ -165,7 +165,7 @@ def read_trial(
         as_numbers(frame[name])
     renamed = {name: str(name) for name in used}
     # The treatments head a column in tables that have columns of their own, such as "t" and "estimate".
-    while renamed[factors[0]] in {*_TAKEN, *map(str, used[1:])}:
+    while renamed[factors[0]] in {*TAKEN, *map(str, used[1:])}:
         renamed[factors[0]] += "_"
     trial = Trial(
         frame.rename(columns=renamed),

@@ -102,8 +102,9 @@ class Term:
 
     @property
     def is_component(self) -> bool:
-        """G is one variance times a known matrix."""
-        return isinstance(self.within, Independent) and not self.within.labels and len(self.parameters) == 1
+        """G is one variance times the identity, or times the relationships of effects that are one for each level."""
+        is_plain = isinstance(self.within, Independent) and not self.within.labels and len(self.parameters) == 1
+        return is_plain and (self.between is None or self.effect.width == 1)
 
     @property
     def to_user(self) -> Matrix | None:

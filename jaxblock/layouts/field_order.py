@@ -39,7 +39,7 @@ def serpentine(
     Examples
     --------
     >>> import jaxblock as jb
-    >>> books = {site: jb.layouts.complete_blocks(treatments=3, blocks=2, seed=n) for n, site in enumerate("AB")}
+    >>> books = {site: jb.layouts.complete_blocks(treatments=3, replicates=2, seed=n) for n, site in enumerate("AB")}
     >>> jb.layouts.serpentine(books, cols=3)["col"].tolist()[:6]
     [1, 2, 3, 3, 2, 1]
     """

@@ -74,7 +74,12 @@ def expand(
         values, pull_back = jax.vjp(linearised_at if density.is_dense else values_at, point)
         (log_det, factor), slope = jax.value_and_grad(log_det_of, has_aux=True)(values)
         (gradient,) = pull_back(slope)
-    quadratic = density.expand_quadratic(values_at, point, factor, data) if constant else None
+    quadratic = None
+    if constant:
+        # The tangent to V can have other pieces than V itself, and then it has another factor.
+        is_of_tangent = exact and not (density.linear_in_values or density.is_dense)
+        own = log_det_of(values_at(point))[1] if is_of_tangent else factor
+        quadratic = density.expand_quadratic(values_at, point, own, data)
     if quadratic is None:
         quadratic = _expand_quadratic(density, linearised_at, point, factor, data)
     parts = Expansion(log_det, gradient, hessian, *quadratic[:3], None, factor if density.is_dense else None)

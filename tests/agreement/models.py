@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+import jaxblock as jb
 from tests.agreement.dense import CORRELATION, FREE, VARIANCE, Model
 from tests.oracle import indicators, same
 
@@ -13,6 +14,7 @@ FIELD["a"] = [f"a{i % 12:02}" for i in _rng.permutation(PLOTS)]
 FIELD["b"] = [f"b{i % 5}" for i in _rng.permutation(PLOTS)]
 FIELD["line"], FIELD["env"] = [f"L{i // 6:02}" for i in _plots], [f"E{i % 3}" for i in _plots]
 FIELD["x"], FIELD["w"] = _rng.permutation(PLOTS) % 9 / 4, _rng.uniform(0.5, 2, PLOTS)
+FIELD["dam"] = [f"a{i % 12:02}" for i in _rng.permutation(PLOTS)]
 IDENTITY, A, x = np.eye(PLOTS), indicators(FIELD, "a"), FIELD["x"].to_numpy()
 LEVELS = sorted(set(FIELD["a"]))
 ANY = ("bordered", "general", "sparse")
@@ -93,6 +95,26 @@ def _pedigree():
 
 
 KINSHIP, (PEDIGREE, ADDITIVE), SAME_B = _kinship(), _pedigree(), same(FIELD, "b")
+EVERYONE, GENOTYPED = PEDIGREE["id"].tolist(), slice(8, 15)
+A_INVERSE = np.linalg.inv(ADDITIVE)
+_rows, _columns = np.nonzero(np.abs(np.tril(A_INVERSE)) > 1e-9)
+INVERSE = {"row": _rows + 1, "column": _columns + 1, "value": A_INVERSE[_rows, _columns]}
+GENOMIC = pd.DataFrame(KINSHIP.to_numpy()[:7, :7], EVERYONE[GENOTYPED], EVERYONE[GENOTYPED])
+
+
+def _single_step():
+    """H itself (Legarra, Aguilar and Misztal, 2009), with G blended and not tuned."""
+    own = ADDITIVE[GENOTYPED, GENOTYPED]
+    slopes = ADDITIVE[:, GENOTYPED] @ np.linalg.inv(own)
+    return ADDITIVE + slopes @ (0.95 * (GENOMIC.to_numpy() - own)) @ slopes.T
+
+
+def _maternal(t):
+    matrix = _unstructured(t)
+    correlation = matrix[0, 1] / np.sqrt(matrix.diagonal().prod())
+    return {"a": matrix[0, 0], "dam": matrix[1, 1], "cor(a,dam)": correlation, "residual": t[3]}
+
+
 ENVIRONMENTS, COLS, ROWS = ["E0", "E1", "E2"], _lags("col"), _lags("row")
 
 MODELS = {
@@ -177,6 +199,39 @@ MODELS = {
         formula="gen + (1|a)",
         options={"pedigree": {"a": PEDIGREE}},
         backends=("canonical", *ANY),
+    ),
+    "given inverse": _one_variance(
+        "a",
+        np.pad(A, ((0, 0), (3, 0))),
+        ADDITIVE,
+        (0, 3),
+        formula="gen + (1|a)",
+        options={"kinship": {"a": jb.Relationship.from_inverse(INVERSE, EVERYONE)}},
+        backends=("canonical", "sparse"),
+    ),
+    "single step": _one_variance(
+        "a",
+        np.pad(A, ((0, 0), (3, 0))),
+        _single_step(),
+        (0, 3),
+        formula="gen + (1|a)",
+        options={"kinship": {"a": jb.Relationship.single_step(PEDIGREE, GENOMIC, tune=False)}},
+        backends=("canonical", "sparse"),
+    ),
+    "maternal": Model(
+        formula="gen + (1|a) + (1|dam)",
+        data=FIELD,
+        bounds=[FREE] * 3 + [VARIANCE],
+        inside=[1.5, -0.3, 1.2, 1],
+        edge=[1, 0.7, 0, 1],
+        seeds=(0, 1),
+        predicted="a+dam",
+        Z=np.pad(np.stack([A, indicators(FIELD, "dam")], 2).reshape(PLOTS, -1), ((0, 0), (6, 0))),
+        G=lambda t: np.kron(ADDITIVE, _unstructured(t)),
+        rest=lambda t: t[3] * IDENTITY,
+        reported=_maternal,
+        options={"pedigree": {"a": PEDIGREE, "dam": PEDIGREE}, "covariance": {("a", "dam"): "us"}},
+        backends=("bordered", "sparse"),
     ),
     "two traits": Model(
         formula="gen + (1|a)",

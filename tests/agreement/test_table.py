@@ -17,6 +17,7 @@ CASES = {"inside": "converged", "bound": "boundary"}
 HOLES = [3, 17, 40]
 ENTRY_POINTS = ("fit", "batch", "batch with holes", "fit_each", "solve", "study", "float32", "float32 batch")
 SLOW_TO_COMPILE = ("slope", "ar1 x ar1", "spline", "pedigree", "two traits", "factor-analytic")
+RELATIVES = ("given inverse", "single step", "maternal")
 BACKENDS = ("canonical", "dense", "bordered", "general", "sparse")
 # The oracle's own search is good to about a millionth of a standard error.
 CLOSE = {"rtol": 2e-5, "atol": 2e-5}
@@ -161,6 +162,7 @@ def cells():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
                 is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study", "float32 batch")
+                is_slow |= name in RELATIVES and column not in ("fit", "fit_each")
                 yield pytest.param(name, column, case, marks=[pytest.mark.slow] * is_slow)
 
 
