@@ -41,6 +41,7 @@ nav:
   - getting-started.md
   - Guides:
       - One trial: analysis.md
+      - generalised.md
       - spatial.md
       - series.md
       - A pedigree: pedigrees.md

@@ -64,6 +64,35 @@ def pedigree(count):
     return found | {"CHOLMOD, s": seconds, "its entries": entries, "first fit in factorisations": first / seconds}
 
 
+def maternal():
+    table, run = herd_book(100_000), jb.fit
+    rng, dams = np.random.default_rng(1), table["dam"].to_numpy()
+    values = rng.normal(size=len(table) + 1)
+    for own in np.split(np.arange(1, len(values)), 10)[1:]:
+        values[own] = values[table[["sire", "dam"]].to_numpy()[own - 1]].mean(1) + 0.5**0.5 * values[own]
+    table["y"] += 0.7 * (dams > 0) * values[dams]
+    options = {"pedigree": {"animal": table, "dam": table}, "covariance": {("animal", "dam"): "us"}}
+    first, fit = common.timed(lambda: run("y ~ herd + (1|animal) + (1|dam)", table, "herd", **options))
+    return {"first fit, s": first, "peak, MB": common.peak_megabytes(), "parameters": fit.parameters.round(2).to_dict()}
+
+
+def single_step():
+    """The last 2,000 animals have markers, which were handed down through the pedigree."""
+    table, rng, run = herd_book(50_000), np.random.default_rng(1), jb.fit
+    parents, alleles = table[["sire", "dam"]].to_numpy() - 1, rng.integers(0, 2, (2, 50_000, 600), np.int8)
+    for own in np.split(np.arange(50_000), 10)[1:]:
+        for side in range(2):
+            alleles[side, own] = np.where(rng.integers(0, 2, (len(own), 600), bool), *alleles[:, parents[own, side]])
+    genomic = jb.genomic_kinship(pd.DataFrame(alleles[:, -2000:].sum(0), table["animal"][-2000:]))
+
+    def job():
+        related = jb.Relationship.single_step(table, genomic)
+        return run("y ~ herd + (1|animal)", table, "herd", kinship={"animal": related})
+
+    first, fit = common.timed(job)
+    return {"first fit, s": first, "peak, MB": common.peak_megabytes(), "converged": fit.converged}
+
+
 def markers(count):
     counts = np.random.default_rng(0).binomial(2, 0.3, (count, 3000))
     return jb.genomic_kinship(pd.DataFrame(counts, index=[f"L{each}" for each in range(count)]))
@@ -137,6 +166,7 @@ def main():
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     jobs = {f"pedigree of {count:,}": lambda count=count: pedigree(count) for count in (10_000, 100_000)}
+    jobs |= {"maternal": maternal, "single step": single_step}
     jobs |= {"genomic": genomic, "environments": environments} | (
         {"traits": lambda: traits(options.data)} if options.data else {}
     )

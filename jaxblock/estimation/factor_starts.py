@@ -43,7 +43,7 @@ def _from_components(covariance: Covariance, residuals: Vector, usual: Vector) -
             values, vectors = np.linalg.eigh(table.T @ table / (counts > 0).sum(0).mean())
             loadings = vectors[:, ::-1][:, :rank] * np.sqrt(np.maximum(values[::-1][:rank], 0))
             loadings[:, 0] = np.sqrt((loadings[:, 0] ** 2).mean())  # a main effect, which empty cells would hide
-            triangle = np.linalg.qr(loadings.T, mode="r")
+            triangle = np.asarray(np.linalg.qr(loadings.T, mode="r"))
             own[effect.width :] = triangle[np.triu_indices(rank, m=effect.width)]
     return np.concatenate(parts)
 

@@ -38,7 +38,7 @@ def generalised_maximum(
         return jnp.where(pinned, point - anchor, jax.grad(minus_loglik, 1, has_aux=True)(laplace, point, guess)[0])
 
     def divided(jacobian: object, right: Vector) -> Vector:
-        matrix = jax.jacfwd(jacobian)(right)  # type: ignore[arg-type]
+        matrix = jax.jacfwd(jacobian)(right)
         # The direction of a standard deviation that is zero has no effect.
         idle = matrix.diagonal() == 0
         return jnp.linalg.solve(jnp.asarray(restrict(matrix, idle)), jnp.where(idle, 0, right))

@@ -78,7 +78,7 @@ def _predicts_relatives(design: Design, wanted: Wanted) -> bool:
 
 
 def _unstacked(stack: Design, responses: Responses) -> list[Part]:
-    parts = []
+    parts: list[Part] = []
     for index, y in enumerate(np.asarray(responses.values)):
         specification = specification_of(stack, index)
         design = Design._of(planning.prepared(specification.model), stack.coefficient_names, [specification])

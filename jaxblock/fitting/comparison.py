@@ -1,6 +1,7 @@
 """`compare`: fits side by side, for one trial or for each of many."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -51,7 +52,7 @@ def compare(fits: Mapping[str, Fit | Fits] | Sequence[Fit | Fits], term: str | N
     return compared(single, term) if single else _of_each_trial(sets, term)
 
 
-def _of_each_trial(sets: Mapping[object, Fits], term: str | None) -> pd.DataFrame:
+def _of_each_trial(sets: Mapping[Any, Fits], term: str | None) -> pd.DataFrame:
     first, parts = next(iter(sets.values())), {}
     if any(each._by_key.keys() != first._by_key.keys() for each in sets.values()):
         raise JaxblockError("The sets of fits differ in their trials or traits. Give each the same responses and by.")

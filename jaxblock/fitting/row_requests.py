@@ -65,7 +65,7 @@ class RowRequests:
         if self._signs is None or not means:
             return
         rows = np.flatnonzero(self._signs.any(1))
-        for index, own in [(0, rows)] if self._is_shared else [(row, row[None]) for row in rows]:
+        for index, own in [(0, rows)] if self._is_shared else [(row, np.array([row])) for row in rows.tolist()]:
             labelled = self._labelled(int(index))
             functions = self._remembered(int(index), labelled.present.tobytes())[0]
             signs = self._signs[own, : len(labelled.present)].T

@@ -34,7 +34,7 @@ def read_inverse(given: Any, labels: Any) -> Relatives:
         raise JaxblockError(f"Row {lacking[0] + 1} of the inverse lacks a row, a column or a value. Complete it.")
     both = pd.concat([table.iloc[:, 0], table.iloc[:, 1]], ignore_index=True)
     codes, names = as_codes(both) if names is None else (_numbered(both, len(names)), names)
-    matrix = _symmetric(*codes.reshape(2, -1), as_numbers(table.iloc[:, 2]), names)
+    matrix = _symmetric(codes[: len(table)], codes[len(table) :], as_numbers(table.iloc[:, 2]), names)
     source = os.path.basename(given) if isinstance(given, str | os.PathLike) else ""
     return Relatives(factorised(matrix, names, "The inverse"), names.rename(None), "inverse", source)
 

@@ -1,10 +1,12 @@
 """Finding the labelled model behind a design, which holds only numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxblock.model.relatives import Relatives
 
 if TYPE_CHECKING:
     from jaxblock.model.specification import Specification
@@ -37,8 +39,8 @@ class Codes:
         formula = " + ".join(["~ 1", *terms, *(f"(1 | `{name}`)" for name in self.random)])
         kinship = {
             name: replace(each, labels=pd.RangeIndex(len(each.labels)))
-            if is_dataclass(each)
-            else pd.DataFrame(own(each, 2))  # type: ignore[type-var,union-attr]
+            if isinstance(each, Relatives)
+            else pd.DataFrame(own(each, 2))
             for name, each in self.kinship.items()
         }
         options = {"kinship": kinship, "hold": self.hold, "family": self.family, "link": self.link}

@@ -49,7 +49,7 @@ class RandomTerm:
     @property
     def codes(self) -> np.ndarray:
         """Its level in each row, or -1."""
-        return self.term.effect.memberships[self.membership].codes  # type: ignore[return-value]
+        return self.term.effect.memberships[self.membership].codes
 
     @property
     def own_columns(self) -> slice:

@@ -56,7 +56,13 @@ class Problem(NamedTuple):
 
 
 def options_for(
-    model: MixedModel, solver: Any, method: str, start: Any, negative: bool, multistart: bool, quadrature: int = 1
+    model: MixedModel,
+    solver: Any,
+    method: str | None,
+    start: Any,
+    negative: bool,
+    multistart: bool,
+    quadrature: int = 1,
 ) -> Options:
     chosen, method = Method.of(solver), method_for(model, method)
     check_quadrature(model, method, quadrature)
@@ -148,7 +154,7 @@ def problem_for(
 
     is_variance = np.array([each.kind == "variance" for each in parameters])
     may_be_negative = covariance.of_terms & is_variance & options.negative
-    lower = np.where(may_be_negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
+    lower: Array = np.where(may_be_negative, -np.inf, [each.lower for each in parameters]).astype(dtype)
     upper: Array = np.array([each.upper for each in parameters], dtype)
     has_floor, floor = system.density.error_floor(options.restricted)
     positive = covariance.is_error_variance & has_floor

@@ -17,7 +17,8 @@ def biplot(treatments: pd.DataFrame, environments: pd.DataFrame, names: Sequence
     ax.axvline(0, **canvas.GUIDE)
     for x, y in environments.to_numpy():
         (line,) = ax.plot([0, x], [0, y], color=canvas.VERMILION, linewidth=0.8, marker="^", markevery=[1])
-    points = ax.scatter(*treatments.to_numpy().T, s=canvas.dot_area(len(treatments)), color=canvas.BLUE, zorder=3)
+    across, up = treatments.to_numpy().T
+    points = ax.scatter(across, up, s=canvas.dot_area(len(treatments)), color=canvas.BLUE, zorder=3)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.1)
     ax.apply_aspect()

@@ -91,7 +91,7 @@ def performance(analysis: FactorAnalysis, *, named: int = 10, ax: Axes | None = 
         raise JaxblockError('With one factor every RMSD is zero. Fit "fa(2)", or rank by the overall performance.')
     points, ax = analysis.scores[["rmsd", "overall_performance"]], canvas.axes(ax)
     ax.axhline(0, **canvas.GUIDE)
-    ax.scatter(*points.to_numpy().T, s=canvas.dot_area(len(points)), color=canvas.BLUE)
+    ax.scatter(points["rmsd"], points["overall_performance"], s=canvas.dot_area(len(points)), color=canvas.BLUE)
     best = points.nlargest(named, "overall_performance")
     canvas.name_points(ax, best.to_numpy(), list(map(str, best.index)), [1] * len(best))
     canvas.name_axes(ax, "RMSD (less is more stable)", "overall performance")

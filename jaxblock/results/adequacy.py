@@ -22,7 +22,7 @@ def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     observations, values = analysis.model.observations, analysis.model.covariance.split(analysis.params)[-1]
     assert observations is not None
     eta = prediction.linear_predictor(analysis, analysis.specification.random)
-    return observations.family.moments(observations.trials, eta, values)  # type: ignore[return-value]
+    return observations.family.moments(observations.trials, eta, values)
 
 
 def pearson(analysis: Analysis) -> np.ndarray:

@@ -109,7 +109,7 @@ class GeneralisedAnalysis(Analysis):
         return GeneralisedInference.of(self.model.keeping(self.signs == 0), self.estimate, self.setting.evaluator)
 
     @property
-    def estimates(self) -> np.ndarray:  # type: ignore[override]
+    def estimates(self) -> np.ndarray:
         return np.asarray(self.estimate.coefficients)
 
     @property

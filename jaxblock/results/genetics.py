@@ -40,7 +40,7 @@ def genetic_parameters(analysis: Analysis, name: str | tuple[str, ...]) -> pd.Da
         """The covariance of two terms' effects of one individual, for each trait."""
         left, right = (_trait_columns(each, traits) for each in (first, second))
         matrix = matrix_of(specification.index_of(first), params)[first.own_columns, second.own_columns]
-        return (left @ matrix * right).sum(1)  # type: ignore[operator]
+        return (left @ matrix * right).sum(1)
 
     def figures(params: Params) -> Vector:
         matrix = residual_covariance(analysis, params)[1] if index is None else matrix_of(index, params)

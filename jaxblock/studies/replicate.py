@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,8 @@ def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> 
     if any(each.projection is None for each in assumed.values()):
         assumed = {kind: each.keeping(drawn.plots, trial.treatment, treatments) for kind, each in assumed.items()}
         noise, y = jnp.where(drawn.plots, noise, jnp.nan), jnp.where(drawn.plots, noise, 0)
-    noise, judged = noise - drawn.treatments[trial.treatment], {}
+    noise = noise - drawn.treatments[trial.treatment]
+    judged: dict[str, Any] = {}
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
         kind = group[0].model

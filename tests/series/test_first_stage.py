@@ -91,7 +91,9 @@ def test_the_report_leads_with_the_slipped_decimal_point(fits, tmp_path):
     ]
     summary, across, ranked = tables[:3]
     assert "East" in summary[1][0] and "decimal point" in summary[1][-1] and "The CV is" in summary[1][-1]
-    assert float(summary[2][5]) == pytest.approx(fits["North", "y"].sed("treatment").lsd, abs=0.01)
+    assert float(next(row for row in summary if "North" in row[0])[5]) == pytest.approx(
+        fits["North", "y"].sed("treatment").lsd, abs=0.01
+    )
     assert across[0] == ["treatment", "% of checks", "trials", "North", "East (in doubt)", "=South"]
     means = fits["North", "y"].means("treatment").set_index("treatment")["estimate"].sort_values(ascending=False)
     expected = [[name, f"{mean:.1f}", f"{100 * mean / means[CHECKS].mean():.0f}"] for name, mean in means.items()]

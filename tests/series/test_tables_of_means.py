@@ -28,12 +28,11 @@ def test_the_figures_of_other_programs(number):
             assert_allclose(getattr(found, figure)[: len(values)], values[: len(found.shares)], atol=1e-9, rtol=1e-7)
 
 
-def test_a_complete_table_gives_the_regressions_on_the_means_of_the_environments():
+def test_the_slopes_of_a_complete_table_are_its_first_singular_vector():
     table, found = MEANS.pivot(index="gen", columns="env", values="estimate"), jb.series.stability(MEANS)
-    (slope, mean), covariance = np.polyfit(table.mean() - table.mean().mean(), table.loc["B"], 1, cov=True)
-    assert_allclose(
-        found.loc[1, ["mean", "slope", "slope_error"]].astype(float), [mean, slope, covariance[0, 0] ** 0.5]
-    )
+    left, values, right = np.linalg.svd(table.sub(table.mean(axis=1), axis=0))
+    (slope, mean), covariance = np.polyfit(values[0] * right[0] * left[:, 0].mean(), table.loc["B"], 1, cov=True)
+    assert_allclose(found[["mean", "slope", "slope_error"]].iloc[1], [mean, slope, covariance[0, 0] ** 0.5])
     components = jb.series.gge(MEANS)
     assert_allclose(components.treatments @ components.environments.T, table - table.mean(), atol=1e-12)
     ax = components.plot()
