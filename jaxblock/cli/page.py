@@ -12,6 +12,7 @@ import pandas as pd
 from jaxblock import __version__
 from jaxblock.cli.page_tables import as_html, column_cells, of_columns
 
+TRIALS_ACROSS = 8  # in one table, so that it fits a printed page
 _GLOSSARY = (
     "CV: the error of one plot, as a percentage of the mean. Heritability: the share of the differences between means "
     "that is real. LSD: two means that differ by less may differ by chance. Outliers stay in the analysis."
@@ -54,9 +55,9 @@ def _doubts(result: Any) -> list[str]:
     return [result.error] if result.error else [*result.page.doubts, *result.warnings]
 
 
-def _urgency(result: Any) -> tuple[bool, bool, bool]:
-    """Fits with errors come first, then those with outliers, then any others in doubt."""
-    return not result.error, not result.page.outliers, not _doubts(result)
+def _urgency(result: Any) -> tuple[bool, int, int]:
+    """Fits with errors come first, then those with the most doubts."""
+    return not result.error, -len(_doubts(result)), -(result.page.outliers or 0)
 
 
 def _name(result: Any) -> str:
@@ -98,7 +99,11 @@ def _across_trials(trait: str, results: list[Any]) -> str:
     leading = pd.DataFrame({by_trial[0].columns[1]: shares.mean(axis=1), "trials": means.notna().sum(axis=1)})
     table = pd.concat([leading, means], axis=1).iloc[np.argsort(-leading.iloc[:, 0].to_numpy(), kind="stable")]
     note = "<p>The percentage is the mean over the trials in which each was grown.</p>"
-    return f"<section><h2>{escape(trait)} in all trials</h2>{note}{as_html(table)}</section>"
+    starts = range(2, table.shape[1], TRIALS_ACROSS)
+    tables = "<br>".join(
+        as_html(table.iloc[:, np.r_[:2, at : min(at + TRIALS_ACROSS, table.shape[1])]]) for at in starts
+    )
+    return f"<section><h2>{escape(trait)} in all trials</h2>{note}{tables}</section>"
 
 
 def _section(number: int, result: Any) -> str:

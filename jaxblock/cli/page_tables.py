@@ -15,9 +15,9 @@ _DECIMALS = {"p_value": 4, "df": 1, "den_df": 1, "standard errors away": 1, "CV,
 
 
 def decimals_for(values: Sequence[Any]) -> int:
-    """Enough for three significant digits of a typical value."""
+    """Enough for three significant digits of a typical value, or four if its first is 1."""
     sizes = [abs(each) for each in values if isinstance(each, float) and math.isfinite(each) and each]
-    return int(np.clip(2 - math.floor(math.log10(np.median(sizes))), 0, 12)) if sizes else 0
+    return int(np.clip(2 - math.floor(math.log10(np.median(sizes) / 2)), 0, 12)) if sizes else 0
 
 
 def column_cells(name: str, values: Sequence[Any], decimals: int | None = None) -> list[str]:

@@ -14,7 +14,9 @@ _NAMES = ("plot", "row", "col", "column", "range")
 def place_columns(data: Any) -> dict[str, pd.Series]:
     """Those that the table has, and that can be read."""
     found = {}
-    for name in (spelling for each in _NAMES for spelling in (each, each.capitalize(), each.upper())):
-        with contextlib.suppress(JaxblockError), collecting():
-            found[name] = as_frame(data, [name])[name].copy()
+    for each in _NAMES:
+        for name in (each, each.capitalize(), each.upper()):
+            with contextlib.suppress(JaxblockError), collecting():
+                found[name] = as_frame(data, [name])[name].copy()
+                break  # a file answers to every spelling
     return found

@@ -28,7 +28,8 @@ def located_outliers(fit: Fit, limit: float | None, places: Mapping[str, np.ndar
     frame, records = specification.frame, positions // len(specification.traits.names if specification.traits else [0])
     response = [] if specification.formula.response is None else specification.formula.response.columns
     columns = {"record": frame.index[positions]}
-    columns |= {name: values[records] for name, values in places.items() if name not in frame}
+    unused = {name.casefold(): name for name in places if name.casefold() not in map(str.casefold, frame)}
+    columns |= {name: places[name][records] for name in unused.values()}
     columns |= {name: frame[name].to_numpy()[positions] for name in frame if name not in response}
     labels = pd.DataFrame(columns).set_axis(label_names(columns, figures.columns), axis=1)
     return pd.concat([labels, figures.reset_index(drop=True)], axis=1).set_axis(positions)
