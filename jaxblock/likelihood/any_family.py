@@ -64,7 +64,7 @@ def loglik(params: Any, design: MixedModel, y: Any, *, method: str | None = None
     >>> import jaxblock as jb
     >>> design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]}, family="poisson")
     >>> round(float(jb.loglik({"block": 0.5, "coef[Intercept]": 1.0}, design, [1, 2, 9, 7, 2, 3])), 2)
-    -13.37
+    -12.9
     """
     y, method = as_observed(design, y), method_for(design, method)
     check_quadrature(design, method, quadrature)

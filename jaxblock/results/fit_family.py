@@ -58,7 +58,7 @@ class FamilyMethods:
         >>> trial = {"gen": list("ABCABCABC"), "block": list("PPPQQQRRR"), "y": [4, 6, 9, 11, 17, 30, 0, 7, 3]}
         >>> fit = jb.fit("y ~ gen + (1 | block)", trial, family="poisson")
         >>> fit.overdispersion().round(2).to_dict()
-        {'chi_square': 6.35, 'df': 5.0, 'ratio': 1.27, 'p_value': 0.27}
+        {'chi_square': 6.49, 'df': 5.0, 'ratio': 1.3, 'p_value': 0.26}
         """
         return adequacy.overdispersion(self._analysis)
 

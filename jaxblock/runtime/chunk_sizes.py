@@ -9,7 +9,7 @@ from jaxblock.runtime.placement import Placement
 
 CACHE_ELEMENTS = 2**17  # a group of about this size stays in a processor's cache
 MOST_ON_CPU, MOST_ON_GPU = 1024, 2**17  # rows in a group; more would gain nothing
-MOST_ON_TPU = 2**12  # its compiler unrolls loops over the rows, and takes longer with each
+MOST_ON_TPU = 2**10  # its compiler unrolls loops over the rows, and takes longer with each
 # Two calls are in flight, each may need twice its plan, and half of the device is left to its user.
 MEMORY_SHARE = 1 / 8
 

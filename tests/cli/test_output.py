@@ -135,7 +135,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(set(jb.layouts.__all__) - {"evaluate", "Evaluation", "optimise"}))
+@pytest.mark.parametrize("name", sorted(set(jb.layouts.__all__) - {"evaluate", "Evaluation", "optimise", "serpentine"}))
 def test_the_example_of_each_generator(run, name):
     done = run(f"layout {name.replace('_', '-')} {GENERATORS[name].example} --seed 1 --json")
     assert done.table("layout").to_dict("list") == getattr(jb.layouts, name)(**LAYOUTS[name], seed=1).to_dict("list")

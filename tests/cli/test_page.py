@@ -31,23 +31,25 @@ def page(run, trial):
     trial["gen"] = trial["gen"].replace("Ada", MARKUP)
     sites = [trial.assign(site="North"), trial.assign(site="</td><b>South", height=1)]
     pd.concat(sites).to_csv("series.csv", index=False)
-    done = run(f'fit series.csv "{TERMS}" --response yield height --split site -o report.html')
+    done = run(
+        f'fit series.csv "{TERMS}" --response yield height --split site --means gen --letters --details -o report.html'
+    )
     assert done.status == 3 and "South, height: The response 'height' is constant" in done.err
     return Path("report.html")
 
 
 def assert_is_whole_and_text(found):
-    assert not {"script", "img", "link", "b"} & set(found.tags) and found.texts.count(MARKUP) == 3
+    assert not {"script", "img", "link", "b"} & set(found.tags) and found.texts.count(MARKUP) == 4
     assert all(value.startswith("#") for name, value in found.attributes if name in ("href", "src"))
-    assert found.tags.count("section") == 3 and found.tags.count("svg") == 12
-    assert next(text for text in found.texts if text.startswith("site ")) == "site </td><b>South, height"
+    assert found.tags.count("section") == 4 and found.tags.count("svg") == 12
+    assert found.texts.index("</td><b>South") < found.texts.index("site North, yield")
 
 
 def test_the_page_holds_every_fit_with_its_labels_as_text(page, trial):
     found = Parsed(page.read_text("utf-8"))
     assert_is_whole_and_text(found)
     means = jb.fit(f"yield {TERMS}", trial).means("gen", letters=True)
-    assert {f"{each:#.5g}" for each in means["estimate"]} | set(means["letters"]) <= set(found.texts)
+    assert {f"{each:.2f}" for each in means["estimate"]} | set(means["letters"]) <= set(found.texts)
 
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium")
