@@ -104,10 +104,11 @@ def by_solve(name):
         named = dict(zip(design.parameter_names, np.asarray(solutions.params[row]), strict=True))
         # The parameters of an unstructured covariance are standard deviations and directions.
         unstructured = {each.split("[")[0][4:-1] for each in named if each.startswith("dir(")}
+        unstructured |= {"a", "dam"} if name == "maternal" else set()
         parameters = {
             each: value**2 if each.split("[")[0] in unstructured else value
             for each, value in named.items()
-            if not each.startswith("dir(")
+            if not each.startswith(("dir(", "cor(a,dam)"))
         }
         status = str(jb.Status(int(solutions.status[row])))
         found[case] = {"status": status, "loglik": solutions.loglik[row], "parameters": parameters}
@@ -162,7 +163,7 @@ def cells():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
                 is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study", "float32 batch")
-                is_slow |= name in RELATIVES and column not in ("fit", "fit_each")
+                is_slow |= name in RELATIVES and column != "fit"
                 yield pytest.param(name, column, case, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -94,8 +94,8 @@ def test_the_report_leads_with_the_slipped_decimal_point(fits, tmp_path):
     assert float(next(row for row in summary if "North" in row[0])[5]) == pytest.approx(
         fits["North", "y"].sed("treatment").lsd, abs=0.01
     )
-    assert across[0] == ["treatment", "% of checks", "trials", "North", "East (in doubt)", "=South"]
-    means = fits["North", "y"].means("treatment").set_index("treatment")["estimate"].sort_values(ascending=False)
+    assert across[0] == ["treatment", "% of checks", "trials", "=South", "East (in doubt)", "North"]
+    means = fits["=South", "y"].means("treatment").set_index("treatment")["estimate"].sort_values(ascending=False)
     expected = [[name, f"{mean:.1f}", f"{100 * mean / means[CHECKS].mean():.0f}"] for name, mean in means.items()]
     assert [row[1:4] for row in ranked[1:]] == expected
     assert page.count('class="outlier"') == 2 and not re.search("backend|Kenward|letters", page, re.IGNORECASE)
