@@ -1,5 +1,7 @@
 """The maximum of a generalised likelihood, with its derivatives by the implicit function theorem."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -37,7 +39,7 @@ def generalised_maximum(
     def stationary(point: Vector) -> Vector:
         return jnp.where(pinned, point - anchor, jax.grad(minus_loglik, 1, has_aux=True)(laplace, point, guess)[0])
 
-    def divided(jacobian: object, right: Vector) -> Vector:
+    def divided(jacobian: Callable[[Vector], Vector], right: Vector) -> Vector:
         matrix = jax.jacfwd(jacobian)(right)
         # The direction of a standard deviation that is zero has no effect.
         idle = matrix.diagonal() == 0
