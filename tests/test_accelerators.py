@@ -54,6 +54,7 @@ def test_a_host_callback_would_be_found():
 
 
 @pytest.mark.parametrize("algebra", MODELS)
+@pytest.mark.slow
 def test_every_backend_lowers(algebra):
     design = design_for(algebra)
     params = np.full(len(design.parameter_names), 0.5)

@@ -120,6 +120,7 @@ def written(results: Sequence[Any], arguments: Namespace) -> str:
     title = escape(f"Analysis of {os.path.basename(arguments.file)}")
     failed, doubted = sum(bool(each.error) for each in results), sum(bool(_doubts(each)) for each in results)
     counts = f"Analyses: {len(results):,}. Not fitted: {failed:,}. In doubt: {doubted - failed:,}."
+    family = escape(f", {arguments.family}" if arguments.family else "")
     traits: dict[str, list[tuple[int, Any]]] = {}
     for number, each in enumerate(results):
         traits.setdefault(each.trait, []).append((number, each))
@@ -133,7 +134,7 @@ def written(results: Sequence[Any], arguments: Namespace) -> str:
 <body><h1 id="top">{title}</h1>
 <p>{counts}</p>
 {summaries}
-<p><small>{_GLOSSARY}<br>Model: <code>{escape(arguments.formula)}</code>, by jaxblock {__version__}.</small></p>
+<p><small>{_GLOSSARY}<br>Model: <code>{escape(arguments.formula)}</code>{family}, by jaxblock {__version__}.</small></p>
 {series}
 {sections}
 </body></html>

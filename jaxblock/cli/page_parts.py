@@ -39,9 +39,10 @@ def contents_of(
 
     outliers = pd.DataFrame()
     if fit.family == "gaussian":
-        outliers = located_outliers(fit, None, places)
-        page.outliers = len(outliers)
-        page.doubts += _of_outliers(fit, outliers)
+        with part("Plots to check"):
+            outliers = located_outliers(fit, None, places)
+            page.outliers = len(outliers)
+            page.doubts += _of_outliers(fit, outliers)
     if len(outliers):
         shown = outliers.drop(columns=["record", "residual", "p_value"]).rename(columns={"t": "standard errors away"})
         page.parts.append(("Plots to check", shown))

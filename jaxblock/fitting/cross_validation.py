@@ -99,6 +99,7 @@ def cross_validate(
         responses,
         method=fit.method,
         start=start,
+        negative=analysis.setting.options.negative,
         blups=[each.name for each in terms],
         precision=placement.dtype.name,
         device=placement.devices[0],

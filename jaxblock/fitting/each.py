@@ -116,8 +116,10 @@ def fitted_quietly(
     model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")
-    entries, settings = _posed(_formulas(formula, responses), data, by, model, search, progress)
-    places = place_columns(data)
+    formulas = _formulas(formula, responses)
+    entries, settings = _posed(formulas, data, by, model, search, progress)
+    first = next(iter(settings), None)
+    places = {} if first is None else place_columns(data, [*by, *parse(str(formulas[first.trait])).columns])
     for entry in settings:
         entry.places = {name: column.to_numpy()[entry.rows] for name, column in places.items()}
     with Progress(len(settings), "fit", progress) as bar:

@@ -160,6 +160,7 @@ def components(analysis: Analysis) -> pd.DataFrame:
     else:
         errors = np.hypot.reduce(analysis.parameter_root, 1, initial=0)
     notes = dict(zip(names, np.where(analysis.at_bound, "at its bound", np.where(model.free, "", "held")), strict=True))
+    notes |= {name: "held" for name, free in zip(covariance.reported_names, model.free, strict=True) if not free}
     notes |= _notes_on_singular(analysis, estimates)
     is_known = np.array([notes.get(name, "") not in ("", _SINGULAR) for name in estimates.index]) | estimates.isna()
     table = pd.DataFrame({"estimate": estimates, "std_error": np.where((errors > 0) & ~is_known, errors, np.nan)})

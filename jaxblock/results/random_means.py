@@ -79,6 +79,10 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
         if random.span or has_groups or random.part.at or random.part.overlaid:
             raise JaxblockError(f"The term {random.name!r} has no one effect to add to a mean. Use ⟦blups()‖--blups⟧.")
         effects, effect = RandomEffects(analysis, random), random.term.effect
+        if (effects.own_within.diagonal() < 0).any():
+            raise JaxblockError(
+                f"The variance of {random.name!r} is negative, so it predicts nothing. Leave out ⟦negative=⟧."
+            )
         codes, levels = group_levels(cells.labels, random.grouping, None)
         places, columns = positions_among(random.levels, levels)[codes], _mean_columns(random, cells)[group]
         if (places < 0).any() and random.term.between is not None:

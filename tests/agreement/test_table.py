@@ -162,7 +162,15 @@ def cells():
     for name, model in MODELS.items():
         for column in (*ENTRY_POINTS, *model.backends):
             for case in CASES if (name, column) != ("two traits", "study") else ():
-                is_slow = name in SLOW_TO_COMPILE and column in ("batch with holes", "study", "float32 batch")
+                is_slow = name in SLOW_TO_COMPILE and column not in (
+                    "fit",
+                    "fit_each",
+                    "bordered",
+                    "canonical",
+                    "solve",
+                )
+                is_slow &= (name, column) not in {("slope", "batch"), ("ar1 x ar1", "batch"), ("pedigree", "sparse")}
+                is_slow |= column == "study" and name != "one term"
                 is_slow |= name in RELATIVES and column != "fit"
                 yield pytest.param(name, column, case, marks=[pytest.mark.slow] * is_slow)
 

@@ -102,6 +102,7 @@ def test_means_tests_and_predictions_of_every_row(terms, ddf):
         assert_as_the_single_fit(batch, row, jb.fit(f"y ~ {terms}", DATA.assign(y=Y[row])), ddf)
 
 
+@pytest.mark.slow
 def test_a_pedigree_in_a_batch():
     fit = jb.fit("a ~ herd + (1|animal)", ANIMALS, pedigree={"animal": PEDIGREE})
     assert_as_the_single_fit(jb.fit_batch(fit.design, ANIMALS["a"].to_numpy()[None], blups="animal"), 0, fit, None)

@@ -187,6 +187,7 @@ def test_each_parent_adds_its_effect(options):
 
 
 @pytest.mark.parametrize("kind", ["fa(1)", pytest.param("diag", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     options = {"kinship": {"animal": A}, "covariance": {"animal": kind}, "residual": "by(herd)"}
     plain = jb.Design.from_formula("~ herd + (0 + herd|animal) + (1|dam)", DATA, **options)

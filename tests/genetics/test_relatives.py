@@ -42,6 +42,7 @@ def test_the_reference_of_maternal_effects(reference):
     fit = jb.fit(formula, case["records"], ["herd", "pen"], hold=held, **options)
     assert_matches(fit, case["answer"], direct=("animal", "estimate"), pev_maternal=("dam", "pev"))
     assert_allclose(fit.covariance(("animal", "dam")), [[150, -40], [-40, 90]])
+    assert fit.components.loc["cor(animal,dam)", "note"] == "held"
 
 
 def test_the_reference_of_genetic_groups(reference):

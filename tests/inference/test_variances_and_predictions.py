@@ -137,8 +137,8 @@ def test_heritability_as_asreml():
     assert_allclose([fit.heritability("gen"), fit.heritability("gen", "piepho")], [0.809, 0.803], atol=5e-4)
     fixed = jb.fit("yield ~ rep + gen + (1|rep:block)", data)
     assert fixed.sed("gen", ddf="asymptotic").mean_variance == pytest.approx(0.07010875, rel=1e-6)
-    with pytest.raises(jb.JaxblockError, match="is fixed"):
-        fixed.heritability("gen")
+    random = jb.fit("yield ~ rep + (1|gen) + (1|rep:block)", data)
+    assert fixed.heritability("gen") == pytest.approx(random.heritability("gen"), rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["cullis", "piepho", "standard"])

@@ -59,6 +59,14 @@ def test_an_outlier_has_its_place(fits):
     assert fits.outliers().loc[0, [*names, "record"]].tolist() == [*SLIPPED[names], 43]
 
 
+def test_a_place_comes_from_the_sheet_of_the_trial(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        SEASON.query("site == 'East'").drop(columns=["site", "row"]).to_excel(book, sheet_name="plots", index=False)
+        pd.DataFrame({"row": [1, 2], "soil": ["clay", "sand"]}).to_excel(book, sheet_name="soils", index=False)
+    found = jb.fit_each(TERMS, tmp_path / "book.xlsx", "y").outliers()
+    assert found["col"][0] == SLIPPED["col"] and "row" not in found
+
+
 def test_each_trial_gets_its_best_model(fits):
     plain = jb.fit_each("~ treatment + rep", SEASON, "y", by="site")
     table = jb.compare({"blocks": fits, "plain": plain}).set_index(["site", "fit"])

@@ -47,6 +47,7 @@ def test_smoothing_splines_as_asreml():
     assert_allclose(fit.parameters[["ar1(col)", "ar1(row)"]], [0.1152, 0.009467], atol=5e-4)
 
 
+@pytest.mark.slow
 def test_uniformity_trials():
     endive = shared("besag.endive")
     fit = jb.fit("y ~ 1", endive.assign(y=1 * (endive["disease"] == "Y")), residual=AR1)

@@ -229,6 +229,7 @@ def test_when_every_replicate_fails(gappy):
     assert "failed" in repr(gappy)
 
 
+@pytest.mark.slow
 def test_rows_and_columns_in_float32_with_huge_units_and_skewed_effects():
     book, unit = jb.layouts.lattice_square(treatments=9, replicates=4, seed=1), 1e8
     result = jb.study(

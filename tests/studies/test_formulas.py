@@ -46,6 +46,7 @@ def test_a_spatial_truth_analysed_without_its_correlation(tmp_path):
         jb.study(FIELD, {"ar1(row)": 0.6, "residual": 2}, effects=1.5, **other, **SMALL, folder=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_split_plot_with_a_covariate_and_missing_plots():
     book = jb.layouts.split_plot(whole_treatments=2, treatments=2, replicates=6, seed=1).assign(x=np.sin(range(24)))
     formula, columns = "~ rep + x + whole_treatment * treatment + (1|block)", ["whole_treatment", "treatment"]

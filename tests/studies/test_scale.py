@@ -70,6 +70,7 @@ def test_a_summary_holds_no_replicates():
 
 
 @pytest.mark.parametrize(("missing", "estimators"), [(0, ("reml", "known")), (0.1, ESTIMATORS)])
+@pytest.mark.slow
 def test_the_kernel_lowers_for_accelerators_without_a_host_callback(monkeypatch, missing, estimators):
     class Lowered(Exception):
         pass
