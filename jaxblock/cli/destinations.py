@@ -70,12 +70,7 @@ def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
         named.get("file"),
         named.get("genomic"),
         named.get("treatments_from", [None])[0],
-        *(
-            path
-            for _, path in [
-                pair for option in ("kinship", "pedigree", "inverse", "labels_of") for pair in named.get(option, ())
-            ]
-        ),
+        *(path for option in ("kinship", "pedigree", "inverse", "labels_of") for _, path in named.get(option, ())),
     ]
     found = {}
     for path in filter(None, paths):

@@ -16,11 +16,12 @@ from jaxblock.cli.wording import explain
 from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.fitting.trial_tables import located_outliers
 from jaxblock.results.fit import Fit
+from jaxblock.results.means import TAKEN
 from jaxblock.results.random_means import is_random_factor
 
 HIGH_CV, LOW_HERITABILITY = 30.0, 0.2
 _TREATMENTS = ("gen", "genotype", "entry", "variety", "cultivar", "line", "hybrid", "clone", "treatment", "trt")
-_FIGURES = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
+_TITLES = {"anova": "Type III tests of fixed terms", "blups": "Predicted effects"}
 
 
 def contents_of(
@@ -28,7 +29,6 @@ def contents_of(
 ) -> Contents:
     """A part that this fit cannot give is replaced by the reason."""
     page, terms = Contents(), arguments.means or _treatment(fit, arguments)
-    is_plain = fit.family == "gaussian" and not fit._analysis.specification.traits
 
     @contextlib.contextmanager
     def part(title: str) -> Iterator[Callable[[Any], None]]:
@@ -54,7 +54,7 @@ def contents_of(
             if term == terms[0] and table.columns.get_loc("mean") == 2:
                 page.means = table.set_index(table.columns[1]).iloc[:, 1:3]
     if not fit._analysis.specification.traits:
-        _add_figures(page, fit, terms[0] if terms else None, is_plain, arguments)
+        _add_figures(page, fit, terms[0] if terms else None, arguments)
     for name in given(arguments, "anova", "pairs", "blups", "heritability", "genetic_parameters"):
         page.parts.append((_TITLES.get(name, name.replace("_", " ").capitalize()), result.tables[name]))
     with part("Field and residuals") as add:
@@ -68,11 +68,8 @@ def contents_of(
     return page
 
 
-_TITLES = {"anova": "Type III tests of fixed terms", "blups": "Predicted effects"}
-
-
 def _treatment(fit: Fit, arguments: Namespace) -> list[str]:
-    """The factor that the user asked about; else one that is named as treatments are; else the largest."""
+    """A factor that is named as treatments are; else one that the user asked about; else the largest."""
     specification = fit._analysis.specification
     trait = specification.traits and specification.traits.column
     sizes = {each.name: len(each.labels) for each in specification.coding.values if each.levels is not None}
@@ -88,7 +85,7 @@ def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
     options: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
     options["scale"] = arguments.scale or ("link" if fit.link == "identity" else "response")
     table = fit.means(term, letters=arguments.letters and (arguments.adjust or True), **options)
-    labels = [name for name in table if name not in _FIGURES]
+    labels = [name for name in table if name not in TAKEN]
     compared, means = labels[: term.count(":") + 1], table["estimate"]
     groups = table.groupby(labels[len(compared) :], sort=False).ngroup() if labels != compared else 0 * table.index
     base, name = means.where(np.isfinite(means)), "% of mean"
@@ -98,7 +95,7 @@ def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
             warn(f"The checks {listing(sorted(lacking))} are not among the levels of {compared[0]}.")
         base, name = base.where(is_check), "% of checks"
     base = base.groupby(groups).transform("mean")
-    extras = _FIGURES[2:] if arguments.details else ("letters", "note")
+    extras = TAKEN[2:] if arguments.details else ("letters", "note")
     columns = [
         means.groupby(groups).rank(ascending=False, method="min").astype("Int64").rename("rank"),
         table[labels],
@@ -112,7 +109,7 @@ def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
     return pd.concat(columns, axis=1).iloc[np.lexsort((-means.to_numpy(), groups))].reset_index(drop=True)
 
 
-def _add_figures(page: Contents, fit: Fit, term: str | None, is_plain: bool, arguments: Namespace) -> None:
+def _add_figures(page: Contents, fit: Fit, term: str | None, arguments: Namespace) -> None:
     """Those of the first screen. One that the model does not define stays empty."""
     page.mean = float(np.nanmean(fit._observed))
     if abs(fit.cv) > HIGH_CV:
@@ -124,7 +121,7 @@ def _add_figures(page: Contents, fit: Fit, term: str | None, is_plain: bool, arg
     if page.heritability < LOW_HERITABILITY:
         page.doubts.append(f"The trial hardly tells the levels of {term} apart.")
     with contextlib.suppress(JaxblockError):
-        page.lsd = fit.sed(term, **given(arguments, "ddf")).lsd if is_plain else np.nan
+        page.lsd = fit.sed(term, **given(arguments, "ddf")).lsd if fit.family == "gaussian" else np.nan
 
 
 def _of_outliers(fit: Fit, outliers: pd.DataFrame) -> list[str]:

@@ -20,11 +20,10 @@ def decimals_for(values: Sequence[Any]) -> int:
     return int(np.clip(2 - math.floor(math.log10(np.median(sizes) / 2)), 0, 12)) if sizes else 0
 
 
-def column_cells(name: str, values: Sequence[Any], decimals: int | None = None) -> list[str]:
+def column_cells(name: str, values: Sequence[Any]) -> list[str]:
     """The heading, and then the cells."""
     kind = ' class="n"' * (not any(isinstance(each, str) for each in values))
-    if decimals is None:
-        decimals = 0 if name.startswith("% of") else _DECIMALS.get(name, decimals_for(values))
+    decimals = 0 if name.startswith("% of") else _DECIMALS.get(name, decimals_for(values))
 
     def text(value: Any) -> str:
         if not isinstance(value, float):

@@ -188,14 +188,9 @@ class Inference:
 
     def predicted(self, wanted: Prediction) -> Matrix:
         """G Z'Py, equation (27) of Patterson and Thompson, for everyone and the term's own columns."""
-        return self.scale * self._covariances(
-            wanted, self.effects[1][spans(self.model.covariance.effects)[wanted.term]]
-        )
-
-    def _covariances(self, wanted: Prediction, sums: Vector) -> Matrix:
-        """G times one value for each of the term's effects, in working units."""
+        sums = self.effects[1][spans(self.model.covariance.effects)[wanted.term]]
         by_level = sums.reshape(len(wanted.observed), -1) @ wanted.within
-        return wanted.everyone.times(segment_sum(by_level, wanted.observed, wanted.everyone.size))
+        return self.scale * wanted.everyone.times(segment_sum(by_level, wanted.observed, wanted.everyone.size))
 
     def predictions(self, individuals: Individuals, coefficients: Vector) -> Predictions:
         """Given the estimates of the working coefficients, which hold the effects of any genetic groups."""

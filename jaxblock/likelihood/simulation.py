@@ -118,8 +118,7 @@ def refuse_frequencies(model: MixedModel) -> None:
     if model.family is not None and not is_traced(model.weights) and not np.isin(model.row_weights, (0, 1)).all():
         raise JaxblockError(
             "The weights are frequencies, so a row stands for several records, which one draw cannot. To simulate, "
-            "give "
-            "each record a row: data.loc[data.index.repeat(weights)]."
+            "give each record a row: data.loc[data.index.repeat(weights)]."
         )
 
 

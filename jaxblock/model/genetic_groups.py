@@ -58,8 +58,7 @@ def _names(columns: list[pd.Series], groups: Any) -> pd.Index:
     else:
         raise JaxblockError(
             f'groups is {groups!r}. Give a list of their labels, "negative" for the negative parents of BLUPF90, or '
-            f"the "
-            "number of first rows that are groups, as in ASReml."
+            "the number of first rows that are groups, as in ASReml."
         )
     if not names or len(set(names)) < len(names):
         raise JaxblockError(f"groups={groups!r} names no group of this pedigree, or one twice. Name each once.")
@@ -126,6 +125,5 @@ def warn_of_confounded_groups(coding: Coding, order: np.ndarray) -> None:
         names = coding.column_names()
         warn(
             f"The records cannot tell {listing(names[index] for index in aliased)} from the other fixed effects. Each "
-            f"is "
-            "taken as zero, which the predictions of its descendants then rest on. Join such groups with others."
+            "is taken as zero, which the predictions of its descendants then rest on. Join such groups with others."
         )

@@ -102,8 +102,7 @@ def _refuse_dependent(gram: Matrix, sizes: Vector, names: list[str]) -> None:
         raise JaxblockError(
             f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}. A covariance between two terms "
             "needs individuals, or relatives, that have both effects: as when dams have records or parents of their "
-            "own. "
-            "Leave that entry out of ⟦covariance=⟧."
+            "own. Leave that entry out of ⟦covariance=⟧."
         )
     raise JaxblockError(
         f"{names[last]!r} cannot be told apart from {listing(map(repr, partners))}: {reason}. Drop one of the terms, "

@@ -76,6 +76,5 @@ def described(analysis: Analysis) -> str:
             parts += [f"the {end} possible in {term.name} {listing(labels, 20)}"] * bool(labels)
     return (
         f"Every response is {'; and '.join(parts)}. Such a level has an infinite effect and no standard error, so it "
-        f"is "
-        'left out of averages and Wald tests. ⟦anova(test="lrt")‖--anova --test lrt⟧ keeps it.'
+        'is left out of averages and Wald tests. ⟦anova(test="lrt")‖--anova --test lrt⟧ keeps it.'
     )
