@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxblock as jb
 from jaxblock.batches.kernel import PerRow, Shared, Task, fit_chunk
 from jaxblock.objectives.problem import options_for
-from jaxblock.solvers.methods import SOLVERS
+from jaxblock.solvers.methods import NAMED
 from jaxblock.systems.spectral.missing_plots import CompleteDesign
 from tests import oracle, trials
 
@@ -93,7 +93,7 @@ def test_derivatives_in_the_design_lower():
     assert_stays_on_the_device(jax.grad(total, (0, 1, 2)), DATA["w"].to_numpy(), DATA["x"].to_numpy(), np.eye(8))
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS, "adam"])
+@pytest.mark.parametrize("solver", ["auto", *NAMED, "adam"])
 def test_every_solver_lowers(solver):
     import optax
 
@@ -112,7 +112,7 @@ def test_the_batch_kernel_lowers(algebra, masked):
 
 def test_the_correction_for_missing_plots_lowers():
     design = design_for("dense")
-    task = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False, room=2)
+    task = Task(options_for(design, "auto", "reml", None, False, False), 2, False, False, False, most_missing=2)
     with jax.enable_x64():
         complete = CompleteDesign.of(design)
 

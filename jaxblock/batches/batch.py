@@ -125,7 +125,10 @@ def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
         ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
-        responses = _padded(Y, designs.present) if ragged else Y if is_on_accelerator(Y) else _as_numbers(Y)
+        if ragged:
+            responses = _padded(Y, designs.present)
+        else:
+            responses = Y if is_on_accelerator(Y) else _as_numbers(Y)
         if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), designs.present.shape[-1]):
             hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
             raise JaxblockError(
@@ -177,6 +180,5 @@ def _variances(covariance: Covariance, params: np.ndarray) -> tuple[np.ndarray, 
         return params, tuple(covariance.parameters)
     powers = {name: {"variance": 1, "deviation": 2}.get(each.kind, 0) for name, each in covariance.parameters.items()}
     used = np.array(list(powers.values()), int)
-    return params[:, np.flatnonzero(used)] ** used[used > 0].astype(params.dtype), tuple(
-        name for name in powers if powers[name]
-    )
+    variances = params[:, np.flatnonzero(used)] ** used[used > 0].astype(params.dtype)
+    return variances, tuple(name for name in powers if powers[name])

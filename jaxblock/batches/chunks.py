@@ -102,12 +102,14 @@ class Run:
             replace(self, progress=Progress(None, "", show=False))._fit(again, program, self.limit)
 
     def _program(self, route: Route) -> Program:
-        model, count, devices = route.model, len(route.rows), self.placement.devices
+        model = route.model
+        count = len(route.rows)
+        devices = self.placement.devices
         profiled = self.options.profiled and model.plan.can_profile(model)
         if route.tridiagonal and route.masked:  # a row that suits this form has pure error, so σ² can be profiled out
             profiled = self.options.solver.is_automatic
         options = replace(self.options, profiled=profiled, unrolled=count >= WORTH_COMPILING)
-        task = Task(options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.room)
+        task = Task(options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.most_missing)
         task = task._replace(tiled=self.placement.has_tiles)
         devices = devices[: max(min(count, count * self.responses.shape[1] // WORTH_SPLITTING), 1)]
         on_each = math.ceil(count / len(devices))
@@ -132,7 +134,7 @@ class Run:
         if model.family is not None or self.out.coef is not None or self.source is not None:
             elements += model.fixed.order.shape[-1] ** 2 * (1 if self.source is None else 4)
         if route.complete is not None:
-            elements += route.room * (route.room + len(route.complete.spanned))
+            elements += route.most_missing * (route.most_missing + len(route.complete.spanned))
         return elements
 
     def _bytes_per_row(self, route: Route, task: Task) -> float:
@@ -177,7 +179,8 @@ class Run:
         placement, mesh = self.placement, program.task.mesh
         copied = split = SingleDeviceSharding(placement.devices[0])
         if mesh is not None:
-            copied, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
+            copied = NamedSharding(mesh, PartitionSpec())
+            split = NamedSharding(mesh, PartitionSpec(AXIS))
         with placement.scope():
             shared = jax.device_put(self._shared(route, limit), copied)
 

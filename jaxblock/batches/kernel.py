@@ -35,7 +35,7 @@ class Task(NamedTuple):
     masked: bool  # NaN marks a missing plot, so each row has a design of its own
     coefficients: bool
     tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
-    room: int = 0  # the most missing plots in a row that is a correction to the complete design
+    most_missing: int = 0  # the most missing plots in a row that is a correction to the complete design
     tiled: bool = False  # for a TPU
     effort: Effort = Effort.FULL
     mesh: Mesh | None = None  # if several devices share the rows
@@ -100,10 +100,11 @@ def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
     model = model.keeping(~jnp.isnan(y)) if task.masked else model
     if origin is not None:
         spans_constant = (model.fixed.effects[0].codes >= 0).any()
-        y, origin = jnp.where(spans_constant, y, y + origin), spans_constant * origin
+        y = jnp.where(spans_constant, y, y + origin)
+        origin = spans_constant * origin
     model, system = model.rebased(standardised=True), None
     if shared.complete is not None:
-        missing = _listed(jnp.isnan(y) & model.present, task.room)
+        missing = _listed(jnp.isnan(y) & model.present, task.most_missing)
         fittable: Fittable = shared.complete.without(missing, y, task.tridiagonal)
     elif task.tridiagonal:
         fittable = tridiagonal.of_design(model, y)
@@ -114,13 +115,8 @@ def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
     fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
     if system is None or not (task.coefficients or shared.requests):
         return fitted
-    return _analysed(
-        task,
-        shared,
-        row._replace(origin=origin),
-        fitted,
-        Inference.traced(model, system, found, y, task.options.restricted),
-    )
+    inference = Inference.traced(model, system, found, y, task.options.restricted)
+    return _analysed(task, shared, row._replace(origin=origin), fitted, inference)
 
 
 def _fit_generalised(task: Task, shared: Shared, row: PerRow, whole: MixedModel) -> Fitted:
@@ -145,10 +141,10 @@ def _analysed(task: Task, shared: Shared, row: PerRow, fitted: Fitted, inference
     return fitted._replace(coef=coef, std_errors=errors)
 
 
-def _listed(flags: Array, room: int) -> Array:
+def _listed(flags: Array, most_missing: int) -> Array:
     """The first positions that are flagged, padded with -1. `nonzero` would scatter, which costs more."""
     counts = jnp.cumsum(flags, dtype=jnp.int32)
-    positions = (counts <= jnp.arange(room, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
+    positions = (counts <= jnp.arange(most_missing, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
     return jnp.where(positions < len(flags), positions, -1)
 
 

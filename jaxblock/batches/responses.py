@@ -73,7 +73,8 @@ class HostResponses:
         """Into this thread's own buffer. Given the plots that are `present`, each row is less its origin."""
         if getattr(self._buffers, "y", np.zeros(0)).shape != (len(rows), self.shape[1]):
             self._buffers.y = _aligned((len(rows), self.shape[1]), dtype)
-        y, origins = self._buffers.y, None if present is None else np.empty(len(rows), dtype)
+        y = self._buffers.y
+        origins = None if present is None else np.empty(len(rows), dtype)
         for start in range(0, len(rows), self._rows_in_piece):
             piece = slice(start, start + self._rows_in_piece)
             values = self.values[as_index(rows[piece])]

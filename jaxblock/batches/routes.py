@@ -30,7 +30,7 @@ class Route(NamedTuple):
     model: MixedModel
     masked: bool = False  # NaN marks a missing plot, so each row has a design of its own
     complete: CompleteDesign | None = None  # if each row is a correction to it
-    room: int = 0  # the most plots that such a row may lack
+    most_missing: int = 0  # the most plots that such a row may lack
     tridiagonal: bool = False
 
     @property
@@ -58,30 +58,36 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
     is_complete = (counts == 0) & ((counts == 0).sum() * responses.shape[1] ** 2 > WORK_OF_COMPILING)
     with jax.enable_x64():
         complete = CompleteDesign.of(model) if only_variances else None
-    rooms = np.zeros_like(counts)
+    capacities = np.zeros_like(counts)
     if complete is not None:
-        rooms[~is_complete] = _rooms(counts[~is_complete], complete.most_missing)
+        capacities[~is_complete] = _capacities(counts[~is_complete], complete.most_missing)
     # Nothing that the host computed serves a row with its own system.
     own_model = replace(model, plan=model.plan.with_holes(int(counts.max())), cache=None)
-    own = Route(np.flatnonzero(~is_complete & (rooms == 0)), own_model, masked=True)
+    own = Route(np.flatnonzero(~is_complete & (capacities == 0)), own_model, masked=True)
     corrections = [
-        Route(np.flatnonzero(rooms == room), model, complete=complete, room=room, tridiagonal=placement.on_cpu)
-        for room in np.flatnonzero(np.bincount(rooms)).tolist()
-        if room
+        Route(
+            np.flatnonzero(capacities == most_missing),
+            model,
+            complete=complete,
+            most_missing=most_missing,
+            tridiagonal=placement.on_cpu,
+        )
+        for most_missing in np.flatnonzero(np.bincount(capacities)).tolist()
+        if most_missing
     ]
     return [Route(np.flatnonzero(is_complete), model), *corrections, own]
 
 
-def _rooms(counts: np.ndarray, most: int) -> np.ndarray:
+def _capacities(counts: np.ndarray, most: int) -> np.ndarray:
     """For each row, the number of missing plots that its program has room for; or 0 if it has too many.
 
     Each size costs a compilation. So there is one for all rows, and in a large batch a smaller one for most of them.
     """
-    sizes, allowed = np.array([2, 4, 6, 8, 10, 12, 14, *2 ** np.arange(4, 12)]), counts <= most
-    rooms = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
+    sizes = np.array([2, 4, 6, 8, 10, 12, 14, *2 ** np.arange(4, 12)])
+    allowed = counts <= most
+    capacities = np.where(allowed, sizes[np.searchsorted(sizes, counts[allowed].max(initial=0))], 0)
     if allowed.sum() >= WORTH_COMPILING:
-        usual = sizes[
-            np.searchsorted(sizes, np.searchsorted(np.bincount(counts[allowed]).cumsum(), 0.9 * allowed.sum()))
-        ]
-        rooms[allowed & (counts <= usual)] = usual
-    return rooms
+        ninth_decile = np.searchsorted(np.bincount(counts[allowed]).cumsum(), 0.9 * allowed.sum())
+        usual = sizes[np.searchsorted(sizes, ninth_decile)]
+        capacities[allowed & (counts <= usual)] = usual
+    return capacities

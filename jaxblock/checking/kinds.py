@@ -89,7 +89,8 @@ def _generalised(family: str, **truth: float) -> Kind:
 
 
 def _kinship() -> Kind:
-    markers, labels = np.random.default_rng(2).normal(size=(24, 100)), [str(each) for each in range(24)]
+    markers = np.random.default_rng(2).normal(size=(24, 100))
+    labels = [str(each) for each in range(24)]
     options = {"kinship": {"gen": pd.DataFrame(markers @ markers.T / 100, labels, labels)}}
     return Kind("y ~ rep + (1|gen)", _alpha(), {"gen": 1, "residual": 1}, options, "rep", "gen")
 

@@ -35,14 +35,17 @@ def common_eigenspaces(space: np.ndarray, components: np.ndarray, order: Sequenc
         spaces = parts
     if not spaces:
         return []
-    rotation, ends = np.concatenate(spaces, 1), np.cumsum([part.shape[1] for part in spaces])
+    rotation = np.concatenate(spaces, 1)
+    ends = np.cumsum([part.shape[1] for part in spaces])
     diagonals = np.stack([((component @ rotation) * rotation).sum(0) for component in components], 1)
     diagonals = np.where(diagonals > EQUAL * sizes / 1000, diagonals, 0)
     return [Group(term, part, rows.mean(0)) for part, rows in zip(spaces, np.split(diagonals, ends), strict=False)]
 
 
 def _groups(contrasts: Contrasts, order: Sequence[int]) -> list[Group]:
-    loadings, components, groups = contrasts.unit_loadings, contrasts.components(), []
+    loadings = contrasts.unit_loadings
+    components = contrasts.components()
+    groups = []
     for place, term in enumerate(order):
         line = eliminating(loadings[term], [loadings[earlier] for earlier in order[:place]])
         groups += common_eigenspaces(line, components, order[place:], term)
@@ -60,7 +63,8 @@ def _with_error(contrasts: Contrasts, groups: list[Group]) -> tuple[np.ndarray, 
 
 def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> Equations:
     """(Z'D⁻¹Z)⁻¹Z'D⁻¹M of section IV.D.2, for the groups' mean squares M and their covariance D at the prior."""
-    groups, prior = _groups(contrasts, range(len(prior) - 1)), prior / prior[-1]
+    groups = _groups(contrasts, range(len(prior) - 1))
+    prior = prior / prior[-1]
     df, expectations = _with_error(contrasts, groups)
     gram = expectations.T @ expectations
     if not independent(gram, rank_tolerance(gram) * gram.diagonal()).all():
@@ -130,12 +134,14 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     residual   3       0.000            1.0
     """
     model = on_host(design, "The breakdown into single degrees of freedom")
-    names, contrasts = list(model.covariance.parameters), Contrasts.of(model, model.system())
+    names = list(model.covariance.parameters)
+    contrasts = Contrasts.of(model, model.system())
     groups = _groups(contrasts, _read_order(names[:-1], order))
     df, expectations = _with_error(contrasts, groups)
     lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None
     if y is not None:
         values, error, scale, _ = contrasts.squares(host_response(model, y))
-        values, error = values * np.sqrt(scale), error * scale
+        values = values * np.sqrt(scale)
+        error = error * scale
         sums = np.array([*(((values @ group.vectors) ** 2).sum() for group in groups), error])[: len(df)]
     return mean_square_table(lines, names, df, expectations.reshape(len(df), len(names)), sums)

@@ -15,7 +15,7 @@ from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
-from jaxblock.results.setting import Setting
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.results.summary import Section, as_html, as_text
 from jaxblock.runtime.placement import place_on_host
 
@@ -105,7 +105,9 @@ class Lattice:
         A2             2          1              0.5            0.667
         rest           4          0              0.0            0.833
         """
-        p, s, values = self.order, self.replicates, np.append(self._values(self._weights(variances)), 0)
+        p = self.order
+        s = self.replicates
+        values = np.append(self._values(self._weights(variances)), 0)
         extras = values / (1 - values) / (p * s)
         table = pd.DataFrame({"dimension": [p - 1] * len(self._classes) + [(p - 1) * (p + 1 - len(self._classes))]})
         for kind, repeats in zip(self._trial.block_kinds, self._repeats, strict=True):
@@ -256,13 +258,17 @@ class Lattice:
         >>> lattice.mean_square_estimates(np.sin(np.arange(18.0))).shape
         (2,)
         """
-        p, s, deviations, factors = self.order, self.replicates, self._deviations(y), len(self._repeats)
+        p = self.order
+        s = self.replicates
+        deviations = self._deviations(y)
+        factors = len(self._repeats)
         error_df = (p - 1) * ((p + 1) * (s - 1) - factors * s)
         if error_df < 1:
             raise JaxblockError("This lattice square has no degrees of freedom for intra-block error. Use jb.fit.")
         blocks = [(_averaged(each, deviations) ** 2).sum() for each in self._trial.blocks]
         treatments = self._split(deviations, np.ones(factors)).sum()
-        residual, estimates = ((deviations**2).sum() - sum(blocks) - treatments) / error_df, []
+        residual = ((deviations**2).sum() - sum(blocks) - treatments) / error_df
+        estimates = []
         for index, others in enumerate(1 - np.eye(factors)):
             adjusted = blocks[index] + treatments - self._split(deviations, others).sum()  # (16)
             # The sum is 1, as in (14), unless a classification serves for rows and for columns: section 9 omits that.
@@ -303,7 +309,9 @@ class Lattice:
         model = planning.prepared(specification.model, reused=False)
         first = start if start[-1] > 0 else None  # the solver then names the fault in the response
         return Fit(
-            Analysis.maximising(Setting.of(specification, model, place_on_host(), solver="gauss-newton", start=first))
+            Analysis.maximising(
+                Likelihood.of(specification, model, place_on_host(), solver="gauss-newton", start=first)
+            )
         )
 
     def _sections(self) -> list[Section]:

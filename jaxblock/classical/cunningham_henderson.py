@@ -27,9 +27,10 @@ class _Search(NamedTuple):
 
 def _newton(ratios: Callable[[Array], Array], point: Array, lower: Array) -> tuple[Array, Array]:
     """The step towards ratios of 1, and how far they are from it. A variance that presses on its bound stays there."""
-    values, slopes = ratios(point), jax.jacfwd(ratios)(point)
-    misses = jnp.where(pinned := (point <= lower) & (values < 1), 0, 1 - values)
-    slopes = jnp.where(pinned[:, None] | pinned, jnp.eye(len(point)), slopes)
+    values = ratios(point)
+    slopes = jax.jacfwd(ratios)(point)
+    misses = jnp.where(on_bound := (point <= lower) & (values < 1), 0, 1 - values)
+    slopes = jnp.where(on_bound[:, None] | on_bound, jnp.eye(len(point)), slopes)
     # The factor makes this Newton's step for the reciprocals, which are nearly linear in the variances.
     return jnp.linalg.solve(slopes, misses * jnp.maximum(values, 1e-3)), jnp.abs(misses).max()
 
@@ -37,7 +38,9 @@ def _newton(ratios: Callable[[Array], Array], point: Array, lower: Array) -> tup
 def solve_equations(model: MixedModel, system: System, y: Array, negative: bool) -> tuple[Array, Array]:
     """The variances, NaN if no root was found, and the number of steps."""
     contrasts = jax.tree.map(jnp.asarray, Contrasts.of(model, system))
-    reduced, squares, covariances = contrasts.reduced, contrasts.squares(y), contrasts.covariances
+    reduced = contrasts.reduced
+    squares = contrasts.squares(y)
+    covariances = contrasts.covariances
     strata = reduced.density.restricted
     traces = jnp.stack([*(jnp.trace(each) for each in covariances), reduced.density.df])
     images = jnp.stack([*(each @ squares.contrasts for each in covariances), squares.contrasts])

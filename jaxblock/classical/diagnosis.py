@@ -113,7 +113,8 @@ def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple
         return product
 
     matrices = [(FIXED, fitted), *((term.name, product_with(term)) for term in model.covariance.terms)]
-    probes, norm = by_row(roots > 0, np.random.default_rng(0).standard_normal((len(roots), PROBES))), np.linalg.norm
+    probes = by_row(roots > 0, np.random.default_rng(0).standard_normal((len(roots), PROBES)))
+    norm = np.linalg.norm
     pairs = []
     for (first, a), (second, b) in itertools.combinations(matrices, 2):
         size = norm(b(probes)) * (1 if a is fitted else norm(a(probes)) / norm(probes))
@@ -143,7 +144,9 @@ def _efficiencies(contrasts: Contrasts, variances: np.ndarray) -> np.ndarray:
 
 def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray) -> float:
     """From K, the product of the p largest eigenvalues of V over that of the p smallest."""
-    terms, count, rank = model.covariance.terms, int(least_squares.count), int(least_squares.active.sum())
+    terms = model.covariance.terms
+    count = int(least_squares.count)
+    rank = int(least_squares.active.sum())
     if not (terms and rank):
         return 1.0
     factors = []
@@ -217,7 +220,8 @@ def diagnose(
     if point[-1] == 0:
         raise JaxblockError("The residual variance is zero, where GLS is not defined. Give a positive one.")
     least_squares, names = LeastSquares.build(model.fixed.effects, model.row_weights), list(model.covariance.parameters)
-    contrasts, pairs = Contrasts(decomposed(model, least_squares)), _not_commuting(model, least_squares)
+    contrasts = Contrasts(decomposed(model, least_squares))
+    pairs = _not_commuting(model, least_squares)
     is_gls = all(first != FIXED for first, _ in pairs)
     return Diagnosis(
         pd.Series(_estimable(model, least_squares), names, name="estimable"),

@@ -44,7 +44,8 @@ class Estimates:
         return estimate_table(self.values[first] - self.values[second], variances, estimable)
 
     def differences(self, levels: pd.Index, level: float) -> Differences:
-        pairs, matrix = self.pairs(), np.where(np.eye(len(levels)), 0, np.nan)
+        pairs = self.pairs()
+        matrix = np.where(np.eye(len(levels)), 0, np.nan)
         first, second = np.triu_indices(len(levels), 1)
         matrix[first, second] = matrix[second, first] = errors = pairs["std_error"]
         lsd = (errors * t_quantile(pairs["df"].to_numpy(), 1 - level)).mean()
@@ -88,7 +89,9 @@ def least_squares_estimates(trial: Trial, nuisance: Sequence[Effect]) -> Estimat
 
 def inter_block_estimates(trial: Trial, variances: np.ndarray, df: float) -> Estimates:
     """GLS on the block totals alone, or on row and column totals together, at the estimated variances."""
-    fixed, origin, ones = [trial.treatments, trial.replicates, *trial.slopes], trial.y.mean(), np.ones(len(trial.y))
+    fixed = [trial.treatments, trial.replicates, *trial.slopes]
+    origin = trial.y.mean()
+    ones = np.ones(len(trial.y))
     sums = np.column_stack([cross(trial.blocks, fixed, ones), totals(trial.blocks, trial.y - origin)])
     # A covariate with the same mean in every block leaves only rounding.
     sums[:, :-1] *= np.abs(sums[:, :-1]) > rank_tolerance(sums) * len(ones)
@@ -99,7 +102,8 @@ def inter_block_estimates(trial: Trial, variances: np.ndarray, df: float) -> Est
         gram = cross(trial.blocks, trial.blocks, ones)
         eigenvalues, vectors = np.linalg.eigh(gram)
         basis = vectors[:, eigenvalues > rank_tolerance(eigenvalues) * eigenvalues[-1]].T
-        loadings, effects = basis @ gram, np.repeat(variances[:-1], [each.levels for each in trial.blocks])
+        loadings = basis @ gram
+        effects = np.repeat(variances[:-1], [each.levels for each in trial.blocks])
         covariance = variances[-1] * loadings @ basis.T + loadings * effects @ loadings.T
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), basis @ sums)
     codes = np.zeros(len(whitened), np.int32)

@@ -88,7 +88,9 @@ def plot_contrasts(equations: Equations) -> np.ndarray:
 
 def estimate_covariance(equations: Equations, cumulants: Cumulants) -> np.ndarray:
     """U⁻¹ΩU⁻¹' of section IV.C. Third cumulants drop out, since every form ignores the mean."""
-    contrasts, variances, weights = equations.contrasts, cumulants.second, equations.weights()
+    contrasts = equations.contrasts
+    variances = cumulants.second
+    weights = equations.weights()
     forms, error = np.tensordot(weights, equations.forms, 1), weights @ equations.error_weights
     result = _normal_part(forms, np.tensordot(variances, contrasts.components(), 1))
     result += 2 * contrasts.error_df * variances[-1] ** 2 * np.outer(error, error)
@@ -160,7 +162,9 @@ def quadratic_covariance(
     [[18.0]]
     """
     model = on_host(design, "The covariance of quadratic forms")
-    cumulants, weights, rows = read_cumulants(model, variances, third, fourth), model.row_weights, len(model.present)
+    cumulants = read_cumulants(model, variances, third, fourth)
+    weights = model.row_weights
+    rows = len(model.present)
     forms = _checked(matrices, (rows, rows), f"Give matrices of {rows} by {rows} numbers.").reshape(-1, rows, rows)
     centre = np.zeros(rows) if mean is None else _checked(mean, (rows,), f"Give ⟦mean=⟧ as {rows} numbers.")
     centre = np.where(weights > 0, centre, 0)
@@ -175,7 +179,8 @@ def quadratic_covariance(
     columns.append(np.diag(np.where(weights > 0, weights, np.inf) ** -0.5))
     related = [z if term.kinship is None else z @ term.kinship for z, term in zip(columns, terms, strict=False)]
     parts = zip(cumulants.second, [*related, columns[-1]], columns, strict=True)
-    covariance, shifts = np.sum([variance * left @ z.T for variance, left, z in parts], 0), forms @ centre
+    covariance = np.sum([variance * left @ z.T for variance, left, z in parts], 0)
+    shifts = forms @ centre
     result = _normal_part(forms, covariance) + 4 * shifts @ covariance @ shifts.T
     for z, k3, k4 in zip(columns, cumulants.third, cumulants.fourth, strict=True):
         diagonals = ((forms @ z) * z).sum(1)

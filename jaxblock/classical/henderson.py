@@ -43,7 +43,8 @@ def _adjusted_lines(contrasts: Contrasts, sequential: bool) -> list[Array]:
 
 
 def _beside_pure_error(model: MixedModel, contrasts: Contrasts, lines: list[Array]) -> Equations:
-    xp, count = namespace(contrasts), len(lines) + 1
+    xp = namespace(contrasts)
+    count = len(lines) + 1
     forms = xp.stack([*(line @ line.T for line in lines), xp.diag(0 * contrasts.used)])
     return Equations.of(model, contrasts, forms, np.eye(count)[-1])
 
@@ -78,7 +79,8 @@ def unadjusted_squares(model: MixedModel, contrasts: Contrasts) -> Equations:
     They are taken from least-squares residuals, with exact expectations. That changes nothing in a random model, and in
     a mixed one removes the bias that the fixed effects would cause.
     """
-    xp, total = namespace(contrasts), namespace(contrasts).diag(contrasts.used)
+    xp = namespace(contrasts)
+    total = namespace(contrasts).diag(contrasts.used)
     pairs = zip(contrasts.loadings, contrasts.level_sizes, strict=True)
     between = xp.stack([*(part / xp.where(sizes > 0, sizes, 1) @ part.T for part, sizes in pairs), total])
     # Each line is its classes' sum of squares less the lines of the terms within it; the total has them all.
@@ -106,7 +108,8 @@ def _solvable(equations: Equations) -> Array:
 def require_solvable(model: MixedModel, equations: Equations, method: str) -> None:
     if _solvable(equations):
         return
-    shares, names = _shares(equations), np.array(list(model.covariance.parameters))
+    shares = _shares(equations)
+    names = np.array(list(model.covariance.parameters))
     empty = np.abs(shares).max(1) <= rank_tolerance(shares)
     if empty.any():
         reason = f"no degrees of freedom are left for {listing(map(repr, names[empty].tolist()))} after the other terms"

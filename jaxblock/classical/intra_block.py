@@ -14,7 +14,8 @@ def analyses_of_variance(trial: Trial) -> tuple[pd.DataFrame, pd.DataFrame]:
     terms = {"treatments": [trial.treatments], "replicates": [trial.replicates], "covariates": trial.slopes}
     terms |= {kind: [each] for kind, each in zip(trial.block_kinds, trial.blocks, strict=True)}
     first = ["replicates"] * (trial.replicates.levels > 1) + ["covariates"] * bool(trial.slopes)
-    mean, blocks = Effect(np.zeros(len(trial.y), np.int32), None, 1), list(trial.block_kinds)
+    mean = Effect(np.zeros(len(trial.y), np.int32), None, 1)
+    blocks = list(trial.block_kinds)
     fits: dict[frozenset[str], tuple[float, np.ndarray]] = {}
 
     def left(names: list[str]) -> tuple[float, np.ndarray]:

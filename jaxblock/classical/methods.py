@@ -27,7 +27,7 @@ from jaxblock.likelihood.arguments import as_response
 from jaxblock.linalg.arrays import Array, namespace, standard_numerics
 from jaxblock.objectives.problem import iteration_limit
 from jaxblock.results.analysis import Analysis
-from jaxblock.results.setting import Setting
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
 
@@ -116,12 +116,12 @@ def estimate(design: MixedModel, y: Array, method: str, negative: bool = False) 
 _solve_equations = jax.jit(standard_numerics(cunningham_henderson.solve_equations), static_argnums=3)
 
 
-def _refuse_unused(method: str, setting: Setting) -> None:
-    options = setting.options
+def _refuse_unused(method: str, likelihood: Likelihood) -> None:
+    options = likelihood.options
     given = {
         "solver": not options.solver.is_automatic,
         "start": options.started and method != "minque",
-        "max_iterations": setting.max_iterations != iteration_limit("auto", None),
+        "max_iterations": likelihood.max_iterations != iteration_limit("auto", None),
     }
     for name, is_given in given.items():
         if is_given:
@@ -131,18 +131,20 @@ def _refuse_unused(method: str, setting: Setting) -> None:
             )
 
 
-def analyse(method: str, setting: Setting) -> Analysis:
+def analyse(method: str, likelihood: Likelihood) -> Analysis:
     """The GLS analysis at a method's estimates. For MINQUE, `start=` gives the prior values."""
-    model, negative, steps = setting.model, setting.options.negative, 0
-    _refuse_unused(method, setting)
+    model, negative, steps = likelihood.model, likelihood.options.negative, 0
+    _refuse_unused(method, likelihood)
     check(method, model)
-    setting.refuse_exact_fit(int(setting.problem.fault))
-    y = np.nan_to_num(setting.specification.y)
-    with setting.placement.scope(), jax.default_matmul_precision("highest"):
+    likelihood.refuse_exact_fit(int(likelihood.problem.fault))
+    y = np.nan_to_num(likelihood.specification.y)
+    with likelihood.placement.scope(), jax.default_matmul_precision("highest"):
         if method == "cunningham-henderson":
             found, steps = _solve_equations(model, model.system(), y, negative)
-        elif setting.options.started:
-            found = _truncated(minque.minque(model, model.system(), y, setting.problem.start * setting.units), negative)
+        elif likelihood.options.started:
+            found = _truncated(
+                minque.minque(model, model.system(), y, likelihood.problem.start * likelihood.units), negative
+            )
         else:
             found = variances(method, model, model.system(), y, negative)
     params = np.asarray(found, float)
@@ -150,4 +152,4 @@ def analyse(method: str, setting: Setting) -> Analysis:
         outcome = "no positive residual variance" if np.isfinite(params).all() else "no solution"
         remedy = "Leave out ⟦negative=True⟧, or use" if negative else "Use"
         raise JaxblockError(f'The {method} equations have {outcome} for these data. {remedy} ⟦method="reml"⟧.')
-    return Analysis.at(setting, method, params, iterations=int(steps))
+    return Analysis.at(likelihood, method, params, iterations=int(steps))

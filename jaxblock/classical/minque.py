@@ -33,7 +33,9 @@ def _equal_shares(model: MixedModel) -> Array:
 
     For plain factors they are all 1. For slopes, weights and kinships they make the estimates independent of the units.
     """
-    xp, weights, covariance = namespace(model), model.row_weights, model.covariance
+    xp = namespace(model)
+    weights = model.row_weights
+    covariance = model.covariance
     shares = []
     for term in covariance.terms:
         sizes = level_sizes(term.effect, weights).reshape(term.effect.levels, -1)

@@ -53,12 +53,15 @@ def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFram
         contrasts.squares(analysis.specification.y),
         np.linalg.eigh(*contrasts.covariances),
     )
-    u2, gamma, rows = (squares.contrasts @ vectors) ** 2 * squares.scale, float(start), []
+    u2 = (squares.contrasts @ vectors) ** 2 * squares.scale
+    gamma = float(start)
+    rows = []
     for cycle in range(1, cycles + 1):
         if not (np.isfinite(gamma) and gamma * eigenvalues[-1] > -1):
             raise JaxblockError(f"Cycle {cycle} begins at γ = {gamma:.4g}, where the likelihood is not defined.")
         xi = 1 + gamma * eigenvalues  # (23)
-        b, r = (eigenvalues * u2 / xi**2).sum(), (u2 / xi).sum() + squares.error * squares.scale
+        b = (eigenvalues * u2 / xi**2).sum()
+        r = (u2 / xi).sum() + squares.error * squares.scale
         (f11, f12), (_, f22) = np.linalg.inv(
             [
                 [((eigenvalues / xi) ** 2).sum(), (eigenvalues / xi).sum()],

@@ -36,7 +36,8 @@ def _written(value: Any) -> str:
 
 
 def _count(counts: np.ndarray) -> int | tuple[int, int]:
-    return (int(counts.min()), int(counts.max())) if np.ptp(counts) else int(counts.flat[0])
+    least, most = int(counts.min()), int(counts.max())
+    return least if least == most else (least, most)
 
 
 def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
@@ -75,18 +76,23 @@ def balanced_groups(concurrences: np.ndarray) -> list[np.ndarray]:
 def _grouped(incidence: np.ndarray) -> dict[str, Found]:
     if not _is_regular(incidence):
         return {}
-    concurrences, (r, k) = _meetings(incidence), (int(incidence[0].sum()), int(incidence[:, 0].sum()))
+    concurrences = _meetings(incidence)
+    r, k = (int(incidence[0].sum()), int(incidence[:, 0].sum()))
     groups = balanced_groups(concurrences)
     if len(groups) < 2 or sum(map(len, groups)) < len(incidence):
         return {}
     firsts = [group[0] for group in groups]
     within = np.array([concurrences[group[0], group[1]] for group in groups])
-    between, counts = _off_diagonal(concurrences[np.ix_(firsts, firsts)]), np.array([len(each) for each in groups])
+    between = _off_diagonal(concurrences[np.ix_(firsts, firsts)])
+    counts = np.array([len(each) for each in groups])
     found: dict[str, Any] = {"groups": len(groups), "group_size": _count(counts)}
     found |= {"concurrence_within": _count(within), "concurrence_between": _count(between)}
     if np.ptp(within) or np.ptp(between) or np.ptp(counts):
         return {"inter- and intra-group balanced": found}
-    kind = "singular" if within[0] == r else "semi-regular" if r * k == len(incidence) * between[0] else "regular"
+    if within[0] == r:
+        kind = "singular"
+    else:
+        kind = "semi-regular" if r * k == len(incidence) * between[0] else "regular"
     return {"group divisible": found | {"type": kind}}
 
 
@@ -139,7 +145,8 @@ def describe(trial: Trial) -> DesignClass:
         found |= _grouped(incidence)
         general = "incomplete block" if incidence.min() == 0 else "unbalanced block"
     else:
-        complete, general = [_is_complete(each) and each.max() == 1 for each in incidences], "row-column"
+        complete = [_is_complete(each) and each.max() == 1 for each in incidences]
+        general = "row-column"
         found["lattice square"] = _lattice(trial)
         if any(complete) and trial.fills_grids:
             found["Latin square"] = {} if all(complete) else None

@@ -121,11 +121,9 @@ class Recovery:
         functions = adjusted_means(analysis.specification, [self._trial.treatment], None, None).functions
         if self.method != "shah":
             return Estimates(functions.estimates(analysis), functions.matrices(analysis, self._ddf), unknown)
-        contrasts, y, rows = (
-            Contrasts.of(analysis.model, analysis.system),
-            analysis.specification.y,
-            functions.rows.toarray(),
-        )
+        contrasts = Contrasts.of(analysis.model, analysis.system)
+        y = analysis.specification.y
+        rows = functions.rows.toarray()
         covariance = rows @ shah_variance.combined_covariance(contrasts, y, analysis.params) @ rows.T
         values = rows @ shah.shah_effects(analysis.model, analysis.system, y)
         return Estimates.on(float(contrasts.error_df), values, covariance, unknown)
@@ -217,10 +215,8 @@ class Recovery:
         >>> recovery.pairs()["estimate"].round(2).tolist()
         [-1.63, -4.02, -2.39]
         """
-        table, levels = (
-            self._tested(analysis, self._of(analysis).pairs(), self._of("intra").pairs()),
-            self._trial.levels,
-        )
+        table = self._tested(analysis, self._of(analysis).pairs(), self._of("intra").pairs())
+        levels = self._trial.levels
         first, second = np.triu_indices(len(levels), 1)
         return pd.concat([pd.DataFrame({"first": levels[first], "second": levels[second]}), table], axis=1)
 
@@ -299,7 +295,8 @@ class Recovery:
     def gain(self) -> pd.Series:
         """The mean variance of a difference in the "intra" and in the "unblocked" analysis, over that in the combined
         one, for the pairs that both can estimate. 1.2 is worth a fifth more plots."""
-        combined, gains = self._of("combined").pairs()["std_error"] ** 2, {}
+        combined = self._of("combined").pairs()["std_error"] ** 2
+        gains = {}
         for analysis in ("intra", "unblocked"):
             variances = self._of(analysis).pairs()["std_error"] ** 2
             gains[analysis] = variances.mean() / combined.where(variances.notna()).mean()
@@ -347,9 +344,9 @@ class Recovery:
             confounded = bool(self.pairs()["estimate"].isna().any())
             found.append(recovery_summary.disconnection(self.connected_sets, len(self.lost_contrasts), confounded))
         found += [(title, table.rename_axis(None)) for title, table in tables.items() if table is not None]
-        informed = self.efficiency_factor > 1 - 1e-9 or means["inter"].notna().all()
+        has_inter_block = self.efficiency_factor > 1 - 1e-9 or means["inter"].notna().all()
         pooled = self.roots is not None and len(self.roots) > 1
-        return [*found, recovery_summary.notes(trial, self.design, self.gain, self.variances, informed, pooled)]
+        return [*found, recovery_summary.notes(trial, self.design, self.gain, self.variances, has_inter_block, pooled)]
 
     def __repr__(self) -> str:
         return as_text(self._sections())

@@ -10,8 +10,8 @@ from jaxblock.classical.trial import Blocks, read_trial
 from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.model import planning
 from jaxblock.results.analysis import Analysis
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.results.linear import check_level
-from jaxblock.results.setting import Setting
 from jaxblock.runtime.placement import place_on_host
 
 
@@ -91,8 +91,8 @@ def recover(
             "Treatments and blocks leave no degrees of freedom for intra-block error, so there is no intra-block "
             "analysis. ⟦jb.fit‖jaxblock fit⟧ can still give the combined one."
         )
-    setting = Setting.of(specification, model, place_on_host(), method != "ml", negative=negative)
-    analysis = Analysis.maximising(setting) if method in ("reml", "ml") else methods.analyse(method, setting)
+    likelihood = Likelihood.of(specification, model, place_on_host(), method != "ml", negative=negative)
+    analysis = Analysis.maximising(likelihood) if method in ("reml", "ml") else methods.analyse(method, likelihood)
     result = Recovery(trial, analysis, analysis.method_of_df("satterthwaite" if ddf is None else ddf), level)
     if not result.fit.converged:
         message = (

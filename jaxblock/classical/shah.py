@@ -28,7 +28,9 @@ class Spectrum(NamedTuple):
 
 
 def spectrum_of(contrasts: Contrasts) -> Spectrum:
-    xp, values, sizes = namespace(contrasts), (contrasts.loadings[0] ** 2).sum(1), contrasts.level_sizes[0]
+    xp = namespace(contrasts)
+    values = (contrasts.loadings[0] ** 2).sum(1)
+    sizes = contrasts.level_sizes[0]
     size = sizes.max()
     tolerance = 4 * rank_tolerance(values) * size
     informative = (values > tolerance) & (values < size - tolerance)  # λ = k is inter-block error
@@ -43,7 +45,9 @@ def _is_block_design(model: MixedModel) -> bool:
 
 def _read(contrasts: Contrasts, y: Array) -> tuple[Spectrum, Array, Array]:
     """The eigenvalues, the contrasts over their intra-block error, and σ₀²: NaN where the method does not apply."""
-    xp, spectrum, squares = namespace(contrasts, y), spectrum_of(contrasts), contrasts.squares(y)
+    xp = namespace(contrasts, y)
+    spectrum = spectrum_of(contrasts)
+    squares = contrasts.squares(y)
     applies = squares.usable & (contrasts.error_df > 0) & xp.isfinite(spectrum.block_size) & spectrum.used.any()
     mean_square = xp.where(applies, squares.error / xp.maximum(contrasts.error_df, 1), xp.nan)
     return spectrum, squares.contrasts / xp.sqrt(mean_square), mean_square * squares.scale

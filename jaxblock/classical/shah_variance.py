@@ -91,7 +91,8 @@ def _judged(efficiency: float, p: int, e0: int) -> str:
 def estimated_roots(contrasts: Contrasts, y: np.ndarray) -> pd.DataFrame:
     """Each eigenvalue with inter-block information, its ρ*, and the variance ratio at that ρ*."""
     spectrum, rho = shah.spectrum_of(contrasts), shah.rho_by_contrast(contrasts, y)
-    firsts, e0 = np.unique(spectrum.alike.argmax(1)[spectrum.alike.any(1)]), int(contrasts.error_df)
+    firsts = np.unique(spectrum.alike.argmax(1)[spectrum.alike.any(1)])
+    e0 = int(contrasts.error_df)
     table = pd.DataFrame({"efficiency": spectrum.values / spectrum.block_size, "p": spectrum.alike.sum(1), "rho": rho})
     table = _numbered(table.iloc[firsts].sort_values("efficiency"), e0)
     return table.assign(variance_ratio=_ratios(table, table["rho"].to_numpy(), e0), rho=table["rho"].where(table.p > 2))
@@ -224,7 +225,8 @@ def _named_contrasts(trial: Trial, efficiencies: np.ndarray, multiplicities: np.
     concurrences, replications = trial.evaluation.concurrences.to_numpy(), sizes(trial.treatments)
     groups, size = balanced_groups(concurrences), sizes(trial.blocks[0])[0]
     own = np.array([1 - (concurrences[i, i] - concurrences[i, j]) / (replications[i] * size) for i, j, *_ in groups])
-    names, partition = [], sum(map(len, groups)) == len(replications)
+    names = []
+    partition = sum(map(len, groups)) == len(replications)
     for efficiency, p in zip(efficiencies, multiplicities, strict=True):
         inside = [group for group, each in zip(groups, own, strict=True) if abs(each - efficiency) < EQUAL]
         listed = listing((f"{{{listing(trial.levels[group], 4)}}}" for group in inside), 2)

@@ -140,7 +140,10 @@ def _quoted(name: str) -> str:
 
 
 def _names(role: str, given: Any, fewest: int, most: float) -> list[Any]:
-    names = [] if given is None else list(given) if pd.api.types.is_list_like(given, allow_sets=False) else [given]
+    if pd.api.types.is_list_like(given, allow_sets=False):
+        names = list(given)
+    else:
+        names = [] if given is None else [given]
     if not fewest <= len(names) <= most or not all(isinstance(name, str | int | np.integer) for name in names):
         wanted = "columns" if most > 2 else "one column" + ", or a pair for rows and columns" * (most == 2)
         shown = repr(given) if len(names) <= 4 else f"{len(names)} values"

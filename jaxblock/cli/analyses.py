@@ -139,7 +139,8 @@ def _pairs(fit: "jb.Fit", term: str, adjust: str, arguments: Namespace, shared: 
 
 def _recover(result: Result, file: TableFile, options: dict[str, Any], arguments: Namespace) -> None:
     found = jb.recover(file, str(result.trait), **options)
-    result.report, result.tables = worded(as_marked_text(found._sections()), arguments), found.tables()
+    result.report = worded(as_marked_text(found._sections()), arguments)
+    result.tables = found.tables()
     result.summary = _summary(found.fit) | {"design": str(found.design), "efficiency_factor": found.efficiency_factor}
     wanted = arguments.table or ()
     # These two grow as the square of the number of treatments.

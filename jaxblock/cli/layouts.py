@@ -24,7 +24,8 @@ MOST_EVALUATED = 2000  # treatments; the work grows as their cube
 
 def _on_a_book(result: Result, arguments: Namespace) -> None:
     """`optimise` and `evaluate`. Columns that the model does not use are written back as they were typed."""
-    file, model = TableFile(arguments.file, reading_options(arguments)), _model(arguments)
+    file = TableFile(arguments.file, reading_options(arguments))
+    model = _model(arguments)
     treatment = arguments.treatment or ["treatment"]
     names = list(read_table(file, **{name: value for name, value in file.options.items() if name != "labels"}).columns)
     typed = read_table(file, **{**file.options, "labels": names, "numbers": []})
@@ -103,7 +104,9 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         options |= _model(arguments)
     for option, names in given(arguments, "treatments", "checks", "whole_treatments", "repeated", "sites").items():
         # Trimmed as the reader trims, so that the field book reads back to the same labels.
-        options[option] = int(names[0]) if len(names) == 1 and is_count(names[0]) else [trimmed(n) for n in names]
+        labels = [trimmed(name) for name in names]
+        is_number = len(names) == 1 and is_count(names[0])
+        options[option] = int(names[0]) if is_number else labels
     if arguments.treatments_from:
         path, column = arguments.treatments_from
         options["treatments"] = as_frame(TableFile(path, reading_options(arguments)), [column], [column])[column]

@@ -118,7 +118,8 @@ def _section(number: int, result: Any) -> str:
 def written(results: Sequence[Any], arguments: Namespace) -> str:
     """`results` are those of `jaxblock fit`."""
     title = escape(f"Analysis of {os.path.basename(arguments.file)}")
-    failed, doubted = sum(bool(each.error) for each in results), sum(bool(_doubts(each)) for each in results)
+    failed = sum(bool(each.error) for each in results)
+    doubted = sum(bool(_doubts(each)) for each in results)
     counts = f"Analyses: {len(results):,}. Not fitted: {failed:,}. In doubt: {doubted - failed:,}."
     family = escape(f", {arguments.family}" if arguments.family else "")
     traits: dict[str, list[tuple[int, Any]]] = {}

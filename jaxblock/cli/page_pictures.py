@@ -78,4 +78,8 @@ def _grid(fit: Fit, positions: pd.DataFrame | None, traits: int) -> Grid | None:
 
 def _texts(labels: pd.Index) -> list[str]:
     parts = (each if isinstance(each, tuple) else (each,) for each in labels)
-    return [" ".join(f"{each:g}" if isinstance(each, float) else str(each) for each in own) for own in parts]
+
+    def text(part: object) -> str:
+        return f"{part:g}" if isinstance(part, float) else str(part)
+
+    return [" ".join(map(text, own)) for own in parts]

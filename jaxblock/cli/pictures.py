@@ -43,11 +43,19 @@ def field(title: str, grid: Grid, values: np.ndarray, marked: np.ndarray, centre
     if not 0 < (shown & ~marked).sum() <= MOST_CELLS:
         return ""
     usual = values[shown & ~marked]
-    least, most = (-np.abs(usual).max(), np.abs(usual).max()) if centred else (usual.min(), usual.max())
+    least, most = usual.min(), usual.max()
+    if centred:
+        most = np.abs(usual).max()
+        least = -most
     shades = np.clip(np.nan_to_num((values - least) / (most - least or 1) * SHADES), 0, SHADES - 1).astype(int)
-    height, width, left = len(grid.row_labels), len(grid.column_labels), 8 + 7 * min(max(map(len, grid.row_labels)), 14)
-    across, down = float(np.clip(470 / width, min(18, 1000 / width), 60)), float(np.clip(900 / height, 4, 18))
-    bottom, cells, key = TOP + height * down, [], []
+    height = len(grid.row_labels)
+    width = len(grid.column_labels)
+    left = 8 + 7 * min(max(map(len, grid.row_labels)), 14)
+    across = float(np.clip(470 / width, min(18, 1000 / width), 60))
+    down = float(np.clip(900 / height, 4, 18))
+    bottom = TOP + height * down
+    cells = []
+    key = []
     for shade in range(SHADES):
         channels = (
             np.interp(shade, [0, SHADES // 2, SHADES - 1], each) for each in (DIVERGING if centred else RISING).T
@@ -78,13 +86,15 @@ def scatter(title: str, across: str, x: np.ndarray, y: np.ndarray, slope: float)
     x, y = (each[np.isfinite(x) & np.isfinite(y)] for each in (x, y))
     if not len(x):
         return ""
-    order, note = np.argsort(-np.abs(y)), f"{MOST_POINTS:,} of {len(x):,} plots" * (len(x) > MOST_POINTS)
-    kept = (
-        np.union1d(order[:200], order[np.linspace(0, len(x) - 1, min(len(x), MOST_POINTS - 200)).astype(int)])
-        if note
-        else order
-    )
-    least, most, reach = x.min(), x.max(), max(np.ceil(np.abs(y).max()), 3)
+    order = np.argsort(-np.abs(y))
+    note = f"{MOST_POINTS:,} of {len(x):,} plots" * (len(x) > MOST_POINTS)
+    kept = order
+    if note:
+        evenly_spaced = np.linspace(0, len(x) - 1, MOST_POINTS - 200).astype(int)
+        kept = np.union1d(order[:200], order[evenly_spaced])
+    least = x.min()
+    most = x.max()
+    reach = max(np.ceil(np.abs(y).max()), 3)
 
     def place(x: np.ndarray, y: np.ndarray) -> list[str]:
         left = MARGIN + 4 + (x - least) / (most - least or 1) * (WIDTH - MARGIN - 10)

@@ -59,7 +59,9 @@ def recording(result: Result, arguments: Namespace) -> Iterator[None]:
         except Exception as error:
             if arguments.traceback or isinstance(error, UsageError):
                 raise
-            result.error, result.summary, result.tables = explain(error, arguments), {}, {}
+            result.error = explain(error, arguments)
+            result.summary = {}
+            result.tables = {}
     relevant = (each.message for each in caught if isinstance(each.message, UserWarning | RuntimeWarning))
     result.warnings = list(dict.fromkeys(explain(each, arguments) for each in relevant))
 
@@ -122,7 +124,8 @@ def table_text(title: str, table: pd.DataFrame) -> str:
     for name, *cells in zip(*plain_rows(table), strict=True):
         if any(cell not in (None, "") for cell in cells):
             texts = [str(name), *map(_cell_text, cells)]
-            align, width = str.ljust if any(isinstance(c, str) for c in cells) else str.rjust, max(map(len, texts))
+            align = str.ljust if any(isinstance(c, str) for c in cells) else str.rjust
+            width = max(map(len, texts))
             columns.append([align(text, width) for text in texts])
     return "\n".join([title, *(f"  {'  '.join(row)}".rstrip() for row in zip(*columns, strict=True))])
 

@@ -16,7 +16,8 @@ def structure_options(arguments: Namespace) -> dict[str, Any]:
             tuple(key.split("+")) if "+" in key and "|" not in key else key: kind
             for key, kind in options["covariance"].items()
         }
-    kinships, inverses = read_relatives("kinship", options.pop("kinship", None)), _inverses(arguments)
+    kinships = read_relatives("kinship", options.pop("kinship", None))
+    inverses = _inverses(arguments)
     if twice := kinships.keys() & inverses.keys():
         raise UsageError(f"{twice.pop()} has both --kinship and --inverse. Keep one.")
     found = {"kinship": kinships | inverses, "pedigree": _pedigrees(arguments)}
@@ -25,7 +26,8 @@ def structure_options(arguments: Namespace) -> dict[str, Any]:
 
 def _pedigrees(arguments: Namespace) -> dict[str, Relationship]:
     """--groups and --genomic belong to every pedigree that is named."""
-    paths, groups = mappings(arguments, "pedigree").get("pedigree", {}), getattr(arguments, "groups", None)
+    paths = mappings(arguments, "pedigree").get("pedigree", {})
+    groups = getattr(arguments, "groups", None)
     if groups == ["negative"] or (groups and len(groups) == 1 and is_count(groups[0])):
         groups = int(groups[0]) if is_count(groups[0]) else groups[0]
     read = {path: Relationship.from_pedigree(path, groups) for path in dict.fromkeys(paths.values())}

@@ -54,9 +54,12 @@ def _as_flag(option: Option, arguments: Namespace) -> str:
 
 
 def _typed(name: str, values: Any) -> str:
-    words = [
-        ",".join(map(str, each)) if isinstance(each, list) else "..." if each is ... else str(each) for each in values
-    ]
+    def word(value: Any) -> str:
+        if isinstance(value, list):
+            return ",".join(map(str, value))
+        return "..." if value is ... else str(value)
+
+    words = [word(each) for each in values]
     if len(words) == 1 and re.match(r"-(?!\d*\.?\d+$).", words[0]):
         return f"{name}={shlex.quote(words[0])}"  # or it would be taken for a flag
     return " ".join([name, *map(shlex.quote, words)])

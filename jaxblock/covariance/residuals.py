@@ -112,7 +112,9 @@ class ResidualModel:
 
     def singular_flags(self, values: Vector, negligible: Vector) -> Vector:
         """See `BaseStructure.onto_edge`. The values stay off the edge, since a system may need R⁻¹."""
-        xp, count, flags = namespace(values, negligible), len(self.structure.parameters), []
+        xp = namespace(values, negligible)
+        count = len(self.structure.parameters)
+        flags = []
         for own, small in zip(self.by_section(values), self.by_section(negligible), strict=True):
             factors = zip(self.structure.by_factor(own[:count]), self.structure.by_factor(small[:count]), strict=True)
             found = [factor.onto_edge(part, limits)[1] for (factor, part), (_, limits) in factors]

@@ -78,8 +78,8 @@ class Term:
         by_level, relationship = vectors.reshape(self.effect.levels, -1), self.relationship
         if not self.has_sparse_inverse or self.level_rows is None:
             return relationship.times(by_level).reshape(vectors.shape)
-        everyone = segment_sum(by_level, self.level_rows, relationship.size)
-        return relationship.times(everyone)[self.level_rows].reshape(vectors.shape)
+        by_individual = segment_sum(by_level, self.level_rows, relationship.size)
+        return relationship.times(by_individual)[self.level_rows].reshape(vectors.shape)
 
     def times(self, values: TermValues, vectors: Array) -> Array:
         """G v."""

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     coefficients: Vector | None = None  # of a generalised model, for its working columns
 
 
-def settled(model: MixedModel, objective: Gaussian | Generalised, minimum: Minimum) -> Estimate:
+def estimate_at(model: MixedModel, objective: Gaussian | Generalised, minimum: Minimum) -> Estimate:
     problem, best, xp = objective.problem, minimum.best, objective.evaluator.xp
     status = xp.where(problem.fault == 0, best.status, problem.fault)
     failed = (status >= Status.EXACT_FIT.value) | (best.iterations < 0)
@@ -71,7 +71,8 @@ def settled(model: MixedModel, objective: Gaussian | Generalised, minimum: Minim
 def given_estimate(model: MixedModel, params: Params, lower: Params | float = 0.0) -> Estimate:
     """For parameters that were found in another way. It has no likelihood yet."""
     xp = namespace(params)
-    at_bound, zero = model.free & (params == lower), xp.zeros((), params.dtype)
+    at_bound = model.free & (params == lower)
+    zero = xp.zeros((), params.dtype)
     status = xp.where(at_bound.any(), Status.BOUNDARY.value, Status.CONVERGED.value)
     return Estimate(params, zero * np.nan, status, xp.zeros((), np.int32), at_bound, at_bound & False, zero, zero > 0)
 
@@ -83,7 +84,7 @@ def estimate(
     problem, data = problem_for(model, system, y, options, start)
     objective = Gaussian(problem, options, Evaluator(system.density, data, options.restricted))
     minimum = minimise(Driver(objective, options.solver, max_iterations), starts_for(objective))
-    return settled(model, objective, minimum)
+    return estimate_at(model, objective, minimum)
 
 
 def with_separation(found: Estimate, signs: PerPlot) -> Estimate:
@@ -107,7 +108,7 @@ def estimate_generalised(
     evaluator = LaplaceEvaluator(kept, y, options.restricted, options.quadrature)
     objective = Generalised(generalised_problem(model, y, evaluator, options, start), options, evaluator)
     minimum = minimise(Driver(objective, options.solver, max_iterations), objective.starts)
-    return GeneralisedFit(with_separation(settled(model, objective, minimum), signs), kept, signs, objective)
+    return GeneralisedFit(with_separation(estimate_at(model, objective, minimum), signs), kept, signs, objective)
 
 
 def with_coefficients(model: MixedModel, params: Params, coefficients: Vector, signs: PerPlot) -> Params:

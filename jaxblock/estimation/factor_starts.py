@@ -19,7 +19,7 @@ def with_factor_starts(
 ) -> Starts:
     """Two starts: one from principal components, and one that is reached by fitting one factor, then two, and so on."""
     factors = _factor_of_each(covariance)
-    if not objective.has_rough_information or objective.options.started or factors.max() < 2:
+    if not objective.has_approximate_information or objective.options.started or factors.max() < 2:
         return starts
     problem, point = objective.problem, starts.points[0]
     for count in range(1, factors.max()):

@@ -32,12 +32,12 @@ def generalised_maximum(
     point = objective.point_of(params, searched)
 
     # One at its bound stays there, and a held one follows its value.
-    pinned = jnp.concatenate([best.at_bound | best.singular | ~constant.free, ~evaluator.is_searched]) | failed
+    is_known = jnp.concatenate([best.at_bound | best.singular | ~constant.free, ~evaluator.is_searched]) | failed
     params = params if model.held is None else jnp.where(constant.free, params, model.held)
     anchor = jnp.concatenate([with_reciprocal(laplace, params), searched])
 
     def stationary(point: Vector) -> Vector:
-        return jnp.where(pinned, point - anchor, jax.grad(minus_loglik, 1, has_aux=True)(laplace, point, guess)[0])
+        return jnp.where(is_known, point - anchor, jax.grad(minus_loglik, 1, has_aux=True)(laplace, point, guess)[0])
 
     def divided(jacobian: Callable[[Vector], Vector], right: Vector) -> Vector:
         matrix = jax.jacfwd(jacobian)(right)

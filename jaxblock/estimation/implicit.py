@@ -23,7 +23,7 @@ class Found(NamedTuple):
     params: Params
     loglik: Scalar
     scale: Scalar  # the variance of the response, in whose units the derivatives are taken to keep float32 in range
-    pinned: Params  # held, or at a bound
+    is_known: Params  # held, or at a bound
     barrier: Scalar
     failed: Flag
     start: Params  # in the same units
@@ -50,7 +50,8 @@ def _rule(options: Options, primals: Any, tangents: Any) -> tuple[tuple[Params, 
     """The score of the free parameters stays zero. One at its bound stays there, and a held one follows its value."""
     model, y, found = primals
     params, value = as_function_of(options, *primals)
-    objective, units = differentiable(functools.partial(_objective, options)), model.covariance.units(found.scale)
+    objective = differentiable(functools.partial(_objective, options))
+    units = model.covariance.units(found.scale)
     # A failed fit has the derivative zero. It is taken at a regular point, since zero times NaN would spoil its batch.
     point = jnp.where(found.failed, found.start, params / units)
 
@@ -63,8 +64,8 @@ def _rule(options: Options, primals: Any, tangents: Any) -> tuple[tuple[Params, 
     _, (change, score_change) = partial_jvp(jax.value_and_grad(in_units), (point, model, y), (moved, *tangents[:2]))
     hessian = jax.hessian(in_units)(point, model, y)
     # The direction of a standard deviation that is zero has no effect.
-    pinned = found.pinned | found.failed | (hessian.diagonal() == 0)
-    moved -= jnp.linalg.solve(restrict(hessian, pinned), jnp.where(pinned, 0, score_change))
+    is_known = found.is_known | found.failed | (hessian.diagonal() == 0)
+    moved -= jnp.linalg.solve(restrict(hessian, is_known), jnp.where(is_known, 0, score_change))
     return (params, value), (jnp.where(found.failed, 0, moved * units), jnp.where(found.failed, 0, -change))
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxblock.estimation.estimate import Estimate, settled
+from jaxblock.estimation.estimate import Estimate, estimate_at
 from jaxblock.estimation.factor_starts import with_factor_starts
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.linalg.arrays import Flag, Scalar, Vector
@@ -57,7 +57,8 @@ class _FromPython(Driver):
             self.progress.advance(1, f"to gain: {state.decrement / 2:.2g}")
             if not self.objective.has_barrier and any(self._is_heading_for(each, state) for each in self.found):
                 return state.outcome._replace(status=np.array(Status.STALLED.value, np.int32))
-        self.found.extend([state.outcome] * bool(is_answer(state.outcome.status)))
+        if is_answer(state.outcome.status):
+            self.found.append(state.outcome)
         return state.outcome._replace(history=tuple(history))
 
     def _is_heading_for(self, minimum: Outcome, state: State) -> Flag:
@@ -93,7 +94,7 @@ def estimate_one(
         else:
             starts = objective.starts
         minimum = minimise(driver, starts)
-        estimate = jax.tree.map(np.asarray, settled(model, objective, minimum))
+        estimate = jax.tree.map(np.asarray, estimate_at(model, objective, minimum))
     units = model.covariance.units(objective.problem.scale)
     rows = [
         np.append(objective.parameters(each.point, each.profiled) * units, objective.loglik(each.value))

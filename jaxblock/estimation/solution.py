@@ -38,8 +38,8 @@ def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, m
     system = constant.system()
     best = estimate(constant, system, constant_y, options, start, max_iterations)
     problem, failed = problem_for(constant, system, constant_y, options, None)[0], jnp.isnan(best.loglik)
-    pinned = best.at_bound | ~constant.free
-    found = Found(best.params, best.loglik, problem.scale, pinned, best.barrier, failed, problem.start)
+    is_known = best.at_bound | ~constant.free
+    found = Found(best.params, best.loglik, problem.scale, is_known, best.barrier, failed, problem.start)
     params, loglik = as_function_of(options, model, y, found)
     # The change of basis is differentiated too, so a failed fit passes through it at its start.
     params = model.covariance.converted(jnp.where(failed, problem.start, params), standardised=False)

@@ -13,7 +13,8 @@ class BetaBinomial(Binomial):
     most_dispersion, limit = 2.0**20, "binomial"
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        a, b = values[0] * self.link.mean(eta), values[0] * self.link.mean(-eta)
+        a = values[0] * self.link.mean(eta)
+        b = values[0] * self.link.mean(-eta)
         of_each = log_rising(jnp.stack([a, b, values[0] + 0 * a]), jnp.stack([y, trials - y, trials]))
         beyond_binomial = of_each[0] + of_each[1] - of_each[2]
         return super().log_density(y, trials, eta, values) + beyond_binomial

@@ -62,7 +62,7 @@ class Family:
         """-1 for a response that is likeliest at η = -∞, 1 for one at η = ∞, and otherwise 0."""
         return 0 * y
 
-    def rough_predictor(self, y: Array, trials: Array) -> Array:
+    def starting_predictor(self, y: Array, trials: Array) -> Array:
         """A finite η from one response alone, to start from."""
         return self.link.predictor(y)
 

@@ -22,7 +22,8 @@ def _falling(power: float, order: int) -> float:
 
 def _series(x: Array, order: int) -> Array:
     """A derivative of the series for the error of Stirling's formula."""
-    total, square = 0 * x, (1 / x) ** 2
+    total = 0 * x
+    square = (1 / x) ** 2
     for index in reversed(range(len(_STIRLING))):
         total = total * square + _STIRLING[index] * _falling(-1 - 2 * index, order)
     return total * (1 / x) ** (1 + order)

@@ -28,10 +28,14 @@ def family_named(name: Any, link: Any) -> Family | None:
             )
         return None
     counted = re.fullmatch(r"ordinal\((\d{1,3})\)", str(name))
-    kind = Ordinal if counted else FAMILIES.get(_IN_R.get(name, name)) if isinstance(name, str) else None
+    plain = "ordinal" if counted else str(name)
+    kind = FAMILIES.get(_IN_R.get(plain, plain))
     if kind is None:
         raise unknown_name("family", name, ("gaussian", *FAMILIES))
     if link not in (None, *kind.links):
         raise JaxblockError(f"The {kind.name} family has no link {link!r}. Choose from: {listing(kind.links)}.")
     link = link or kind.links[0]
-    return Ordinal(link, tuple(range(1, int(counted[1]) + 1))) if counted else kind(link)
+    if counted is None:
+        return kind(link)
+    scores = range(1, int(counted[1]) + 1)
+    return Ordinal(link, tuple(scores))

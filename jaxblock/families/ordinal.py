@@ -58,7 +58,7 @@ class Ordinal(Family):
     def extremes(self, y: Array, trials: Array) -> Array:
         return 1.0 * (y == self.scores[-1]) - 1.0 * (y == self.scores[0])
 
-    def rough_predictor(self, y: Array, trials: Array) -> Array:
+    def starting_predictor(self, y: Array, trials: Array) -> Array:
         middles = (np.arange(len(self.scores)) + 0.5) / len(self.scores)
         return (self._flags(y) * np.asarray(self.link.predictor(middles), y.dtype)).sum(-1)
 

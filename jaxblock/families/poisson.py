@@ -29,7 +29,7 @@ class Poisson(Family):
     def extremes(self, y: Array, trials: Array) -> Array:
         return -1.0 * (y == 0)
 
-    def rough_predictor(self, y: Array, trials: Array) -> Array:
+    def starting_predictor(self, y: Array, trials: Array) -> Array:
         return self.link.predictor(y + 0.5)
 
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:

@@ -102,8 +102,10 @@ def _predicted(design: Design, name: str) -> _Predicted:
     index = first.index_of(random)
     term = design.covariance.terms[index]
     codes = np.arange(term.effect.levels)
-    everyone = Unrelated(len(codes)) if term.between is None else term.relationship if term.has_sparse_inverse else None
-    individuals = Individuals(index, everyone, codes, codes[:0], random.span)
+    relationship = term.relationship if term.has_sparse_inverse else None
+    if term.between is None:
+        relationship = Unrelated(len(codes))
+    individuals = Individuals(index, relationship, codes, codes[:0], random.span)
     if is_coded:
         observed = np.atleast_2d(term.effect.codes)
         is_known = np.full((len(observed), len(codes)), term.between is not None)
@@ -111,7 +113,8 @@ def _predicted(design: Design, name: str) -> _Predicted:
         levels = pd.Index(codes[is_known.any(0)], name=random.all_levels.name)
         return _Predicted(individuals, levels, np.where(is_known, levels.get_indexer(codes), -1))
     own = [specification_of(design, each).random_term(name).levels for each in range(len(design.present))]
-    levels, places = _union(own), np.full((len(own), len(codes)), -1)
+    levels = _union(own)
+    places = np.full((len(own), len(codes)), -1)
     for row, labels in zip(places, own, strict=True):
         row[: len(labels)] = positions_among(levels, labels)
     return _Predicted(individuals, levels, places)
@@ -121,7 +124,8 @@ def _labelled_blups(parts: list[Part], predicted: list[_Predicted], arrays: tupl
     levels = _union([each.levels for each in predicted])
     if len(predicted) > 1 or not (predicted[0].places == np.arange(arrays[0].shape[1])).all():
         count, _, width = arrays[0].shape
-        tables, first = tuple(np.full((count, len(levels), width), np.nan, each.dtype) for each in arrays), 0
+        tables = tuple(np.full((count, len(levels), width), np.nan, each.dtype) for each in arrays)
+        first = 0
         for (_, responses), own in zip(parts, predicted, strict=True):
             places = np.broadcast_to(own.places, (responses.shape[0], own.places.shape[1]))
             rows, individuals = np.nonzero(places >= 0)

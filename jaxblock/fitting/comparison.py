@@ -42,7 +42,11 @@ def compare(fits: Mapping[str, Fit | Fits] | Sequence[Fit | Fits], term: str | N
     >>> table["parameters"].tolist()
     [1, 2]
     """
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits, 1)) if isinstance(fits, Sequence) else {}
+    named: dict[Any, Any]
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    else:
+        named = dict(enumerate(fits, 1)) if isinstance(fits, Sequence) else {}
     single = {name: each for name, each in named.items() if isinstance(each, Fit)}
     sets = {name: each for name, each in named.items() if isinstance(each, Fits)}
     if not named or len(named) not in (len(single), len(sets)):
@@ -53,7 +57,8 @@ def compare(fits: Mapping[str, Fit | Fits] | Sequence[Fit | Fits], term: str | N
 
 
 def _of_each_trial(sets: Mapping[Any, Fits], term: str | None) -> pd.DataFrame:
-    first, parts = next(iter(sets.values())), {}
+    first = next(iter(sets.values()))
+    parts = {}
     if any(each._by_key.keys() != first._by_key.keys() for each in sets.values()):
         raise JaxblockError("The sets of fits differ in their trials or traits. Give each the same responses and by.")
     for key, entry in first._by_key.items():

@@ -93,13 +93,13 @@ def cross_validate(
     responses[fold[units[used]], used] = np.nan
     # A structured likelihood can have several maxima, and the folds should be near that of the whole.
     start = None if analysis.model.covariance.components_only else fit.params
-    placement = analysis.setting.placement
+    placement = analysis.likelihood.placement
     batch = fit_batch(
         fit.design,
         responses,
         method=fit.method,
         start=start,
-        negative=analysis.setting.options.negative,
+        negative=analysis.likelihood.options.negative,
         blups=[each.name for each in terms],
         precision=placement.dtype.name,
         device=placement.devices[0],

@@ -17,7 +17,7 @@ from jaxblock.model.formula import parse
 from jaxblock.model.specification import columns_for, family_of, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.model.terms import Formula
-from jaxblock.results.setting import Setting
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 from jaxblock.status import Status
@@ -110,22 +110,23 @@ def fitted_quietly(
     model, estimation, placing = (
         {name: given.get(name, usual) for name, usual in each.items()} for each in (_MODEL, _SEARCH, _PLACE)
     )
-    search, by = Search(**estimation, placement=place(**placing)), [by] if isinstance(by, str) else list(by or ())
+    search = Search(**estimation, placement=place(**placing))
+    by = [by] if isinstance(by, str) else list(by or ())
     model["factors"] = [model["factors"]] if isinstance(model["factors"], str) else list(model["factors"] or ())
     family_of(model)  # so that a wrong name is refused once, and not for each trial
     model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")
     formulas = _formulas(formula, responses)
-    entries, settings = _posed(formulas, data, by, model, search, progress)
-    first = next(iter(settings), None)
+    entries, likelihoods = _likelihoods(formulas, data, by, model, search, progress)
+    first = next(iter(likelihoods), None)
     places = {} if first is None else place_columns(data, [*by, *parse(str(formulas[first.trait])).columns])
-    for entry in settings:
+    for entry in likelihoods:
         entry.places = {name: column.to_numpy()[entry.rows] for name, column in places.items()}
-    with Progress(len(settings), "fit", progress) as bar:
-        for entry, setting in settings.items():
+    with Progress(len(likelihoods), "fit", progress) as bar:
+        for entry, likelihood in likelihoods.items():
             with _recording(entry, Status.EXACT_FIT if search.maximises else None):
-                entry.fit = search.finished(setting)
+                entry.fit = search.fitted(likelihood)
             bar.advance(1)
     return Fits(by, entries)
 
@@ -176,7 +177,8 @@ def _columns(formula: Formula, data: Any, model: dict[str, Any], by: list[str]) 
     except JaxblockError:
         if not (names and isinstance(data, TableFile)):
             raise
-        frame, decimal = columns_for(formula, data, model | {"added": names}, by), data.options.get("decimal")
+        frame = columns_for(formula, data, model | {"added": names}, by)
+        decimal = data.options.get("decimal")
         options = {**data.options, "labels": names, "numbers": [], "similar_labels": "keep"}
         frame = frame.assign(**{names[0]: read_table(data, columns=names, **options)[names[0]]})
     return frame.assign(**{name: with_numbers_read(frame[name], decimal) for name in names})
@@ -195,14 +197,14 @@ def _trials(frame: pd.DataFrame, by: list[str]) -> dict[tuple[Any, ...], np.ndar
     return {level if len(by) > 1 else (level,): np.flatnonzero(codes == code) for code, level in enumerate(levels)}
 
 
-def _posed(
+def _likelihoods(
     formulas: dict[str, str | None],
     data: Any,
     by: list[str],
     model: dict[str, Any],
     search: Search,
     progress: bool | None,
-) -> tuple[list[Entry], dict[Entry, Setting]]:
+) -> tuple[list[Entry], dict[Entry, Likelihood]]:
     readings, frames = {trait: Entry((), trait) for trait in formulas}, {}
     for trait, text in formulas.items():
         with _recording(readings[trait]):
@@ -214,8 +216,12 @@ def _posed(
     errors = [each.error for each in readings.values() if each.error]
     if not frames and len({str(each) for each in errors}) == 1:
         raise errors[0]
-    trials = _trials(next(iter(frames.values())), by) if frames else {(None,) * len(by): np.arange(0)}
-    entries, settings, weights = [], {}, model["weights"]
+    if frames:
+        any_frame = next(iter(frames.values()))
+        trials = _trials(any_frame, by)
+    else:  # one trial without plots, under which each trait's error is reported
+        trials = {(None,) * len(by): np.arange(0)}
+    entries, likelihoods, weights = [], {}, model["weights"]
     with Progress(len(trials), "trial", progress) as bar:
         for trial, rows in trials.items():
             for trait, reading in readings.items():
@@ -227,19 +233,21 @@ def _posed(
                         else model | {"weights": np.asarray(weights)[rows]}
                     )
                     if (
-                        setting := _setting(entry, str(formulas[trait]), frames[trait].iloc[rows], own, search)
+                        likelihood := _likelihood(entry, str(formulas[trait]), frames[trait].iloc[rows], own, search)
                     ) is not None:
-                        settings[entry] = setting
+                        likelihoods[entry] = likelihood
             bar.advance(1)
-    return entries, settings
+    return entries, likelihoods
 
 
-def _setting(entry: Entry, formula: str, frame: pd.DataFrame, model: dict[str, Any], search: Search) -> Setting | None:
+def _likelihood(
+    entry: Entry, formula: str, frame: pd.DataFrame, model: dict[str, Any], search: Search
+) -> Likelihood | None:
     response = parse(formula).response
     is_empty = response is not None and frame[response.columns].isna().any(axis=1).all()
     with _recording(entry, Status.NO_DATA if is_empty else None):
         specification = specify(formula, frame, **model)
     if entry.error is None:
         with _recording(entry, Status.NOT_IDENTIFIABLE):
-            return search.posed(specification)
+            return search.likelihood_of(specification)
     return None

@@ -39,7 +39,9 @@ class Entry:
 
     @property
     def status(self) -> str:
-        return str(self.fit.status) if self.fit else "error" if self.failure is None else str(self.failure)
+        if self.fit:
+            return str(self.fit.status)
+        return "error" if self.failure is None else str(self.failure)
 
 
 class NotFitted(JaxblockError, KeyError):

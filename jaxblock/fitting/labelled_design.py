@@ -89,7 +89,8 @@ class LabelledDesign:
         Each array has a leading axis. The means have an entry there for each of the `subsets`: see `adjusted_means`.
         """
         kept = replace(self.specification, model=self.specification.model.keeping(plots))
-        least_squares, count = kept.model.least_squares(), 1 if subsets is None else len(subsets)
+        least_squares = kept.model.least_squares()
+        count = 1 if subsets is None else len(subsets)
         columns = sum(effect.size for effect in self._effects)
 
         def in_batch_columns(rows: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from jaxblock.model.specification import Specification, specify
 from jaxblock.results.adequacy import doubts
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.fit import Fit
-from jaxblock.results.generalised import GeneralisedAnalysis, GeneralisedSetting
-from jaxblock.results.setting import Setting
+from jaxblock.results.generalised import GeneralisedAnalysis, GeneralisedLikelihood
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.runtime.placement import Placement, place
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.systems.model import MixedModel
@@ -119,7 +119,7 @@ def fit(
     options: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "family": family, "link": link}
     search = Search(method, solver, start, negative, max_iterations, algebra, place(device, precision), quadrature)
-    return search.finished(search.posed(specify(formula, data, **options)))
+    return search.fitted(search.likelihood_of(specify(formula, data, **options)))
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Search:
     def maximises(self) -> bool:
         return self.method in ("reml", "ml", None)
 
-    def posed(self, specification: Specification) -> Setting:
+    def likelihood_of(self, specification: Specification) -> Likelihood:
         if specification.formula.response is None:
             text = specification.formula.text
             raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
@@ -154,25 +154,25 @@ class Search:
         with blas_threads_for(len(model.present) ** 2):
             model = planning.prepared(model, self.algebra, reused=False, whole=method != "reml", negative=self.negative)
             if model.family is None:
-                setting = Setting.of(specification, model, self.placement, *search)
+                likelihood = Likelihood.of(specification, model, self.placement, *search)
             else:
-                setting = GeneralisedSetting.of(
+                likelihood = GeneralisedLikelihood.of(
                     specification, model, self.placement, *search, quadrature=self.quadrature
                 )
-        setting.refuse_confounded()
-        return setting
+        likelihood.refuse_confounded()
+        return likelihood
 
-    def finished(self, setting: Setting) -> Fit:
-        if isinstance(setting, GeneralisedSetting):
-            result = Fit(GeneralisedAnalysis.maximising(setting))
+    def fitted(self, likelihood: Likelihood) -> Fit:
+        if isinstance(likelihood, GeneralisedLikelihood):
+            result = Fit(GeneralisedAnalysis.maximising(likelihood))
             for doubt in doubts(result._analysis):
                 warn(doubt)
         elif self.maximises:
-            result = Fit(Analysis.maximising(setting))
+            result = Fit(Analysis.maximising(likelihood))
         else:
             from jaxblock.classical.methods import analyse
 
-            result = Fit(analyse(self.method, setting))
+            result = Fit(analyse(self.method, likelihood))
         if not result.converged:
             message = f"The fit did not converge ({result.status}). Try other values in ⟦start=⟧, or a simpler model."
             warn(message)

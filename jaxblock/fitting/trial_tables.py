@@ -25,7 +25,8 @@ def located_outliers(fit: Fit, limit: float | None, places: Mapping[str, np.ndar
     """`places` are columns for the rows of this fit. The index is the position of each plot among those rows."""
     specification = fit._analysis.specification
     positions, figures = outlying(fit._analysis, limit)
-    frame, records = specification.frame, positions // len(specification.traits.names if specification.traits else [0])
+    frame = specification.frame
+    records = positions // len(specification.traits.names if specification.traits else [0])
     response = [] if specification.formula.response is None else specification.formula.response.columns
     columns = {"record": frame.index[positions]}
     unused = {name.casefold(): name for name in places if name.casefold() not in map(str.casefold, frame)}

@@ -47,7 +47,7 @@ class Individuals:
     """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
 
     term: int = field(metadata=STATIC)
-    everyone: Relationship | None  # None if the term itself holds their covariance, which may have parameters
+    relationship: Relationship | None  # None if the term itself holds their covariance, which may have parameters
     observed: Vector  # the place of each of the term's levels among them
     others: Vector  # the places of the rest
     span: tuple[int, int] | None = field(default=None, metadata=STATIC)  # of the columns that are wanted, if not all
@@ -138,11 +138,11 @@ class Inference:
         """If a residual variance has ended at its bound, an estimate with no more variance than this has none."""
         xp, weights = self.evaluator.xp, self.system.least_squares.weights
         at_floor = self.estimate.at_bound & self.model.covariance.is_error_variance
-        if not (
-            at_floor.any()
-            if xp is np
-            else not self.model.plan.can_profile(self.model) and self.model.may_lack_pure_error
-        ):
+        if xp is np:
+            may_be_at_floor = at_floor.any()
+        else:  # a traced flag cannot be read, so the model decides
+            may_be_at_floor = not self.model.plan.can_profile(self.model) and self.model.may_lack_pure_error
+        if not may_be_at_floor:
             return None
         rounding = np.finfo(weights.dtype).eps ** 0.75 * self.scale
         floor = xp.where(at_floor, xp.maximum(self.estimate.params, rounding), 0).max()
@@ -177,26 +177,26 @@ class Inference:
         """At the estimate, in working units."""
         xp, index = self.evaluator.xp, individuals.term
         term, own = self.model.covariance.terms[index], self.model.covariance.split(self._working)[index]
-        within, everyone = self.evaluator.computed(term.within_matrix, own), individuals.everyone
-        if everyone is None:
+        within, relationship = self.evaluator.computed(term.within_matrix, own), individuals.relationship
+        if relationship is None:
             assert term.between is not None
-            everyone = Kinship(self.evaluator.computed(term.between.matrix, term.split(own)[1]))
+            relationship = Kinship(self.evaluator.computed(term.between.matrix, term.split(own)[1]))
         to_user = xp.eye(len(within), dtype=within.dtype) if term.to_user is None else term.to_user
         return Prediction(
-            index, everyone, individuals.observed, individuals.others, within, to_user[individuals.columns]
+            index, relationship, individuals.observed, individuals.others, within, to_user[individuals.columns]
         )
 
     def predicted(self, wanted: Prediction) -> Matrix:
-        """G Z'Py, equation (27) of Patterson and Thompson, for everyone and the term's own columns."""
+        """G Z'Py, equation (27) of Patterson and Thompson, for all individuals and the term's own columns."""
         sums = self.effects[1][spans(self.model.covariance.effects)[wanted.term]]
         by_level = sums.reshape(len(wanted.observed), -1) @ wanted.within
-        return self.scale * wanted.everyone.times(segment_sum(by_level, wanted.observed, wanted.everyone.size))
+        return self.scale * wanted.relationship.times(segment_sum(by_level, wanted.observed, wanted.relationship.size))
 
     def predictions(self, individuals: Individuals, coefficients: Vector) -> Predictions:
         """Given the estimates of the working coefficients, which hold the effects of any genetic groups."""
         xp, wanted = self.evaluator.xp, self.prediction(individuals)
         term, prior = self.model.covariance.terms[wanted.term], wanted.prior
-        held = wanted.everyone if term.has_estimated_relationship else term.relationship
+        held = wanted.relationship if term.has_estimated_relationship else term.relationship
         errors = self.evaluator.computed(held.prediction_errors, self._factored, wanted)
         errors = xp.where(prior < 0, np.nan, xp.maximum(errors, 0))
         reliabilities = xp.where(prior == 0, 0, 1 - errors / xp.where(prior == 0, 1, prior))
@@ -213,8 +213,8 @@ class Inference:
             covariance = self.covariance(self.system.estimator(functions)) / self.scale
             weights = self.evaluator.computed(_weights_of, self._factored, functions, self.y)
             by_level = effect.totals(weights.T).reshape(effect.levels, effect.width, -1)
-            sums = segment_sum(wanted.with_own[column] @ by_level, wanted.observed, wanted.everyone.size)
-            added.append(((groups.shares @ covariance - 2 * wanted.everyone.times(sums)) * groups.shares).sum(1))
+            sums = segment_sum(wanted.with_own[column] @ by_level, wanted.observed, wanted.relationship.size)
+            added.append(((groups.shares @ covariance - 2 * wanted.relationship.times(sums)) * groups.shares).sum(1))
         return xp.stack(added, 1)
 
     def term_precision(self, term: int, full: bool) -> Array:

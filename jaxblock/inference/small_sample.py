@@ -94,7 +94,8 @@ def degrees_of_freedom(variances: Uncertainty) -> Array:
 def errors_and_df(variances: Uncertainty, negligible: Array | None) -> tuple[Array, Array]:
     """For single functions. Both are NaN where the variance is `negligible`: see `Inference.negligible_variance`."""
     xp = namespace(variances)
-    errors, df = xp.sqrt(xp.maximum(variances.adjusted, 0)), degrees_of_freedom(variances)
+    errors = xp.sqrt(xp.maximum(variances.adjusted, 0))
+    df = degrees_of_freedom(variances)
     if negligible is None:
         return errors, df
     degenerate = (variances.covariance <= negligible) & (negligible > 0)
@@ -103,11 +104,14 @@ def errors_and_df(variances: Uncertainty, negligible: Array | None) -> tuple[Arr
 
 def kenward_roger_scaling(order: int | Array, traces_squared: Array, squares_traced: Array) -> tuple[Array, Array]:
     """The factor λ on F and its denominator degrees of freedom, from A₁ = Σ (tr M)² and A₂ = Σ tr M², M = Φ⁻¹ ∂Φ."""
-    xp, q, known = namespace(traces_squared, squares_traced), order, squares_traced <= 0
+    xp = namespace(traces_squared, squares_traced)
+    q = order
+    known = squares_traced <= 0
     # With one error stratum the test is exact, and the general formula is 0/0 at 2 or 4 degrees of freedom.
     exact = xp.abs(traces_squared - q * squares_traced) <= rank_tolerance(squares_traced) ** 0.8 * traces_squared
     a1, a2 = xp.where(exact, 0.01, traces_squared), xp.where(exact, 0.01, squares_traced)
-    b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    b = (a1 + 6 * a2) / (2 * q)
+    g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
     c1, c2, c3 = (each / (3 * q + 2 * (1 - g)) for each in (g, q - g, q + 2 - g))
     rho = (1 + c1 * b) / (1 - c3 * b) * ((1 - a2 / q) / (1 - c2 * b)) ** 2 / q
     df = 4 + (q + 2) / (q * rho - 1)
@@ -127,11 +131,13 @@ def kenward_roger_test(estimates: Array, found: Uncertainty, order: int | Array 
     order = estimates.shape[-1] if order is None else order
     if found.covariance.ndim == 1:
         relative = found.slopes / found.covariance
-        traces, squares_traced = relative.sum(-1), (relative**2).sum()
+        traces = relative.sum(-1)
+        squares_traced = (relative**2).sum()
         wald = (estimates**2 / found.adjusted).sum(-1)
     else:
         relative = _solved(found.covariance, xp.eye(len(found.covariance), dtype=found.covariance.dtype)) @ found.slopes
-        traces, squares_traced = xp.trace(relative, axis1=-2, axis2=-1), (relative * relative.mT).sum()
+        traces = xp.trace(relative, axis1=-2, axis2=-1)
+        squares_traced = (relative * relative.mT).sum()
         wald = (estimates.T * _solved(found.adjusted, estimates.T)).sum(0)
     scale, df = kenward_roger_scaling(order, (traces**2).sum(), squares_traced)
     return scale * wald / order, df
@@ -148,7 +154,8 @@ def satterthwaite_test(
     estimates: Array, matrices: Uncertainty, order: int | Array | None = None
 ) -> tuple[Array, Array]:
     """The same by Fai and Cornelius's rule: F matches the mean of a sum of independent squared t's."""
-    xp, order = namespace(estimates, matrices), len(estimates) if order is None else order
+    xp = namespace(estimates, matrices)
+    order = len(estimates) if order is None else order
     variances, vectors = xp.linalg.eigh(matrices.covariance)
     dfs = degrees_of_freedom(matrices.map(lambda each: (vectors * (each @ vectors)).sum(-2)))
     beyond_order = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()  # E(Σ t²) less the number of terms
@@ -163,12 +170,15 @@ def f_statistic(
 
     A function of which `is_tested` is false is padding: its estimate and its variance are zero.
     """
-    xp, test = namespace(estimates, matrices), kenward_roger_test if ddf in ADJUSTED else satterthwaite_test
+    xp = namespace(estimates, matrices)
+    test = kenward_roger_test if ddf in ADJUSTED else satterthwaite_test
     order = None if is_tested is None else is_tested.sum().astype(estimates.dtype)
     if is_tested is not None:
         # A variance above every eigenvalue, so that no eigenvector mixes the padding with the rest.
-        filler = xp.diag(~is_tested * 2 * xp.trace(matrices.covariance))
-        matrices = matrices._replace(covariance=matrices.covariance + filler, adjusted=matrices.adjusted + filler)
+        padding_diagonal = xp.diag(~is_tested * 2 * xp.trace(matrices.covariance))
+        matrices = matrices._replace(
+            covariance=matrices.covariance + padding_diagonal, adjusted=matrices.adjusted + padding_diagonal
+        )
     if negligible is None:
         return test(estimates, matrices, order)
     degenerate = (negligible > 0) & (xp.linalg.eigvalsh(matrices.covariance)[0] <= negligible)

@@ -4,7 +4,8 @@ from jaxblock.layouts.balanced import bib, linked_blocks
 from jaxblock.layouts.complete import augmented, complete_blocks, split_plot
 from jaxblock.layouts.cyclic_designs import cyclic
 from jaxblock.layouts.divisible import group_divisible
-from jaxblock.layouts.evaluation import Evaluation, evaluate
+from jaxblock.layouts.evaluating import evaluate
+from jaxblock.layouts.evaluation import Evaluation
 from jaxblock.layouts.field_order import serpentine
 from jaxblock.layouts.fields import partially_replicated, row_column
 from jaxblock.layouts.lattices import lattice_square, rectangular_lattice, square_lattice

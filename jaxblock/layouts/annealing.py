@@ -1,5 +1,6 @@
 """Driving the search over swaps: its effort, its temperatures, and exact recomputation between its rounds."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts import swaps
 from jaxblock.layouts.criterion import Criterion
+from jaxblock.linalg.arrays import divided_up
 from jaxblock.runtime.placement import place_on_host
 from jaxblock.runtime.progress import Progress
 
@@ -37,10 +39,10 @@ class Search:
         self.members = np.full((len(useful), self.sizes.max()), -1, np.int32)
         for row, group in zip(self.members, useful, strict=True):
             row[: sizes[group]] = np.flatnonzero(self.groups == group)
-        self.most = -(-np.bincount(kinds, minlength=len(self.criterion.fixed)) // (self.lines.max() + 1))
+        self.most = divided_up(np.bincount(kinds, minlength=len(self.criterion.fixed)), self.lines.max() + 1)
         self.penalty = 0.0
 
-    def crowding(self, kinds: np.ndarray) -> tuple[np.ndarray, int]:
+    def excess_in_lines(self, kinds: np.ndarray) -> tuple[np.ndarray, int]:
         """The plots of each kind in each line, and how many are too many."""
         counts = np.zeros((len(self.most), self.lines.max() + 1), int)
         np.add.at(counts, (kinds, self.lines), 1)
@@ -50,9 +52,10 @@ class Search:
         criterion = self.criterion
         errors, connected = criterion.errors(kinds, ridge)
         own = errors[criterion.treatments]
-        centred, spread = own - own.mean(0), (criterion.incidence(kinds).T @ criterion.projector).T
+        centred = own - own.mean(0)
+        spread = (criterion.incidence(kinds).T @ criterion.projector).T
         forms = [swaps.Forms(each, mixed := spread @ each, mixed @ spread.T) for each in (errors, centred.T @ centred)]
-        counts, surplus = self.crowding(kinds)
+        counts, surplus = self.excess_in_lines(kinds)
         trace = centred[:, criterion.treatments].trace()
         self.penalty = self.penalty or trace
         value = np.float64(trace + self.penalty * surplus)
@@ -63,7 +66,8 @@ class Search:
 
     def _plots(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """A group for each step, and some of its plots."""
-        groups, width = self.rng.choice(len(self.sizes), steps, p=self.sizes / self.sizes.sum()), self.members.shape[1]
+        groups = self.rng.choice(len(self.sizes), steps, p=self.sizes / self.sizes.sum())
+        width = self.members.shape[1]
         order = (self.rng.random((steps, width)) + (self.members[groups] < 0)).argsort(1)
         return groups, np.take_along_axis(self.members[groups], order[:, : max(SWAPS_SCORED // width, 4)], 1)
 
@@ -106,7 +110,9 @@ class Search:
     def best(self, steps: int, progress: bool | None) -> np.ndarray:
         """The kinds of the best layout that was found. It is the start, unless another is better."""
         state = self._connected(self.criterion.kinds.astype(np.int32))
-        best, rounds, unit = state, -(-steps // ROUND), 1e-12 * state.value
+        best = state
+        rounds = math.ceil(steps / ROUND)
+        unit = 1e-12 * state.value
         # The first round only descends, and shows what swaps cost near an optimum. The others cool.
         schedule = np.append(np.ones(ROUND), np.geomspace(HOT, COLD, max(rounds - 1, 0) * ROUND))
         with Progress(rounds * ROUND, "step", progress) as bar:

@@ -13,7 +13,7 @@ from jaxblock.layouts.arguments import (
     whole_number,
 )
 from jaxblock.layouts.bib_construction import MOST_TREATMENTS, balanced_blocks
-from jaxblock.layouts.bib_existence import least_meetings, obstacle, sizes
+from jaxblock.layouts.bib_existence import least_concurrence, sizes, why_impossible
 from jaxblock.layouts.field_book import Randomiser
 
 # How many of the smallest possible designs to try when the replication is left open.
@@ -122,21 +122,21 @@ def linked_blocks(
 def _replicated(v: int, k: int, r: int) -> np.ndarray:
     check_plots(v * r)
     design = f"A BIB design of {v} treatments in blocks of {k} with {r} plots each"
-    meetings, left = divmod(r * (k - 1), v - 1)
+    concurrence, left = divmod(r * (k - 1), v - 1)
     fraction = f"each pair would meet r(k − 1)/(v − 1) = {r * (k - 1)}/{v - 1} times, not a whole number"
-    if reason := fraction if left else obstacle(v, k, meetings):
-        nearest = sorted(_possible_meetings(v, k), key=lambda each: abs(each - meetings))[:3]
+    if reason := fraction if left else why_impossible(v, k, concurrence):
+        nearest = sorted(_possible_meetings(v, k), key=lambda each: abs(each - concurrence))[:3]
         others = listing(sizes(v, k, each)[0] for each in sorted(nearest))
         remedy = f"The nearest replicates not ruled out are {others}; or use" if others else "Use"
         raise JaxblockError(f"{design} cannot exist, because {reason}. {remedy} cyclic or alpha.")
-    if (blocks := balanced_blocks(v, k, meetings)) is None:
+    if (blocks := balanced_blocks(v, k, concurrence)) is None:
         raise JaxblockError(f"{design} may exist, but no construction is known here. Use cyclic or alpha.")
     return blocks
 
 
 def _smallest(v: int, k: int) -> np.ndarray:
-    for tries, meetings in enumerate(_possible_meetings(v, k)):
-        if (blocks := balanced_blocks(v, k, meetings, search=tries < _MOST_TRIES)) is not None:
+    for tries, concurrence in enumerate(_possible_meetings(v, k)):
+        if (blocks := balanced_blocks(v, k, concurrence, search=tries < _MOST_TRIES)) is not None:
             return blocks
     raise JaxblockError(
         f"For a BIB design of {v} treatments in blocks of {k}, no construction is known here "
@@ -145,8 +145,9 @@ def _smallest(v: int, k: int) -> np.ndarray:
 
 
 def _possible_meetings(v: int, k: int) -> list[int]:
-    step, most = least_meetings(v, k), MOST_PLOTS * (k - 1) // (v * (v - 1))
-    return [each for each in range(step, min(most, 500 * step) + 1, step) if not obstacle(v, k, each)]
+    step = least_concurrence(v, k)
+    most = MOST_PLOTS * (k - 1) // (v * (v - 1))
+    return [each for each in range(step, min(most, 500 * step) + 1, step) if not why_impossible(v, k, each)]
 
 
 def _linked_obstacle(v: int, k: int, r: int) -> str | None:
@@ -155,5 +156,5 @@ def _linked_obstacle(v: int, k: int, r: int) -> str | None:
         return f"{v * r} plots do not divide into blocks of {k}"
     if k * (r - 1) % (b - 1):
         return f"two blocks would share k(r − 1)/(b − 1) = {k * (r - 1)}/{b - 1} treatments, not a whole number"
-    reason = obstacle(b, r, k * (r - 1) // (b - 1))
+    reason = why_impossible(b, r, k * (r - 1) // (b - 1))
     return reason and f"its dual, a BIB design of {b} treatments in blocks of {r}, cannot: {reason}"

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxblock.layouts import geometries, orbit_search
-from jaxblock.layouts.bib_existence import least_meetings, obstacle, sizes
+from jaxblock.layouts.bib_existence import least_concurrence, sizes, why_impossible
 from jaxblock.layouts.efficiency import concurrences
 from jaxblock.layouts.geometries import members
 
@@ -24,14 +24,14 @@ _MOST_SEARCHES = 3
 MOST_TREATMENTS = 2000
 
 
-def balanced_blocks(v: int, k: int, meetings: int, search: bool = True) -> np.ndarray | None:
-    """(b, k) blocks in which every pair meets `meetings` times, or None. Smaller designs are joined if need be."""
-    if obstacle(v, k, meetings):
+def balanced_blocks(v: int, k: int, concurrence: int, search: bool = True) -> np.ndarray | None:
+    """(b, k) blocks in which every pair meets `concurrence` times, or None. Smaller designs are joined if need be."""
+    if why_impossible(v, k, concurrence):
         return None
-    blocks = _constructed(v, k, meetings)
+    blocks = _constructed(v, k, concurrence)
     if blocks is None:
-        blocks = _joined(v, k, meetings, _MOST_SEARCHES if search else 0)
-    return None if blocks is None else verified(blocks, np.full((v, v), meetings))
+        blocks = _joined(v, k, concurrence, _MOST_SEARCHES if search else 0)
+    return None if blocks is None else verified(blocks, np.full((v, v), concurrence))
 
 
 def verified(blocks: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -46,14 +46,16 @@ def complement(blocks: np.ndarray, v: int) -> np.ndarray:
     return members(~_holds(blocks, v))
 
 
-def _joined(v: int, k: int, meetings: int, searches: int) -> np.ndarray | None:
-    """One or more designs whose concurrences add up to `meetings`."""
-    step = least_meetings(v, k)
-    possible = [each for each in range(step, meetings + 1, step) if not obstacle(v, k, each)]
+def _joined(v: int, k: int, concurrence: int, searches: int) -> np.ndarray | None:
+    """One or more designs whose concurrences add up to `concurrence`."""
+    step = least_concurrence(v, k)
+    possible = [each for each in range(step, concurrence + 1, step) if not why_impossible(v, k, each)]
     parts = {each: blocks for each in possible[:20] if (blocks := _constructed(v, k, each)) is not None}
     # Divisors first: one success is then enough.
-    unsolved = sorted((each for each in possible if each not in parts), key=lambda each: meetings % each > 0)[:searches]
-    while (chosen := _summands(meetings, list(parts))) is None:
+    unsolved = sorted((each for each in possible if each not in parts), key=lambda each: concurrence % each > 0)[
+        :searches
+    ]
+    while (chosen := _summands(concurrence, list(parts))) is None:
         if not unsolved:
             return None
         each = unsolved.pop(0)
@@ -80,34 +82,34 @@ def _summands(total: int, parts: list[int]) -> list[int] | None:
 
 
 @lru_cache(maxsize=256)
-def _constructed(v: int, k: int, meetings: int) -> np.ndarray | None:
+def _constructed(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """A direct construction, or the complement, residual or derived design of one."""
     for construction in _DIRECT:
-        if (blocks := construction(v, k, meetings)) is not None:
+        if (blocks := construction(v, k, concurrence)) is not None:
             return blocks
-    r, b = sizes(v, k, meetings)
+    r, b = sizes(v, k, concurrence)
     if 2 * k > v:
-        other = _constructed(v, v - k, b - 2 * r + meetings) if v - k >= 2 else None
+        other = _constructed(v, v - k, b - 2 * r + concurrence) if v - k >= 2 else None
         return None if other is None else complement(other, v)
     # One block of a symmetric design cuts the others in two: the residual outside it, the derived design inside.
-    if r == k + meetings and (parent := _constructed(b + 1, r, meetings)) is not None:
+    if r == k + concurrence and (parent := _constructed(b + 1, r, concurrence)) is not None:
         holds = _holds(parent, b + 1)
         return members(holds[1:, ~holds[0]])
-    if meetings == k - 1 and (parent := _constructed(b + 1, v, k)) is not None:
+    if concurrence == k - 1 and (parent := _constructed(b + 1, v, k)) is not None:
         holds = _holds(parent, b + 1)
         return members(holds[1:, holds[0]])
     return None
 
 
 @lru_cache(maxsize=256)
-def _searched(v: int, k: int, meetings: int) -> np.ndarray | None:
-    r, b = sizes(v, k, meetings)
+def _searched(v: int, k: int, concurrence: int) -> np.ndarray | None:
+    r, b = sizes(v, k, concurrence)
     if v > orbit_search.MOST_TREATMENTS or k == v - 1:
         return None
     if 2 * k > v:
-        other = _searched(v, v - k, b - 2 * r + meetings)
+        other = _searched(v, v - k, b - 2 * r + concurrence)
         return None if other is None else complement(other, v)
-    return orbit_search.search_orbits(np.full((v, v), meetings), k, b, list(orbit_search.translations(v)))
+    return orbit_search.search_orbits(np.full((v, v), concurrence), k, b, list(orbit_search.translations(v)))
 
 
 def _holds(blocks: np.ndarray, v: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Reasons why a balanced incomplete block design cannot exist.
 
-There are v treatments in b blocks of k. Each treatment has r plots, and each pair meets λ (`meetings`) times.
+There are v treatments in b blocks of k. Each treatment has r plots, and each pair meets λ (`concurrence`) times.
 """
 
 import math
@@ -15,49 +15,49 @@ _SEARCHED_IN_VAIN = {
 }
 
 
-def sizes(v: int, k: int, meetings: int) -> tuple[int, int]:
+def sizes(v: int, k: int, concurrence: int) -> tuple[int, int]:
     """r and b."""
-    r = meetings * (v - 1) // (k - 1)
+    r = concurrence * (v - 1) // (k - 1)
     return r, v * r // k
 
 
-def least_meetings(v: int, k: int) -> int:
+def least_concurrence(v: int, k: int) -> int:
     """The λ whose multiples make r and b whole numbers."""
     return math.lcm((k - 1) // math.gcd(k - 1, v - 1), k * (k - 1) // math.gcd(k * (k - 1), v * (v - 1)))
 
 
-def obstacle(v: int, k: int, meetings: int) -> str | None:
+def why_impossible(v: int, k: int, concurrence: int) -> str | None:
     """A clause that says why there is no such design, or None when nothing here rules it out."""
-    if meetings * (v - 1) % (k - 1):
-        return f"each treatment would need λ(v − 1)/(k − 1) = {meetings * (v - 1)}/{k - 1} plots, not a whole number"
-    r, b = sizes(v, k, meetings)
+    if concurrence * (v - 1) % (k - 1):
+        return f"each treatment would need λ(v − 1)/(k − 1) = {concurrence * (v - 1)}/{k - 1} plots, not a whole number"
+    r, b = sizes(v, k, concurrence)
     if v * r % k:
         return f"{v * r} plots do not divide into blocks of {k}"
     if b < v:
         return f"it would have {b} blocks, fewer than its {v} treatments (Fisher's inequality)"
-    if (v, k, meetings) in _SEARCHED_IN_VAIN:
-        return f"an exhaustive computer search found none ({_SEARCHED_IN_VAIN[v, k, meetings]})"
-    if b == v and (reason := _bruck_ryser_chowla(v, k, meetings)):
+    if (v, k, concurrence) in _SEARCHED_IN_VAIN:
+        return f"an exhaustive computer search found none ({_SEARCHED_IN_VAIN[v, k, concurrence]})"
+    if b == v and (reason := _bruck_ryser_chowla(v, k, concurrence)):
         return reason
-    if 2 * k > v and v - k >= 2 and (reason := obstacle(v, v - k, b - 2 * r + meetings)):
+    if 2 * k > v and v - k >= 2 and (reason := why_impossible(v, v - k, b - 2 * r + concurrence)):
         return f"its complement, in blocks of {v - k}, cannot: {reason}"
-    if r == k + meetings and meetings <= 2 and (reason := obstacle(b + 1, r, meetings)):
-        theorem = " (Hall and Connor)" if meetings == 2 else ""
+    if r == k + concurrence and concurrence <= 2 and (reason := why_impossible(b + 1, r, concurrence)):
+        theorem = " (Hall and Connor)" if concurrence == 2 else ""
         return f"it would extend to {b + 1} treatments in {b + 1} blocks of {r}{theorem}, for which {reason}"
     return None
 
 
-def _bruck_ryser_chowla(v: int, k: int, meetings: int) -> str | None:
-    order = k - meetings
+def _bruck_ryser_chowla(v: int, k: int, concurrence: int) -> str | None:
+    order = k - concurrence
     if v % 2 == 0:
         if math.isqrt(order) ** 2 == order:
             return None
         return f"k − λ = {order} must be a square when blocks and treatments are equal and even (Bruck-Ryser-Chowla)"
-    signed = meetings if v % 4 == 1 else -meetings
+    signed = concurrence if v % 4 == 1 else -concurrence
     # Hasse-Minkowski. The real place is solvable as k > λ, and the product formula then settles the prime 2.
-    if all(_hilbert_symbol(order, signed, prime) == 1 for prime in prime_factors(order * meetings) if prime > 2):
+    if all(_hilbert_symbol(order, signed, prime) == 1 for prime in prime_factors(order * concurrence) if prime > 2):
         return None
-    equation = f"x² = {order}y² {'+' if signed > 0 else '−'} {meetings if meetings > 1 else ''}z²"
+    equation = f"x² = {order}y² {'+' if signed > 0 else '−'} {concurrence if concurrence > 1 else ''}z²"
     return f"{equation} has no solution in whole numbers but zero (Bruck-Ryser-Chowla)"
 
 

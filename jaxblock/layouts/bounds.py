@@ -24,7 +24,8 @@ def upper_bound(replications: np.ndarray, block_sizes: Sequence[np.ndarray], com
 
 def concurrence_bound(v: int, k: int, r: int, resolvable: bool) -> float:
     """A closer bound for equal blocks with no treatment twice in one, since concurrences are whole numbers."""
-    b, loss = v * r // k, v / k - 1
+    b = v * r // k
+    loss = v / k - 1
     # S₂ + 1 is the sum of squares of NN'/rk, and equally of N'N/rk.
     by_treatments = v * (r * r + _least_squares(r * (k - 1), v - 1))
     by_blocks = b * (k * k + _least_squares(k * (r - 1), b - (v // k if resolvable else 1)))

@@ -42,13 +42,16 @@ class Criterion:
 
     def errors(self, kinds: np.ndarray, ridge: float = 0.0) -> tuple[np.ndarray, bool]:
         """Λ, and whether every difference is estimable. A `ridge` on the fixed effects makes them all so."""
-        incidence, columns, count = self.incidence(kinds), np.hstack([self.fixed, self.random]), self.fixed.shape[1]
+        incidence = self.incidence(kinds)
+        columns = np.hstack([self.fixed, self.random])
+        count = self.fixed.shape[1]
         information = columns.T @ (incidence.T @ (incidence.T @ self.projector).T) @ columns
         information += np.diag(np.where(np.arange(len(information)) < count, ridge * self.precision, 1))
         units = np.sqrt(self.precision * ((incidence @ columns) ** 2).sum(0) + (np.arange(len(information)) >= count))
         units = np.where(units > 0, units, 1)
         eigenvalues, vectors = np.linalg.eigh(information / units / units[:, None])
-        kept, directions = eigenvalues > ZERO, columns / units @ vectors
+        kept = eigenvalues > ZERO
+        directions = columns / units @ vectors
         undetermined = directions[self.treatments][:, ~kept]
         connected = (
             np.abs(undetermined - undetermined[0]).max(initial=0) < 1e-6 * np.abs(directions[self.treatments]).max()
@@ -95,12 +98,17 @@ def _columns_of(random: RandomTerm) -> set[str]:
 
 
 def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Criterion:
-    covariance, frame, plots = model.model.covariance, model.frame, len(model.frame)
+    covariance = model.model.covariance
+    frame = model.frame
+    plots = len(model.frame)
     units = model.model.row_weights**-0.5
     variance = (
         np.asarray(covariance.residual.among(covariance.split(params)[-1], np.arange(plots))) * units * units[:, None]
     )
-    staying, moved, moved_random, used = [np.ones((plots, 1))], [np.zeros((plots, 0))], [], set()
+    staying = [np.ones((plots, 1))]
+    moved = [np.zeros((plots, 0))]
+    moved_random = []
+    used = set()
     for coded, effect in zip(model.coding.terms, model.coding.effects, strict=True):
         columns = {name for each in coded.variables for name in each.expression.columns}
         (moved if columns & set(moving) else staying).append(as_columns(effect))
@@ -130,7 +138,8 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
         raise JaxblockError(f"A layout needs two or more levels of {moving[0]!r}.")
     fixed = np.hstack(moved)[firsts]
     random_parts = [random.term.effect.times(root)[firsts] for random, root in moved_random]
-    count, random_columns = int(treatment.max()) + 1, np.hstack([fixed[:, :0], *random_parts])
+    count = int(treatment.max()) + 1
+    random_columns = np.hstack([fixed[:, :0], *random_parts])
     if len(firsts) > count or not all(main):
         # A treatment's own effect is the average over its kinds, without the random interactions.
         average = as_columns(Effect(treatment[firsts], None, count)).T

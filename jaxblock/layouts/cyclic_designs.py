@@ -90,7 +90,8 @@ def _from_initial_blocks(given: object, v: int, block_size: int | None, replicat
             raise JaxblockError(f"An initial block needs 2 or more different numbers from 0 to {v - 1}, not {codes}.")
         if block_size not in (None, len(codes)):
             raise JaxblockError(f"block_size is {block_size!r}, but the initial block {codes} has {len(codes)} plots.")
-        period = next(each for each in divisors(v) if {(code + each) % v for code in codes} == set(codes))
+        shifted = {shift: {(code + shift) % v for code in codes} for shift in divisors(v)}
+        period = next(shift for shift, block in shifted.items() if block == set(codes))
         check_plots((len(blocks) + period) * len(codes))
         blocks += list((np.array(codes) + np.arange(period)[:, None]) % v)
         steps += [code - codes[0] for code in codes]
@@ -143,7 +144,7 @@ def _search(v: int, k: int, periods: list[int], rng: np.random.Generator) -> lis
     cosets = {p: waves.reshape(-1, p, len(frequencies)).sum(axis=0) * np.sqrt(p / (v * r * k)) for p in set(periods)}
     initial = [rng.permuted(np.tile(np.arange(p), (population, 1)), axis=1)[:, : k * p // v] for p in periods]
     loss = sum(abs(cosets[p][each].sum(axis=1)) ** 2 for p, each in zip(periods, initial, strict=True))
-    everyone = np.arange(population)
+    members = np.arange(population)
     places = [(p, codes, place) for p, codes in zip(periods, initial, strict=True) for place in range(codes.shape[1])]
     # Only a very large design runs out of moves, and there a random start is already close to the bound.
     moves = min(_MOST_SWEEPS * len(places), int(4 * _WORK / (population * v * v)))
@@ -153,11 +154,11 @@ def _search(v: int, k: int, periods: list[int], rng: np.random.Generator) -> lis
         sums = (total - cosets[period][codes[:, place]])[:, None] + cosets[period]
         losses = (loss - abs(total) ** 2)[:, None] + sums.real**2 + sums.imag**2
         criterion = (1 / (1 - losses).clip(1e-12)) @ weights
-        criterion[everyone[:, None], np.delete(codes, place, axis=1)] = np.inf
+        criterion[members[:, None], np.delete(codes, place, axis=1)] = np.inf
         # The first of equal values, so that rounding does not choose.
         chosen = (criterion <= criterion.min(axis=1, keepdims=True) * (1 + 1e-9)).argmax(axis=1)
         unchanged = unchanged + 1 if (chosen == codes[:, place]).all() else 0
-        codes[:, place], loss = chosen, losses[everyone, chosen]
+        codes[:, place], loss = chosen, losses[members, chosen]
         if unchanged == len(places):
             break
     reached = criterion.min(axis=1)

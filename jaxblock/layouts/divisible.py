@@ -24,7 +24,7 @@ from jaxblock.layouts.arguments import (
     whole_number,
 )
 from jaxblock.layouts.bib_construction import MOST_TREATMENTS, balanced_blocks, complement, verified
-from jaxblock.layouts.bib_existence import obstacle
+from jaxblock.layouts.bib_existence import why_impossible
 from jaxblock.layouts.field_book import Randomiser
 from jaxblock.layouts.galois import divisors
 
@@ -192,7 +192,7 @@ def _obstacle(wanted: _Parameters) -> str | None:
     if inside == 0:
         if k % n:
             return f"with λ₁ = r every block holds whole groups, and {n} does not divide {k}"
-        reason = obstacle(m, k // n, between)
+        reason = why_impossible(m, k // n, between)
         return reason and f"its groups would form a BIB design, which cannot exist: {reason}"
     if outside == 0 and k % m:
         return f"with rk = vλ₂ every block holds equally many of each group, and {m} does not divide {k}"
@@ -205,7 +205,7 @@ def _obstacle(wanted: _Parameters) -> str | None:
             f"and {wanted.b} blocks of {k} give {wanted.b * fewest} to {wanted.b * most}"
         )
     if within == between:
-        return obstacle(wanted.v, k, within)
+        return why_impossible(wanted.v, k, within)
     if (n, within, between) == (6, 0, 1) and k == m > 3:
         return "there are no two orthogonal Latin squares of order 6 (Tarry)"
     return None

@@ -1,5 +1,6 @@
 """Layouts on a grid of rows and columns: resolvable row-column designs, and partially replicated trials."""
 
+import math
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -23,12 +24,12 @@ def _check_field(plots: int, rows: int, cols: int, what: str) -> None:
     if plots > rows * cols:
         raise JaxblockError(
             f"{what} needs {plots:,} plots, and {rows} rows of {cols} hold {rows * cols:,}. "
-            f"Give ⟦rows={-(-plots // cols)}⟧, "
+            f"Give ⟦rows={math.ceil(plots / cols)}⟧, "
             "or more cols."
         )
     if plots <= (rows - 1) * cols:
         raise JaxblockError(
-            f"{what} has {plots:,} plots, which leave a whole row empty. Give ⟦rows={-(-plots // cols)}⟧."
+            f"{what} has {plots:,} plots, which leave a whole row empty. Give ⟦rows={math.ceil(plots / cols)}⟧."
         )
 
 
@@ -84,7 +85,9 @@ def row_column(
     >>> round(jb.layouts.evaluate(book).efficiency_factor, 3)
     0.5
     """
-    names, rows, cols = treatment_names(treatments), whole_number("rows", rows, 2), whole_number("cols", cols, 2)
+    names = treatment_names(treatments)
+    rows = whole_number("rows", rows, 2)
+    cols = whole_number("cols", cols, 2)
     count, replicates = len(names), whole_number("replicates", replicates, 2)
     if latinised not in (None, "cols", "columns", "rows"):
         raise unknown_name("direction to latinise", latinised, ("cols", "rows"))
@@ -95,7 +98,8 @@ def row_column(
             f"Rows and columns use so many degrees of freedom that {replicates} replicates cannot compare {count} "
             "treatments. Add a replicate."
         )
-    (rng, seed), (rep, cell) = random_generator(seed), np.divmod(np.arange(count * replicates), count)
+    rng, seed = random_generator(seed)
+    rep, cell = np.divmod(np.arange(count * replicates), count)
     row, col = np.divmod(cell, cols)
     lines = 0 * row if latinised is None else row if latinised == "rows" else col
     row, col = (row, col + rep * cols) if latinised == "rows" else (row + rep * rows, col)
@@ -185,27 +189,30 @@ def partially_replicated(
     >>> book["treatment"].value_counts().value_counts().to_dict()
     {1: 10, 2: 4}
     """
-    names, rows, cols = treatment_names(treatments), whole_number("rows", rows, 2), whole_number("cols", cols, 2)
+    names = treatment_names(treatments)
+    rows = whole_number("rows", rows, 2)
+    cols = whole_number("cols", cols, 2)
     controls = [] if checks is None else treatment_names(checks, "checks", "C", 1)
     if shared := sorted(set(names) & set(controls)):
         raise JaxblockError(f"{listing(shared)} is both a treatment and a check. Name it once.")
     if check_plots is not None and not controls:
         raise JaxblockError("⟦check_plots=⟧ has no effect without ⟦checks=⟧.")
     places = [None] if sites is None else treatment_names(sites, "sites", "S", 1)
-    (rng, seed), each_check = (
-        random_generator(seed),
-        2 if check_plots is None else whole_number("check_plots", check_plots, 1),
-    )
+    rng, seed = random_generator(seed)
+    each_check = 2 if check_plots is None else whole_number("check_plots", check_plots, 1)
     turns, count = _turns(names, repeated, len(places), rng)
     plots = len(names) + count + each_check * len(controls)
     _check_field(plots, rows, cols, "The trial")
     if formula is None and not (residual is None and kinship is None and pedigree is None):
         raise JaxblockError("A residual, kinship or pedigree belongs to a model. Give that in ⟦formula=⟧.")
     if formula is None:
-        formula, residual, parameters = FORMULA, RESIDUAL, PARAMETERS | dict({} if parameters is None else parameters)
+        formula = FORMULA
+        residual = RESIDUAL
+        parameters = PARAMETERS | dict({} if parameters is None else parameters)
     options = {"residual": residual, "kinship": kinship, "pedigree": pedigree, "factors": ()}
     row, col = np.divmod(np.arange(plots), cols)
-    rep, books = 1 * (row >= -(-rows // 2)), []
+    rep = 1 * (row >= math.ceil(rows / 2))
+    books = []
     steps = None if steps is None else whole_number("steps", steps, 0)
     for number, site in enumerate(places):
         twice = np.take(turns, range(number * count, (number + 1) * count), mode="wrap")
@@ -241,7 +248,8 @@ def _in_two_blocks(
     twice: np.ndarray, checks: np.ndarray, once: np.ndarray, first: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The codes of all plots, of which so many are in the `first` block."""
-    halves, once = [np.concatenate([twice, checks[side::2]]) for side in range(2)], rng.permutation(once)
+    halves = [np.concatenate([twice, checks[side::2]]) for side in range(2)]
+    once = rng.permutation(once)
     if not 0 <= first - len(halves[0]) <= len(once):
         raise JaxblockError(
             "The two blocks are too unequal for each to hold every repeated entry. Give an even number of rows."

@@ -54,7 +54,9 @@ def galois_field(order: int) -> Field:
     ((prime, degree),) = prime_factors(order).items()
     # Try each rule xⁿ = (a polynomial of lower degree) until the powers of x run through every non-zero element.
     rules = (rule for rule in itertools.product(range(prime), repeat=degree) if rule[0])
-    powers = next(each for rule in rules if len(set(each := _powers_of_x(rule, prime))) == order - 1)
+    candidates = (_powers_of_x(rule, prime) for rule in rules)
+    # The polynomial is primitive if the powers of x are all of the field but zero.
+    powers = next(each for each in candidates if len(set(each)) == order - 1)
     exponents = np.arange(order - 1)
     multiply = np.zeros((order, order), dtype=int)
     multiply[np.ix_(powers, powers)] = np.array(powers)[(exponents[:, None] + exponents) % (order - 1)]
@@ -62,7 +64,8 @@ def galois_field(order: int) -> Field:
 
 
 def _powers_of_x(rule: tuple[int, ...], prime: int) -> list[int]:
-    element, codes = [1] + [0] * (len(rule) - 1), []
+    element = [1] + [0] * (len(rule) - 1)
+    codes = []
     for _ in range(prime ** len(rule) - 1):
         codes.append(sum(digit * prime**place for place, digit in enumerate(element)))
         element = [(low + element[-1] * each) % prime for low, each in zip([0, *element[:-1]], rule, strict=True)]

@@ -14,35 +14,36 @@ def members(incidence: np.ndarray) -> np.ndarray:
     return np.nonzero(incidence)[1].reshape(len(incidence), -1)
 
 
-def all_subsets(v: int, k: int, meetings: int) -> np.ndarray | None:
+def all_subsets(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """The unreduced design."""
-    return np.array(list(itertools.combinations(range(v), k))) if meetings == math.comb(v - 2, k - 2) else None
+    return np.array(list(itertools.combinations(range(v), k))) if concurrence == math.comb(v - 2, k - 2) else None
 
 
-def projective_flats(v: int, k: int, meetings: int) -> np.ndarray | None:
+def projective_flats(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """The lines, planes or higher flats of PG(n, q)."""
     for q, n, d in _geometries(v):
-        if (v, k, meetings) == (_subspaces(n + 1, 1, q), _subspaces(d + 1, 1, q), _subspaces(n - 1, d - 1, q)):
+        if (v, k, concurrence) == (_subspaces(n + 1, 1, q), _subspaces(d + 1, 1, q), _subspaces(n - 1, d - 1, q)):
             return _flats(q, n, d)
     return None
 
 
-def affine_flats(v: int, k: int, meetings: int) -> np.ndarray | None:
+def affine_flats(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """The flats of AG(n, q): those of PG(n, q) less a hyperplane."""
     for q, n, d in _geometries(v):
-        if (v, k, meetings) == (q**n, q**d, _subspaces(n - 1, d - 1, q)):
+        if (v, k, concurrence) == (q**n, q**d, _subspaces(n - 1, d - 1, q)):
             flats = _flats(q, n, d)
             # The points with first coordinate 1 are numbered first.
             return flats[flats < v].reshape(-1, k)
     return None
 
 
-def unital(v: int, k: int, meetings: int) -> np.ndarray | None:
+def unital(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """The q³ + 1 points of the Hermitian curve in PG(2, q²), cut by its secants."""
     q = k - 1
-    if (v, meetings) != (q**3 + 1, 1) or not is_prime_power(q):
+    if (v, concurrence) != (q**3 + 1, 1) or not is_prime_power(q):
         return None
-    field, points = galois_field(q * q), _points(q * q, 3)
+    field = galois_field(q * q)
+    points = _points(q * q, 3)
     norm = np.zeros(q * q, dtype=int)
     norm[field.powers] = field.powers[np.arange(q * q - 1) * (q + 1) % (q * q - 1)]
     curve = points[field.dot(norm[points], np.ones((3, 1), dtype=int))[:, 0] == 0]
@@ -50,12 +51,12 @@ def unital(v: int, k: int, meetings: int) -> np.ndarray | None:
     return members(on_line[on_line.sum(axis=1) == k])
 
 
-def cyclotomic_family(v: int, k: int, meetings: int) -> np.ndarray | None:
+def cyclotomic_family(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """Multiples of a group of roots of unity in GF(v), with or without 0, when they form a difference family.
 
     This covers the quadratic residues of Paley, the quartic residues, and Bose's families for blocks of 3, 4 and 5.
     """
-    count, left = divmod(meetings * (v - 1), k * (k - 1))
+    count, left = divmod(concurrence * (v - 1), k * (k - 1))
     if left or not is_prime_power(v):
         return None
     field = galois_field(v)
@@ -66,14 +67,14 @@ def cyclotomic_family(v: int, k: int, meetings: int) -> np.ndarray | None:
             base = field.powers[(step * np.arange(count)[:, None] + index * np.arange(roots)) % (v - 1)]
             base = np.pad(base, ((0, 0), (0, k - roots)))
             differences = np.bincount(subtract[base[:, :, None], base[:, None, :]].ravel(), minlength=v)
-            if (differences[1:] == meetings).all():
+            if (differences[1:] == concurrence).all():
                 return field.add[:, base].reshape(-1, k)
     return None
 
 
-def mcfarland(v: int, k: int, meetings: int) -> np.ndarray | None:
+def mcfarland(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """McFarland's difference set: the q + 1 lines through 0 in AG(2, q), each in its own one of q + 2 copies."""
-    q = meetings
+    q = concurrence
     if (v, k) != (q * q * (q + 2), q * (q + 1)) or not is_prime_power(q):
         return None
     field = galois_field(q)
@@ -82,19 +83,21 @@ def mcfarland(v: int, k: int, meetings: int) -> np.ndarray | None:
     return ((copy[:, None, None] * q + field.add[:, x][:, None]) * q + field.add[:, y]).reshape(v, k)
 
 
-def latin_square_neighbours(v: int, k: int, meetings: int) -> np.ndarray | None:
+def latin_square_neighbours(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """For each cell of a Latin square of order 6, the others in its row, in its column or with its letter."""
-    if (v, k, meetings) != (36, 15, 6):
+    if (v, k, concurrence) != (36, 15, 6):
         return None
     row, column = np.divmod(np.arange(v), 6)
     return members(np.sum([each[:, None] == each for each in (row, column, (row + column) % 6)], axis=0) == 1)
 
 
-def four_cycles_of_seven(v: int, k: int, meetings: int) -> np.ndarray | None:
+def four_cycles_of_seven(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """31 treatments in blocks of 10, which the search misses: four copies of the integers modulo 7, and three fixed."""
-    if (v, k, meetings) != (31, 10, 3):
+    if (v, k, concurrence) != (31, 10, 3):
         return None
-    squares, copies, fixed = np.array([1, 2, 4]), 7 * np.arange(3)[:, None], np.arange(28, 31)
+    squares = np.array([1, 2, 4])
+    copies = 7 * np.arange(3)[:, None]
+    fixed = np.arange(28, 31)
     base = [np.append(copies + squares, 21)]
     base += [np.append(copies + np.outer(square * squares, [1, -1]) % 7, 28 - squares) for square in squares]
     shifts = np.arange(7)[:, None]
@@ -103,9 +106,9 @@ def four_cycles_of_seven(v: int, k: int, meetings: int) -> np.ndarray | None:
     return np.vstack([moved[0], *with_fixed, np.hstack([copies + shifts.T, np.tile(fixed, (3, 1))])])
 
 
-def hyperoval_biplane(v: int, k: int, meetings: int) -> np.ndarray | None:
+def hyperoval_biplane(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """For each of a class of 56 hyperovals of PG(2, 4), itself and those that miss it (Hall, Lane and Wales)."""
-    if (v, k, meetings) != (56, 11, 2):
+    if (v, k, concurrence) != (56, 11, 2):
         return None
     points = _points(4, 3)
     on_line = (galois_field(4).dot(points, points.T) == 0).astype(np.int8)
@@ -123,7 +126,9 @@ def _geometries(v: int) -> Iterator[tuple[int, int, int]]:
 
 def _subspaces(n: int, d: int, q: int) -> int:
     """The Gaussian binomial coefficient."""
-    return math.prod(q ** (n - i) - 1 for i in range(d)) // math.prod(q ** (i + 1) - 1 for i in range(d))
+    numerator = math.prod(q ** (n - i) - 1 for i in range(d))
+    denominator = math.prod(q ** (i + 1) - 1 for i in range(d))
+    return numerator // denominator
 
 
 def _echelon_bases(q: int, length: int, rank: int) -> Iterator[np.ndarray]:
@@ -143,7 +148,9 @@ def _points(q: int, length: int) -> np.ndarray:
 
 
 def _flats(q: int, n: int, d: int) -> np.ndarray:
-    field, points, weights = galois_field(q), _points(q, n + 1), _points(q, d + 1)
+    field = galois_field(q)
+    points = _points(q, n + 1)
+    weights = _points(q, d + 1)
     places = q ** np.arange(n + 1)
     number = np.zeros(q ** (n + 1), dtype=int)
     number[points @ places] = np.arange(len(points))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts.arguments import Treatments, check_plots, listed, treatment_names, whole_number
-from jaxblock.layouts.bib_existence import obstacle
+from jaxblock.layouts.bib_existence import why_impossible
 from jaxblock.layouts.classifications import (
     available,
     available_rectangular,
@@ -185,7 +185,7 @@ def _square_classes(order: int, count: int) -> np.ndarray:
         reason = f"each takes p − 1 of the p² − 1 degrees of freedom, which allows at most {order + 1}"
     elif order == 6:
         reason = "there are no two orthogonal Latin squares of order 6 (Tarry)"
-    elif count >= order and (no_plane := obstacle(order**2, order, 1)):
+    elif count >= order and (no_plane := why_impossible(order**2, order, 1)):
         reason = f"they would extend to a balanced lattice, and {no_plane}"
     raise _too_many(f"A lattice of {order**2} treatments", count, available(order), reason)
 

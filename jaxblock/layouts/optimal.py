@@ -109,9 +109,10 @@ def whole_table(book: Any) -> pd.DataFrame:
 
 
 def _flags(table: pd.DataFrame, held: Any) -> np.ndarray:
-    flags = np.asarray(
-        as_frame(table, [held])[held] if isinstance(held, str) else np.zeros(len(table), bool) if held is None else held
-    )
+    if isinstance(held, str):
+        flags = np.asarray(as_frame(table, [held])[held])
+    else:
+        flags = np.zeros(len(table), bool) if held is None else np.asarray(held)
     if flags.shape != (len(table),) or not all(each in (True, False) for each in flags.tolist()):
         raise JaxblockError(
             '⟦held=⟧ needs True or False, or 1 or 0, for every plot⟦, as book["treatment"] == "Ada" gives‖⟧.'
@@ -148,7 +149,7 @@ def improved(
         groups = combine([groups, group_levels(table, criterion.strata, None)[0]])[0]
     search = Search(criterion, groups, lines, rng)
     kinds = search.best(usual_steps(len(table)) if steps is None else steps, progress)
-    if search.crowding(kinds)[1]:
+    if search.excess_in_lines(kinds)[1]:
         raise JaxblockError("No latinised layout was found. Try another ⟦seed=⟧, or leave out ⟦latinised=⟧.")
     # Each plot takes the row of a plot of its own group that had its new kind.
     sources = np.empty(len(table), int)

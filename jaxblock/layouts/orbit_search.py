@@ -111,7 +111,7 @@ def _tabu_search(
     base = rng.permuted(np.tile(np.arange(v), (count, 1)), axis=1)[:, :k]
     if not count:
         return base
-    block, everyone = np.arange(count)[:, None], np.arange(v)
+    block, treatments = np.arange(count)[:, None], np.arange(v)
     # links[m, x, c]: the pairs of class c that treatment x makes with the members of block m.
     links = np.array([unit[classes[members]].sum(axis=0) for members in base])
     surplus = links[block, base].sum(axis=(0, 1)) / 2 - needed.astype(np.float32)
@@ -126,7 +126,7 @@ def _tabu_search(
         capped = np.minimum(broken, len(needed) - 1)
         cost = np.einsum("mxc,mxc->mx", without, without)[:, :, None] + 2 * without @ links.transpose(0, 2, 1)
         cost += np.einsum("mzc,mzc->mz", links, links)[:, None, :]
-        cost -= 2 * (np.take_along_axis(without, capped, axis=2) + links[block[:, :, None], everyone, capped])
+        cost -= 2 * (np.take_along_axis(without, capped, axis=2) + links[block[:, :, None], treatments, capped])
         cost = np.where((barred_until > step)[:, None, :], np.inf, cost)
         if np.isinf(least := cost.min()):
             continue

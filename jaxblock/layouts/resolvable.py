@@ -1,5 +1,7 @@
 """Alpha designs: complete replicates of incomplete blocks, for any number of treatments."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -70,7 +72,7 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
 
 def _block_sizes(v: int, block_size: int) -> np.ndarray:
     """The fewest blocks of at most `block_size`, as equal as can be, the larger first."""
-    sizes = np.bincount(np.arange(v) % -(-v // block_size))
+    sizes = np.bincount(np.arange(v) % math.ceil(v / block_size))
     if sizes[-1] == 1:
         raise JaxblockError(f"{v} treatments in blocks of 2 leave one plot in a block of its own. Use blocks of 3.")
     if sizes[0] < block_size:
@@ -83,7 +85,9 @@ def _block_sizes(v: int, block_size: int) -> np.ndarray:
 
 def _starts(sizes: np.ndarray, r: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Plans, (r, v), from which to exchange treatments."""
-    v, s, k = int(sizes.sum()), len(sizes), int(sizes[0])
+    v = int(sizes.sum())
+    s = len(sizes)
+    k = int(sizes[0])
     # The treatments beyond v belong to one column of the array, so no block loses two.
     starts = [develop(array, s)[:, :v] for array in best_arrays(s, k, r, rng)[: 5 if v <= 500 else 1]]
     count = classifications.available(s)
@@ -94,5 +98,6 @@ def _starts(sizes: np.ndarray, r: int, rng: np.random.Generator) -> list[np.ndar
     elif v == s * s:
         starts.append(classifications.orthogonal_classifications(s, count)[np.arange(r) % count])
     # Blocks that overlap like bricks are poor, but connected whatever was left out.
-    starts.append(np.array([np.roll(np.repeat(np.arange(s), sizes), turn) for turn in range(r)]))
+    in_order = np.repeat(np.arange(s), sizes)
+    starts.append(np.array([np.roll(in_order, turn) for turn in range(r)]))
     return starts

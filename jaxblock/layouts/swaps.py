@@ -56,16 +56,21 @@ def _changes(rules: Rules, state: State, first: Vector, second: Vector) -> Matri
     kinds, projector, p, q = state.kinds, rules.projector, first[:, None], second
     dd, dg, gg = _quadratics(state.errors, kinds, first, second)
     dd2, dg2, gg2 = _quadratics(state.squared, kinds, first, second)
-    dg, gg = dg + 1, gg - (projector[p, p] + projector[q, q] - 2 * projector[p, q])
+    dg = dg + 1
+    gg = gg - (projector[p, p] + projector[q, q] - 2 * projector[p, q])
     ratio = dg**2 - dd * gg  # of the new determinant to the old
     change = (gg * dd2 - 2 * dg * dg2 + dd * gg2) / ratio
 
-    def crowding(kind: Array, leaves: Array, enters: Array) -> Array:
+    def excess_in_lines(kind: Array, leaves: Array, enters: Array) -> Array:
         return 1.0 * (state.counts[kind, enters] >= rules.most[kind]) - (state.counts[kind, leaves] > rules.most[kind])
 
     if state.counts.shape[1] > 1:
         here, there = rules.lines[p], rules.lines[q]
-        change += rules.penalty * (here != there) * (crowding(kinds[p], here, there) + crowding(kinds[q], there, here))
+        change += (
+            rules.penalty
+            * (here != there)
+            * (excess_in_lines(kinds[p], here, there) + excess_in_lines(kinds[q], there, here))
+        )
     return jnp.where((ratio > LEAST_DETERMINANT) & (kinds[p] != kinds[q]) & (p >= 0) & (q >= 0), change, jnp.inf)
 
 
@@ -102,21 +107,23 @@ def _updated(
 
 
 def _swapped(rules: Rules, state: State, p: Scalar, q: Scalar, change: Scalar) -> State:
-    i, j, shift = state.kinds[p], state.kinds[q], rules.projector[p] - rules.projector[q]
+    i = state.kinds[p]
+    j = state.kinds[q]
+    shift = rules.projector[p] - rules.projector[q]
     once, twice = _images(state.errors, i, j, p, q), _images(state.squared, i, j, p, q)
     inner, inner_twice = (jnp.stack([own[j] - own[i], rows[p] - rows[q]]) for own, rows in (once, twice))
-    dd, dg, gg = inner[0, 0], inner[0, 1] + 1, inner[1, 1] - (shift[p] - shift[q])
+    dd = inner[0, 0]
+    dg = inner[0, 1] + 1
+    gg = inner[1, 1] - (shift[p] - shift[q])
     middle = jnp.array([[gg, -dg], [-dg, dd]]) / (dg**2 - dd * gg)
     both = jnp.block([[middle @ inner_twice @ middle, middle], [middle, jnp.zeros_like(middle)]])
     errors = _updated(state.errors, once, (*once, middle), shift, i, j)
     squared = _updated(
         state.squared, twice, (jnp.hstack([once[0], twice[0]]), jnp.hstack([once[1], twice[1]]), both), shift, i, j
     )
-    kinds, value, (here, there) = (
-        jnp.asarray(state.kinds).at[p].set(j).at[q].set(i),
-        state.value + change,
-        rules.lines[jnp.array([p, q])],
-    )
+    kinds = jnp.asarray(state.kinds).at[p].set(j).at[q].set(i)
+    value = state.value + change
+    here, there = rules.lines[jnp.array([p, q])]
     counts = (
         jnp.asarray(state.counts)
         .at[jnp.array([i, j, i, j]), jnp.array([here, there, there, here])]

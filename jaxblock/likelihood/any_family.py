@@ -24,7 +24,7 @@ def _generalised(model: MixedModel, params: Params, y: PerPlot, restricted: bool
     model = informative(model, y)[0] if restricted else model.keeping(model.present)
     laplace = Laplace.of(model, y, restricted, quadrature)
     coefficients = jnp.zeros(1, y.dtype) if restricted else model.fixed.working(params[count:])
-    guess = laplace.rough_predictor if restricted else 0 * laplace.y
+    guess = laplace.starting_predictor if restricted else 0 * laplace.y
     value = laplace.loglik(*laplace.split(params[:count]), coefficients, guess)[0] + laplace.constant
     lower = jnp.array([each.lower for each in model.covariance.parameters.values()], y.dtype)
     return value * jnp.where(is_possible & (params[:count] >= lower).all(), 1, jnp.nan)

@@ -21,7 +21,7 @@ from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector, summ
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.runtime.compilation import compiled
 from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import Density, Factor, Quadratic, RoughInformation, Statistics, System, Values
+from jaxblock.systems.protocol import ApproximateInformation, Density, Factor, Quadratic, Statistics, System, Values
 
 KINDS = ("expected", "observed", "average")
 
@@ -37,7 +37,7 @@ class Expansion(NamedTuple):
     quadratic_hessian: Matrix
     curvature: Matrix | None  # what the second derivatives of V add to the Hessian of L + Q
     factor: Factor = None  # if the density is dense
-    rough: RoughInformation | None = None
+    approximate: ApproximateInformation | None = None
 
 
 def expand(
@@ -83,7 +83,7 @@ def expand(
     if quadratic is None:
         quadratic = _expand_quadratic(density, linearised_at, point, factor, data)
     parts = Expansion(log_det, gradient, hessian, *quadratic[:3], None, factor if density.is_dense else None)
-    parts = parts._replace(rough=quadratic.rough)
+    parts = parts._replace(approximate=quadratic.approximate)
     if density.linear:
         return parts._replace(curvature=jnp.zeros_like(quadratic.hessian))
     if not curved:

@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxblock.families.family import Family
 from jaxblock.likelihood.loglik import LOG_TWO_PI
-from jaxblock.likelihood.quadrature import beyond_laplace
+from jaxblock.likelihood.quadrature import quadrature_correction
 from jaxblock.linalg.arrays import STATIC, Array, Params, PerPlot, Scalar, Tree, Vector, namespace, pytree
 from jaxblock.linalg.effects import Effect, times, totals
 from jaxblock.linalg.loops import while_loop
@@ -58,10 +58,13 @@ class Laplace:
     @classmethod
     def of(cls, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int = 1) -> "Laplace":
         assert model.observations is not None
-        xp, family, used = namespace(model, y), model.observations.family, model.row_weights > 0
+        xp = namespace(model, y)
+        family = model.observations.family
+        used = model.row_weights > 0
         plain = model.without_fixed()
         system, searched = (model.equations(), plain.fixed) if restricted else (plain.equations(), model.fixed)
-        trials, offset = xp.where(used, model.observations.trials, 1), 0.0 if model.offset is None else model.offset
+        trials = xp.where(used, model.observations.trials, 1)
+        offset = 0.0 if model.offset is None else model.offset
         y = xp.where(used, y, family.any_response)
         constant = model.row_weights @ family.log_constant(y, trials)
         constant += system.least_squares.active.sum().astype(y.dtype) * LOG_TWO_PI / 2
@@ -74,9 +77,9 @@ class Laplace:
         return self.system
 
     @property
-    def rough_predictor(self) -> PerPlot:
+    def starting_predictor(self) -> PerPlot:
         """From each response alone, less its offset."""
-        return self.family.rough_predictor(self.y, self.trials) - self.offset
+        return self.family.starting_predictor(self.y, self.trials) - self.offset
 
     def split(self, params: Params) -> tuple[Terms, Vector]:
         """G of each term, and the family's parameters."""
@@ -167,7 +170,9 @@ class Laplace:
         value = self.log_densities(eta, values).sum() - penalty - system.factorise_weighted(terms, weights)[0] / 2
         if self.quadrature > 1:
             at_eta = partial(self.log_densities, values=values)
-            value += beyond_laplace(at_eta, eta, score, weights, system.model.effects[0], terms[0], self.quadrature)
+            value += quadrature_correction(
+                at_eta, eta, score, weights, system.model.effects[0], terms[0], self.quadrature
+            )
         return value, found
 
 

@@ -94,16 +94,16 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
     system, weights, fixed = laplace.system, found.weights, laplace.searched
     own, count = variates.shape[1], len(system.model.parameters)
 
-    def values_at(values: Vector) -> Vector:
-        return with_reciprocal(laplace, values)
-
     def total(values: Vector) -> Scalar:
-        return laplace.log_densities(found.mode.eta, values_at(values)).sum()
+        return laplace.log_densities(found.mode.eta, with_reciprocal(laplace, values)).sum()
 
-    of_family, direct = jnp.zeros((len(weights), 0), weights.dtype), jnp.zeros((0, 0), weights.dtype)
+    of_family = jnp.zeros((len(weights), 0), weights.dtype)
+    direct = jnp.zeros((0, 0), weights.dtype)
     if laplace.family.most_dispersion is not None:
         # Far from its estimate the second derivative has either sign, so the squares of the scores stand for it.
-        scores = jax.jacfwd(lambda each: laplace.log_densities(found.mode.eta, values_at(each)))(point[own:count])
+        scores = jax.jacfwd(lambda each: laplace.log_densities(found.mode.eta, with_reciprocal(laplace, each)))(
+            point[own:count]
+        )
         of_family = 0 * scores
         direct = scores.T @ (scores / jnp.where(system.weights > 0, system.weights, 1)[:, None])
     elif count > own:
@@ -131,7 +131,8 @@ def curvature(laplace: Laplace, point: Vector, guess: PerPlot) -> Curvature:
         gradient, found = jax.grad(minus_loglik, 1, has_aux=True)(laplace, point, guess)
         return gradient, found.mode.integrated
 
-    along, units = jax.linearize(first, point)[1], np.eye(len(point), dtype=point.dtype)
+    along = jax.linearize(first, point)[1]
+    units = np.eye(len(point), dtype=point.dtype)
     hessian, slopes = map_in_batches(along, jnp.asarray(units), 4 * laplace.system.evaluation_size)
     return Curvature((hessian + hessian.T) / 2, slopes.T)
 

@@ -31,14 +31,18 @@ class LaplaceEvaluator:
         self.laplace = laplace = Laplace.of(model, y, restricted, quadrature)
         self.system = model.equations()  # with the fixed effects
         self.density, fixed = laplace.system, self.system.least_squares
-        self.rough = laplace.rough_predictor
+        self.starting_predictor = laplace.starting_predictor
         # The search starts from least squares on the scale of the link.
-        coefficients = fixed.coefficients(self.rough)
+        coefficients = fixed.coefficients(self.starting_predictor)
         if restricted:
             self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
             self.first_guess = times(fixed.effects, coefficients)
         else:
-            self.is_searched, self.first_coefficients, self.first_guess = fixed.active, coefficients, 0 * self.rough
+            self.is_searched, self.first_coefficients, self.first_guess = (
+                fixed.active,
+                coefficients,
+                0 * self.starting_predictor,
+            )
 
     def computed(self, function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)
@@ -81,11 +85,9 @@ class HostLaplaceEvaluator(OnHost, LaplaceEvaluator):
         information = information if centre.curvature is None else information + np.abs(centre.curvature.diagonal())
         # A small share of a standard error, and of the distance to a bound.
         share = np.finfo(self.placement.dtype).eps ** 0.25
-        steps = np.minimum(share / np.sqrt(np.maximum(information, 1)), self._room(point) / 10)
-        hessian, slopes = (
-            np.zeros((len(point), len(point))),
-            np.zeros((len(centre.at_mode.mode.integrated), len(point))),
-        )
+        steps = np.minimum(share / np.sqrt(np.maximum(information, 1)), self._distance_to_bounds(point) / 10)
+        hessian = np.zeros((len(point), len(point)))
+        slopes = np.zeros((len(centre.at_mode.mode.integrated), len(point)))
         with contextlib.nullcontext() if self._bound is not None else self.on_device():
             for index in np.flatnonzero(free):
                 shift = steps[index] * (np.arange(len(point)) == index)
@@ -94,9 +96,9 @@ class HostLaplaceEvaluator(OnHost, LaplaceEvaluator):
                 slopes[:, index] = (up.at_mode.mode.integrated - down.at_mode.mode.integrated) / (2 * steps[index])
         return Curvature((hessian + hessian.T) / 2, slopes)
 
-    def _room(self, point: Vector) -> Vector:
+    def _distance_to_bounds(self, point: Vector) -> Vector:
         parameters = self.laplace.system.model.parameters.values()
         lower, upper = (np.array([getattr(each, name) for each in parameters]) for name in ("lower", "upper"))
         ends = (derivatives.with_reciprocal(self.laplace, each) for each in (lower, upper))
-        room = np.min([np.abs(point[: len(lower)] - each) for each in ends], 0)
-        return np.append(room, np.full(len(point) - len(room), np.inf))
+        distances = np.min([np.abs(point[: len(lower)] - each) for each in ends], 0)
+        return np.append(distances, np.full(len(point) - len(distances), np.inf))

@@ -33,7 +33,8 @@ def check_quadrature(model: MixedModel, method: str, points: Any) -> None:
     if model.family is None:
         raise JaxblockError("A Gaussian likelihood is exact. Leave out ⟦quadrature=⟧, or give ⟦family=⟧.")
     terms = model.covariance.terms
-    if [(each.between is None, each.effect.width, each.effect.also is None) for each in terms] != [(True, 1, True)]:
+    is_scalar = all(each.effect.width == 1 and each.effect.also is None for each in terms)
+    if not (len(terms) == 1 and is_scalar and terms[0].between is None):
         raise JaxblockError(
             "Quadrature integrates one effect at a time, so it needs one random term with one effect for each of its "
             "unrelated levels, such as (1 | block). Leave out ⟦quadrature=⟧ for Laplace's approximation."

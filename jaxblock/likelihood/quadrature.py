@@ -11,7 +11,7 @@ from jaxblock.linalg.arrays import PerPlot, Scalar, Vector
 from jaxblock.linalg.effects import Effect
 
 
-def beyond_laplace(
+def quadrature_correction(
     log_densities: Callable[[PerPlot], PerPlot],
     eta: PerPlot,
     score: PerPlot,

@@ -18,7 +18,7 @@ from jaxblock.likelihood.arguments import as_floats, as_parameters, check_design
 from jaxblock.linalg.arrays import Array, standard_numerics
 from jaxblock.linalg.effects import times
 from jaxblock.linalg.inverses import symmetric_root
-from jaxblock.systems.choice import coloured
+from jaxblock.systems.choice import drawn_residuals
 from jaxblock.systems.model import MixedModel
 
 RESPONSE_STREAM = 2**31 + 1  # the streams of the terms are numbered from 0
@@ -68,9 +68,8 @@ def samplers(model: MixedModel, distribution: Any) -> tuple[Sampler, ...]:
     for name in chosen:
         if name not in known:
             raise unknown_name("term", name, known)
-    return tuple(
-        each if callable(each) else _named_sampler(str(each)) for each in (chosen.get(n, "normal") for n in names)
-    )
+    given = [chosen.get(name, "normal") for name in names]
+    return tuple(each if callable(each) else _named_sampler(str(each)) for each in given)
 
 
 def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> Array:
@@ -91,7 +90,7 @@ def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sa
     """What each term adds to one response, and then the residuals."""
     covariance, keys = model.covariance, jax.random.split(key, len(chosen))
     terms = zip(covariance.terms, covariance.term_values(params), chosen, keys, strict=False)
-    residuals = coloured(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
+    residuals = drawn_residuals(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
     return [*(_term_draw(*each) for each in terms), residuals]
 
 
@@ -212,7 +211,9 @@ def simulate(
                 )
     count = batch[0] if batch else 1 if size is None else int(size)
     refuse_frequencies(design)
-    chosen, first, mean = samplers(design, distribution), jnp.asarray(first, jnp.uint32), as_floats("mean", mean)
+    chosen = samplers(design, distribution)
+    first = jnp.asarray(first, jnp.uint32)
+    mean = as_floats("mean", mean)
     if design.family is None:  # any shape of mean broadcasts against the draws
         drawn = simulated(key, design, values, count, chosen, first, 0.0)
         return (drawn if batch or size is not None else drawn[0]) + mean

@@ -88,6 +88,11 @@ def pad_to(array: Array, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
     return padded
 
 
+def divided_up(counts: np.ndarray, size: int) -> np.ndarray:
+    """The ceiling of each count over `size`, as an integer."""
+    return (counts + size - 1) // size
+
+
 def next_multiple(count: int, step: int) -> int:
     """The least multiple of `step` that is at least `count`."""
     return step * math.ceil(count / step)

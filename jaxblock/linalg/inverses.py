@@ -138,7 +138,9 @@ def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:
     last_pivots, last = generalised_inverse(gram[half:, half:] - gram[half:, :half] @ slopes, negligible[half:])
     inverse = np.empty_like(gram)
     inverse[:half, half:] = corner = -slopes @ last
-    inverse[:half, :half], inverse[half:, :half], inverse[half:, half:] = first - corner @ slopes.T, corner.T, last
+    inverse[:half, :half] = first - corner @ slopes.T
+    inverse[half:, :half] = corner.T
+    inverse[half:, half:] = last
     return np.concatenate([first_pivots, last_pivots]), inverse
 
 

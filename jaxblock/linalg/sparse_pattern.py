@@ -10,7 +10,7 @@ from typing import Annotated
 
 import numpy as np
 
-from jaxblock.linalg.arrays import STATIC, Array, SparseMatrix, pytree
+from jaxblock.linalg.arrays import STATIC, Array, SparseMatrix, divided_up, pytree
 
 TILE = 4  # a pivot's update is cut into squares of this order, so that all steps have one shape
 LONGEST_COLUMN = 600  # a node with more neighbours is always quicker in the dense matrix
@@ -56,7 +56,7 @@ class Fill:
 
 
 def _tiles(counts: np.ndarray) -> np.ndarray:
-    return (-(-counts // TILE)) ** 2
+    return divided_up(counts, TILE) ** 2
 
 
 def _minimum_degree(graph: SparseMatrix) -> np.ndarray:
@@ -100,7 +100,10 @@ def _columns(
     """
     neighbours, starts = upper.indices.tolist(), upper.indptr.tolist()
     inherited: dict[int, set[int]] = {}
-    columns, rounds, longest, total = [], [0] * free, [0] * free, 0
+    columns = []
+    rounds = [0] * free
+    longest = [0] * free
+    total = 0
     for node in range(free):
         column = inherited.pop(node, set())
         column.update(neighbours[starts[node] : starts[node + 1]])
@@ -125,7 +128,7 @@ def _in_steps(rounds: np.ndarray, most: int) -> tuple[np.ndarray, tuple[int, int
     sizes = np.bincount(rounds, minlength=1)
     width = int(np.clip(len(rounds) // (4 * len(sizes)), 8, most))
     sizes_with_spare = sizes + (np.arange(len(sizes)) == len(sizes) - 1)
-    steps = -(-sizes_with_spare // width)
+    steps = divided_up(sizes_with_spare, width)
     shifts = (np.cumsum(steps) - steps) * width - (np.cumsum(sizes) - sizes)
     return np.arange(len(rounds)) + shifts[rounds], (int(steps.sum()), width)
 
@@ -143,7 +146,9 @@ class Storage:
     """
 
     def __init__(self, fill: Fill) -> None:
-        self.fill, self.nodes, self.pivots = fill, len(fill.numbers), len(fill.counts)
+        self.fill = fill
+        self.nodes = len(fill.numbers)
+        self.pivots = len(fill.counts)
         self._owners = np.repeat(np.arange(self.pivots), fill.counts)
         self._keys = np.append(self._owners * self.nodes + fill.rows, np.iinfo(np.int64).max)
         self._places, self._shape = _in_steps(fill.rounds[self._owners], 2**14)
@@ -167,9 +172,10 @@ class Storage:
         pivots = np.repeat(np.arange(self.pivots), tiles)
         within = np.arange(len(pivots)) - (np.cumsum(tiles) - tiles)[pivots]
         starts, counts = (np.cumsum(fill.counts) - fill.counts)[pivots, None], fill.counts[pivots, None]
-        offsets = [TILE * each[:, None] + np.arange(TILE) for each in np.divmod(within, -(-counts[:, 0] // TILE))]
+        offsets = [TILE * each[:, None] + np.arange(TILE) for each in np.divmod(within, divided_up(counts[:, 0], TILE))]
         left, right = (np.where(each < counts, starts + each, -1) for each in offsets)
-        nodes, targets = np.append(fill.rows, self.nodes), np.empty((len(pivots), TILE, TILE), np.uint32)
+        nodes = np.append(fill.rows, self.nodes)
+        targets = np.empty((len(pivots), TILE, TILE), np.uint32)
         for first in range(0, len(pivots), 2**14):
             part = slice(first, first + 2**14)
             targets[part] = self.cells(nodes[left[part], None], nodes[right[part]][:, None])

@@ -40,7 +40,8 @@ def _lengths(effect: Effect) -> np.ndarray:
 def _reduce_from_the_end(null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A basis in which each vector ends at its own aliased column, and which columns stay."""
     null = null / np.abs(null).max(0)
-    kept, open_vectors = np.ones(len(null), bool), np.ones(null.shape[1], bool)
+    kept = np.ones(len(null), bool)
+    open_vectors = np.ones(null.shape[1], bool)
     for row in np.flatnonzero(np.abs(null).max(1) > 1e-9)[::-1]:
         sizes = np.abs(null[row]) * open_vectors
         if sizes.max() > 1e-8:
@@ -61,9 +62,11 @@ def _working_columns(effects: Sequence[Effect], kept: np.ndarray, present: np.nd
             factors.append(Effect(recode[effect.codes], None, int(kept[span].sum())))
             sources += np.arange(span.start, span.stop)[kept[span]].tolist()
     if not factors:  # least squares absorbs a factor, so give it one that no plot has
-        factors, sources = [Effect(np.full(len(present), -1, np.int32), None, 1)], [len(kept)]
+        factors = [Effect(np.full(len(present), -1, np.int32), None, 1)]
+        sources = [len(kept)]
     dense = [(effect, span) for effect, span in parts if effect.values is not None]
-    width, others = sum(effect.size for effect, _ in dense), len(sources) - factors[0].size
+    width = sum(effect.size for effect, _ in dense)
+    others = len(sources) - factors[0].size
     require_memory(
         32 * (len(present) * width + (others + width) * (len(sources) + width)),
         f"The fixed part, with {others:,} columns beside its largest factor and {width:,} of covariates,",
@@ -97,7 +100,8 @@ def _orthonormalise(columns: np.ndarray, factors: LeastSquares) -> tuple[np.ndar
     if not count:
         return np.zeros((len(factors.pivots), 0)), columns, np.zeros(0)
     recoding = np.concatenate([-factors.coefficients(columns), np.eye(count)])
-    basis, lengths = np.asfortranarray(factors.residuals(columns)), np.zeros(count)
+    basis = np.asfortranarray(factors.residuals(columns))
+    lengths = np.zeros(count)
     for j in range(count):
         for _ in range(2):
             slopes = basis[:, j] @ basis[:, :j]

@@ -208,7 +208,8 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
         raise JaxblockError(
             f"overlay() needs two or more different columns, as in overlay(p1, p2), unlike ({written})."
         )
-    plain = all(term and all(each.column or chosen_levels(each) for each in term) for term in groupings)
+    variables = [each for term in groupings for each in term]
+    plain = all(groupings) and all(each.column or chosen_levels(each) for each in variables)
     if (
         not effects
         or not groupings

@@ -39,7 +39,8 @@ def _in_steps(column: pd.Series, rows: np.ndarray, offsets: np.ndarray) -> np.nd
         return np.round(lines)
     # The culprit is the value that fits the usual step worst.
     steps = (offsets - np.sort(offsets)[len(offsets) // 2]) / np.sort(gaps)[len(gaps) // 2]
-    row = int(rows[(np.abs(steps - np.round(steps)) if lines.max() <= MOST_LINES else np.abs(steps)).argmax()])
+    misfits = steps - np.round(steps) if lines.max() <= MOST_LINES else steps
+    row = int(rows[np.abs(misfits).argmax()])
     raise JaxblockError(
         f"The values of {column.name!r} are not on an evenly spaced grid: {row_name(column.index, row)} has "
         f"{column.iloc[row]}. Number the plots' positions 1, 2, 3, or write exp({column.name}) for a correlation "

@@ -27,7 +27,8 @@ SINGULAR = 1e-11  # a pivot, as a share of its diagonal entry
 
 
 def read_inverse(given: Any, labels: Any) -> Relatives:
-    table, names = triplet_table(given), None if labels is None else pd.Index(label_list(labels), tupleize_cols=False)
+    table = triplet_table(given)
+    names = None if labels is None else pd.Index(label_list(labels), tupleize_cols=False)
     if names is not None and names.has_duplicates:
         raise JaxblockError(f"The labels of the inverse hold {names[names.duplicated()][0]} twice. Give each once.")
     if len(lacking := np.flatnonzero(table.isna().any(axis=1))):
@@ -100,7 +101,9 @@ def factorised(matrix: SparseMatrix, names: pd.Index, what: str) -> GivenInverse
 
     fill = analyse(abs(matrix).tocsr(), 0, lambda tiles, dense: np.asarray(elimination_cost(1, tiles, dense)), check)
     check(2 * len(fill.rows) + fill.dense**2 + 4 * fill.tiles)
-    storage, numbers, order = Storage(fill), fill.numbers, fill.numbers.argsort()
+    storage = Storage(fill)
+    numbers = fill.numbers
+    order = fill.numbers.argsort()
     schedule = storage.schedule()
     blocks = np.bincount(storage.cells(numbers[entries.row], numbers[entries.col]), entries.data, schedule.cell_count)
     with place_on_host().scope():

@@ -72,7 +72,8 @@ def genomic_kinship(
     _check_calls(counts, table.index)
     counts += centred * ploidy / 2
     means = np.nansum(counts, 0) / np.maximum((~np.isnan(counts)).sum(0), 1)
-    deviations, variance = np.nan_to_num(counts - means), (means * (1 - means / ploidy)).sum()
+    deviations = np.nan_to_num(counts - means)
+    variance = (means * (1 - means / ploidy)).sum()
     if not deviations.any():
         raise JaxblockError("No marker differs among the individuals. Give markers that segregate.")
     kinship = deviations @ deviations.T
@@ -147,7 +148,9 @@ def _advice(values: np.ndarray, ploidy: int, centred: bool) -> str:
     """From the distinct values."""
     # A mark for a missing call stands apart from the run of counts.
     is_mark = (values <= -5) | (np.isin(values, _HIGH_MARKS) & (values > ploidy) & ~np.isin(values - 1, values))
-    marks, counts, advice = list(values[is_mark]), values[~is_mark], []
+    marks = list(values[is_mark])
+    counts = values[~is_mark]
+    advice = []
     low, high = counts.min(initial=0), counts.max(initial=0)
     if len(marks) > 3 or high > MOST_PLOIDY:
         return "Keep only the labels and the counts of one allele, with a row for each individual."

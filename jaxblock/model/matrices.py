@@ -30,7 +30,8 @@ def repaired_covariance(what: str, matrix: Any, labels: Any) -> tuple[np.ndarray
     if not np.isfinite(values).all():
         i, j = np.argwhere(~np.isfinite(values))[0]
         raise JaxblockError(f"{what} is {values[i, j]} between {labels[i]} and {labels[j]}. Give every entry a value.")
-    given, largest = values, max(values.max(initial=0), -values.min(initial=0))
+    given = values
+    largest = max(values.max(initial=0), -values.min(initial=0))
     values = values if scipy.linalg.issymmetric(values) else _symmetric_part(what, values, labels, largest)
     # The shift only lets a singular matrix through this test. It is no part of the model.
     shifted = np.array(values.T if values.flags.c_contiguous else values, order="F")

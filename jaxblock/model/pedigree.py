@@ -78,7 +78,8 @@ def _columns(table: pd.DataFrame, names: Sequence[str]) -> list[Any]:
 
 
 def _generations(parents: np.ndarray, labels: pd.Index) -> np.ndarray:
-    generations, waiting = np.full(len(parents), -1, np.int32), np.arange(len(parents))
+    generations = np.full(len(parents), -1, np.int32)
+    waiting = np.arange(len(parents))
     while len(waiting):
         placed = (parents[waiting] < 0) | (generations[parents[waiting]] >= 0)
         if not (ready := placed.all(1)).any():
@@ -163,7 +164,8 @@ def pedigree_kinship(pedigree: Any, individual: str = "id", sire: str = "sire", 
     [0.5, 0.5, 1.0]
     """
     read = read_pedigree(pedigree, [individual, sire, dam])
-    everyone, labels = np.arange(len(read.labels)), [str(label) for label in read.labels]
+    individuals = np.arange(len(read.labels))
+    labels = [str(label) for label in read.labels]
     remedy = "Give the pedigree itself to fit, in ⟦pedigree=⟧."
     require_memory(len(labels) * (8 * len(labels) + 1000), f"The kinship of {len(labels):,} individuals", remedy)
-    return pd.DataFrame(read.structure.entries_between(everyone, everyone), labels, labels, copy=False)
+    return pd.DataFrame(read.structure.entries_between(individuals, individuals), labels, labels, copy=False)

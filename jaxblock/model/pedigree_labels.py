@@ -1,4 +1,4 @@
-"""The labels of a pedigree as codes: which spellings are one individual, and which are nobody."""
+"""The labels of a pedigree as codes: which spellings are one individual, and which mark an unknown parent."""
 
 import re
 from typing import Any
@@ -27,7 +27,7 @@ def is_nobody(label: Any) -> bool:
 
 
 def coded(columns: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
-    """Codes (rows, 3), with -1 for nobody, and the labels: parents without a row, then the individuals.
+    """Codes (rows, 3), with -1 for an unknown parent, and the labels: parents without a row, then the individuals.
 
     A column of numbers with gaps is often stored as decimals, so 7, 7.0 and their spellings as text are one label.
     """
@@ -75,13 +75,13 @@ def _without_rows_of_nobody(codes: np.ndarray, labels: np.ndarray) -> np.ndarray
 def _refuse_misspelt(without_rows: np.ndarray, individuals: np.ndarray) -> None:
     """Such a parent would be taken for an unrelated founder."""
 
-    def essence(label: Any) -> str:
+    def normalised(label: Any) -> str:
         return folded(str(_whole(label))).lstrip("0")
 
-    spellings = {essence(each): each for each in without_rows}
+    spellings = {normalised(each): each for each in without_rows}
     all_numbers = not any(isinstance(each, str) for each in (*without_rows, *individuals))
     for individual in () if all_numbers or not spellings else individuals:
-        if (parent := spellings.get(essence(individual))) is not None:
+        if (parent := spellings.get(normalised(individual))) is not None:
             raise JaxblockError(
                 f"The pedigree has the parent {_whole(parent)!r} and the individual {_whole(individual)!r}, "
                 "which differ only in letter case, spacing or leading zeros. "
@@ -90,7 +90,7 @@ def _refuse_misspelt(without_rows: np.ndarray, individuals: np.ndarray) -> None:
 
 
 def _warn_of_marks(codes: np.ndarray, labels: np.ndarray, listed: np.ndarray, unlisted: np.ndarray) -> None:
-    """Of what is taken as nobody and may be a group, and what is taken as somebody and may be a mark."""
+    """Of what is taken as unknown and may be a group, and what is taken as a parent and may mean unknown."""
     texts = (str(_whole(label)) for label in labels[unlisted])
     groups = [text for text in texts if re.fullmatch(r"-\d+", text) and not _USUAL_NEGATIVE.fullmatch(text)]
     messages = [

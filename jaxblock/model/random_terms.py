@@ -88,7 +88,7 @@ def _rows_of_part(part: RandomPart, frame: pd.DataFrame, strict: bool = True) ->
 
 
 def _levels(part: RandomPart, frame: pd.DataFrame, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    for name, marks in part.nobody:
+    for name, marks in part.unknown_marks:
         frame = frame.assign(**{name: frame[name].astype(object).mask(rows_at(frame[name], marks, strict=False))})
     if part.overlaid:
         stacked = pd.concat([frame[name].astype(object) for name in part.grouping], ignore_index=True)
@@ -180,7 +180,8 @@ def _random_term(
     coding, values, columns = None, None, ["Intercept"]
     if part.effects != ((),):
         coding = code_terms(part.effects, frame, present, factors)
-        values, columns = np.concatenate([as_columns(e) for e in coding.effects], 1), coding.column_names(short=True)
+        values = np.concatenate([as_columns(e) for e in coding.effects], 1)
+        columns = coding.column_names(short=True)
     _refuse_too_many_covariances(part, len(columns), int(present.sum()), chosen)
     within: BaseStructure | None = among_columns(part, tuple(columns), None if separable else chosen)
     between: BaseStructure | None = None

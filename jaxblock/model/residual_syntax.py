@@ -28,7 +28,8 @@ class Part:
         sections, names = None, []
         if self.by:
             sections, levels = group_levels(frame, self.by, present)
-            names = [",".join(map(str, level)) if len(self.by) > 1 else str(level) for level in levels]
+            combinations = levels if len(self.by) > 1 else [(level,) for level in levels]
+            names = [",".join(map(str, each)) for each in combinations]
             if len(set(names)) < len(names):
                 names = [repr(level) for level in levels]
         if not self.separable.factors:
@@ -96,7 +97,8 @@ class ResidualSyntax:
 def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
     if residual is None or isinstance(residual, Structure):
         return ResidualSyntax(own=residual)
-    text, pattern = str(residual).strip().removeprefix("~"), rf"((?:{CALL})(?::{CALL})*)(\+\s*nugget\s*)?"
+    text = str(residual).strip().removeprefix("~")
+    pattern = rf"((?:{CALL})(?::{CALL})*)(\+\s*nugget\s*)?"
     parts = [_part(found[1], bool(found.groups()[-1])) for found in re.finditer(pattern, text)]
     valid = [part for part in parts if part is not None]
     by_level = all(part.levels is not None and part.by == valid[0].by for part in valid)
@@ -119,14 +121,15 @@ def _part(text: str, nugget: bool) -> Part | None:
     calls = parse_calls(text)
     if calls is None:
         return None
-    separable, chosen = Separable.of(calls), [call for call in calls if call.kind == "at"]
+    separable = Separable.of(calls)
+    chosen = [call for call in calls if call.kind == "at"]
     by = tuple(call.arguments[0] for call in calls if call.kind in ("by", "at"))
     levels = (chosen[0].arguments[1:] or None) if chosen else None  # at(site) alone is by(site)
     columns = by + separable.columns
-    unsound = (
+    inconsistent = (
         len(set(columns)) < len(columns)
         or (levels is not None and len(by) > 1)
         or ((nugget or separable.independent) and not separable.factors)
         or sum(call.kind in OF_LABELS for call in separable.factors) > 1  # two scales could not be told apart
     )
-    return None if unsound else Part(by, levels, separable, nugget)
+    return None if inconsistent else Part(by, levels, separable, nugget)

@@ -40,7 +40,8 @@ def parse_calls(text: str) -> list[Call] | None:
         separators = "," if kind == "at" else ",:"
         words = [word.strip() for word in re.findall(rf"\s*(?:{_QUOTED})\s*|[^{separators}]+", inside)]
         given = re.fullmatch(r"nu\s*=\s*(\d+\.?\d*|\.\d+)", words[-1]) if kind == "mat" and words else None
-        names = tuple(word[1:-1] if re.fullmatch(_QUOTED, word) else word for word in words[: -1 if given else None])
+        columns = words[:-1] if given else words
+        names = tuple(word[1:-1] if re.fullmatch(_QUOTED, word) else word for word in columns)
         if not names:
             return None
         if kind == "fa":

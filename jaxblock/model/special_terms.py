@@ -63,7 +63,8 @@ def without_splines(terms: Terms) -> tuple[Terms, list[RandomPart]]:
     fixed: list[tuple[Expression, ...]] = []
     random = []
     for term in terms:
-        smooth, others = [each for each in term if each.spline], tuple(each for each in term if not each.spline)
+        smooth = [each for each in term if each.spline]
+        others = tuple(each for each in term if not each.spline)
         if not smooth:
             fixed.append(term)
             continue
@@ -77,7 +78,8 @@ def without_splines(terms: Terms) -> tuple[Terms, list[RandomPart]]:
         polynomial, parts = _parts(smooth[0])
         factors = tuple(replace(each, categorical=True) for each in factors)
         fixed += [factors] * bool(factors) + [(*(each for each in others if chosen_levels(each)), *factors, polynomial)]
-        grouping, at = tuple(str(each.column) for each in factors), chosen[0] if chosen else ()
+        grouping = tuple(str(each.column) for each in factors)
+        at = chosen[0] if chosen else ()
         before = "".join(f"{each}:" for each in [*[f"at({','.join(at)})"] * bool(at), *grouping])
         random += [RandomPart(before + name, ((each,),), grouping, False, at) for name, each in parts]
     # A factor of a spline is one variable with the same column elsewhere in the formula.

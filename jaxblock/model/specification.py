@@ -202,13 +202,12 @@ def _without_unpaired(found: Specification) -> Specification:
 
 
 def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) -> Specification:
-    syntax, factors, weights, hold = (
-        parse_residual(options["residual"]),
-        options["factors"],
-        options["weights"],
-        options["hold"],
-    )
-    used, placing = [*parsed.columns, *([weights] if isinstance(weights, str) else [])], _placing(syntax, options)
+    syntax = parse_residual(options["residual"])
+    factors = options["factors"]
+    weights = options["weights"]
+    hold = options["hold"]
+    used = [*parsed.columns, *([weights] if isinstance(weights, str) else [])]
+    placing = _placing(syntax, options)
     refuse_repeated_terms(parsed.random)
     relatives = relatives_by_term(options["kinship"], options["pedigree"], parsed.random)
     individuals = individuals_by_column(relatives, parsed.random)

@@ -115,7 +115,9 @@ class Surface:
         for axis, (name, nest) in enumerate(zip(names, spline.nest, strict=True)):
             positions = np.unique(as_numbers(columns.iloc[:, axis]))
             step = math.lcm(2, nest)
-            segments = step * -(-len(positions) // (2 * step)) if spline.segments is None else spline.segments[axis]
+            segments = (
+                step * math.ceil(len(positions) / (2 * step)) if spline.segments is None else spline.segments[axis]
+            )
             if len(positions) < 3 or segments > 2 * len(positions):
                 raise JaxblockError(
                     f"{written} has {segments} segments along {name}, which has only {len(positions)} positions. A "
@@ -145,6 +147,7 @@ class Surface:
         if self.part is None:
             constants = [axis.constant for axis in self.axes]
             return np.column_stack([lines[0] * constants[1], constants[0] * lines[1], lines[0] * lines[1]])
-        along, across = self.part % 2, 1 - self.part % 2
+        along = self.part % 2
+        across = 1 - self.part % 2
         smooth, eigenvalues = self.axes[along].smooth(positions[along])
         return smooth / np.sqrt(eigenvalues) * (self.axes[across].constant if self.part < 2 else lines[across])

@@ -182,7 +182,8 @@ def _fixed(designs: Sequence[Design]) -> Fixed:
         covariates = list(own[len(plain) :]) or [Effect(absent, np.zeros((len(absent), 0)), 1)]
         slots.append(plain + [Effect(absent, None, 0)] * (factors - len(plain)) + covariates[:width])
     effects = [_effect(alike) for alike in zip(*slots, strict=True)]
-    orders, recodings = [], np.zeros((len(designs), sum(effect.size for effect in effects), width))
+    orders = []
+    recodings = np.zeros((len(designs), sum(effect.size for effect in effects), width))
     for design, slot, recoding in zip(designs, slots, recodings, strict=True):
         moved = np.concatenate([span.start + np.arange(e.size) for e, span in zip(slot, spans(effects), strict=True)])
         recoding[moved, : design.fixed.recoding.shape[1]] = design.fixed.recoding

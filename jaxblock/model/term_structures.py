@@ -1,7 +1,7 @@
 """The `covariance=` option: the structure among the columns of a term, or among its levels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ from jaxblock.model.separable_syntax import OF_LABELS, Separable, parse_calls, s
 from jaxblock.model.terms import RandomPart
 from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import positions_among, row_name
+
+# Each is made from the names of a term's columns.
+AMONG_COLUMNS: dict[str, Callable[[tuple[str, ...]], BaseStructure]] = {
+    "us": Unstructured,
+    "diag": Independent,
+    "corh": UniformCorrelation,
+}
 
 
 def separable_of(chosen: Any) -> Separable | None:
@@ -70,13 +77,11 @@ def among_columns(part: RandomPart, columns: tuple[str, ...], chosen: str | Stru
     if len(columns) == 1:
         return Independent()
     chosen = chosen or ("us" if part.correlated else "diag")
-    if chosen in ("us", "diag"):
-        return Unstructured(columns) if chosen == "us" else Independent(columns)
-    if chosen == "corh":
-        return UniformCorrelation(columns)
+    if isinstance(chosen, str) and chosen in AMONG_COLUMNS:
+        return AMONG_COLUMNS[chosen](columns)
     match = re.fullmatch(r"fa\(?([1-9]\d*)\)?", str(chosen))
     if match is None:
-        raise unknown_name("covariance structure", chosen, ("us", "diag", "corh", "fa(1)", "ar1", "a jb.Structure"))
+        raise unknown_name("covariance structure", chosen, (*AMONG_COLUMNS, "fa(1)", "ar1", "a jb.Structure"))
     return FactorAnalytic.checked(columns, int(match[1]))
 
 

@@ -44,7 +44,9 @@ class RandomPart:
     overlaid: bool = False  # the grouping columns hold levels of one factor, and a row belongs to each of them
     unrelated: bool = False  # written as ide(): a kinship or pedigree of its column does not apply to it
     by_trait: bool = False  # its effects were crossed with the traits
-    nobody: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns of parents, with their marks for an unknown one
+    unknown_marks: tuple[
+        tuple[str, tuple[Any, ...]], ...
+    ] = ()  # columns of parents, with their marks for an unknown one
     nested_in: tuple[str, ...] = ()  # of (1 | gen:env) with a kinship: its effects are one for each level of these
 
     @property

@@ -17,7 +17,7 @@ from jaxblock.tables.pedigree_columns import names_a_parent
 def with_unknown_parents(
     parts: Sequence[RandomPart], frame: pd.DataFrame, related: Mapping[str, pd.Index]
 ) -> tuple[RandomPart, ...]:
-    """The terms, each with the labels of its columns that stand for nobody.
+    """The terms, each with the labels of its columns that mark an unknown parent.
 
     `related` has the individuals of the pedigree or kinship of each column that has one.
     """
@@ -26,7 +26,8 @@ def with_unknown_parents(
         if is_parent(name, related):
             marks[name] = _marks(frame[name], related.get(name))
     return tuple(
-        replace(part, nobody=tuple((name, marks[name]) for name in part.grouping if name in marks)) for part in parts
+        replace(part, unknown_marks=tuple((name, marks[name]) for name in part.grouping if name in marks))
+        for part in parts
     )
 
 

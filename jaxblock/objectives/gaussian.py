@@ -41,8 +41,8 @@ class Gaussian:
         return self.evaluator.density.cheap_hessian and self.evaluator.density.linear
 
     @property
-    def has_rough_information(self) -> bool:
-        return self.evaluator.density.has_rough_information and not self.has_barrier
+    def has_approximate_information(self) -> bool:
+        return self.evaluator.density.has_approximate_information and not self.has_barrier
 
     @functools.cached_property
     def is_costly(self) -> bool:
@@ -63,7 +63,7 @@ class Gaussian:
         return -value - self.observations * self.evaluator.xp.log(self.problem.scale) / 2
 
     def expansion(self, point: Vector, exact: bool) -> Expansion:
-        is_guided = self.has_rough_information and self.options.solver.is_automatic
+        is_guided = self.has_approximate_information and self.options.solver.is_automatic
         curved = exact or (self.options.curved and not is_guided)
         return self.evaluator.expansion(point, exact, curved, self.options.profiled)
 
@@ -78,10 +78,12 @@ class Gaussian:
         return (log_det + quadratic + count * LOG_TWO_PI) / 2
 
     def local(self, point: Vector, exact: bool, barrier: Scalar, guess: tuple[()] = ()) -> Local:
-        xp, count, parts = self.evaluator.xp, self.observations, self.expansion(point, exact)
+        xp = self.evaluator.xp
+        count = self.observations
+        parts = self.expansion(point, exact)
         value, matrices = self._value(parts.log_det, parts.quadratic), information_matrices(parts)
-        if parts.rough is not None and not exact:
-            matrices |= parts.rough._asdict()
+        if parts.approximate is not None and not exact:
+            matrices |= parts.approximate._asdict()
         scale, slope = xp.ones((), point.dtype), xp.zeros_like(point)
         if self.options.profiled:
             scale, slope = parts.quadratic / count, parts.quadratic_gradient / parts.quadratic

@@ -28,7 +28,7 @@ class Generalised:
     options: Options
     evaluator: LaplaceEvaluator
 
-    has_barrier = cheap_hessian = has_rough_information = False
+    has_barrier = cheap_hessian = has_approximate_information = False
     is_costly = is_approximate = True
 
     def point_of(self, params: Params, coefficients: Vector) -> Vector:
@@ -76,7 +76,8 @@ class Generalised:
     def local(self, point: Vector, exact: bool, barrier: Scalar, guess: PerPlot) -> Local:
         evaluator, xp = self.evaluator, self.evaluator.xp
         found = evaluator.expansion(point, guess, self.options.curved)
-        own, others = len(found.squares), (0, len(point) - len(found.squares))
+        own = len(found.squares)
+        others = (0, len(point) - len(found.squares))
         # As for a Gaussian model: the floor keeps the information positive, and the excess lengthens early steps.
         expected_squares = xp.pad(found.squares + 2 * found.gradient[:own], others)
         is_variance = np.pad(self.problem.is_variance[:own], others)
@@ -112,7 +113,9 @@ def generalised_problem(
     whole: MixedModel, y: PerPlot, evaluator: LaplaceEvaluator, options: Options, start: Params | None
 ) -> Problem:
     """`whole` is the model with its separated plots too."""
-    xp, dtype, covariance = namespace(whole, y), np.dtype(jnp.result_type(float)), whole.covariance
+    xp = namespace(whole, y)
+    dtype = np.dtype(jnp.result_type(float))
+    covariance = whole.covariance
     fixed, family = evaluator.system.least_squares, evaluator.laplace.family
     parameters = list(covariance.parameters.values())
     least, most, first = (np.array([getattr(each, name) for each in parameters], dtype) for name in _FIGURES)
@@ -120,7 +123,7 @@ def generalised_problem(
         most[-1] = np.sqrt(most[-1])
 
     # The variance that least squares leaves on the scale of the link is shared among the terms and the family.
-    squares = fixed.weights @ fixed.residuals(evaluator.rough, passes=1) ** 2
+    squares = fixed.weights @ fixed.residuals(evaluator.starting_predictor, passes=1) ** 2
     variance = xp.clip(squares / xp.maximum(fixed.weights.sum(), 1e-30), 1e-6, 2)
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
     shares = equal_shares(whole.unweighted(), fixed.weights) * variance

@@ -148,8 +148,11 @@ def problem_for(
 ) -> tuple[Problem, Statistics]:
     """The problem, and the response as the system's density reads it. `start` is in the user's parameters."""
     response, variance = working_response(model, system, y)
-    covariance, xp, dtype = model.covariance, namespace(response), np.dtype(jnp.result_type(float))
-    parameters, units = list(covariance.parameters.values()), covariance.units(response.scale)
+    covariance = model.covariance
+    xp = namespace(response)
+    dtype = np.dtype(jnp.result_type(float))
+    parameters = list(covariance.parameters.values())
+    units = covariance.units(response.scale)
     working_variance = 1 if covariance.equivariant else variance
 
     is_variance = np.array([each.kind == "variance" for each in parameters])
@@ -158,7 +161,8 @@ def problem_for(
     upper: Array = np.array([each.upper for each in parameters], dtype)
     has_floor, floor = system.density.error_floor(options.restricted)
     positive = covariance.is_error_variance & has_floor
-    lower, fault = xp.where(positive, floor * working_variance, lower).astype(dtype), response.fault
+    lower = xp.where(positive, floor * working_variance, lower).astype(dtype)
+    fault = response.fault
 
     shares = equal_shares(model, system.least_squares.weights) * working_variance
     if not all(each.has_variance for each in covariance.residual.models):
@@ -182,7 +186,9 @@ def started(
     model: MixedModel, lower: Params, upper: Params, first: Params, start: Params | None, units: Params
 ) -> tuple[Params, Params, Params]:
     """The bounds and the start, with what the user has given or holds."""
-    xp, covariance, dtype = namespace(model, first, start), model.covariance, lower.dtype
+    xp = namespace(model, first, start)
+    covariance = model.covariance
+    dtype = lower.dtype
     if start is not None:
         given = xp.where(xp.isnan(start), covariance.converted(first, standardised=False), start / units)
         first = covariance.from_user(given)
@@ -193,7 +199,9 @@ def started(
 
 def equal_shares(model: MixedModel, weights: PerPlot) -> Array:
     """For each parameter, the variance at which its term would explain an equal share of a unit variance."""
-    xp, one, terms = namespace(model, weights), np.ones((), weights.dtype), model.covariance.terms
+    xp = namespace(model, weights)
+    one = np.ones((), weights.dtype)
+    terms = model.covariance.terms
     mean_weight = one if model.weights is None else _mean(weights, weights > 0)
     sizes = [size * mean_weight for term in terms for size in _sizes(term, weights > 0)]
     sizes += [one] * len(model.covariance.residual.parameters)

@@ -19,7 +19,9 @@ LARGE_RATIO = 20.0
 def starts_for(objective: Gaussian) -> Starts:
     """Points in the space of the search."""
     problem, options, xp = objective.problem, objective.options, objective.evaluator.xp
-    first, terms, (lower, upper, _) = problem.start, len(problem.start) - 1, objective.bounds
+    first = problem.start
+    terms = len(problem.start) - 1
+    lower, upper, _ = objective.bounds
     own = (first[:-1] / first[-1] if options.profiled else first)[None]
     # A batch gains by every step that it can take outside its loop. Python gains nothing.
     saves_steps = (
@@ -28,9 +30,10 @@ def starts_for(objective: Gaussian) -> Starts:
     if problem.mean_eigenvalue is not None and not options.started:
         points, wanted = _scan(objective, problem.mean_eigenvalue)
         if not options.solver.is_automatic:
-            points, wanted = xp.concatenate([own, points]), xp.append(True, wanted & (wanted.sum() > 1))
-        polish = functools.partial(_polished, objective) if saves_steps else None
-        return Starts(xp.clip(points, lower, upper), wanted & (problem.fault == 0), polish)
+            points = xp.concatenate([own, points])
+            wanted = xp.append(True, wanted & (wanted.sum() > 1))
+        refine = functools.partial(_refined, objective) if saves_steps else None
+        return Starts(xp.clip(points, lower, upper), wanted & (problem.fault == 0), refine)
     if len(problem.other_starts) and not options.started:
         own = xp.concatenate([own, xp.where(xp.isnan(problem.other_starts), own, problem.other_starts)])
     elif options.multistart and terms and options.components_only:
@@ -65,7 +68,7 @@ def _profile_slope(count: Scalar, quadratic: Vector, log_det_slope: Vector, quad
     return (quadratic + count * quadratic_slope / log_det_slope) / log_det_slope
 
 
-def _polished(objective: Gaussian, start: Vector) -> Vector:
+def _refined(objective: Gaussian, start: Vector) -> Vector:
     """A start from the scan after two Newton steps on that slope, so that the loop has only to confirm it."""
 
     def slope_at(ratio: Scalar) -> Scalar:

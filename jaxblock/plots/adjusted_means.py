@@ -127,7 +127,8 @@ def means(
     canvas.name_axes(ax, f"{name}: mean and {100 * level:g}% interval", compared + order)
     ax.grid(axis="x", color="#E5E5E5")
     ax.set_axisbelow(True)
-    unknown, adjustment = table["estimate"].isna().sum(), "Tukey" if letters is True else str(letters).capitalize()
+    unknown = table["estimate"].isna().sum()
+    adjustment = "Tukey" if letters is True else str(letters).capitalize()
     adjustment = "unadjusted" if letters == "none" else adjustment
     notes = [
         f"The highest {len(shown)} of {total}" * (len(shown) < total),
@@ -158,7 +159,11 @@ def _aligned(letters: list[str], afresh: bool) -> list[str]:
         fewer = letter_display(alike.reshape(len(known), len(known)))
         return _aligned(fewer + [""] * (len(sets) - len(known)), afresh=False)
     columns = sorted({letter for each in sets for letter in each}, key=lambda each: (each[1:], each[0].swapcase()))
-    return ["".join(letter if letter in each else " " * len(letter) for letter in columns).rstrip() for each in sets]
+
+    def aligned(own: Any) -> str:
+        return "".join(letter if letter in own else " " * len(letter) for letter in columns)
+
+    return [aligned(each).rstrip() for each in sets]
 
 
 def _heading(ax: Axes, text: str, y: int, font: float, ruled: bool) -> None:

@@ -26,7 +26,8 @@ def biplot(treatments: pd.DataFrame, environments: pd.DataFrame, names: Sequence
         each.iloc[np.argsort(-(each.to_numpy() ** 2).sum(1))[:MOST_NAMED]] for each in (treatments, environments)
     )
     for each in farthest:
-        labels = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in each.index]
+        parts = [label if isinstance(label, tuple) else (label,) for label in each.index]
+        labels = [" ".join(map(str, own)) for own in parts]
         canvas.name_points(ax, each.to_numpy(), labels, np.where(each.iloc[:, 0] < 0, -1, 1))
     canvas.name_axes(ax, *names)
     canvas.legend(ax, [points, line], [":".join(each.index.names) for each in (treatments, environments)])

@@ -63,7 +63,8 @@ def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool 
     used = np.flatnonzero(np.isfinite(values))
     if len(used) < 2:
         raise JaxblockError("The model fits every plot exactly, so it leaves no residuals to check. Drop a term.")
-    values, sizes = values[used], np.nan_to_num(np.abs(scaled.to_numpy()[used]))
+    values = values[used]
+    sizes = np.nan_to_num(np.abs(scaled.to_numpy()[used]))
     outliers = np.argsort(-sizes)[: (sizes > -special.ndtri(0.025 / len(used))).sum()]
     name = (
         shown.name if studentized else f"{canvas.response_name(fit) if fit.link == 'identity' else 'Pearson'} residual"

@@ -61,8 +61,8 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     keep, measured = selected(frame, where), as_numbers(series)
     lost = keep & frame[position].isna().any(axis=1).to_numpy()
     if (unplaced := lost & (~np.isnan(measured) | (values is None))).any():
-        culprit = row_name(frame.index, int(unplaced.argmax()))
-        raise JaxblockError(f"The plot in {culprit} has no {' or '.join(position)}. Fill that in, or drop the row.")
+        first = row_name(frame.index, int(unplaced.argmax()))
+        raise JaxblockError(f"The plot in {first} has no {' or '.join(position)}. Fill that in, or drop the row.")
     keep &= ~lost
     if not keep.any() or (values is not None and np.isnan(measured[keep]).all()):
         raise JaxblockError(f"Every value of {series.name!r} is missing, so there is nothing to draw. Check the table.")

@@ -100,7 +100,8 @@ def _first_free(fit: Fit) -> str:
 def _number_steps(ax: Axes, steps: pd.DataFrame, estimate: float) -> None:
     """Those that stand clear of the earlier ones: the last steps all but coincide."""
     points = steps.to_numpy()
-    places, clear = ax.transLimits.transform(points) * canvas.size_in_points(ax), np.zeros(len(points), bool)
+    places = ax.transLimits.transform(points) * canvas.size_in_points(ax)
+    clear = np.zeros(len(points), bool)
     for index, place in enumerate(places):
         clear[index] = (np.hypot(*(places[clear] - place).T) > 14).all()
     names = [str(step or "start") for step in steps.index[clear]]

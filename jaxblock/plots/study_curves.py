@@ -93,7 +93,8 @@ def study(
     beside = len(curves) > 5
     ax = canvas.axes(ax, (6 + beside * (0.6 + 0.06 * max(map(len, labels))), 4))
     levels = None if is_numeric(table[x]) else pd.Index(table[x].unique())
-    bounds, z = (0, 1) if statistic in RATES else (-np.inf, np.inf), -special.ndtri((1 - level) / 2)
+    bounds = (0, 1) if statistic in RATES else (-np.inf, np.inf)
+    z = -special.ndtri((1 - level) / 2)
     handles = []
     for number, (rows, style) in enumerate(zip(curves, _styles(curves, keys), strict=True)):
         dodge = 0.6 * ((number + 0.5) / len(curves) - 0.5)

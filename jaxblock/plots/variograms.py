@@ -93,7 +93,8 @@ def _semivariances(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums[:, 0] /= 2
         return sums / 2
 
-    present, centred = np.isfinite(grid).astype(float), np.nan_to_num(grid - np.nanmean(grid))
+    present = np.isfinite(grid).astype(float)
+    centred = np.nan_to_num(grid - np.nanmean(grid))
     pairs = np.round(by_lag(present, present))
     pairs[0, 0] = 0
     half_squares = np.maximum(by_lag(centred**2, present) - by_lag(centred, centred), 0)

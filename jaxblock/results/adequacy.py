@@ -39,7 +39,8 @@ def quantile_residuals(analysis: Analysis, replicates: int, seed: int) -> np.nda
     size = min(replicates, max(resampling.ELEMENTS_AT_ONCE // len(y), 1))
     for first in range(0, replicates, size):
         drawn = resampling.responses(analysis, size, seed, first)[: replicates - first]
-        below, tied = below + (drawn < y).sum(0), tied + (drawn == y).sum(0)
+        below = below + (drawn < y).sum(0)
+        tied = tied + (drawn == y).sum(0)
     places = (below + np.random.default_rng(seed).random(len(y)) * (tied + 1)) / (replicates + 1)
     return np.where(analysis.model.present, places, np.nan)
 
@@ -105,7 +106,7 @@ def doubts(analysis: Analysis) -> list[str]:
 
 
 def _few_records(analysis: Analysis) -> str:
-    if not _is_binary(analysis) or analysis.setting.options.quadrature > 1:
+    if not _is_binary(analysis) or analysis.likelihood.options.quadrature > 1:
         return ""
     weights, terms = analysis.model.row_weights, analysis.model.covariance.terms
     counts = {term.name: np.bincount(term.effect.codes + 1, weights)[1:] for term in terms}

@@ -15,7 +15,7 @@ from jaxblock.linalg.arrays import SparseMatrix
 from jaxblock.memory import require_memory
 from jaxblock.model import planning
 from jaxblock.model.specification import Specification
-from jaxblock.results.setting import Setting
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.solvers.methods import Method
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
@@ -29,7 +29,7 @@ CHEAP_INFORMATION = 3e7  # parameters × size of an evaluation
 class Analysis:
     """Estimates of the covariance parameters, by any method, and the GLS analysis that follows from them."""
 
-    setting: Setting
+    likelihood: Likelihood
     method: str
     estimate: Estimate
     loglik: float
@@ -37,43 +37,48 @@ class Analysis:
     _uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
 
     @classmethod
-    def maximising(cls, setting: Setting) -> "Analysis":
-        estimate, history = setting.maximise()
-        setting.refuse_exact_fit(int(estimate.status))
+    def maximising(cls, likelihood: Likelihood) -> "Analysis":
+        estimate, history = likelihood.maximise()
+        likelihood.refuse_exact_fit(int(estimate.status))
         if np.isnan(estimate.params).any():
             raise JaxblockError("The covariance at the start is not positive definite. Give other values in ⟦start=⟧.")
-        return cls(setting, "reml" if setting.options.restricted else "ml", estimate, float(estimate.loglik), history)
+        return cls(
+            likelihood, "reml" if likelihood.options.restricted else "ml", estimate, float(estimate.loglik), history
+        )
 
     @classmethod
-    def at(cls, setting: Setting, method: str, params: np.ndarray, iterations: int = 0) -> "Analysis":
+    def at(cls, likelihood: Likelihood, method: str, params: np.ndarray, iterations: int = 0) -> "Analysis":
         """For estimates that were found in another way."""
-        setting.refuse_exact_fit(int(setting.problem.fault))
+        likelihood.refuse_exact_fit(int(likelihood.problem.fault))
         params = np.asarray(params, float)
-        loglik = setting.loglik(params)
-        if not np.isfinite(loglik) or (params.min() < 0 and not np.isfinite(setting.loglik(params, restricted=False))):
+        loglik = likelihood.loglik(params)
+        if not np.isfinite(loglik) or (
+            params.min() < 0 and not np.isfinite(likelihood.loglik(params, restricted=False))
+        ):
             named = ", ".join(
-                f"{name} {value:.4g}" for name, value in zip(setting.model.covariance.parameters, params, strict=True)
+                f"{name} {value:.4g}"
+                for name, value in zip(likelihood.model.covariance.parameters, params, strict=True)
             )
             raise JaxblockError(
                 f"The {method} estimates ({named}) give no positive definite covariance, so they cannot weight an "
                 'analysis. Leave out ⟦negative=True⟧, or use ⟦method="reml"⟧.'
             )
-        estimate = given_estimate(setting.model, params, setting.problem.lower)._replace(
+        estimate = given_estimate(likelihood.model, params, likelihood.problem.lower)._replace(
             iterations=np.array(iterations)
         )
-        return cls(setting, method, estimate, loglik, np.append(params, loglik)[None])
+        return cls(likelihood, method, estimate, loglik, np.append(params, loglik)[None])
 
     @property
     def specification(self) -> Specification:
-        return self.setting.specification
+        return self.likelihood.specification
 
     @property
     def model(self) -> MixedModel:
-        return self.setting.model
+        return self.likelihood.model
 
     @property
     def system(self) -> System:
-        return self.setting.system
+        return self.likelihood.system
 
     @property
     def params(self) -> np.ndarray:
@@ -116,13 +121,15 @@ class Analysis:
     def inference(self) -> Inference:
         """Of the least-squares residuals, in which float32 loses no digits."""
         residuals = self.system.least_squares.residuals(np.nan_to_num(self.specification.y))
-        setting = self.setting
-        return Inference(self.model, self.system, self.estimate, residuals, setting.problem.scale, setting.evaluator)
+        likelihood = self.likelihood
+        return Inference(
+            self.model, self.system, self.estimate, residuals, likelihood.problem.scale, likelihood.evaluator
+        )
 
     @functools.cached_property
     def estimates(self) -> np.ndarray:
         """The GLS estimates of the working columns."""
-        with self.setting.blas_threads():
+        with self.likelihood.blas_threads():
             shift = self.inference.effects[0]
         return np.asarray(self.system.least_squares.coefficients(np.nan_to_num(self.specification.y)) + shift)
 
@@ -141,7 +148,7 @@ class Analysis:
 
     @functools.cached_property
     def parameter_root(self) -> np.ndarray:
-        with self.setting.blas_threads():
+        with self.likelihood.blas_threads():
             return np.asarray(self.inference.parameter_root(self.information_kind))
 
     def method_of_df(self, ddf: str | None) -> str:
@@ -179,10 +186,10 @@ class Analysis:
 
     def _warn_of_lost_digits(self) -> None:
         """A comparison within the levels of a term is a small difference between figures that its variance rules."""
-        covariance, working = self.model.covariance, self.params / self.setting.units
+        covariance, working = self.model.covariance, self.params / self.likelihood.units
         errors = working[covariance.is_error_variance & ~self.at_bound]
-        limit = np.finfo(self.setting.placement.dtype).eps ** -0.4 * errors.min(initial=np.inf)
-        is_huge = covariance.of_terms & self.setting.problem.is_variance & (working > limit)
+        limit = np.finfo(self.likelihood.placement.dtype).eps ** -0.4 * errors.min(initial=np.inf)
+        is_huge = covariance.of_terms & self.likelihood.problem.is_variance & (working > limit)
         if is_huge.any():
             warn(
                 f"The variance of {listing(np.array(covariance.reported_names)[is_huge])} is about "
@@ -192,20 +199,22 @@ class Analysis:
 
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":
         """Another model, fitted in the same way."""
-        options, placement = self.setting.options, self.setting.placement
+        options, placement = self.likelihood.options, self.likelihood.placement
         model = planning.prepared(model, reused=False, whole=not options.restricted, negative=options.negative)
-        setting = Setting.of(specification, model, placement, options.restricted, negative=options.negative)
-        setting.refuse_confounded()
-        return Analysis.maximising(setting)
+        likelihood = Likelihood.of(specification, model, placement, options.restricted, negative=options.negative)
+        likelihood.refuse_confounded()
+        return Analysis.maximising(likelihood)
 
-    def constrained(self, profiled: bool) -> Setting:
-        """The setting for refits from these estimates with a parameter, or if `profiled` a ratio, held."""
-        setting = self.setting
+    def constrained(self, profiled: bool) -> Likelihood:
+        """The likelihood for refits from these estimates with a parameter, or if `profiled` a ratio, held."""
+        likelihood = self.likelihood
         if any(term.to_user is not None for term in self.model.covariance.terms):
-            restricted = setting.options.restricted
-            setting = Setting.of(self.specification, self.model, setting.placement, restricted, standardised=False)
-        options = replace(setting.options, solver=Method("auto"), started=True, profiled=profiled)
-        return replace(setting, options=options, max_iterations=200)
+            restricted = likelihood.options.restricted
+            likelihood = Likelihood.of(
+                self.specification, self.model, likelihood.placement, restricted, standardised=False
+            )
+        options = replace(likelihood.options, solver=Method("auto"), started=True, profiled=profiled)
+        return replace(likelihood, options=options, max_iterations=200)
 
     def require_gaussian(self, what: str, remedy: str) -> None:
         if self.model.family is not None:

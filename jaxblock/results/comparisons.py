@@ -49,7 +49,8 @@ def means_table(
     inverse, table = inverse_of(analysis, scale), means.functions.table(analysis, ddf)
     table = pd.concat([means.labels, with_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1)
     if letters:
-        adjust, shown = letters if isinstance(letters, str) else "tukey", np.full(len(table), "", object)
+        adjust = letters if isinstance(letters, str) else "tukey"
+        shown = np.full(len(table), "", object)
         _check_adjustment(adjust, control=None)
         for rows in means.groups():
             rows = rows[means.functions.estimable[rows]]
@@ -141,7 +142,8 @@ def pairs_table(
             first, second = all_pairs(len(rows))
         else:
             position = _positions(levels, [control])[0]
-            first, second = np.delete(np.arange(len(rows)), position), np.full(len(rows) - 1, position)
+            first = np.delete(np.arange(len(rows)), position)
+            second = np.full(len(rows) - 1, position)
         table, covariance = _differences(analysis, means, rows, first, second, ddf)
         estimable = table["estimate"].notna().to_numpy()
         family: Any = len(np.union1d(first[estimable], second[estimable]))
@@ -151,7 +153,9 @@ def pairs_table(
         # As objects, so that a label 1 does not turn into 1.0 when a row is taken out.
         labels = pd.DataFrame({"first": levels[first], "second": levels[second]})
         labels = labels.astype(object) if levels.dtype.kind in "iuf" else labels
-        table, functions, kind = _tested(table, level, adjust, family), means.functions.subset(rows), ""
+        table = _tested(table, level, adjust, family)
+        functions = means.functions.subset(rows)
+        kind = ""
         if inverse is not None:
             table, kind = transformed_pairs(analysis, inverse, functions, (first, second), table, ddf)
         tables.append(_with_by(pd.concat([labels, table], axis=1), means, rows))

@@ -12,6 +12,7 @@ from jaxblock.memory import require_memory
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.hypotheses import hypotheses, term_index
 from jaxblock.results.notes import noted
+from jaxblock.status import is_answer
 from jaxblock.systems.model import Fixed
 
 
@@ -19,13 +20,18 @@ def deviance_table(analysis: Analysis, kind: str) -> pd.DataFrame:
     if analysis.method != "ml":
         raise JaxblockError('Only ML compares models with different fixed effects. Refit with ⟦method="ml"⟧.')
     tested = hypotheses(analysis.specification, analysis.model.least_squares(), kind)
-    rows, larger, later = {}, analysis.loglik, np.zeros((0, len(analysis.estimates)))
+    rows = {}
+    larger = analysis.loglik
+    later = np.zeros((0, len(analysis.estimates)))
     # A sequential test leaves out the later terms as well.
     for term, weights in reversed(tested.items()):
         constraints = np.concatenate([weights, later])
         smaller = _constrained(analysis, constraints) if len(weights) else None
         statistic = np.nan if smaller is None else max(2 * (larger - smaller.loglik), 0)
-        note = "no test: aliased with other terms" if smaller is None else "" if smaller.status < 2 else "not converged"
+        if smaller is None:
+            note = "no test: aliased with other terms"
+        else:
+            note = "" if is_answer(smaller.status) else "not converged"
         rows[term] = (len(weights), statistic, special.chdtrc(len(weights), statistic), note)
         if kind == "sequential" and smaller is not None:
             larger, later = smaller.loglik, constraints

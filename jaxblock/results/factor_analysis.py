@@ -37,7 +37,8 @@ class FactorAnalysis:
     correlations: pd.DataFrame
 
     def __repr__(self) -> str:
-        (environments, factors), common = self.loadings.shape, float((self.loadings**2).to_numpy().sum())
+        environments, factors = self.loadings.shape
+        common = float((self.loadings**2).to_numpy().sum())
         total = common + self.specific.sum()
         return (
             f"FactorAnalysis(fa({factors}) explains {common / (total or 1):.1%} of the genetic variance in "
@@ -58,7 +59,8 @@ def factor_analysis(analysis: Analysis, name: str) -> FactorAnalysis:
     specific, loadings = structure.loadings(analysis.model.covariance.split(analysis.params)[effects.index])
     loadings = loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T
     loadings = loadings * np.where(loadings.mean(0) < 0, -1, 1)
-    scores, factors = effects.predicted_with(loadings), [f"factor{each + 1}" for each in range(structure.rank)]
+    scores = effects.predicted_with(loadings)
+    factors = [f"factor{each + 1}" for each in range(structure.rank)]
     by_level = pd.DataFrame(scores, effects.levels.set_names(chosen[0].grouping), factors).assign(
         overall_performance=loadings[:, 0].mean() * scores[:, 0],
         rmsd=np.sqrt(((scores[:, 1:] @ loadings[:, 1:].T) ** 2).mean(1)),

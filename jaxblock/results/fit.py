@@ -68,7 +68,7 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods,
     def history(self) -> pd.DataFrame:
         """The parameters and log-likelihood at the start and after each step of the run that ended highest."""
         analysis, covariance = self._analysis, self._analysis.model.covariance
-        with analysis.setting.placement.scope():
+        with analysis.likelihood.placement.scope():
             rows = [
                 {name: float(v) for name, v in parameters.named_values(covariance, row[:-1]).items()}
                 for row in analysis.history

@@ -18,14 +18,14 @@ from jaxblock.model.specification import Specification
 from jaxblock.objectives.laplace import Generalised, generalised_problem
 from jaxblock.objectives.problem import iteration_limit, options_for, start_values
 from jaxblock.results.analysis import Analysis
-from jaxblock.results.setting import Setting
+from jaxblock.results.likelihood import Likelihood
 from jaxblock.runtime.placement import Placement, on_host
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralisedSetting(Setting):
+class GeneralisedLikelihood(Likelihood):
     """Its `model` has every plot, and its `system` the informative ones."""
 
     evaluator: HostLaplaceEvaluator  # type: ignore[assignment]
@@ -44,7 +44,7 @@ class GeneralisedSetting(Setting):
         max_iterations: int | None = None,
         standardised: bool = True,
         quadrature: int = 1,
-    ) -> "GeneralisedSetting":
+    ) -> "GeneralisedLikelihood":
         model, y = model.rebased(standardised), specification.y
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, False, quadrature)
         with on_host(), np.errstate(all="ignore"):
@@ -79,24 +79,24 @@ class GeneralisedSetting(Setting):
 
 @dataclass(frozen=True, eq=False)
 class GeneralisedAnalysis(Analysis):
-    setting: GeneralisedSetting
+    likelihood: GeneralisedLikelihood
 
     @classmethod
-    def maximising(cls, setting: Setting) -> "GeneralisedAnalysis":
-        assert isinstance(setting, GeneralisedSetting)
-        estimate, history = setting.maximise()
-        setting.refuse_exact_fit(int(estimate.status))
+    def maximising(cls, likelihood: Likelihood) -> "GeneralisedAnalysis":
+        assert isinstance(likelihood, GeneralisedLikelihood)
+        estimate, history = likelihood.maximise()
+        likelihood.refuse_exact_fit(int(estimate.status))
         if np.isnan(estimate.loglik):
             raise JaxblockError(
                 "The effects have no finite mode at the start. Some combination of the fixed effects may predict the "
                 'response perfectly. Use ⟦method="ml"⟧, drop a fixed term, or give other values in ⟦start=⟧.'
             )
-        method = "reml" if setting.options.restricted else "ml"
-        return cls(setting, method, with_separation(estimate, setting.signs), float(estimate.loglik), history)
+        method = "reml" if likelihood.options.restricted else "ml"
+        return cls(likelihood, method, with_separation(estimate, likelihood.signs), float(estimate.loglik), history)
 
     @property
     def signs(self) -> np.ndarray:
-        return self.setting.signs
+        return self.likelihood.signs
 
     @functools.cached_property
     def informative(self) -> Specification:
@@ -106,7 +106,7 @@ class GeneralisedAnalysis(Analysis):
 
     @functools.cached_property
     def inference(self) -> GeneralisedInference:
-        return GeneralisedInference.of(self.model.keeping(self.signs == 0), self.estimate, self.setting.evaluator)
+        return GeneralisedInference.of(self.model.keeping(self.signs == 0), self.estimate, self.likelihood.evaluator)
 
     @property
     def estimates(self) -> np.ndarray:
@@ -127,15 +127,15 @@ class GeneralisedAnalysis(Analysis):
     def variances_of(self, rows: SparseMatrix, ddf: str | None) -> Uncertainty:
         return self.uncertainty(ddf).variances_of(rows.toarray())
 
-    def _setting_for(self, specification: Specification, model: MixedModel, **changes: Any) -> GeneralisedSetting:
-        options = self.setting.options
+    def _likelihood_for(self, specification: Specification, model: MixedModel, **changes: Any) -> GeneralisedLikelihood:
+        options = self.likelihood.options
         points = options.quadrature if model.covariance.terms else 1
         changes = {"restricted": options.restricted, "quadrature": points} | changes
-        return GeneralisedSetting.of(specification, model, self.setting.placement, **changes)
+        return GeneralisedLikelihood.of(specification, model, self.likelihood.placement, **changes)
 
     def related(self, specification: Specification, model: MixedModel, **changes: Any) -> "GeneralisedAnalysis":
-        return self.maximising(self._setting_for(specification, planning.prepared(model, reused=False), **changes))
+        return self.maximising(self._likelihood_for(specification, planning.prepared(model, reused=False), **changes))
 
-    def constrained(self, profiled: bool) -> Setting:
-        setting = self._setting_for(self.specification, self.model, standardised=False)
-        return replace(setting, options=replace(setting.options, started=True))
+    def constrained(self, profiled: bool) -> Likelihood:
+        likelihood = self._likelihood_for(self.specification, self.model, standardised=False)
+        return replace(likelihood, options=replace(likelihood.options, started=True))

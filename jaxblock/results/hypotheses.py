@@ -146,7 +146,8 @@ def _sequential(
     """Each term after those before it, in the unweighted metric of X'X, as in lmerTest and SAS."""
     gram = cross(least_squares.effects, least_squares.effects, specification.model.present.astype(float))
     root = np.linalg.cholesky(gram + np.diag(~least_squares.active)).T
-    remaining, hypotheses = _split(_unit(root @ apart))[1], {}
+    remaining = _split(_unit(root @ apart))[1]
+    hypotheses = {}
     for term, columns in spanned.items():
         added, remaining = (remaining @ basis for basis in _split(remaining.T @ _unit(root @ columns)))
         hypotheses[term] = added.T @ root

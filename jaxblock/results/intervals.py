@@ -59,7 +59,8 @@ def confidence_intervals(
         estimates = _quantities(
             analysis, names, {name: np.float64(value) for name, value in reported(analysis).items()}
         )
-    table, z = pd.DataFrame({"estimate": estimates}, dtype=float), -special.ndtri((1 - level) / 2)
+    table = pd.DataFrame({"estimate": estimates}, dtype=float)
+    z = -special.ndtri((1 - level) / 2)
     if method == "profile":
         limits = np.array([Profile(analysis, name).limits(z) for name in names]).reshape(-1, 2).T
         return table.assign(lower=limits[0], upper=limits[1])
@@ -70,7 +71,7 @@ def confidence_intervals(
     covariance = analysis.model.covariance.rebased(standardised=False)
     ((params, _),) = refits(analysis, [analysis], replicates, seed)
     params = params[~np.isnan(params).any(1)]
-    with analysis.setting.placement.scope():
+    with analysis.likelihood.placement.scope():
         draws = jax.vmap(lambda each: _quantities(analysis, names, named_values(covariance, each)))(params)
     tails = [(1 - level) / 2, (1 + level) / 2]
     limits = np.array(
@@ -99,30 +100,34 @@ class Profile:
                 f'{name!r} is held, or is no parameter of the search. Use ⟦method="bootstrap"⟧ or "wald".'
             )
         parameters = analysis.model.covariance.parameters
-        self.analysis, self.name, self.is_ratio = analysis, name, name not in parameters
+        self.analysis = analysis
+        self.name = name
+        self.is_ratio = name not in parameters
         self.index = list(parameters).index(name.removesuffix(RATIO) if self.is_ratio else name)
         self.power = 2 if list(parameters.values())[self.index].kind == "deviation" else 1
-        self.setting = analysis.constrained(profiled=self.is_ratio)
-        self.working = analysis.user_params / self.setting.units
-        self.unit = 1.0 if self.is_ratio else float(self.setting.units[self.index])
+        self.likelihood = analysis.constrained(profiled=self.is_ratio)
+        self.working = analysis.user_params / self.likelihood.units
+        self.unit = 1.0 if self.is_ratio else float(self.likelihood.units[self.index])
         self.centre = float(self.working[self.index] / (self.working[-1] if self.is_ratio else 1))
         self.centre = abs(self.centre) if self.power == 2 else self.centre
-        problem = self.setting.problem
+        problem = self.likelihood.problem
         self.range = (0.0 if self.power == 2 else float(problem.lower[self.index]), float(problem.upper[self.index]))
 
     def _loglik(self, value: float) -> float:
         """At a value in working units. Minus infinity where the covariance is not positive definite."""
-        problem = self.setting.problem
-        lower, upper, start = problem.lower.copy(), problem.upper.copy(), self.working.astype(problem.lower.dtype)
+        problem = self.likelihood.problem
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        start = self.working.astype(problem.lower.dtype)
         lower[self.index] = upper[self.index] = value
         starts = [start]
-        if self.setting.options.negative:
+        if self.likelihood.options.negative:
             # A negative value may be possible only beside other variances that are larger than their estimates.
             grows = (lower < upper) & ~(self.is_ratio & (np.arange(len(start)) == len(start) - 1))
             starts = [np.where(grows, np.maximum(start, 0) + more, start) for more in (0, *abs(value) * _RAISES)]
         for start in starts:
             start[self.index] = value * (start[-1] if self.is_ratio else 1)
-            found = self.setting.maximise(lower=lower, upper=upper, start=start.astype(lower.dtype))[0]
+            found = self.likelihood.maximise(lower=lower, upper=upper, start=start.astype(lower.dtype))[0]
             if np.isfinite(found.loglik):
                 break
         if found.status == Status.MAX_ITERATIONS:
@@ -143,8 +148,10 @@ class Profile:
             return min(np.sqrt(2 * max(self.analysis.loglik - self._loglik(value), 0)), 10 * z) - z
 
         inner, end = self.centre, self.range[sign > 0]
-        error = np.linalg.norm(self.analysis.parameter_root[self.index]) / self.setting.units[self.index]
-        step = (z * error or self.setting.problem.start[self.index] / 10) / (self.working[-1] if self.is_ratio else 1)
+        error = np.linalg.norm(self.analysis.parameter_root[self.index]) / self.likelihood.units[self.index]
+        step = (z * error or self.likelihood.problem.start[self.index] / 10) / (
+            self.working[-1] if self.is_ratio else 1
+        )
         for _ in range(25):
             outer = float(np.clip(inner + sign * step, *self.range))
             if beyond(outer) > 0:

@@ -32,7 +32,7 @@ def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) 
     held = None if model.held is None else np.delete(model.held, own)
     smaller = replace(model, covariance=replace(model.covariance, terms=terms), held=held)
     null = analysis.related(specification, smaller)
-    return _test(analysis, null, len(own), not analysis.setting.options.negative, replicates, seed)
+    return _test(analysis, null, len(own), not analysis.likelihood.options.negative, replicates, seed)
 
 
 def _spans(larger: Analysis, smaller: Analysis) -> bool:
@@ -96,7 +96,7 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
             "Neither model is a special case of the other, so there is no test. Compare their aic instead."
         )
     on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null) or _is_limit(null, full)
-    return _test(full, null, df, on_boundary and not full.setting.options.negative, replicates, seed)
+    return _test(full, null, df, on_boundary and not full.likelihood.options.negative, replicates, seed)
 
 
 def _variances_that_may_vanish(analysis: Analysis) -> int:

@@ -62,11 +62,11 @@ class Functions:
         return self.rows @ analysis.estimates + self.offset
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
-        with analysis.setting.blas_threads():
+        with analysis.likelihood.blas_threads():
             return analysis.matrices_of(self.rows, ddf)
 
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
-        with analysis.setting.blas_threads():
+        with analysis.likelihood.blas_threads():
             variances = analysis.variances_of(self.rows, ddf)
             return estimate_table(
                 self.estimates(analysis), variances, self.estimable, analysis.inference.negligible_variance
@@ -104,11 +104,9 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
     """The Wald test that linearly independent functions of the working coefficients are all zero."""
     if not len(rows):
         return {"num_df": 0, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
-    functions, order = (
-        Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows))),
-        len(rows),
-    )
-    with analysis.setting.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
+    functions = Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows)))
+    order = len(rows)
+    with analysis.likelihood.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
         estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
         method, negligible = analysis.method_of_df(ddf), analysis.inference.negligible_variance
         statistic, df = map(float, small_sample.f_statistic(estimates, matrices, method, negligible))

@@ -71,7 +71,8 @@ def adjusted_means(
     joined = grid.join(targets)[0]
     combinations = combine([joined[each] for each in targets])[1] if targets else np.zeros((1, 0), int)
     subset_of_mean = np.repeat(np.arange(covariates.count), len(combinations))
-    cells, count = dict(zip(targets, np.tile(combinations.T, covariates.count), strict=True)), len(subset_of_mean)
+    cells = dict(zip(targets, np.tile(combinations.T, covariates.count), strict=True))
+    count = len(subset_of_mean)
 
     def averaged(coded: CodedTerm) -> tuple[sparse.csr_array, sparse.csr_array]:
         factors = [*coded.factors, *covariates.factors_tied_to(coded.covariates)]

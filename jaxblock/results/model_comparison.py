@@ -14,14 +14,16 @@ from jaxblock.results.random_effects import RandomEffects
 
 
 def compared(named: Mapping[Any, Fit], term: str | None) -> pd.DataFrame:
-    (first_name, first), rows = next(iter(named.items())), []
+    first_name, first = next(iter(named.items()))
+    rows = []
     coding = 0.0 if first.method == "ml" else first.reml_criterion + 2 * first.loglik
     for name, fit in named.items():
         try:
             require_comparable(first._analysis, fit._analysis)
         except JaxblockError as error:
             raise JaxblockError(f"The fits {first_name!r} and {name!r} cannot be compared. {marked(error)}") from None
-        criterion, count = coding - 2 * fit.loglik, parameter_count(fit._analysis)
+        criterion = coding - 2 * fit.loglik
+        count = parameter_count(fit._analysis)
         row = {"parameters": int(fit._analysis.model.free.sum()), "loglik": fit.loglik, "aic": criterion + 2 * count}
         row |= {"bic": criterion + np.log(fit.n_obs) * count, "converged": fit.converged}
         rows.append(row if term is None else row | {"mean_variance": _mean_variance(fit, term)})

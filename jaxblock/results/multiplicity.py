@@ -82,7 +82,8 @@ def studentised_tail(log_tail: LogTail, t: np.ndarray, df: np.ndarray) -> np.nda
 def _critical_values(log_tail: LogTail, df: np.ndarray, tail: float, tests: int) -> np.ndarray:
     def solve(reciprocals: np.ndarray) -> np.ndarray:
         nu = 1 / reciprocals
-        low, high = np.log(t_quantile(nu, tail)), np.log(t_quantile(nu, tail / tests))
+        low = np.log(t_quantile(nu, tail))
+        high = np.log(t_quantile(nu, tail / tests))
         for _ in range(36):
             middle = (low + high) / 2
             beyond = studentised_tail(log_tail, np.exp(middle), nu) > tail

@@ -33,7 +33,9 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
         return True
     from scipy.optimize import least_squares
 
-    rng, fixed, scale = np.random.default_rng(0), full.system.least_squares, float(full.setting.problem.scale)
+    rng = np.random.default_rng(0)
+    fixed = full.system.least_squares
+    scale = float(full.likelihood.problem.scale)
     present = full.model.present[:, None]
 
     def contrasts(vectors: np.ndarray) -> np.ndarray:
@@ -43,12 +45,12 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
     probes = fixed.weights[:, None] * contrasts(rng.standard_normal((len(present), PROBES)))
 
     def products(analysis: Analysis, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with analysis.setting.placement.scope():
+        with analysis.likelihood.placement.scope():
             value, jacobian = _products(analysis.model, params, probes)
         return contrasts(np.asarray(value, float)).ravel() / scale, contrasts(np.asarray(jacobian, float)) / scale
 
     target = products(null, _generic_point(null, rng))[0]
-    free, units, problem = full.model.free, full.setting.units, full.setting.problem
+    free, units, problem = full.model.free, full.likelihood.units, full.likelihood.problem
 
     def at(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         params = full.params.copy()
@@ -56,7 +58,7 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
         value, jacobian = products(full, params)
         return value - target, jacobian.reshape(len(target), -1)[:, free] * units[free]
 
-    enough = np.finfo(full.setting.placement.dtype).eps ** 0.35 * 10 * np.linalg.norm(target)
+    enough = np.finfo(full.likelihood.placement.dtype).eps ** 0.35 * 10 * np.linalg.norm(target)
     bounds = np.asarray(problem.lower, float)[free], np.asarray(problem.upper, float)[free]
     for _ in range(3 if free.any() else 0):  # a structure that is not linear may have other local minima
         start = (_generic_point(full, rng) / units)[free]
@@ -67,6 +69,6 @@ def is_nested(null: Analysis, full: Analysis) -> bool:
 
 
 def _generic_point(analysis: Analysis, rng: np.random.Generator) -> np.ndarray:
-    problem = analysis.setting.problem
+    problem = analysis.likelihood.problem
     working = problem.start * rng.uniform(0.6, 1, len(problem.start))
-    return np.clip(working, problem.lower, problem.upper) * analysis.setting.units
+    return np.clip(working, problem.lower, problem.upper) * analysis.likelihood.units

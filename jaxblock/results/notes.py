@@ -31,11 +31,12 @@ def with_boundary_notes(
     if analysis.method_of_df(ddf) != "kenward-roger" or not analysis.at_bound.any():
         return table
     column = "df" if "df" in table else "den_df"
-    own, other = table[column].to_numpy(float), table_for("pbkrtest")[column].to_numpy(float)
+    own = table[column].to_numpy(float)
+    other = table_for("pbkrtest")[column].to_numpy(float)
     names = " and ".join(np.array(analysis.model.covariance.reported_names)[analysis.at_bound])
-    touched = np.isfinite(own) & np.isfinite(other) & ~np.isclose(own, other, rtol=0.01)
+    differs = np.isfinite(own) & np.isfinite(other) & ~np.isclose(own, other, rtol=0.01)
     text = f"{names} is at its bound and counts as known; the df by ddf pbkrtest are"
-    return noted(table, [f"{text} {df:.3g}" if used else "" for df, used in zip(other, touched, strict=True)])
+    return noted(table, [f"{text} {df:.3g}" if used else "" for df, used in zip(other, differs, strict=True)])
 
 
 def label_names(names: Iterable[str], taken: Collection[str]) -> list[str]:

@@ -27,7 +27,7 @@ def named_values(covariance: Covariance, params: Array) -> dict[str, Array]:
 
 
 def reported(analysis: Analysis, variances_only: bool = False) -> pd.Series:
-    with analysis.setting.placement.scope():
+    with analysis.likelihood.placement.scope():
         rows = list(analysis.model.covariance.report(analysis.params))
     found = pd.Series(
         {name: float(value) for name, value, is_variance in rows if is_variance or not variances_only}, dtype=float
@@ -69,7 +69,8 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
     def values(params: Array) -> Array:
         result = function(named_values(covariance, params))
         if isinstance(result, Mapping):
-            names[:], result = list(result), list(result.values())
+            names[:] = list(result)
+            result = list(result.values())
         return jnp.asarray(result, params.dtype).ravel()
 
     names: list[Any] = []
@@ -85,7 +86,7 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
 def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.DataFrame:
     """The values of a function of the parameters of the search, with their errors by the delta method."""
 
-    with analysis.setting.placement.scope():
+    with analysis.likelihood.placement.scope():
         params = jnp.asarray(analysis.params)
         return _with_errors(analysis, function(params), jax.jacfwd(function)(params))
 

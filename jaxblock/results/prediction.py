@@ -44,7 +44,7 @@ def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndar
 def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
     analysis.require_gaussian("A studentized residual", "Use pearson_residuals or quantile_residuals().")
-    placement, weights = analysis.setting.placement, analysis.model.row_weights
+    placement, weights = analysis.likelihood.placement, analysis.model.row_weights
     variances = analysis.inference.residual_variances()
     informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
     return residuals / np.sqrt(np.where(informative, variances, np.nan))
@@ -53,7 +53,7 @@ def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
 def plot_variances(analysis: Analysis) -> np.ndarray:
     """The diagonal of R."""
     covariance, plots = analysis.model.covariance, np.arange(len(analysis.model.present))
-    with analysis.setting.placement.scope():
+    with analysis.likelihood.placement.scope():
         variances = np.ravel(covariance.residual.among(covariance.split(analysis.params)[-1], plots[:, None]))
     return variances / np.where(analysis.model.present, analysis.model.row_weights, np.nan)
 
@@ -91,7 +91,8 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
     frame = as_frame(data, names, [name for name in labels if name in names and name not in numeric])
     frame = traits.long(frame) if traits else frame
     complete = frame.notna().all(axis=1).to_numpy()
-    rows, values = frame[complete], np.zeros(int(complete.sum()))
+    rows = frame[complete]
+    values = np.zeros(int(complete.sum()))
     if len(rows):
         functions = Functions.of_coefficients(
             analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)

@@ -26,15 +26,15 @@ _FIGURES = ("estimate", "std_error", "pev", "reliability")
 def individuals_of(specification: Specification, random: RandomTerm) -> Individuals:
     """Levels that a kinship, pedigree or structure relates to those in the trial are included, without plots too."""
     term, labels = random.term, random.all_levels
-    everyone: Relationship | None
+    relationship: Relationship | None
     if random.relatives is not None:
-        everyone = random.relatives.structure
+        relationship = random.relatives.structure
     else:
-        everyone = None if term.has_estimated_relationship else Unrelated(len(labels))
+        relationship = None if term.has_estimated_relationship else Unrelated(len(labels))
     observed = np.arange(len(labels)) if labels is random.levels else positions_among(labels, random.levels)
     others = np.setdiff1d(np.arange(len(labels)), observed)
     return Individuals(
-        specification.index_of(random), everyone, observed, others, random.span, _groups(specification, random)
+        specification.index_of(random), relationship, observed, others, random.span, _groups(specification, random)
     )
 
 
@@ -53,14 +53,14 @@ class RandomEffects:
         self._inference, self._scale = analysis.inference, float(analysis.inference.scale)
         self._individuals = individuals_of(analysis.specification, random)
         self._wanted = self._inference.prediction(self._individuals)
-        self.index, self.everyone = self._wanted.term, self._wanted.everyone
+        self.index, self.relationship = self._wanted.term, self._wanted.relationship
         self.observed = np.asarray(self._wanted.observed)
         self.term = analysis.model.covariance.terms[self.index]
         self.within = self._scale * np.asarray(self._wanted.with_own @ self._wanted.to_user.T)
 
     def _related(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance of all levels with the trial's, times `vectors` (levels in the trial, m)."""
-        return np.asarray(self.everyone.times(segment_sum(vectors, self.observed, self.everyone.size)))
+        return np.asarray(self.relationship.times(segment_sum(vectors, self.observed, self.relationship.size)))
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance of all effects with those in the trial, times `vectors` (effects in the trial, m)."""
@@ -86,13 +86,13 @@ class RandomEffects:
         require_memory(
             24 * len(rows) ** 2, f"The relationships of {len(rows):,} levels", "Prune the pedigree or kinship."
         )
-        return np.asarray(self.everyone.entries_between(rows, rows))
+        return np.asarray(self.relationship.entries_between(rows, rows))
 
     def semivariance(self, chosen: np.ndarray) -> float:
         """Half the mean variance of a difference between effects, among the trial's levels that are flagged."""
         rows = self.observed[chosen]
         total = self._related(1.0 * chosen[:, None])[rows].sum()
-        return self.within[0, 0] * (float(self.everyone.diagonal[rows].sum()) - total / len(rows)) / (len(rows) - 1)
+        return self.within[0, 0] * (float(self.relationship.diagonal[rows].sum()) - total / len(rows)) / (len(rows) - 1)
 
     @functools.cached_property
     def _own_predictions(self) -> np.ndarray:
@@ -112,7 +112,7 @@ class RandomEffects:
 
     @functools.cached_property
     def _with_errors(self) -> Predictions:
-        with self.analysis.setting.blas_threads(len(self.observed) ** 2 * (self.term.between is not None)):
+        with self.analysis.likelihood.blas_threads(len(self.observed) ** 2 * (self.term.between is not None)):
             return self._inference.predictions(self._individuals, self.analysis.estimates)
 
     def _precision(self, full: bool) -> np.ndarray:
@@ -160,7 +160,8 @@ class RandomEffects:
     def error_matrix(self) -> pd.DataFrame:
         if self._individuals.groups is not None:
             raise JaxblockError("With genetic groups, only the variances of the errors are offered. Use blups().")
-        size, labels = len(self.levels) * len(self.within), self.labels()
+        size = len(self.levels) * len(self.within)
+        labels = self.labels()
         require_memory(48 * size**2, f"The covariance of {size:,} predictions", "Use blups() for its diagonal.")
         prior = np.kron(self.entries(np.arange(len(self.levels))), self.within)
         index = pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])

@@ -71,7 +71,9 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
     environments, is a sample whose mean is zero."""
     classifying, count = {term, *cells.by}, len(cells.labels)
     group = np.repeat(np.arange(cells.group_count), count // cells.group_count)
-    terms, weights, unseen = [], [], np.zeros(count)
+    terms = []
+    weights = []
+    unseen = np.zeros(count)
     for random in analysis.specification.written:
         if term not in random.grouping or not classifying.issuperset((*random.grouping, *random.part.nested_in)):
             continue

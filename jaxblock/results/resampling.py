@@ -24,7 +24,7 @@ def responses(analysis: Analysis, size: int, seed: int, first: int = 0) -> np.nd
         raise JaxblockError(f"size is {size!r} and seed is {seed!r}. Give whole numbers, with a size from 0.")
     require_memory(32 * size * len(analysis.model.present), f"Drawing {size:,} responses", "Draw fewer at a time.")
     model = analysis.model
-    with analysis.setting.placement.scope():
+    with analysis.likelihood.placement.scope():
         if model.family is None:
             drawn = simulate(jax.random.key(seed), model, analysis.params, size, first=first)
             return np.asarray(drawn, float) + fitted_values(analysis, [])
@@ -46,14 +46,14 @@ def refits(
     """For each of `analyses`, its parameters and log-likelihood on the same responses; NaN where a fit failed."""
     check_replicates(replicates, seed)
     refuse_frequencies(truth.model)
-    placement = truth.setting.placement
+    placement = truth.likelihood.placement
     designs = [Design._of(for_reuse(analysis.model.rebased(standardised=False)), None) for analysis in analyses]
     size = min(replicates, max(ELEMENTS_AT_ONCE // len(truth.model.present), 1))
     found: list[list[np.ndarray]] = [[] for _ in analyses]
     for first in range(0, replicates, size):
         drawn = responses(truth, size, seed, first)
         for analysis, design, parts in zip(analyses, designs, found, strict=True):
-            options = analysis.setting.options
+            options = analysis.likelihood.options
             batch, _ = run_parts(
                 parts_of(design, drawn[: replicates - first]),
                 method=analysis.method,

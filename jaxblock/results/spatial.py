@@ -22,7 +22,7 @@ def effective_dimensions(analysis: Analysis) -> pd.Series:
 def _against_the_others(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """Py and the diagonal of P. Their ratio is a plot's distance from what all other plots predict for it."""
     projected, precision = analysis.inference.projected_response(), analysis.inference.precision_diagonal()
-    informative = precision > np.finfo(analysis.setting.placement.dtype).eps ** 0.6 * precision.max()
+    informative = precision > np.finfo(analysis.likelihood.placement.dtype).eps ** 0.6 * precision.max()
     return projected, np.where(informative & analysis.model.present, precision, np.nan)
 
 
@@ -60,7 +60,8 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
     """
     analysis.require_gaussian("Splitting the residuals into trend and noise", "Draw the predicted effects.")
     specification, model, place = analysis.specification, analysis.model, {row, col}
-    trend, noise = np.zeros(len(model.present)), _conditional_residuals(analysis)
+    trend = np.zeros(len(model.present))
+    noise = _conditional_residuals(analysis)
     coefficients, coding = model.fixed.coefficients(analysis.estimates), specification.coding
     for term, effect, span in zip(coding.terms, coding.effects, spans(coding.effects), strict=True):
         if any(place.intersection(variable.expression.columns) for variable in term.variables):

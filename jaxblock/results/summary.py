@@ -94,7 +94,7 @@ def describe_relatives(analysis: Analysis) -> list[str]:
         lines.append(f"{relatives.kind.capitalize()} of {terms}: {name}, with {len(relatives.labels):,} individuals")
     if given and (others := [f"({term.part.key})" for term in random if not (term.relatives or term.part.is_spline)]):
         lines.append(f"No kinship or pedigree: {', '.join(others)}")
-    for term in (term for term in random if term.part.nobody and not (term.part.at or term.part.overlaid)):
+    for term in (term for term in random if term.part.unknown_marks and not (term.part.at or term.part.overlaid)):
         if unknown := int((present & (term.codes < 0)).sum()):
             lines.append(f"No effect of {term.name} for {unknown:,} row{'s' * (unknown > 1)}, where it is unknown")
         elif term.relatives is None and 0 in term.levels:
@@ -110,7 +110,7 @@ def fit_sections(
     ending = f"Converged in {steps}" if status <= Status.BOUNDARY else f"NOT CONVERGED: {status} after {steps}"
     head = [f"Linear mixed model fitted by {method.upper() if method in ('reml', 'ml') else method}"]
     if (family := analysis.model.family) is not None:
-        points = analysis.setting.options.quadrature
+        points = analysis.likelihood.options.quadrature
         approximation = "Laplace's approximation" if points == 1 else f"adaptive quadrature with {points} points"
         head = [f"Generalised mixed model fitted by {method.upper()}, with {approximation}"]
         head.append(f"Family: {family.name}, with the {family.link_name} link")

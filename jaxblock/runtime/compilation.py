@@ -52,7 +52,8 @@ class Compiled(Generic[Result]):
 
     def __call__(self, *arguments: Any) -> Result:
         _prepare()
-        program = self._program(arguments) if self._once or hasattr(arguments[0], "effort") or cache.current() else None
+        is_ours_to_compile = self._once or hasattr(arguments[0], "effort") or cache.current()
+        program = self._program(arguments) if is_ours_to_compile else None
         if program is None:
             return self._jitted(*arguments)
         arrays = self._arrays(arguments)
@@ -62,7 +63,8 @@ class Compiled(Generic[Result]):
     def varying(self, position: int, *arguments: Any) -> Callable[[Any], Result]:
         """As a function of one argument, for many calls. The others go to the device once. Static ones come last."""
         _prepare()
-        program, arrays = self._program(arguments, USUAL_CALLS), list(jax.device_put(self._arrays(arguments)))
+        program = self._program(arguments, USUAL_CALLS)
+        arrays = list(jax.device_put(self._arrays(arguments)))
         return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
 
     def traced(self, *arguments: Any) -> Jaxpr:
@@ -99,7 +101,8 @@ class Compiled(Generic[Result]):
     def _made(
         self, arguments: tuple[Any, ...], signature: tuple[Any, ...], structure: Any, effort: Effort, devices: list[Any]
     ) -> Any:
-        device, folder = devices[0], cache.current() if len(devices) == 1 else None
+        device = devices[0]
+        folder = cache.current() if len(devices) == 1 else None
         key = folder and stored_programs.key_of(signature, device)
         if folder and key and (content := folder.read(key)):
             with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced

@@ -65,7 +65,8 @@ def _peak(program: Jaxpr, tiled: bool) -> int:
     total = peak = 0
     for step, equation in enumerate(program.eqns):
         name = equation.primitive.name
-        is_tiled, inner = tiled and name in _ON_MATRICES, list(_inner_programs(equation))
+        is_tiled = tiled and name in _ON_MATRICES
+        inner = list(_inner_programs(equation))
         is_fused = _is_fused(equation)
         passing = 0 if is_fused else max((_peak(each, tiled) for each in inner), default=0)
         if name in _ON_MATRICES or name in _STORED:

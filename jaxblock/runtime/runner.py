@@ -1,6 +1,7 @@
 """The one runner of chunks, for batches and for studies."""
 
 import collections
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ def run_in_chunks(work: Callable[[int, Any], T], rows: Any, size: int, workers: 
     def run(number: int) -> T:
         return work(number, rows[number * size : (number + 1) * size])
 
-    count = -(-len(rows) // size)
+    count = math.ceil(len(rows) / size)
     alone = count if workers == 1 or count <= 2 else 1
     yield from map(run, range(alone))
     if alone < count:

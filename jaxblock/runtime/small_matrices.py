@@ -130,7 +130,8 @@ class _Lookup(NamedTuple):
         # The axis that is searched may stay, with a length of one.
         whole = (-1 if each == axis else each for each in range(table.ndim) if each not in (*collapsed, *of_table))
         rest = iter(in_codes)
-        picked = [next(whole if each in windows else rest) for each in range(len(windows) + len(in_codes))]
+        axes = range(len(windows) + len(in_codes))
+        picked = [next(whole if each in windows else rest) for each in axes]
         return cls(list(range(table.ndim)), in_codes, picked, axis)
 
     def summed(self, values: jax.Array, own: list[int], codes: jax.Array, levels: int, kept: list[int]) -> jax.Array:

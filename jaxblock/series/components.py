@@ -183,7 +183,8 @@ def _components(kind: str, centred: pd.DataFrame, rank: int) -> Components:
     left, values, right = np.linalg.svd(centred.to_numpy(), full_matrices=False)
     # The sign of a component is arbitrary, and libraries differ in it.
     signs = np.sign(right[np.arange(len(right)), np.abs(right).argmax(1)])
-    names, scale = [f"component{each + 1}" for each in range(rank)], signs * np.sqrt(values)
+    names = [f"component{each + 1}" for each in range(rank)]
+    scale = signs * np.sqrt(values)
     treatments = pd.DataFrame((left * scale)[:, :rank], centred.index, names)
     return Components(
         kind, values[:rank], treatments, pd.DataFrame((right.T * scale)[:, :rank], centred.columns, names)

@@ -76,23 +76,29 @@ def stability(
 def _joint_regression(table: pd.DataFrame) -> dict[str, np.ndarray]:
     """aᵢ + bᵢtⱼ over the filled cells, with mean t = 0 and mean b = 1, by alternating least squares (Digby, 1979)."""
     table = table.dropna(axis=1, how="all")
-    filled, values = 1.0 * table.notna().to_numpy(), table.fillna(0).to_numpy()
+    filled = 1.0 * table.notna().to_numpy()
+    values = table.fillna(0).to_numpy()
     if len(table) < 2:
         raise JaxblockError("Fewer than 2 treatments are in 3 or more environments, so nothing can be regressed.")
     parts = csgraph.connected_components(filled.T @ filled > 0)[1]
     if parts.any():
         raise JaxblockError(f"No treatment links {listing(table.columns[parts > 0])} to the rest. Analyse them apart.")
-    counts, slopes, index = filled.sum(1), np.ones(len(table)), np.zeros(table.shape[1])
+    counts = filled.sum(1)
+    slopes = np.ones(len(table))
+    index = np.zeros(table.shape[1])
     own_means = values.sum(1) / counts
     means = own_means
     for _ in range(MOST_PASSES):
-        last, index = index, slopes @ (filled * (values - means[:, None])) / (slopes**2 @ filled)
+        last = index
+        index = slopes @ (filled * (values - means[:, None])) / (slopes**2 @ filled)
         index -= index.mean()
         centred = filled * (index - (filled @ index / counts)[:, None])
         if not (centred**2).sum(1).all():
             raise JaxblockError("The environments of some treatment have equal means, so it has no slope.")
         slopes = (centred * values).sum(1) / (centred**2).sum(1)
-        index, centred, slopes = index * slopes.mean(), centred * slopes.mean(), slopes / slopes.mean()
+        index = index * slopes.mean()
+        centred = centred * slopes.mean()
+        slopes = slopes / slopes.mean()
         means = own_means - slopes * (filled @ index) / counts
         if np.abs(index - last).max() <= 1e-11 * np.abs(index).max():
             break

@@ -26,8 +26,8 @@ def two_way(
     known = ~np.isnan(values)
     (rows, treatments), (columns, environments) = (group_levels(frame, each, known) for each in ([treatment], places))
     if (faulty := known & ((rows < 0) | (columns < 0) | np.isinf(values))).any():
-        culprit = row_name(frame.index, int(faulty.argmax()))
-        raise JaxblockError(f"The value in {culprit} is infinite, or lacks its {listing(labels)}. Correct the row.")
+        where = row_name(frame.index, int(faulty.argmax()))
+        raise JaxblockError(f"The value in {where} is infinite, or lacks its {listing(labels)}. Correct the row.")
     if min(len(treatments), len(environments)) < 3:
         raise JaxblockError(
             f"There are {len(treatments)} treatments in {len(environments)} environments. Give at least 3 of each."

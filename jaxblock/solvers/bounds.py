@@ -17,14 +17,14 @@ class Box(NamedTuple):
         return ((self.point <= self.lower) & (gradient >= 0)) | ((self.point >= self.upper) & (gradient <= 0))
 
 
-def restrict(matrix: Matrix, pinned: Vector) -> Matrix:
+def restrict(matrix: Matrix, on_bound: Vector) -> Matrix:
     """The matrix among the free parameters, and the identity among the others."""
-    xp = namespace(matrix, pinned)
-    return xp.where(pinned[:, None] | pinned, xp.eye(len(pinned), dtype=matrix.dtype), matrix)
+    xp = namespace(matrix, on_bound)
+    return xp.where(on_bound[:, None] | on_bound, xp.eye(len(on_bound), dtype=matrix.dtype), matrix)
 
 
 def bounded_minimum(gradient: Vector, matrix: Matrix, box: Box) -> Vector:
-    """Walks towards the minimum, pins the first parameter that meets a bound exactly there, and goes on with the rest.
+    """Steps towards the minimum, holds the first parameter that meets a bound there, and goes on with the rest.
 
     The quadratic falls all the way, so the result lies downhill.
     """
@@ -34,15 +34,15 @@ def bounded_minimum(gradient: Vector, matrix: Matrix, box: Box) -> Vector:
             box.blocked(gradient), box.point, xp.clip(box.point - gradient / matrix[0], box.lower, box.upper)
         )
 
-    def walk(state: tuple[Vector, Vector, Flag]) -> tuple[Vector, Vector, Flag]:
-        place, pinned, _ = state
+    def to_next_bound(state: tuple[Vector, Vector, Flag]) -> tuple[Vector, Vector, Flag]:
+        place, on_bound, _ = state
         slope = gradient + (matrix * (place - box.point)).sum(1)
-        step = -positive_solve(restrict(matrix, pinned), xp.where(pinned, 0, slope))
+        step = -positive_solve(restrict(matrix, on_bound), xp.where(on_bound, 0, slope))
         bound: Array = xp.where(step < 0, box.lower, box.upper)
-        room = xp.where(pinned | (step == 0), xp.inf, (bound - place) / xp.where(step == 0, 1, step))
-        hit = (room < 1) & (xp.arange(len(room)) == room.argmin())
-        moved = xp.clip(place + xp.minimum(room.min(), 1) * step, box.lower, box.upper)
-        return xp.where(hit, bound, moved), pinned | hit, hit.any()
+        length_to_bound = xp.where(on_bound | (step == 0), xp.inf, (bound - place) / xp.where(step == 0, 1, step))
+        hit = (length_to_bound < 1) & (xp.arange(len(length_to_bound)) == length_to_bound.argmin())
+        moved = xp.clip(place + xp.minimum(length_to_bound.min(), 1) * step, box.lower, box.upper)
+        return xp.where(hit, bound, moved), on_bound | hit, hit.any()
 
-    # Each pass but the last pins one more parameter, which caps the loop.
-    return while_loop(xp, lambda state: state[2], walk, (box.point, box.blocked(gradient), xp.array(True)))[0]
+    # Each pass but the last holds one more parameter, which caps the loop.
+    return while_loop(xp, lambda state: state[2], to_next_bound, (box.point, box.blocked(gradient), xp.array(True)))[0]

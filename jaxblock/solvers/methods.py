@@ -58,7 +58,7 @@ class ScoringThenNewton(Solver):
         return _by_matrix(local, xp.where(near & flat, close, local.expected), box, near & usable)
 
 
-class RoughScoringThenNewton(ScoringThenNewton):
+class ApproximateScoringThenNewton(ScoringThenNewton):
     """For hundreds of loadings. Few levels bear on each, so their average information is far from its expectation."""
 
     needs_hessian = False
@@ -125,7 +125,8 @@ class Optax(AverageInformation):
             value = self.objective.value(jnp.clip(point, box.lower, box.upper), self.barrier)
             return jnp.nan_to_num(value / count, nan=jnp.inf)
 
-        blocked, measured = box.blocked(local.gradient), super().propose(local, box, ())
+        blocked = box.blocked(local.gradient)
+        measured = super().propose(local, box, ())
         gradient = jnp.where(blocked, 0, local.gradient) / count
         updates, memory = self._transformation().update(
             gradient, memory, box.point, value=local.value / count, grad=gradient, value_fn=loss
@@ -146,16 +147,13 @@ class LimitedMemoryBFGS(Optax):
         return optax.lbfgs(linesearch=None)
 
 
-_NAMED: dict[str, type[Solver]] = {
+NAMED: dict[str, type[Solver]] = {
     "fisher": FisherScoring,
     "gauss-newton": GaussNewton,
     "average-information": AverageInformation,
     "newton": Newton,
     "lbfgs": LimitedMemoryBFGS,
 }
-
-
-SOLVERS = ("auto", *_NAMED)
 
 
 @dataclass(frozen=True)
@@ -169,10 +167,10 @@ class Method:
 
     @classmethod
     def of(cls, solver: Any) -> "Method":
-        if isinstance(solver, str) and solver in SOLVERS:
+        if isinstance(solver, str) and (solver == "auto" or solver in NAMED):
             return cls(solver)
         if not (hasattr(solver, "init") and hasattr(solver, "update")):
-            raise unknown_name("solver", solver, (*SOLVERS, "an optax transformation"))
+            raise unknown_name("solver", solver, ("auto", *NAMED, "an optax transformation"))
         functions = [id(getattr(each, "__func__", each)) for each in (solver.init, solver.update)]
         return cls("optax", solver, f"at {id(solver):#x} {functions} {getattr(solver, '__dict__', '')}")
 
@@ -183,7 +181,7 @@ class Method:
     @property
     def needs_hessian(self) -> bool:
         """Whether it does so for any objective."""
-        return self.name in _NAMED and _NAMED[self.name].needs_hessian
+        return self.name in NAMED and NAMED[self.name].needs_hessian
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An optax transformation holds closures, which cannot be pickled. Refits do not use it.
@@ -191,9 +189,10 @@ class Method:
 
 
 def solver_for(method: Method, objective: Objective, barrier: Scalar, max_iterations: Scalar) -> Solver:
-    automatic = ScoringThenNewton if objective.cheap_hessian else CorrectedAverageInformation
-    automatic = RoughScoringThenNewton if objective.has_rough_information else automatic
-    kind = _NAMED.get(method.name, automatic) if method.transformation is None else Optax
+    automatic: type[Solver] = ScoringThenNewton if objective.cheap_hessian else CorrectedAverageInformation
+    if objective.has_approximate_information:
+        automatic = ApproximateScoringThenNewton
+    kind = NAMED.get(method.name, automatic) if method.transformation is None else Optax
     return kind(objective, barrier, max_iterations, method.transformation)
 
 

@@ -40,7 +40,7 @@ class Objective(Protocol):
         """Whether `expected` and `observed` cost little more than the gradient."""
 
     @property
-    def has_rough_information(self) -> bool:
+    def has_approximate_information(self) -> bool:
         """Whether it gives approximations to them, when they need not be exact."""
 
     @property

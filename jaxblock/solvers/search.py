@@ -57,12 +57,13 @@ def minimise(driver: Driver, starts: Starts) -> Minimum:
         chosen = xp.arange(len(wanted)) == wanted.argmax()
         start = xp.where(chosen[:, None], points, 0).sum(0)
         start = start if starts.improved is None else starts.improved(start)
-        new, weight = (
-            _within_barrier(driver, start) if driver.objective.has_barrier else (driver.run(start, zero), zero)
-        )
+        if driver.objective.has_barrier:
+            new, weight = _within_barrier(driver, start)
+        else:
+            new, weight = driver.run(start, zero), zero
         # An answer gives way only to a clearly lower point, and never to a spike where the objective is unbounded.
-        handicap = xp.where(is_answer(new.status) & ~is_answer(best.status), -margin, margin)
-        lower = (new.value + handicap < best.value) | (best.status == Status.EXACT_FIT.value)
+        least_gain = xp.where(is_answer(new.status) & ~is_answer(best.status), -margin, margin)
+        lower = (new.value + least_gain < best.value) | (best.status == Status.EXACT_FIT.value)
         better = (lower & (new.status != Status.EXACT_FIT.value)) | (best.iterations < 0)
         best, barrier = choose(better, (new, weight), (best, barrier))
         return wanted & ~chosen, Minimum(best, barrier, cut_short | (new.status == Status.MAX_ITERATIONS.value))
@@ -77,17 +78,16 @@ def _within_barrier(driver: Driver, start: Vector) -> tuple[Outcome, Scalar]:
     A plain run comes first. If it meets the edge of the domain, runs with a barrier that fades follow.
     """
     xp = driver.xp
-    faintest = 1e-8 if start.dtype == np.float64 else 1e-4
+    least_weight = 1e-8 if start.dtype == np.float64 else 1e-4
 
     def stage(state: tuple[Outcome, Scalar, Scalar]) -> tuple[Outcome, Scalar, Scalar]:
         last, _, weight = state
         resumed = (weight > 0) & (weight < 0.05)
         new = driver.run(xp.where(resumed, last.point, start), weight)
-        finished = xp.where(weight == 0, is_answer(new.status), (weight < 2 * faintest) | ~is_answer(new.status))
+        finished = xp.where(weight == 0, is_answer(new.status), (weight < 2 * least_weight) | ~is_answer(new.status))
         return new, weight, xp.where(finished, -1, xp.where(weight == 0, 0.1, weight / 10))
 
     zero = xp.zeros((), start.dtype)
     outcome, weight, _ = while_loop(xp, lambda state: state[2] >= 0, stage, (nothing_yet(start, 0), zero, zero))
-    return outcome._replace(
-        value=xp.where(weight > 0, driver.objective.value(outcome.point, zero), outcome.value)
-    ), weight
+    without_barrier = xp.where(weight > 0, driver.objective.value(outcome.point, zero), outcome.value)
+    return outcome._replace(value=without_barrier), weight

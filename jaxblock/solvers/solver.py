@@ -97,7 +97,9 @@ class Solver:
 
     def step(self, state: State) -> State:
         """Tries one point. If it is accepted the next step is proposed, and if not this step is halved."""
-        xp, last, limits = namespace(state), state.outcome, tolerances(self.objective)
+        xp = namespace(state)
+        last = state.outcome
+        limits = tolerances(self.objective)
         point = xp.where(state.length == 1, state.target, last.point + state.length * (state.target - last.point))
         local = self.objective.local(point, self.needs_hessian, self.barrier, state.guess)
         proposal = self.propose(local, self._box(point), state.memory)
@@ -130,7 +132,9 @@ class Solver:
 
     def _is_last(self, proposal: Proposal, last_decrement: Scalar) -> Flag:
         """Whether the proposed step is so short that it can be taken without a check."""
-        xp, limits, left = namespace(proposal.decrement), tolerances(self.objective), proposal.decrement
+        xp = namespace(proposal.decrement)
+        limits = tolerances(self.objective)
+        left = proposal.decrement
         if self.objective.is_costly:
             # Stop early: the last step's gain predicts a decrement below the tolerance.
             left = left * xp.where((left < last_decrement) & (last_decrement < 1), left / last_decrement, 1)

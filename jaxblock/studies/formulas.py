@@ -71,7 +71,8 @@ def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> 
 
 
 def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -> Specification:
-    parsed, options = parse(model["formula"]), {name: model.get(name) for name in OPTIONS}
+    parsed = parse(model["formula"])
+    options = {name: model.get(name) for name in OPTIONS}
     if parsed.traits and options["family"]:
         raise JaxblockError(
             'A study draws its own successes. Begin the formula with "~", and name the trials in ⟦weights=⟧.'
@@ -216,7 +217,8 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
             matrix = UserDefined.of(value).matrix
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
         if isinstance(value, Relatives) and value.structure.known is None:
-            return [digest(np.round(each, 9).tobytes().hex()) for each in _defining(value)] + text(value.labels)
+            rounded = [np.round(each, 9) for each in _defining(value)]
+            return [digest(each.tobytes().hex()) for each in rounded] + text(value.labels)
         if isinstance(value, Relatives):
             value = pd.DataFrame(value.structure.relationships, value.labels, value.labels)
         if isinstance(value, pd.DataFrame):

@@ -42,7 +42,8 @@ def f_tail(f: Array, order: Array, df: Array) -> Array:
 
     JAX's `betainc` stops only at a factor of exactly 1, so some replicate nearly always holds it to its limit.
     """
-    x, rest = df / (df + order * f), order * f / (df + order * f)
+    x = df / (df + order * f)
+    rest = order * f / (df + order * f)
     direct = jnp.asarray(x < (df + 2) / (df + order + 4))
     a, b = jnp.where(direct, df / 2, order / 2), jnp.where(direct, order / 2, df / 2)
     x, rest = jnp.where(direct, x, rest), jnp.where(direct, rest, x)
@@ -51,7 +52,8 @@ def f_tail(f: Array, order: Array, df: Array) -> Array:
         m, c, d, value, going = state
         factor = 1
         for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
-            c, d = 1 + term * x / (a + 2 * m) / c, 1 / (1 + term * x / (a + 2 * m) * d)
+            c = 1 + term * x / (a + 2 * m) / c
+            d = 1 / (1 + term * x / (a + 2 * m) * d)
             factor *= c * d
         going_on = going & (jnp.abs(factor - 1) > 8 * jnp.finfo(x.dtype).eps)
         return m + 1, c, d, jnp.where(going, value * factor, value), going_on
@@ -71,8 +73,8 @@ def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tup
         # The centred effects have a singular covariance. Neither the estimates nor the slopes reach its null space,
         # so any variance may fill that.
         null = jnp.eye(len(found.covariance), dtype=estimates.dtype) - projection.from_effects
-        filler = null * jnp.trace(found.covariance) / order
-        found = Uncertainty(found.covariance + filler, found.adjusted + filler, found.slopes)
+        padding_diagonal = null * jnp.trace(found.covariance) / order
+        found = Uncertainty(found.covariance + padding_diagonal, found.adjusted + padding_diagonal, found.slopes)
     f, df = kenward_roger_test(estimates, found, order)
     # One NaN would keep the continued fraction of every replicate running to its limit.
     valid = (f >= 0) & jnp.isfinite(f)

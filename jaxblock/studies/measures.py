@@ -101,7 +101,8 @@ def _of_differences(
     true = family.of_effects(scenario.effects)
     if projection.to_effects is not None and len(projection.to_effects) <= FEW_TREATMENTS:
         weights = family.of_effects(projection.to_effects.T)  # the same for every replicate
-        errors, variances = analysed.estimates @ weights, found.map(lambda each: each @ weights**2)
+        errors = analysed.estimates @ weights
+        variances = found.map(lambda each: each @ weights**2)
     else:
         errors = family.of_effects(projection.effects(analysed.estimates))
         variances = found.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
@@ -204,7 +205,8 @@ def for_each_set(
 
     def one(effects: Array, means: Array, f: Array, p_value: Array) -> Array:
         effects = effects - _mean(effects, observed)
-        estimates, y = jnp.where(observed, effects + errors, jnp.nan), means[treatment] + noise * unit
+        estimates = jnp.where(observed, effects + errors, jnp.nan)
+        y = means[treatment] + noise * unit
         return function(Replicate(y, estimated, true, estimates * unit, effects * unit, covariance, f, df, p_value))
 
     return jnp.where(analysed.outcome == OK, jax.vmap(one)(scenario.effects, scenario.means, f, p_values), jnp.nan)

@@ -13,7 +13,8 @@ Column = tuple[str, str, str]  # estimator, quantity, target
 def block_moments(values: Array) -> Array:
     """(3, ...) from (replicates, ...). A value that is not finite is left out, and so lowers its own count."""
     used = jnp.isfinite(values)
-    count, total = used.sum(0).astype(values.dtype), jnp.where(used, values, 0).sum(0)
+    count = used.sum(0).astype(values.dtype)
+    total = jnp.where(used, values, 0).sum(0)
     return jnp.stack([count, total, (jnp.where(used, values - total / jnp.maximum(count, 1), 0) ** 2).sum(0)])
 
 

@@ -105,7 +105,8 @@ def distinct(what: str, values: list) -> list:
 def _labels(what: str, named: Mapping) -> list[Label]:
     """Keys as they are stored: numbers stay numbers, so that they can be an axis of a plot."""
     plain = (key.item() if isinstance(key, np.generic) else key for key in named)
-    return distinct(what, [key if isinstance(key, int | float) and math.isfinite(key) else str(key) for key in plain])
+    labels = [key if isinstance(key, int | float) and math.isfinite(key) else str(key) for key in plain]
+    return distinct(what, labels)
 
 
 def named_tables(given: Any) -> dict[Label, Any]:

@@ -18,12 +18,12 @@ _NOTHING, _BYTES, _ERROR = range(3)
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     mesh: Mesh
     threads: int
 
     @classmethod
-    def of(cls, placement: Placement, device: Any) -> "Team":
+    def of(cls, placement: Placement, device: Any) -> "Processes":
         """Every process takes part unless `device` picks devices out."""
         devices = placement.devices
         if jax.process_count() > 1 and (device is None or isinstance(device, str)):
@@ -33,7 +33,7 @@ class Team:
         return cls(mesh, 1 if mesh.is_multi_process else placement.threads_for(len(devices)))
 
     @property
-    def leads(self) -> bool:
+    def is_first(self) -> bool:
         return not self.mesh.is_multi_process or jax.process_index() == 0
 
     def replicated(self, tree: Any, dtype: np.dtype) -> Any:
@@ -63,12 +63,12 @@ class Team:
                     "seed, since one without is randomised anew in each process."
                 )
 
-    def by_leader(self, action: Callable[[], bytes | None]) -> bytes | None:
+    def in_first(self, action: Callable[[], bytes | None]) -> bytes | None:
         """Runs `action` in the first process, and gives all its result or its error. No disk need be shared."""
         if not self.mesh.is_multi_process:
             return action()
         try:
-            data = action() if self.leads else None
+            data = action() if self.is_first else None
             kind = _NOTHING if data is None else _BYTES
         except JaxblockError as error:
             kind, data = _ERROR, str(error).encode()

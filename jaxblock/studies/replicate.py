@@ -1,4 +1,4 @@
-"""One replicate of a study: it is drawn, analysed by each estimator, and judged."""
+"""One replicate of a study: it is drawn, analysed by each estimator, and compared with the truth."""
 
 import functools
 import operator
@@ -79,7 +79,7 @@ class Drawn(NamedTuple):
     plots: Array  # flags of those that are not lost
 
 
-Judged = tuple[Figures, Array]  # with a row of fields for each set of effects
+Measured = tuple[Figures, Array]  # with a row of fields for each set of effects
 
 
 def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Drawn:
@@ -95,7 +95,7 @@ def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Drawn
 
 def _judged(
     task: Task, trial: Trial, method: Method, scenario: Scenario, noise: Array, projection: Projection, errors: Analysed
-) -> Judged:
+) -> Measured:
     """`errors` has the estimates less the true effects, and `noise` is the response less those."""
     covariance, may_vanish = trial.assumed[method.model].model.covariance, None
     is_predicted = projection.estimator is None
@@ -109,14 +109,14 @@ def _judged(
     return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
 
 
-def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Judged]:
+def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Measured]:
     assumed, treatments = trial.assumed, len(drawn.treatments)
     y = noise = drawn.parts + drawn.residuals
     if any(each.projection is None for each in assumed.values()):
         assumed = {kind: each.keeping(drawn.plots, trial.treatment, treatments) for kind, each in assumed.items()}
         noise, y = jnp.where(drawn.plots, noise, jnp.nan), jnp.where(drawn.plots, noise, 0)
     noise = noise - drawn.treatments[trial.treatment]
-    judged: dict[str, Any] = {}
+    measured: dict[str, Any] = {}
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
         kind = group[0].model
@@ -128,35 +128,37 @@ def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> 
         if task.random_treatments:  # these effects were in the response
             found = found._replace(estimates=found.estimates - projection.from_effects @ drawn.treatments)
         together = jax.vmap(functools.partial(_judged, task, trial, group[0], scenario, noise, projection))(found)
-        judged |= {each.name: jax.tree.map(operator.itemgetter(index), together) for index, each in enumerate(group)}
-    return judged
+        measured |= {each.name: jax.tree.map(operator.itemgetter(index), together) for index, each in enumerate(group)}
+    return measured
 
 
-def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Judged]:
+def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Measured]:
     """Each set of effects has a response and a fit of its own. The size of the test comes from a set of zeros."""
     sets, null = len(scenario.effects), task.null_set
     effects, means = scenario.effects, scenario.means
     if null is None:
-        null, effects, means = sets, jnp.pad(effects, ((0, 1), (0, 0))), jnp.pad(means, ((0, 1), (0, 0)))
+        null = sets
+        effects = jnp.pad(effects, ((0, 1), (0, 0)))
+        means = jnp.pad(means, ((0, 1), (0, 0)))
 
-    def of_set(own: tuple[Array, Array]) -> dict[str, Judged]:
+    def of_set(own: tuple[Array, Array]) -> dict[str, Measured]:
         effects, means = own
         eta = drawn.parts + (means - drawn.treatments)[trial.treatment]
         y = jnp.where(drawn.plots, draw_generalised(drawn.key, trial.truth, drawn.params, eta), jnp.nan)
-        alone, judged = scenario._replace(effects=effects[None], means=means[None]), {}
+        alone, measured = scenario._replace(effects=effects[None], means=means[None]), {}
         for method in dict.fromkeys((*task.estimators, task.baseline)):
             assumed = trial.assumed[method.model]
             projection, found = analyse_generalised(method, assumed, y, trial.treatment, len(means), scenario.params)
             errors = found._replace(estimates=found.estimates - projection.from_effects @ effects)
             figures, fields = _judged(task, trial, method, alone, y - means[trial.treatment], projection, errors)
-            judged[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
-        return judged
+            measured[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
+        return measured
 
     found = jax.lax.map(of_set, (effects, means))
-    judged = jax.tree.map(lambda leaf: leaf[:sets], found)
-    for name, (figures, _) in judged.items():
+    measured = jax.tree.map(lambda leaf: leaf[:sets], found)
+    for name, (figures, _) in measured.items():
         figures["f_size", ""] = found[name][0]["f_power", ""][null]
-    return judged
+    return measured
 
 
 def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Recorded:
@@ -165,12 +167,12 @@ def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Re
         scenario = scenario._replace(
             effects=(drawn.treatments - drawn.treatments.mean())[None], means=drawn.treatments[None]
         )
-    judged = (_of_gaussian if trial.truth.family is None else _of_generalised)(task, trial, scenario, drawn)
-    names, baseline = [each.name for each in task.estimators], judged[task.baseline.name][0]
+    measured = (_of_gaussian if trial.truth.family is None else _of_generalised)(task, trial, scenario, drawn)
+    names, baseline = [each.name for each in task.estimators], measured[task.baseline.name][0]
     columns = {
         (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.parts.dtype)
         for name in names
-        for (quantity, target), value in (judged[name][0] | paired(judged[name][0], baseline)).items()
+        for (quantity, target), value in (measured[name][0] | paired(measured[name][0], baseline)).items()
     }
-    kept = jnp.stack([judged[name][1] for name in names]) if task.keep else None
+    kept = jnp.stack([measured[name][1] for name in names]) if task.keep else None
     return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))

@@ -31,7 +31,8 @@ def _figures(tally: Tally) -> Iterator[tuple[str, str, str, np.ndarray, np.ndarr
             quantity, mean, spread = ROOTS[quantity], np.sqrt(mean), spread / (4 * np.where(mean > 0, mean, np.inf))
         elif quantity == "paired_own":
             other, gap = (position[estimator, name, target] for name in ("paired_baseline", "paired_gap"))
-            ratio, twice_covariance = means[other] / mean, spread + spreads[other] - spreads[gap]
+            ratio = means[other] / mean
+            twice_covariance = spread + spreads[other] - spreads[gap]
             spread = np.maximum(spreads[other] + ratio**2 * spread - ratio * twice_covariance, 0) / mean**2
             quantity, mean = "efficiency", ratio
         elif quantity in ("paired_baseline", "paired_gap"):
@@ -207,7 +208,9 @@ class Study:
         return table.reindex(columns=[*first, *(name for name in table if name not in first)])
 
     def __repr__(self) -> str:
-        rows, replicates, cells = self._summary, self._definition["replicates"], len(self._tallies)
+        rows = self._summary
+        replicates = self._definition["replicates"]
+        cells = len(self._tallies)
         scenarios = cells * len(self._definition["effects"]["labels"])
         head = f"Study of {scenarios:,} scenario{'s' * (scenarios > 1)}, {replicates:,} replicates each"
         if not self.finished:

@@ -1,6 +1,7 @@
 """Feeding the replicates of each cell to the kernel, and checkpointing what comes back."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.studies.kernel import run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.moments import Tally, merged, with_figures_of
-from jaxblock.studies.processes import Team
+from jaxblock.studies.processes import Processes
 from jaxblock.studies.replicate import Recorded, Task, Trial
 from jaxblock.studies.storage import Folder
 
@@ -64,20 +65,22 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
 class Run:
     definition: dict[str, Any]
     placement: Placement
-    team: Team
+    processes: Processes
     chunk_size: int | None
     folder: Folder | None
     interval: float  # seconds between checkpoints
 
     def tallies(self, jobs: Sequence[Job], progress: bool | None) -> list[Tally]:
         resumed = None if self.folder is None else self.folder.resume(self.definition)
-        tallies, replicates = resumed or [Tally()] * len(jobs), self.definition["replicates"]
-        total, done = replicates * len(jobs), sum(tally.done for tally in tallies)
+        tallies = resumed or [Tally()] * len(jobs)
+        replicates = self.definition["replicates"]
+        total = replicates * len(jobs)
+        done = sum(tally.done for tally in tallies)
         if done == total:
             return tallies
-        self.team.by_leader(lambda: self._save(tallies))  # a folder that cannot be written is found before the work
+        self.processes.in_first(lambda: self._save(tallies))  # a folder that cannot be written is found before the work
         due = time.monotonic() + self.interval
-        with Progress(total, "replicate", progress if self.team.leads else False, done) as bar:
+        with Progress(total, "replicate", progress if self.processes.is_first else False, done) as bar:
             try:
                 for cell, job in enumerate(jobs):
                     for tally in self._advance(job, tallies[cell], replicates):
@@ -89,11 +92,11 @@ class Run:
             except KeyboardInterrupt:
                 self._save(tallies)
                 raise
-        self.team.by_leader(lambda: self._save(tallies))
+        self.processes.in_first(lambda: self._save(tallies))
         return tallies
 
     def _save(self, tallies: Sequence[Tally]) -> None:
-        if self.folder is not None and self.team.leads:
+        if self.folder is not None and self.processes.is_first:
             self.folder.write(self.definition, tallies)
 
     def _advance(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
@@ -103,27 +106,29 @@ class Run:
                 for tally in self._chunks(job, tally, stop):  # noqa: B020  # it goes on from the last one
                     yield tally
             except jax.errors.JaxRuntimeError as error:
-                if self.team.mesh.is_multi_process:  # the others would wait for a call that never comes
+                if self.processes.mesh.is_multi_process:  # the others would wait for a call that never comes
                     raise
                 job = job._replace(task=job.task._replace(group_size=chunk_sizes.halved(error, job.task.group_size)))
 
     def _chunks(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
-        task, devices = job.task, self.team.mesh.size
+        task, devices = job.task, self.processes.mesh.size
         blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
         with scope(self.placement):
-            constants = self.team.replicated((job.trial, job.scenario), self.placement.dtype)
+            constants = self.processes.replicated((job.trial, job.scenario), self.placement.dtype)
 
         def work(_: int, replicates: range) -> tuple[int, Recorded]:
             count = len(replicates)
-            own = -(-count // (task.group_size * devices))
+            own = math.ceil(count / (task.group_size * devices))
             with scope(self.placement):
-                counters = self.team.replicated(np.array([replicates[0], own, stop], np.uint32), self.placement.dtype)
-                found = self.team.gathered(run_chunk(task, *constants, counters))
+                counters = self.processes.replicated(
+                    np.array([replicates[0], own, stop], np.uint32), self.placement.dtype
+                )
+                found = self.processes.gathered(run_chunk(task, *constants, counters))
             used = (np.arange(devices)[:, None] * task.capacity + np.arange(own)).ravel()
             return count, jax.tree.map(lambda leaf: leaf[used], found)
 
         size = blocks * task.group_size * devices
-        for count, found in run_in_chunks(work, range(tally.done, stop), size, self.team.threads):
+        for count, found in run_in_chunks(work, range(tally.done, stop), size, self.processes.threads):
             if tally.done and not set(found.columns) <= set(tally.columns):
                 # Another release began this checkpoint. Replicates depend on their numbers alone, so the figures that
                 # it did not record are found by drawing its replicates again.
@@ -139,7 +144,8 @@ def _extended(tally: Tally, count: int, found: Recorded, unit: float) -> Tally:
     if not tally.done:
         tally = Tally(0, found.columns, np.zeros(blocks.shape[1:]))
     # A figure that this release no longer records stays as it is, with its own count.
-    places, moments = [tally.columns.index(column) for column in found.columns], tally.moments.copy()
+    places = [tally.columns.index(column) for column in found.columns]
+    moments = tally.moments.copy()
     moments[:, places] = merged(moments[:, places], blocks)
     kept = () if found.kept is None else (found.kept.reshape(-1, *found.kept.shape[2:])[:count],)
     return Tally(tally.done + count, tally.columns, moments, tally.kept + kept)

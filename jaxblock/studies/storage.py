@@ -65,7 +65,9 @@ class Folder:
         found = self.read()
         if found is None:
             return None
-        if differing := [key for key in definition if canonical(found[0].get(key)) != canonical(definition[key])]:
+        stored = found[0]
+        differing = [key for key in definition if canonical(stored.get(key)) != canonical(definition[key])]
+        if differing:
             hint = " A layout without a seed is randomised anew on each run." * ("layouts" in differing)
             raise JaxblockError(
                 f"{self.path} holds a different study: it differs in {listing(differing, 20)}.{hint} Repeat the "

@@ -5,8 +5,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
@@ -16,14 +14,20 @@ from jaxblock.likelihood.methods import USUAL
 from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
 from jaxblock.runtime.effort import for_batch
-from jaxblock.runtime.fingerprints import digest, fingerprint
+from jaxblock.runtime.fingerprints import digest
 from jaxblock.runtime.placement import on_host, place
 from jaxblock.studies import formulas, plan
+from jaxblock.studies.descriptions import (
+    described_distributions,
+    described_layout,
+    described_models,
+    described_statistics,
+)
 from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
-from jaxblock.studies.measures import DIMENSIONS, Replicate, Scenario
+from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.plan import Cell, Layout
-from jaxblock.studies.processes import Team
+from jaxblock.studies.processes import Processes
 from jaxblock.studies.replicate import Statistic, Task, Trial
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
 from jaxblock.studies.running import Job, Run, scope, sized
@@ -187,7 +191,8 @@ def study(
         raise JaxblockError("The treatments are random, so their effects are drawn. Leave out ⟦effects=⟧.")
     compared = {book: plan.read_contrasts(book, contrasts) for book in books}
     drawn = _distributions(books, distribution)
-    most, fits = max(len(book.treatments) for book in books), len(chosen) * len(sets[books[0]][0])
+    most = max(len(book.treatments) for book in books)
+    fits = len(chosen) * len(sets[books[0]][0])
     require_memory(
         most**2 * (200 + 16 * fits), f"Comparing every pair of {most:,} treatments", "Study a smaller trial."
     )
@@ -208,10 +213,10 @@ def study(
 
     trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
     with scope(placement):
-        traced = [_trace_statistics(functions, book) for book in books]
-        shapes = [_trace_distributions(book, drawn[book]) for book in books]
+        traced = [described_statistics(functions, book) for book in books]
+        shapes = [described_distributions(book, drawn[book]) for book in books]
     definition = {
-        "layouts": [_described(book) for book in books],
+        "layouts": [described_layout(book) for book in books],
         "cells": [{"layout": cell.layout.name, "variances": cell.variances, "missing": cell.missing} for cell in cells],
         "effects": {"labels": sets[books[0]][0], "values": [sets[book][1].tolist() for book in books]},
         "contrasts": [{name: each.tolist() for name, each in compared[book].items()} for book in books],
@@ -227,8 +232,8 @@ def study(
     }
     if models:
         with scope(placement):
-            definition |= _described_models(books, chosen, models)
-    team, jobs = Team.of(placement, device), []
+            definition |= described_models(books, chosen, models)
+    processes, jobs = Processes.of(placement, device), []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
         task = Task(
@@ -237,22 +242,25 @@ def study(
             samplers=samplers(own.truth, drawn[book]),
             statistics=tuple(functions.items()),
             keep=bool(keep),
-            mesh=team.mesh,
+            mesh=processes.mesh,
             fingerprint=digest(canonical([each[books.index(book)] for each in (traced, shapes)])),
             random_treatments=book.random_treatments,
             with_accuracy=bool(models),
-            null_set=None
-            if "family" not in truth
-            else next((at for at, row in enumerate(sets[book][1]) if not row.any()), None),
+            null_set=_first_null(sets[book][1]) if "family" in truth else None,
             tiled=placement.has_tiles,
         )
         scenario = _scenario(cell, sets[book][1], compared[book], seed, alpha)
         job = sized(Job(task, own, scenario), placement, replicates, chunk_size)
         effort = for_batch(replicates * len(cells), job.task.group_size)
         jobs.append(job._replace(task=job.task._replace(effort=effort)))
-    team.require_agreement(canonical([definition, chunk_size, folder is None]))
-    store = None if folder is None else Folder(folder, team.by_leader)
-    return Study(definition, Run(definition, placement, team, chunk_size, store, interval).tallies(jobs, progress))
+    processes.require_agreement(canonical([definition, chunk_size, folder is None]))
+    store = None if folder is None else Folder(folder, processes.in_first)
+    return Study(definition, Run(definition, placement, processes, chunk_size, store, interval).tallies(jobs, progress))
+
+
+def _first_null(sets_of_effects: np.ndarray) -> int | None:
+    """The place of a set in which every effect is zero."""
+    return next((place for place, effects in enumerate(sets_of_effects) if not effects.any()), None)
 
 
 def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: Any, roles: dict[str, Any]) -> list[Layout]:
@@ -286,30 +294,6 @@ def _estimators(given: Any, baseline: str, truth: dict[str, Any]) -> tuple[tuple
     return tuple(found[name] for name in named), found[baseline], models
 
 
-def _described_models(books: list[Any], chosen: tuple[Method, ...], models: dict[str, Any]) -> dict[str, Any]:
-    starts = [(book.truth.model.covariance, book.truth.model.covariance.parameters.values()) for book in books]
-    reported = [each for model, parameters in starts for each in model.report(np.array([p.start for p in parameters]))]
-    return {
-        "models": {
-            "digests": [formulas.described(book, models) for book in books],
-            "methods": [list(each) for each in chosen],
-        },
-        "not_variances": list(dict.fromkeys(each.name for each in reported if not each.is_variance)),
-    }
-
-
-def _described(book: Layout) -> dict[str, Any]:
-    codes = {"treatment": book.treatment, "replicate": book.replicate, **book.blocks}
-    labels: dict[str, Any] = {
-        "name": book.name,
-        "treatments": [str(each) for each in book.treatments],
-        "terms": list(book.blocks),
-    }
-    if isinstance(book, formulas.ModelLayout):
-        labels["parameters"] = list(book.variance_names)
-    return labels | {"codes": {role: each.tolist() for role, each in codes.items()}}
-
-
 def _scenario(cell: Cell, effects: np.ndarray, contrasts: dict[str, np.ndarray], seed: int, alpha: float) -> Scenario:
     # A formula may hold values and structures in the response's own units, so it is not rescaled.
     has_formula = isinstance(cell.layout, formulas.ModelLayout)
@@ -330,19 +314,3 @@ def _distributions(books: list[Layout], distribution: Any) -> dict[Layout, dict[
         if term not in known:
             raise unknown_name("term", term, known)
     return {book: {term: given.get(term, "normal") for term in book.draw_shapes} for book in books}
-
-
-def _trace_distributions(book: Layout, drawn: dict[str, str | Sampler]) -> dict[str, str]:
-    def traced(sampler: Sampler, shape: tuple[int, ...]) -> str:
-        return fingerprint("A distribution", lambda key: sampler(key, shape), jax.random.key(0), shape)
-
-    return {term: traced(each, book.draw_shapes[term]) if callable(each) else str(each) for term, each in drawn.items()}
-
-
-def _trace_statistics(functions: dict[str, Statistic], book: Layout) -> list[str]:
-    def shaped(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-    n, v, variances = len(book.treatment), len(book.treatments), dict.fromkeys(book.variance_names, shaped())
-    example = Replicate(shaped(n), variances, variances, shaped(v), shaped(v), shaped(v, v), *[shaped()] * 3)
-    return [fingerprint(f"The statistic {name!r}", each, example, ()) for name, each in functions.items()]

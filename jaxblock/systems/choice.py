@@ -145,7 +145,8 @@ def plan_on_device(model: MixedModel, algebra: str | None = None) -> Plan:
             "Canonical blocks for several random terms are found by a search on the host, which a traced or batched "
             "design cannot use. Leave ⟦algebra=⟧ out."
         )
-    plan, levels = Unindexed(algebra), sum(effect.size for effect in model.covariance.effects)
+    plan = Unindexed(algebra)
+    levels = sum(effect.size for effect in model.covariance.effects)
     remedy = "Number the levels from 0 without gaps, and fit a large trial as a design of its own."
     size = plan.fit_size(replace(model, plan=plan, cache=None))
     require_memory(64 * size, f"Reducing each design, with {levels:,} random levels,", remedy)
@@ -190,9 +191,10 @@ def has_tridiagonal_form(model: MixedModel) -> bool:
     covariance = model.covariance
     if not (isinstance(model.plan, Unindexed) and model.plan.algebra is None and covariance.components_only):
         return False
-    return [(term.kinship is None, term.effect.width, term.effect.also is None) for term in covariance.terms] == [
-        (True, 1, True)
-    ]
+    if len(covariance.terms) != 1:
+        return False
+    (term,) = covariance.terms
+    return term.kinship is None and term.effect.width == 1 and term.effect.also is None
 
 
 def is_spectral(system: System) -> bool:
@@ -229,10 +231,10 @@ def decomposed(model: MixedModel, least_squares: LeastSquares) -> Spectral:
     return decompose(least_squares, terms, model.weights is not None, model.free, dense=False)
 
 
-def coloured(model: MixedModel, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+def drawn_residuals(model: MixedModel, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
     """Residuals with covariance R, given the residual's own parameters. `noise(n)` gives n independent draws."""
     residual, weights = model.covariance.residual, model.row_weights
     if residual.correlated:
-        return model.plan.on_plots(model).colour(params, noise)
+        return model.plan.on_plots(model).draw_residuals(params, noise)
     variances = residual.variances(params, len(weights)) / jnp.where(weights > 0, weights, 1)
     return noise(len(weights)) * jnp.sqrt(variances)

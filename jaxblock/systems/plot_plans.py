@@ -35,7 +35,7 @@ class PlotPlan(Plan):
         if model.cache is not None:
             return self.build(model, model.cache)
         system = self.on_plots(model)
-        return system.knowing(identifiable(jax.lax.stop_gradient(system), model.free))
+        return system.with_identifiability(identifiable(jax.lax.stop_gradient(system), model.free))
 
     def on_plots(self, model: MixedModel) -> PlotSystem:
         model = jax.tree.map(jnp.asarray, replace(model, cache=None))

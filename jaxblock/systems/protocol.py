@@ -24,7 +24,7 @@ class Response(NamedTuple):
     fault: Scalar  # a Status that rules out a fit, or 0
 
 
-class RoughInformation(NamedTuple):
+class ApproximateInformation(NamedTuple):
     """Good enough to guide the steps of a search, and never used for inference."""
 
     expected: Matrix
@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
     gradient: Vector
     hessian: Matrix
     slope: Values = None  # the gradient in the values, if that came at no cost
-    rough: RoughInformation | None = None
+    approximate: ApproximateInformation | None = None
 
 
 class Density(Protocol):
@@ -97,7 +97,7 @@ class Density(Protocol):
         """Whether the expected and observed information cost little more than a gradient."""
 
     @property
-    def has_rough_information(self) -> bool:
+    def has_approximate_information(self) -> bool:
         """Whether `expand_quadratic` gives it."""
 
     def mean_eigenvalue(self) -> Scalar | None:
@@ -181,11 +181,11 @@ class PlotSystem(System, Protocol):
     @property
     def model(self) -> Covariance: ...
 
-    def knowing(self, identifiable: Flag) -> "PlotSystem":
+    def with_identifiability(self, identifiable: Flag) -> "PlotSystem":
         """Whether its parameters can be told apart, which becomes the fault of each response if they cannot."""
 
     def times(self, values: Values, vector: PerPlot) -> PerPlot:
         """V v."""
 
-    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         """See `choice.coloured`."""

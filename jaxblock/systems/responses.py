@@ -49,7 +49,7 @@ def weight_offsets(least_squares: LeastSquares, weighted: bool) -> tuple[Scalar,
     return least_squares.unweighted().log_gram, xp.log(xp.where(weights > 0, weights, 1)).sum()
 
 
-def rough_eigenvalue(covariance: Covariance, weights: PerPlot) -> Scalar:
+def approximate_eigenvalue(covariance: Covariance, weights: PerPlot) -> Scalar:
     """The mean eigenvalue of Z'WZ of the first term, with its levels taken as unrelated and no fixed effects."""
     term = covariance.terms[0]
     counts = term.effect.squared().totals(weights)

@@ -68,7 +68,8 @@ class Unindexed(PlotPlan):
 def _absorbing(model: MixedModel) -> BorderedPlan:
     """Each level of the largest fixed factor as a group, with all other effects in the dense block."""
     absorbed, *others = model.fixed.effects + model.covariance.effects
-    dense, own = sum(effect.size for effect in others), np.arange(absorbed.levels)[:, None]
+    dense = sum(effect.size for effect in others)
+    own = np.arange(absorbed.levels)[:, None]
     places = jnp.pad(1 + jnp.maximum(entries(others, len(model.present))[0], 0), ((0, 0), (1, 0)))
     starts = jnp.maximum(absorbed.codes, 0)[:, None] * (1 + dense)
     return BorderedPlan((False, *[True] * len(others)), (Bucket(own, None, own, dense, 1),), places, starts)

@@ -60,7 +60,8 @@ def read_grid(grid: Grid, request: Request) -> Reading:
         return [locate(grid, head, titles, name) for name in wanted]
 
     selected = _select(grid, head, body, titles, asked, request.everything)
-    label_positions, number_positions = set(positions(request.labels)), set(positions(request.numbers))
+    label_positions = set(positions(request.labels))
+    number_positions = set(positions(request.numbers))
     if both := label_positions & number_positions:
         raise JaxblockError(f"Column {titles[min(both)]!r} is in both ⟦labels=⟧ and ⟦numbers=⟧. Take it out of one.")
     refuse_repeated_header(grid, head, body, kept)
@@ -115,7 +116,8 @@ def _convert(
 
     @cache
     def marks_in_file() -> set[str]:
-        others = (at for at in range(max(len(row.cells) for row in body)) if at not in labels)
+        width = max(len(row.cells) for row in body)
+        others = (at for at in range(width) if at not in labels)
         return {mark for at in others for mark in proven_marks(cell_at(row, at) for row in body)}
 
     series = {}

@@ -134,7 +134,8 @@ def _numbers(
     column: pd.Series, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, layout: Layout
 ) -> pd.Series | None:
     """`starts` and `ends` are those of the cells that hold a number."""
-    values, last = column.dropna().to_numpy(), data[ends - 1]
+    values = column.dropna().to_numpy()
+    last = data[ends - 1]
     if not _is_digit(last).all() or np.abs(values).max() >= 1e15 or len(suspected_sentinels(column)):
         return None
     whole = values == np.round(values)

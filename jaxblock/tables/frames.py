@@ -37,7 +37,8 @@ def refuse_rounded_labels(column: pd.Series) -> None:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         limit = 2.0 ** (24 if "32" in str(column.dtype) else 53)
     elif column.dtype == object and pd.api.types.infer_dtype(column) not in ("string", "integer"):
-        values, limit = np.array([cell if isinstance(cell, float) else 0.0 for cell in column]), 2.0**53
+        values = np.array([cell if isinstance(cell, float) else 0.0 for cell in column])
+        limit = 2.0**53
     else:
         return
     if (rounded := np.isfinite(values) & (np.abs(values) >= limit)).any():
@@ -79,7 +80,9 @@ def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.n
     labels = uniques.tolist()
     if any(isinstance(label, float) and abs(label) >= 2**24 for label in labels):
         refuse_rounded_labels(column)
-    if any(_is_number(label) for label in labels) and any(isinstance(label, str) for label in labels):
+    has_numbers = any(map(_is_number, labels))
+    has_text = any(isinstance(label, str) for label in labels)
+    if has_numbers and has_text:
         labels = [as_number(label) for label in labels]
         first: dict[Hashable, int] = {}
         codes = np.array([*(first.setdefault(label, code) for code, label in enumerate(labels)), -1])[codes]

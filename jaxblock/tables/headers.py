@@ -19,16 +19,16 @@ def names_found(row: Row, wanted: Sequence[str]) -> int:
 def choose_sheet(sheets: Mapping[str, Grid], wanted: Sequence[str]) -> Grid:
     """The one sheet that has the columns wanted, or that holds a table of numbers when none are named."""
 
-    def merit(grid: Grid) -> tuple[int, bool, bool]:
+    def evidence(grid: Grid) -> tuple[int, bool, bool]:
         top = grid.rows[:_SEARCHED_ROWS]
         found = max((names_found(row, wanted) for row in top), default=0)
         wide = [row for row in top if sum(map(bool, row.cells)) > 1]
         has_numbers = any(numeral(cell) for row in wide[1:] for cell in row.cells)
         return found, has_numbers, len(top) > 1
 
-    merits = {name: merit(grid) for name, grid in sheets.items()}
-    best = [name for name in sheets if merits[name] == max(merits.values())]
-    if len(best) > 1 and merits[best[0]][2]:
+    evidences = {name: evidence(grid) for name, grid in sheets.items()}
+    best = [name for name in sheets if evidences[name] == max(evidences.values())]
+    if len(best) > 1 and evidences[best[0]][2]:
         raise sheets[best[0]].error(
             f"this is one of {len(best)} sheets that could hold the table ({listing(map(repr, best))}). "
             f"Choose with ⟦sheet={best[0]!r}⟧."
@@ -52,7 +52,7 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
     used = sorted(at for at in filled if 2 * filled[at] >= len(lower))
     numeric = [at for at in used if 2 * numbers[at] > filled[at]]
 
-    def merit(index: int) -> tuple[int, int, int, bool]:
+    def evidence(index: int) -> tuple[int, int, int, bool]:
         row = top[index]
         cells = [cell_at(row, at) for at in used]
         score = sum(2 if is_word(cell) else 1 for cell in cells if cell)
@@ -72,7 +72,7 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
         complete = all(cell_at(row, at) for at in used)
         return bool(numeric) and complete and not any(is_word(cell_at(row, at)) for at in numeric)
 
-    index = max(range(len(top)), key=merit)
+    index = max(range(len(top)), key=evidence)
     row = top[index]
     if is_data(row) and not names_found(row, wanted):
         raise grid.error(

@@ -38,7 +38,10 @@ def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
     rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1]  # a lone cell is a title or a note
     if len(rows) < 2:
         raise grid.error(f"no matrix was found. {_SHAPE}")
-    if all(len(_filled(row)) == 3 for row in rows) and len({row.cells[0] for row in rows} | {""}) <= len(rows) > 2:
+    has_three_columns = all(len(_filled(row)) == 3 for row in rows)
+    # The rows of a square matrix have distinct labels.
+    first_labels = {row.cells[0] for row in rows} | {""}
+    if has_three_columns and len(rows) > 2 and len(first_labels) <= len(rows):
         return _pairs(grid, rows)
     return _square(grid, rows)
 
@@ -72,11 +75,13 @@ def _pairs(grid: Grid, rows: list[Row]) -> pd.DataFrame:
 
 
 def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
-    header, body = [text_of(cell) for cell in _filled(rows[0])], rows[1:]
+    header = [text_of(cell) for cell in _filled(rows[0])]
+    body = rows[1:]
     sides = {text_of(_filled(row)[0]) for row in body}
     widest = max(len(_filled(row)) for row in rows)
     if widest == len(rows) + 1 and not sides & set(header[1:]):  # labels down the side alone
-        header, body = [text_of(_filled(row)[0]) for row in rows], rows
+        header = [text_of(_filled(row)[0]) for row in rows]
+        body = rows
     if len(header) - len(body) not in (0, 1):
         raise grid.error(f"row {rows[0].number} has {len(header)} labels, and {len(body)} rows follow it. {_SHAPE}")
     if widest == len(body) and not sides & set(header) and all(numeral(_filled(row)[0]) for row in body):
@@ -93,12 +98,11 @@ def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
 
 def _placed(grid: Grid, body: list[Row]) -> np.ndarray:
     """The rows are all whole, or make up the lower or the upper triangle."""
-    size, given = (
-        len(body),
-        [row._replace(cells=[cell for cell in row.cells if not means_missing(cell)]) for row in body],
-    )
+    size = len(body)
+    given = [row._replace(cells=[cell for cell in row.cells if not means_missing(cell)]) for row in body]
     lengths = [len(row.cells) for row in given]
-    is_lower, is_upper = lengths == list(range(1, size + 1)), lengths == list(range(size, 0, -1))
+    is_lower = lengths == list(range(1, size + 1))
+    is_upper = lengths == list(range(size, 0, -1))
     body = given if is_lower or is_upper else body
     matrix = np.full((size, size), np.nan)
     for index, (row, values) in enumerate(zip(body, _numbers(grid, body), strict=True)):

@@ -15,7 +15,8 @@ def with_numbers_read(column: pd.Series, decimal: str | None = None) -> pd.Serie
         return column
     cells = column.astype(object)
     texts = [cell for cell in cells.dropna().unique() if isinstance(cell, str)]
-    marks = {decimal} if decimal else proven_marks(text.strip() for text in texts if numeral(text.strip()))
+    numerals = filter(numeral, map(str.strip, texts))
+    marks = {decimal} if decimal else proven_marks(numerals)
     values: dict[str, float] = {}
     for text in texts:
         found = numeral(text.strip())
@@ -26,4 +27,5 @@ def with_numbers_read(column: pd.Series, decimal: str | None = None) -> pd.Serie
             if len(possible) == 1:
                 values[text] = possible.pop()
     read = cells.map(lambda cell: values.get(cell, cell) if isinstance(cell, str) else cell)
-    return read.astype(float) if all(isinstance(cell, numbers.Real) for cell in read.dropna()) else read
+    are_numbers = all(isinstance(cell, numbers.Real) for cell in read.dropna())
+    return read.astype(float) if are_numbers else read

@@ -54,7 +54,8 @@ def read_parquet(
 
 
 def _locate(name: str, known: Sequence[str]) -> str:
-    matches = [each for each in known if each == name] or [each for each in known if folded(each) == folded(name)]
+    exact = [each for each in known if each == name]
+    matches = exact or [each for each in known if folded(each) == folded(name)]
     if len(matches) > 1:
         raise JaxblockError(f"Two columns are called {name!r}. Rename or drop one.")
     if not matches:

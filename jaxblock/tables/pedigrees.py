@@ -24,7 +24,9 @@ _SEARCHED_ROWS = 100
 def pedigree_table(given: Any) -> pd.DataFrame:
     if isinstance(given, str | os.PathLike):
         file = TableFile(given)
-        return read_table(file) if is_parquet(file.read()) else _from_grid(choose_sheet(file.grids(), []))
+        if is_parquet(file.read()):
+            return read_table(file)
+        return _from_grid(choose_sheet(file.grids(), []))
     if not isinstance(given, pd.DataFrame):
         return as_frame(given, names_of_table(given))
     table = given.loc[:, ~given.columns.duplicated()] if given.columns[3:].has_duplicates else given
@@ -73,7 +75,9 @@ def _names_in_comment(grid: Grid) -> list[str]:
     """For a file with no header. Some programs write the names in the last comment above the rows."""
     width = max(len(row.cells) for row in grid.rows)
     above = [row for row in grid.comments if row.number < grid.rows[0].number]
-    names = [name for cell in (above[-1].cells if above else ()) if (name := text_of(cell).lstrip("# "))]
+    cells = above[-1].cells if above else ()
+    texts = [text_of(cell).lstrip("# ") for cell in cells]
+    names = [text for text in texts if text]
     return names if len(names) == width and names_both_parents(names) else [f"{at + 1}." for at in range(width)]
 
 

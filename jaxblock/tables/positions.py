@@ -47,7 +47,8 @@ def _numbered(levels: pd.Index) -> np.ndarray | None:
     if all(_ISO_DATE.fullmatch(text) for text in texts):
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
         return None if dates.hasnans else _lags_of_dates(dates)
-    if all(re.fullmatch("[A-Z]", text) for text in texts) or all(re.fullmatch("[a-z]", text) for text in texts):
+    are_capitals = all(re.fullmatch("[A-Z]", text) for text in texts)
+    if are_capitals or all(re.fullmatch("[a-z]", text) for text in texts):
         return np.array([ord(text) for text in texts], float)
     parts = [found for text in texts if (found := _NUMBERED.fullmatch(text))]
     if len(parts) < len(texts) or len({(each[1], each[3]) for each in parts}) > 1:

@@ -98,7 +98,9 @@ def read_table(
     {'gen': ['007', 'NA'], 'yield': [4.52, nan]}
     """
     _check_options(decimal, similar_labels, header, names, sep, encoding)
-    labels, numbers, fill_down = _names("labels", labels), _names("numbers", numbers), _names("fill_down", fill_down)
+    labels = _names("labels", labels)
+    numbers = _names("numbers", numbers)
+    fill_down = _names("fill_down", fill_down)
     asked = [*_names("columns", columns), *labels, *numbers]
     if columns is not None and not asked:
         raise JaxblockError("⟦columns=⟧ is empty. Name the columns to keep, or leave the option out to keep all.")

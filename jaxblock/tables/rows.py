@@ -51,17 +51,20 @@ def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> li
 def _is_rule(row: Row) -> bool:
     """Dashes under the names. One sign in every cell is rather the untreated plot of a factorial, with no yield."""
     texts = [text_of(cell) for cell in row.cells]
-    return all(map(_RULE.fullmatch, texts)) and sum(map(bool, texts)) > 1 and any(len(text) != 1 for text in texts)
+    is_long = any(len(text) != 1 for text in texts)
+    has_several = sum(map(bool, texts)) > 1
+    return is_long and has_several and all(map(_RULE.fullmatch, texts))
 
 
 def refuse_repeated_header(grid: Grid, header: Row, body: Sequence[Row], keep_rows: Container[int]) -> None:
     names = {folded(text_of(cell)) for cell in header.cells if is_word(cell)}
-    echoes = {cell for cell in {cell for row in body for cell in row.cells} if folded(text_of(cell)) in names}
+    distinct = {cell for row in body for cell in row.cells}
+    repeated_names = {cell for cell in distinct if folded(text_of(cell)) in names}
     least = max(min(2, len(names)), len(names) // 2 + 1)
     repeats = [
         row
-        for row in (body if echoes else ())
-        if row.number not in keep_rows and len(echoes.intersection(row.cells)) >= least
+        for row in (body if repeated_names else ())
+        if row.number not in keep_rows and len(repeated_names.intersection(row.cells)) >= least
     ]
     if not repeats:
         return

@@ -3,7 +3,7 @@ import pytest
 
 from jaxblock import JaxblockError, layouts
 from jaxblock.layouts.bib_construction import verified
-from jaxblock.layouts.bib_existence import obstacle
+from jaxblock.layouts.bib_existence import why_impossible
 from tests.layouts import oracle
 
 DESIGNS = {
@@ -75,7 +75,7 @@ def test_an_open_case_is_not_called_impossible():
 def test_planes_are_ruled_out_as_by_sums_of_two_squares():
     squares = {a * a + b * b for a in range(11) for b in range(11)}
     expected = {n for n in range(2, 100) if n % 4 in (1, 2) and n not in squares} | {10}
-    assert {n for n in range(2, 100) if obstacle(n * n + n + 1, n + 1, 1)} == expected
+    assert {n for n in range(2, 100) if why_impossible(n * n + n + 1, n + 1, 1)} == expected
 
 
 def test_a_wrong_construction_never_reaches_the_user():

@@ -54,7 +54,7 @@ class Kinship(BaseStructure):
     def prediction_errors(self, factored: Predictor, wanted: Prediction) -> Matrix:
         explained = [factored.explained_variances(wanted.term, None, wanted.with_own)]
         if len(wanted.others):
-            with_levels = wanted.everyone.entries_between(wanted.others, wanted.observed)
+            with_levels = wanted.relationship.entries_between(wanted.others, wanted.observed)
             explained.append(factored.explained_variances(wanted.term, with_levels, wanted.with_own))
         xp = namespace(explained, wanted.observed)
         return wanted.prior - xp.concatenate(explained)[xp.concatenate([wanted.observed, wanted.others]).argsort()]

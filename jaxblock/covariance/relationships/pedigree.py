@@ -48,7 +48,8 @@ class Pedigree(SparseRelationship):
         """Each individual adds a block to A⁻¹, among itself and its two parents."""
         xp, row = namespace(self), np.array([1, -0.5, -0.5], self.inbreeding.dtype)
         families, variances = xp.column_stack([xp.arange(self.size), self.parents]), self.mendelian_variances
-        rows, columns = xp.repeat(families, 3, 1).ravel(), xp.tile(families, (1, 3)).ravel()
+        rows = xp.repeat(families, 3, 1).ravel()
+        columns = xp.tile(families, (1, 3)).ravel()
         return SparseInverse(
             rows, columns, (np.outer(row, row) / variances[:, None, None]).ravel(), xp.log(variances).sum()
         )

@@ -18,8 +18,8 @@ class Prediction(NamedTuple):
     """The effects of one term that are to be predicted."""
 
     term: int
-    everyone: "Relationship"  # among the levels in the trial and any relatives of theirs
-    observed: Vector  # the place of each level among everyone
+    relationship: "Relationship"  # among the levels in the trial and any relatives of theirs
+    observed: Vector  # the place of each level among all individuals
     others: Vector  # the places of the rest
     within: Matrix  # G₀, among the term's own columns
     to_user: Matrix  # turns effects of those into those that are wanted, of the user's columns
@@ -32,7 +32,7 @@ class Prediction(NamedTuple):
     @property
     def prior(self) -> Matrix:
         """The variance of each effect of each individual."""
-        return self.everyone.diagonal[:, None] * (self.with_own @ self.to_user.T).diagonal()
+        return self.relationship.diagonal[:, None] * (self.with_own @ self.to_user.T).diagonal()
 
 
 class Predictor(Protocol):
@@ -53,6 +53,8 @@ class Predictor(Protocol):
 
 
 class Relationship(Protocol):
+    """One that a user can give also has `for_levels`, as `Kinship` and `SparseRelationship` do."""
+
     @property
     def size(self) -> int: ...
 

@@ -47,7 +47,8 @@ class SparseRelationship(BaseStructure):
         """A part of A. On the host it is found a few columns at a time."""
         if namespace(self, rows, columns) is not np:
             return self.times(jax.nn.one_hot(columns, self.size, dtype=self.diagonal.dtype).T)[rows]
-        result, width = np.empty((len(rows), len(columns))), max(2**20 // self.size, 16)
+        result = np.empty((len(rows), len(columns)))
+        width = max(2**20 // self.size, 16)
         for first in range(0, len(columns), width):
             chosen = columns[first : first + width]
             units = np.zeros((self.size, len(chosen)))

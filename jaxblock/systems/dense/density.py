@@ -57,7 +57,7 @@ class DenseDensity:
     model: Covariance  # its residual's arrays are by group, and its terms have none
     layouts: tuple[tuple[TermLayout, ...], ...]  # by term
     fixed: Columns  # X, with zeros for a column that is aliased
-    filler: Vector  # ones for those columns
+    is_empty: Vector  # ones for those columns
     scales: ByGroup  # one over the root of each weight; zero where there is no plot
     log_gram: Scalar  # log|X'X|
     df: Scalar
@@ -88,9 +88,9 @@ class DenseDensity:
         if self.singular and restricted:
             # Each column is given the variance at which it adds about as much as V has.
             squares = (self.fixed**2).sum((0, 1))
-            added = jax.lax.stop_gradient(values[0].diagonal().mean() * (1 - self.filler) / (squares + self.filler))
+            added = jax.lax.stop_gradient(values[0].diagonal().mean() * (1 - self.is_empty) / (squares + self.is_empty))
             values = values + self.fixed * added @ self.fixed.mT
-        factor = factorise(values, self.fixed, self.filler)
+        factor = factorise(values, self.fixed, self.is_empty)
         factor = factor if added is None else factor._replace(surplus=factor.surplus + added)
         return factor.log_det + factor.log_det_fixed - self.log_gram if restricted else factor.log_det, factor
 
@@ -122,7 +122,8 @@ class DenseDensity:
         projected = factor.project(data[..., None])
 
         variates = jnp.einsum("kgij,gj->gik", self._tangent(point)[1], projected[..., 0])
-        value, gradient = (data * projected[..., 0]).sum(), -inner(variates, projected)[:, 0]
+        value = (data * projected[..., 0]).sum()
+        gradient = -inner(variates, projected)[:, 0]
         slope = None if self.linear else -projected * projected.mT
         return Quadratic(value, gradient, 2 * inner(variates, factor.project(variates)), slope)
 
@@ -131,7 +132,7 @@ class DenseDensity:
         groups, plots, columns = self.fixed.shape[-3:]
         return math.prod((groups, plots, plots + columns)) + columns**2
 
-    has_rough_information = False
+    has_approximate_information = False
 
     @property
     def cheap_hessian(self) -> bool:
@@ -147,9 +148,9 @@ class DenseDensity:
 
     def padded(self, data: ByGroup) -> tuple[Self, ByGroup]:
         """The plan has padded the groups already."""
-        columns = standard_count(len(self.filler))
-        fixed, filler = pad_to(self.fixed, (*self.scales.shape, columns)), pad_to(self.filler, (columns,), 1)
-        return replace(self, model=self.model.with_standard_axes(), fixed=fixed, filler=filler), data
+        columns = standard_count(len(self.is_empty))
+        fixed, is_empty = pad_to(self.fixed, (*self.scales.shape, columns)), pad_to(self.is_empty, (columns,), 1)
+        return replace(self, model=self.model.with_standard_axes(), fixed=fixed, is_empty=is_empty), data
 
 
 @pytree
@@ -172,7 +173,7 @@ class DenseEstimator:
         return self.of_factor(self.density.factorise_values(values, True)[1])
 
     def of_factor(self, factor: Factor) -> Array:
-        size = len(self.density.filler)
+        size = len(self.density.is_empty)
         matrix = factor.covariance[:size, :size] - factor.surplus[:size] * np.eye(size, dtype=factor.covariance.dtype)
         if self.rows is None:
             return matrix
@@ -180,5 +181,5 @@ class DenseEstimator:
 
     def padded(self) -> "DenseEstimator":
         density = self.density.padded(self.density.scales)[0]
-        rows = None if self.rows is None else pad_to(self.rows, (len(self.rows), len(density.filler)))
+        rows = None if self.rows is None else pad_to(self.rows, (len(self.rows), len(density.is_empty)))
         return replace(self, density=density, rows=rows)

@@ -47,12 +47,14 @@ def _inverted(matrices: Array) -> tuple[Scalar, Array]:
 
 
 @jax.custom_jvp
-def factorise(blocks: Blocks, fixed: Columns, filler: Vector) -> Factor:
-    """`filler` is 1 for each column of X that is all zeros. The result is NaN unless V is positive definite."""
+def factorise(blocks: Blocks, fixed: Columns, is_empty: Vector) -> Factor:
+    """`is_empty` is 1 for each column of X that is all zeros. The result is NaN unless V is positive definite."""
     log_det, inverse = _inverted(blocks)
     weighted = inverse @ fixed
-    log_det_fixed, covariance = _inverted(inner(fixed, weighted) + jnp.eye(len(filler), dtype=blocks.dtype) * filler)
-    return Factor(log_det, log_det_fixed, inverse, weighted, covariance, filler)
+    log_det_fixed, covariance = _inverted(
+        inner(fixed, weighted) + jnp.eye(len(is_empty), dtype=blocks.dtype) * is_empty
+    )
+    return Factor(log_det, log_det_fixed, inverse, weighted, covariance, is_empty)
 
 
 @standard_numerics
@@ -64,7 +66,8 @@ def _rule(primals: tuple[Array, Array, Array], tangents: Tree) -> tuple[Factor, 
     of_gram = inner(weighted, moved)  # -d(X'V⁻¹X)
     if is_perturbed(tangents[1]):
         crossed = inner(weighted, tangents[1])
-        moved, of_gram = moved - tangents[1], of_gram - crossed - crossed.T
+        moved = moved - tangents[1]
+        of_gram = of_gram - crossed - crossed.T
     return factor, Factor(
         log_det=(inverse * change).sum(),
         log_det_fixed=-(covariance * of_gram).sum(),

@@ -74,7 +74,9 @@ class Packing:
     """Groups laid into rows of one length, with the cost of an evaluation."""
 
     def __init__(self, model: MixedModel, for_one_fit: bool) -> None:
-        self.model, self.for_one_fit, self.groups = model, for_one_fit, groups_of(model)
+        self.model = model
+        self.for_one_fit = for_one_fit
+        self.groups = groups_of(model)
         self.sizes = np.bincount(self.groups[self.groups >= 0])
         largest = max(int(self.sizes.max()), min(MOST_PACKED, int(self.sizes.sum())))
         self.length = _standard_length(largest, is_only_group=len(self.sizes) == 1) if for_one_fit else largest
@@ -82,7 +84,9 @@ class Packing:
 
     @property
     def cost(self) -> float:
-        size, columns, parameters = float(self.length), self.columns, len(self.model.covariance.parameters)
+        size = float(self.length)
+        columns = self.columns
+        parameters = len(self.model.covariance.parameters)
         # At worst each row is half empty.
         count = min(len(self.sizes), math.ceil(2 * self.sizes.sum() / size))
         per_entry = PER_ENTRY * (3 if size > MOST_CACHED else 1)
@@ -105,7 +109,8 @@ class Packing:
         )
         order = np.argsort(self.groups, kind="stable")[(self.groups < 0).sum() :]
         shifts = starts - (np.cumsum(self.sizes) - self.sizes)
-        places, rows = np.full(len(self.groups), -1, np.int32), np.full(count * self.length, -1, np.int32)
+        places = np.full(len(self.groups), -1, np.int32)
+        rows = np.full(count * self.length, -1, np.int32)
         places[order] = np.arange(len(order)) + shifts[self.groups[order]]
         rows[places[order]] = order
         return DensePlan(rows.reshape(count, self.length), places, self.for_one_fit)

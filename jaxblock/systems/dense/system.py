@@ -30,7 +30,7 @@ from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.systems.dense.density import DenseDensity, DenseEstimator, TermLayout
 from jaxblock.systems.dense.factorisation import Blocks, Factor
 from jaxblock.systems.protocol import Estimator, Response
-from jaxblock.systems.responses import as_residuals, rough_eigenvalue
+from jaxblock.systems.responses import approximate_eigenvalue, as_residuals
 
 MOST_SCANNED = 1e6  # the size of an evaluation
 
@@ -62,7 +62,7 @@ class Dense:
         layouts = tuple(_layouts(term, rows, weights.dtype) for term in model.terms)
         by_group = replace(model.without_plots(), residual=model.residual.at_plots(rows))
         is_scanned = model.components_only and len(model.terms) == 1 and rows.size * rows.shape[1] <= MOST_SCANNED
-        eigenvalue = rough_eigenvalue(model, weights) if is_scanned else None
+        eigenvalue = approximate_eigenvalue(model, weights) if is_scanned else None
         counts = least_squares.df, least_squares.count
         density = DenseDensity(by_group, layouts, fixed, 1 - active, scales, log_gram, *counts, eigenvalue, singular)
         return cls(least_squares, model, density, rows, places, np.array(True))
@@ -73,7 +73,7 @@ class Dense:
     def to_plots(self, vectors: Array) -> Array:
         return take(vectors.reshape(self.rows.size, *vectors.shape[2:]), self.places)
 
-    def knowing(self, identifiable: Flag) -> Self:
+    def with_identifiability(self, identifiable: Flag) -> Self:
         return replace(self, identifiable=identifiable)
 
     def response(self, y: PerPlot) -> Response:
@@ -83,7 +83,7 @@ class Dense:
     def times(self, values: Blocks, vector: PerPlot) -> PerPlot:
         return self.to_plots(values @ self.to_groups(vector[:, None]))[:, 0]
 
-    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         # A root has no derivative at a singular matrix, so the places without a plot get a variance too.
         blocks = self.density.residual_blocks(params)
         roots = symmetric_root(blocks + (self.rows < 0)[..., None] * jnp.eye(blocks.shape[-1], dtype=blocks.dtype))
@@ -121,7 +121,9 @@ def _layouts(term: Term, rows: Array, dtype: np.dtype) -> tuple[TermLayout, ...]
 
 def _related(term: Term, first: Array, second: Array) -> Blocks:
     """The known covariance between the levels of each two plots of a group."""
-    kinship, first, second = term.with_dense_kinship().kinship, first[..., None], second[:, None]
+    kinship = term.with_dense_kinship().kinship
+    first = first[..., None]
+    second = second[:, None]
     entries = first == second if kinship is None else namespace(kinship, first).asarray(kinship)[first, second]
     return ((first >= 0) & (second >= 0)) * entries
 

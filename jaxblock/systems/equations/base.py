@@ -29,7 +29,7 @@ from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.linalg.loops import while_loop
 from jaxblock.systems.equations.inertia import count_negative, roots_and_signs
 from jaxblock.systems.protocol import Quadratic
-from jaxblock.systems.responses import rough_eigenvalue
+from jaxblock.systems.responses import approximate_eigenvalue
 
 MOST_SCANNED = 1e6  # the work of an evaluation
 
@@ -81,7 +81,7 @@ class Equations:
 
     multipliers: PerPlot | None = None  # of the model's weights
 
-    cheap_hessian = is_dense = has_rough_information = False
+    cheap_hessian = is_dense = has_approximate_information = False
 
     @property
     def weights(self) -> PerPlot:
@@ -122,7 +122,8 @@ class Equations:
         fixed, present = self.least_squares, self.weights > 0
 
         def multiply(unknowns: Vector) -> Vector:
-            projected, estimates = present * unknowns[: len(y)], fixed.active * unknowns[len(y) :]
+            projected = present * unknowns[: len(y)]
+            estimates = fixed.active * unknowns[len(y) :]
             fitted = self.times(values, projected) + times(fixed.effects, estimates)
             return jnp.concatenate([present * fitted, fixed.active * totals(fixed.effects, projected)])
 
@@ -177,7 +178,7 @@ class Equations:
         """See `Predictor`. Only the sparse equations hold a sparse inverse."""
         raise NotImplementedError
 
-    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         """See `choice.coloured`. Only correlated residuals need it."""
         raise NotImplementedError
 
@@ -301,7 +302,7 @@ class Equations:
         return self.evaluation_size + len(self.dense_columns) ** 3 / 100
 
     def mean_eigenvalue(self) -> Scalar | None:
-        return rough_eigenvalue(self.model, self.weights) if self.evaluation_work <= MOST_SCANNED else None
+        return approximate_eigenvalue(self.model, self.weights) if self.evaluation_work <= MOST_SCANNED else None
 
     def error_floor(self, restricted: bool) -> tuple[bool, float]:
         # The equations hold R⁻¹, so they lose precision long before the residual variance is zero.

@@ -37,7 +37,7 @@ class Bucket:
     """Groups of similar size, padded to one shape. Padding points one past the end of what it indexes."""
 
     columns: Annotated[Array, "groups, own"]  # each group's own columns of [X, Z], fixed ones first
-    touched: Annotated[Array, "groups, reach"] | None  # the dense columns that its plots reach; None for all of them
+    pattern: Annotated[Array, "groups, reach"] | None  # the dense columns that its plots reach; None for all of them
     prior: Array  # (groups, own) or (groups, own, own): where its part of G̃ stands in the list of all entries
     reach: int = field(metadata=STATIC)
     fixed: int = field(metadata=STATIC)  # the most fixed columns in a group
@@ -49,7 +49,7 @@ class Bucket:
     @property
     def reached(self) -> Annotated[Array, "groups, reach"]:
         everything = jnp.broadcast_to(jnp.arange(self.reach), (len(self.columns), self.reach))
-        return everything if self.touched is None else self.touched
+        return everything if self.pattern is None else self.pattern
 
 
 @pytree
@@ -82,13 +82,15 @@ class Bordered(IndependentResiduals):
     @property
     def evaluation_size(self) -> int:
         groups = sum(each.elements for each in self.plan.buckets)
-        updates = sum(each.touched.size * each.reach for each in self.plan.buckets if each.touched is not None)
+        updates = sum(each.pattern.size * each.reach for each in self.plan.buckets if each.pattern is not None)
         products = self.plan.places.size * min(self.plan.places.shape[1], FEW_ENTRIES)
         return groups + updates + len(self.dense_columns) ** 2 + products
 
     def _cross_products(self, precisions: PerPlot) -> tuple[Iterator[tuple[Bucket, Array, Array]], Matrix]:
         """C: each bucket with its own part and its link to the dense columns; and the dense block."""
-        plan, rows, size = self.plan, len(precisions), len(self.dense_columns)
+        plan = self.plan
+        rows = len(precisions)
+        size = len(self.dense_columns)
         own = entries(list(itertools.compress(self.all_effects, np.logical_not(plan.in_dense))), rows)[1]
         columns, dense = entries(self.dense_effects, rows)
         precision = precisions[:, None, None]
@@ -121,20 +123,20 @@ class Bordered(IndependentResiduals):
         parts, schur = self._cross_products(weights)
         table = _prior_table(terms, fixed, schur.dtype)
         log_det, groups = jnp.zeros((), schur.dtype), []
-        for bucket, gram, link in parts:
+        for bucket, gram, crossed in parts:
             count, order = bucket.columns.shape
             prior, identity = pick(table, bucket.prior), jnp.eye(order, dtype=schur.dtype)
             is_fixed = pick(fixed, jnp.minimum(bucket.columns, len(fixed)))
             equations = ~is_fixed[..., None] * identity + _prior_times(prior, gram)
             units = jnp.broadcast_to(identity, gram.shape)[..., : bucket.fixed * invert]
-            right = _prior_times(prior, jnp.concatenate([link, units], -1))
+            right = _prior_times(prior, jnp.concatenate([crossed, units], -1))
             log_dets, solved, triangles = log_det_and_solve(equations, right)
             slopes = solved[..., : bucket.reach]
-            if bucket.touched is None:
+            if bucket.pattern is None:
                 shape = (count * order, len(schur))
-                schur = schur - link.reshape(shape).T @ slopes.reshape(shape)
+                schur = schur - crossed.reshape(shape).T @ slopes.reshape(shape)
             else:
-                schur = add_blocks(schur, bucket.touched, -product(link.mT, slopes))
+                schur = add_blocks(schur, bucket.pattern, -product(crossed.mT, slopes))
             log_det += log_dets.sum()
             groups.append(Eliminated(triangles, prior, slopes, solved[..., bucket.reach :]))
         return log_det, tuple(groups), schur

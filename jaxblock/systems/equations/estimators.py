@@ -81,7 +81,8 @@ class EquationsEstimator:
         assert cells is not None and own is not None
         if self.rows is None:
             return (reach @ matrix @ reach.T).at[cells].add(own, mode="drop")
-        reached, (left, right) = self.rows @ reach, (take(self.rows.T, each) for each in cells)
+        reached = self.rows @ reach
+        left, right = (take(self.rows.T, each) for each in cells)
         return reached @ matrix @ reached.T + left.T @ by_row(own, right)
 
     def padded(self) -> Self:

@@ -29,7 +29,7 @@ class GeneralPlan(PlotPlan):
 
     in_dense: tuple[bool, ...] = field(metadata=STATIC)
     buckets: tuple[Plots, ...]
-    places: Annotated[Array, "plots, entries"]  # where each of a plot's dense columns stands in its group's `touched`
+    places: Annotated[Array, "plots, entries"]  # where each of a plot's dense columns stands in its group's `pattern`
 
     def name(self, model: MixedModel) -> str:
         return "general"
@@ -44,7 +44,7 @@ class General(Grouped):
 
     @property
     def evaluation_size(self) -> int:
-        groups = sum(len(each.rows) * (each.rows.shape[1] + each.touched.shape[1]) ** 2 for each in self.plan.buckets)
+        groups = sum(len(each.rows) * (each.rows.shape[1] + each.pattern.shape[1]) ** 2 for each in self.plan.buckets)
         return groups + len(self.dense_columns) ** 2
 
     def _covariances(self, values: Values) -> list[Array]:
@@ -59,12 +59,14 @@ class General(Grouped):
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, tuple[Array, ...], Matrix]:
         size, dtype = len(self.dense_columns), self.weights.dtype
-        log_det, inverses, schur = jnp.zeros((), dtype), [], jnp.zeros((size, size), dtype)
+        log_det = jnp.zeros((), dtype)
+        inverses = []
+        schur = jnp.zeros((size, size), dtype)
         for bucket, matrices in zip(self.plan.buckets, self._covariances(values), strict=True):
             of_bucket, inverse = self._inverses(bucket, matrices)
             inverses.append(inverse)
-            link = self._link(bucket, self.dense_effects)
-            schur = jnp.asarray(add_blocks(schur, bucket.touched, link.mT @ inverses[-1] @ link))
+            incidence = self._incidence(bucket, self.dense_effects)
+            schur = jnp.asarray(add_blocks(schur, bucket.pattern, incidence.mT @ inverses[-1] @ incidence))
             log_det += of_bucket
         return log_det, tuple(inverses), schur
 

@@ -3,6 +3,7 @@
 A hole in a field gets an indicator covariate, which leaves the likelihood of the other plots as it is.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Any, NamedTuple, Self
@@ -20,6 +21,7 @@ from jaxblock.linalg.arrays import (
     Scalar,
     Vector,
     by_row,
+    next_multiple,
     pieces,
     pytree,
     summed,
@@ -54,7 +56,7 @@ class GridPlan(PlotPlan):
         return Grid(constants.least_squares, model.covariance, constants.log_gram, np.array(True), self)
 
     def with_holes(self, count: int) -> Self:
-        return replace(self, holes=-(-(self.holes + count) // 8) * 8)
+        return replace(self, holes=next_multiple(self.holes + count, 8))
 
 
 class Residuals(NamedTuple):
@@ -167,8 +169,8 @@ class Grid(EquationsSystem):
 
     def _by_columns(self, function: Callable[[Matrix], Array], size: int) -> Array:
         """`function` of a few columns of the identity at a time, stacked. A gradient computes each part again."""
-        count = -(-size * self._cell_count // ELEMENTS_AT_ONCE)
-        width, dtype = -(-size // count), self.weights.dtype
+        count = math.ceil(size * self._cell_count / ELEMENTS_AT_ONCE)
+        width, dtype = math.ceil(size / count), self.weights.dtype
         if count == 1:
             return function(jnp.eye(size, dtype=dtype))[None]
 
@@ -179,7 +181,8 @@ class Grid(EquationsSystem):
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Matrix, Matrix]:
         (holes, enough), size = self._holes(), len(self.dense_columns)
-        divide, order = self._divider(values.residual), size + len(holes)
+        divide = self._divider(values.residual)
+        order = size + len(holes)
 
         def cross_products(units: Matrix) -> Matrix:
             columns = self._to_cells(times(self.all_effects, units[:size])) + self._at_holes(holes, units[size:])
@@ -196,7 +199,8 @@ class Grid(EquationsSystem):
 
     def _plot_divider(self, values: Values, factor: Factor) -> Callable[[Matrix], Matrix]:
         """R⁻¹ among the plots that are there."""
-        divide, holes = self._divider(Residuals(values.residual.at)), self._holes()[0]
+        divide = self._divider(Residuals(values.residual.at))
+        holes = self._holes()[0]
 
         def among_plots(rows: Matrix) -> Matrix:
             divided = divide(self._to_cells(rows))
@@ -234,7 +238,7 @@ class Grid(EquationsSystem):
             own -= self._diagonal(lambda units: self._to_plots(divide(self._at_holes(holes, units))), factor.groups)
         return own - self._diagonal(lambda units: among_plots(times(self.all_effects, units)), factor.inverse)
 
-    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         """A large trial is drawn as whole fields, of which the holes are left out."""
         rows = len(self.plan.cells)
         if rows <= FEW_PLOTS:

@@ -17,7 +17,7 @@ class Plots:
     """Groups of plots of similar size, padded to one shape. Padding points one past the end of what it indexes."""
 
     rows: Annotated[Array, "groups, plots of one"]
-    touched: Annotated[Array, "groups, reach"]  # the columns, or blocks of them, that each group reaches
+    pattern: Annotated[Array, "groups, reach"]  # the columns, or blocks of them, that each group reaches
 
 
 class GroupedPlan(EquationsPlan, Protocol):
@@ -26,7 +26,7 @@ class GroupedPlan(EquationsPlan, Protocol):
 
     @property
     def places(self) -> Annotated[Array, "plots, entries"]:
-        """Of each plot's entries among what its group has touched."""
+        """Of each plot's entries in the `pattern` of its group."""
 
 
 @pytree
@@ -52,14 +52,14 @@ class Grouped(EquationsSystem):
             result = result.at[bucket.rows].add(product, mode="drop")
         return result
 
-    def _link(
+    def _incidence(
         self, bucket: Plots, effects: Sequence[Effect], width: int = 1
     ) -> Annotated[Array, "groups, plots, reach"]:
-        """Each group's rows of those columns of the effects that it reaches, `width` for each that it has `touched`."""
+        """Each group's rows of those columns of the effects that it reaches, `width` for each of its `pattern`."""
         values = take(entries(effects, len(self.plan.places))[1], bucket.rows)
         groups, plots, _ = jnp.indices(values.shape, sparse=True)
-        link = jnp.zeros((*bucket.rows.shape, bucket.touched.shape[1] * width), values.dtype)
-        return link.at[groups, plots, self.plan.places[self._inside(bucket)]].add(values, mode="drop")
+        incidence = jnp.zeros((*bucket.rows.shape, bucket.pattern.shape[1] * width), values.dtype)
+        return incidence.at[groups, plots, self.plan.places[self._inside(bucket)]].add(values, mode="drop")
 
     def _inverses(self, bucket: Plots, matrices: Array) -> tuple[Scalar, Array]:
         """The total log-determinant and the inverses, among the plots that are there."""
@@ -85,7 +85,7 @@ class Grouped(EquationsSystem):
             result = result.at[bucket.rows].add(jnp.linalg.diagonal(blocks), mode="drop")
         return result
 
-    def colour(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
+    def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
         roots = []
         for bucket, matrices in zip(self.plan.buckets, self._residual_values(params), strict=True):
             absent = pick(self.weights, bucket.rows) <= 0

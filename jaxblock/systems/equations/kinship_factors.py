@@ -79,7 +79,8 @@ class Factored(General):
         if self.linear:
             return self.values(params)
         (specific, loadings), (more, change) = jax.jvp(self._loadings, (point,), (params - point,))
-        left, right = jnp.hstack([loadings + change, loadings]), jnp.hstack([loadings, change])
+        left = jnp.hstack([loadings + change, loadings])
+        right = jnp.hstack([loadings, change])
         return self._with_factors(General.linearised(self, point, params), specific + more, left, right)
 
     def _scores(self, loadings: Matrix) -> Effect:
@@ -94,7 +95,10 @@ class Factored(General):
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Any, Matrix]:
         own: Any = values.terms[self.plan.term]
         log_det, inverses, schur = General._eliminate(self, values, fixed, invert)
-        left, right, levels, rank = self._scores(own.left), self._scores(own.right), len(own.between), own.left.shape[1]
+        left = self._scores(own.left)
+        right = self._scores(own.right)
+        levels = len(own.between)
+        rank = own.left.shape[1]
         if not rank:
             return log_det, Eliminated(inverses, Triangles(schur[:0, :0], schur[0, :0])), schur
         gram = jnp.zeros((levels, levels, rank, rank), schur.dtype)
@@ -131,7 +135,8 @@ class Factored(General):
             return None
         values, precisions = self.precisions(params)
         factor, effect = self.factorise_values(values, True)[1], self._term.effect
-        (specific, loadings), among = self._loadings(params), values.terms[term].between if between is None else between
+        specific, loadings = self._loadings(params)
+        among = values.terms[term].between if between is None else between
         columns, codes = jnp.asarray(effect.values), jnp.asarray(effect.codes)
         assert among is not None
 

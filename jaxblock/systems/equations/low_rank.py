@@ -20,7 +20,7 @@ from jaxblock.systems.equations.base import Factor, Values
 from jaxblock.systems.equations.system import IndependentResiduals
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.plot_plans import Constants, PlotPlan
-from jaxblock.systems.protocol import Quadratic, RoughInformation
+from jaxblock.systems.protocol import ApproximateInformation, Quadratic
 
 DAMPING = 1e-3  # of the steps along a rotation that the zeros in Λ barely prevent
 
@@ -63,7 +63,7 @@ class Eliminated(NamedTuple):
 class LowRank(IndependentResiduals):
     plan: LowRankPlan
 
-    has_rough_information = True
+    has_approximate_information = True
 
     @property
     def _term(self) -> Term:
@@ -126,7 +126,9 @@ class LowRank(IndependentResiduals):
         return product
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Eliminated, Matrix]:
-        own, cells, precisions = self._own(values), self._cells, self._precisions(values.residual)
+        own = self._own(values)
+        cells = self._cells
+        precisions = self._precisions(values.residual)
         specific, sums = own.specific[self.plan.environments], cells.squared().totals(precisions)
         shrinkage = 1 / (1 + specific * sums)
         weights, crossed = sums * shrinkage, cross([cells], self.dense_effects, precisions)
@@ -166,7 +168,8 @@ class LowRank(IndependentResiduals):
     ) -> Quadratic:
         """With information on Ψ and Λ as if the dense block were known, and average information on the rest."""
         found, values = IndependentResiduals.expand_quadratic(self, values_at, point, factor, data), values_at(point)
-        loadings, sums = self._own(values).left, self._table(self._cells.totals(self.project(values, factor, data)))
+        loadings = self._own(values).left
+        sums = self._table(self._cells.totals(self.project(values, factor, data)))
         blocks = self._blocks(loadings, factor.groups)[0]
 
         def flat(other: Vector) -> Vector:
@@ -174,13 +177,16 @@ class LowRank(IndependentResiduals):
             return jnp.concatenate([own.specific, own.left.T.ravel()])
 
         chosen = jax.jacfwd(flat)(point)
-        is_own, average = (chosen != 0).any(0), found.hessian / 4
+        is_own = (chosen != 0).any(0)
+        average = found.hessian / 4
         expected = chosen.T @ _expected_information(blocks, loadings) @ chosen
         of_loadings = chosen[len(loadings) :]
         slope = jnp.kron(jnp.eye(loadings.shape[1], dtype=sums.dtype), blocks.sum(0) - sums.T @ sums)
         observed = average + (is_own[:, None] & is_own) * (average - expected) + of_loadings.T @ slope @ of_loadings
         expected += (~is_own[:, None] & ~is_own) * average
-        return found._replace(rough=RoughInformation(expected + jnp.diag(DAMPING * expected.diagonal()), observed))
+        return found._replace(
+            approximate=ApproximateInformation(expected + jnp.diag(DAMPING * expected.diagonal()), observed)
+        )
 
     def precision_blocks(self, params: Params, term: int) -> Array:
         if term != self.plan.term:

@@ -38,7 +38,7 @@ class Nodes:
 class SparsePlan(PlotPlan):
     in_dense: tuple[bool, ...] = field(metadata=STATIC)  # these effects fill the last nodes, column by column
     width: int = field(metadata=STATIC)  # of a node. A narrower term is padded
-    buckets: tuple[Plots, ...]  # they have `touched` nodes
+    buckets: tuple[Plots, ...]  # they have `pattern` nodes
     places: Annotated[Array, "plots, entries"]
     cells: tuple[Annotated[Array, "groups, reach, reach"], ...]  # where each group's cross-products go
     slots: Annotated[Array, "columns"]  # of each column of [X, Z]: its node times the width, plus its place there
@@ -57,7 +57,7 @@ class Eliminated(NamedTuple):
     sparse: SparseFactor
     filled: Triangles  # of the nodes that filled in
     slopes: Matrix  # their inverse times their columns of the dense block
-    link: Matrix  # the dense block's rows for them
+    incidence: Matrix  # the dense block's rows for them
 
 
 @pytree
@@ -125,12 +125,12 @@ class Sparse(Grouped):
         """The blocks with C added. Each node's rows are multiplied by `left`."""
         plan = self.plan
         for bucket, cells, precision in zip(plan.buckets, plan.cells, precisions, strict=True):
-            link = self._link(bucket, self.all_effects, plan.width)
+            incidence = self._incidence(bucket, self.all_effects, plan.width)
             by_node = (*bucket.rows.shape, -1, plan.width)
-            rows = block_product(gathered(left, bucket.touched), jnp.moveaxis(link.reshape(by_node), 1, -1))
-            columns = block_product(precision, link).reshape(by_node).swapaxes(1, 2)
+            rows = block_product(gathered(left, bucket.pattern), jnp.moveaxis(incidence.reshape(by_node), 1, -1))
+            columns = block_product(precision, incidence).reshape(by_node).swapaxes(1, 2)
             if right is not None:
-                columns = block_product(columns, gathered(right, bucket.touched))
+                columns = block_product(columns, gathered(right, bucket.pattern))
             blocks = added(blocks, cells, block_product(rows[:, :, None], columns[:, None]))
         return blocks
 
@@ -152,7 +152,8 @@ class Sparse(Grouped):
     def _eliminate_blocks(self, blocks: Blocks, precisions: tuple[Array, ...]) -> tuple[Scalar, Eliminated, Matrix]:
         pivots, entries, matrix = sparse_lu.eliminate(self.plan.schedule, blocks)
         of_pivots, factor = sparse_lu.factor_of(self.plan.schedule, pivots, entries)
-        own, kept = slice(self._filled), slice(self._filled, self._filled + len(self.dense_columns))
+        own = slice(self._filled)
+        kept = slice(self._filled, self._filled + len(self.dense_columns))
         of_filled, slopes, triangles = log_det_and_solve(matrix[own, own], matrix[own, kept])
         eliminated = Eliminated(precisions, factor, triangles, slopes, matrix[kept, own])
         return of_pivots + of_filled, eliminated, matrix[kept, kept] - matrix[kept, own] @ slopes
@@ -169,12 +170,14 @@ class Sparse(Grouped):
 
     @jax.jit  # so that it is traced once
     def solution(self, terms: Terms, factor: Factor, sums: Vector) -> Vector:
-        plan, eliminated, priors = self.plan, factor.groups, self._priors(terms)
+        plan = self.plan
+        eliminated = factor.groups
+        priors = self._priors(terms)
         right = added(jnp.zeros(len(priors) * plan.width, sums.dtype), plan.slots, sums).reshape(-1, plan.width, 1)
         sparse, rest = sparse_lu.forward(plan.schedule, eliminated.sparse, block_product(priors, right)[..., 0])
         filled, dense, padding = jnp.split(rest.ravel(), [self._filled, self._filled + len(self.dense_columns)])
         filled = jnp.asarray(eliminated.filled.solve(filled[:, None]))[:, 0]
-        solved = self._solve_dense(terms, factor, dense - eliminated.link @ filled)
+        solved = self._solve_dense(terms, factor, dense - eliminated.incidence @ filled)
         rest = jnp.concatenate([filled - eliminated.slopes @ solved, solved, 0 * padding]).reshape(rest.shape)
         return gathered(sparse_lu.backward(plan.schedule, eliminated.sparse, sparse, rest).ravel(), plan.slots)
 
@@ -194,7 +197,8 @@ class Sparse(Grouped):
 
     def error_blocks(self, params: Params, term: int) -> Array:
         """The diagonal blocks of the inverse of the equations: the gradient of their log-determinant there."""
-        values, (nodes,) = self.values(params), (each for each in self.plan.terms if each.term == term)
+        values = self.values(params)
+        (nodes,) = (each for each in self.plan.terms if each.term == term)
         within, priors = values.terms[term].within[0], self._priors(values.terms)
         precisions = self._precisions(values.residual)[1]
         blocks = self._with_plots(self._precision_blocks({})[1], precisions, priors)

@@ -19,7 +19,7 @@ class EquationsSystem(Equations):
     def density(self) -> Self:
         return self
 
-    def knowing(self, identifiable: Flag) -> Self:
+    def with_identifiability(self, identifiable: Flag) -> Self:
         return replace(self, identifiable=identifiable)
 
     def response(self, y: PerPlot) -> Response:

@@ -29,7 +29,7 @@ def compressed(reduced: Spectral, split: bool) -> Spectral:
 def _simplified(blocks: Canonical | Full, split: bool) -> tuple[Canonical | Full, np.ndarray | None]:
     if isinstance(blocks, Canonical):
         return _merged(blocks), None
-    found = _common_blocks(np.asarray(blocks.components)) if split and not blocks.filler.any() else None
+    found = _common_blocks(np.asarray(blocks.components)) if split and not blocks.padding_diagonal.any() else None
     return (blocks, None) if found is None else (_merged(found[0]), found[1])
 
 
@@ -44,7 +44,9 @@ def _merged(blocks: Canonical) -> Canonical:
     members = np.empty(len(order), np.int32)
     members[order] = np.cumsum(starts) - 1
     firsts = order[starts]
-    return Canonical(blocks.components[:, firsts], blocks.filler[firsts], np.bincount(members, blocks.counts), members)
+    return Canonical(
+        blocks.components[:, firsts], blocks.padding_diagonal[firsts], np.bincount(members, blocks.counts), members
+    )
 
 
 def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | None:
@@ -54,7 +56,8 @@ def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | Non
     the same matrices, since the same steps lead to each basis.
     """
     sizes = np.abs(components).max((1, 2), keepdims=True)
-    scaled, size = components[:-1] / np.where(sizes[:-1] > 0, sizes[:-1], 1), components.shape[-1]
+    scaled = components[:-1] / np.where(sizes[:-1] > 0, sizes[:-1], 1)
+    size = components.shape[-1]
     first, second = np.tensordot(np.random.default_rng(0).uniform(0.2, 2, (2, len(scaled))), scaled, 1)
     eigenvalues, vectors = np.linalg.eigh(first + first @ second + second @ first)
     found, bases = np.zeros((0, size)), []
@@ -78,8 +81,8 @@ def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | Non
     if len(found) != size or (np.abs(rebuilt - components) > EQUAL * sizes).any():
         return None
     small = np.where(np.abs(small) > EQUAL * sizes[..., None], small, 0)
-    filler = np.eye(order) * (np.abs(padded).sum(-1, keepdims=True) == 0)
-    return Canonical(small, filler, np.ones(len(bases)), None), rotation
+    padding_diagonal = np.eye(order) * (np.abs(padded).sum(-1, keepdims=True) == 0)
+    return Canonical(small, padding_diagonal, np.ones(len(bases)), None), rotation
 
 
 def _closure(vector: np.ndarray, components: np.ndarray) -> np.ndarray | None:
@@ -97,7 +100,8 @@ def _closure(vector: np.ndarray, components: np.ndarray) -> np.ndarray | None:
 
 def shortcut_of(reduced: Spectral) -> Shortcut:
     least_squares, blocks = reduced.least_squares, reduced.blocks
-    identity, roots = np.eye(len(least_squares.weights)), np.sqrt(least_squares.weights)
+    identity = np.eye(len(least_squares.weights))
+    roots = np.sqrt(least_squares.weights)
     contrasts = reduced.contrasts(identity)
     # Projections in the metric of the weights, where they are symmetric.
     whitened = contrasts / np.where(roots > 0, roots, 1)
@@ -106,7 +110,7 @@ def shortcut_of(reduced: Spectral) -> Shortcut:
     errors = vectors[:, lengths > 0.5].T * roots @ least_squares.residuals(identity)
     tally = np.zeros((len(contrasts) + len(errors), 2))
     tally[len(contrasts) :, 0] = tally[:, 1] = 1
-    if isinstance(blocks, Canonical) and blocks.filler.shape[-1] == 1:
+    if isinstance(blocks, Canonical) and blocks.padding_diagonal.shape[-1] == 1:
         classes = np.eye(len(blocks.counts))[blocks.members]
         tally = np.concatenate([np.pad(classes, ((0, len(errors)), (0, 0))), tally], 1)
     return Shortcut(np.concatenate([contrasts, errors]).T, tally)

@@ -71,14 +71,17 @@ class Spectral:
         return times([*self.least_squares.effects, *self.random], _join(-self.bias @ effects, effects))
 
     def response(self, y: Array) -> Response:
-        xp, weights, density = namespace(self, y), self.least_squares.weights, self.density
+        xp = namespace(self, y)
+        weights = self.least_squares.weights
+        density = self.density
         y = xp.where(weights > 0, y, 0)
         if self.shortcut is None:
             residuals = self.least_squares.residuals(y)
             contrasts = self.to_contrasts @ totals(self.random, weights * residuals)
             # Summed from residuals, not found by subtraction, which would lose it beside a large block variance.
             error_squares = (weights * (residuals - self.spread(contrasts)) ** 2).sum()
-            summary, squares = self.blocks.summarise(contrasts), (contrasts**2).sum() + error_squares
+            summary = self.blocks.summarise(contrasts)
+            squares = (contrasts**2).sum() + error_squares
             y_squares = (weights * y**2).sum()
         else:
             summary, error_squares, squares, y_squares = self._by_shortcut(y)
@@ -95,7 +98,7 @@ class Spectral:
         origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
         rotated = (y - origin) @ self.shortcut.matrix
         sums = rotated**2 @ self.shortcut.tally
-        if isinstance(self.blocks, Canonical) and self.blocks.filler.shape[-1] == 1:
+        if isinstance(self.blocks, Canonical) and self.blocks.padding_diagonal.shape[-1] == 1:
             summary = sums[:-2, None, None]
         else:
             summary = self.blocks.summarise(rotated[:count])
@@ -109,9 +112,11 @@ class Spectral:
     def estimator(self, rows: Matrix | None = None) -> ContrastEstimator:
         xp = namespace(self, rows)
         if rows is None:
-            bias, plain = self.bias, self.least_squares.solve(xp.eye(len(self.bias), dtype=self.bias.dtype))
+            bias = self.bias
+            plain = self.least_squares.solve(xp.eye(len(self.bias), dtype=self.bias.dtype))
         else:
-            bias, plain = rows @ self.bias, rows @ self.least_squares.solve(rows.T)
+            bias = rows @ self.bias
+            plain = rows @ self.least_squares.solve(rows.T)
         pairs = zip(self.with_kinship(bias), spans(self.random), strict=True)
         own = [bias[:, span] @ part.T for part, span in pairs]
         return ContrastEstimator(xp.stack([*own, plain]), self._shared(bias), self.blocks)
@@ -191,7 +196,9 @@ class FactoredSpectral:
         raise NotImplementedError("The spectral form holds no sparse inverse.")
 
     def residual_variances(self) -> PerPlot:
-        xp, least_squares, variance = namespace(self), self.system.least_squares, self.params[-1]
+        xp = namespace(self)
+        least_squares = self.system.least_squares
+        variance = self.params[-1]
         basis = self.system.spread(xp.eye(len(self.system.loadings))).T
         shrunk = (basis * (basis - variance * self._solved(basis))).sum(0)
         weights = xp.where(least_squares.weights > 0, least_squares.weights, 1)
@@ -258,7 +265,7 @@ def _counts(effect: Effect, weights: Array) -> Array:
 
 
 def _order(blocks: Canonical | Full) -> Array:
-    return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.filler).sum()
+    return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.padding_diagonal).sum()
 
 
 def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Full]:
@@ -302,7 +309,8 @@ def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) ->
 
 def _identifiable(strata: Strata, counts: Array, terms: Sequence[Term], free: Array) -> Flag:
     """Whether the information matrix of section 10 is regular. If it is at one point, it is at all."""
-    xp, residual = namespace(strata, free), np.arange(len(terms) + 1) == len(terms)
+    xp = namespace(strata, free)
+    residual = np.arange(len(terms) + 1) == len(terms)
     gram = strata.blocks.gram() + strata.error_df * np.outer(residual, residual)
     sizes = [
         ((counts[span] * (1 if term.kinship is None else term.kinship.diagonal())) ** 2).sum()

@@ -39,7 +39,8 @@ class ContrastEstimator:
         parameters, contrasts, columns = self.shared.shape
         if max(contrasts, columns) <= 128:
             contrasts = columns = max(contrasts, columns)
-        (blocks, contrasts), columns = self.blocks.for_contrasts(rounded_size(contrasts)), rounded_size(columns)
+        blocks, contrasts = self.blocks.for_contrasts(rounded_size(contrasts))
+        columns = rounded_size(columns)
         own = pad_to(self.own, (parameters, *[columns] * (self.own.ndim - 1)))
         shared = pad_to(self.shared, (parameters, contrasts, columns))
         return ContrastEstimator(own, shared, blocks)

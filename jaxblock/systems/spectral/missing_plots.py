@@ -52,7 +52,9 @@ class CompleteDesign:
         if model.weights is not None:
             unweighted = spectral.least_squares.unweighted().residuals(np.eye(len(matrix)))
         density = replace(spectral.density, whole=None)
-        blocks, count, roots = spectral.blocks, len(spectral.loadings), None
+        blocks = spectral.blocks
+        count = len(spectral.loadings)
+        roots = None
         if len(model.covariance.terms) == 1 and isinstance(blocks, Canonical) and count <= MOST_TRIDIAGONAL:
             classes = np.arange(count) if blocks.members is None else blocks.members
             roots = np.sqrt(blocks.components[0, classes, 0, 0]) if density.has_error else None
@@ -65,7 +67,8 @@ class CompleteDesign:
 
     def without(self, plots: Vector, y: PerPlot, tridiagonal: bool) -> Row:
         """`plots` lists those that are missing, padded with -1. `y` may hold anything there."""
-        listed, present = plots >= 0, (self.least_squares.weights > 0) & ~jnp.isnan(y)
+        listed = plots >= 0
+        present = (self.least_squares.weights > 0) & ~jnp.isnan(y)
         level = self.least_squares.spans_constant * jnp.where(present, y, 0).sum() / jnp.maximum(present.sum(), 1)
         indicators = listed[:, None] * self.contrasts[plots]
         contrasts = jnp.where(present, y - level, 0) @ self.contrasts
@@ -74,12 +77,14 @@ class CompleteDesign:
         # An indicator that the fixed effects already span, as for a treatment's last plot, is no covariate.
         negligible = rank_tolerance(indicators) * self.least_squares.weights[plots] + ~listed
         pivots, inverse = generalised_inverse(indicators @ indicators.T, negligible)
-        indicators, filler = (pivots > 0)[:, None] * indicators, (pivots <= 0).astype(y.dtype)
-        df, count = self.density.df - (pivots > 0).sum(), self.density.count - listed.sum()
+        indicators = (pivots > 0)[:, None] * indicators
+        is_left_out = (pivots <= 0).astype(y.dtype)
+        df = self.density.df - (pivots > 0).sum()
+        count = self.density.count - listed.sum()
         unweighted = pivots
         if self.unweighted is not None:
-            unweighted = generalised_inverse(self.unweighted[plots[:, None], plots], 2 * filler)[0]
-        offset = -jnp.log(unweighted + filler).sum()
+            unweighted = generalised_inverse(self.unweighted[plots[:, None], plots], 2 * is_left_out)[0]
+        offset = -jnp.log(unweighted + is_left_out).sum()
 
         # As if the missing values were their least-squares estimates.
         contrasts -= (inverse @ (indicators @ contrasts)) @ indicators
@@ -91,11 +96,11 @@ class CompleteDesign:
         if tridiagonal and self.roots is not None:
             swept = indicators[:, : len(self.roots)] * self.roots
             gram = jnp.diag(self.roots**2) - swept.T @ inverse @ swept
-            offset += self.density.restricted.offset + jnp.log(pivots + filler).sum()
+            offset += self.density.restricted.offset + jnp.log(pivots + is_left_out).sum()
             reduced = Tridiagonal.of(gram, self.roots * contrasts[: len(self.roots)], offset, df, count)
             return Row(self.least_squares, reduced, scale, varies & reduced.is_regular(self.roots @ self.roots))
         vectors = jnp.concatenate([indicators, contrasts[None]])
-        density = _density(self, vectors, jnp.append(filler, 0), offset, df, count)
+        density = _density(self, vectors, jnp.append(is_left_out, 0), offset, df, count)
         return Row(self.least_squares, density, scale, varies & density.is_regular())
 
 
@@ -105,7 +110,7 @@ class WithMissingPlots(RowDensity):
     # Of the indicators and the response, in the span of SZ: their products pooled by class, or else their contrasts.
     spanned: Annotated[Array, "classes, k, k, m + 1, m + 1; or contrasts, m + 1"]
     errors: Annotated[Array, "m + 1, m + 1"]  # their products in the pure error
-    filler: Vector  # ones for the indicators that are left out
+    is_left_out: Vector  # ones for the indicators that are left out
     offset: Scalar
     df: Scalar
     count: Scalar
@@ -113,10 +118,11 @@ class WithMissingPlots(RowDensity):
     def _products(self, params: Params) -> Matrix:
         """[E y]'P[E y]."""
         strata = self.base.restricted
-        products = self.errors / strata.error_variance(params) + jnp.diag(self.filler)
+        products = self.errors / strata.error_variance(params) + jnp.diag(self.is_left_out)
         if self.spanned.ndim == 2:
             return products + self.spanned.T @ strata.blocks.solve(params, self.spanned)
-        weights, tables = strata.blocks.factorise(params)[1].ravel(), self.spanned.reshape(-1, *self.errors.shape)
+        weights = strata.blocks.factorise(params)[1].ravel()
+        tables = self.spanned.reshape(-1, *self.errors.shape)
         return products + sum(weight * table for weight, table in zip(weights, tables, strict=True))
 
     def factorise_values(self, values: Params, restricted: bool) -> tuple[Scalar, tuple[()]]:
@@ -131,7 +137,9 @@ class WithMissingPlots(RowDensity):
         information = -jax.jacfwd(jax.jacfwd(lambda params: self.factorise_values(params, True)[0]))(point)
         sizes = self.base.restricted.blocks.gram().diagonal() / rank_tolerance(point) ** 1.5
         rounding = jnp.finfo(point.dtype).eps ** 0.5
-        left = _eliminated(self.errors + jnp.diag(self.filler + rounding * jnp.diagonal(self.errors).at[-1].set(0)))[1]
+        left = _eliminated(
+            self.errors + jnp.diag(self.is_left_out + rounding * jnp.diagonal(self.errors).at[-1].set(0))
+        )[1]
         has_error = (self.base.restricted.error_df == 0) | (left > 100 * rounding * self.df)
         return independent(information, sizes).all() & has_error
 
@@ -146,14 +154,16 @@ class WithMissingPlots(RowDensity):
         return self.base.error_floor(True)
 
 
-def _density(complete: CompleteDesign, vectors: Matrix, filler: Vector, *rest: Scalar) -> WithMissingPlots:
+def _density(complete: CompleteDesign, vectors: Matrix, is_left_out: Vector, *rest: Scalar) -> WithMissingPlots:
     spanned, errors = jnp.split(vectors, [len(complete.spanned)], 1)
     blocks, pooled = complete.density.restricted.blocks, None
-    if isinstance(blocks, Canonical) and blocks.members is not None and blocks.filler.size <= MOST_POOLED:
-        by_block = spanned.reshape(len(vectors), -1, blocks.filler.shape[-1])
+    if isinstance(blocks, Canonical) and blocks.members is not None and blocks.padding_diagonal.size <= MOST_POOLED:
+        by_block = spanned.reshape(len(vectors), -1, blocks.padding_diagonal.shape[-1])
         classes = jax.nn.one_hot(blocks.members, len(blocks.counts), dtype=vectors.dtype)
         pooled = jnp.einsum("pbi,qbj,bc->cijpq", by_block, by_block, classes)
-    return WithMissingPlots(complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, filler, *rest)
+    return WithMissingPlots(
+        complete.density, spanned.T if pooled is None else pooled, errors @ errors.T, is_left_out, *rest
+    )
 
 
 Parts = tuple[Scalar, Array]  # a log-determinant, and what is left of the matrix

@@ -36,12 +36,14 @@ def factors(kinship: np.ndarray, counts: np.ndarray, incidence: np.ndarray, fixe
     roots = np.sqrt(counts)
     basis, triangle = scipy.linalg.qr((incidence / roots).T, mode="economic")
     absorbed, rotation = np.linalg.eigh(triangle @ fixed.solve(triangle.T))
-    basis, lost = basis @ rotation, 1 - absorbed <= rank_tolerance(absorbed)
+    basis = basis @ rotation
+    lost = 1 - absorbed <= rank_tolerance(absorbed)
     shrinkage = np.sqrt(np.where(lost, 0, 1 - absorbed))  # the eigenvalues of F along the basis
 
     matrix = np.ascontiguousarray(kinship.T if kinship.flags.f_contiguous else kinship) * roots
     matrix *= roots[:, None]
-    size, reached = matrix.trace() + 1e-30, matrix @ basis
+    size = matrix.trace() + 1e-30
+    reached = matrix @ basis
     # F M F = M + (basis) half' + half (basis)'. What is lost to the fixed effects gets a negative eigenvalue, so that
     # it cannot mix with the zero ones of a singular kinship.
     change = shrinkage - 1

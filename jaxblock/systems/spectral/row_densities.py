@@ -16,7 +16,7 @@ class RowDensity:
     """A restricted `Density` of variance components. It holds its response, since one elimination gives both parts."""
 
     linear = linear_in_values = cheap_hessian = True
-    has_rough_information = False
+    has_approximate_information = False
     is_dense = False
 
     def values(self, params: Params) -> Params:

@@ -36,7 +36,8 @@ class Tridiagonal(RowDensity):
         bordered = jnp.block([[jnp.zeros((1, 1), gram.dtype), totals[None]], [totals[:, None], gram]])
         _, diagonal, below, _ = jax.lax.linalg.tridiagonal(bordered)
         padding = -len(gram) % RUN
-        diagonal, neighbours = jnp.pad(diagonal[1:], (0, padding)), jnp.pad(below[1:] ** 2, (0, padding + 1))
+        diagonal = jnp.pad(diagonal[1:], (0, padding))
+        neighbours = jnp.pad(below[1:] ** 2, (0, padding + 1))
         return cls(diagonal[::-1].reshape(-1, RUN), neighbours[::-1].reshape(-1, RUN), below[0] ** 2, offset, df, count)
 
     def _eliminated(self, ratio: Scalar) -> tuple[Scalar, Scalar]:

@@ -38,7 +38,8 @@ class Members:
 
     def __init__(self, groups: np.ndarray, items: np.ndarray, count: int) -> None:
         """`groups` is (n,) and `items` is (n, k). An entry with -1 in either is left out."""
-        valid, span = (items >= 0) & (groups >= 0)[:, None], int(items.max(initial=0)) + 1
+        valid = (items >= 0) & (groups >= 0)[:, None]
+        span = int(items.max(initial=0)) + 1
         keys, inverse = np.unique((groups[:, None].astype(np.int64) * span + items)[valid], return_inverse=True)
         self._items = keys % span
         self.sizes = np.bincount(keys // span, minlength=count)

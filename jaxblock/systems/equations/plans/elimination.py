@@ -42,9 +42,9 @@ def _is_nested(effect: Effect, groups: np.ndarray) -> bool:
     if effect.also is not None:
         return False
     used = effect.codes >= 0
-    home = np.zeros(effect.levels, groups.dtype)
-    home[effect.codes[used]] = groups[used]
-    return bool((home[effect.codes[used]] == groups[used]).all())
+    group_of_level = np.zeros(effect.levels, groups.dtype)
+    group_of_level[effect.codes[used]] = groups[used]
+    return bool((group_of_level[effect.codes[used]] == groups[used]).all())
 
 
 def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class Grouping:
     groups: np.ndarray
     in_dense: tuple[bool, ...]
     own: Members
-    touched: Members
+    pattern: Members
     buckets: list[np.ndarray]
     cost: float
     is_full: bool  # groups are single levels, and their updates fill the dense block: no ordering could do better
@@ -83,15 +83,16 @@ class Grouping:
 def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[bool, ...]) -> Grouping:
     count = int(groups.max()) + 1
     reached, dense = _dense_columns(effects, in_dense)
-    own, touched = Members(groups, _own_columns(effects, in_dense), count), Members(groups, reached, count)
+    own = Members(groups, _own_columns(effects, in_dense), count)
+    pattern = Members(groups, reached, count)
     used = np.flatnonzero(own.sizes)
     buckets: list[np.ndarray] = []
     cost = 0.0
     if len(used):
-        buckets, cost = into_buckets(own.sizes[used], touched.sizes[used], lambda *shape: _group_cost(dense, *shape))
-    is_full = own.sizes.max() == 1 and (touched.sizes[used].astype(float) ** 2).sum() > dense**2
+        buckets, cost = into_buckets(own.sizes[used], pattern.sizes[used], lambda *shape: _group_cost(dense, *shape))
+    is_full = own.sizes.max() == 1 and (pattern.sizes[used].astype(float) ** 2).sum() > dense**2
     return Grouping(
-        groups, in_dense, own, touched, [used[each] for each in buckets], cost + INVERSE * dense**3, is_full
+        groups, in_dense, own, pattern, [used[each] for each in buckets], cost + INVERSE * dense**3, is_full
     )
 
 
@@ -134,28 +135,34 @@ def grouping_for(model: MixedModel) -> Grouping:
 
 def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:
     covariance = model.covariance
-    effects, fixed = model.fixed.effects + covariance.effects, sum(effect.size for effect in model.fixed.effects)
+    effects = model.fixed.effects + covariance.effects
+    fixed = sum(effect.size for effect in model.fixed.effects)
     reached, dense = _dense_columns(effects, plan.in_dense)
-    width, elements, shapes = sum(effect.width * len(effect.memberships) for effect in effects), dense**2, []
+    width = sum(effect.width * len(effect.memberships) for effect in effects)
+    elements = dense**2
+    shapes = []
     for groups in plan.buckets:
-        size, reach = plan.own.sizes[groups].max(), max(plan.touched.sizes[groups].max(), 1)
-        sparse = bool(np.less(*_update_costs(dense, size, reach))) and plan.touched.sizes[groups].max() > 0
+        size = plan.own.sizes[groups].max()
+        reach = max(plan.pattern.sizes[groups].max(), 1)
+        sparse = bool(np.less(*_update_costs(dense, size, reach))) and plan.pattern.sizes[groups].max() > 0
         shapes.append((int(size), int(reach if sparse else dense), sparse))
         elements += len(groups) * (size * (size + shapes[-1][1]) + sparse * reach**2 / 3)
     require_dense_block(elements + len(reached) * width * min(width, FEW_ENTRIES) / 3, dense, plan.in_dense, model)
     count = len(plan.own.sizes) + 1  # the last stands for rows that are left out
     starts, orders, reaches, everything = (np.zeros(count, np.int64) for _ in range(4))
-    buckets, end, total = [], 0, sum(effect.size for effect in effects)
+    buckets = []
+    end = 0
+    total = sum(effect.size for effect in effects)
     for groups, (size, reach, sparse) in zip(plan.buckets, shapes, strict=True):
         starts[groups] = end + np.arange(len(groups)) * size * (size + reach)
         orders[groups], reaches[groups], everything[groups] = size, reach, not sparse
         end += len(groups) * size * (size + reach)
         columns = plan.own.table(groups, total)
-        touched = plan.touched.table(groups, dense) if sparse else None
+        pattern = plan.pattern.table(groups, dense) if sparse else None
         entries = _prior_entries(columns, fixed, covariance)
-        buckets.append(Bucket(columns, touched, entries, reach, int((columns < fixed).sum(1).max())))
+        buckets.append(Bucket(columns, pattern, entries, reach, int((columns < fixed).sum(1).max())))
     order, reached = orders[plan.groups, None], np.maximum(reached, 0)
-    places = order + np.where(everything[plan.groups, None], reached, plan.touched.places)
+    places = order + np.where(everything[plan.groups, None], reached, plan.pattern.places)
     row_starts = starts[plan.groups, None] + plan.own.places * (order + reaches[plan.groups, None])
     places = np.concatenate([plan.own.places, places], 1)
     return BorderedPlan(plan.in_dense, tuple(buckets), places.astype(np.int32), row_starts.astype(np.int32))
@@ -176,22 +183,24 @@ def _prior_entries(columns: np.ndarray, fixed: int, covariance: Covariance) -> n
 def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) -> tuple[GeneralPlan, float, float]:
     """The plan, its cost, and the array elements of its groups. The term that is `factored` stays in the groups."""
     covariance = model.covariance
-    count, effects = int(groups.max()) + 1, model.fixed.effects + covariance.effects
+    count = int(groups.max()) + 1
+    effects = model.fixed.effects + covariance.effects
     nested = [term.between is None and _is_nested(term.effect, groups) for term in covariance.terms]
     if factored is not None:
         nested[factored] = True
     in_dense = (*[True] * len(model.fixed.effects), *(count > 1 and not each for each in nested))
     reached, dense = _dense_columns(effects, in_dense)
-    rows, touched = Members(groups, np.arange(len(groups))[:, None], count), Members(groups, reached, count)
+    rows = Members(groups, np.arange(len(groups))[:, None], count)
+    pattern = Members(groups, reached, count)
 
     def cost(count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
         return count * (300 * size**2 + PRODUCT * (size + reach) ** 3)
 
-    shapes = into_buckets(rows.sizes, touched.sizes, cost)[0]
-    buckets = tuple(Plots(rows.table(each, len(groups)), touched.table(each, dense)) for each in shapes)
-    sizes = np.array([(*each.rows.shape, each.touched.shape[1]) for each in buckets], float).T
+    shapes = into_buckets(rows.sizes, pattern.sizes, cost)[0]
+    buckets = tuple(Plots(rows.table(each, len(groups)), pattern.table(each, dense)) for each in shapes)
+    sizes = np.array([(*each.rows.shape, each.pattern.shape[1]) for each in buckets], float).T
     elements = float(sizes[0] @ (sizes[1] + sizes[2]) ** 2)
-    plan = GeneralPlan(in_dense, buckets, touched.places.astype(np.int32))
+    plan = GeneralPlan(in_dense, buckets, pattern.places.astype(np.int32))
     return plan, float(cost(*sizes).sum()) + INVERSE * dense**3, elements
 
 
@@ -202,7 +211,8 @@ def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
         values, within = term.effect.values, term.within
         if term.kinship is None or within is None or values is None or term.effect.also is not None:
             continue
-        found, environments = within.loadings(np.ones(len(within.parameters))), np.abs(values).argmax(1)
+        found = within.loadings(np.ones(len(within.parameters)))
+        environments = np.abs(values).argmax(1)
         in_one = ((values != 0).sum(1) <= 1).all() and (term.effect.codes[present] >= 0).all()
         if found is not None and in_one and _is_nested(Effect(of_residual, None, len(present)), environments):
             groups = np.where(present, np.unique(np.where(present, environments, -1), False, True)[1], -1)
@@ -220,7 +230,8 @@ def low_rank(model: MixedModel) -> tuple[LowRankPlan | None, float, float]:
         effect, within = term.effect, term.within
         if term.between is not None or within is None or effect.values is None or effect.also is not None:
             continue
-        found, entries = within.loadings(np.ones(len(within.parameters))), (effect.values != 0).sum(1)
+        found = within.loadings(np.ones(len(within.parameters)))
+        entries = (effect.values != 0).sum(1)
         if found is None or not found[1].size or (entries > 1).any() or model.covariance.residual.correlated:
             continue
         used = (effect.codes >= 0) & (entries == 1)

@@ -20,7 +20,11 @@ def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
     separable = all(factor.has_precision for each in residual.models for factor in each.structure.factors)
     if not (residual.correlated and separable):
         return None, math.inf
-    fields, cells, count, inside, rotations = [], np.full(len(model.present), -1, np.int32), 0, 0, 0.0
+    fields = []
+    cells = np.full(len(model.present), -1, np.int32)
+    count = 0
+    inside = 0
+    rotations = 0.0
     for part in residual.models:
         placed = _placed(part, np.asarray(model.present))
         if placed is None:
@@ -29,12 +33,18 @@ def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
         plots = placed.plots.ravel()
         cells[plots[plots < len(cells)]] = count + np.flatnonzero(plots < len(cells))
         count += len(plots)
-        inside += int(math.prod([used.sum(1) for used in placed.used], start=np.ones(len(placed.plots))).sum())
+        inside += int(_cells_of_each(placed).sum())
         rotations += part.nugget * len(placed.plots) * sum(length**3 for length in placed.plots.shape[1:])
     holes = inside - int(model.present.sum())
     columns = sum(effect.size for effect in effects) + holes
     cost = 2 * INVERSE * columns**3 + PER_CELL * count * columns + 10 * PRODUCT * rotations
     return GridPlan((True,) * len(effects), tuple(fields), cells, holes), cost
+
+
+def _cells_of_each(fields: Fields) -> np.ndarray:
+    """Without their padding."""
+    lengths = [np.sum(used, 1) for used in fields.used]
+    return math.prod(lengths, start=np.ones(len(fields.plots)))
 
 
 def checked_grid(model: MixedModel, plan: GridPlan) -> GridPlan:
@@ -55,7 +65,8 @@ def _placed(part: ResidualModel, present: np.ndarray) -> Fields | None:
     index, used = [blocks], []
     for positions in map(np.asarray, part.positions):
         # The process is stationary, so each field may begin at its own first position.
-        least, most = np.full(len(firsts), positions.max()), np.zeros(len(firsts), int)
+        least = np.full(len(firsts), positions.max())
+        most = np.zeros(len(firsts), int)
         np.minimum.at(least, blocks, positions[rows])
         np.maximum.at(most, blocks, positions[rows])
         index.append(positions[rows] - least[blocks])

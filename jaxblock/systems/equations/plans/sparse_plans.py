@@ -1,6 +1,7 @@
 """Planning the sparse system on the host: the nodes, their graph, and where each product goes."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,7 @@ LARGEST_GROUP = 40  # of correlated plots. In a larger one they tie too many lev
 BYTES_PER_ELEMENT = 80  # of the factor: values, their gradients and the compiler's temporaries
 REMEDY = (
     "Drop or coarsen a term whose many levels cross the others, prune the pedigree to the ancestors that matter, "
-    "or fit "
-    "fewer traits at a time."
+    "or fit fewer traits at a time."
 )
 
 
@@ -58,31 +58,34 @@ class Analysed:
     firsts: dict[int, int]  # the first node of each sparse term
     groups: np.ndarray
     entries: np.ndarray  # the slot of each plot's entries, or -1
-    touched: Members
+    pattern: Members
     fill: Fill
 
     @property
     def cost(self) -> float:
         """In the units of `elimination`."""
-        products = 3 * SCATTER * self.width**2 * (self.touched.sizes.astype(float) ** 2).sum()
+        products = 3 * SCATTER * self.width**2 * (self.pattern.sizes.astype(float) ** 2).sum()
         return float(elimination_cost(self.width, self.fill.tiles, self.fill.dense) + products)
 
     def plan(self) -> SparsePlan:
-        fill, width, products = self.fill, self.width, (self.touched.sizes.astype(float) ** 2).sum()
+        fill = self.fill
+        width = self.width
+        products = (self.pattern.sizes.astype(float) ** 2).sum()
         blocks = 2 * len(fill.rows) + fill.dense**2 + fill.tiles * TILE / 2 + products / 2
         what = (
             f"The sparse factor of {len(self.slots):,} effects, with {len(fill.rows) * width**2:,} entries and a dense "
             f"block of order {fill.dense * width:,},"
         )
         require_memory(BYTES_PER_ELEMENT * blocks * width**2 + 16 * TILE**2 * fill.tiles, what, REMEDY)
-        storage, numbers = Storage(fill), np.append(fill.numbers, len(fill.numbers)).astype(np.uint32)
-        rows = Members(self.groups, np.arange(len(self.groups))[:, None], len(self.touched.sizes))
+        storage = Storage(fill)
+        numbers = np.append(fill.numbers, len(fill.numbers)).astype(np.uint32)
+        rows = Members(self.groups, np.arange(len(self.groups))[:, None], len(self.pattern.sizes))
 
         def cost(count: np.ndarray, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
             return count * SCATTER * (size + width * reach) ** 2
 
-        shapes = into_buckets(rows.sizes, self.touched.sizes, cost)[0]
-        buckets = [Plots(rows.table(each, len(self.groups)), numbers[self.touched.table(each, -1)]) for each in shapes]
+        shapes = into_buckets(rows.sizes, self.pattern.sizes, cost)[0]
+        buckets = [Plots(rows.table(each, len(self.groups)), numbers[self.pattern.table(each, -1)]) for each in shapes]
         terms = []
         for index, first in self.firsts.items():
             term = self.model.covariance.terms[index]
@@ -94,9 +97,9 @@ class Analysed:
             self.in_dense,
             width,
             tuple(buckets),
-            (self.touched.places * width + self.entries % width).astype(np.int32),
+            (self.pattern.places * width + self.entries % width).astype(np.int32),
             tuple(
-                storage.cells(each[:, :, None], each[:, None]) for each in (np.asarray(one.touched) for one in buckets)
+                storage.cells(each[:, :, None], each[:, None]) for each in (np.asarray(one.pattern) for one in buckets)
             ),
             (numbers[self.slots // width] * width + self.slots % width).astype(np.uint32),
             tuple(terms),
@@ -114,18 +117,21 @@ def analysed(model: MixedModel) -> Analysed:
     terms, effects = model.covariance.terms, model.fixed.effects + model.covariance.effects
     is_sparse, width = _sparse_terms(model)
     in_dense = (*[True] * len(model.fixed.effects), *(not each for each in is_sparse))
-    slots, firsts, count = np.full(sum(effect.size for effect in effects), -1), {}, 0
+    slots = np.full(sum(effect.size for effect in effects), -1)
+    firsts = {}
+    count = 0
     for index in np.flatnonzero(is_sparse).tolist():
-        term, span = terms[index], spans(effects)[len(model.fixed.effects) + index]
+        term = terms[index]
+        span = spans(effects)[len(model.fixed.effects) + index]
         firsts[index] = count
         nodes = count + (np.arange(term.effect.levels) if term.level_rows is None else term.level_rows)
         slots[span] = (nodes[:, None] * width + np.arange(term.effect.width)).ravel()
         count += term.relationship.size
     dense = int((slots < 0).sum())
     slots[slots < 0] = count * width + np.arange(dense)
-    kept, groups = -(-dense // width), independent_groups(model)
+    kept, groups = math.ceil(dense / width), independent_groups(model)
     entries = np.append(slots, -1)[entry_columns(effects, [span.start for span in spans(effects)], len(groups))]
-    touched = Members(groups, entries // width, int(groups.max()) + 1)
+    pattern = Members(groups, entries // width, int(groups.max()) + 1)
 
     # Two nodes are neighbours if they share a group of plots, or an entry of a sparse inverse.
     plots, places = np.nonzero((entries >= 0) & (groups >= 0)[:, None])
@@ -149,4 +155,4 @@ def analysed(model: MixedModel) -> Analysed:
             BYTES_PER_ELEMENT * order**2, f"This model, with a dense block of about {order:,} ({crossed}),", REMEDY
         )
     fill = analyse(graph.tocsr(), kept, lambda tiles, dense: np.asarray(elimination_cost(width, tiles, dense)), check)
-    return Analysed(model, in_dense, width, slots, firsts, groups, entries, touched, fill)
+    return Analysed(model, in_dense, width, slots, firsts, groups, entries, pattern, fill)

@@ -1,4 +1,4 @@
-"""One model and response, ready for the search."""
+"""The likelihood of one model and response, ready to be maximised."""
 
 import functools
 from contextlib import AbstractContextManager
@@ -26,7 +26,7 @@ from jaxblock.systems.protocol import SMALL, System
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Likelihood:
     specification: Specification
     model: MixedModel
     system: System
@@ -47,7 +47,7 @@ class Setting:
         negative: bool = False,
         max_iterations: int | None = None,
         standardised: bool = True,
-    ) -> "Setting":
+    ) -> "Likelihood":
         model = model.rebased(standardised)
         with jax.enable_x64():  # the host works in float64
             system = model.system()
