@@ -1,21 +1,16 @@
+# Zensical reads this file.
 site_name: jaxblock
 use_directory_urls: false
-strict: true
-hooks: [docs/render_mathematics.py]
 exclude_docs: "*.py"
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false # the site then needs no network
   features: [navigation.sections, content.code.copy]
 
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
+  - docs.render_mathematics:Mathematics
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:
@@ -38,31 +33,32 @@ plugins:
 
 nav:
   - index.md
-  - getting-started.md
-  - Guides:
-      - One trial: analysis.md
+  - Start here:
+      - Breeders: breeders.md
+      - Statisticians: power.md
+      - JAX programmers: jax.md
+  - Analysis:
+      - models.md
+      - analysis.md
       - generalised.md
       - spatial.md
       - series.md
-      - A pedigree: pedigrees.md
-      - many-traits.md
-      - "Planning: layouts": layouts.md
-      - "Planning: studies": studies.md
+      - Relatives and traits: pedigrees.md
+  - Planning and simulation:
+      - layouts.md
+      - studies.md
       - batches.md
-  - Topics:
-      - structures.md
+  - In and out:
       - files.md
       - command-line.md
       - plots.md
       - migration.md
   - Methods:
       - mathematics.md
-      - papers.md
       - classical.md
       - Moment estimators: moments.md
       - architecture.md
   - Reference:
       - Public names: reference.md
-      - api.md
       - performance.md
       - limits.md

@@ -8,6 +8,7 @@ reference/generalised.json.
 
 import argparse
 import json
+import os
 import tempfile
 import warnings
 from pathlib import Path
@@ -16,7 +17,7 @@ import common
 import numpy as np
 import pandas as pd
 
-REFITS, PEER_REFITS, TRIALS = 10_000, 200, 20
+REFITS, PEER_REFITS, TRIALS = 10_000, 1000, 20
 REFITTED = "cbind(sick, n - sick) ~ gen + rep + (1|block)"
 GAMMA = "y ~ 1 + (1|gen) + (1|env)"
 
@@ -38,6 +39,13 @@ def refits():
 
     first, batch = common.timed(job)
     return {"first": first, "warm": common.median_time(job, 3), "variance": batch.variances[:PEER_REFITS].mean()}
+
+
+def one_fit():
+    import jaxblock as jb
+
+    (data, Y), run = binomial_trials(1), jb.fit
+    return {"first": common.timed(lambda: run(REFITTED, data.assign(sick=Y[0]), family="binomial"))[0]}
 
 
 def refits_by_glmm():
@@ -84,6 +92,15 @@ def gamma_by_glmm(shared):
     return {"warm": common.median_time(lambda: glmm.fit(data, GAMMA, "gamma", link="log"), 3), "loglik": fit.loglik}
 
 
+def gamma_by_glmmtmb(shared):
+    with tempfile.TemporaryDirectory() as folder:
+        maize(shared).to_csv(f"{folder}/trial.csv", index=False)
+        found = common.in_r(f"""library(glmmTMB); d <- read.csv("{folder}/trial.csv")
+            seconds <- system.time(m <- glmmTMB({GAMMA}, d, Gamma("log"), se = FALSE))[["elapsed"]]
+            cat(seconds, sprintf("%.4f", -m$fit$objective))""")
+    return dict(zip(("warm", "loglik"), found or [np.nan] * 2, strict=True))
+
+
 def cases(shared):
     return {case["name"]: case for case in json.loads(Path(shared, "reference/generalised.json").read_text())}
 
@@ -107,6 +124,13 @@ def in_process(function, *arguments, environment=None):
     return common.result_of(process)
 
 
+def on_all_cores(peer):
+    """The seconds for all refits, if a process on each core takes its share."""
+    arguments = (__file__, "--worker", peer.__name__)
+    processes = [common.start_process(*arguments, environment=common.ONE_THREAD) for _ in range(os.cpu_count())]
+    return 1 / sum(1 / common.result_of(each)["warm"] for each in processes)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("refits", "gamma", "first"))
@@ -121,12 +145,16 @@ def main():
     if options.only in (None, "refits"):
         own = in_process(refits)
         print(f"{REFITS:,} binomial refits: first {own['first']:.1f} s, warm {own['warm']:.2f} s")
+        print(f"  one of them by fit, first: {in_process(one_fit)['first']:.2f} s")
         for peer in (refits_by_glmm, refits_by_glmmtmb):
-            seconds = in_process(peer, environment=common.ONE_THREAD)["warm"]
+            alone = in_process(peer, environment=common.ONE_THREAD)["warm"]
+            print(f"  {peer.__name__}, one fit: {1000 * alone / REFITS:.1f} ms")
+            seconds = on_all_cores(peer)
             ratios = f"{seconds / own['first']:.1f} times ours at first, {seconds / own['warm']:.1f} warm"
-            print(f"  {peer.__name__} on one thread: {seconds:.0f} s, {ratios}")
+            print(f"  {peer.__name__} on all cores: {seconds:.0f} s, {ratios}")
     if options.shared and options.only in (None, "gamma"):
-        print("gamma:", in_process(gamma, options.shared), "\n  glmm:", in_process(gamma_by_glmm, options.shared))
+        for program in (gamma, gamma_by_glmm, gamma_by_glmmtmb):
+            print(f"{program.__name__}:", in_process(program, options.shared))
     if options.shared and options.only in (None, "first"):
         unit = common.unit_of_r()
         print(f"R is {unit:.2f} s")

@@ -2,16 +2,20 @@
 
 import re
 import runpy
+import shlex
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
+from jaxblock.cli import main
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
 # A ```text block straight after a ```python block is part of what that block prints.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^```sh\njaxblock (.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 PRINTED_BY_EXAMPLES = {
     "quick_start": ["123.4", "1,000,000 fits"],
     "patterson_thompson": ["2.5185", "1.5718"],
@@ -31,18 +35,29 @@ def _as_a_new_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
+def assert_shows(printed, shown):
+    words = f" {' '.join(printed.split())} "  # a page may wrap a long line
+    lines = [line for line in shown.splitlines() if line.strip(". ")]
+    assert not [line for line in lines if f" {' '.join(line.split())} " not in words], printed
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, capsys):
     namespace = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         code = code.replace("1_000_000", "10_000")  # the quick start in .ci/run does the million
         exec(compile(code, page.name, "exec"), namespace)
-        printed = capsys.readouterr().out
-        words = f" {' '.join(printed.split())} "  # a page may wrap a long line
-        missing = [
-            line for line in shown.splitlines() if line.strip(". ") and f" {' '.join(line.split())} " not in words
-        ]
-        assert not missing, printed
+        assert_shows(capsys.readouterr().out, shown)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/breeders.md"])
+def test_the_breeders_commands_print_what_is_shown(page, capsys):
+    commands = COMMAND.findall((ROOT / page).read_text("utf-8"))
+    assert commands
+    for command, shown in commands:
+        assert main(shlex.split(command.replace("\\\n", ""))) == 0
+        assert_shows(capsys.readouterr().out, shown)
+    assert "The farthest reads 38.9" in Path("report.html").read_text("utf-8")
 
 
 SLOW_SCRIPTS = ("quick_start", "spatial_layouts", "compare_estimators", "choose_layout")  # .ci/run runs the first

@@ -10,7 +10,7 @@ from unittest import mock
 
 import jaxblock as jb
 from jaxblock.runtime.progress import Progress
-from tests.released import cases, interface, later_cases
+from tests.released import cases, cases_0_3, interface
 
 HERE = Path(__file__).parent / jb.__version__
 
@@ -25,13 +25,13 @@ def main():
     HERE.mkdir()
     write("library.json", interface.library())
     write("flags.json", interface.flags())
-    write("results.json", {name: cases.plain(function()) for name, function in later_cases.CASES.items()})
-    later_cases.study(folder=HERE / "studies" / "finished")
-    kept = later_cases.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
+    write("results.json", {name: cases.plain(function()) for name, function in cases_0_3.CASES.items()})
+    cases_0_3.study(folder=HERE / "studies" / "finished")
+    kept = cases_0_3.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
     write("studies/tables.json", cases.plain({"summary": kept.summary, "fits": kept.fits}))
     stop_after_one_chunk = mock.patch.object(Progress, "advance", side_effect=[None, KeyboardInterrupt])
     with stop_after_one_chunk, contextlib.suppress(KeyboardInterrupt):
-        later_cases.study(folder=HERE / "studies" / "interrupted", chunk_size=1)
+        cases_0_3.study(folder=HERE / "studies" / "interrupted", chunk_size=1)
 
 
 if __name__ == "__main__":
