@@ -80,7 +80,9 @@ class Target:
 
     def compile(self, function, arguments):
         """Arrays become shapes that are placed on the absent device, which is all that selects its compiler."""
-        place = jax.sharding.SingleDeviceSharding(self.device)
+        # Newer releases of JAX have this function in place of the class.
+        sharding_of = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+        place = sharding_of(self.device)
 
         def placed(index, argument):
             if index not in function._static:

@@ -15,8 +15,7 @@ fit = jb.fit("yield ~ variety + nitro + (1 | block/variety)", Path(__file__).wit
 print(fit, fit.anova().round(4), fit.means("nitro", letters=True).round(1), sep="\n\n")
 
 responses = fit.simulate(1_000_000)
-jb.fit_batch(fit.design, responses[:50_000])  # compiles
 start = time.perf_counter()
 batch = jb.fit_batch(fit.design, responses)
-print(f"\n{batch}\nin {time.perf_counter() - start:.1f} s.")
+print(f"\n{batch}\nin {time.perf_counter() - start:.1f} s, with compilation.")
 print("The middle 95% of their block variances:", np.quantile(batch.variances[:, 0], [0.025, 0.975]).round(1))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxblock.batches.kernel import AXIS, Fitted, PerRow, Shared, Task, fit_chunk
 from jaxblock.batches.responses import Responses, Rows, as_index, filled
@@ -142,7 +142,7 @@ class Run:
             return jax.ShapeDtypeStruct((TRIAL_ROWS, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
 
         with self.placement.scope():
-            one = self._per_row(route, route.rows[:1], SingleDeviceSharding(self.placement.devices[0]))
+            one = self._per_row(route, route.rows[:1], self.placement.devices[0])
             traced = fit_chunk.traced(task, self._shared(route, self.limit), jax.tree.map(for_trial, one))
         return bytes_per_row(traced, self.placement.has_tiles, route.model.family is not None)
 
@@ -177,7 +177,7 @@ class Run:
     def _calls(self, route: Route, program: Program, limit: int) -> Any:
         """For each call in order, its rows, and how many of them need no further round."""
         placement, mesh = self.placement, program.task.mesh
-        copied = split = SingleDeviceSharding(placement.devices[0])
+        copied = split = placement.devices[0]
         if mesh is not None:
             copied = NamedSharding(mesh, PartitionSpec())
             split = NamedSharding(mesh, PartitionSpec(AXIS))

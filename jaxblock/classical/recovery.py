@@ -17,7 +17,7 @@ from jaxblock.errors import unknown_name
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import Differences, _weights
 from jaxblock.results.fit import Fit
-from jaxblock.results.linear import t_quantile, t_tail, with_limits
+from jaxblock.results.linear import t_quantile, t_tail, with_confidence_limits
 from jaxblock.results.means import adjusted_means
 from jaxblock.results.summary import Section, as_html, as_text
 
@@ -147,7 +147,7 @@ class Recovery:
         return self._estimates[analysis]
 
     def _finished(self, table: pd.DataFrame, analysis: str, notes: Any = "") -> pd.DataFrame:
-        table = with_limits(table, t_quantile(table["df"].to_numpy(), 1 - self._level))
+        table = with_confidence_limits(table, t_quantile(table["df"].to_numpy(), 1 - self._level))
         notes = np.where(table["estimate"].isna(), _LACKING[analysis], notes)
         return table.assign(note=notes) if (notes != "").any() else table
 

@@ -56,5 +56,6 @@ def notes(
         lines.append("Each eigenvalue has its own rho. The variances, weights and strata above pool those in use.")
     else:
         for kind, variance in zip(trial.block_kinds, variances, strict=False):
-            lines += [f"The variance of {kind} is zero, so the combined analysis ignores them."] * (variance == 0)
+            if variance == 0:
+                lines.append(f"The variance of {kind} is zero, so the combined analysis ignores them.")
     return "\n".join(lines)

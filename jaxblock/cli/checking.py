@@ -47,7 +47,8 @@ def run(arguments: Namespace) -> bool:
                 distance = gap(found, reference)
                 times = [f"{each:.3g}" for each in (first, warm, on_cpu, on_cpu / warm)]
                 cells = [f"{distance:.1e}", *times, "ok" if distance <= TOLERANCES[precision] else "DISAGREES"]
-            failed += [f"{name} in {precision}"] * (cells[-1] != "ok")
+            if cells[-1] != "ok":
+                failed.append(f"{name} in {precision}")
             console.show(_LINE.format(name, precision, f"{count:,}", *cells))
     allowed = " and ".join(f"{TOLERANCES[each]:g} in {each}" for each in precisions)
     console.show(f"{_MEANING}Allowed: {allowed}.\n{'Failed: ' + listing(failed, 100) if failed else 'All agree.'}\n")

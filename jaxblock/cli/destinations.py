@@ -13,7 +13,7 @@ from jaxblock.errors import JaxblockError, listing
 Destinations = dict[Path, list[str] | None]  # None stands for every table
 
 
-def chief_tables(arguments: Namespace) -> list[str]:
+def main_tables(arguments: Namespace) -> list[str]:
     """What was asked for, where not every table can be given."""
     if arguments.table:
         return list(dict.fromkeys(arguments.table))
@@ -27,7 +27,7 @@ def is_page(arguments: Namespace) -> bool:
 
 
 def destinations(arguments: Namespace) -> Destinations:
-    tables, inputs = chief_tables(arguments), _inputs(arguments)
+    tables, inputs = main_tables(arguments), _inputs(arguments)
     if arguments.csv and len(tables) > 1:
         raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
     for option in given(arguments, "field", "checks", "details") if arguments.command == "fit" else ():

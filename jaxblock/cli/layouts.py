@@ -77,7 +77,8 @@ def _generate(result: Result, arguments: Namespace) -> None:
         evaluation = jb.layouts.evaluate(book, treatment=treatment)
         result.summary["efficiency_factor"] = evaluation.efficiency_factor
         # A split plot is disconnected on purpose, which the evaluation would report as a fault.
-        report += [str(evaluation)] * (len(treatment) == 1)
+        if len(treatment) == 1:
+            report.append(str(evaluation))
     if given(arguments, "field_cols", "field_sites", "flag_checks"):
         book = result.tables["layout"] = _in_fields(book, arguments)
         result.summary["plots"] = len(book)

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxblock import __version__
 from jaxblock.cli import console, page
 from jaxblock.cli.arguments import UsageError, given
-from jaxblock.cli.destinations import Destinations, chief_tables, is_page
+from jaxblock.cli.destinations import Destinations, is_page, main_tables
 from jaxblock.cli.page_contents import Contents
 from jaxblock.cli.wording import explain
 from jaxblock.errors import listing
@@ -95,7 +95,7 @@ def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace
     if arguments.json:
         console.show(_json(results, arguments.table, arguments))
     elif arguments.csv:
-        console.show(as_csv(*_joined(results, chief_tables(arguments)).values()))
+        console.show(as_csv(*_joined(results, main_tables(arguments)).values()))
     else:
         reports = [_report(each, arguments.table, len(results) > 1) for each in results if not each.error]
         console.show("\n\n".join([*reports, *[f"Written: {listing(files, 20)}"] * bool(files)]) + "\n")

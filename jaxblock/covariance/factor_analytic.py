@@ -59,7 +59,7 @@ class FactorAnalytic(BaseStructure):
         specific, loadings = self.loadings(values)
         return loadings @ loadings.T + namespace(values).diag(specific)
 
-    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+    def onto_boundary(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
         xp = namespace(values, negligible)
         vanished = xp.all(magnitudes(self.loadings(values)[1]) <= self.loadings(negligible)[1], 0)
         factors = np.array([factor for _, factor in self._loading_cells])

@@ -117,7 +117,7 @@ class ResidualModel:
         flags = []
         for own, small in zip(self.by_section(values), self.by_section(negligible), strict=True):
             factors = zip(self.structure.by_factor(own[:count]), self.structure.by_factor(small[:count]), strict=True)
-            found = [factor.onto_edge(part, limits)[1] for (factor, part), (_, limits) in factors]
+            found = [factor.onto_boundary(part, limits)[1] for (factor, part), (_, limits) in factors]
             flags.append(xp.concatenate([*found, np.zeros(len(own) - count, bool)]))
         return xp.stack(flags, 1).ravel()
 

@@ -85,7 +85,7 @@ class BaseStructure:
     linear: ClassVar[bool] = False  # the matrix is linear in the parameters
     equivariant: ClassVar[bool] = True  # scaling the response scales each parameter by the power of its kind
     is_correlation: ClassVar[bool] = False  # it has no scale of its own, so a variance must multiply it
-    can_be_singular: ClassVar[bool] = False  # it is made of a root whose columns can vanish. It gives `onto_edge`
+    can_be_singular: ClassVar[bool] = False  # it is made of a root whose columns can vanish. It gives `onto_boundary`
     has_precision: ClassVar[bool] = False  # it gives `precision`, `eigen` and `product`
 
     @property
@@ -135,7 +135,7 @@ class BaseStructure:
         """Ψ and Λ, if the matrix is diag(Ψ) + ΛΛ' with few columns in Λ."""
         return None
 
-    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+    def onto_boundary(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
         """With each `negligible` column of the root set to zero; and flags of the values that then do nothing."""
         return values, np.zeros(len(values), bool)
 

@@ -64,14 +64,14 @@ class Covariance:
     def can_be_singular(self) -> bool:
         return any(each.can_be_singular for each in self.structures)
 
-    def onto_edge(self, params: Params, negligible: Params) -> tuple[Params, Params]:
+    def onto_boundary(self, params: Params, negligible: Params) -> tuple[Params, Params]:
         """See `BaseStructure.onto_edge`."""
         *of_terms, (last, last_limits) = zip(self.split(params), self.split(negligible), strict=True)
         values, flags = [], []
         for term, (own, limits) in zip(self.terms, of_terms, strict=True):
             for structure, *parts in zip((term.within, term.between), term.split(own), term.split(limits), strict=True):
                 if structure is not None:
-                    moved, idle = structure.onto_edge(*parts)
+                    moved, idle = structure.onto_boundary(*parts)
                     values.append(moved)
                     flags.append(idle)
         parts_of_residual = zip(self.residual.split(last), self.residual.split(last_limits), strict=True)

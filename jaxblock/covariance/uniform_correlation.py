@@ -12,7 +12,7 @@ from jaxblock.linalg.arrays import STATIC, Matrix, Vector, pytree
 class UniformCorrelation(BaseStructure):
     labels: tuple[str, ...] = field(metadata=STATIC)
 
-    can_be_singular = True  # at the bounds of its parameters, so it needs no `onto_edge`
+    can_be_singular = True  # at the bounds of its parameters, so it needs no `onto_boundary`
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -52,7 +52,7 @@ class Unstructured(BaseStructure):
         root = self._root(values, standardised=True)
         return root @ root.T
 
-    def onto_edge(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
+    def onto_boundary(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
         xp, size = namespace(values, negligible), len(self.labels)
         root = self._root(values, self.standardised)
         vanished = xp.all(magnitudes(root) <= negligible[:size, None], 0)

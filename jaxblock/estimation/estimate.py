@@ -45,7 +45,7 @@ def estimate_at(model: MixedModel, objective: Gaussian | Generalised, minimum: M
     if model.covariance.can_be_singular:
         # The search nears a singular matrix and never meets it, since no parameter is bounded there.
         share = 3e-3 if problem.lower.dtype == np.float64 else 5e-2  # of a standard error, on the scale of a root
-        working, singular = model.covariance.onto_edge(
+        working, singular = model.covariance.onto_boundary(
             working, is_free * share / xp.sqrt(best.information[: len(working)])
         )
     on_boundary = (at_bound | singular).any() | (minimum.barrier > 0)

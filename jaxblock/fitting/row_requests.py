@@ -65,7 +65,8 @@ class RowRequests:
         if self._signs is None or not means:
             return
         rows = np.flatnonzero(self._signs.any(1))
-        for index, own in [(0, rows)] if self._is_shared else [(row, np.array([row])) for row in rows.tolist()]:
+        by_design = [(0, rows)] if self._is_shared else [(row, np.array([row])) for row in rows.tolist()]
+        for index, own in by_design:
             labelled = self._labelled(int(index))
             functions = self._remembered(int(index), labelled.present.tobytes())[0]
             signs = self._signs[own, : len(labelled.present)].T

@@ -175,10 +175,8 @@ def f_statistic(
     order = None if is_tested is None else is_tested.sum().astype(estimates.dtype)
     if is_tested is not None:
         # A variance above every eigenvalue, so that no eigenvector mixes the padding with the rest.
-        padding_diagonal = xp.diag(~is_tested * 2 * xp.trace(matrices.covariance))
-        matrices = matrices._replace(
-            covariance=matrices.covariance + padding_diagonal, adjusted=matrices.adjusted + padding_diagonal
-        )
+        padding = xp.diag(~is_tested * 2 * xp.trace(matrices.covariance))
+        matrices = matrices._replace(covariance=matrices.covariance + padding, adjusted=matrices.adjusted + padding)
     if negligible is None:
         return test(estimates, matrices, order)
     degenerate = (negligible > 0) & (xp.linalg.eigvalsh(matrices.covariance)[0] <= negligible)

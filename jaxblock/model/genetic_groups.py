@@ -17,7 +17,7 @@ from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.linalg.arrays import take
 from jaxblock.memory import require_memory
 from jaxblock.model.coding import Coding
-from jaxblock.model.pedigree_labels import is_nobody
+from jaxblock.model.pedigree_labels import is_unknown_parent
 from jaxblock.model.relatives import GeneticGroups, Relatives
 from jaxblock.model.terms import Expression, Formula, RandomPart
 from jaxblock.tables.frames import as_codes, positions_among
@@ -30,7 +30,7 @@ def split_off(columns: list[pd.Series], groups: Any) -> tuple[list[pd.Series], p
     is_declared = codes[:, 0] >= 0
     # ASReml declares groups in the first rows, with no parents.
     for row in np.flatnonzero(is_declared):
-        has_parent = not all(pd.isna(each.iloc[row]) or is_nobody(each.iloc[row]) for each in columns[1:])
+        has_parent = not all(pd.isna(each.iloc[row]) or is_unknown_parent(each.iloc[row]) for each in columns[1:])
         if has_parent or not is_declared[:row].all():
             raise JaxblockError(
                 f"{names[codes[row, 0]]} is a genetic group, and row {row + 1} of the pedigree lists it as an "

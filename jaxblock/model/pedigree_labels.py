@@ -21,7 +21,7 @@ _SELFED = re.compile(r"self(ed|ing)?", re.IGNORECASE)
 _EXPONENT = re.compile(r"\d(?P<decimals>\.\d+)?[eE]\+\d\d")
 
 
-def is_nobody(label: Any) -> bool:
+def is_unknown_parent(label: Any) -> bool:
     """Whether a label is one of the usual marks for an unknown parent."""
     return bool(_NOBODY.fullmatch(str(_whole(label)).strip()))
 
@@ -42,7 +42,9 @@ def coded(columns: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
     unlisted = pd.unique(codes[:, 1:][(codes[:, 1:] >= 0) & ~np.isin(codes[:, 1:], listed)])
     for mark in (code for code in unlisted if _SELFED.fullmatch(str(labels[code]))):
         codes[:, 1:] = np.where(codes[:, 1:] == mark, codes[:, :0:-1], codes[:, 1:])
-    founders = [code for code in unlisted if not (is_nobody(labels[code]) or _SELFED.fullmatch(str(labels[code])))]
+    founders = [
+        code for code in unlisted if not (is_unknown_parent(labels[code]) or _SELFED.fullmatch(str(labels[code])))
+    ]
     _refuse_misspelt(labels[founders], labels[listed])
     _warn_of_marks(codes, labels, listed, unlisted)
     kept = [*founders, *listed]
@@ -69,7 +71,7 @@ def _as_number(label: Any) -> Any:
 def _without_rows_of_nobody(codes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Some programs list the mark itself, as in the row 0 0 0."""
     alike = np.flatnonzero((codes[:, 0] >= 0) & (codes == codes[:, :1]).all(1))
-    return np.delete(codes, [row for row in alike if is_nobody(labels[codes[row, 0]])], 0)
+    return np.delete(codes, [row for row in alike if is_unknown_parent(labels[codes[row, 0]])], 0)
 
 
 def _refuse_misspelt(without_rows: np.ndarray, individuals: np.ndarray) -> None:
@@ -113,9 +115,9 @@ def _warn_of_marks(codes: np.ndarray, labels: np.ndarray, listed: np.ndarray, un
 
 def _may_be_a_mark(label: Any, lacks_row: bool) -> bool:
     if not lacks_row:
-        return is_nobody(label)
-    return not is_nobody(label) and bool(re.fullmatch(r"\D+|9{3,}", str(_whole(label))))
+        return is_unknown_parent(label)
+    return not is_unknown_parent(label) and bool(re.fullmatch(r"\D+|9{3,}", str(_whole(label))))
 
 
 def _is_word_for_nobody(label: Any) -> bool:
-    return isinstance(label, str) and not any(map(str.isdigit, label)) and is_nobody(label)
+    return isinstance(label, str) and not any(map(str.isdigit, label)) and is_unknown_parent(label)

@@ -77,7 +77,10 @@ def without_splines(terms: Terms) -> tuple[Terms, list[RandomPart]]:
             )
         polynomial, parts = _parts(smooth[0])
         factors = tuple(replace(each, categorical=True) for each in factors)
-        fixed += [factors] * bool(factors) + [(*(each for each in others if chosen_levels(each)), *factors, polynomial)]
+        if factors:
+            fixed.append(factors)
+        at_levels = [each for each in others if chosen_levels(each)]
+        fixed.append((*at_levels, *factors, polynomial))
         grouping = tuple(str(each.column) for each in factors)
         at = chosen[0] if chosen else ()
         before = "".join(f"{each}:" for each in [*[f"at({','.join(at)})"] * bool(at), *grouping])

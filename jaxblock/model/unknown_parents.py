@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import warn
-from jaxblock.model.pedigree_labels import is_nobody
+from jaxblock.model.pedigree_labels import is_unknown_parent
 from jaxblock.model.terms import RandomPart
 from jaxblock.tables.frames import as_codes, as_number, positions_among
 from jaxblock.tables.pedigree_columns import names_a_parent
@@ -39,7 +39,7 @@ def is_parent(column: str, related: Mapping[str, pd.Index]) -> bool:
 
 def _marks(column: pd.Series, individuals: pd.Index | None) -> tuple[Any, ...]:
     codes, levels = as_codes(column)
-    marks = [label for label in levels if is_nobody(label)]
+    marks = [label for label in levels if is_unknown_parent(label)]
     if individuals is not None:
         return tuple(label for label in marks if positions_among(individuals, [label])[0] < 0)
     if [as_number(label) for label in levels] != list(range(len(levels))) or len(levels) < 2:

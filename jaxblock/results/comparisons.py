@@ -13,7 +13,7 @@ from jaxblock.memory import require_memory
 from jaxblock.results import multiplicity
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.letters import letter_display
-from jaxblock.results.linear import check_level, estimate_table, f_test, t_quantile, with_limits
+from jaxblock.results.linear import check_level, estimate_table, f_test, t_quantile, with_confidence_limits
 from jaxblock.results.means import Means, reasons
 from jaxblock.results.notes import noted
 from jaxblock.results.scales import inverse_of, transformed_means, transformed_pairs
@@ -47,7 +47,9 @@ def means_table(
 ) -> pd.DataFrame:
     check_level(level)
     inverse, table = inverse_of(analysis, scale), means.functions.table(analysis, ddf)
-    table = pd.concat([means.labels, with_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1)
+    table = pd.concat(
+        [means.labels, with_confidence_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1
+    )
     if letters:
         adjust = letters if isinstance(letters, str) else "tukey"
         shown = np.full(len(table), "", object)
@@ -86,9 +88,9 @@ def _differences(
     # Rows of unknowns that differ at all differ in a random combination, and there can be millions of pairs.
     marks = functions.unknown @ np.random.default_rng(0).standard_normal((functions.unknown.shape[1], 2))
     estimable = is_estimable(marks[first] - marks[second])
-    return estimate_table(
-        estimates[first] - estimates[second], variances, estimable, analysis.inference.negligible_variance
-    ), matrices.adjusted
+    differences = estimates[first] - estimates[second]
+    table = estimate_table(differences, variances, estimable, analysis.inference.negligible_variance)
+    return table, matrices.adjusted
 
 
 def _tested(table: pd.DataFrame, level: float, adjust: str, family: Any = None) -> pd.DataFrame:
@@ -104,7 +106,7 @@ def _tested(table: pd.DataFrame, level: float, adjust: str, family: Any = None) 
     p_values[used], multiples[used] = multiplicity.adjusted(
         t[used], table["df"].to_numpy()[used], level, adjust, log_tail
     )
-    return with_limits(table.assign(t=t, p_value=p_values), multiples)
+    return with_confidence_limits(table.assign(t=t, p_value=p_values), multiples)
 
 
 def _check_adjustment(adjust: str, control: Any) -> None:

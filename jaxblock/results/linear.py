@@ -95,7 +95,7 @@ def t_tail(df: np.ndarray | float, t: np.ndarray) -> np.ndarray:
     return 2 * special.stdtr(np.minimum(df, 1e15), -np.abs(t))
 
 
-def with_limits(table: pd.DataFrame, multiplier: np.ndarray) -> pd.DataFrame:
+def with_confidence_limits(table: pd.DataFrame, multiplier: np.ndarray) -> pd.DataFrame:
     half = multiplier * table["std_error"].to_numpy()
     return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
 

@@ -141,9 +141,11 @@ def residual_covariance(analysis: Analysis, params: Array) -> tuple[tuple[str, .
 
 
 def _notes_on_singular(analysis: Analysis, estimates: pd.Series) -> dict[str, str]:
-    covariance, notes = analysis.model.covariance, {}
-    for own in covariance.split(np.arange(len(estimates))) if analysis.estimate.singular.any() else ():
-        for name, value in estimates.iloc[own].items() if analysis.estimate.singular[own].any() else ():
+    singular, notes = analysis.estimate.singular, {}
+    for own in analysis.model.covariance.split(np.arange(len(estimates))):
+        if not singular[own].any():
+            continue
+        for name, value in estimates.iloc[own].items():
             is_correlation = name.startswith("cor(")
             if value == 0 or (is_correlation and abs(value) > 1 - 1e-9):
                 notes[name] = "at its bound"

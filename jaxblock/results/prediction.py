@@ -13,7 +13,7 @@ from jaxblock.model.random_terms import RandomTerm
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import Functions
 from jaxblock.results.random_effects import RandomEffects
-from jaxblock.results.separation import with_limits
+from jaxblock.results.separation import with_infinite_limits
 from jaxblock.tables.frames import positions_among
 from jaxblock.tables.inputs import as_frame
 
@@ -97,7 +97,7 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         functions = Functions.of_coefficients(
             analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)
         )
-        functions = with_limits(analysis, functions)
+        functions = with_infinite_limits(analysis, functions)
         values = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
     for term in terms if len(rows) else ():
         effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)

@@ -11,7 +11,7 @@ from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import Specification
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
-from jaxblock.results.linear import Functions, check_level, t_quantile, with_limits
+from jaxblock.results.linear import Functions, check_level, t_quantile, with_confidence_limits
 from jaxblock.results.means import TAKEN, Names, adjusted_means, lies_within, reasons
 from jaxblock.results.notes import label_names, noted
 from jaxblock.results.random_effects import RandomEffects
@@ -137,7 +137,7 @@ def means_table(
     fixed = Functions(fixed.rows, fixed.unknown, fixed.offset + totals.predictions)
     figures = {"estimate": fixed.estimates(analysis), "std_error": np.sqrt(totals.variances(analysis, fixed.rows)[1])}
     table = pd.DataFrame(figures).assign(df=np.inf).where(pd.Series(fixed.estimable), axis=0)
-    table = with_limits(table, t_quantile(np.inf, 1 - level))
+    table = with_confidence_limits(table, t_quantile(np.inf, 1 - level))
     if (inverse := inverse_of(analysis, scale)) is not None:
         table = transformed_means(analysis, inverse, fixed, table, ddf)
     labels = cells.labels.set_axis(label_names(cells.labels.columns, TAKEN), axis=1)

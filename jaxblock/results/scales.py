@@ -108,10 +108,10 @@ def transformed_pairs(
     """With what they now are. The tests stay those of the scale of the analysis."""
     if inverse.ratio is not None:
         values = {name: np.exp(inverse.log_base * table[name]) for name in ("estimate", "lower", "upper")}
-        return table.assign(
-            std_error=inverse.log_base * values["estimate"] * table["std_error"], **values
-        ), inverse.ratio
-    (first, second), covariance = pairs, response_covariance(analysis, inverse, functions, ddf)
+        errors = inverse.log_base * values["estimate"] * table["std_error"]
+        return table.assign(std_error=errors, **values), inverse.ratio
+    first, second = pairs
+    covariance = response_covariance(analysis, inverse, functions, ddf)
     means = inverse.value(functions.estimates(analysis))
     estimates = 0 * table["estimate"] + means[first] - means[second]
     variances = covariance[first, first] + covariance[second, second] - 2 * covariance[first, second]

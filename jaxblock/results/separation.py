@@ -28,7 +28,7 @@ def infinite_limits(least_squares: LeastSquares, rows: SparseMatrix, signs: np.n
     return np.where(rises == falls, np.nan, np.where(rises, np.inf, -np.inf))
 
 
-def with_limits(analysis: Analysis, functions: Functions) -> Functions:
+def with_infinite_limits(analysis: Analysis, functions: Functions) -> Functions:
     """Those that rest on a separated cell are not estimable, and have an infinite `limit`."""
     if not analysis.signs.any():
         return functions
@@ -48,9 +48,9 @@ def means_of(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means
     own = np.where(places < 0, np.arange(len(places)), len(places) + places)
     first, second = means.functions, kept.functions
     # Their unknown parts are in different coordinates, and so must not cancel.
-    unknown = sparse.block_diag([first.unknown, second.unknown]).toarray()
+    unknown = sparse.block_diag([sparse.coo_array(each.unknown) for each in (first, second)]).toarray()
     both = Functions(sparse.vstack([first.rows, second.rows], "csr"), unknown, np.append(first.offset, second.offset))
-    return replace(means, functions=with_limits(analysis, both.subset(own)))
+    return replace(means, functions=with_infinite_limits(analysis, both.subset(own)))
 
 
 def _keys(means: Means) -> pd.Index:
@@ -73,7 +73,8 @@ def described(analysis: Analysis) -> str:
                 ":".join(str(each.labels[code]) for each, code in zip(term.factors, cell, strict=True))
                 for cell in term.cells[signs == sign]
             ]
-            parts += [f"the {end} possible in {term.name} {listing(labels, 20)}"] * bool(labels)
+            if labels:
+                parts.append(f"the {end} possible in {term.name} {listing(labels, 20)}")
     return (
         f"Every response is {'; and '.join(parts)}. Such a level has an infinite effect and no standard error, so it "
         'is left out of averages and Wald tests. ⟦anova(test="lrt")‖--anova --test lrt⟧ keeps it.'

@@ -117,13 +117,11 @@ def fit_sections(
     head.append(f"Formula: {analysis.specification.formula.text}")
     head += filter(None, [analysis.specification.response_note])
     residual = analysis.specification.options["residual"]
-    head += [f"Residual: {residual}"] if isinstance(residual, str) else []
+    if isinstance(residual, str):
+        head.append(f"Residual: {residual}")
     head += describe_relatives(analysis) + describe_rows(analysis)
-    head += (
-        [f"{ending} ({analysis.model.plan.name(analysis.model)} backend)"]
-        if method in ("reml", "ml") or analysis.iterations
-        else []
-    )
+    if method in ("reml", "ml") or analysis.iterations:
+        head.append(f"{ending} ({analysis.model.plan.name(analysis.model)} backend)")
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
     repairs = (term.relatives.note for term in analysis.specification.random if term.relatives is not None)
@@ -145,5 +143,11 @@ def fit_sections(
     if analysis.estimate.barrier > 0:
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")
-    sections: list[Section] = ["\n".join(head), *[(title, components.drop(columns="ratio"))] * bool(len(components))]
-    return [*sections, *([("Fixed effects", shown)] if len(shown) else []), *(["\n".join(notes)] if notes else [])]
+    sections: list[Section] = ["\n".join(head)]
+    if len(components):
+        sections.append((title, components.drop(columns="ratio")))
+    if len(shown):
+        sections.append(("Fixed effects", shown))
+    if notes:
+        sections.append("\n".join(notes))
+    return sections

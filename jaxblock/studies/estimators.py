@@ -116,8 +116,8 @@ def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: b
     return Assumed(model, treatments, diagonalised(projection, system, len(model.covariance.parameters)))
 
 
-def _estimate(estimator: str, lazy: MixedModel, model: MixedModel, system: System, y: Array) -> Estimate:
-    """`lazy` is the model with all its plots."""
+def _estimate(estimator: str, complete: MixedModel, model: MixedModel, system: System, y: Array) -> Estimate:
+    """`complete` is the model with all its plots."""
     response = system.response(y)
     if not model.covariance.terms and model.covariance.residual.homogeneous and model.held is None:
         shrinkage = system.density.df / system.density.count if estimator == "ml" else 1
@@ -126,7 +126,7 @@ def _estimate(estimator: str, lazy: MixedModel, model: MixedModel, system: Syste
         params = methods.variances(estimator, model, system, y)
         status = jnp.where(params[-1] > 0, response.fault, Status.NOT_IDENTIFIABLE.value)
         return given_estimate(model, params)._replace(status=status)
-    options = options_for(lazy, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
+    options = options_for(complete, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
     options = replace(options, unrolled=False)  # the search is a small part of a replicate
     return estimate(model, system, y, options, None, jnp.int32(iteration_limit("auto", None)))
 

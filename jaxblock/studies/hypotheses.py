@@ -73,8 +73,8 @@ def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tup
         # The centred effects have a singular covariance. Neither the estimates nor the slopes reach its null space,
         # so any variance may fill that.
         null = jnp.eye(len(found.covariance), dtype=estimates.dtype) - projection.from_effects
-        padding_diagonal = null * jnp.trace(found.covariance) / order
-        found = Uncertainty(found.covariance + padding_diagonal, found.adjusted + padding_diagonal, found.slopes)
+        padding = null * jnp.trace(found.covariance) / order
+        found = Uncertainty(found.covariance + padding, found.adjusted + padding, found.slopes)
     f, df = kenward_roger_test(estimates, found, order)
     # One NaN would keep the continued fraction of every replicate running to its limit.
     valid = (f >= 0) & jnp.isfinite(f)

@@ -83,7 +83,7 @@ def test_a_workbook_has_a_sheet_for_each_trial(fits, tmp_path):
     )
     expected = fits.means("treatment", weights=True).query("site == 'East'")[["estimate", "weight"]]
     for name in ("library", "command"):
-        sheets = pd.read_excel(tmp_path / f"{name}.xlsx", None)
+        sheets = pd.read_excel(tmp_path / f"{name}.xlsx", None, engine="openpyxl")
         assert {*BOOKS, "heritability", "outliers"} <= set(sheets) and sheets["outliers"]["row"][0] == SLIPPED["row"]
         assert_allclose(sheets["East"][["estimate", "weight"]], expected, rtol=1e-6)
 

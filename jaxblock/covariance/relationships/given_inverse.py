@@ -58,10 +58,8 @@ class GivenInverse(SparseRelationship):
     def _times_on_host(self, ordered: Matrix) -> Matrix:
         from scipy.sparse.linalg import spsolve_triangular
 
-        solved, pivots = (
-            spsolve_triangular(self._lower, np.array(ordered, float), unit_diagonal=True),
-            self.schedule.pivots,
-        )
+        solved = spsolve_triangular(self._lower, np.array(ordered, float), unit_diagonal=True)
+        pivots = self.schedule.pivots
         solved[:pivots] *= self.factor.inverses[:-1, 0]
         solved[pivots:] = self.dense_root @ (self.dense_root.T @ solved[pivots:])
         return spsolve_triangular(self._lower.T.tocsr(), solved, lower=False, unit_diagonal=True)

@@ -56,7 +56,8 @@ class Pedigree(SparseRelationship):
 
     def times(self, vectors: Matrix) -> Matrix:
         """A v."""
-        return self._passed(by_row(self.mendelian_variances, self._passed(vectors, upwards=True)), upwards=False)
+        with_descendants = self._passed(vectors, upwards=True)
+        return self._passed(by_row(self.mendelian_variances, with_descendants), upwards=False)
 
     def root_times(self, vectors: Matrix) -> Matrix:
         """Effects with covariance A, given independent ones."""

@@ -21,15 +21,15 @@ def compressed(reduced: Spectral, split: bool) -> Spectral:
     reduced = replace(reduced, density=density, related=None)
     if rotation is not None:
         reduced = replace(reduced, loadings=rotation @ reduced.loadings, to_contrasts=rotation @ reduced.to_contrasts)
-    return (
-        replace(reduced, shortcut=shortcut_of(reduced)) if len(reduced.least_squares.weights) <= MOST_PLOTS else reduced
-    )
+    if len(reduced.least_squares.weights) > MOST_PLOTS:
+        return reduced
+    return replace(reduced, shortcut=shortcut_of(reduced))
 
 
 def _simplified(blocks: Canonical | Full, split: bool) -> tuple[Canonical | Full, np.ndarray | None]:
     if isinstance(blocks, Canonical):
         return _merged(blocks), None
-    found = _common_blocks(np.asarray(blocks.components)) if split and not blocks.padding_diagonal.any() else None
+    found = _common_blocks(np.asarray(blocks.components)) if split and not blocks.padding.any() else None
     return (blocks, None) if found is None else (_merged(found[0]), found[1])
 
 
@@ -44,9 +44,7 @@ def _merged(blocks: Canonical) -> Canonical:
     members = np.empty(len(order), np.int32)
     members[order] = np.cumsum(starts) - 1
     firsts = order[starts]
-    return Canonical(
-        blocks.components[:, firsts], blocks.padding_diagonal[firsts], np.bincount(members, blocks.counts), members
-    )
+    return Canonical(blocks.components[:, firsts], blocks.padding[firsts], np.bincount(members, blocks.counts), members)
 
 
 def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | None:
@@ -81,8 +79,8 @@ def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | Non
     if len(found) != size or (np.abs(rebuilt - components) > EQUAL * sizes).any():
         return None
     small = np.where(np.abs(small) > EQUAL * sizes[..., None], small, 0)
-    padding_diagonal = np.eye(order) * (np.abs(padded).sum(-1, keepdims=True) == 0)
-    return Canonical(small, padding_diagonal, np.ones(len(bases)), None), rotation
+    padding = np.eye(order) * (np.abs(padded).sum(-1, keepdims=True) == 0)
+    return Canonical(small, padding, np.ones(len(bases)), None), rotation
 
 
 def _closure(vector: np.ndarray, components: np.ndarray) -> np.ndarray | None:
@@ -110,7 +108,7 @@ def shortcut_of(reduced: Spectral) -> Shortcut:
     errors = vectors[:, lengths > 0.5].T * roots @ least_squares.residuals(identity)
     tally = np.zeros((len(contrasts) + len(errors), 2))
     tally[len(contrasts) :, 0] = tally[:, 1] = 1
-    if isinstance(blocks, Canonical) and blocks.padding_diagonal.shape[-1] == 1:
+    if isinstance(blocks, Canonical) and blocks.padding.shape[-1] == 1:
         classes = np.eye(len(blocks.counts))[blocks.members]
         tally = np.concatenate([np.pad(classes, ((0, len(errors)), (0, 0))), tally], 1)
     return Shortcut(np.concatenate([contrasts, errors]).T, tally)

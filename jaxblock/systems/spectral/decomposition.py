@@ -98,7 +98,7 @@ class Spectral:
         origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
         rotated = (y - origin) @ self.shortcut.matrix
         sums = rotated**2 @ self.shortcut.tally
-        if isinstance(self.blocks, Canonical) and self.blocks.padding_diagonal.shape[-1] == 1:
+        if isinstance(self.blocks, Canonical) and self.blocks.padding.shape[-1] == 1:
             summary = sums[:-2, None, None]
         else:
             summary = self.blocks.summarise(rotated[:count])
@@ -265,7 +265,7 @@ def _counts(effect: Effect, weights: Array) -> Array:
 
 
 def _order(blocks: Canonical | Full) -> Array:
-    return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.padding_diagonal).sum()
+    return blocks.counts.sum() if isinstance(blocks, Canonical) else (1 - blocks.padding).sum()
 
 
 def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) -> tuple[Array, Array, Canonical | Full]:

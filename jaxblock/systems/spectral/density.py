@@ -125,7 +125,7 @@ class ContrastDensity:
 
     def padded(self, data: SumsOfSquares) -> tuple["ContrastDensity", SumsOfSquares]:
         """The same density and data at one of a few standard sizes."""
-        size = rounded_size(max(len(each.blocks.padding_diagonal) for each in (self.restricted, self.whole) if each))
+        size = rounded_size(max(len(each.blocks.padding) for each in (self.restricted, self.whole) if each))
         restricted = replace(self.restricted, blocks=self.restricted.blocks.padded(size))
         whole = self.whole and replace(self.whole, blocks=self.whole.blocks.padded(size))
         data = data._replace(summary=restricted.blocks.pad_summary(data.summary))
@@ -137,7 +137,7 @@ class Canonical:
     """Equation (13) of Patterson and Thompson, summed over distinct eigenvalues rather than over contrasts."""
 
     components: Array  # (parameters, classes, k, k): each class's covariance is Σ θₚ componentsₚ
-    padding_diagonal: Array  # (classes, k, k): ones on the diagonal where a block is padded
+    padding: Array  # (classes, k, k): ones on the diagonal where a block is padded
     counts: Array  # (classes,)
     members: Array | None  # (blocks,): the class of each run of k contrasts; None if each is its own class
 
@@ -149,10 +149,7 @@ class Canonical:
         return cls(components[:, :, None, None], (1 - used)[:, None, None], used, None)
 
     def _matrices(self, params: Array) -> Array:
-        return (
-            sum(value * component for value, component in zip(params, self.components, strict=True))
-            + self.padding_diagonal
-        )
+        return sum(value * component for value, component in zip(params, self.components, strict=True)) + self.padding
 
     def factorise(self, params: Array) -> tuple[Array, Array]:
         pivots, inverses = unrolled_inverse(self._matrices(params))
@@ -160,7 +157,7 @@ class Canonical:
 
     def summarise(self, contrasts: Array) -> Array:
         """Sums of squares and products by class."""
-        blocks = contrasts.reshape(-1, self.padding_diagonal.shape[-1])
+        blocks = contrasts.reshape(-1, self.padding.shape[-1])
         products = blocks[:, :, None] * blocks[:, None, :]
         return products if self.members is None else segment_sum(products, self.members, len(self.counts))
 
@@ -178,7 +175,7 @@ class Canonical:
     def squared_lengths(self, params: Array, columns: Array) -> Array:
         """v'Σ⁻¹v for each column."""
         xp = namespace(self, params, columns)
-        if self.padding_diagonal.shape[-1] > 1:
+        if self.padding.shape[-1] > 1:
             return (columns * self.solve(params, columns)).sum(0)
         return xp.einsum("ij,ij,i->j", columns, columns, self.solve(params, xp.ones(len(columns), columns.dtype)))
 
@@ -190,20 +187,18 @@ class Canonical:
         """With this many classes. Each run of contrasts is then a class of its own."""
         xp = namespace(self)
         parameters, classes, order, _ = self.components.shape
-        padding_diagonal = xp.concatenate(
-            [self.padding_diagonal, xp.broadcast_to(xp.eye(order), (size - classes, order, order))]
-        )
+        padding = xp.concatenate([self.padding, xp.broadcast_to(xp.eye(order), (size - classes, order, order))])
         components = pad_to(self.components, (parameters, size, order, order))
-        return Canonical(components, padding_diagonal, pad_to(self.counts, (size,)), None)
+        return Canonical(components, padding, pad_to(self.counts, (size,)), None)
 
     def pad_summary(self, summary: Array) -> Array:
-        return pad_to(summary, self.padding_diagonal.shape)
+        return pad_to(summary, self.padding.shape)
 
     def for_contrasts(self, count: int) -> tuple["Canonical", int]:
         """Padded for `solve` with at least so many contrasts; and their number."""
         own = slice(None) if self.members is None else self.members
-        order = self.padding_diagonal.shape[-1]
-        separate = Canonical(self.components[:, own], self.padding_diagonal[own], self.counts[own], None)
+        order = self.padding.shape[-1]
+        separate = Canonical(self.components[:, own], self.padding[own], self.counts[own], None)
         return separate.padded(math.ceil(count / order)), next_multiple(count, order)
 
 
@@ -212,11 +207,11 @@ class Full:
     """Section 10 of Patterson and Thompson, on the contrasts that the random terms reach."""
 
     components: Array  # (parameters, r, r): the covariance is Σ θₚ componentsₚ
-    padding_diagonal: Array  # (r,): ones where a contrast is padding
+    padding: Array  # (r,): ones where a contrast is padding
 
     def _matrix(self, params: Array) -> Array:
         xp = namespace(self, params)
-        return xp.tensordot(params, self.components, 1) + xp.diag(self.padding_diagonal)
+        return xp.tensordot(params, self.components, 1) + xp.diag(self.padding)
 
     def factorise(self, params: Array) -> tuple[Array, Array]:
         return log_det_and_inverse(self._matrix(params))
@@ -249,12 +244,10 @@ class Full:
         return self.padded(count), count
 
     def padded(self, size: int) -> "Full":
-        return Full(
-            pad_to(self.components, (len(self.components), size, size)), pad_to(self.padding_diagonal, (size,), 1)
-        )
+        return Full(pad_to(self.components, (len(self.components), size, size)), pad_to(self.padding, (size,), 1))
 
     def pad_summary(self, summary: Array) -> Array:
-        return pad_to(summary, self.padding_diagonal.shape)
+        return pad_to(summary, self.padding.shape)
 
 
 def _inner(left: Array, right: Array) -> Array:

@@ -137,9 +137,8 @@ class WithMissingPlots(RowDensity):
         information = -jax.jacfwd(jax.jacfwd(lambda params: self.factorise_values(params, True)[0]))(point)
         sizes = self.base.restricted.blocks.gram().diagonal() / rank_tolerance(point) ** 1.5
         rounding = jnp.finfo(point.dtype).eps ** 0.5
-        left = _eliminated(
-            self.errors + jnp.diag(self.is_left_out + rounding * jnp.diagonal(self.errors).at[-1].set(0))
-        )[1]
+        ridge = rounding * jnp.diagonal(self.errors).at[-1].set(0)
+        left = _eliminated(self.errors + jnp.diag(self.is_left_out + ridge))[1]
         has_error = (self.base.restricted.error_df == 0) | (left > 100 * rounding * self.df)
         return independent(information, sizes).all() & has_error
 
@@ -157,8 +156,8 @@ class WithMissingPlots(RowDensity):
 def _density(complete: CompleteDesign, vectors: Matrix, is_left_out: Vector, *rest: Scalar) -> WithMissingPlots:
     spanned, errors = jnp.split(vectors, [len(complete.spanned)], 1)
     blocks, pooled = complete.density.restricted.blocks, None
-    if isinstance(blocks, Canonical) and blocks.members is not None and blocks.padding_diagonal.size <= MOST_POOLED:
-        by_block = spanned.reshape(len(vectors), -1, blocks.padding_diagonal.shape[-1])
+    if isinstance(blocks, Canonical) and blocks.members is not None and blocks.padding.size <= MOST_POOLED:
+        by_block = spanned.reshape(len(vectors), -1, blocks.padding.shape[-1])
         classes = jax.nn.one_hot(blocks.members, len(blocks.counts), dtype=vectors.dtype)
         pooled = jnp.einsum("pbi,qbj,bc->cijpq", by_block, by_block, classes)
     return WithMissingPlots(

@@ -80,9 +80,8 @@ class Tridiagonal(RowDensity):
         """Whether G is not zero beside the `size` of Z'Z, and the subtraction in y'Py leaves most digits."""
         least_share = jnp.finfo(self.diagonal.dtype).eps ** 0.25
         error_squares = self._recurrence(least_share**-2 / self.mean_eigenvalue())[1]
-        return (self.diagonal.sum() > rank_tolerance(self.diagonal) ** 0.5 * size) & (
-            error_squares > least_share * self.df
-        )
+        has_term = self.diagonal.sum() > rank_tolerance(self.diagonal) ** 0.5 * size
+        return has_term & (error_squares > least_share * self.df)
 
     @property
     def evaluation_size(self) -> int:
