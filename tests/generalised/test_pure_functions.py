@@ -75,7 +75,7 @@ def test_a_study_is_resumed_and_its_default_test_holds_its_size(tmp_path):
     size, power = result.table("f_size")["estimate"], result.table("f_power")["estimate"]
     assert abs(size[0] - 0.05) < 0.012 and size[0] == size[1] == power[0] and 0.7 < power[1] < 0.9
     assert abs(result.table("coverage")["estimate"][1] - 0.95) < 0.01
-    with pytest.raises(jb.JaxblockError, match="another study"):
+    with pytest.raises(jb.JaxblockError, match="a different study"):
         jb.study(book, {"rep": 0.3}, effects=[0, 0.6], replicates=4000, folder=tmp_path, **model, link="probit")
 
 
