@@ -45,12 +45,18 @@ def stirling_error(x: Array, order: int = 0) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)  # so that it is traced once
 def _error(x: Array, order: int) -> Array:
-    near = jnp.minimum(x, SHIFT)
-    factors = near[..., None] + jnp.arange(SHIFT, dtype=x.dtype)
-    steps = _falling(-1, order - 1) * ((1 / factors) ** order).sum(-1) if order else jnp.log(factors.prod(-1))
-    # A small x is shifted up by Γ(x + 1) = x Γ(x).
-    shift = jnp.where(x < SHIFT, _formula(near + SHIFT, order) - _formula(near, order) - steps, 0)
+    shift = jnp.where(x < SHIFT, _shift(jnp.minimum(x, SHIFT), order), 0)
     return _series(jnp.where(x < SHIFT, x + SHIFT, x), order) + shift
+
+
+def _shift(x: Array, order: int) -> Array:
+    """By how much the error at a small x exceeds that at x + SHIFT, since Γ(x + 1) = x Γ(x)."""
+    factors = x[..., None] + jnp.arange(SHIFT, dtype=x.dtype)
+    if order == 0 and x.dtype == jnp.float32:
+        # A logarithm for each step is slower, but float32 has no digits to spare for the subtraction below.
+        return ((factors + 0.5) * jnp.log1p(1 / factors) - 1).sum(-1)
+    steps = _falling(-1, order - 1) * ((1 / factors) ** order).sum(-1) if order else jnp.log(factors.prod(-1))
+    return _formula(x + SHIFT, order) - _formula(x, order) - steps
 
 
 @stirling_error.defjvp

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -88,3 +89,11 @@ def test_designs_of_several_sizes_in_one_batch():
     first = jb.fit(CASE.formula, parts[0], family="binomial").means("gen", scale="response")
     assert_allclose([each[0] for each in batch.means["gen"][1:3]], first.iloc[:, 1:3].T, rtol=1e-5)
     assert batch.means["gen"].estimate[1, 0] == 0 and np.isnan(batch.means["gen"].estimate[1, 2])
+
+
+def test_the_error_of_stirlings_formula_keeps_its_digits_in_float32():
+    """Every plot of a gamma fit adds the same rounding error to the log-likelihood."""
+    x = np.geomspace(0.5, 30, 200).astype(np.float32)
+    exact = x.astype(float)
+    want = scipy.special.gammaln(exact) - (exact - 0.5) * np.log(exact) + exact - np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(stirling_error(jax.numpy.asarray(x)), want, rtol=0, atol=1e-6)
