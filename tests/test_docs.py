@@ -60,7 +60,8 @@ def test_the_breeders_commands_print_what_is_shown(page, capsys):
     assert "The farthest reads 38.9" in Path("report.html").read_text("utf-8")
 
 
-SLOW_SCRIPTS = ("quick_start", "spatial_layouts", "compare_estimators", "choose_layout")  # .ci/run runs the first
+# .ci/run runs the first of these.
+SLOW_SCRIPTS = ("quick_start", "spatial_layouts", "compare_estimators", "choose_layout", "pictures")
 SCRIPTS = [
     pytest.param(each, id=each.name, marks=[pytest.mark.slow] * (each.stem in SLOW_SCRIPTS))
     for each in sorted((ROOT / "examples").glob("*.py"))

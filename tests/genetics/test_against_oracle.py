@@ -186,7 +186,7 @@ def test_each_parent_adds_its_effect(options):
     assert_allclose(fit.predict(DATA), fit.fitted)
 
 
-@pytest.mark.parametrize("kind", ["fa(1)", pytest.param("diag", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["fa(1)", "diag"])
 @pytest.mark.slow
 def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     options = {"kinship": {"animal": A}, "covariance": {"animal": kind}, "residual": "by(herd)"}
@@ -198,6 +198,20 @@ def test_kinship_by_environment_through_its_factors(kind, monkeypatch, x64):
     params = np.linspace(0.3, 1.2, len(design.parameter_names))
     for function in (jb.reml_loglik, jb.score, jb.information, lambda *each: jb.gls(*each).blups["0+herd|animal"]):
         assert_allclose(function(params, design, Y), function(params, plain, Y), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_observed_information_of_a_fit_through_its_factors(monkeypatch):
+    """The tangent to V has another factorisation than V, and Satterthwaite's degrees of freedom need both."""
+    options = {"kinship": {"animal": A}, "covariance": {"animal": "fa(1)"}}
+    plain = jb.fit("a ~ herd + (0 + herd|animal)", DATA, algebra="bordered", **options)
+    monkeypatch.setattr(choice, "WORTH_ANALYSING", 0)
+    monkeypatch.setattr(choice, "QUICK_ENOUGH", 0)
+    monkeypatch.setattr(choice, "_bordered", lambda *_: [(np.inf, None)])
+    fit = jb.fit("a ~ herd + (0 + herd|animal)", DATA, **options)
+    assert isinstance(fit.design.plan, factored.FactoredPlan)
+    ours, theirs = (each.means("herd", ddf="satterthwaite")[["std_error", "df"]] for each in (fit, plain))
+    assert_allclose(ours, theirs, rtol=1e-5)
 
 
 def test_a_large_series_with_a_kinship_is_planned_through_its_factors():

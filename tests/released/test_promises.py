@@ -85,7 +85,7 @@ def test_an_interrupted_study_resumes_to_the_same_result(release, tmp_path):
     pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
 
 
-@for_each_release
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", pytest.param("0.3.0", marks=pytest.mark.slow)])
 def test_a_checkpoint_that_lacks_a_figure_resumes_with_it(release, tmp_path):
     folder = Folder(shutil.copytree(HERE / release / "studies" / "interrupted", tmp_path / "study"))
     definition, tallies = folder.read()
