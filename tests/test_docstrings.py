@@ -10,7 +10,7 @@ import jaxblock as jb
 
 
 def public():
-    for module in (jb, jb.layouts, jb.classical, jb.plots):
+    for module in (jb, jb.layouts, jb.classical, jb.plots, jb.series):
         for name in module.__all__:
             member = getattr(module, name)
             if not inspect.isclass(member):

@@ -71,8 +71,8 @@ def fit(
     kinship
         For a random term, a known covariance among its levels, as a labelled table, a file or a `Relationship`.
     covariance
-        For a term such as (0 + env | gen): "us", "diag", "fa(1)", or a `Structure`. For terms that share a
-        kinship or pedigree, as in {("animal", "dam"): "us"}, a covariance between them.
+        For a term such as (0 + env | gen): "us", "diag", "corh", "fa(1)", or a `Structure`. For one such as (1 | row):
+        "ar1". For terms that share a kinship or pedigree, as in {("animal", "dam"): "us"}, a covariance between them.
     hold
         Values for parameters that are not to be estimated, such as {"residual": 1.0}.
     max_iterations

@@ -43,7 +43,7 @@ class FixedEffectMethods:
             Other factors of the model, within whose levels the results are given.
         ddf
             "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
-            second.
+            second. A generalised model has the third alone.
         level
             Of the confidence limits.
         at
@@ -63,7 +63,7 @@ class FixedEffectMethods:
         Raises
         ------
         JaxblockError
-            If a name is not that of a fixed factor, or an option is unknown.
+            If a name is not that of a factor of the model, or an option is unknown.
 
         Examples
         --------
@@ -78,7 +78,8 @@ class FixedEffectMethods:
         """
         if random_means.is_random_factor(self._analysis.specification, term):
             return random_means.means_table(self._analysis, str(term), by, at, ddf, level, letters, scale)
-        analysis, means = self._analysis, means_of(self._analysis, term, by, at)
+        analysis = self._analysis
+        means = means_of(self._analysis, term, by, at)
         table = comparisons.means_table(analysis, means, ddf, level, letters, scale)
         return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))
 
@@ -105,8 +106,7 @@ class FixedEffectMethods:
         control
             A level to compare all others with. By default all pairs are compared.
         ddf
-            "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
-            second.
+            As for `means`.
         adjust
             "tukey" (the default), "dunnett" (the default with a control), "holm", "bonferroni" or "none".
         level
@@ -166,8 +166,7 @@ class FixedEffectMethods:
         joint
             Gives one F test that all of the contrasts are zero.
         ddf
-            "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
-            second.
+            As for `means`.
         adjust
             For multiplicity: "none", "holm" or "bonferroni".
         level
@@ -213,8 +212,7 @@ class FixedEffectMethods:
         by
             Other fixed factors, within whose levels the results are given.
         ddf
-            "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
-            second.
+            As for `means`.
         level
             Of the least significant difference.
         at
@@ -246,8 +244,7 @@ class FixedEffectMethods:
         Parameters
         ----------
         ddf
-            "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the
-            second.
+            As for `means`.
         kind
             "marginal" for Type III tests, or "sequential" for Type I.
         test
