@@ -47,10 +47,12 @@ def run_parts(
     """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
     if device is None and isinstance(parts[0][1], DeviceResponses):
         device = sorted(parts[0][1].values.devices(), key=lambda each: each.id)
-    placement, limit = place(device, precision), iteration_limit(solver, max_iterations)
+    placement = place(device, precision)
+    limit = iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
-    first, count = parts[0][0], sum(responses.shape[0] for _, responses in parts)
+    first = parts[0][0]
+    count = sum(responses.shape[0] for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
     width = max(design.fixed.order.shape[-1] for design, _ in parts)
     names = first.parameter_names
@@ -124,7 +126,8 @@ def _for_own_individuals(tables: Tables, requests: Requests) -> Tables:
 def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
-        ragged = batch and isinstance(Y, list | tuple) and len({np.shape(row) for row in Y}) > 1
+        is_listed = batch and isinstance(Y, list | tuple)
+        ragged = is_listed and len({np.shape(row) for row in Y}) > 1
         if ragged:
             responses = _padded(Y, designs.present)
         else:
@@ -164,7 +167,8 @@ def _padded(rows: Any, present: np.ndarray, lengths: np.ndarray | None = None) -
     rows = rows if isinstance(rows, list | tuple) else np.atleast_1d(_as_numbers(rows))
     if len(rows) != len(present):
         raise JaxblockError(f"There are {len(present)} designs and {len(rows)} responses. Give one for each design.")
-    result, width = np.full(present.shape, np.nan), present.shape[1]
+    result = np.full(present.shape, np.nan)
+    width = present.shape[1]
     for position, row in enumerate(map(_as_numbers, rows)):
         fits = row.ndim == 1 and len(row) <= width and not present[position, len(row) :].any()
         if not fits or (lengths is not None and len(row) not in (lengths[position], width)):

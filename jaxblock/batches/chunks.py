@@ -120,7 +120,8 @@ class Run:
             groups = GROUPS_IN_A_CALL if group_size > 1 and on_each >= 2 * GROUPS_IN_A_CALL * group_size else 1
         else:
             size = self._bytes_per_row(route, task)
-            group_size, groups = chunk_sizes.accelerator_rows(self.placement, size, count, len(devices)), 1
+            group_size = chunk_sizes.accelerator_rows(self.placement, size, count, len(devices))
+            groups = 1
         if self.chunk_size is not None:
             group_size = min(group_size, self.chunk_size)
             groups = min(self.chunk_size // group_size, math.ceil(on_each / group_size))
@@ -202,4 +203,6 @@ class Run:
 
 def _among(rows: Rows, flags: np.ndarray) -> np.ndarray:
     """Those of the rows that are flagged, given flags for the whole batch."""
-    return rows.start + np.flatnonzero(flags[as_index(rows)]) if isinstance(rows, range) else rows[flags[rows]]
+    if isinstance(rows, range):
+        return rows.start + np.flatnonzero(flags[as_index(rows)])
+    return rows[flags[rows]]

@@ -76,7 +76,8 @@ def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
     """Each device of the mesh takes an equal part of the rows, and fits one group of them after another."""
 
     def on_device(shared: Shared, rows: PerRow) -> Fitted:
-        count, fit = len(rows.y), functools.partial(_fit_row, task, shared)
+        count = len(rows.y)
+        fit = functools.partial(_fit_row, task, shared)
         if task.group_size == 1:
             return jax.lax.map(fit, rows)
         shape = (count // task.group_size, task.group_size)
@@ -86,13 +87,15 @@ def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
     program = elementwise(on_device) if task.tiled else on_device
     if task.mesh is None:
         return program(shared, rows)
-    copied, split = PartitionSpec(), PartitionSpec(AXIS)
+    copied = PartitionSpec()
+    split = PartitionSpec(AXIS)
     on_mesh = jax.shard_map(program, mesh=task.mesh, in_specs=(copied, split), out_specs=split, check_vma=False)
     return on_mesh(shared, rows)
 
 
 def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
-    model, origin = shared.model or row.model, row.origin
+    model = shared.model or row.model
+    origin = row.origin
     assert model is not None
     if model.family is not None:
         return _fit_generalised(task, shared, row, model)
@@ -102,7 +105,8 @@ def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
         spans_constant = (model.fixed.effects[0].codes >= 0).any()
         y = jnp.where(spans_constant, y, y + origin)
         origin = spans_constant * origin
-    model, system = model.rebased(standardised=True), None
+    model = model.rebased(standardised=True)
+    system = None
     if shared.complete is not None:
         missing = _listed(jnp.isnan(y) & model.present, task.most_missing)
         fittable: Fittable = shared.complete.without(missing, y, task.tridiagonal)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxblock.checking.kinds import Kind
+from jaxblock.checking.kinds import ExampleModel
 from jaxblock.fitting.batch import fit_batch
 from jaxblock.fitting.one import fit
 from jaxblock.studies.study import study
@@ -36,7 +36,7 @@ def _scaled(variances: np.ndarray, effects: list[np.ndarray], converged: Any, la
     return Figures(np.where(np.reshape(converged, (-1, 1)), values, np.nan), scales)
 
 
-def one_fit(kind: Kind, count: int) -> Run:
+def one_fit(kind: ExampleModel, count: int) -> Run:
     def run(**placing: Any) -> Figures:
         found = fit(kind.formula, kind.data, **kind.options, **placing)
         tables = (found.means(kind.fixed), found.blups(kind.random))
@@ -52,23 +52,23 @@ def _batch(designs: Any, responses: np.ndarray, **options: Any) -> Figures:
     return _scaled(found.variances, effects, found.converged, designs.family is not None)
 
 
-def complete_batch(kind: Kind, count: int) -> Run:
+def complete_batch(kind: ExampleModel, count: int) -> Run:
     return functools.partial(_batch, kind.design(), kind.responses(count))
 
 
-def batch_with_holes(kind: Kind, count: int) -> Run:
+def batch_with_holes(kind: ExampleModel, count: int) -> Run:
     return functools.partial(_batch, kind.design(), kind.responses(count, missing=0.05))
 
 
-def batch_with_means(kind: Kind, count: int) -> Run:
+def batch_with_means(kind: ExampleModel, count: int) -> Run:
     return functools.partial(_batch, kind.design(), kind.responses(count), means=kind.fixed, anova=kind.fixed)
 
 
-def many_designs(kind: Kind, count: int) -> Run:
+def many_designs(kind: ExampleModel, count: int) -> Run:
     return functools.partial(_batch, kind.copies(count), kind.responses(count))
 
 
-def simulation_study(kind: Kind, count: int) -> Run:
+def simulation_study(kind: ExampleModel, count: int) -> Run:
     def run(**placing: Any) -> Figures:
         options = {"formula": "~" + kind.formula.partition("~")[2], "treatment": kind.fixed, **kind.options}
         found = study(kind.data, kind.truth, replicates=count, progress=False, **options, **placing)
@@ -79,7 +79,7 @@ def simulation_study(kind: Kind, count: int) -> Run:
     return run
 
 
-JOBS: dict[str, Callable[[Kind, int], Run]] = {
+JOBS: dict[str, Callable[[ExampleModel, int], Run]] = {
     "fit": one_fit,
     "batch": complete_batch,
     "holes": batch_with_holes,

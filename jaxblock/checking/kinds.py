@@ -15,7 +15,7 @@ TRIALS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
+class ExampleModel:
     formula: str
     data: pd.DataFrame  # with one response
     truth: dict[str, float]  # parameters for a study
@@ -59,7 +59,8 @@ def _with_response(data: pd.DataFrame, *factors: str) -> pd.DataFrame:
 
 def _alpha() -> pd.DataFrame:
     """24 entries in 3 replicates of 6 blocks, on a field of 12 rows by 6 columns."""
-    rng, plot = np.random.default_rng(0), np.arange(72)
+    rng = np.random.default_rng(0)
+    plot = np.arange(72)
     entries = np.concatenate([rng.permutation(24) for _ in range(3)])
     labels = pd.DataFrame({"gen": entries, "rep": plot // 24, "block": plot // 4}).astype(str)
     data = _with_response(labels, "gen", "block").assign(row=plot // 6, col=plot % 6, x=rng.normal(size=72))
@@ -76,26 +77,29 @@ def _in_range(family: str, latent: np.ndarray, rng: np.random.Generator) -> np.n
     return {"gamma": np.exp(latent), "beta": p}.get(family, 1.0 + np.digitize(latent, [-0.6, 0, 0.6]))
 
 
-def _generalised(family: str, **truth: float) -> Kind:
+def _generalised(family: str, **truth: float) -> ExampleModel:
     data = _alpha()
     latent = (data["y"] - data["y"].mean()).to_numpy() / 2.5
     data = data.assign(latent=latent, y=_in_range(family, latent, np.random.default_rng(0)), n=TRIALS)
     options, response = {"family": family}, "y"
     if "binomial" in family and "negative" not in family:
-        options, response = options | {"weights": "n"}, "y / n"
+        options = options | {"weights": "n"}
+        response = "y / n"
     # With a few scores on three plots, some entries would have only the lowest.
     fixed = "rep" if family.startswith("ordinal") else "gen + rep"
-    return Kind(f"{response} ~ {fixed} + (1|block)", data, {"block": 0.25, **truth}, options, fixed[:3], "block", 0.05)
+    formula = f"{response} ~ {fixed} + (1|block)"
+    first_factor = fixed.split()[0]
+    return ExampleModel(formula, data, {"block": 0.25, **truth}, options, first_factor, "block", share_of_rows=0.05)
 
 
-def _kinship() -> Kind:
+def _kinship() -> ExampleModel:
     markers = np.random.default_rng(2).normal(size=(24, 100))
     labels = [str(each) for each in range(24)]
     options = {"kinship": {"gen": pd.DataFrame(markers @ markers.T / 100, labels, labels)}}
-    return Kind("y ~ rep + (1|gen)", _alpha(), {"gen": 1, "residual": 1}, options, "rep", "gen")
+    return ExampleModel("y ~ rep + (1|gen)", _alpha(), {"gen": 1, "residual": 1}, options, "rep", "gen")
 
 
-def _field() -> Kind:
+def _field() -> ExampleModel:
     plot = np.arange(600)
     entries = np.random.default_rng(0).permutation(600) % 200
     data = pd.DataFrame(
@@ -103,41 +107,45 @@ def _field() -> Kind:
     )
     truth = {"gen": 1, "ar1(col)": 0.3, "ar1(row)": 0.3, "residual": 1}
     options = {"residual": "ar1(col):ar1(row)"}
-    return Kind("y ~ rep + (1|gen)", _with_response(data, "gen"), truth, options, "rep", "gen", share_of_rows=0.002)
+    return ExampleModel(
+        "y ~ rep + (1|gen)", _with_response(data, "gen"), truth, options, "rep", "gen", share_of_rows=0.002
+    )
 
 
-def _series() -> Kind:
+def _series() -> ExampleModel:
     plot = np.arange(320)
     labels = pd.DataFrame({"gen": plot // 8, "env": plot % 4}).astype(str)
     data = _with_response(labels.assign(cell=labels["gen"] + ":" + labels["env"]), "gen", "gen", "cell")
     truth = {f"gen[{kind},{env}]": 1.0 for kind in ("specific", "loading1") for env in range(4)} | {"residual": 1}
-    return Kind("y ~ env + (0 + env|gen)", data, truth, {"covariance": {"gen": "fa(1)"}}, "env", "gen", 0.01)
+    return ExampleModel("y ~ env + (0 + env|gen)", data, truth, {"covariance": {"gen": "fa(1)"}}, "env", "gen", 0.01)
 
 
-def _pedigree() -> Kind:
+def _pedigree() -> ExampleModel:
     """Ten generations of 200, each with 20 sires."""
-    rng, born = np.random.default_rng(0), np.arange(1, 2001)
+    rng = np.random.default_rng(0)
+    born = np.arange(1, 2001)
     before = np.maximum((born - 1) // 200 - 1, 0) * 200
     sire, dam = (np.where(born > 200, before + rng.integers(*span, 2000), 0) for span in ((1, 21), (21, 201)))
     records = pd.DataFrame({"animal": born[200:], "herd": rng.integers(0, 10, 1800).astype(str), "sire": sire[200:]})
     options = {"pedigree": {"animal": pd.DataFrame({"animal": born, "sire": sire, "dam": dam})}}
-    data, truth = _with_response(records, "herd", "sire"), {"animal": 1.0, "residual": 1.0}
-    return Kind("y ~ herd + (1|animal)", data, truth, options, "herd", "animal", share_of_rows=0.002)
+    data = _with_response(records, "herd", "sire")
+    truth = {"animal": 1.0, "residual": 1.0}
+    return ExampleModel("y ~ herd + (1|animal)", data, truth, options, "herd", "animal", share_of_rows=0.002)
 
 
-KINDS: dict[str, Callable[[], Kind]] = {
-    "blocks": lambda: Kind("y ~ gen + rep + (1|block)", _alpha(), {"block": 1, "residual": 1}),
-    "crossed": lambda: Kind(
+KINDS: dict[str, Callable[[], ExampleModel]] = {
+    "blocks": lambda: ExampleModel("y ~ gen + rep + (1|block)", _alpha(), {"block": 1, "residual": 1}),
+    "crossed": lambda: ExampleModel(
         "y ~ rep + (1|gen) + (1|block)", _alpha(), {"gen": 1, "block": 1, "residual": 1}, fixed="rep"
     ),
-    "slopes": lambda: Kind(
+    "slopes": lambda: ExampleModel(
         "y ~ rep + x + (1 + x|block)",
         _alpha(),
         {"block[Intercept]": 1, "block[x]": 1, "cor(block)[Intercept,x]": 0.2, "residual": 1},
         fixed="rep",
         share_of_rows=0.05,
     ),
-    "ar1": lambda: Kind(
+    "ar1": lambda: ExampleModel(
         "y ~ rep + (1|gen)",
         _alpha(),
         {"gen": 1, "ar1(col)": 0.3, "ar1(row)": 0.3, "residual": 1},

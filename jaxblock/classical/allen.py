@@ -103,7 +103,8 @@ def _blocks(block: Any, replicate: Any, count: int) -> Effect:
             f"block and replicate must have a label for each of the {count} plots, not a column's name."
         )
     if not any(isinstance(each, jax.core.Tracer) for each in labels):
-        series = [each if isinstance(each, pd.Series) else pd.Series(np.asarray(each, object)) for each in labels]
+        labels = [each if isinstance(each, pd.Series) else np.asarray(each, object) for each in labels]
+        series = [pd.Series(each) for each in labels]
         codes, cells = combine([as_codes(each)[0] for each in series])
         return Effect(codes, None, len(cells))
     if replicate is not None or block.dtype.kind not in "iu":

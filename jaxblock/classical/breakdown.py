@@ -26,7 +26,8 @@ class Group(NamedTuple):
 
 def common_eigenspaces(space: np.ndarray, components: np.ndarray, order: Sequence[int], term: int = 0) -> list[Group]:
     """Splits a space by the eigenvalues of one term's Gₚ, each part by those of the next term, and so on."""
-    spaces, sizes = [space] if space.shape[1] else [], np.linalg.norm(components, axis=(1, 2))
+    spaces = [space] if space.shape[1] else []
+    sizes = np.linalg.norm(components, axis=(1, 2))
     for index in order:
         parts = []
         for part in spaces:
@@ -70,7 +71,8 @@ def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarra
     if not independent(gram, rank_tolerance(gram) * gram.diagonal()).all():
         raise JaxblockError('The mean squares of the breakdown do not separate the variances. Use ⟦method="minque"⟧.')
     rotation = np.concatenate([np.zeros((len(contrasts.used), 0)), *(group.vectors for group in groups)], 1)
-    averaging = np.repeat(np.diag(1 / df), df * (np.arange(len(df)) < len(groups)), axis=0)
+    is_group = np.arange(len(df)) < len(groups)
+    averaging = np.repeat(np.diag(1 / df), df * is_group, axis=0)
     covariance = rotation.T @ np.tensordot(prior, contrasts.components(), 1) @ rotation
     is_error = (np.arange(len(df)) == len(groups)) / df
     weights = np.linalg.solve(averaging.T @ covariance**2 @ averaging + np.diag(is_error), expectations)
@@ -138,7 +140,8 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     contrasts = Contrasts.of(model, model.system())
     groups = _groups(contrasts, _read_order(names[:-1], order))
     df, expectations = _with_error(contrasts, groups)
-    lines, sums = [*(names[group.term] for group in groups), names[-1]][: len(df)], None
+    lines = [*(names[group.term] for group in groups), names[-1]][: len(df)]
+    sums = None
     if y is not None:
         values, error, scale, _ = contrasts.squares(host_response(model, y))
         values = values * np.sqrt(scale)

@@ -53,7 +53,9 @@ class Lattice:
 
     @property
     def _space_names(self) -> list[str]:
-        return [f"A{k + 1}" for k in range(len(self._classes))] + ["rest"] * (len(self._classes) <= self.order)
+        count = len(self._classes)
+        names = [f"A{k + 1}" for k in range(count)]
+        return [*names, "rest"] if count <= self.order else names
 
     def _weights(self, variances: Any) -> Array:
         """w = 1 − σ² / (σ² + pσ₁²) for each block factor."""
@@ -109,7 +111,9 @@ class Lattice:
         s = self.replicates
         values = np.append(self._values(self._weights(variances)), 0)
         extras = values / (1 - values) / (p * s)
-        table = pd.DataFrame({"dimension": [p - 1] * len(self._classes) + [(p - 1) * (p + 1 - len(self._classes))]})
+        count = len(self._classes)
+        of_the_rest = (p - 1) * (p + 1 - count)
+        table = pd.DataFrame({"dimension": [p - 1] * count + [of_the_rest]})
         for kind, repeats in zip(self._trial.block_kinds, self._repeats, strict=True):
             table[f"in_{kind}"] = np.append(repeats, 0)
         table = table.assign(canonical_value=values, variance_factor=1 / s + extras.sum() - extras)
@@ -146,7 +150,8 @@ class Lattice:
 
     def _deviations(self, y: Any) -> Array:
         """From the means of replicates."""
-        present, xp = self._trial.present, namespace(y)
+        present = self._trial.present
+        xp = namespace(y)
         y = xp.asarray(y, float)
         if y.shape != present.shape:
             raise JaxblockError(f"y has shape {y.shape}. Give one value for each of the table's {len(present)} rows.")
@@ -302,7 +307,8 @@ class Lattice:
         >>> lattice.fit(np.sin(np.arange(18.0))).converged
         True
         """
-        trial, y = self._trial, np.asarray(y, float)
+        trial = self._trial
+        y = np.asarray(y, float)
         start = np.maximum(self.mean_square_estimates(y), 0)
         name = "y" + "_" * max(len(each) for each in trial.frame) * ("y" in trial.frame)
         specification = replace(trial, frame=trial.frame.assign(**{name: y}), response=name).specification()

@@ -16,7 +16,7 @@ from jaxblock.classical.minque import prior_values
 from jaxblock.classical.quadratic_forms import on_host
 from jaxblock.covariance.terms import Term
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import by_row
+from jaxblock.linalg.arrays import by_row, positive_or_one
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
@@ -65,7 +65,8 @@ class Diagnosis:
         return float(self.efficiencies.prod())
 
     def _sections(self) -> list[Section]:
-        lost, pairs = self.estimable.index[~self.estimable], (" and ".join(pair) for pair in self.not_commuting)
+        lost = self.estimable.index[~self.estimable]
+        pairs = (" and ".join(pair) for pair in self.not_commuting)
         balance = f"yes, with {self.distinct_roots} distinct eigenvalues for {len(self.estimable)} variances"
         lines = [
             f"Not estimable: {listing(lost)}" if len(lost) else "Every variance is estimable",
@@ -94,7 +95,8 @@ class Diagnosis:
 def _estimable(model: MixedModel, least_squares: LeastSquares) -> list[bool]:
     """A variance is estimable if its matrix is no combination of the others."""
     gram, sizes = linear_gram(least_squares, model.covariance)
-    orders = [np.roll(np.arange(len(gram)), -1 - last) for last in range(len(gram))]
+    indices = np.arange(len(gram))
+    orders = [np.roll(indices, -1 - last) for last in indices]  # each variance in turn comes last
     return [bool(independent(gram[np.ix_(order, order)], sizes[order])[-1]) for order in orders]
 
 
@@ -103,7 +105,7 @@ def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple
     roots = np.sqrt(least_squares.weights)
 
     def fitted(vectors: np.ndarray) -> np.ndarray:
-        return vectors - by_row(roots, least_squares.residuals(by_row(1 / np.where(roots > 0, roots, 1), vectors)))
+        return vectors - by_row(roots, least_squares.residuals(by_row(1 / positive_or_one(roots), vectors)))
 
     def product_with(term: Term) -> Callable[[np.ndarray], np.ndarray]:
         def product(vectors: np.ndarray) -> np.ndarray:
@@ -117,8 +119,12 @@ def _not_commuting(model: MixedModel, least_squares: LeastSquares) -> list[tuple
     norm = np.linalg.norm
     pairs = []
     for (first, a), (second, b) in itertools.combinations(matrices, 2):
-        size = norm(b(probes)) * (1 if a is fitted else norm(a(probes)) / norm(probes))
-        if norm(a(b(probes)) - b(a(probes))) > 1e-9 * size:
+        of_first = a(probes)
+        of_second = b(probes)
+        norm_of_first = 1 if a is fitted else norm(of_first) / norm(probes)
+        size = norm_of_first * norm(of_second)
+        commutator = a(of_second) - b(of_first)
+        if norm(commutator) > 1e-9 * size:
             pairs.append((first, second))
     return pairs
 
@@ -135,10 +141,15 @@ def _distinct_eigenvalues(contrasts: Contrasts) -> int:
 
 def _efficiencies(contrasts: Contrasts, variances: np.ndarray) -> np.ndarray:
     active = contrasts.reduced.least_squares.active
-    size = 8 * len(active) * (len(active) + len(contrasts.used)) * (2 * len(variances) + 6)
+    rows = len(active)
+    columns = rows + len(contrasts.used)
+    matrices = 2 * len(variances) + 6
+    size = 8 * rows * columns * matrices
     require_memory(size, f"The covariance of {len(active):,} fixed effects", "Make a factor with many levels random.")
-    estimator, kept = contrasts.reduced.estimator(), np.ix_(active, active)
-    best, plain = estimator.covariance(variances)[kept], np.tensordot(variances, estimator.own, 1)[kept]
+    estimator = contrasts.reduced.estimator()
+    kept = np.ix_(active, active)
+    best = estimator.covariance(variances)[kept]
+    plain = np.tensordot(variances, estimator.own, 1)[kept]
     return np.clip(scipy.linalg.eigh(best, plain, eigvals_only=True), np.finfo(float).tiny, 1)
 
 
@@ -154,7 +165,8 @@ def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray
         size = term.effect.size
         values, vectors = (np.ones(size), np.eye(size)) if term.kinship is None else np.linalg.eigh(term.kinship)
         factors.append(vectors * np.sqrt(variance * np.maximum(values, 0)))
-    factor, effects = scipy.linalg.block_diag(*factors), model.covariance.effects
+    factor = scipy.linalg.block_diag(*factors)
+    effects = model.covariance.effects
     eigenvalues = np.linalg.eigvalsh(factor.T @ cross(effects, effects, least_squares.weights) @ factor)
     logs = np.log(variances[-1] + np.pad(np.maximum(eigenvalues, 0), (count, 0))[-count:])
     reciprocal = np.exp(logs[:rank].sum() - logs[-rank:].sum())
@@ -219,7 +231,8 @@ def diagnose(
     point = prior_values(model, None) if variances is None else read_cumulants(model, variances).second
     if point[-1] == 0:
         raise JaxblockError("The residual variance is zero, where GLS is not defined. Give a positive one.")
-    least_squares, names = LeastSquares.build(model.fixed.effects, model.row_weights), list(model.covariance.parameters)
+    least_squares = LeastSquares.build(model.fixed.effects, model.row_weights)
+    names = list(model.covariance.parameters)
     contrasts = Contrasts(decomposed(model, least_squares))
     pairs = _not_commuting(model, least_squares)
     is_gls = all(first != FIXED for first, _ in pairs)

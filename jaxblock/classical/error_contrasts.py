@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import Array, namespace, pytree
+from jaxblock.linalg.arrays import Array, namespace, positive_or_one, pytree
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.systems.choice import spectral_form
 from jaxblock.systems.model import MixedModel
@@ -74,7 +74,7 @@ class Contrasts:
         """On a scale at which one tolerance decides every rank."""
         xp = namespace(self)
         largest = [sizes.max() for sizes in self.level_sizes]
-        return [part / xp.sqrt(xp.where(top > 0, top, 1)) for part, top in zip(self.loadings, largest, strict=True)]
+        return [part / xp.sqrt(positive_or_one(top)) for part, top in zip(self.loadings, largest, strict=True)]
 
     @property
     def covariances(self) -> list[Array]:
@@ -88,7 +88,8 @@ class Contrasts:
         return xp.stack([*self.covariances, xp.diag(self.used)])
 
     def squares(self, y: Array) -> Squares:
-        xp, reduced = namespace(self, y), self.reduced
+        xp = namespace(self, y)
+        reduced = self.reduced
         response = reduced.response(y)
         contrasts = reduced.contrasts(xp.where(reduced.least_squares.weights > 0, y, 0)) / xp.sqrt(response.scale)
         return Squares(contrasts, response.data.error_squares, response.scale, response.fault == 0)

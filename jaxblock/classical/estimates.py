@@ -9,7 +9,7 @@ import pandas as pd
 from jaxblock.classical.trial import Trial, sizes
 from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.linalg.arrays import by_row, rank_tolerance
+from jaxblock.linalg.arrays import by_row, positive_or_one, rank_tolerance
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.results.comparisons import Differences, all_pairs
@@ -30,7 +30,7 @@ class Estimates:
     def combinations(self, weights: np.ndarray) -> pd.DataFrame:
         variances = self.uncertainty.map(lambda each: (weights @ each * weights).sum(-1))
         sizes = np.abs(weights).max(1, keepdims=True)
-        estimable = is_estimable(weights @ self.unknown / np.where(sizes > 0, sizes, 1))
+        estimable = is_estimable(weights @ self.unknown / positive_or_one(sizes))
         return estimate_table(weights @ self.values, variances, estimable)
 
     def pairs(self) -> pd.DataFrame:
@@ -80,7 +80,8 @@ def _averaging(trial: Trial, effect: Effect) -> np.ndarray:
 
 def least_squares_estimates(trial: Trial, nuisance: Sequence[Effect]) -> Estimates:
     """With these factors fixed, and errors from that analysis's own residual mean square."""
-    fitted, origin = regression([trial.treatments, *nuisance, *trial.slopes]), trial.y.mean()
+    fitted = regression([trial.treatments, *nuisance, *trial.slopes])
+    origin = trial.y.mean()
     rows = np.concatenate([_averaging(trial, each) for each in fitted.effects], 1)
     values, covariance, unknown = _solved(fitted, rows, trial.y - origin)
     mean_square = (fitted.residuals(trial.y) ** 2).sum() / fitted.df

@@ -78,7 +78,8 @@ def _normal_part(forms: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def plot_contrasts(equations: Equations) -> np.ndarray:
     """Each contrast as a unit vector over plots that have been scaled to equal residual variance: (n, contrasts)."""
     reduced = equations.contrasts.reduced
-    least_squares, shape = reduced.least_squares, (len(reduced.least_squares.weights), len(reduced.loadings))
+    least_squares = reduced.least_squares
+    shape = (len(reduced.least_squares.weights), len(reduced.loadings))
     require_memory(40 * shape[0] * shape[1], f"{shape[1]:,} contrasts of {shape[0]:,} plots", "Leave out ⟦fourth=⟧.")
     if not reduced.terms:
         return np.zeros(shape)
@@ -91,7 +92,8 @@ def estimate_covariance(equations: Equations, cumulants: Cumulants) -> np.ndarra
     contrasts = equations.contrasts
     variances = cumulants.second
     weights = equations.weights()
-    forms, error = np.tensordot(weights, equations.forms, 1), weights @ equations.error_weights
+    forms = np.tensordot(weights, equations.forms, 1)
+    error = weights @ equations.error_weights
     result = _normal_part(forms, np.tensordot(variances, contrasts.components(), 1))
     result += 2 * contrasts.error_df * variances[-1] ** 2 * np.outer(error, error)
 
@@ -103,7 +105,8 @@ def estimate_covariance(equations: Equations, cumulants: Cumulants) -> np.ndarra
             own = diagonals(loadings)
             result += cumulant * own @ own.T
     if cumulants.fourth[-1]:
-        least_squares, vectors = contrasts.reduced.least_squares, plot_contrasts(equations)
+        least_squares = contrasts.reduced.least_squares
+        vectors = plot_contrasts(equations)
         pure_error = (least_squares.weights > 0) - least_squares.leverages() - (vectors**2).sum(1)
         own = diagonals(vectors.T) + np.outer(error, pure_error)
         result += cumulants.fourth[-1] * own @ own.T

@@ -9,7 +9,7 @@ import numpy as np
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.classical.quadratic_forms import Equations, basis, compiled_estimate, eliminating, on_host
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import Array, namespace, rank_tolerance, standard_numerics
+from jaxblock.linalg.arrays import Array, namespace, positive_or_one, rank_tolerance, standard_numerics
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.choice import decomposed
 from jaxblock.systems.model import MixedModel
@@ -20,13 +20,15 @@ METHOD_1, METHOD_3 = "Henderson's method 1", "Henderson's method 3"
 
 def _containment(loadings: list[Array]) -> Array:
     """Entry (i, j): whether term i spans term j, as a:b spans a. Found from ranks, so labels do not matter."""
-    xp, count = namespace(loadings), len(loadings)
+    xp = namespace(loadings)
+    count = len(loadings)
     if count <= 1:
         return np.ones((count, count), bool)
     rows = []
     for known in map(basis, loadings):
         missed = [((part - known @ (known.T @ part)) ** 2).sum() for part in loadings]
-        rows.append(xp.stack(missed) <= rank_tolerance(known) * xp.stack([(part**2).sum() for part in loadings]))
+        squares = xp.stack([(part**2).sum() for part in loadings])
+        rows.append(xp.stack(missed) <= rank_tolerance(known) * squares)
     return xp.stack(rows) | np.eye(count, dtype=bool)
 
 
@@ -82,7 +84,7 @@ def unadjusted_squares(model: MixedModel, contrasts: Contrasts) -> Equations:
     xp = namespace(contrasts)
     total = namespace(contrasts).diag(contrasts.used)
     pairs = zip(contrasts.loadings, contrasts.level_sizes, strict=True)
-    between = xp.stack([*(part / xp.where(sizes > 0, sizes, 1) @ part.T for part, sizes in pairs), total])
+    between = xp.stack([*(part / positive_or_one(sizes) @ part.T for part, sizes in pairs), total])
     # Each line is its classes' sum of squares less the lines of the terms within it; the total has them all.
     spanned = _containment(contrasts.unit_loadings)
     within = xp.pad(spanned & ~spanned.T, ((0, 1), (0, 1))) | (np.arange(len(between)) == len(between) - 1)[:, None]
@@ -92,10 +94,11 @@ def unadjusted_squares(model: MixedModel, contrasts: Contrasts) -> Equations:
 
 def _shares(equations: Equations) -> Array:
     """The share of each free variance's whole contribution that falls in each line."""
-    xp, contrasts = namespace(equations), equations.contrasts
+    xp = namespace(equations)
+    contrasts = equations.contrasts
     free = xp.isnan(equations.held)
     whole = xp.trace(contrasts.components(), axis1=1, axis2=2) + contrasts.error_df * np.eye(len(free))[-1]
-    shares = equations.expectations / xp.where(whole > 0, whole, 1)
+    shares = equations.expectations / positive_or_one(whole)
     return xp.where(free & free[:, None], shares, xp.eye(len(free)))
 
 

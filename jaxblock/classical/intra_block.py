@@ -25,7 +25,8 @@ def analyses_of_variance(trial: Trial) -> tuple[pd.DataFrame, pd.DataFrame]:
         return fits[frozenset(names)]
 
     def line(term: str, before: list[str]) -> tuple[float, float, bool]:
-        (df, residuals), (fewer, smaller) = left(before), left([*before, term])
+        df, residuals = left(before)
+        fewer, smaller = left([*before, term])
         last = len(before) == len(first) + len(blocks)
         return df - fewer, ((residuals - smaller) ** 2).sum() * (df > fewer), last
 

@@ -13,7 +13,7 @@ from jaxblock.classical.quadratic_forms import Equations, held_values, solve_for
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood import derivatives
 from jaxblock.likelihood.arguments import as_parameters
-from jaxblock.linalg.arrays import Array, by_row, namespace, standard_numerics
+from jaxblock.linalg.arrays import Array, by_row, namespace, positive_or_one, standard_numerics
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
@@ -41,7 +41,7 @@ def _equal_shares(model: MixedModel) -> Array:
         sizes = level_sizes(term.effect, weights).reshape(term.effect.levels, -1)
         sizes = (sizes if term.kinship is None else by_row(term.kinship.diagonal(), sizes)).sum(0)
         sizes = sizes if len(term.parameters) == len(sizes) else sizes.sum(keepdims=True)
-        shares.append((weights > 0).sum() / xp.where(sizes > 0, sizes, 1) / len(sizes))
+        shares.append((weights > 0).sum() / positive_or_one(sizes) / len(sizes))
     return xp.concatenate([*shares, xp.ones(len(covariance.residual.parameters))])
 
 
@@ -49,7 +49,8 @@ def prior_values(model: MixedModel, prior: Array | None) -> Array:
     """Only the ratios matter."""
     if prior is None:
         return _equal_shares(model)
-    values, residuals = as_parameters(model, prior), len(model.covariance.residual.parameters)
+    values = as_parameters(model, prior)
+    residuals = len(model.covariance.residual.parameters)
     if isinstance(values, jax.core.Tracer):
         return values
     values = np.asarray(values)
@@ -69,7 +70,8 @@ def minque(model: MixedModel, system: System, y: Array, prior: Array | None = No
 @jax.jit
 @standard_numerics
 def _minque(system: System, y: Array, prior: Array, held: Array) -> jax.Array:
-    density, response = system.density, system.response(y)
+    density = system.density
+    response = system.response(y)
     expansion = derivatives.expand(density, response.data, prior / prior[-1], True, True, constant=False)
     assert expansion.log_det_hessian is not None
     estimates = solve_for(-expansion.log_det_hessian, -expansion.quadratic_gradient * response.scale, held)
@@ -80,6 +82,7 @@ def _minque(system: System, y: Array, prior: Array, held: Array) -> jax.Array:
 
 def minque_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> Equations:
     """The same equations with their matrices written out, which their covariance needs."""
-    components, prior = contrasts.components(), prior / prior[-1]
+    components = contrasts.components()
+    prior = prior / prior[-1]
     inverse = np.linalg.inv(np.tensordot(prior, components, 1) + np.diag(1 - contrasts.used))
     return Equations.of(model, contrasts, inverse @ components @ inverse, np.eye(len(prior))[-1])

@@ -67,7 +67,8 @@ class MomentEstimator:
         _check_name(method)
         if prior is not None and method in _ANALYSES:
             raise JaxblockError(f'The {method} method has no prior. Leave out ⟦prior=⟧, or use ⟦method="minque"⟧.')
-        self.method, self._model = method, on_host(design, f"The {method} method")
+        self.method = method
+        self._model = on_host(design, f"The {method} method")
         self._names = pd.Index(self._model.covariance.parameters)
         contrasts = Contrasts.of(self._model, self._model.system())
         if method in _ANALYSES:
@@ -211,8 +212,10 @@ class MomentEstimator:
         >>> jb.classical.MomentEstimator(design).matrices().shape
         (2, 9, 9)
         """
-        equations, rows = self._equations, len(self._model.present)
-        least_squares, weights = equations.contrasts.reduced.least_squares, equations.weights()
+        equations = self._equations
+        rows = len(self._model.present)
+        least_squares = equations.contrasts.reduced.least_squares
+        weights = equations.weights()
         require_memory(8 * rows**2 * (3 * len(weights) + 4), f"Matrices for {rows:,} plots", "Use .covariance().")
         vectors = by_row(np.sqrt(least_squares.weights), plot_contrasts(equations))
         pure_error = by_row(least_squares.weights, least_squares.residuals(np.eye(rows))) - vectors @ vectors.T
@@ -270,7 +273,8 @@ def compare_estimators(
         _check_name(method)
     if not methods or (prior is not None and not _WEIGHTED.keys() & methods):
         raise JaxblockError('Name at least one method, and with ⟦prior=⟧ one that uses it: "weighted" or "minque".')
-    model, rows = on_host(design, "Comparing estimators"), {}
+    model = on_host(design, "Comparing estimators")
+    rows = {}
     for method in methods:
         estimator = MomentEstimator(model, method, prior if method in _WEIGHTED else None)
         covariance = estimator.covariance(variances, third=third, fourth=fourth).loc[model.free, model.free]

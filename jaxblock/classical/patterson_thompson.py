@@ -49,10 +49,8 @@ def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFram
     analysis = fit._analysis
     require_free_components(analysis.model, "scoring")
     contrasts = Contrasts.of(analysis.model, analysis.system)
-    squares, (eigenvalues, vectors) = (
-        contrasts.squares(analysis.specification.y),
-        np.linalg.eigh(*contrasts.covariances),
-    )
+    squares = contrasts.squares(analysis.specification.y)
+    eigenvalues, vectors = np.linalg.eigh(*contrasts.covariances)
     u2 = (squares.contrasts @ vectors) ** 2 * squares.scale
     gamma = float(start)
     rows = []
@@ -80,7 +78,9 @@ def stratum_variances(trial: Trial, analysis: Analysis, residuals: np.ndarray) -
 
     Each sum over its df is its V where REML has an interior maximum. Unequal blocks have no strata.
     """
-    if any(np.ptp(sizes(each)) for each in trial.blocks) or (len(trial.blocks) == 2 and not trial.fills_grids):
+    is_unequal = any(np.ptp(sizes(each)) for each in trial.blocks)
+    has_holes = len(trial.blocks) == 2 and not trial.fills_grids
+    if is_unequal or has_holes:
         return None
     rows, params = [], analysis.params
     for term, blocks in enumerate(trial.blocks):

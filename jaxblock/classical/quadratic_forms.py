@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxblock.classical.error_contrasts import Contrasts, require_components
 from jaxblock.errors import JaxblockError
 from jaxblock.likelihood.arguments import as_response, check_design
-from jaxblock.linalg.arrays import Array, namespace, pytree, rank_tolerance, standard_numerics
+from jaxblock.linalg.arrays import Array, namespace, positive_or_one, pytree, rank_tolerance, standard_numerics
 from jaxblock.model import planning
 from jaxblock.systems.model import MixedModel
 
@@ -82,7 +82,8 @@ class Equations:
 
     @classmethod
     def of(cls, model: MixedModel, contrasts: Contrasts, forms: Array, error_weights: Array) -> "Equations":
-        xp, count = namespace(contrasts, forms), len(forms)
+        xp = namespace(contrasts, forms)
+        count = len(forms)
         traces = forms.reshape(count, -1) @ contrasts.components().reshape(count, -1).T
         error = contrasts.error_df * xp.outer(error_weights, np.arange(count) == count - 1)
         return cls(contrasts, forms, error_weights, traces + error, held_values(model))
@@ -111,7 +112,7 @@ def _inverse(expectations: Array, held: Array) -> Array:
     matrix = xp.where(xp.isnan(held)[:, None], expectations, xp.eye(len(held), dtype=expectations.dtype))
     # Equilibrated, since variances may be in very different units.
     units = xp.sqrt(xp.abs(matrix.diagonal()))
-    units = xp.where(units > 0, units, 1)
+    units = positive_or_one(units)
     return xp.linalg.inv(matrix / units / units[:, None]) / units / units[:, None]
 
 

@@ -9,7 +9,7 @@ from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
 from jaxblock.layouts import efficiency
 from jaxblock.linalg.effects import Effect
 
-Found = dict[str, Any] | None  # the parameters of a class of designs, if the design is in it
+DesignParameters = dict[str, Any] | None  # the parameters of a class of designs, if the design is in it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,8 @@ def _written(value: Any) -> str:
 
 
 def _count(counts: np.ndarray) -> int | tuple[int, int]:
-    least, most = int(counts.min()), int(counts.max())
+    least = int(counts.min())
+    most = int(counts.max())
     return least if least == most else (least, most)
 
 
@@ -46,14 +47,16 @@ def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
 
 def _is_regular(incidence: np.ndarray) -> bool:
     """Binary and incomplete, with equal blocks and equal replication."""
-    return incidence.max() == 1 > incidence.min() and np.ptp(incidence.sum(0)) == np.ptp(incidence.sum(1)) == 0
+    is_binary_and_incomplete = incidence.max() == 1 > incidence.min()
+    has_equal_margins = np.ptp(incidence.sum(0)) == np.ptp(incidence.sum(1)) == 0
+    return is_binary_and_incomplete and has_equal_margins
 
 
 def _meetings(incidence: np.ndarray) -> np.ndarray:
     return (incidence.astype(float) @ incidence.T).astype(int)
 
 
-def _balanced(incidence: np.ndarray, name: str) -> Found:
+def _balanced(incidence: np.ndarray, name: str) -> DesignParameters:
     # By Fisher's inequality, which spares a large product.
     if not _is_regular(incidence) or len(incidence) > incidence.shape[1]:
         return None
@@ -63,7 +66,8 @@ def _balanced(incidence: np.ndarray, name: str) -> Found:
 
 def balanced_groups(concurrences: np.ndarray) -> list[np.ndarray]:
     """The largest groups of treatments that meet one another equally, and meet each outsider equally."""
-    groups, diagonal = [], np.eye(len(concurrences), dtype=bool)
+    groups = []
+    diagonal = np.eye(len(concurrences), dtype=bool)
     for within in np.unique(_off_diagonal(concurrences)):
         rows = np.column_stack([np.where(diagonal, within, concurrences), concurrences.diagonal()])
         members: dict[bytes, list[int]] = {}
@@ -73,7 +77,7 @@ def balanced_groups(concurrences: np.ndarray) -> list[np.ndarray]:
     return sorted(groups, key=lambda group: group[0])
 
 
-def _grouped(incidence: np.ndarray) -> dict[str, Found]:
+def _grouped(incidence: np.ndarray) -> dict[str, DesignParameters]:
     if not _is_regular(incidence):
         return {}
     concurrences = _meetings(incidence)
@@ -104,21 +108,26 @@ def lattice_classifications(treatments: Effect, blocks: tuple[Effect, ...]) -> t
     if not _is_regular(incidence) or order**2 != treatments.levels:
         return None
     distinct, firsts, which = np.unique(incidence, axis=0, return_index=True, return_inverse=True)
-    if len(distinct) > order * (order + 1) or _off_diagonal(shared := _meetings(distinct)).max() > 1:
+    if len(distinct) > order * (order + 1):
+        return None
+    shared = _meetings(distinct)
+    if _off_diagonal(shared).max() > 1:
         return None
     parallel = shared != 1
     families = np.unique(parallel, axis=0)
-    if (families.sum(1) != order).any() or (families.sum(0) != 1).any() or len(families) < 2:
+    is_partition = (families.sum(1) == order).all() and (families.sum(0) == 1).all()
+    if not is_partition or len(families) < 2:
         return None
     families = families[np.argsort([firsts[family].min() for family in families])]
     parts = np.split(which.ravel(), np.cumsum([each.levels for each in blocks])[:-1])
-    uses = np.array([[np.bincount(part, minlength=len(distinct))[family] for family in families] for part in parts])
+    repeats = [np.bincount(part, minlength=len(distinct)) for part in parts]
+    uses = np.array([[own[family] for family in families] for own in repeats])
     if np.ptp(uses, axis=2).any():
         return None
     return np.array([distinct[family][np.argsort(firsts[family])].argmax(0) for family in families]), uses[:, :, 0]
 
 
-def _lattice(trial: Trial) -> Found:
+def _lattice(trial: Trial) -> DesignParameters:
     found = lattice_classifications(trial.treatments, trial.blocks)
     if found is None or (len(trial.blocks) == 2 and not trial.fills_grids):
         return None
@@ -135,7 +144,7 @@ def describe(trial: Trial) -> DesignClass:
     parameters = {"treatments": len(trial.levels), "replication": _count(sizes(trial.treatments))}
     for kind, each in zip(trial.block_kinds, trial.blocks, strict=True):
         parameters |= {kind: each.levels, f"{kind[:-1]}_size": _count(sizes(each))}
-    found: dict[str, Found] = {
+    found: dict[str, DesignParameters] = {
         "disconnected": None if evaluation.connected else {"sets": len(evaluation.connected_sets)}
     }
     if len(incidences) == 1:

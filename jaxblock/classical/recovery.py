@@ -97,8 +97,10 @@ class Recovery:
     @property
     def rho(self) -> Any:
         """1 + kσ_b²/σ², at the mean block size: a number, or a pair for rows and columns."""
-        params, plots = self._analysis.params, len(self._trial.y)
-        ratios = [float(1 + plots / each.levels * params[i] / params[-1]) for i, each in enumerate(self._trial.blocks)]
+        params = self._analysis.params
+        plots = len(self._trial.y)
+        mean_sizes = [plots / each.levels for each in self._trial.blocks]
+        ratios = [float(1 + size * params[i] / params[-1]) for i, size in enumerate(mean_sizes)]
         return ratios[0] if len(ratios) == 1 else tuple(ratios)
 
     @functools.cached_property
@@ -177,7 +179,8 @@ class Recovery:
     @property
     def means(self) -> pd.DataFrame:
         """Side by side, by treatment: the number of plots, the raw mean and the three estimates."""
-        trial, counts = self._trial, sizes(self._trial.treatments)
+        trial = self._trial
+        counts = sizes(self._trial.treatments)
         columns = {"plots": counts, "raw": trial.treatments.totals(trial.y) / counts}
         return pd.DataFrame(
             columns | {each: self._means(each)["estimate"].to_numpy() for each in ANALYSES}, trial.levels

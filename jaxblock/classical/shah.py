@@ -74,7 +74,8 @@ def shah(model: MixedModel, system: System, y: Array) -> Array:
 
 def rho_by_contrast(contrasts: Contrasts, y: Array) -> Array:
     """ρ* of (3.3) for the eigenvalue of each contrast. Infinite for one that is not used: nothing is recovered."""
-    xp, (spectrum, standardised, _) = namespace(contrasts, y), _read(contrasts, y)
+    xp = namespace(contrasts, y)
+    spectrum, standardised, _ = _read(contrasts, y)
     above_one = xp.maximum(_variance_ratios(spectrum, standardised) - 1, 0)
     return xp.where(
         spectrum.used, 1 + spectrum.block_size * above_one / xp.where(spectrum.used, spectrum.values, 1), xp.inf
@@ -86,11 +87,13 @@ def shah_effects(model: MixedModel, system: System, y: Array) -> Array:
 
     They are of the working columns, as `system.effects` gives them; `model.fixed.coefficients` gives the user's.
     """
-    xp, least_squares = namespace(system, y), system.least_squares
+    xp = namespace(system, y)
+    least_squares = system.least_squares
     if not _is_block_design(model):
         return xp.full(len(least_squares.pivots), xp.nan)
     contrasts = Contrasts.of(model, system)
-    reduced, (spectrum, standardised, residual) = contrasts.reduced, _read(contrasts, y)
+    reduced = contrasts.reduced
+    spectrum, standardised, residual = _read(contrasts, y)
     # The share of each contrast that is put down to blocks: λγ / (1 + λγ), which is 1 − 1/F.
     shares = 1 - spectrum.used / xp.maximum(_variance_ratios(spectrum, standardised), 1)
     blocks = (shares * standardised * xp.sqrt(residual)) @ reduced.to_contrasts

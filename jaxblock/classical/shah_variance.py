@@ -62,17 +62,22 @@ def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
     spread = 1 + c * np.minimum(rho, 1e100)
     big = spread / (1 + c)
     x = p / (p + e0 * big)
-    added = big * (big - 2) * betainc(p / 2 + 1, e0 / 2, x) - 2 * betainc(e0 / 2 + 1, p / 2, 1 - x)
-    added += p * (e0 + 2) / (e0 * (p - 2)) * betainc(e0 / 2 + 2, p / 2 - 1, 1 - x)
+    a, b = p / 2, e0 / 2
+    added = big * (big - 2) * betainc(a + 1, b, x)
+    added -= 2 * betainc(b + 1, a, 1 - x)
+    weight = p * (e0 + 2) / (e0 * (p - 2))
+    added += weight * betainc(b + 2, a - 1, 1 - x)
     return (1 + added / spread)[()]
 
 
 def combined_covariance(contrasts: Contrasts, y: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Of `shah_effects`: (3.11) at each eigenvalue's ρ*, with (2.17), by which canonical contrasts are uncorrelated."""
-    reduced, spectrum = contrasts.reduced, shah.spectrum_of(contrasts)
+    reduced = contrasts.reduced
+    spectrum = shah.spectrum_of(contrasts)
     used, values = spectrum.used, spectrum.values[spectrum.used]
     c = values / (spectrum.block_size - values)
-    rho, error_df = shah.rho_by_contrast(contrasts, y)[used], contrasts.error_df
+    rho = shah.rho_by_contrast(contrasts, y)[used]
+    error_df = contrasts.error_df
     # What adjusting for blocks adds to the least-squares variance, as a share of what it adds within blocks.
     shares = np.ones(len(used))
     shares[used] = shah_variance_ratio(rho, p=spectrum.alike.sum(1)[used], e0=error_df, c=c) * (1 + c) - c
@@ -85,12 +90,15 @@ def combined_covariance(contrasts: Contrasts, y: np.ndarray, variances: np.ndarr
 def _judged(efficiency: float, p: int, e0: int) -> str:
     if efficiency > 1 - EQUAL:
         return NOTHING
-    return TOO_FEW if p <= 2 else BETTER if (p - 4) * (e0 - 2) >= 8 else WORSE  # Theorem 3.1
+    if p <= 2:
+        return TOO_FEW
+    return BETTER if (p - 4) * (e0 - 2) >= 8 else WORSE  # Theorem 3.1
 
 
 def estimated_roots(contrasts: Contrasts, y: np.ndarray) -> pd.DataFrame:
     """Each eigenvalue with inter-block information, its ρ*, and the variance ratio at that ρ*."""
-    spectrum, rho = shah.spectrum_of(contrasts), shah.rho_by_contrast(contrasts, y)
+    spectrum = shah.spectrum_of(contrasts)
+    rho = shah.rho_by_contrast(contrasts, y)
     firsts = np.unique(spectrum.alike.argmax(1)[spectrum.alike.any(1)])
     e0 = int(contrasts.error_df)
     table = pd.DataFrame({"efficiency": spectrum.values / spectrum.block_size, "p": spectrum.alike.sum(1), "rho": rho})
@@ -137,7 +145,8 @@ class ShahVerdict:
     def _shares(self, contrast: Any) -> np.ndarray:
         """Of the contrast's intra-block variance, by eigenvalue."""
         weights = _weights(contrast, self.contrasts.columns)[1]
-        if len(weights) != 1 or abs(weights.sum()) > EQUAL * np.abs(weights).sum():
+        tolerance = EQUAL * np.abs(weights).sum()
+        if len(weights) != 1 or abs(weights.sum()) > tolerance:
             raise JaxblockError("Give one contrast: weights on the treatments that add up to zero.")
         squares = (self.contrasts @ (weights[0] / self._replications)) ** 2
         variances = (squares.groupby(level="root").sum() / self.roots["efficiency"]).to_numpy()
@@ -222,8 +231,10 @@ def _named_contrasts(trial: Trial, efficiencies: np.ndarray, multiplicities: np.
     """Section 5: contrasts within a balanced group belong to the eigenvalue r − λᵢᵢ."""
     if len(efficiencies) == 1:
         return ["all"]
-    concurrences, replications = trial.evaluation.concurrences.to_numpy(), sizes(trial.treatments)
-    groups, size = balanced_groups(concurrences), sizes(trial.blocks[0])[0]
+    concurrences = trial.evaluation.concurrences.to_numpy()
+    replications = sizes(trial.treatments)
+    groups = balanced_groups(concurrences)
+    size = sizes(trial.blocks[0])[0]
     own = np.array([1 - (concurrences[i, i] - concurrences[i, j]) / (replications[i] * size) for i, j, *_ in groups])
     names = []
     partition = sum(map(len, groups)) == len(replications)
@@ -231,7 +242,8 @@ def _named_contrasts(trial: Trial, efficiencies: np.ndarray, multiplicities: np.
         inside = [group for group, each in zip(groups, own, strict=True) if abs(each - efficiency) < EQUAL]
         listed = listing((f"{{{listing(trial.levels[group], 4)}}}" for group in inside), 2)
         name = f"within {'groups' if partition and len(inside) == len(groups) else listed}"
-        others = ", and others" * bool(p > sum(len(group) - 1 for group in inside))
+        within_df = sum(len(group) - 1 for group in inside)
+        others = ", and others" if p > within_df else ""
         names.append(name + others if inside else "between groups" * partition)
     return names
 
@@ -290,7 +302,8 @@ def shah_verdict(
     factors, contrasts = trial.canonical_contrasts
     starts = np.append(True, np.diff(factors) > EQUAL)
     members = np.cumsum(starts)
-    efficiency, p = factors[starts], np.bincount(members)[1:]
+    efficiency = factors[starts]
+    p = np.bincount(members)[1:]
     phi = np.nan if np.ptp(replications) else np.round(replications[0] * counts[0] * (1 - efficiency), 10)
     roots = _numbered(pd.DataFrame({"efficiency": efficiency, "p": p, "phi": phi}), e0)
     roots["contrasts"] = _named_contrasts(trial, efficiency, p)

@@ -144,7 +144,8 @@ def _names(role: str, given: Any, fewest: int, most: float) -> list[Any]:
         names = list(given)
     else:
         names = [] if given is None else [given]
-    if not fewest <= len(names) <= most or not all(isinstance(name, str | int | np.integer) for name in names):
+    are_names = all(isinstance(name, str | int | np.integer) for name in names)
+    if not (are_names and fewest <= len(names) <= most):
         wanted = "columns" if most > 2 else "one column" + ", or a pair for rows and columns" * (most == 2)
         shown = repr(given) if len(names) <= 4 else f"{len(names)} values"
         raise JaxblockError(f"{role} must name {wanted}, not {shown}.")
@@ -158,7 +159,8 @@ def read_trial(
     labels = [_names("treatment", treatment, 1, 1), _names("block", block, 1, 2), _names("replicate", replicate, 0, 1)]
     response = [] if measured is None else _names("response", measured[0], 1, 1)
     covariates = [] if measured is None else _names("covariates", measured[1], 0, np.inf)
-    factors, numbers = [name for role in labels for name in role], [*response, *covariates]
+    factors = [name for role in labels for name in role]
+    numbers = [*response, *covariates]
     used = [*factors, *numbers]
     for name in used:
         if [str(each) for each in used].count(str(name)) > 1:

@@ -21,7 +21,8 @@ def _has_df(equations: Equations) -> Array:
 
 def yates(model: MixedModel, system: System, y: Array) -> Array:
     """Unbiased variances in term order, not truncated. NaN if a mean square has no degrees of freedom."""
-    xp, contrasts = namespace(system, y), Contrasts.of(model, system)
+    xp = namespace(system, y)
+    contrasts = Contrasts.of(model, system)
     equations = fitting_constants(model, contrasts)
     return xp.where(_has_df(equations).all() & contrasts.squares(y).usable, equations.estimate(y), xp.nan)
 

@@ -70,4 +70,5 @@ def _run(arguments: Namespace) -> int:
     if all(each.error for each in found):
         return FAILED
     results.deliver(found, files, arguments)
-    return INCOMPLETE if any(each.error or not each.summary.get("converged", True) for each in found) else 0
+    is_complete = all(not each.error and each.summary.get("converged", True) for each in found)
+    return 0 if is_complete else INCOMPLETE

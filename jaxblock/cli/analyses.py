@@ -46,7 +46,8 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
     left, tilde, _ = arguments.formula.partition("~")
     if arguments.response and tilde and left.strip():
         raise UsageError('The formula has a response, and so has --response. Begin the formula with "~".')
-    by, results = arguments.split or [], []
+    by = arguments.split or []
+    results = []
     fits = fitted_quietly(arguments.formula, file, arguments.response, by, None, _fit_options(arguments))
     positions = field_positions(file, arguments) if is_page(arguments) else None
     for entry in fits._entries:
@@ -64,9 +65,9 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
                 warn(note)
             if is_page(arguments):
                 own = None if positions is None else positions.iloc[entry.rows]
-                places = entry.places | {
-                    name: column.to_numpy() for name, column in ({} if own is None else own).items()
-                }
+                places = dict(entry.places)
+                if own is not None:
+                    places |= {name: column.to_numpy() for name, column in own.items()}
                 result.page = contents_of(entry.fit, result, own, places, arguments)
     return results
 
@@ -96,7 +97,8 @@ def _tabulate(result: Result, fit: "jb.Fit", arguments: Namespace) -> None:
         report.append(table_text("Type III tests of fixed terms", result.tables["anova"]))
 
     shared: dict[str, Any] = given(arguments, "by", "ddf", "level", "scale") | mappings(arguments, "at")
-    letters, kind = arguments.letters and (arguments.adjust or True), arguments.heritability_kind or "cullis"
+    letters = arguments.letters and (arguments.adjust or True)
+    kind = arguments.heritability_kind or "cullis"
     adjust = arguments.adjust or ("tukey" if arguments.control is None else "dunnett")
 
     def means(term: str) -> pd.DataFrame:

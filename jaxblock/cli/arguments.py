@@ -270,7 +270,8 @@ def _add_layout_model(parser: Any) -> Any:
 
 
 def _add_output(parser: Any, command: str) -> None:
-    group, tables = parser.add_argument_group("output"), TABLES[command]
+    group = parser.add_argument_group("output")
+    tables = TABLES[command]
     printed = group.add_mutually_exclusive_group()
     printed.add_argument("--json", action="store_true", help="print JSON in place of the report")
     printed.add_argument("--csv", action="store_true", help="print one table as CSV in place of the report")
@@ -327,7 +328,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = given(arguments, *READING) | mappings(arguments, "names")
     for option in given(arguments, "skip_rows", "keep_rows"):
         runs = options[option]
-        options[option] = runs[0] if len(runs) == 1 else {row for run in runs for row in run}
+        options[option] = runs[0] if len(runs) == 1 else set().union(*runs)
     options["missing"] = {None: options.get("missing", [])}  # None stands for every column
     for column, marker in options.pop("missing_in", []):
         options["missing"].setdefault(column, []).append(marker)

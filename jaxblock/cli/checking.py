@@ -24,7 +24,8 @@ def run(arguments: Namespace) -> bool:
     """Whether all agreed. Each line is shown as soon as it is known."""
     if arguments.rows < 2:
         raise UsageError(f"--rows is {arguments.rows}. Give at least 2.")
-    cases, placement = _cases(arguments.cases), place(arguments.device, "float32")
+    cases = _cases(arguments.cases)
+    placement = place(arguments.device, "float32")
     precisions = [arguments.precision] if arguments.precision else ["float64"] * placement.has_float64 + ["float32"]
     place(arguments.device, precisions[0])
     host = place_on_host().devices[0]
@@ -32,7 +33,8 @@ def run(arguments: Namespace) -> bool:
     console.show(_LINE.format("case", "precision", "fits", "gap", "first, s", "warm, s", "CPU, s", "CPU/warm", ""))
     failed = []
     for model, job in cases:
-        kind, name = KINDS[model](), f"{model}:{job}"
+        kind = KINDS[model]()
+        name = f"{model}:{job}"
         count = 1 if job == "fit" else max(int(arguments.rows * kind.share_of_rows), 2)
         work = JOBS[job](kind, count)
         reference, _, on_cpu = _timed(work, device=host, precision="float64")
@@ -59,7 +61,9 @@ def _cases(given: list[str] | None) -> list[tuple[str, str]]:
     """By default every job for the first model, and one fit and a batch for each other."""
     first, *others = KINDS
     if not given:
-        return [(first, job) for job in JOBS] + [(model, job) for model in others for job in ("fit", "batch")]
+        of_first = [(first, job) for job in JOBS]
+        of_others = [(model, job) for model in others for job in ("fit", "batch")]
+        return of_first + of_others
     cases = []
     for model, _, job in (each.partition(":") for each in given):
         if model not in KINDS:

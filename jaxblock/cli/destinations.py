@@ -27,7 +27,8 @@ def is_page(arguments: Namespace) -> bool:
 
 
 def destinations(arguments: Namespace) -> Destinations:
-    tables, inputs = main_tables(arguments), _inputs(arguments)
+    tables = main_tables(arguments)
+    inputs = _inputs(arguments)
     if arguments.csv and len(tables) > 1:
         raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
     for option in given(arguments, "field", "checks", "details") if arguments.command == "fit" else ():
@@ -43,7 +44,9 @@ def destinations(arguments: Namespace) -> Destinations:
     path = Path(os.path.expanduser(arguments.output))
     files: Destinations
     if path.suffix.lower() in (".csv", ".tsv"):
-        files = {path.with_stem(f"{path.stem}_{name}") if len(tables) > 1 else path: [name] for name in tables}
+        files = {path.with_stem(f"{path.stem}_{name}"): [name] for name in tables}
+        if len(tables) == 1:
+            files = {path: list(tables)}
     elif is_page(arguments):
         files = {path: None}
     elif path.suffix.lower() in (".xlsx", ".json"):

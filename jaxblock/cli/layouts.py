@@ -29,7 +29,8 @@ def _on_a_book(result: Result, arguments: Namespace) -> None:
     treatment = arguments.treatment or ["treatment"]
     names = list(read_table(file, **{name: value for name, value in file.options.items() if name != "labels"}).columns)
     typed = read_table(file, **{**file.options, "labels": names, "numbers": []})
-    book, report = typed.copy(), []
+    book = typed.copy()
+    report = []
     if arguments.formula:
         roles = {"residual": None, "weights": None, "covariance": None} | model
         roles["factors"] = [*model.get("factors", ()), treatment[0]]
@@ -68,7 +69,8 @@ def run(arguments: Namespace) -> list[Result]:
 
 def _generate(result: Result, arguments: Namespace) -> None:
     book = getattr(jb.layouts, arguments.generator)(**_options(arguments))
-    seed, treatment = book.attrs["seed"], [name for name in ("whole_treatment", "treatment") if name in book]
+    seed = book.attrs["seed"]
+    treatment = [name for name in ("whole_treatment", "treatment") if name in book]
     result.tables = {"layout": book}
     result.summary = {"design": arguments.generator, "seed": seed, "plots": len(book), "efficiency_factor": None}
     report = [f"Layout: {arguments.design}, with --seed {seed}"]
@@ -88,7 +90,8 @@ def _generate(result: Result, arguments: Namespace) -> None:
 
 
 def _in_fields(first: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
-    sites, generator = arguments.field_sites or [], getattr(jb.layouts, arguments.generator)
+    sites = arguments.field_sites or []
+    generator = getattr(jb.layouts, arguments.generator)
     if len(set(sites)) < len(sites):
         raise UsageError("--field-sites names a site twice.")
     options = _options(arguments)

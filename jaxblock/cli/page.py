@@ -126,7 +126,8 @@ def written(results: Sequence[Any], arguments: Namespace) -> str:
     for number, each in enumerate(results):
         traits.setdefault(each.trait, []).append((number, each))
     summaries = "".join(_summary(trait, own, bool(arguments.split)) for trait, own in traits.items())
-    series = "".join(_across_trials(trait, [each for _, each in own]) for trait, own in traits.items())
+    by_trait = {trait: [each for _, each in own] for trait, own in traits.items()}
+    series = "".join(_across_trials(trait, own) for trait, own in by_trait.items())
     sections = "\n".join(_section(number, each) for number, each in enumerate(results) if not each.error)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

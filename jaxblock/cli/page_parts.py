@@ -28,7 +28,8 @@ def contents_of(
     fit: Fit, result: Result, positions: pd.DataFrame | None, places: Mapping[str, np.ndarray], arguments: Namespace
 ) -> Contents:
     """A part that this fit cannot give is replaced by the reason."""
-    page, terms = Contents(), arguments.means or _treatment(fit, arguments)
+    page = Contents()
+    terms = arguments.means or _treatment(fit, arguments)
 
     @contextlib.contextmanager
     def part(title: str) -> Iterator[Callable[[Any], None]]:
@@ -88,12 +89,14 @@ def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
     labels = [name for name in table if name not in TAKEN]
     compared, means = labels[: term.count(":") + 1], table["estimate"]
     groups = table.groupby(labels[len(compared) :], sort=False).ngroup() if labels != compared else 0 * table.index
-    base, name = means.where(np.isfinite(means)), "% of mean"
+    base = means.where(np.isfinite(means))
+    name = "% of mean"
     if arguments.checks:
         is_check = table[compared[0]].astype(str).isin(arguments.checks)
         if lacking := set(arguments.checks) - set(table[compared[0]].astype(str)):
             warn(f"The checks {listing(sorted(lacking))} are not among the levels of {compared[0]}.")
-        base, name = base.where(is_check), "% of checks"
+        base = base.where(is_check)
+        name = "% of checks"
     base = base.groupby(groups).transform("mean")
     extras = TAKEN[2:] if arguments.details else ("letters", "note")
     columns = [

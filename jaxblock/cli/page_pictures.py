@@ -39,10 +39,12 @@ def drawn(fit: Fit, positions: pd.DataFrame | None, outliers: np.ndarray, detail
     """`outliers` are positions among the fit's rows."""
     specification = fit._analysis.specification
     names = specification.traits.names if specification.traits else ("",)
-    checked, response = checked_residuals(fit._analysis), fit.fitted + fit.residuals
+    checked = checked_residuals(fit._analysis)
+    response = fit.fitted + fit.residuals
     columns = (checked.fitted, response, fit.residuals, checked.scores, np.isin(np.arange(len(response)), outliers))
     by_trait = (np.reshape(np.asarray(each), (-1, len(names))).T for each in columns)
-    grid, found = _grid(fit, positions, len(names)), []
+    grid = _grid(fit, positions, len(names))
+    found = []
     for name, fitted, observed, residuals, scores, marked in zip(names, *by_trait, strict=True):
         of = f" of {name}" * bool(name)
         if grid is not None:

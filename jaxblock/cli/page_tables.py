@@ -17,7 +17,10 @@ _DECIMALS = {"p_value": 4, "df": 1, "den_df": 1, "standard errors away": 1, "CV,
 def decimals_for(values: Sequence[Any]) -> int:
     """Enough for three significant digits of a typical value, or four if its first is 1."""
     sizes = [abs(each) for each in values if isinstance(each, float) and math.isfinite(each) and each]
-    return int(np.clip(2 - math.floor(math.log10(np.median(sizes) / 2)), 0, 12)) if sizes else 0
+    if not sizes:
+        return 0
+    magnitude = math.floor(math.log10(np.median(sizes) / 2))
+    return int(np.clip(2 - magnitude, 0, 12))
 
 
 def column_cells(name: str, values: Sequence[Any]) -> list[str]:
@@ -46,6 +49,7 @@ def as_html(table: pd.DataFrame) -> str:
     if table.empty:
         return "<p>None.</p>"
     by_name = [(str(name), values) for name, *values in zip(*plain_rows(table.head(MOST_ROWS)), strict=True)]
-    columns = [column_cells(name, values) for name, values in by_name if any(each not in (None, "") for each in values)]
+    filled = [(name, values) for name, values in by_name if any(each not in (None, "") for each in values)]
+    columns = [column_cells(name, values) for name, values in filled]
     more = f"<p>{len(table) - MOST_ROWS:,} more rows are left out. A workbook, -o NAME.xlsx, holds all.</p>"
     return of_columns(columns) + more * (len(table) > MOST_ROWS)

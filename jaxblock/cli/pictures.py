@@ -43,7 +43,8 @@ def field(title: str, grid: Grid, values: np.ndarray, marked: np.ndarray, centre
     if not 0 < (shown & ~marked).sum() <= MOST_CELLS:
         return ""
     usual = values[shown & ~marked]
-    least, most = usual.min(), usual.max()
+    least = usual.min()
+    most = usual.max()
     if centred:
         most = np.abs(usual).max()
         least = -most
@@ -98,7 +99,8 @@ def scatter(title: str, across: str, x: np.ndarray, y: np.ndarray, slope: float)
 
     def place(x: np.ndarray, y: np.ndarray) -> list[str]:
         left = MARGIN + 4 + (x - least) / (most - least or 1) * (WIDTH - MARGIN - 10)
-        return [f"{a:.0f} {b:.0f}" for a, b in zip(left, 4 + (1 - y / reach) / 2 * (HEIGHT - MARGIN - 6), strict=True)]
+        top = 4 + (1 - y / reach) / 2 * (HEIGHT - MARGIN - 6)
+        return [f"{a:.0f} {b:.0f}" for a, b in zip(left, top, strict=True)]
 
     ends = np.array([least, most])
     marks = f'<path class="guide" d="M{"L".join(place(ends, np.clip(slope * ends, -reach, reach)))}"/>'

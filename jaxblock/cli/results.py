@@ -74,7 +74,8 @@ def tell_messages(results: Sequence[Result]) -> None:
             traits.setdefault(message, []).append(result.title)
     for (kind, text), names in traits.items():
         if text:
-            console.tell(kind, text if len(names) == len(results) else f"{listing(names)}: {text}")
+            holds_for_all = len(names) == len(results)
+            console.tell(kind, text if holds_for_all else f"{listing(names)}: {text}")
 
 
 def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace) -> None:
@@ -114,7 +115,8 @@ def stacked(parts: Mapping[Any, pd.DataFrame], key: str) -> pd.DataFrame:
     table = pd.concat([part.astype(object) for part in parts.values()], ignore_index=True)[columns]
     while key in columns:
         key += "_"
-    table.insert(0, key, [name for name, part in parts.items() for _ in range(len(part))])
+    owners = [name for name, part in parts.items() for _ in range(len(part))]
+    table.insert(0, key, owners)
     return table
 
 
@@ -137,7 +139,8 @@ def _cell_text(cell: object) -> str:
 
 
 def _report(result: Result, names: Sequence[str] | None, titled: bool) -> str:
-    tables = [table_text(name, table) for name in names or () if (table := result.table(name)) is not None]
+    wanted = [(name, result.table(name)) for name in names or ()]
+    tables = [table_text(name, table) for name, table in wanted if table is not None]
     return "\n\n".join([*[f"==== {result.title} ===="] * titled, *(tables if names else [result.report])])
 
 
@@ -145,7 +148,8 @@ def _joined(results: Sequence[Result], names: Sequence[str] | None) -> dict[str,
     """Each table, with all traits in it."""
     joined = {}
     for name in names or ["summary", *dict.fromkeys(name for each in results for name in each.tables)]:
-        parts = {at: table for at, each in enumerate(results) if (table := each.table(name)) is not None}
+        of_each = [each.table(name) for each in results]
+        parts = {at: table for at, table in enumerate(of_each) if table is not None}
         if results[0].trait is None:
             joined[name] = parts[0]
             continue

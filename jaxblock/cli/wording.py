@@ -32,7 +32,8 @@ def worded(text: str, arguments: Namespace) -> str:
 
 
 def _as_flag(option: Option, arguments: Namespace) -> str:
-    name, written = _RENAMED.get(option.name, option.name), option.value
+    name = _RENAMED.get(option.name, option.name)
+    written = option.value
     if name not in arguments:
         return f"{option.name}={written}"
     if written in ("", "True"):

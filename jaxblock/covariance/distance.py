@@ -65,7 +65,8 @@ class Distance(BaseStructure):
 def _half_integer_matern(r: Array, p: int) -> Array:
     """For ν = p + ½ it is exp(-r) times a polynomial."""
     coefficients = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
-    return jnp.exp(-r) * sum(each * r**k for k, each in enumerate(coefficients))
+    polynomial = sum(each * r**k for k, each in enumerate(coefficients))
+    return jnp.exp(-r) * polynomial
 
 
 def _matern(r: Array, smoothness: Scalar) -> Array:

@@ -32,7 +32,8 @@ class FactorAnalytic(BaseStructure):
     @property
     def _loading_cells(self) -> list[tuple[int, int]]:
         """The row and the factor of each free loading."""
-        return [(row, factor) for factor in range(self.rank) for row in range(factor, len(self.labels))]
+        count = len(self.labels)
+        return [(row, factor) for factor in range(self.rank) for row in range(factor, count)]
 
     @property
     def factor_of_each(self) -> list[int]:

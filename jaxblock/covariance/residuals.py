@@ -94,7 +94,8 @@ class ResidualModel:
 
     def among_own_plots(self, values: Vector, count: int) -> Array:
         """The covariance within each run of `count` plots. It is zero for a plot that follows another model."""
-        table, identity = self.by_section(values), jnp.eye(count, dtype=values.dtype)
+        table = self.by_section(values)
+        identity = jnp.eye(count, dtype=values.dtype)
         in_section = None if self.sections is None else jax.nn.one_hot(self.sections, len(table), dtype=values.dtype)
 
         def of_each_row(column: int) -> Array:
@@ -134,7 +135,8 @@ class ResidualModel:
 
 def _along_axis(axis: BaseStructure, values: Matrix, sections: Array | None, positions: Array) -> Array:
     """One factor's entries among plots (..., m). Each section has its row of `values`, and no entries with another."""
-    count, order = len(values), axis.order
+    count = len(values)
+    order = axis.order
     if order is not None and count * order <= 4 * positions.shape[-1] + 16:
         # Picked out by products, since the gradient of an index is slow to compile and to run.
         cells = positions if sections is None else jnp.where(sections < 0, -1, sections * order + positions)

@@ -75,7 +75,8 @@ class Term:
 
     def related_times(self, vectors: Array) -> Array:
         """(A ⊗ I) v among the term's levels, for its known relationship A."""
-        by_level, relationship = vectors.reshape(self.effect.levels, -1), self.relationship
+        by_level = vectors.reshape(self.effect.levels, -1)
+        relationship = self.relationship
         if not self.has_sparse_inverse or self.level_rows is None:
             return relationship.times(by_level).reshape(vectors.shape)
         by_individual = segment_sum(by_level, self.level_rows, relationship.size)

@@ -71,9 +71,9 @@ class Covariance:
         for term, (own, limits) in zip(self.terms, of_terms, strict=True):
             for structure, *parts in zip((term.within, term.between), term.split(own), term.split(limits), strict=True):
                 if structure is not None:
-                    moved, idle = structure.onto_boundary(*parts)
+                    moved, has_no_effect = structure.onto_boundary(*parts)
                     values.append(moved)
-                    flags.append(idle)
+                    flags.append(has_no_effect)
         parts_of_residual = zip(self.residual.split(last), self.residual.split(last_limits), strict=True)
         flags += [
             model.singular_flags(*each) for model, each in zip(self.residual.models, parts_of_residual, strict=True)
@@ -88,7 +88,8 @@ class Covariance:
         They matter when a nugget or the residual can take the short-range variation that the structure then leaves.
         """
         axes = self._ranges_by_axis
-        together = [{name: value for axis in axes for name, value in axis.items()}] if axes else []
+        on_all_axes = {name: value for axis in axes for name, value in axis.items()}
+        together = [on_all_axes] if axes else []
         return self._as_starts(together + (axes if len(axes) > 1 else []))
 
     @property
@@ -100,9 +101,8 @@ class Covariance:
 
     def _as_starts(self, choices: list[dict[str, float]]) -> np.ndarray:
         names = list(self.parameters)
-        return np.array([[each.get(name, np.nan) for name in names] for each in choices]).reshape(
-            len(choices), len(names)
-        )
+        rows = [[each.get(name, np.nan) for name in names] for each in choices]
+        return np.array(rows).reshape(len(choices), len(names))
 
     @property
     def _ranges_by_axis(self) -> list[dict[str, float]]:
@@ -182,7 +182,7 @@ class Covariance:
         return replace(self, terms=tuple(terms))
 
     def from_user(self, params: Params) -> Params:
-        """The parameters of this model, given those of `rebased(False)`."""
+        """The parameters of this model, given those of `rebased(standardised=False)`."""
         standardised = any(getattr(term.within, "standardised", False) for term in self.terms)
         return self.rebased(standardised=False).converted(params, standardised)
 

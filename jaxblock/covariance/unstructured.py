@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxblock.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import STATIC, Matrix, Vector, magnitudes, namespace, pytree, take
+from jaxblock.linalg.arrays import STATIC, Matrix, Vector, magnitudes, namespace, positive_or_one, pytree, take
 
 
 @pytree
@@ -53,15 +53,16 @@ class Unstructured(BaseStructure):
         return root @ root.T
 
     def onto_boundary(self, values: Vector, negligible: Vector) -> tuple[Vector, Vector]:
-        xp, size = namespace(values, negligible), len(self.labels)
+        xp = namespace(values, negligible)
+        size = len(self.labels)
         root = self._root(values, self.standardised)
         vanished = xp.all(magnitudes(root) <= negligible[:size, None], 0)
         root = xp.where(vanished, 0, root)
         is_zero = ~root.any(1)
         # A row that ends in zero has a direction on the unit sphere, so the others fix its largest coordinate.
         largest = magnitudes(root).argmax(1)[:, None] == np.arange(size)
-        idle = vanished | is_zero[:, None] | (vanished[:, None] & largest)
-        flags = xp.concatenate([is_zero, idle[np.tril_indices(size, -1)]])
+        has_no_effect = vanished | is_zero[:, None] | (vanished[:, None] & largest)
+        flags = xp.concatenate([is_zero, has_no_effect[np.tril_indices(size, -1)]])
         return xp.where(vanished.any(), parameters_of_root(root), values), flags
 
     def name(self, owner: str, parameter: str) -> str:
@@ -70,11 +71,12 @@ class Unstructured(BaseStructure):
         return f"dir({owner}){parameter.removeprefix('dir')}"
 
     def report(self, owner: str, values: Vector) -> Iterator[Reported]:
-        xp, size = namespace(self, values), len(self.labels)
+        xp = namespace(self, values)
+        size = len(self.labels)
         root = self._root(values, standardised=False)
         variances = (root**2).sum(1)
         if self.standardised:
-            rows = root / xp.sqrt(xp.where(variances > 0, variances, 1))[:, None]
+            rows = root / xp.sqrt(positive_or_one(variances))[:, None]
         else:
             rows = self._directions(values) * xp.where(values[:size] < 0, -1, 1)[:, None]
         for label, variance in zip(self.labels, variances, strict=True):
@@ -116,7 +118,7 @@ def parameters_of_root(root: Matrix) -> Vector:
     xp = namespace(root)
     root = root * xp.where(root.diagonal() < 0, -1, 1)
     variances = (root**2).sum(1)
-    deviations = (variances > 0) * xp.sqrt(xp.where(variances > 0, variances, 1))  # so that a derivative at 0 is finite
+    deviations = (variances > 0) * xp.sqrt(positive_or_one(variances))  # so that a derivative at 0 is finite
     divisors = xp.where(deviations > 0, deviations + root.diagonal(), 1)
     directions = (root / divisors[:, None])[np.tril_indices(len(root), -1)]
     return xp.concatenate([deviations, directions])

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxblock.covariance.factor_analytic import FactorAnalytic
 from jaxblock.covariance.total import Covariance
-from jaxblock.linalg.arrays import Vector
+from jaxblock.linalg.arrays import Vector, positive_or_one
 from jaxblock.objectives.gaussian import Gaussian
 from jaxblock.solvers.search import Starts
 
@@ -39,7 +39,7 @@ def _from_components(covariance: Covariance, residuals: Vector, usual: Vector) -
         if isinstance(term.within, FactorAnalytic) and term.between is None:
             effect, rank = term.effect, term.within.rank
             counts = effect.squared().totals(np.ones(len(residuals))).reshape(effect.levels, -1)
-            table = effect.totals(np.asarray(residuals)).reshape(counts.shape) / np.where(counts > 0, counts, 1)
+            table = effect.totals(np.asarray(residuals)).reshape(counts.shape) / positive_or_one(counts)
             values, vectors = np.linalg.eigh(table.T @ table / (counts > 0).sum(0).mean())
             loadings = vectors[:, ::-1][:, :rank] * np.sqrt(np.maximum(values[::-1][:rank], 0))
             loadings[:, 0] = np.sqrt((loadings[:, 0] ** 2).mean())  # a main effect, which empty cells would hide
@@ -50,7 +50,8 @@ def _from_components(covariance: Covariance, residuals: Vector, usual: Vector) -
 
 def _factor_of_each(covariance: Covariance) -> np.ndarray:
     """For each parameter: the factor of a loading, 0 for a specific variance, and -1 for any other."""
-    found = [np.full(len(each), -1) for each in covariance.split(np.zeros(len(covariance.parameters)))]
+    count = len(covariance.parameters)
+    found = [np.array(each) for each in covariance.split(np.full(count, -1))]
     for own, term in zip(found, covariance.terms, strict=False):
         if isinstance(term.within, FactorAnalytic) and term.between is None:
             own[:] = term.within.factor_of_each

@@ -20,7 +20,8 @@ def generalised_maximum(
     """The parameters as the pure functions take them, the log-likelihood, and the search's constant estimate."""
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
     best, _, signs, objective = estimate_generalised(constant, constant_y, options, start, max_iterations)
-    evaluator, failed = objective.evaluator, jnp.isnan(best.loglik)
+    evaluator = objective.evaluator
+    failed = jnp.isnan(best.loglik)
     # A failed fit is differentiated at a regular point, since zero times NaN would spoil its batch.
     y = jnp.where(failed, evaluator.laplace.family.any_response, y)
     laplace = Laplace.of(model.keeping(signs == 0), y, options.restricted, options.quadrature)
@@ -42,8 +43,8 @@ def generalised_maximum(
     def divided(jacobian: Callable[[Vector], Vector], right: Vector) -> Vector:
         matrix = jax.jacfwd(jacobian)(right)
         # The direction of a standard deviation that is zero has no effect.
-        idle = matrix.diagonal() == 0
-        return jnp.linalg.solve(jnp.asarray(restrict(matrix, idle)), jnp.where(idle, 0, right))
+        has_no_effect = matrix.diagonal() == 0
+        return jnp.linalg.solve(jnp.asarray(restrict(matrix, has_no_effect)), jnp.where(has_no_effect, 0, right))
 
     point = jax.lax.custom_root(stationary, point, lambda _, found: found, divided)
     value, found = minus_loglik(laplace, point, guess)

@@ -17,7 +17,7 @@ from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
 
 
-class Found(NamedTuple):
+class Maximum(NamedTuple):
     """What the search found, as constants."""
 
     params: Params
@@ -32,7 +32,8 @@ class Found(NamedTuple):
 def _objective(
     options: Options, model: MixedModel, system: System, params: Params, y: PerPlot, weight: Scalar
 ) -> Scalar:
-    density, (response, _) = system.density, working_response(model, system, y)
+    density = system.density
+    response, _ = working_response(model, system, y)
     working = params / model.covariance.units(response.scale)
     value = -loglik(density, response.data, working, options.restricted)
     value += dimension(density, options.restricted) * jnp.log(response.scale) / 2
@@ -40,7 +41,7 @@ def _objective(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_function_of(options: Options, model: MixedModel, y: PerPlot, found: Found) -> tuple[Params, Scalar]:
+def as_function_of(options: Options, model: MixedModel, y: PerPlot, found: Maximum) -> tuple[Params, Scalar]:
     """The parameters and the log-likelihood at the maximum, with their dependence on the model and the response."""
     return found.params, found.loglik
 

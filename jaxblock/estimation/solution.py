@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxblock.estimation.estimate import estimate
 from jaxblock.estimation.generalised_solution import generalised_maximum
-from jaxblock.estimation.implicit import Found, as_function_of
+from jaxblock.estimation.implicit import Maximum, as_function_of
 from jaxblock.likelihood.arguments import as_observed
 from jaxblock.likelihood.methods import USUAL
 from jaxblock.linalg.arrays import Array
@@ -37,9 +37,10 @@ def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, m
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
     system = constant.system()
     best = estimate(constant, system, constant_y, options, start, max_iterations)
-    problem, failed = problem_for(constant, system, constant_y, options, None)[0], jnp.isnan(best.loglik)
+    problem = problem_for(constant, system, constant_y, options, None)[0]
+    failed = jnp.isnan(best.loglik)
     is_known = best.at_bound | ~constant.free
-    found = Found(best.params, best.loglik, problem.scale, is_known, best.barrier, failed, problem.start)
+    found = Maximum(best.params, best.loglik, problem.scale, is_known, best.barrier, failed, problem.start)
     params, loglik = as_function_of(options, model, y, found)
     # The change of basis is differentiated too, so a failed fit passes through it at its start.
     params = model.covariance.converted(jnp.where(failed, problem.start, params), standardised=False)
@@ -79,7 +80,8 @@ def solve(
     negative
         Lets variances go below zero, as far as the covariance stays positive definite.
     multistart
-        Runs from several starts when there are several random terms. With one, the highest maximum is always sought.
+        Runs from several starts when there are several variance components. With one, a Gaussian search starts at each
+        maximum on a grid of the variance ratio anyway, unless the model is very large.
     max_iterations
         The most steps in one run.
     quadrature

@@ -12,12 +12,15 @@ from jaxblock.linalg.arrays import Array, Vector, namespace
 
 class Beta(Family):
     name, links, support = "beta", ("logit",), "a number strictly between 0 and 1"
-    is_discrete, most_dispersion = False, 2.0**30
+    is_discrete = False
+    most_dispersion = 2.0**30
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        precision, (log_p, log_q) = values[0], self.link.log_probabilities(eta)
+        precision = values[0]
+        log_p, log_q = self.link.log_probabilities(eta)
         a, b = precision * jnp.exp(log_p), precision * jnp.exp(log_q)
-        by_stirling = a * (jnp.log(y) - log_p) + b * (jnp.log1p(-y) - log_q) + (jnp.log(precision) + log_p + log_q) / 2
+        of_shapes = a * (jnp.log(y) - log_p) + b * (jnp.log1p(-y) - log_q)
+        by_stirling = of_shapes + (jnp.log(precision) + log_p + log_q) / 2
         return by_stirling + stirling_error(precision) - stirling_error(jnp.stack([a, b])).sum(0)
 
     def log_constant(self, y: Array, trials: Array) -> Array:

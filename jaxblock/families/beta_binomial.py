@@ -10,7 +10,8 @@ from jaxblock.linalg.arrays import Array, Vector
 
 class BetaBinomial(Binomial):
     name, links = "beta_binomial", ("logit",)
-    most_dispersion, limit = 2.0**20, "binomial"
+    most_dispersion = 2.0**20
+    limit = "binomial"
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         a = values[0] * self.link.mean(eta)

@@ -12,10 +12,12 @@ from jaxblock.linalg.arrays import Array, Vector, namespace
 
 class Gamma(Family):
     name, links, support = "gamma", ("log",), "a positive number"
-    is_discrete, most_dispersion = False, 2.0**40
+    is_discrete = False
+    most_dispersion = 2.0**40
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        shape, log_ratio = values[0], jnp.log(y) - eta
+        shape = values[0]
+        log_ratio = jnp.log(y) - eta
         return shape * (log_ratio - jnp.expm1(log_ratio)) + jnp.log(shape) / 2 - stirling_error(shape)
 
     def log_constant(self, y: Array, trials: Array) -> Array:

@@ -50,7 +50,8 @@ class Log(Link):
 
 
 class Logit(Link):
-    ratio, latent_variance = "odds ratio", math.pi**2 / 3
+    ratio = "odds ratio"
+    latent_variance = math.pi**2 / 3
 
     def predictor(self, mean: Array) -> Array:
         return special(mean).logit(mean)

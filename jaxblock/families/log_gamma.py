@@ -33,7 +33,10 @@ def _formula(x: Array, order: int) -> Array:
     """A derivative of Stirling's formula, (x - ½) log x - x, without its constant."""
     if order == 0:
         return (x - 0.5) * jnp.log(x) - x
-    leading = jnp.log(x) if order == 1 else _falling(-1, order - 2) * (1 / x) ** (order - 1)
+    if order == 1:
+        leading: Array = jnp.log(x)
+    else:
+        leading = _falling(-1, order - 2) * (1 / x) ** (order - 1)
     return leading - _falling(-1, order - 1) * (1 / x) ** order / 2
 
 
@@ -55,7 +58,10 @@ def _shift(x: Array, order: int) -> Array:
     if order == 0 and x.dtype == jnp.float32:
         # A logarithm for each step is slower, but float32 has no digits to spare for the subtraction below.
         return ((factors + 0.5) * jnp.log1p(1 / factors) - 1).sum(-1)
-    steps = _falling(-1, order - 1) * ((1 / factors) ** order).sum(-1) if order else jnp.log(factors.prod(-1))
+    if order == 0:
+        steps = jnp.log(factors.prod(-1))
+    else:
+        steps = _falling(-1, order - 1) * ((1 / factors) ** order).sum(-1)
     return _formula(x + SHIFT, order) - _formula(x, order) - steps
 
 

@@ -11,7 +11,8 @@ from jaxblock.linalg.arrays import Array, Vector
 
 class NegativeBinomial(Poisson):
     name = "negative_binomial"
-    most_dispersion, limit = 2.0**20, "poisson"
+    most_dispersion = 2.0**20
+    limit = "poisson"
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         theta = values[0]

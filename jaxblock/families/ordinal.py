@@ -40,7 +40,8 @@ class Ordinal(Family):
         return y[..., None] == np.array(self.scores, y.dtype)
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        flags, thresholds = self._flags(y), self.thresholds(values)
+        flags = self._flags(y)
+        thresholds = self.thresholds(values)
         upper = jnp.where(flags[..., -1], FAR, (flags[..., :-1] * thresholds).sum(-1) - eta)
         lower = jnp.where(flags[..., 0], -FAR, (flags[..., 1:] * thresholds).sum(-1) - eta)
         # F is symmetric, and a difference is exact in its lower tail.

@@ -51,7 +51,7 @@ def fit_batch(
     negative
         Lets variances go below zero.
     multistart
-        Runs from several starts when there are several random terms.
+        As for `solve`.
     max_iterations
         The most steps in one run.
     coefficients
@@ -105,8 +105,8 @@ def fit_batch(
     parts = parts_of(designs, Y)
     if not (means or anova or blups):
         return run_parts(parts, **options)[0]
-    from jaxblock.fitting.batch_tables import Wanted, with_tables
+    from jaxblock.fitting.batch_tables import RequestedTerms, with_tables
 
     first = parts[0][0]
     ddf = method_of_df(ddf, method_for(first, method), first.family is not None)
-    return with_tables(parts, Wanted.of(means, anova, blups, ddf), scale, options)
+    return with_tables(parts, RequestedTerms.of(means, anova, blups, ddf), scale, options)

@@ -12,7 +12,7 @@ from jaxblock.batches.results import BatchResult, Blups, Means, Tests
 from jaxblock.covariance.relationships.unrelated import Unrelated
 from jaxblock.fitting.labelled_design import Headings, specification_of
 from jaxblock.fitting.row_requests import RowRequests
-from jaxblock.fitting.wanted import Wanted
+from jaxblock.fitting.wanted import RequestedTerms
 from jaxblock.inference.inference import Individuals
 from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.model import planning
@@ -25,12 +25,13 @@ from jaxblock.status import Status
 from jaxblock.tables.frames import positions_among
 
 
-def with_tables(parts: list[Part], wanted: Wanted, scale: str, options: dict[str, Any]) -> BatchResult:
+def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: dict[str, Any]) -> BatchResult:
     inverse = inverse_for(specification_of(parts[0][0], 0), scale)
     if _predicts_relatives(parts[0][0], wanted):
         parts = _unstacked(*parts[0])
     sources = [RowRequests(design, responses, wanted) for design, responses in parts]
-    headings = _joined([each for source in sources for each in source.headings(strict=source is sources[0])])
+    of_sources = [source.headings(strict=source is sources[0]) for source in sources]
+    headings = _joined([each for own in of_sources for each in own])
     predicted = [[_predicted(design, term) for term in wanted.blups] for design, _ in parts]
     for source, own in zip(sources, predicted, strict=True):
         individuals = tuple(each.individuals for each in own)
@@ -59,16 +60,18 @@ def with_tables(parts: list[Part], wanted: Wanted, scale: str, options: dict[str
 
 
 def _union(indexes: list[pd.Index]) -> pd.Index:
-    return indexes[0].append(indexes[1:]).unique() if len(indexes) > 1 else indexes[0]
+    first, *others = indexes
+    return first.append(others).unique() if others else first
 
 
 def _joined(headings: list[Headings]) -> Headings:
     """The terms are those of the first design, and the levels those that any has."""
     means = {term: _union([each.means[term] for each in headings]) for term in headings[0].means}
-    return Headings(means, {term: max(each.tests.get(term, 0) for each in headings) for term in headings[0].tests})
+    tests = {term: max(each.tests.get(term, 0) for each in headings) for term in headings[0].tests}
+    return Headings(means, tests)
 
 
-def _predicts_relatives(design: Design, wanted: Wanted) -> bool:
+def _predicts_relatives(design: Design, wanted: RequestedTerms) -> bool:
     """Whether this is a stack with a term that has individuals without plots. A stack holds none of those."""
     if design.present.ndim == 1 or not wanted.blups or isinstance(design._labelled, Codes):
         return False
@@ -96,7 +99,8 @@ class _Predicted(NamedTuple):
 
 def _predicted(design: Design, name: str) -> _Predicted:
     first = specification_of(design, 0)
-    random, is_coded = first.random_term(name), isinstance(design._labelled, Codes)
+    random = first.random_term(name)
+    is_coded = isinstance(design._labelled, Codes)
     if design.present.ndim == 1 and not is_coded:
         return _Predicted(individuals_of(first, random), random.all_levels, np.arange(len(random.all_levels))[None])
     index = first.index_of(random)

@@ -59,7 +59,8 @@ def compare(fits: Mapping[str, Fit | Fits] | Sequence[Fit | Fits], term: str | N
 def _of_each_trial(sets: Mapping[Any, Fits], term: str | None) -> pd.DataFrame:
     first = next(iter(sets.values()))
     parts = {}
-    if any(each._by_key.keys() != first._by_key.keys() for each in sets.values()):
+    keys = first._by_key.keys()
+    if any(each._by_key.keys() != keys for each in sets.values()):
         raise JaxblockError("The sets of fits differ in their trials or traits. Give each the same responses and by.")
     for key, entry in first._by_key.items():
         fitted = {name: each[key] for name, each in sets.items() if key in each}

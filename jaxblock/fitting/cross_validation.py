@@ -80,7 +80,8 @@ def cross_validate(
     (12, 5)
     """
     terms = _genetic_terms(fit, term, environment)
-    analysis, names = fit._analysis, [term] if environment is None else [term, environment]
+    analysis = fit._analysis
+    names = [term] if environment is None else [term, environment]
     specification = analysis.specification
     units, labels = group_levels(specification.frame, names, specification.model.present)
     if not (isinstance(folds, numbers.Integral) and 2 <= folds <= len(labels) // 2):
@@ -104,7 +105,8 @@ def cross_validate(
         precision=placement.dtype.name,
         device=placement.devices[0],
     )
-    frame, others = specification.frame.iloc[used], [each for each in specification.written if each not in terms]
+    frame = specification.frame.iloc[used]
+    others = [each for each in specification.written if each not in terms]
     plots = {
         "observed": (specification.y - fitted_values(analysis, others))[used],
         "predicted": sum(_effects(each, batch.blups[each.name], frame, fold[units[used]]) for each in terms),

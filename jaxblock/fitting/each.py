@@ -147,7 +147,8 @@ def _formulas(formula: str, responses: Any) -> dict[str, str | None]:
     if not names or not all(isinstance(name, str) for name in names):
         raise JaxblockError(f"responses is {responses!r}. Give the names of one or more columns.")
     # Between backticks anything is a column's name, and only another backtick could end it.
-    return {name: None if "`" in name or not name else f"{_quoted(name)} ~ {terms.strip()}" for name in names}
+    usable = {name: f"{_quoted(name)} ~ {terms.strip()}" for name in names if name and "`" not in name}
+    return {name: usable.get(name) for name in names}
 
 
 def _quoted(name: str) -> str:
@@ -173,7 +174,8 @@ def _columns(formula: Formula, data: Any, model: dict[str, Any], by: list[str]) 
     """In a long export one column holds every trait, so words in some of its rows must not stop the others."""
     names = formula.response.columns if by and formula.response and formula.response.column else []
     try:
-        frame, decimal = columns_for(formula, data, model, by), None
+        frame = columns_for(formula, data, model, by)
+        decimal = None
     except JaxblockError:
         if not (names and isinstance(data, TableFile)):
             raise
@@ -189,12 +191,15 @@ def _trials(frame: pd.DataFrame, by: list[str]) -> dict[tuple[Any, ...], np.ndar
     if not by:
         return {(): np.arange(len(frame))}
     codes, levels = group_levels(frame, by, None)
-    if (lost := (codes < 0) & frame.notna().any(axis=1).to_numpy()).any():
+    is_filled = frame.notna().any(axis=1).to_numpy()
+    lost = (codes < 0) & is_filled
+    if lost.any():
         row = row_name(frame.index, int(lost.argmax()))
         raise JaxblockError(
             f"{listing(by)} is missing in {row}, so that plot belongs to no trial. Fill it in, or drop the row."
         )
-    return {level if len(by) > 1 else (level,): np.flatnonzero(codes == code) for code, level in enumerate(levels)}
+    keys = [level if len(by) > 1 else (level,) for level in levels]
+    return {key: np.flatnonzero(codes == code) for code, key in enumerate(keys)}
 
 
 def _likelihoods(
@@ -205,7 +210,8 @@ def _likelihoods(
     search: Search,
     progress: bool | None,
 ) -> tuple[list[Entry], dict[Entry, Likelihood]]:
-    readings, frames = {trait: Entry((), trait) for trait in formulas}, {}
+    readings = {trait: Entry((), trait) for trait in formulas}
+    frames = {}
     for trait, text in formulas.items():
         with _recording(readings[trait]):
             if text is None:

@@ -87,9 +87,9 @@ class Fits(Mapping[Any, Fit]):
         keys = [(*entry.trial, entry.trait) for entry in parts]
         names = label_names([*self._by, "trait"], list(table.columns))
         names[-1] += "_" * (names[-1] in names[:-1])
-        leading = pd.DataFrame(keys, columns=names).iloc[
-            np.repeat(range(len(keys)), [len(each) for each in parts.values()])
-        ]
+        lengths = [len(each) for each in parts.values()]
+        owners = np.repeat(range(len(keys)), lengths)
+        leading = pd.DataFrame(keys, columns=names).iloc[owners]
         return pd.concat([leading.reset_index(drop=True), table], axis=1)
 
     def _stacked(self, tabulate: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
@@ -227,7 +227,7 @@ class Fits(Mapping[Any, Fit]):
         return self._stacked(lambda fit: fit.blups(term))
 
     def heritability(self, term: str, kind: str = "cullis") -> pd.DataFrame:
-        """The heritability of a random factor's means in every fit.
+        """The heritability of a factor's means in every fit.
 
         Parameters
         ----------
@@ -313,7 +313,8 @@ class Fits(Mapping[Any, Fit]):
         >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).to_excel("season.xlsx", "gen")
         """
         is_random = any(is_random_factor(fit._analysis.specification, term) for fit in self.values())
-        means, sheets = self.means(term, weights=not is_random), {"summary": self.summary}
+        means = self.means(term, weights=not is_random)
+        sheets = {"summary": self.summary}
         for name, tabulate in (("heritability", lambda: self.heritability(term)), ("outliers", self.outliers)):
             try:
                 sheets[name] = tabulate()

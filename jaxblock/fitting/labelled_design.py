@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxblock.errors import JaxblockError, collecting
-from jaxblock.fitting.wanted import Wanted
+from jaxblock.fitting.wanted import RequestedTerms
 from jaxblock.inference.estimability import is_estimable, undetermined_part
 from jaxblock.inference.tables import LinearFunctions
 from jaxblock.linalg.effects import Effect, cross
@@ -42,8 +42,9 @@ def _levels(labels: pd.DataFrame) -> pd.Index:
 class LabelledDesign:
     """One design of a batch. The batch may hold it in other working columns than its `specification` has."""
 
-    def __init__(self, design: Design, index: int, wanted: Wanted) -> None:
-        self.specification, self._wanted = specification_of(design, index), wanted
+    def __init__(self, design: Design, index: int, wanted: RequestedTerms) -> None:
+        self.specification = specification_of(design, index)
+        self._wanted = wanted
         self.present = np.asarray(self.specification.model.present)
         self._effects = [self._own(each, design.present.ndim > 1, index) for each in design.fixed.effects]
         self._has_same_columns = design.fixed is self.specification.model.fixed
@@ -72,7 +73,8 @@ class LabelledDesign:
 
     def cells(self) -> sparse.csr_array:
         """Flags (plots, cells of all fixed terms)."""
-        coding, plots = self.specification.coding, np.arange(len(self.present))
+        coding = self.specification.coding
+        plots = np.arange(len(self.present))
         blocks = [sparse.csr_array(self.present[:, None].astype(np.float32))]
         for term in coding.terms:
             effect = every_cell(tuple(term.factors), coding.values, self.present)[1]
@@ -101,14 +103,16 @@ class LabelledDesign:
         means, offsets = [], []
         for term, levels in headings.means.items():
             found = adjusted_means(kept, term, None, None, subsets)
-            rows, estimable = found.functions.rows.toarray(), found.functions.estimable
+            rows = found.functions.rows.toarray()
+            estimable = found.functions.estimable
             if not least_squares.active.all():
                 estimable = estimable & is_estimable(undetermined_part(least_squares, rows))
             places = positions_among(levels, _levels(found.labels.iloc[: len(rows) // count]))
             means.append(_placed(in_batch_columns(rows), places, (count, len(levels), columns), 0))
             offset = np.where(estimable, found.functions.offset, np.nan)
             offsets.append(_placed(offset, places, (count, len(levels)), np.nan))
-        tests, hypotheses = [], self._wanted.tests(kept, least_squares)
+        tests = []
+        hypotheses = self._wanted.tests(kept, least_squares)
         for term, order in headings.tests.items():
             rows = in_batch_columns(hypotheses[term]) if term in hypotheses else np.zeros((0, columns))
             tests.append(_placed(rows, np.arange(len(rows)), (1, max(order, 1), columns), 0))

@@ -16,7 +16,7 @@ import numpy as np
 from jaxblock.batches.responses import Responses, Rows, as_index
 from jaxblock.families.observations import Observations
 from jaxblock.fitting.labelled_design import Headings, LabelledDesign
-from jaxblock.fitting.wanted import Wanted
+from jaxblock.fitting.wanted import RequestedTerms
 from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.linalg.arrays import standard_settings
 from jaxblock.model.design import Design
@@ -40,7 +40,7 @@ class RowRequests:
 
     requests: Requests  # with the functions of the first design, on all of its plots
 
-    def __init__(self, design: Design, responses: Responses, wanted: Wanted) -> None:
+    def __init__(self, design: Design, responses: Responses, wanted: RequestedTerms) -> None:
         self.design, self.responses = design, responses
         self._labelled = functools.lru_cache(16)(lambda index: LabelledDesign(design, index, wanted))
         self._signs = None if design.family is None else _separation(design, responses)
@@ -153,7 +153,8 @@ def _signs_of_rows(observations: Observations, present: jax.Array, responses: ja
 
 
 def _alike_in_levels(codes: Codes, plots: np.ndarray) -> _Alike:
-    designs, flags = np.nonzero(plots)[0], {}
+    designs = np.nonzero(plots)[0]
+    flags = {}
     for name, factor in codes.fixed.items():
         levels = np.broadcast_to(factor, plots.shape)[plots]
         flags[name] = np.zeros((len(plots), levels.max(initial=0) + 1), bool)
@@ -163,5 +164,6 @@ def _alike_in_levels(codes: Codes, plots: np.ndarray) -> _Alike:
     firsts = firsts[groups.ravel()]
     varying = [np.asarray(each) for each in (plots, *codes.fixed.values()) if np.ndim(each) > 1]
     is_copy = np.all([(each == each[firsts]).all(1) for each in varying], 0)
-    orders = {name: int(each.sum(1).max()) - 1 for name, each in flags.items()}
+    most_levels = {name: each.sum(1).max() for name, each in flags.items()}
+    orders = {name: int(most) - 1 for name, most in most_levels.items()}
     return _Alike(firsts, is_copy, has_level.sum(1) - len(codes.fixed), orders)

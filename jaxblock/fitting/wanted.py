@@ -12,14 +12,14 @@ from jaxblock.results.hypotheses import hypotheses
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequestedTerms:
     means: list[str]
     anova: bool | list[str]
     blups: list[str]
     ddf: str
 
     @classmethod
-    def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "Wanted":
+    def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "RequestedTerms":
         def terms(name: str, given: Any) -> list[str]:
             listed = [given] if isinstance(given, str) else given or []
             if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):

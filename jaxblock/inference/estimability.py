@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from jaxblock.linalg.arrays import Array, Matrix, Vector, magnitudes, namespace, rank_tolerance
+from jaxblock.linalg.arrays import Array, Matrix, Vector, magnitudes, namespace, positive_or_one, rank_tolerance
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.model import MixedModel
@@ -15,10 +15,9 @@ def is_estimable(undetermined: Annotated[Array, "functions, any"]) -> Vector:
 
 def undetermined_part(least_squares: LeastSquares, rows: Annotated[Array, "functions, working columns"]) -> Matrix:
     """Those coordinates for functions of the working coefficients: L - L (X'X)⁻ X'X."""
-    xp = namespace(least_squares, rows)
     gram = cross(least_squares.effects, least_squares.effects, least_squares.weights)
     sizes = magnitudes(rows).max(1, keepdims=True)
-    return (rows - least_squares.solve(rows.T).T @ gram) / xp.where(sizes > 0, sizes, 1)
+    return (rows - least_squares.solve(rows.T).T @ gram) / positive_or_one(sizes)
 
 
 def estimable_coefficients(model: MixedModel, least_squares: LeastSquares) -> Vector:

@@ -12,7 +12,7 @@ from jaxblock.inference.small_sample import Uncertainty
 from jaxblock.likelihood import laplace_derivatives as derivatives
 from jaxblock.likelihood.laplace import Evaluated
 from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
-from jaxblock.linalg.arrays import Matrix, Scalar, Vector
+from jaxblock.linalg.arrays import Matrix, Scalar, Vector, positive_or_one
 from jaxblock.linalg.effects import totals
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Factored
@@ -43,7 +43,7 @@ class GeneralisedInference(Inference):
     def _factored(self) -> Factored:
         """A linear model needs positive weights. A negative one, which a beta density can give, counts as none."""
         xp, frequencies = self.evaluator.xp, self.system.least_squares.weights
-        weights = self.at_mode.weights / xp.where(frequencies > 0, frequencies, 1)
+        weights = self.at_mode.weights / positive_or_one(frequencies)
         return self.system.factorise(self._working, xp.maximum(weights, np.finfo(weights.dtype).eps))
 
     @functools.cached_property
@@ -62,7 +62,8 @@ class GeneralisedInference(Inference):
         evaluator, estimate, xp = self.evaluator, self.estimate, self.evaluator.xp
         free = xp.concatenate([self.model.free & ~(estimate.at_bound | estimate.singular), evaluator.is_searched])
         found = evaluator.curvature(self._point, free)
-        root, count = small_sample.covariance_root(found.hessian, free), len(estimate.params)
+        root = small_sample.covariance_root(found.hessian, free)
+        count = len(estimate.params)
         # A dispersion is the reciprocal of its coordinate.
         is_reciprocal = (np.arange(count) == count - 1) & (evaluator.laplace.family.most_dispersion is not None)
         of_parameters = xp.where(is_reciprocal, -(estimate.params**2), 1)[:, None] * root[:count]

@@ -34,7 +34,9 @@ class Groups(NamedTuple):
 @compiled_for_one_fit
 def _weights_of(factored: Factored, functions: Matrix, y: PerPlot) -> Matrix:
     """The weights (functions, plots) by which the GLS estimates of these functions combine the responses."""
-    return jax.vmap(jax.vjp(lambda each: factored.effects(each)[0], y)[1])(functions)[0]
+    _, pull_back = jax.vjp(lambda each: factored.effects(each)[0], y)
+    (weights,) = jax.vmap(pull_back)(functions)
+    return weights
 
 
 @compiled_for_one_fit
@@ -176,8 +178,10 @@ class Inference:
     def prediction(self, individuals: Individuals) -> Prediction:
         """At the estimate, in working units."""
         xp, index = self.evaluator.xp, individuals.term
-        term, own = self.model.covariance.terms[index], self.model.covariance.split(self._working)[index]
-        within, relationship = self.evaluator.computed(term.within_matrix, own), individuals.relationship
+        term = self.model.covariance.terms[index]
+        own = self.model.covariance.split(self._working)[index]
+        within = self.evaluator.computed(term.within_matrix, own)
+        relationship = individuals.relationship
         if relationship is None:
             assert term.between is not None
             relationship = Kinship(self.evaluator.computed(term.between.matrix, term.split(own)[1]))
@@ -194,7 +198,8 @@ class Inference:
 
     def predictions(self, individuals: Individuals, coefficients: Vector) -> Predictions:
         """Given the estimates of the working coefficients, which hold the effects of any genetic groups."""
-        xp, wanted = self.evaluator.xp, self.prediction(individuals)
+        xp = self.evaluator.xp
+        wanted = self.prediction(individuals)
         term, prior = self.model.covariance.terms[wanted.term], wanted.prior
         held = wanted.relationship if term.has_estimated_relationship else term.relationship
         errors = self.evaluator.computed(held.prediction_errors, self._factored, wanted)

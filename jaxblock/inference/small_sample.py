@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.linalg.arrays import Array, map_in_batches, namespace, rank_tolerance
+from jaxblock.linalg.arrays import Array, map_in_batches, namespace, positive_or_one, rank_tolerance
 from jaxblock.systems.protocol import Estimator
 
 METHODS_OF_DF = ("kenward-roger", "satterthwaite", "asymptotic", "pbkrtest")
@@ -87,8 +87,8 @@ def uncertainty(estimator: Estimator, params: Array, root: Array, adjust: bool) 
 def degrees_of_freedom(variances: Uncertainty) -> Array:
     """For single functions, given the diagonals: 2 v² / var(v̂). Both methods reduce to this."""
     xp = namespace(variances)
-    spread = ((variances.slopes / xp.where(variances.covariance > 0, variances.covariance, 1)) ** 2).sum(0)
-    return xp.where(spread > 0, 2 / xp.where(spread > 0, spread, 1), np.inf)
+    spread = ((variances.slopes / positive_or_one(variances.covariance)) ** 2).sum(0)
+    return xp.where(spread > 0, 2 / positive_or_one(spread), np.inf)
 
 
 def errors_and_df(variances: Uncertainty, negligible: Array | None) -> tuple[Array, Array]:
@@ -113,9 +113,10 @@ def kenward_roger_scaling(order: int | Array, traces_squared: Array, squares_tra
     b = (a1 + 6 * a2) / (2 * q)
     g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
     c1, c2, c3 = (each / (3 * q + 2 * (1 - g)) for each in (g, q - g, q + 2 - g))
-    rho = (1 + c1 * b) / (1 - c3 * b) * ((1 - a2 / q) / (1 - c2 * b)) ** 2 / q
+    inverse_mean = 1 - a2 / q  # 1 / E* of Kenward and Roger
+    rho = (1 + c1 * b) / (1 - c3 * b) * (inverse_mean / (1 - c2 * b)) ** 2 / q
     df = 4 + (q + 2) / (q * rho - 1)
-    scale = df * (1 - a2 / q) / (df - 2)
+    scale = df * inverse_mean / (df - 2)
     exact_df = xp.where(known, np.inf, 2 * q / xp.where(known, 1, squares_traced))
     valid = (df > 0) & (scale > 0)
     return xp.where(exact, 1, xp.where(valid, scale, np.nan)), xp.where(exact, exact_df, xp.where(valid, df, np.nan))
@@ -159,8 +160,10 @@ def satterthwaite_test(
     variances, vectors = xp.linalg.eigh(matrices.covariance)
     dfs = degrees_of_freedom(matrices.map(lambda each: (vectors * (each @ vectors)).sum(-2)))
     beyond_order = (2 / (xp.where(dfs > 2, dfs, 3) - 2)).sum()  # E(Σ t²) less the number of terms
-    df = xp.where(beyond_order > 0, 2 + 2 * order / xp.where(beyond_order > 0, beyond_order, 1), np.inf)
-    return ((estimates @ vectors) ** 2 / variances).sum() / order, xp.where((dfs > 2).all(), df, dfs.min())
+    df = xp.where(beyond_order > 0, 2 + 2 * order / positive_or_one(beyond_order), np.inf)
+    statistic = ((estimates @ vectors) ** 2 / variances).sum() / order
+    has_mean = (dfs > 2).all()
+    return statistic, xp.where(has_mean, df, dfs.min())
 
 
 def f_statistic(

@@ -34,7 +34,8 @@ class Tables(NamedTuple):
 
 def tables(requests: Requests, inference: Inference, origin: Scalar | None = None) -> Tables:
     """`origin` was taken from the response, and is added to the means."""
-    functions, found = requests.functions, Tables([], [], [], inference.system.least_squares.active.sum())
+    functions = requests.functions
+    found = Tables([], [], [], inference.system.least_squares.active.sum())
     if functions.means or functions.tests:
         estimates, negligible = inference.effects[0], inference.negligible_variance
         whole = inference.coefficient_uncertainty(requests.ddf)

@@ -17,8 +17,10 @@ def best_arrays(s: int, k: int, r: int, rng: np.random.Generator) -> np.ndarray:
     """(population, r, k): arrays that coordinate descent has improved from random starts, the best first."""
     frequencies = np.arange(1, s // 2 + 1)
     weights = np.where(2 * frequencies == s, 1.0, 2.0)  # f and s − f have the same eigenvalues
-    waves = np.exp(2j * np.pi * np.outer(np.arange(s), frequencies) / s) / np.sqrt(r * k)  # (s, frequencies)
-    population = int(np.clip(_WORK / (4 * r * k * len(frequencies) * (s + 10 * r)), 2, 128))
+    phases = np.outer(np.arange(s), frequencies)
+    waves = np.exp(2j * np.pi * phases / s) / np.sqrt(r * k)  # (s, frequencies)
+    work_of_one = 4 * r * k * len(frequencies) * (s + 10 * r)
+    population = int(np.clip(_WORK / work_of_one, 2, 128))
     arrays = rng.integers(s, size=(population, r, k))
     for _ in range(_MOST_SWEEPS):
         before = arrays.copy()

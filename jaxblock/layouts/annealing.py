@@ -31,7 +31,8 @@ class Search:
     rng: np.random.Generator
 
     def __post_init__(self) -> None:
-        kinds, sizes = self.criterion.kinds, np.bincount(self.groups + 1)[1:]
+        kinds = self.criterion.kinds
+        sizes = np.bincount(self.groups + 1)[1:]
         useful = [group for group in np.flatnonzero(sizes) if np.ptp(kinds[self.groups == group])]
         if not useful:
             raise JaxblockError("No two different treatments may change places. Widen ⟦within=⟧, or hold fewer plots.")
@@ -54,7 +55,10 @@ class Search:
         own = errors[criterion.treatments]
         centred = own - own.mean(0)
         spread = (criterion.incidence(kinds).T @ criterion.projector).T
-        forms = [swaps.Forms(each, mixed := spread @ each, mixed @ spread.T) for each in (errors, centred.T @ centred)]
+        forms = []
+        for matrix in (errors, centred.T @ centred):
+            mixed = spread @ matrix
+            forms.append(swaps.Forms(matrix, mixed, mixed @ spread.T))
         counts, surplus = self.excess_in_lines(kinds)
         trace = centred[:, criterion.treatments].trace()
         self.penalty = self.penalty or trace
@@ -105,7 +109,9 @@ class Search:
             )
         changes = np.abs(changes[np.abs(changes) > 1e-10 * state.value])
         changes = changes[changes < self.penalty / 2]
-        return float(np.quantile(changes, 0.01)) if len(changes) else 1e-6 * float(state.value)
+        if not len(changes):
+            return 1e-6 * float(state.value)
+        return float(np.quantile(changes, 0.01))
 
     def best(self, steps: int, progress: bool | None) -> np.ndarray:
         """The kinds of the best layout that was found. It is the start, unless another is better."""

@@ -40,10 +40,12 @@ def treatment_names(given: Treatments, name: str = "treatments", prefix: str = "
         check_plots(count)
         return numbered(prefix, count)
     items = listed(name, given, "a count or a list of names")
-    if any(not pd.api.types.is_scalar(item) or pd.isna(item) or not str(item).strip() for item in items):
+    are_given = all(pd.api.types.is_scalar(item) and pd.notna(item) for item in items)
+    if not are_given or any(not str(item).strip() for item in items):
         raise JaxblockError(f"Each of the {name} needs a name, as text or a number. One is missing, blank or a list.")
     names = [str(item) for item in items]
-    if repeated := [each for each, count in Counter(names).items() if count > 1]:
+    repeated = [each for each, count in Counter(names).items() if count > 1]
+    if repeated:
         raise JaxblockError(f"{name} names {listing(repeated)} more than once. Give each name once.")
     if len(names) < least:
         raise JaxblockError(f"{name} must list at least {least}, not {len(names)}.")
@@ -67,5 +69,7 @@ def check_plots(plots: int) -> None:
 
 def random_generator(seed: int | None) -> tuple[np.random.Generator, int]:
     """A generator and its seed. No fixed default: two trials should not share a randomisation by accident."""
-    seed = int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0)
+    if seed is None:
+        seed = int(np.random.default_rng().integers(2**32))
+    seed = whole_number("seed", seed, 0)
     return np.random.default_rng(seed), seed

@@ -23,7 +23,10 @@ def sizes(v: int, k: int, concurrence: int) -> tuple[int, int]:
 
 def least_concurrence(v: int, k: int) -> int:
     """The λ whose multiples make r and b whole numbers."""
-    return math.lcm((k - 1) // math.gcd(k - 1, v - 1), k * (k - 1) // math.gcd(k * (k - 1), v * (v - 1)))
+    pairs_in_block = k * (k - 1)
+    for_whole_r = (k - 1) // math.gcd(k - 1, v - 1)
+    for_whole_b = pairs_in_block // math.gcd(pairs_in_block, v * (v - 1))
+    return math.lcm(for_whole_r, for_whole_b)
 
 
 def why_impossible(v: int, k: int, concurrence: int) -> str | None:
@@ -39,7 +42,8 @@ def why_impossible(v: int, k: int, concurrence: int) -> str | None:
         return f"an exhaustive computer search found none ({_SEARCHED_IN_VAIN[v, k, concurrence]})"
     if b == v and (reason := _bruck_ryser_chowla(v, k, concurrence)):
         return reason
-    if 2 * k > v and v - k >= 2 and (reason := why_impossible(v, v - k, b - 2 * r + concurrence)):
+    has_smaller_complement = 2 <= v - k < k
+    if has_smaller_complement and (reason := why_impossible(v, v - k, b - 2 * r + concurrence)):
         return f"its complement, in blocks of {v - k}, cannot: {reason}"
     if r == k + concurrence and concurrence <= 2 and (reason := why_impossible(b + 1, r, concurrence)):
         theorem = " (Hall and Connor)" if concurrence == 2 else ""
@@ -55,7 +59,8 @@ def _bruck_ryser_chowla(v: int, k: int, concurrence: int) -> str | None:
         return f"k − λ = {order} must be a square when blocks and treatments are equal and even (Bruck-Ryser-Chowla)"
     signed = concurrence if v % 4 == 1 else -concurrence
     # Hasse-Minkowski. The real place is solvable as k > λ, and the product formula then settles the prime 2.
-    if all(_hilbert_symbol(order, signed, prime) == 1 for prime in prime_factors(order * concurrence) if prime > 2):
+    odd_primes = [prime for prime in prime_factors(order * concurrence) if prime > 2]
+    if all(_hilbert_symbol(order, signed, prime) == 1 for prime in odd_primes):
         return None
     equation = f"x² = {order}y² {'+' if signed > 0 else '−'} {concurrence if concurrence > 1 else ''}z²"
     return f"{equation} has no solution in whole numbers but zero (Bruck-Ryser-Chowla)"
@@ -63,6 +68,7 @@ def _bruck_ryser_chowla(v: int, k: int, concurrence: int) -> str | None:
 
 def _hilbert_symbol(a: int, b: int, prime: int) -> int:
     """(a, b) at an odd prime, as 1 or p − 1."""
-    in_a, in_b = prime_factors(abs(a)).get(prime, 0), prime_factors(abs(b)).get(prime, 0)
+    in_a = prime_factors(abs(a)).get(prime, 0)
+    in_b = prime_factors(abs(b)).get(prime, 0)
     unit = (-1) ** (in_a * in_b) * (a // prime**in_a) ** in_b * (b // prime**in_b) ** in_a
     return pow(unit, (prime - 1) // 2, prime)

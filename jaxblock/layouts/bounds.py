@@ -28,7 +28,8 @@ def concurrence_bound(v: int, k: int, r: int, resolvable: bool) -> float:
     loss = v / k - 1
     # S₂ + 1 is the sum of squares of NN'/rk, and equally of N'N/rk.
     by_treatments = v * (r * r + _least_squares(r * (k - 1), v - 1))
-    by_blocks = b * (k * k + _least_squares(k * (r - 1), b - (v // k if resolvable else 1)))
+    may_overlap = b - (v // k if resolvable else 1)  # blocks of one replicate share no treatment
+    by_blocks = b * (k * k + _least_squares(k * (r - 1), may_overlap))
     return _from_moments(v - 1, loss, float(max(by_treatments, by_blocks)) / (r * k) ** 2 - 1)
 
 

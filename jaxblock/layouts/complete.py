@@ -82,7 +82,9 @@ def augmented(*, treatments: Treatments, checks: Treatments, blocks: int, seed: 
     check_plots(len(entries) + blocks * len(controls))
     randomiser = Randomiser(seed)
     shares = np.array_split(len(controls) + randomiser.allot(entries), blocks)
-    return randomiser.blocks([np.append(np.arange(len(controls)), share) for share in shares], controls + entries)
+    check_codes = np.arange(len(controls))
+    contents = [np.append(check_codes, share) for share in shares]
+    return randomiser.blocks(contents, controls + entries)
 
 
 def split_plot(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxblock.errors import JaxblockError
+from jaxblock.linalg.arrays import positive_or_one
 from jaxblock.linalg.effects import Effect
 from jaxblock.memory import require_memory
 from jaxblock.model.coding import as_columns
@@ -38,7 +39,9 @@ class Criterion:
     strata: tuple[str, ...]  # columns that the moving terms share with the plots: a swap must keep them
 
     def incidence(self, kinds: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(kinds)), (np.arange(len(kinds)), kinds)), (len(kinds), len(self.fixed)))
+        plots = len(kinds)
+        cells = (np.arange(plots), kinds)
+        return sparse.csr_array((np.ones(plots), cells), (plots, len(self.fixed)))
 
     def errors(self, kinds: np.ndarray, ridge: float = 0.0) -> tuple[np.ndarray, bool]:
         """Λ, and whether every difference is estimable. A `ridge` on the fixed effects makes them all so."""
@@ -47,8 +50,10 @@ class Criterion:
         count = self.fixed.shape[1]
         information = columns.T @ (incidence.T @ (incidence.T @ self.projector).T) @ columns
         information += np.diag(np.where(np.arange(len(information)) < count, ridge * self.precision, 1))
-        units = np.sqrt(self.precision * ((incidence @ columns) ** 2).sum(0) + (np.arange(len(information)) >= count))
-        units = np.where(units > 0, units, 1)
+        is_random = np.arange(len(information)) >= count
+        squares = ((incidence @ columns) ** 2).sum(0)
+        units = np.sqrt(self.precision * squares + is_random)
+        units = positive_or_one(units)
         eigenvalues, vectors = np.linalg.eigh(information / units / units[:, None])
         kept = eigenvalues > ZERO
         directions = columns / units @ vectors
@@ -61,7 +66,9 @@ class Criterion:
 
     def mean_variance(self, errors: np.ndarray) -> float:
         own = errors[self.treatments, self.treatments]
-        return float(2 * (own.trace() - own.mean() * len(own)) / (len(own) - 1))
+        count = len(own)
+        centred_trace = own.trace() - own.mean() * count
+        return float(2 * centred_trace / (count - 1))
 
     def value(self, kinds: np.ndarray) -> float:
         """Infinite for a layout that is disconnected."""
@@ -73,7 +80,8 @@ def criterion_of(
     book: Any, formula: str, parameters: Any, moving: Sequence[str], options: Mapping[str, Any]
 ) -> Criterion:
     """`moving` are the columns that move with a treatment, its own first."""
-    parsed, syntax = parse(formula), parse_residual(options["residual"])
+    parsed = parse(formula)
+    syntax = parse_residual(options["residual"])
     if parsed.traits or {*syntax.labels, *syntax.axes} & set(moving):
         raise JaxblockError(
             "A layout is judged for one response, whose residuals belong to the plots. Simplify the model."
@@ -133,7 +141,8 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
 
     identifying = [name for name in moving if name in used]
     kinds = group_levels(frame, [*identifying, *sorted(used - set(moving))], None)[0]
-    firsts, treatment = np.unique(kinds, return_index=True)[1], group_levels(frame, identifying, None)[0]
+    firsts = np.unique(kinds, return_index=True)[1]
+    treatment = group_levels(frame, identifying, None)[0]
     if treatment.max() < 1:
         raise JaxblockError(f"A layout needs two or more levels of {moving[0]!r}.")
     fixed = np.hstack(moved)[firsts]

@@ -86,7 +86,8 @@ def _from_initial_blocks(given: object, v: int, block_size: int | None, replicat
     for entry in listed("initial_blocks", given, expected):
         items = listed("Each of initial_blocks", entry, "a list, as in [[0, 1, 3]]")
         codes = [whole_number("A treatment in initial_blocks", each, 0) for each in items]
-        if len(set(codes)) < max(len(codes), 2) or max(codes) >= v:
+        are_different = len(set(codes)) == len(codes)
+        if not are_different or len(codes) < 2 or max(codes) >= v:
             raise JaxblockError(f"An initial block needs 2 or more different numbers from 0 to {v - 1}, not {codes}.")
         if block_size not in (None, len(codes)):
             raise JaxblockError(f"block_size is {block_size!r}, but the initial block {codes} has {len(codes)} plots.")
@@ -141,9 +142,11 @@ def _search(v: int, k: int, periods: list[int], rng: np.random.Generator) -> lis
     population = int(np.clip(_WORK / (2 * r * v * v), 2, 256))
     waves = np.exp(2j * np.pi * np.outer(np.arange(v), frequencies) / v)
     # The waves of each coset, scaled so that squared sums are losses.
-    cosets = {p: waves.reshape(-1, p, len(frequencies)).sum(axis=0) * np.sqrt(p / (v * r * k)) for p in set(periods)}
+    coset_sums = {p: waves.reshape(-1, p, len(frequencies)).sum(axis=0) for p in set(periods)}
+    cosets = {p: each * np.sqrt(p / (v * r * k)) for p, each in coset_sums.items()}
     initial = [rng.permuted(np.tile(np.arange(p), (population, 1)), axis=1)[:, : k * p // v] for p in periods]
-    loss = sum(abs(cosets[p][each].sum(axis=1)) ** 2 for p, each in zip(periods, initial, strict=True))
+    block_sums = [cosets[p][each].sum(axis=1) for p, each in zip(periods, initial, strict=True)]
+    loss = sum(abs(each) ** 2 for each in block_sums)
     members = np.arange(population)
     places = [(p, codes, place) for p, codes in zip(periods, initial, strict=True) for place in range(codes.shape[1])]
     # Only a very large design runs out of moves, and there a random start is already close to the bound.

@@ -117,7 +117,8 @@ def group_divisible(
     k = incomplete_block_size(block_size, v)
     m = whole_number("groups", groups, 2)
     if v % m or m == v:
-        remedy = f"Choose groups from: {listing(divisors(v)[1:-1])}." if len(divisors(v)) > 2 else "Use cyclic."
+        possible = divisors(v)[1:-1]
+        remedy = f"Choose groups from: {listing(possible)}." if possible else "Use cyclic."
         raise JaxblockError(f"{v} treatments do not form {m} equal groups of 2 or more. {remedy}")
     if v > MOST_TREATMENTS:
         raise JaxblockError(f"group_divisible takes at most {MOST_TREATMENTS} treatments, not {v}. Use alpha.")
@@ -157,7 +158,8 @@ def _given(m: int, n: int, k: int, replicates: int | None, concurrences: object,
 
 
 def _chosen(m: int, n: int, k: int, replicates: int | None, design: str) -> list[_Parameters]:
-    smallest = (each for r in range(2, _MOST_OPEN_REPLICATES + 1) for each in _possible(m, n, k, r))
+    replications = range(2, _MOST_OPEN_REPLICATES + 1)
+    smallest = (each for r in replications for each in _possible(m, n, k, r))
     if replicates is None:
         return list(itertools.islice(smallest, 50))
     if candidates := _possible(m, n, k, replicates):
@@ -172,7 +174,8 @@ def _chosen(m: int, n: int, k: int, replicates: int | None, design: str) -> list
 
 def _possible(m: int, n: int, k: int, r: int) -> list[_Parameters]:
     """The parameters that nothing here rules out, the most efficient first."""
-    pairs = ((within, *divmod(r * (k - 1) - within * (n - 1), n * (m - 1))) for within in range(r + 1))
+    partners, in_other_groups = r * (k - 1), n * (m - 1)
+    pairs = ((within, *divmod(partners - within * (n - 1), in_other_groups)) for within in range(r + 1))
     whole = (_Parameters(m, n, k, within, between) for within, between, left in pairs if between > 0 and not left)
     unequal = (each for each in whole if each.within != each.between)
     return sorted((each for each in unequal if not _obstacle(each)), key=_Parameters.inefficiency)
@@ -187,7 +190,8 @@ def _obstacle(wanted: _Parameters) -> str | None:
     inside, outside = wanted.eigenvalues
     if min(inside, outside) < 0:
         return f"r − λ₁ = {inside} and rk − vλ₂ = {outside} are eigenvalues of NN', and neither may be negative"
-    if wanted.b < (rank := 1 + (wanted.v - m) * (inside > 0) + (m - 1) * (outside > 0)):
+    rank = 1 + (wanted.v - m) * (inside > 0) + (m - 1) * (outside > 0)
+    if wanted.b < rank:
         return f"it would have {wanted.b} blocks, fewer than the rank of NN', {rank}"
     if inside == 0:
         if k % n:

@@ -158,4 +158,6 @@ def _nest(outer: list, name: object) -> list:
 
 
 def _codes(table: pd.DataFrame, columns: list) -> np.ndarray:
-    return table.groupby(columns, observed=True).ngroup().to_numpy() if columns else np.zeros(len(table), dtype=int)
+    if not columns:
+        return np.zeros(len(table), dtype=int)
+    return table.groupby(columns, observed=True).ngroup().to_numpy()

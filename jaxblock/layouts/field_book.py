@@ -45,7 +45,10 @@ class Randomiser:
 
     def _table(self, treatment: np.ndarray, names: Sequence[str], **units: np.ndarray) -> pd.DataFrame:
         # Labels run on through the replicates, so that (1 | block) and (1 | rep:block) are the same model.
-        labels = {unit: np.array(numbered(_PREFIXES[unit], codes.max() + 1))[codes] for unit, codes in units.items()}
+        labels = {}
+        for unit, codes in units.items():
+            levels = numbered(_PREFIXES[unit], codes.max() + 1)
+            labels[unit] = np.array(levels)[codes]
         plot = np.arange(1, len(treatment) + 1)
         book = pd.DataFrame({"plot": plot, **labels, "treatment": pd.Categorical.from_codes(treatment, names)})
         book.attrs["seed"] = self.seed

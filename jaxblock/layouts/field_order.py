@@ -44,7 +44,8 @@ def serpentine(
     [1, 2, 3, 3, 2, 1]
     """
     by_site = books if isinstance(books, Mapping) else {None: books}
-    if not by_site or not all(isinstance(each, pd.DataFrame) and "treatment" in each for each in by_site.values()):
+    are_books = [isinstance(each, pd.DataFrame) and "treatment" in each for each in by_site.values()]
+    if not are_books or not all(are_books):
         raise JaxblockError("serpentine needs a field book with the column treatment, or a dict of them by site.")
     if isinstance(books, Mapping) and any("site" in each for each in books.values()):
         raise JaxblockError("A book already has the column site. Give that book alone.")
@@ -53,7 +54,8 @@ def serpentine(
     laid = {site: _laid(book.reset_index(drop=True), cols) for site, book in by_site.items()}
     table = pd.concat(laid.values(), ignore_index=True)
     if None not in laid:
-        table.insert(0, "site", [site for site, book in laid.items() for _ in range(len(book))])
+        sites = [site for site, book in laid.items() for _ in range(len(book))]
+        table.insert(0, "site", sites)
     names = [checks] if isinstance(checks, str) else list(checks)
     if lacking := [name for name in names if name not in set(table["treatment"])]:
         raise JaxblockError(f"The checks {listing(lacking)} are not treatments of the book. Check their spelling.")
@@ -73,10 +75,13 @@ def _laid(book: pd.DataFrame, cols: int | None) -> pd.DataFrame:
     elif is_numeric(book["row"]) and is_numeric(book["col"]):
         row, col = book["row"].to_numpy(), book["col"].to_numpy()
     else:
-        row, names = pd.factorize(book["row"])[0] + 1, ["field_row", "field_col"]
+        row = pd.factorize(book["row"])[0] + 1
+        names = ["field_row", "field_col"]
         col = book.groupby(row).cumcount().to_numpy() + 1
     if "row" in book and "col" in book and cols not in (None, col.max()):
         raise JaxblockError(f"The design needs its own {col.max()} columns. Leave out ⟦cols=‖--field-cols⟧.")
     order = np.lexsort((np.where(row % 2, col, -col), row))
-    placed = book.assign(**dict(zip(names, (row, col), strict=True))).iloc[order].assign(plot=np.arange(len(book)) + 1)
+    positions = dict(zip(names, (row, col), strict=True))
+    placed = book.assign(**positions).iloc[order]
+    placed = placed.assign(plot=np.arange(len(book)) + 1)
     return placed[["plot", *names, *(name for name in placed if name not in ("plot", *names))]]

@@ -88,7 +88,8 @@ def row_column(
     names = treatment_names(treatments)
     rows = whole_number("rows", rows, 2)
     cols = whole_number("cols", cols, 2)
-    count, replicates = len(names), whole_number("replicates", replicates, 2)
+    count = len(names)
+    replicates = whole_number("replicates", replicates, 2)
     if latinised not in (None, "cols", "columns", "rows"):
         raise unknown_name("direction to latinise", latinised, ("cols", "rows"))
     _check_field(count, rows, cols, "A replicate")

@@ -16,7 +16,9 @@ def members(incidence: np.ndarray) -> np.ndarray:
 
 def all_subsets(v: int, k: int, concurrence: int) -> np.ndarray | None:
     """The unreduced design."""
-    return np.array(list(itertools.combinations(range(v), k))) if concurrence == math.comb(v - 2, k - 2) else None
+    if concurrence != math.comb(v - 2, k - 2):
+        return None
+    return np.array(list(itertools.combinations(range(v), k)))
 
 
 def projective_flats(v: int, k: int, concurrence: int) -> np.ndarray | None:
@@ -121,7 +123,8 @@ def hyperoval_biplane(v: int, k: int, concurrence: int) -> np.ndarray | None:
 def _geometries(v: int) -> Iterator[tuple[int, int, int]]:
     """Each field order q, dimension n and dimension d of a flat, with qⁿ at most v."""
     for q in filter(is_prime_power, range(2, math.isqrt(v) + 1)):
-        yield from ((q, n, d) for n in range(2, v.bit_length()) if q**n <= v for d in range(1, n))
+        dimensions = [n for n in range(2, v.bit_length()) if q**n <= v]
+        yield from ((q, n, d) for n in dimensions for d in range(1, n))
 
 
 def _subspaces(n: int, d: int, q: int) -> int:
@@ -154,4 +157,5 @@ def _flats(q: int, n: int, d: int) -> np.ndarray:
     places = q ** np.arange(n + 1)
     number = np.zeros(q ** (n + 1), dtype=int)
     number[points @ places] = np.arange(len(points))
-    return np.array([number[field.dot(weights, basis) @ places] for basis in _echelon_bases(q, n + 1, d + 1)])
+    bases = _echelon_bases(q, n + 1, d + 1)
+    return np.array([number[field.dot(weights, basis) @ places] for basis in bases])

@@ -24,7 +24,8 @@ def plan_efficiency(plan: np.ndarray) -> float:
 
 def improve(starts: list[np.ndarray], enough: float, rng: np.random.Generator) -> np.ndarray:
     """The best plan that tabu search finds from the connected `starts`. It stops at an efficiency of `enough`."""
-    scored = sorted(((round(plan_efficiency(plan), 10), plan) for plan in starts), key=lambda each: -each[0])
+    scored = [(round(plan_efficiency(plan), 10), plan) for plan in starts]
+    scored.sort(key=lambda each: -each[0])
     highest, best = scored[0]
     r, v = best.shape
     steps = min(_MOST_STEPS, int(_EXCHANGES / v**2))
@@ -41,7 +42,9 @@ def improve(starts: list[np.ndarray], enough: float, rng: np.random.Generator) -
 def _codes(plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The treatment and the block of each plot."""
     r, v = plan.shape
-    return np.tile(np.arange(v), r), (plan + (plan.max() + 1) * np.arange(r)[:, None]).ravel()
+    first_blocks = (plan.max() + 1) * np.arange(r)  # of each replicate
+    blocks = plan + first_blocks[:, None]
+    return np.tile(np.arange(v), r), blocks.ravel()
 
 
 def _tabu_search(plan: np.ndarray, steps: int, floor: float, rng: np.random.Generator) -> np.ndarray:
@@ -50,7 +53,8 @@ def _tabu_search(plan: np.ndarray, steps: int, floor: float, rng: np.random.Gene
     treatments, blocks = _codes(plan)
     inverse = np.linalg.inv(information_matrix(treatments, [blocks]) + 1 / v)
     square = inverse @ inverse
-    best, lowest = plan.copy(), np.trace(inverse)
+    best = plan.copy()
+    lowest = np.trace(inverse)
     barred_until = np.zeros((r, v))
     for step in range(steps):
         rep = rng.integers(r)
@@ -69,7 +73,8 @@ def _tabu_search(plan: np.ndarray, steps: int, floor: float, rng: np.random.Gene
 
         # Woodbury's identity, with the U and M of `_changes`.
         u = np.zeros((v, 2))
-        u[j, 0], u[i, 0], u[:, 1] = 1, -1, averages[:, block[i]] - averages[:, block[j]]
+        u[j, 0], u[i, 0] = 1, -1
+        u[:, 1] = averages[:, block[i]] - averages[:, block[j]]
         image = inverse @ u
         middle = np.array([[0, 1], [1, -1 / sizes[block[i]] - 1 / sizes[block[j]]]])
         gain = image @ np.linalg.inv(middle - u.T @ image)
@@ -79,7 +84,8 @@ def _tabu_search(plan: np.ndarray, steps: int, floor: float, rng: np.random.Gene
         block[[i, j]] = block[[j, i]]
         barred_until[rep, [i, j]] = step + r * rng.integers(1, 4) + 1
         if np.trace(inverse) < lowest - tolerance:
-            best, lowest = plan.copy(), np.trace(inverse)
+            best = plan.copy()
+            lowest = np.trace(inverse)
             if lowest < floor + tolerance:
                 break
     return best

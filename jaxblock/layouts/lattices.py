@@ -231,7 +231,7 @@ def _listed_schedule(classifications: object, ways: int) -> np.ndarray:
     pair = "a pair of different numbers, for rows and for columns"
     rows = [[entry] if ways == 1 else listed("Each entry of classifications", entry, pair) for entry in entries]
     rows = [[whole_number("A classification", each, 0) for each in row] for row in rows]
-    if any(len(row) != ways or len(set(row)) != ways for row in rows):
+    if not all(len(row) == len(set(row)) == ways for row in rows):
         raise JaxblockError(f"Each entry of classifications must be {pair}.")
     if len(rows) < 2:
         raise JaxblockError("A lattice needs at least 2 replicates. List the classifications of each.")

@@ -88,7 +88,7 @@ def optimise(
     options |= {"weights": weights, "factors": factors}
     rng, seed = random_generator(seed)
     table = whole_table(book)
-    moving, strata = ([each] if isinstance(each, str) else list(each or ()) for each in (treatment, within))
+    moving, strata = _column_list(treatment), _column_list(within)
     groups = _groups(as_frame(table, [*moving, *strata]), strata, _flags(table, held))
     steps = None if steps is None else whole_number("steps", steps, 0)
     result = improved(
@@ -103,9 +103,13 @@ def whole_table(book: Any) -> pd.DataFrame:
 
     if isinstance(book, pd.DataFrame):
         return book
-    return (
-        read_table(book) if isinstance(book, str) or hasattr(book, "__fspath__") else as_frame(book, column_names(book))
-    )
+    if isinstance(book, str) or hasattr(book, "__fspath__"):
+        return read_table(book)
+    return as_frame(book, column_names(book))
+
+
+def _column_list(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str) else list(given or ())
 
 
 def _flags(table: pd.DataFrame, held: Any) -> np.ndarray:
@@ -113,7 +117,8 @@ def _flags(table: pd.DataFrame, held: Any) -> np.ndarray:
         flags = np.asarray(as_frame(table, [held])[held])
     else:
         flags = np.zeros(len(table), bool) if held is None else np.asarray(held)
-    if flags.shape != (len(table),) or not all(each in (True, False) for each in flags.tolist()):
+    has_every_plot = flags.shape == (len(table),)
+    if not has_every_plot or not all(each in (True, False) for each in flags.tolist()):
         raise JaxblockError(
             '⟦held=⟧ needs True or False, or 1 or 0, for every plot⟦, as book["treatment"] == "Ada" gives‖⟧.'
         )

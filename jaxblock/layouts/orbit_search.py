@@ -3,6 +3,7 @@
 A group is an array (order, v) that lists every one of its permutations of the treatments.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +23,7 @@ def translations(v: int, most_fixed: int = 1) -> Iterator[np.ndarray]:
     """Abelian groups that move the treatments in equal cycles, but for a few that they leave fixed."""
     for fixed in range(min(most_fixed, v - 2) + 1):
         for order in divisors(v - fixed)[1 if fixed else 0 :]:
-            primes = [prime for prime, exponent in prime_factors(order).items() for _ in range(exponent)]
+            primes = list(Counter(prime_factors(order)).elements())  # each as often as it divides
             for moduli in [[order], primes] if len(primes) > len(set(primes)) else [[order]]:
                 table = addition_table(*moduli)
                 cycles = [table + start for start in range(0, v - fixed, order)]
@@ -33,7 +34,8 @@ def search_orbits(target: np.ndarray, k: int, b: int, groups: list[np.ndarray]) 
     """(b, k) blocks in which treatments i and j meet target[i, j] times, or None. Each group must preserve `target`."""
     # The seed is fixed so that whether a design is found never depends on the user's.
     rng = np.random.default_rng(0)
-    usable = sorted((group for group in groups if b // len(group) <= _MOST_BASE_BLOCKS), key=lambda group: -len(group))
+    usable = [group for group in groups if b // len(group) <= _MOST_BASE_BLOCKS]
+    usable.sort(key=len, reverse=True)
     classified = [(group, _pair_classes(group)) for group in usable]
     spent = 0
     while classified and spent < _STEPS:
@@ -69,24 +71,28 @@ def _short_orbits(
     pairs = np.triu_indices(v, 1)
     wanted = np.bincount(classes[pairs], target[pairs]).astype(int)
     within = np.triu_indices(k, 1)
-    blocks, needed = np.empty((0, k), dtype=int), wanted
+    blocks = np.empty((0, k), dtype=int)
+    needed = wanted
     for _ in range(12):
         if not (needed % order).any() and (b - len(blocks)) % order == 0:
             return blocks, needed // order
         block = _fixed_block(group[rng.integers(order)], k, rng)
         if block is None:
             continue
-        orbit = np.array(sorted({tuple(each) for each in np.sort(group[:, block]).tolist()}))
+        images = np.sort(group[:, block]).tolist()
+        orbit = np.array(sorted(set(map(tuple, images))))
         left = needed - np.bincount(classes[orbit[:, within[0]], orbit[:, within[1]]].ravel(), minlength=len(needed))
         if len(orbit) < order and left.min() >= 0:
-            blocks, needed = np.concatenate([blocks, orbit]), left
+            blocks = np.concatenate([blocks, orbit])
+            needed = left
     return None
 
 
 def _fixed_block(permutation: np.ndarray, k: int, rng: np.random.Generator) -> list[int] | None:
     """A random block made of whole cycles of the permutation."""
     image = permutation.tolist()
-    cycles, seen = [], set()
+    cycles = []
+    seen = set()
     for start in rng.permutation(len(image)).tolist():
         cycle = []
         while start not in seen:
@@ -136,5 +142,6 @@ def _tabu_search(
         surplus = without[m, place] + links[m, entering] - unit[classes[leaving, entering]]
         links[m] += unit[classes[entering]] - unit[classes[leaving]]
         base[m, place] = entering
-        barred_until[m, entering], barred_until[m, leaving] = np.inf, step + rng.integers(3, 9)
+        barred_until[m, entering] = np.inf
+        barred_until[m, leaving] = step + rng.integers(3, 9)
     return None

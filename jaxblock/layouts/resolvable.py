@@ -64,7 +64,10 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
     sizes = _block_sizes(v, incomplete_block_size(block_size, v))
     k = int(sizes[0])
     randomiser = Randomiser(seed)
-    enough = upper_bound(np.full(v, r), [np.tile(sizes, r)], r) if v % k else concurrence_bound(v, k, r, True)
+    if v % k:
+        enough = upper_bound(np.full(v, r), [np.tile(sizes, r)], r)
+    else:
+        enough = concurrence_bound(v, k, r, resolvable=True)
     plan = improve(_starts(sizes, r, randomiser.rng), enough, randomiser.rng)
     allotted = randomiser.allot(names)
     return randomiser.replicates([blocks_of(each, allotted) for each in plan], names)
@@ -89,7 +92,9 @@ def _starts(sizes: np.ndarray, r: int, rng: np.random.Generator) -> list[np.ndar
     s = len(sizes)
     k = int(sizes[0])
     # The treatments beyond v belong to one column of the array, so no block loses two.
-    starts = [develop(array, s)[:, :v] for array in best_arrays(s, k, r, rng)[: 5 if v <= 500 else 1]]
+    tried = 5 if v <= 500 else 1
+    arrays = best_arrays(s, k, r, rng)[:tried]
+    starts = [develop(array, s)[:, :v] for array in arrays]
     count = classifications.available(s)
     if k <= s and r < count:
         # k classes of one classification of a lattice, in blocks by the others.

@@ -91,7 +91,8 @@ def _updated(
     j: Scalar,
 ) -> Forms:
     """After S gains YNY' and B gains (shift)d'. `change` is Y, BY and N."""
-    (by_kind, by_plot), (columns, rows, middle) = (each[:, 0] for each in images), change
+    by_kind, by_plot = (each[:, 0] for each in images)
+    columns, rows, middle = change
     rows = rows + shift[:, None] * (columns[j] - columns[i])
     by_plot = by_plot + shift * (by_kind[j] - by_kind[i]) / 2
 

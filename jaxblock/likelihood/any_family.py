@@ -18,7 +18,8 @@ from jaxblock.systems.model import MixedModel
 @functools.partial(compiled, static=(3, 4))
 def _generalised(model: MixedModel, params: Params, y: PerPlot, restricted: bool, quadrature: int) -> Scalar:
     assert model.observations is not None
-    count, used = len(model.covariance.parameters), model.row_weights > 0
+    count = len(model.covariance.parameters)
+    used = model.row_weights > 0
     is_possible = (model.observations.family.is_possible(y, model.observations.trials) | ~used).all()
     # The integral over the effect of a separated cell is infinite.
     model = informative(model, y)[0] if restricted else model.keeping(model.present)
@@ -66,7 +67,8 @@ def loglik(params: Any, design: MixedModel, y: Any, *, method: str | None = None
     >>> round(float(jb.loglik({"block": 0.5, "coef[Intercept]": 1.0}, design, [1, 2, 9, 7, 2, 3])), 2)
     -12.9
     """
-    y, method = as_observed(design, y), method_for(design, method)
+    y = as_observed(design, y)
+    method = method_for(design, method)
     check_quadrature(design, method, quadrature)
     params = as_parameters(design, params)
     if design.family is None:

@@ -60,7 +60,8 @@ def as_parameters(model: MixedModel, params: Any) -> Params:
     if isinstance(params, Mapping) or hasattr(params, "to_dict"):
         named = dict(params)
         # A deviation has the name of the variance that is its square, so a value by name would be ambiguous.
-        if set(named) != set(parameters) or any(each.kind == "deviation" for each in parameters.values()):
+        is_ambiguous = any(each.kind == "deviation" for each in parameters.values())
+        if is_ambiguous or set(named) != set(parameters):
             raise JaxblockError(f"Give params as an array in this order, as `solve` and `fit.params` do: {names}.")
         params = [named[name] for name in parameters]
     params = as_floats("params", params)

@@ -150,7 +150,8 @@ class HostEvaluator(OnHost, Evaluator):
         return min(enough, default=(exact, curved))
 
     def _evaluated(self, params: Params, exact: bool, curved: bool) -> Expansion:
-        params, kind = np.asarray(params, self.placement.dtype), self._kind(exact, curved)
+        params = np.asarray(params, self.placement.dtype)
+        kind = self._kind(exact, curved)
         if (last := self._last) is not None and last[0] == (params.tobytes(), kind):
             return last[1]
         found = self.on_host(self._started(params, kind))
@@ -175,7 +176,8 @@ class HostEvaluator(OnHost, Evaluator):
         return found.log_det, found.quadratic
 
     def slopes_along(self, ratios: Vector) -> tuple[Vector, Vector, Vector]:
-        kind, rows = self._kind(False, False), []
+        kind = self._kind(False, False)
+        rows = []
         for ratio in ratios:
             found = self._started(np.array([ratio, 1], self.placement.dtype), kind)
             rows.append((found.quadratic, found.log_det_gradient, found.quadratic_gradient))

@@ -104,7 +104,8 @@ class Laplace:
     @jax.jit  # so that it is traced once
     def _newton(self, terms: Terms, values: Vector, known: PerPlot, eta: PerPlot, is_far: Scalar) -> Evaluated:
         """The next point, with the weights and the factor of this one."""
-        system, (score, weights) = self.system, self.derivatives(eta, values)
+        system = self.system
+        score, weights = self.derivatives(eta, values)
         # Where a density is not log-concave, a step with negative weights could lead downhill.
         weights = jnp.where(is_far, jnp.abs(weights), weights)
         factor = system.factorise_weighted(terms, weights)[1]
@@ -144,7 +145,8 @@ class Laplace:
 
         def solved(before: PerPlot | int, after: PerPlot | int, _: object, right: Vector) -> Vector:
             """By the Jacobian of those equations if the weights come `before`, and by its transpose if `after`."""
-            (of_plots, of_fixed), effects = jnp.split(right, [len(guess)]), constant.system.all_effects
+            of_plots, of_fixed = jnp.split(right, [len(guess)])
+            effects = constant.system.all_effects
             sums = jnp.asarray(totals(effects, before * of_plots)).at[: len(of_fixed)].add(of_fixed)
             solution = constant.system.solution(constant_terms, found.factor, sums)
             of_fixed = jnp.where(fixed.active, -solution[: len(of_fixed)], of_fixed)
@@ -161,7 +163,8 @@ class Laplace:
 
     def loglik(self, terms: Terms, values: Vector, coefficients: Vector, guess: PerPlot) -> tuple[Scalar, Evaluated]:
         """Less the `constant`."""
-        system, known = self.system, self.known_part(coefficients)
+        system = self.system
+        known = self.known_part(coefficients)
         found = self.mode(terms, values, known, guess)
         (eta, integrated), score, weights = found.mode, found.score, found.weights
         random = eta - known - times(system.least_squares.effects, integrated)

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.likelihood.laplace import Evaluated, Laplace
-from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector, map_in_batches, namespace, summed
+from jaxblock.linalg.arrays import (
+    Matrix,
+    Params,
+    PerPlot,
+    Scalar,
+    Vector,
+    map_in_batches,
+    namespace,
+    positive_or_one,
+    summed,
+)
 from jaxblock.linalg.autodiff import second_order
 from jaxblock.linalg.effects import cross, totals
 from jaxblock.runtime.compilation import compiled_for_one_fit
@@ -92,7 +102,8 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
     the information given the random effects, less what those explain.
     """
     system, weights, fixed = laplace.system, found.weights, laplace.searched
-    own, count = variates.shape[1], len(system.model.parameters)
+    own = variates.shape[1]
+    count = len(system.model.parameters)
 
     def total(values: Vector) -> Scalar:
         return laplace.log_densities(found.mode.eta, with_reciprocal(laplace, values)).sum()
@@ -105,7 +116,7 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
             point[own:count]
         )
         of_family = 0 * scores
-        direct = scores.T @ (scores / jnp.where(system.weights > 0, system.weights, 1)[:, None])
+        direct = scores.T @ (scores / positive_or_one(system.weights)[:, None])
     elif count > own:
         of_family = -jax.jacfwd(laplace.score, 1)(found.mode.eta, point[own:count])
         direct = -jax.hessian(total)(point[own:count])

@@ -38,11 +38,9 @@ class LaplaceEvaluator:
             self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
             self.first_guess = times(fixed.effects, coefficients)
         else:
-            self.is_searched, self.first_coefficients, self.first_guess = (
-                fixed.active,
-                coefficients,
-                0 * self.starting_predictor,
-            )
+            self.is_searched = fixed.active
+            self.first_coefficients = coefficients
+            self.first_guess = 0 * self.starting_predictor
 
     def computed(self, function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)

@@ -48,7 +48,8 @@ def working_response(model: MixedModel, system: Fittable, y: PerPlot) -> tuple[R
 
 
 def _in_own_units(restricted: bool, model: MixedModel, system: System, params: Params, y: PerPlot) -> Scalar:
-    density, (response, _) = system.density, working_response(model, system, y)
+    density = system.density
+    response, _ = working_response(model, system, y)
     working = params / model.covariance.units(response.scale)
     value = (
         loglik(density, response.data, working, restricted)

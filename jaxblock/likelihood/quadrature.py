@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.terms import TermValues
-from jaxblock.linalg.arrays import PerPlot, Scalar, Vector
+from jaxblock.linalg.arrays import PerPlot, Scalar, Vector, positive_or_one
 from jaxblock.linalg.effects import Effect
 
 
@@ -29,8 +29,9 @@ def quadrature_correction(
     prior = values.within[:, 0, 0]
     variances = prior / (1 + prior * effect.squared().totals(weights))
     # The remainder is of second order in the variance, so at zero its derivative is zero too.
-    deviations = (variances > 0) * jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    spread, at_mode = effect.times(deviations), log_densities(eta)
+    deviations = (variances > 0) * jnp.sqrt(positive_or_one(variances))
+    spread = effect.times(deviations)
+    at_mode = log_densities(eta)
 
     def remainder(node: Scalar) -> Vector:
         shift = node * spread

@@ -34,7 +34,9 @@ def _gamma(order: float, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _lognormal(sigma: float, key: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.expm1(sigma * jax.random.normal(key, shape) - sigma**2 / 2) / math.sqrt(math.expm1(sigma**2))
+    centred = jnp.expm1(sigma * jax.random.normal(key, shape) - sigma**2 / 2)
+    variance = math.expm1(sigma**2)
+    return centred / math.sqrt(variance)
 
 
 _PLAIN: dict[str, Sampler] = {
@@ -88,7 +90,8 @@ def _term_draw(term: Term, values: TermValues, sampler: Sampler, key: Array) -> 
 
 def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...]) -> list[Array]:
     """What each term adds to one response, and then the residuals."""
-    covariance, keys = model.covariance, jax.random.split(key, len(chosen))
+    covariance = model.covariance
+    keys = jax.random.split(key, len(chosen))
     terms = zip(covariance.terms, covariance.term_values(params), chosen, keys, strict=False)
     residuals = drawn_residuals(model, covariance.split(params)[-1], lambda count: chosen[-1](keys[-1], (count,)))
     return [*(_term_draw(*each) for each in terms), residuals]
@@ -107,7 +110,8 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
 def draw_generalised(key: Array, model: MixedModel, params: Array, eta: Array) -> Array:
     """A response, given its linear predictor but for the offset. The key may be one that `parts_of_draw` has used."""
     assert model.observations is not None
-    used, values = model.row_weights > 0, model.covariance.split(params)[-1]
+    used = model.row_weights > 0
+    values = model.covariance.split(params)[-1]
     eta = jnp.where(used, eta if model.offset is None else eta + model.offset, 0)
     own = jax.random.fold_in(key, np.uint32(RESPONSE_STREAM))
     return jnp.where(used, model.observations.family.draw(own, model.observations.trials, eta, values), jnp.nan)

@@ -37,7 +37,8 @@ STATIC = {"static": True}
 
 def namespace(*trees: Tree) -> ModuleType:
     """`jax.numpy` if there is a JAX array among the leaves, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    has_jax_array = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return jnp if has_jax_array else np
 
 
 def summed(arrays: Iterable[Array]) -> Array:
@@ -48,6 +49,14 @@ def summed(arrays: Iterable[Array]) -> Array:
 def magnitudes(array: Array) -> Array:
     """`abs`, likewise."""
     return namespace(array).abs(array)
+
+
+def positive_or_one(divisors: Array) -> Array:
+    """To divide by, where the result is not used or is zero unless the divisor is positive.
+
+    Selecting after the division would be too late: the NaN of 0/0 would still reach a derivative.
+    """
+    return namespace(divisors).where(divisors > 0, divisors, 1)
 
 
 def segment_sum(values: Array, codes: Array, size: int) -> Array:

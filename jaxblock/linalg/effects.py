@@ -128,5 +128,8 @@ def totals(effects: Sequence[Effect], rows: Array) -> Array:
 def cross(left: Sequence[Effect], right: Sequence[Effect], weights: Array) -> Array:
     xp = namespace(left, right, weights)
     if not left or not right:
-        return xp.zeros((sum(each.size for each in left), sum(each.size for each in right)), weights.dtype)
-    return xp.concatenate([xp.concatenate([a.cross(b, weights) for b in right], 1) for a in left])
+        rows = sum(each.size for each in left)
+        columns = sum(each.size for each in right)
+        return xp.zeros((rows, columns), weights.dtype)
+    blocks = [[a.cross(b, weights) for b in right] for a in left]
+    return xp.concatenate([xp.concatenate(row, 1) for row in blocks])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxblock.linalg.arrays import Array, Flag, namespace, rank_tolerance, standard_numerics
+from jaxblock.linalg.arrays import Array, Flag, namespace, positive_or_one, rank_tolerance, standard_numerics
 from jaxblock.linalg.loops import scan
 
 UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LAPACK call
@@ -15,7 +15,8 @@ UNROLLED = 4  # up to this order, scalar arithmetic that XLA can fuse beats a LA
 
 def unrolled_inverse(matrices: Array) -> tuple[list[Array], Array]:
     """Pivots and inverses of small symmetric matrices (..., k, k), by the sweep operator."""
-    xp, order = namespace(matrices), range(matrices.shape[-1])
+    xp = namespace(matrices)
+    order = range(matrices.shape[-1])
     cells = {(i, j): matrices[..., i, j] for i in order for j in order if i <= j}
     pivots = []
     for k in order:
@@ -27,7 +28,10 @@ def unrolled_inverse(matrices: Array) -> tuple[list[Array], Array]:
                 cells[i, j] = cells[i, j] - column[i] * column[j] * reciprocal
             else:
                 cells[i, j] = -reciprocal if i == j else cells[i, j] * reciprocal
-    rows = [xp.stack([-cells[min(i, j), max(i, j)] for j in order], -1) for i in order]
+    rows = []
+    for i in order:
+        row = [-cells[min(i, j), max(i, j)] for j in order]
+        rows.append(xp.stack(row, -1))
     return pivots, xp.stack(rows, -2)
 
 
@@ -126,10 +130,11 @@ def generalised_inverse(gram: Array, negligible: Array) -> tuple[Array, Array]:
 
     Returns the pivots, zero where skipped, and an inverse that is zero in those rows and columns.
     """
-    xp, size = namespace(gram), len(gram)
+    xp = namespace(gram)
+    size = len(gram)
     if size <= 1:
         pivots = xp.where(gram.diagonal() > negligible, gram.diagonal(), 0)
-        return pivots, ((pivots > 0) / xp.where(pivots > 0, pivots, 1)).reshape(size, size)
+        return pivots, ((pivots > 0) / positive_or_one(pivots)).reshape(size, size)
     if xp is jnp:
         return _sweep_in_a_loop(gram, negligible)
     half = size // 2

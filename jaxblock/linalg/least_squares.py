@@ -2,7 +2,17 @@
 
 from collections.abc import Sequence
 
-from jaxblock.linalg.arrays import Array, Flag, SparseMatrix, by_row, namespace, pytree, rank_tolerance, take
+from jaxblock.linalg.arrays import (
+    Array,
+    Flag,
+    SparseMatrix,
+    by_row,
+    namespace,
+    positive_or_one,
+    pytree,
+    rank_tolerance,
+    take,
+)
 from jaxblock.linalg.effects import Effect, cross, times, totals
 from jaxblock.linalg.inverses import generalised_inverse
 
@@ -23,7 +33,7 @@ class LeastSquares:
         xp = namespace(effects, weights)
         absorbed, *rest = effects
         counts = absorbed.totals(weights)
-        reciprocal_counts = (counts > 0) / xp.where(counts > 0, counts, 1)
+        reciprocal_counts = (counts > 0) / positive_or_one(counts)
         sums, gram = cross([absorbed], rest, weights), cross(rest, rest, weights)
         means = by_row(reciprocal_counts, sums)
         pivots, inverse = generalised_inverse(gram - sums.T @ means, rank_tolerance(gram) * gram.diagonal())

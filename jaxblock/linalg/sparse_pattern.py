@@ -159,7 +159,8 @@ class Storage:
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """For nodes in the order of elimination. The node after the last is padding."""
         rows, columns = np.broadcast_arrays(rows.astype(np.int64), columns.astype(np.int64))
-        first, last = np.minimum(rows, columns), np.maximum(rows, columns)
+        first = np.minimum(rows, columns)
+        last = np.maximum(rows, columns)
         cells = self._dense_start + (rows - self.pivots) * self.fill.dense + columns - self.pivots
         sparse = (first < self.pivots) & (first < last) & (last < self.nodes)
         entries = self._places[np.searchsorted(self._keys, first[sparse] * self.nodes + last[sparse])]
@@ -168,11 +169,15 @@ class Storage:
         return np.where(last < self.nodes, cells, self._unread).astype(np.uint32)
 
     def schedule(self) -> Schedule:
-        fill, tiles = self.fill, _tiles(self.fill.counts)
+        fill = self.fill
+        tiles = _tiles(self.fill.counts)
         pivots = np.repeat(np.arange(self.pivots), tiles)
         within = np.arange(len(pivots)) - (np.cumsum(tiles) - tiles)[pivots]
-        starts, counts = (np.cumsum(fill.counts) - fill.counts)[pivots, None], fill.counts[pivots, None]
-        offsets = [TILE * each[:, None] + np.arange(TILE) for each in np.divmod(within, divided_up(counts[:, 0], TILE))]
+        starts = (np.cumsum(fill.counts) - fill.counts)[pivots, None]
+        counts = fill.counts[pivots, None]
+        tiles_on_a_side = divided_up(counts[:, 0], TILE)
+        row_and_column = np.divmod(within, tiles_on_a_side)
+        offsets = [TILE * each[:, None] + np.arange(TILE) for each in row_and_column]
         left, right = (np.where(each < counts, starts + each, -1) for each in offsets)
         nodes = np.append(fill.rows, self.nodes)
         targets = np.empty((len(pivots), TILE, TILE), np.uint32)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxblock.linalg.arrays import positive_or_one
 from jaxblock.linalg.effects import Effect, cross, spans
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
@@ -34,7 +35,7 @@ def resolve(effects: Sequence[Effect], present: np.ndarray) -> Aliasing:
 
 def _lengths(effect: Effect) -> np.ndarray:
     squares = effect.squared().totals(np.ones(len(effect.codes)))
-    return np.sqrt(np.where(squares > 0, squares, 1))
+    return np.sqrt(positive_or_one(squares))
 
 
 def _reduce_from_the_end(null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +47,8 @@ def _reduce_from_the_end(null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = np.abs(null[row]) * open_vectors
         if sizes.max() > 1e-8:
             pivot = int(sizes.argmax())
-            vector, others = null[:, pivot] / null[row, pivot], np.flatnonzero(null[row])
+            vector = null[:, pivot] / null[row, pivot]
+            others = np.flatnonzero(null[row])
             null[:, others] -= np.outer(vector, null[row, others])
             null[:, pivot] = vector
             kept[row] = open_vectors[pivot] = False
@@ -79,7 +81,8 @@ def _working_columns(effects: Sequence[Effect], kept: np.ndarray, present: np.nd
         null = np.eye(len(sources))[:, aliased] - least_squares.solve(
             cross(factors, factors, least_squares.weights)[:, aliased]
         )
-    columns = np.concatenate([np.zeros((len(present), 0)), *(as_columns(e)[:, kept[span]] for e, span in dense)], 1)
+    blocks = [as_columns(effect)[:, kept[span]] for effect, span in dense]
+    columns = np.concatenate([np.zeros((len(present), 0)), *blocks], 1)
     sources += [column for _, span in dense for column in range(span.start, span.stop) if kept[column]]
     recoding, covariates, lengths = _orthonormalise(columns, least_squares)
     null = np.concatenate([np.pad(null, ((0, len(lengths)), (0, 0))), recoding[:, lengths == 0]], 1)
@@ -88,7 +91,8 @@ def _working_columns(effects: Sequence[Effect], kept: np.ndarray, present: np.nd
     if len(lengths):
         factors.append(Effect(present.astype(np.int32) - 1, covariates, 1))
     null = np.concatenate([null, np.zeros((1, null.shape[1]))])[order[:-1]]
-    return Aliasing(Fixed(tuple(factors), recoding, order[:-1]), null, 2 * float(np.log(lengths[lengths > 0]).sum()))
+    log_det = 2 * float(np.log(lengths[lengths > 0]).sum())
+    return Aliasing(Fixed(tuple(factors), recoding, order[:-1]), null, log_det)
 
 
 def _orthonormalise(columns: np.ndarray, factors: LeastSquares) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,7 +113,9 @@ def _orthonormalise(columns: np.ndarray, factors: LeastSquares) -> tuple[np.ndar
             recoding[:, j] -= recoding[:, :j] @ slopes
         length = np.linalg.norm(basis[:, j])
         if length > ALIASED * np.linalg.norm(columns[:, j]):
-            lengths[j], basis[:, j], recoding[:, j] = length, basis[:, j] / length, recoding[:, j] / length
+            lengths[j] = length
+            basis[:, j] /= length
+            recoding[:, j] /= length
         else:
             basis[:, j] = 0
     return recoding, np.ascontiguousarray(basis), lengths

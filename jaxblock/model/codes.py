@@ -74,7 +74,8 @@ def model_from_codes(
         terms.append(_with_relationship(term, related[name]) if name in related else term)
     columns = [_numbers(name, values, present) for name, values in covariates.items()]
     names = ["Intercept", *(f"{name}[T.{level}]" for name, each in factors.items() for level in range(1, each.levels))]
-    covariance = Covariance(tuple(terms), Residual() if family is None else Residual((FamilyResidual.of(family),)))
+    residual = Residual() if family is None else Residual((FamilyResidual.of(family),))
+    covariance = Covariance(tuple(terms), residual)
     held = held_values(covariance, hold)
     held = None if held is None else _for_each(held, batch, 1)
     model = MixedModel(
@@ -98,9 +99,11 @@ def _with_relationship(term: Term, relatives: Relatives) -> Term:
 def _generalised(model: MixedModel, family: Family, factors: list[Effect]) -> MixedModel:
     if isinstance(family, Ordinal) and len(family.scores) < 2:
         raise JaxblockError('Give the number of scores, as in ⟦family="ordinal(5)"⟧ for the scores 1 to 5.')
-    trials, frequencies = np.ones(model.present.shape), model.weights
+    trials = np.ones(model.present.shape)
+    frequencies = model.weights
     if family.has_trials and model.weights is not None:
-        trials, frequencies = namespace(model).where(model.present, model.weights, 1), None
+        trials = namespace(model).where(model.present, model.weights, 1)
+        frequencies = None
         if not (is_traced(trials) or is_count(trials).all()):
             raise JaxblockError(f"The weights of a {family.name} design are its numbers of trials. Give whole numbers.")
     cells = (Effect(model.present.astype(np.int32) - 1, None, 1), *factors)
@@ -166,7 +169,8 @@ def _numbers(name: str, array: Any, present: Array) -> Array:
 
 
 def _factor(name: str, codes: Any, present: Array, levels: Mapping[str, int] | None) -> Effect:
-    codes, count = _checked(name, codes, "iu", "integer codes"), (levels or {}).get(name)
+    codes = _checked(name, codes, "iu", "integer codes")
+    count = (levels or {}).get(name)
     if isinstance(codes, np.ndarray):
         used = np.where(present, codes, 0) if isinstance(present, np.ndarray) else codes
         count = int(used.max(initial=0)) + 1 if count is None else count
@@ -183,7 +187,8 @@ def _factor(name: str, codes: Any, present: Array, levels: Mapping[str, int] | N
 
 
 def _fixed(factors: list[Effect], columns: list[Array], present: Array) -> Fixed:
-    xp, batch = namespace(columns, present), present.shape[:-1]
+    xp = namespace(columns, present)
+    batch = present.shape[:-1]
     intercept = Effect(present.astype(np.int32) - 1, None, 1)
     coded = [intercept]
     for factor in factors:
@@ -193,9 +198,9 @@ def _fixed(factors: list[Effect], columns: list[Array], present: Array) -> Fixed
     effects = [coded[index] for index in by_size]
     size = sum(effect.size for effect in effects)
     working = dict(zip(by_size, spans(effects), strict=True))
-    order = np.concatenate(
-        [np.arange(size)[working[index]] for index in range(len(coded))] + [size + np.arange(len(columns))]
-    )
+    of_factors = [np.arange(size)[working[index]] for index in range(len(coded))]
+    of_covariates = size + np.arange(len(columns))
+    order = np.concatenate([*of_factors, of_covariates])
     recoding = np.broadcast_to(np.eye(size + len(columns))[:, size:], (*batch, len(order), len(columns)))
     if columns:
         values = xp.stack(columns, -1)

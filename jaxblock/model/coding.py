@@ -46,7 +46,8 @@ class CodedTerm:
 
     @property
     def size(self) -> int:
-        return len(self.cells) * int(np.prod([len(variable.suffixes) for variable in self.multipliers]))
+        widths = [len(variable.suffixes) for variable in self.multipliers]
+        return len(self.cells) * int(np.prod(widths))
 
     def contains(self, other: "CodedTerm") -> bool:
         return set(self.covariates) == set(other.covariates) and set(self.factors) >= set(other.factors)
@@ -108,7 +109,9 @@ class Coding:
         """The model matrix of new rows, and their entries in columns that the trial did not have."""
         values = {variable: variable.evaluate(frame) for variable in self.values}
         each_row = Effect(np.arange(len(frame)), None, len(frame))
-        return side_by_side([term.average(values, np.ones(len(frame)), each_row) for term in self.terms], len(frame))
+        weights = np.ones(len(frame))
+        blocks = [term.average(values, weights, each_row) for term in self.terms]
+        return side_by_side(blocks, len(frame))
 
 
 def side_by_side(
@@ -121,29 +124,35 @@ def side_by_side(
 def code_terms(terms: Terms, frame: pd.DataFrame, present: np.ndarray, factors: Container[str]) -> Coding:
     expressions = dict.fromkeys(expression for term in terms for expression in term)
     # Beside at(), a column may be missing in the rows that its term does not reach.
-    rows = {each: present & np.all([frame[name].notna() for name in each.columns], 0) for each in expressions}
+    rows = {}
+    for expression in expressions:
+        is_recorded = [frame[name].notna() for name in expression.columns]
+        rows[expression] = present & np.all(is_recorded, 0)
     read = {each: read_variable(each, frame, rows[each], factors) for each in expressions}
     values = dict(read.values())
     coded: list[CodedTerm] = []
     effects = []
     for expressions_of_term in terms:
         variables = tuple(read[expression][0] for expression in expressions_of_term)
-        margins = {each: _bare(tuple(other for other in variables if other is not each)) for each in variables}
-        spanned = (each for each, margin in margins.items() if any(earlier.contains(margin) for earlier in coded))
+        spanned = []  # the variables without which an earlier term contains this one
+        for variable in variables:
+            margin = _without_cells(tuple(other for other in variables if other is not variable))
+            if any(earlier.contains(margin) for earlier in coded):
+                spanned.append(variable)
         reduced = tuple(each for each in spanned if each.levels is not None)
-        term, effect = _bare(variables, reduced).observed(values, present)
+        term, effect = _without_cells(variables, reduced).observed(values, present)
         coded.append(term)
         effects.append(effect)
     return Coding(tuple(coded), tuple(effects), values)
 
 
-def _bare(variables: tuple[Variable, ...], reduced: tuple[Variable, ...] = ()) -> CodedTerm:
+def _without_cells(variables: tuple[Variable, ...], reduced: tuple[Variable, ...] = ()) -> CodedTerm:
     return CodedTerm(variables, reduced, np.zeros((0, 0), int))
 
 
 def every_cell(variables: tuple[Variable, ...], values: Values, present: np.ndarray) -> tuple[CodedTerm, Effect]:
     """A term with no column left out, which is the same under every coding."""
-    return _bare(variables).observed(values, present)
+    return _without_cells(variables).observed(values, present)
 
 
 def as_columns(effect: Effect) -> np.ndarray:

@@ -54,14 +54,16 @@ def _parse(text: str) -> Formula:
         else:
             fixed += sign + piece
     terms = _expand(fixed.strip() or "1", columns)
-    offsets = tuple(term[0] for term in terms if len(term) == 1 and term[0].code.startswith("offset("))
+    alone = [term[0] for term in terms if len(term) == 1]
+    offsets = tuple(each for each in alone if each.code.startswith("offset("))
     terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
     terms, smooth = without_splines(terms)
     random += smooth
     for term in (*terms, *(term for part in random for term in part.effects)):
         if any(each.code.startswith("offset(") for each in term):
             raise JaxblockError("An offset has no coefficient, so it must be a fixed term of its own: + offset(x).")
-    left, traits = sides[0].strip(), []
+    left = sides[0].strip()
+    traits = []
     if "cbind(" in sides[1] or ("cbind(" in left and not (left.startswith("cbind(") and _is_bracketed(left[5:]))):
         raise JaxblockError("cbind() must be the whole left of the formula, as in cbind(log(a), b) ~ gen.")
     if left.startswith("cbind("):
@@ -91,7 +93,8 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
     pieces: list[str] = []
     in_python = [not text.lstrip().startswith("~") and "~" in text]  # for each open bracket; outside, the response
     for token in _TOKEN.finditer(text):
-        piece, name = token[0], token["quoted"] or token["name"]
+        piece = token[0]
+        name = token["quoted"] or token["name"]
         before = "".join(pieces).rstrip()
         if token["use"] and piece.endswith("("):
             if name in _REFUSED:
@@ -105,7 +108,8 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
         elif token["use"]:
             piece = piece.replace(".", "_")  # R's names of arguments have dots
         elif name:
-            word = _reserved(name, before, text[token.end() :].lstrip()) if token["name"] and in_python[-1] else None
+            after = text[token.end() :].lstrip()
+            word = _reserved(name, before, after) if token["name"] and in_python[-1] else None
             piece = word or columns.setdefault(name, f"_c{len(columns)}_")
         elif piece in "({[":
             in_python.append(in_python[-1] or piece == "{")
@@ -184,7 +188,8 @@ def _expand(code: str, columns: tuple[str, ...]) -> Terms:
             f"{written!r} cannot be read as terms of a formula: {reason} Put backticks round a name with spaces."
         ) from None
     factors = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in terms]
-    return tuple(tuple(_expression(each, columns) for each in term) for term in factors)
+    expressions = [[_expression(each, columns) for each in term] for term in factors]
+    return tuple(map(tuple, expressions))
 
 
 def _expression(code: str, columns: tuple[str, ...]) -> Expression:
@@ -201,7 +206,8 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
     written = _restored("|".join(halves), columns)
     if not halves[0].strip() or not halves[-1].strip() or halves[1:-1] not in ([], [""]):
         raise JaxblockError(f"The random term ({written}) is not of the form (1 | group) or (0 + x | group).")
-    effects, parts = _expand(halves[0], columns), []
+    effects = _expand(halves[0], columns)
+    parts = []
     special = re.fullmatch(r"\s*(overlay|ide)\(([\s,:_c\d]+)\)\s*", halves[-1])
     groupings = _expand("0 + " + (special[2].replace(",", ":") if special else halves[-1]), columns)
     if special and special[1] == "overlay" and (":" in special[2] or len(groupings[0]) < 2):
@@ -210,12 +216,8 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
         )
     variables = [each for term in groupings for each in term]
     plain = all(groupings) and all(each.column or chosen_levels(each) for each in variables)
-    if (
-        not effects
-        or not groupings
-        or not plain
-        or any(sum(not each.column for each in term) > 1 for term in groupings)
-    ):
+    calls = [sum(not each.column for each in term) for term in groupings]  # of at()
+    if not (effects and groupings and plain) or max(calls) > 1:
         raise JaxblockError(
             f"The random term ({written}) needs an effect before the bar, and plain columns joined by : or / after it."
         )
@@ -224,7 +226,10 @@ def _random_parts(halves: list[str], columns: tuple[str, ...]) -> list[RandomPar
         raise JaxblockError(
             f"A random curve has a term of its own, as in (x | g) + (0 + spl(x) | g), unlike ({written})."
         )
-    left = "" if effects == ((),) else _restored(halves[0].replace(" ", ""), columns) + "|" * (len(halves) - 1)
+    left = ""
+    if effects != ((),):
+        bars = "|" * (len(halves) - 1)
+        left = _restored(halves[0].replace(" ", ""), columns) + bars
     for term in groupings:
         grouping = tuple(each.column for each in term if each.column)
         chosen: list[tuple[str, ...]] = [level for each in term for level in chosen_levels(each)]

@@ -30,7 +30,8 @@ def split_off(columns: list[pd.Series], groups: Any) -> tuple[list[pd.Series], p
     is_declared = codes[:, 0] >= 0
     # ASReml declares groups in the first rows, with no parents.
     for row in np.flatnonzero(is_declared):
-        has_parent = not all(pd.isna(each.iloc[row]) or is_unknown_parent(each.iloc[row]) for each in columns[1:])
+        parents = [each.iloc[row] for each in columns[1:]]
+        has_parent = not all(pd.isna(each) or is_unknown_parent(each) for each in parents)
         if has_parent or not is_declared[:row].all():
             raise JaxblockError(
                 f"{names[codes[row, 0]]} is a genetic group, and row {row + 1} of the pedigree lists it as an "
@@ -49,7 +50,8 @@ def positions_in(names: pd.Index, column: pd.Series) -> np.ndarray:
 
 def _names(columns: list[pd.Series], groups: Any) -> pd.Index:
     if isinstance(groups, str) and groups == "negative":
-        labels = {str(label) for column in columns[1:] for label in as_codes(column)[1]}
+        of_parents = [as_codes(column)[1] for column in columns[1:]]
+        labels = {str(label) for own in of_parents for label in own}
         names: list[Any] = sorted((int(label) for label in labels if re.fullmatch(r"-\d+", label)), reverse=True)
     elif isinstance(groups, numbers.Integral) and not isinstance(groups, bool):
         names = columns[0].iloc[: max(int(groups), 0)].tolist()

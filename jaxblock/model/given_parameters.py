@@ -25,7 +25,8 @@ def from_named(covariance: Covariance, given: Any) -> np.ndarray:
         raise JaxblockError(f"The model also needs a value for {listing(lacking, 20)}. Add it to the parameters.")
     for name, (own, parameter) in zip(names, covariance.parameters.items(), strict=True):
         lower, upper = (-1, 1) if name != own else (parameter.lower, parameter.upper)
-        lower, value = 0 if parameter.kind == "deviation" else lower, given[name]
+        lower = 0 if parameter.kind == "deviation" else lower
+        value = given[name]
         if isinstance(value, bool) or not (
             isinstance(value, numbers.Real) and math.isfinite(value) and lower <= float(value) <= upper
         ):

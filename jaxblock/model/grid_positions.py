@@ -15,7 +15,8 @@ def grid_lines(column: pd.Series, fields: np.ndarray, scales: np.ndarray) -> np.
 
     Plots with one code in `fields` share an origin, and those with one code in `scales` a spacing. -1 is no plot.
     """
-    values, present = as_positions(column), fields >= 0
+    values = as_positions(column)
+    present = fields >= 0
     origins = pd.Series(values).groupby(fields).transform("min").to_numpy()
     offsets = np.where(present, values - origins, 0)
     if not offsets.any():
@@ -37,8 +38,10 @@ def _in_steps(column: pd.Series, rows: np.ndarray, offsets: np.ndarray) -> np.nd
     lines = offsets / step
     if np.abs(lines - np.round(lines)).max() <= 1e-3 and lines.max() <= MOST_LINES:
         return np.round(lines)
-    # The culprit is the value that fits the usual step worst.
-    steps = (offsets - np.sort(offsets)[len(offsets) // 2]) / np.sort(gaps)[len(gaps) // 2]
+    # Name the value that fits the usual step worst.
+    middle = np.sort(offsets)[len(offsets) // 2]
+    usual_step = np.sort(gaps)[len(gaps) // 2]
+    steps = (offsets - middle) / usual_step
     misfits = steps - np.round(steps) if lines.max() <= MOST_LINES else steps
     row = int(rows[np.abs(misfits).argmax()])
     raise JaxblockError(
@@ -50,7 +53,8 @@ def _in_steps(column: pd.Series, rows: np.ndarray, offsets: np.ndarray) -> np.nd
 
 def _warn_of_other_spacings(name: str, lines: np.ndarray, fields: np.ndarray) -> None:
     """Where fields share a spacing, many of them may still have plots only on every second or third line."""
-    steps, last = np.zeros(fields.max() + 1, np.int64), np.zeros(fields.max() + 1, np.int64)
+    steps = np.zeros(fields.max() + 1, np.int64)
+    last = np.zeros(fields.max() + 1, np.int64)
     np.gcd.at(steps, fields, lines)
     np.maximum.at(last, fields, lines)
     spread = (steps > 1) & (last >= 3 * steps)

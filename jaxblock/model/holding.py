@@ -43,9 +43,8 @@ def _directions(covariance: Covariance, correlations: Mapping[str, Any]) -> dict
     together = [name for name in usual if name != own[name] and own[name].rpartition(")[")[0] in owners]
     if lacking := [name for name in together if name not in correlations]:
         raise JaxblockError(f"The correlations of one matrix are held all together. Also hold {listing(lacking)}.")
-    values = dict(
-        zip(covariance.parameters, from_named(covariance.rebased(False), usual | dict(correlations)), strict=True)
-    )
+    params = from_named(covariance.rebased(standardised=False), usual | dict(correlations))
+    values = dict(zip(covariance.parameters, params, strict=True))
     return {own[name]: values[own[name]] for name in correlations}
 
 

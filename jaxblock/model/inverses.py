@@ -42,7 +42,9 @@ def read_inverse(given: Any, labels: Any) -> Relatives:
 
 def _numbered(both: pd.Series, count: int) -> np.ndarray:
     numbers = pd.to_numeric(both, errors="coerce").to_numpy(float)
-    if len(wrong := np.flatnonzero(~((numbers >= 1) & (numbers <= count) & (numbers % 1 == 0)))):
+    is_valid = (numbers >= 1) & (numbers <= count) & (numbers % 1 == 0)
+    wrong = np.flatnonzero(~is_valid)
+    if len(wrong):
         raise JaxblockError(
             f"Row {wrong[0] % (len(both) // 2) + 1} of the inverse has the number {both.iloc[wrong[0]]}, and there are "
             f"{count:,} labels. Number them from 1, or if those columns are the labels themselves leave out "
@@ -92,14 +94,16 @@ def _inverse_entries(schedule: Schedule, blocks: Array, of_dense: Matrix) -> Vec
 def factorised(matrix: SparseMatrix, names: pd.Index, what: str) -> GivenInverse:
     from scipy.linalg import lapack
 
-    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    entries = matrix.tocoo()
+    diagonal = matrix.diagonal()
     if (diagonal <= 0).any():
         raise _indefinite(what, names[int(diagonal.argmin())], "its diagonal entry is missing or not positive")
 
     def check(count: float) -> None:
         require_memory(BYTES_PER_ELEMENT * count, f"{what}, of order {len(names):,}, has a factor that", "Prune it.")
 
-    fill = analyse(abs(matrix).tocsr(), 0, lambda tiles, dense: np.asarray(elimination_cost(1, tiles, dense)), check)
+    pattern = abs(matrix).tocsr()
+    fill = analyse(pattern, 0, lambda tiles, dense: np.asarray(elimination_cost(1, tiles, dense)), check)
     check(2 * len(fill.rows) + fill.dense**2 + 4 * fill.tiles)
     storage = Storage(fill)
     numbers = fill.numbers

@@ -33,7 +33,8 @@ def joined(random: Sequence[RandomTerm], covariance: Any) -> list[RandomTerm]:
         members = [find_term(written, name) for name in key]
         if kind != "us":
             raise JaxblockError(f'The covariance between {listing(key)} is {kind!r}. Give "us", or leave it out.')
-        if len(set(members)) < max(len(key), 2) or not set(members) <= set(terms):
+        different = set(members)
+        if len(different) < max(len(key), 2) or not different.issubset(terms):
             raise JaxblockError(f"{key!r} must name two or more different random terms, each in one such entry alone.")
         terms[terms.index(members[0])] = _joint(members)
         terms = [each for each in terms if each not in members]
@@ -44,7 +45,9 @@ def _are_alike(first: Relatives | None, second: Relatives | None) -> bool:
     if first is second or first is None or second is None:
         return first is second
     arrays = [jax.tree.leaves(each.structure) for each in (first, second)]
-    return first.labels.equals(second.labels) and len(arrays[0]) == len(arrays[1]) and all(map(np.array_equal, *arrays))
+    if not first.labels.equals(second.labels) or len(arrays[0]) != len(arrays[1]):
+        return False
+    return all(map(np.array_equal, *arrays))
 
 
 def _check(members: Sequence[RandomTerm]) -> None:
@@ -79,8 +82,10 @@ def _joint(members: Sequence[RandomTerm]) -> RandomTerm:
         values[:, index, start:stop] = 1 if each.term.effect.values is None else each.term.effect.values
     codes = codes.astype(np.int32)
     effect = Effect(np.ascontiguousarray(codes[:, 0]), values[:, 0], len(levels), codes[:, 1:], values[:, 1:])
-    labels = tuple(name for each in members for name in list(each.term.parameters)[: len(each.columns)])
-    name, first = "+".join(each.name for each in members), members[0]
+    variances = [list(each.term.parameters)[: len(each.columns)] for each in members]
+    labels = tuple(name for own in variances for name in own)
+    name = "+".join(each.name for each in members)
+    first = members[0]
     whole = replace(
         first,
         term=Term(effect, name, name, Joint(labels)),

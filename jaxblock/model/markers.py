@@ -110,7 +110,10 @@ def _holds_labels(column: pd.Series, ploidy: int) -> bool:
         return False
     # Each individual has its own value, which whole counts could not give so many.
     numbers = with_numbers_read(column)
-    return not is_numeric(numbers) or (len(column) > ploidy + 2 and bool((as_numbers(numbers) % 1 == 0).all()))
+    if not is_numeric(numbers):
+        return True
+    are_whole = bool((as_numbers(numbers) % 1 == 0).all())
+    return are_whole and len(column) > ploidy + 2
 
 
 def _counts(table: pd.DataFrame) -> np.ndarray:
@@ -151,7 +154,8 @@ def _advice(values: np.ndarray, ploidy: int, centred: bool) -> str:
     marks = list(values[is_mark])
     counts = values[~is_mark]
     advice = []
-    low, high = counts.min(initial=0), counts.max(initial=0)
+    low = counts.min(initial=0)
+    high = counts.max(initial=0)
     if len(marks) > 3 or high > MOST_PLOIDY:
         return "Keep only the labels and the counts of one allele, with a row for each individual."
     if low < 0 and high <= -low + 0.5:
@@ -168,7 +172,8 @@ def _advice(values: np.ndarray, ploidy: int, centred: bool) -> str:
         if high == ploidy + 1:
             marks.append(high)
     if marks:
-        given = f"{marks[0]:g}" if len(marks) == 1 else f"[{listing(f'{mark:g}' for mark in marks)}]"
+        given = listing(f"{mark:g}" for mark in marks)
+        given = given if len(marks) == 1 else f"[{given}]"
         advice.append(f"If {given} marks a missing call, pass ⟦missing={given}⟧.")
     return " ".join(advice) or "Clip imputed dosages to that range."
 

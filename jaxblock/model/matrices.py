@@ -46,7 +46,8 @@ def repaired_covariance(what: str, matrix: Any, labels: Any) -> tuple[np.ndarray
 def _symmetric_part(what: str, values: np.ndarray, labels: Any, largest: float) -> np.ndarray:
     gaps = np.abs(values - values.T)
     # Two entries that differ in their last bit can be rounded to different sides.
-    if gaps.max() > 1e-7 * largest and gaps.max() > 1.01 * min(_rounding_unit(values), 1e-4):
+    gap = gaps.max()
+    if gap > 1e-7 * largest and gap > 1.01 * min(_rounding_unit(values), 1e-4):
         i, j = np.unravel_index(gaps.argmax(), gaps.shape)
         raise JaxblockError(
             f"{what} is not symmetric: it has {values[i, j]:g} from {labels[i]} to {labels[j]}, and {values[j, i]:g} "

@@ -39,7 +39,9 @@ def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES, groups: Any = 
         raise JaxblockError(f"{fault}. Give each individual of the pedigree one row.")
     parents = np.full((len(labels), 2), -1, np.int32)
     parents[codes[:, 0]] = codes[:, 1:]
-    if (differs := (np.sort(parents[codes[:, 0]]) != np.sort(codes[:, 1:])).any(1)).any():
+    stored, listed = np.sort(parents[codes[:, 0]]), np.sort(codes[:, 1:])
+    differs = (stored != listed).any(1)
+    if differs.any():
         individual = codes[differs.argmax(), 0]
         raise JaxblockError(
             f"The pedigree lists {labels[individual]} with different parents, in rows "
@@ -66,7 +68,8 @@ def _columns(table: pd.DataFrame, names: Sequence[str]) -> list[Any]:
     if tuple(names) == USUAL_NAMES:
         return pedigree_columns(table, USUAL_NAMES[0])
     # As in any file, a name may differ in letter case.
-    spelt = {folded(str(name)): name for name in table.columns} | {name: name for name in table.columns}
+    spelt = {folded(str(name)): name for name in table.columns}
+    spelt |= {name: name for name in table.columns}
     found = [spelt.get(name, spelt.get(folded(str(name)))) for name in names]
     for name, usual, column in zip(names, USUAL_NAMES, found, strict=True):
         if column is None and name != usual:

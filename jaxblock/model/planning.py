@@ -94,7 +94,8 @@ def _refuse_dependent(gram: Matrix, sizes: Vector, names: list[str]) -> None:
         )
     lengths = np.sqrt(gram.diagonal()[: last + 1])
     scaled = gram[: last + 1, : last + 1] / lengths / lengths[:, None]
-    partners = [names[i] for i in np.flatnonzero(np.abs(np.linalg.solve(scaled[:-1, :-1], scaled[-1, :-1])) > 1e-5)]
+    coefficients = np.linalg.solve(scaled[:-1, :-1], scaled[-1, :-1])
+    partners = [names[i] for i in np.flatnonzero(np.abs(coefficients) > 1e-5)]
     reason = "they describe the same variation among the error contrasts, as when two terms group the plots alike"
     if names[last].startswith("residual"):
         reason = "no degrees of freedom are left for the residual alone, as when a term has one plot in each level"

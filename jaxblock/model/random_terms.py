@@ -112,13 +112,14 @@ def random_terms(
         coding = code_terms(part.effects, frame, present & _rows_of_part(part, frame), factors)
         return sum(effect.size for effect in coding.effects)
 
-    chosen, terms = structures_by_term(covariance, parts, columns_of), []
+    chosen = structures_by_term(covariance, parts, columns_of)
+    terms = []
     for part in parts:
         rows = present & _rows_of_part(part, frame)
         if part.name in relatives and part.name not in chosen:
             part = _within_environments(part, frame, rows, relatives[part.name].labels)
         if part.name in relatives:
-            rows &= ~_idle_strangers(part, frame, rows, factors, relatives[part.name].labels)
+            rows &= ~_rows_needing_no_kinship(part, frame, rows, factors, relatives[part.name].labels)
         term = _random_term(part, frame, rows, factors, chosen.get(part.name), parts)
         terms.append(related(term, relatives[part.name]) if part.name in relatives else term)
     return terms
@@ -147,7 +148,7 @@ def refuse_repeated_terms(parts: Sequence[RandomPart]) -> None:
             )
 
 
-def _idle_strangers(
+def _rows_needing_no_kinship(
     part: RandomPart, frame: pd.DataFrame, rows: np.ndarray, factors: Container[str], known: pd.Index
 ) -> np.ndarray:
     """The rows of levels that a kinship lacks and that have no effect, as the checks have none in (0 + new | gen)."""
@@ -175,8 +176,10 @@ def _random_term(
     if not len(levels):
         raise JaxblockError(f"No record has a known level of {part.name!r}. Drop the term.")
     _warn_of_other_origins(part, frame, members[:, 0])
-    codes, also = np.ascontiguousarray(members[:, 0]), members[:, 1:] if part.overlaid else None
-    separable = separable_of(":".join(f"ar1(`{name}`)" for name in part.grouping) if chosen == "ar1" else chosen)
+    codes = np.ascontiguousarray(members[:, 0])
+    also = members[:, 1:] if part.overlaid else None
+    along_each_axis = ":".join(f"ar1(`{name}`)" for name in part.grouping)
+    separable = separable_of(along_each_axis if chosen == "ar1" else chosen)
     coding, values, columns = None, None, ["Intercept"]
     if part.effects != ((),):
         coding = code_terms(part.effects, frame, present, factors)
@@ -185,12 +188,14 @@ def _random_term(
     _refuse_too_many_covariances(part, len(columns), int(present.sum()), chosen)
     within: BaseStructure | None = among_columns(part, tuple(columns), None if separable else chosen)
     between: BaseStructure | None = None
-    order, level_rows = np.arange(len(columns)), None
+    order = np.arange(len(columns))
+    level_rows = None
     if isinstance(chosen, Structure):
         what = f"The covariance structure of {part.name!r}"
         if values is not None:
             order = structure_rows(chosen, columns, what, exactly=True).argsort()
-            values, columns = values[:, order], [columns[each] for each in order]
+            values = values[:, order]
+            columns = [columns[each] for each in order]
         else:
             within, between, level_rows = None, within, structure_rows(chosen, list(levels), what, exactly=False)
     if separable is not None:
@@ -224,7 +229,9 @@ def _warn_of_other_origins(part: RandomPart, frame: pd.DataFrame, codes: np.ndar
     for name in surfaces[0].columns if surfaces and part.grouping else ():
         by_site = pd.Series(as_numbers(frame[name]))[codes >= 0].groupby(codes[codes >= 0])
         spacings = by_site.agg(lambda values: np.diff(np.unique(values)).min(initial=np.inf))
-        if np.ptp(by_site.min()) > (by_site.max() - by_site.min()).max() / 3 or spacings.max() > 1.2 * spacings.min():
+        lengths = by_site.max() - by_site.min()
+        origins_differ = np.ptp(by_site.min()) > lengths.max() / 3
+        if origins_differ or spacings.max() > 1.2 * spacings.min():
             message = (
                 f"The levels of {part.factor} differ in the origin or spacing of {name!r}, and their surfaces share "
                 "one set of knots. Number the positions 1, 2, 3 at each, or give each its own with at()."
@@ -249,7 +256,8 @@ def related(random: RandomTerm, relatives: Relatives) -> RandomTerm:
 
 
 def _reported_names(term: Term) -> list[str]:
-    return [each.name for each in term.report(np.array([own.start for own in term.parameters.values()]))]
+    starts = np.array([own.start for own in term.parameters.values()])
+    return [each.name for each in term.report(starts)]
 
 
 def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> RandomTerm:
@@ -266,7 +274,8 @@ def with_orthonormal_columns(random: RandomTerm, held: Container[str]) -> Random
     triangle = np.flip(np.linalg.qr(used[:, ::-1], mode="r")) / np.sqrt(len(used))
     lengths = np.linalg.norm(triangle, axis=0)
     orthogonal = (np.abs(np.tril(triangle, -1)) <= 1e-10 * lengths).all()
-    if orthogonal or len(triangle) < len(lengths) or (np.abs(triangle.diagonal()) <= ALIASED * lengths).any():
+    is_aliased = len(triangle) < len(lengths) or (np.abs(triangle.diagonal()) <= ALIASED * lengths).any()
+    if orthogonal or is_aliased:
         return random
     triangle = np.sign(triangle.diagonal())[:, None] * triangle
     basis = np.tril(np.linalg.inv(triangle))

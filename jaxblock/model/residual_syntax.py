@@ -99,7 +99,10 @@ def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
         return ResidualSyntax(own=residual)
     text = str(residual).strip().removeprefix("~")
     pattern = rf"((?:{CALL})(?::{CALL})*)(\+\s*nugget\s*)?"
-    parts = [_part(found[1], bool(found.groups()[-1])) for found in re.finditer(pattern, text)]
+    parts = []
+    for found in re.finditer(pattern, text):
+        has_nugget = bool(found.groups()[-1])
+        parts.append(_part(found[1], has_nugget))
     valid = [part for part in parts if part is not None]
     by_level = all(part.levels is not None and part.by == valid[0].by for part in valid)
     if (

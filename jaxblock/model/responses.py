@@ -146,10 +146,8 @@ def _successes(
             'them, or for ordered classes use ⟦family="ordinal"⟧.'
         )
     else:
-        shares, note = (
-            np.where(present, labelled[0], np.nan),
-            f"A success is {labelled[1][1]}, and not {labelled[1][0]}",
-        )
+        shares = np.where(present, labelled[0], np.nan)
+        note = f"A success is {labelled[1][1]}, and not {labelled[1][0]}"
     trials = np.ones(len(frame)) if weights is None else weights
     successes = np.round(shares * trials)
     is_share = (shares >= 0) & (shares <= 1) & (np.abs(shares * trials - successes) <= ROUNDING * trials)
@@ -177,7 +175,8 @@ def _not_a_share(response: Expression, value: float, trials: float | None, row: 
 def _scores(
     family: Ordinal, response: Expression, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
 ) -> Observed:
-    labelled, note = _labels(response, frame, present), ""
+    labelled = _labels(response, frame, present)
+    note = ""
     if labelled is None:
         y = response_values(response, frame, present)
     elif response.column is not None and getattr(frame[response.column].dtype, "ordered", False):

@@ -87,7 +87,9 @@ class Separable:
         is_plane = sum(call.kind == "ar1" for call in self.factors) > 1
         sections = group_levels(frame, outer, present)[0] if outer else np.minimum(fields, 0)
         found = [_factor(call, frame, fields, fields if is_plane else sections) for call in self.factors]
-        return Kronecker(tuple(each[0] for each in found)), tuple(each[1] for each in found)
+        structures = tuple(structure for structure, _ in found)
+        positions = tuple(own for _, own in found)
+        return Kronecker(structures), positions
 
     def blocks(self, frame: pd.DataFrame, present: np.ndarray, outer: tuple[str, ...] = ()) -> np.ndarray | None:
         names = outer + self.independent

@@ -39,9 +39,11 @@ def single_step(
     note = f"Single step: {len(rows):,} genotyped, blend {blend:g}, tau {tau:g}, omega {omega:g}"
     if tune:
         intercept, slope = _tuning(realised, expected)
-        realised, note = intercept + slope * realised, f"{note}, tuned to {intercept:.4g} + {slope:.4g} G"
+        realised = intercept + slope * realised
+        note = f"{note}, tuned to {intercept:.4g} + {slope:.4g} G"
     block = tau * _inverted(realised, genomic.labels) - omega * _inverted(expected, genomic.labels)
-    own, shape = pedigree.structure.inverse, (len(pedigree.labels),) * 2
+    own = pedigree.structure.inverse
+    shape = (len(pedigree.labels),) * 2
     known = (own.rows >= 0) & (own.columns >= 0)
     matrix = sparse.csr_array((own.values[known], (own.rows[known], own.columns[known])), shape)
     matrix += sparse.csr_array((block.ravel(), (np.repeat(rows, len(rows)), np.tile(rows, len(rows)))), shape)
@@ -59,7 +61,8 @@ def _tuning(realised: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
     """a and b, so that a + bG has the mean diagonal and the mean off-diagonal of A₂₂."""
     count = len(realised)
     on = [np.trace(each) / count for each in (realised, expected)]
-    off = [(each.sum() - np.trace(each)) / max(count * (count - 1), 1) for each in (realised, expected)]
+    pairs = max(count * (count - 1), 1)
+    off = [(each.sum() - np.trace(each)) / pairs for each in (realised, expected)]
     if on[0] - off[0] <= SINGULAR * on[0]:
         raise JaxblockError(
             "The genomic kinship makes all individuals alike, so it cannot be tuned. Check the markers."

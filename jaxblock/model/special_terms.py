@@ -45,14 +45,17 @@ def read_spline(code: str, name: str) -> Spline | None:
     error = JaxblockError(f"{name} cannot be read. Write {usage}, with plain columns and whole numbers.")
     given = dict(zip(options, call.args[count:], strict=False)) | {each.arg: each.value for each in call.keywords}
     columns = {each.id for each in call.args[:count] if isinstance(each, ast.Name)}
-    if len(columns) < count or len(call.args) > count + len(options) or given.keys() - set(options):
+    has_too_many = len(call.args) > count + len(options)
+    unknown = given.keys() - set(options)
+    if len(columns) < count or has_too_many or unknown:
         raise error
     settings: dict[str, Any] = {}
     for option, node in given.items():
         entries = getattr(node, "elts", getattr(node, "args", [node] * count))  # a pair may be written c(16, 20)
         values = tuple(getattr(each, "value", None) for each in entries)
         least = 3 if option == "knots" else 1
-        if len(values) != count or not all(isinstance(each, int) and each >= least for each in values):
+        are_valid = all(isinstance(each, int) and each >= least for each in values)
+        if len(values) != count or not are_valid:
             raise error
         settings[option] = values[0] if count == 1 else values
     return Spline(**settings)
@@ -70,7 +73,8 @@ def without_splines(terms: Terms) -> tuple[Terms, list[RandomPart]]:
             continue
         chosen = [level for each in others for level in chosen_levels(each)]
         factors = tuple(each for each in others if not chosen_levels(each))
-        if len(smooth) > 1 or len(chosen) > 1 or not all(each.column for each in factors):
+        are_columns = all(each.column for each in factors)
+        if len(smooth) > 1 or len(chosen) > 1 or not are_columns:
             raise JaxblockError(
                 f"{':'.join(each.name for each in term)} cannot be fitted. A spline stands alone, within the levels "
                 "of a factor, as in site:spl(x), or at one level, as in at(site, S3):spl(x)."
@@ -87,7 +91,11 @@ def without_splines(terms: Terms) -> tuple[Terms, list[RandomPart]]:
         random += [RandomPart(before + name, ((each,),), grouping, False, at) for name, each in parts]
     # A factor of a spline is one variable with the same column elsewhere in the formula.
     labelled = {each.column: each for term in fixed for each in term if each.categorical and each.code[0] == "_"}
-    fixed = [tuple(labelled.get(each.column, each) if each.code[0] == "_" else each for each in term) for term in fixed]
+
+    def as_labelled(each: Expression) -> Expression:
+        return labelled.get(each.column, each) if each.code[0] == "_" else each
+
+    fixed = [tuple(map(as_labelled, term)) for term in fixed]
     distinct = {frozenset(term): term for term in fixed}
     return tuple(sorted(distinct.values(), key=len)), random
 

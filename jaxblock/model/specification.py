@@ -119,7 +119,8 @@ def specify(
 
 def model_columns(parsed: Formula, data: Any, options: dict[str, Any], more: Iterable[str] = ()) -> pd.DataFrame:
     """The columns that a model uses, and `more` of labels. Their roles tell how a file is to be read."""
-    syntax, factors = parse_residual(options["residual"]), options["factors"]
+    syntax = parse_residual(options["residual"])
+    factors = options["factors"]
     weights = [options["weights"]] if isinstance(options["weights"], str) else []
     grouping = [name for part in parsed.random for name in (*part.grouping, *part.at[:1])]
     responses = [parsed.response, parsed.failures, *parsed.traits]
@@ -148,7 +149,8 @@ def columns_for(parsed: Formula, data: Any, options: dict[str, Any], more: Itera
 def _long_options(parsed: Formula, data: Any, given: dict[str, Any]) -> tuple[Traits, dict[str, Any]]:
     # "trait" in a formula means the responses, unless the table has a column of that name.
     taken = [name for name in (*parsed.columns, *given["factors"]) if name != "trait" or _has_column(data, name)]
-    traits, covariance = Traits.of(parsed, [*taken, str(given["weights"])]), given["covariance"]
+    traits = Traits.of(parsed, [*taken, str(given["weights"])])
+    covariance = given["covariance"]
     options = given | {"added": (traits.column, traits.record)}
     among_traits = covariance.get("residual") if isinstance(covariance, Mapping) else None
     if among_traits is not None:
@@ -214,14 +216,15 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     parts = parsed.random if options["codes"] else with_unknown_parents(parsed.random, frame, individuals)
     parents = [name for name in individuals if is_parent(name, individuals)]
     present = syntax.complete(frame) & complete_rows(parsed, frame, parents)
-    own_weights, family = row_weights(weights, frame, present), family_of(options)
+    own_weights = row_weights(weights, frame, present)
+    family = family_of(options)
     if own_weights is not None:
         present &= own_weights > 0
     read = None if family is None or not present.any() else observed(family, parsed, frame, present, own_weights)
     if read is not None:
         present &= read.trials > 0
     if not present.any():
-        empty = [name for name in used + placing if frame[name].isna().all()] if len(frame) else []
+        empty = [name for name in used + placing if len(frame) and frame[name].isna().all()]
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
         raise JaxblockError(f"There are no plots to analyse: {cause}. Check the table and the column names.")
     y = response_values(parsed.response, frame, present) if read is None else np.where(present, read.y, np.nan)
@@ -235,7 +238,8 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     random = random_terms(parts, frame, present, factors, relatives, of_single_terms(options["covariance"]))
     random = joined(random, options["covariance"])
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
-    varying = [name for part in parsed.random for term in part.effects for each in term for name in each.columns]
+    slopes = [each for part in parsed.random for term in part.effects for each in term]
+    varying = [name for each in slopes for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
     aliasing = resolve(coding.effects, present)
     residual = syntax.on(frame, present) if read is None else Residual((FamilyResidual.of(read.family),))
@@ -249,8 +253,12 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
 
 def _generalised(found: Specification, read: Observed) -> Specification:
     model = replace(found.model, weights=read.frequencies)
-    if isinstance(read.family, Ordinal) and np.abs(model.least_squares().residuals(1.0 * model.present)).max() > 1e-8:
-        raise JaxblockError("The thresholds of an ordinal model hold an intercept. Take 0 or -1 out of the formula.")
+    if isinstance(read.family, Ordinal):
+        misfit_of_constant = model.least_squares().residuals(1.0 * model.present)
+        if np.abs(misfit_of_constant).max() > 1e-8:
+            raise JaxblockError(
+                "The thresholds of an ordinal model hold an intercept. Take 0 or -1 out of the formula."
+            )
     cells = tuple(effect for _, effect in cell_terms(found.coding, model))
     observations = Observations(read.family, np.where(model.present, read.trials, 1), cells)
     return replace(found, model=replace(model, observations=observations), response_note=read.note)

@@ -34,7 +34,8 @@ class SmoothingSpline:
 
     @classmethod
     def of(cls, spline: Spline, x: np.ndarray, name: str) -> "SmoothingSpline":
-        knots, most = np.unique(x), spline.knots or MOST_KNOTS
+        knots = np.unique(x)
+        most = spline.knots or MOST_KNOTS
         if len(knots) < 3 or len(knots) < (spline.knots or 0):
             raise JaxblockError(
                 f"{name} needs {max(spline.knots or 3, 3)} distinct values for its knots, and there are {len(knots)}. "
@@ -44,7 +45,9 @@ class SmoothingSpline:
         unit = (knots[-1] - knots[0]) / KNOT_RANGE
         gaps = np.diff(knots) / unit
         q = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0).T
-        g = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)
+        on_diagonal = (gaps[:-1] + gaps[1:]) / 3
+        beside_it = gaps[1:-1] / 6
+        g = np.diag(on_diagonal) + np.diag(beside_it, 1) + np.diag(beside_it, -1)
         at_knots = np.linalg.pinv(q.T, rcond=0) @ np.linalg.cholesky(g)
         return cls(knots, at_knots, np.pad(np.linalg.solve(g, q.T @ at_knots), ((1, 1), (0, 0))) / unit**2)
 
@@ -54,7 +57,8 @@ class SmoothingSpline:
 
     def numbers(self, columns: pd.DataFrame) -> np.ndarray:
         """Cubic between the knots, and a line beyond them."""
-        x, knots = as_numbers(columns.iloc[:, 0]), self.knots
+        x = as_numbers(columns.iloc[:, 0])
+        knots = self.knots
         left = np.clip(np.searchsorted(knots, x) - 1, 0, len(knots) - 2)
         gap = (knots[left + 1] - knots[left])[:, None]
         share = (x - knots[left])[:, None] / gap
@@ -63,7 +67,9 @@ class SmoothingSpline:
             return np.where(t < 0, -t, np.where(t > 1, 2 * (t - 1), t**3 - t))
 
         line = (1 - share) * self.at_knots[left] + share * self.at_knots[left + 1]
-        return line + gap**2 / 6 * (cubic(1 - share) * self.curvatures[left] + cubic(share) * self.curvatures[left + 1])
+        of_left = cubic(1 - share) * self.curvatures[left]
+        of_right = cubic(share) * self.curvatures[left + 1]
+        return line + gap**2 / 6 * (of_left + of_right)
 
 
 class _Axis(NamedTuple):

@@ -16,6 +16,7 @@ from jaxblock.covariance.total import Covariance
 from jaxblock.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.families.observations import Observations
+from jaxblock.linalg.arrays import Array
 from jaxblock.linalg.effects import Effect, spans
 from jaxblock.model.design import Design
 from jaxblock.systems.choice import plan_on_device
@@ -65,7 +66,8 @@ def stack(designs: Iterable[Design]) -> Design:
     """
     designs = list(designs)
     check_alike(designs)
-    first, present = designs[0], _padded([design.present for design in designs])
+    first = designs[0]
+    present = _padded([design.present for design in designs])
     terms = tuple(map(_term, zip(*(design.covariance.terms for design in designs), strict=True)))
     residual = Residual(tuple(map(_residual, zip(*(each.covariance.residual.models for each in designs), strict=True))))
     weights = held = None
@@ -162,22 +164,32 @@ def _padded(arrays: Sequence[np.ndarray], fill: int = 0) -> np.ndarray:
 def _effect(effects: Sequence[Effect]) -> Effect:
     values = None
     if any(effect.values is not None for effect in effects):
-        values = _padded([np.ones((len(e.codes), 1)) if e.values is None else e.values for e in effects])
+        values = _padded([_values_or_ones(effect) for effect in effects])
     also = None
     if any(effect.also is not None for effect in effects):
-        also = _padded([np.zeros((len(e.codes), 0), np.int32) if e.also is None else e.also for e in effects], -1)
+        also = _padded([_further_codes(effect) for effect in effects], -1)
     codes = _padded([effect.codes for effect in effects], -1)
     further = _stacked([effect.also_values for effect in effects])
     return Effect(codes, values, max(effect.levels for effect in effects), also, further)
 
 
+def _values_or_ones(effect: Effect) -> Array:
+    return np.ones((len(effect.codes), 1)) if effect.values is None else effect.values
+
+
+def _further_codes(effect: Effect) -> Array:
+    return np.zeros((len(effect.codes), 0), np.int32) if effect.also is None else effect.also
+
+
 def _fixed(designs: Sequence[Design]) -> Fixed:
     """Pads each factor to the most levels in its position, and moves the coefficients' columns to match."""
-    factors = max(sum(effect.values is None for effect in design.fixed.effects) for design in designs)
+    factor_counts = [sum(effect.values is None for effect in design.fixed.effects) for design in designs]
+    factors = max(factor_counts)
     width = max(design.fixed.recoding.shape[1] for design in designs)
     slots = []
     for design in designs:
-        own, absent = design.fixed.effects, np.full(len(design.present), -1, np.int32)
+        own = design.fixed.effects
+        absent = np.full(len(design.present), -1, np.int32)
         plain = [effect for effect in own if effect.values is None]
         covariates = list(own[len(plain) :]) or [Effect(absent, np.zeros((len(absent), 0)), 1)]
         slots.append(plain + [Effect(absent, None, 0)] * (factors - len(plain)) + covariates[:width])
@@ -185,7 +197,8 @@ def _fixed(designs: Sequence[Design]) -> Fixed:
     orders = []
     recodings = np.zeros((len(designs), sum(effect.size for effect in effects), width))
     for design, slot, recoding in zip(designs, slots, recodings, strict=True):
-        moved = np.concatenate([span.start + np.arange(e.size) for e, span in zip(slot, spans(effects), strict=True)])
+        starts = [span.start for span in spans(effects)]
+        moved = np.concatenate([start + np.arange(own.size) for own, start in zip(slot, starts, strict=True)])
         recoding[moved, : design.fixed.recoding.shape[1]] = design.fixed.recoding
         orders.append(np.append(moved, -1)[design.fixed.order].astype(np.int32))
     return Fixed(tuple(effects), recodings, _padded(orders, -1))

@@ -49,7 +49,8 @@ def placed(part: RandomPart, separable: Separable, frame: pd.DataFrame, codes: n
     for name in separable.columns:
         if (missing := present & frame[name].isna().to_numpy()).any():
             raise JaxblockError(f"{name!r} is missing in {row_name(frame.index, int(missing.argmax()))}. Fill it in.")
-    (structure, positions), blocks = separable.on(frame, present), separable.blocks(frame, present)
+    structure, positions = separable.on(frame, present)
+    blocks = separable.blocks(frame, present)
     places = [0 * codes if blocks is None else blocks, *positions]
     firsts = np.flatnonzero(present)[np.unique(codes[present], return_index=True)[1]]
     one_place = all((each[firsts][codes] == each)[present].all() for each in places)

@@ -32,7 +32,8 @@ class Traits:
         def unused(name: str) -> str:
             return unused(f"{name}_") if name in taken else name
 
-        return cls(tuple(each.name for each in formula.traits), unused("trait"), unused("record"), unused("response"))
+        names = tuple(each.name for each in formula.traits)
+        return cls(names, unused("trait"), unused("record"), unused("response"))
 
     def long(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Each row once for each trait, indexed by both."""
@@ -114,7 +115,9 @@ def warn_of_binomial_counts(responses: Sequence[Expression], values: np.ndarray)
     is_remainder = any(
         "-" in each.code and set(other.columns) < set(each.columns) for each, other in (responses, responses[::-1])
     )
-    if is_remainder or np.ptp(counts.sum(1)) == 0 or all(_OUTCOMES.search(each.name) for each in responses):
+    has_constant_total = np.ptp(counts.sum(1)) == 0
+    are_named_outcomes = all(_OUTCOMES.search(each.name) for each in responses)
+    if is_remainder or has_constant_total or are_named_outcomes:
         message = (
             f"cbind({first.name}, {second.name}) is fitted as two Gaussian traits. It looks like the successes and "
             'failures of a binomial response, which is another model. For that pass ⟦family="binomial"⟧.'

@@ -42,7 +42,9 @@ def _marks(column: pd.Series, individuals: pd.Index | None) -> tuple[Any, ...]:
     marks = [label for label in levels if is_unknown_parent(label)]
     if individuals is not None:
         return tuple(label for label in marks if positions_among(individuals, [label])[0] < 0)
-    if [as_number(label) for label in levels] != list(range(len(levels))) or len(levels) < 2:
+    numbers = [as_number(label) for label in levels]
+    count_from_zero = numbers == list(range(len(levels)))
+    if not count_from_zero or len(levels) < 2:
         return tuple(marks)
     # The labels 0, 1, 2 and so on may be codes, of which 0 is a parent like the others.
     records = np.bincount(codes[codes >= 0])

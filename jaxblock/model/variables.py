@@ -138,7 +138,8 @@ def _levels(factor: Labels, expression: Expression) -> tuple[np.ndarray, pd.Inde
     """In the order of the plain factor, unless the user gave another."""
     codes, levels = as_codes(factor.labels)
     order = np.arange(len(levels)) if factor.levels is None else positions_among(levels, factor.levels)
-    if (codes < 0).any() or sorted(order) != list(range(len(levels))):
+    is_permutation = sorted(order) == list(range(len(levels)))
+    if (codes < 0).any() or not is_permutation:
         raise JaxblockError(f"The levels of {expression.name} are not those that occur. List exactly those.")
     if factor.reference is not None:
         (first,) = positions_among(levels, [factor.reference])
@@ -152,7 +153,8 @@ def _coding(factor: Labels, levels: pd.Index, expression: Expression) -> tuple[t
     """The suffixes and the matrix of the contrasts, if the user chose any."""
     if factor.contrasts is None:
         return ("",), None
-    code, table = "C(level, contrasts)", pd.DataFrame({"level": pd.Categorical(levels, levels)})
+    code = "C(level, contrasts)"
+    table = pd.DataFrame({"level": pd.Categorical(levels, levels)})
     try:
         matrix = formulaic.model_matrix(f"1 + {code}", table, context={"contrasts": factor.contrasts})
     except Exception as error:
@@ -167,7 +169,8 @@ def _is_by_row(variable: Variable, rows: pd.DataFrame, values: np.ndarray) -> bo
     try:
         subsets = (shuffled[: min(len(rows) // 2 + 1, 200)], shuffled[-2:])
         tolerance = 1e-9 * np.abs(values).max(0)
-        return all((np.abs(variable.evaluate(rows.iloc[each]) - values[each]) <= tolerance).all() for each in subsets)
+        gaps = (variable.evaluate(rows.iloc[each]) - values[each] for each in subsets)
+        return all((np.abs(gap) <= tolerance).all() for gap in gaps)
     except JaxblockError:
         return False
 
@@ -195,9 +198,11 @@ def warn_of_misreading(values: Mapping[Variable, np.ndarray], present: np.ndarra
 
 def _look_like_codes(name: str, values: np.ndarray) -> bool:
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < 3 or (distinct != np.round(distinct)).any() or _QUANTITY_NAMES.search(name.lower()):
+    are_whole = (distinct == np.round(distinct)).all()
+    if len(distinct) < 3 or not are_whole or _QUANTITY_NAMES.search(name.lower()):
         return False
-    repeated_run = 2 * len(distinct) <= len(values) + 1 and len(distinct) >= 0.75 * (np.ptp(distinct) + 1)
+    is_nearly_consecutive = len(distinct) >= 0.75 * (np.ptp(distinct) + 1)
+    repeated_run = is_nearly_consecutive and 2 * len(distinct) <= len(values) + 1
     # Treatments are replicated alike, but for checks and lost plots. Measurements have rare values at both ends.
     usual_share = np.bincount(counts).max() / len(counts)
     replicated = usual_share >= 0.75 or (

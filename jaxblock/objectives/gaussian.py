@@ -10,7 +10,7 @@ from jaxblock.likelihood.evaluation import Evaluator, with_unit_variance
 from jaxblock.likelihood.loglik import LOG_TWO_PI
 from jaxblock.linalg.arrays import Flag, Matrix, Params, Scalar, Vector
 from jaxblock.objectives.problem import Options, Problem
-from jaxblock.solvers.objective import Bounds, Local
+from jaxblock.solvers.objective import Bounds, LocalExpansion
 from jaxblock.systems.protocol import SMALL
 
 
@@ -63,8 +63,8 @@ class Gaussian:
         return -value - self.observations * self.evaluator.xp.log(self.problem.scale) / 2
 
     def expansion(self, point: Vector, exact: bool) -> Expansion:
-        is_guided = self.has_approximate_information and self.options.solver.is_automatic
-        curved = exact or (self.options.curved and not is_guided)
+        steps_by_approximation = self.has_approximate_information and self.options.solver.is_automatic
+        curved = exact or (self.options.curved and not steps_by_approximation)
         return self.evaluator.expansion(point, exact, curved, self.options.profiled)
 
     def value(self, point: Vector, barrier: Scalar) -> Scalar:
@@ -77,14 +77,16 @@ class Gaussian:
             quadratic = count * (xp.log(quadratic / count) + 1)
         return (log_det + quadratic + count * LOG_TWO_PI) / 2
 
-    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: tuple[()] = ()) -> Local:
+    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: tuple[()] = ()) -> LocalExpansion:
         xp = self.evaluator.xp
         count = self.observations
         parts = self.expansion(point, exact)
-        value, matrices = self._value(parts.log_det, parts.quadratic), information_matrices(parts)
+        value = self._value(parts.log_det, parts.quadratic)
+        matrices = information_matrices(parts)
         if parts.approximate is not None and not exact:
             matrices |= parts.approximate._asdict()
-        scale, slope = xp.ones((), point.dtype), xp.zeros_like(point)
+        scale = xp.ones((), point.dtype)
+        slope = xp.zeros_like(point)
         if self.options.profiled:
             scale, slope = parts.quadratic / count, parts.quadratic_gradient / parts.quadratic
             matrices = _profiled(matrices, parts.log_det_gradient, scale, slope, count)
@@ -102,7 +104,7 @@ class Gaussian:
         # For a variance, average information is the expected one times y'PVᵢPy / tr(PVᵢ), a sum of squares over its
         # expectation: exactly so in a balanced stratum.
         squares_ratio = -parts.quadratic_gradient / scale / parts.log_det_gradient
-        return Local(
+        return LocalExpansion(
             value=value,
             gradient=gradient,
             average=matrices["average"],
@@ -114,7 +116,7 @@ class Gaussian:
             profiled_slope=slope,
         )
 
-    def is_unbounded(self, point: Vector, local: Local) -> Flag:
+    def is_unbounded(self, point: Vector, local: LocalExpansion) -> Flag:
         """A likelihood that still rises fast at the floor of a residual variance has no maximum."""
         if self.options.profiled:
             return local.profiled < self.problem.lower[-1]

@@ -14,7 +14,7 @@ from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.objectives.problem import Options, Problem, equal_shares, started
-from jaxblock.solvers.objective import Bounds, Local
+from jaxblock.solvers.objective import Bounds, LocalExpansion
 from jaxblock.solvers.search import Starts
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
@@ -73,7 +73,7 @@ class Generalised:
     def value(self, point: Vector, barrier: Scalar) -> Scalar:
         return self.evaluator.expansion(point, self.first_guess, self.options.curved).value
 
-    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: PerPlot) -> Local:
+    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: PerPlot) -> LocalExpansion:
         evaluator, xp = self.evaluator, self.evaluator.xp
         found = evaluator.expansion(point, guess, self.options.curved)
         own = len(found.squares)
@@ -84,11 +84,12 @@ class Generalised:
         floor = 1e-4 * expected_squares**2 / self.observations + (self.bounds.lower == self.bounds.upper)
         diagonal = found.information.diagonal()
         floor += 100 * np.finfo(point.dtype).eps * (xp.abs(diagonal) + 1e-6) - 2 * xp.minimum(diagonal, 0)
-        information, observed = found.information + xp.diag(floor), None
+        information = found.information + xp.diag(floor)
+        observed = None
         if self.options.solver.name == "newton":
             observed = evaluator.curvature(point, (self.bounds.lower < point) & (point < self.bounds.upper)).hessian
             observed = xp.where(observed == 0, information, observed)
-        return Local(
+        return LocalExpansion(
             value=found.value,
             gradient=found.gradient,
             average=information,
@@ -101,9 +102,10 @@ class Generalised:
             guess=found.guess,
         )
 
-    def is_unbounded(self, point: Vector, local: Local) -> Flag:
+    def is_unbounded(self, point: Vector, local: LocalExpansion) -> Flag:
         """A continuous response that is fitted exactly has no greatest dispersion."""
-        index, (lower, upper, _) = len(self.problem.start) - 1, self.bounds
+        index = len(self.problem.start) - 1
+        lower, upper, _ = self.bounds
         if self.evaluator.laplace.family.is_discrete:
             return False
         return (point[index] <= lower[index]) & (lower[index] < upper[index])
@@ -150,7 +152,8 @@ def _gaps(family: Ordinal, y: PerPlot, weights: PerPlot) -> Vector:
 
 def _fault(whole: MixedModel, y: PerPlot, fixed: LeastSquares) -> Scalar:
     assert whole.observations is not None
-    xp, used = namespace(whole, y), whole.row_weights > 0
+    xp = namespace(whole, y)
+    used = whole.row_weights > 0
     is_possible = whole.observations.family.is_possible(y, whole.observations.trials) | ~used
     status = xp.where((fixed.df <= 0) & xp.any(whole.free), Status.NOT_IDENTIFIABLE.value, 0)
     status = xp.where(fixed.count > 0, status, Status.EXACT_FIT.value)

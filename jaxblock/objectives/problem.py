@@ -64,7 +64,8 @@ def options_for(
     multistart: bool,
     quadrature: int = 1,
 ) -> Options:
-    chosen, method = Method.of(solver), method_for(model, method)
+    chosen = Method.of(solver)
+    method = method_for(model, method)
     check_quadrature(model, method, quadrature)
     if model.family is not None:
         _check_generalised(chosen, negative)
@@ -127,7 +128,8 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
             if name not in parameters:
                 raise unknown_name("parameter to start from called", name, parameters)
         # A deviation is named after the variance that is its square.
-        start = [named.get(n, np.nan) ** (0.5 if each.kind == "deviation" else 1) for n, each in parameters.items()]
+        powers = {name: 0.5 if each.kind == "deviation" else 1 for name, each in parameters.items()}
+        start = [named.get(name, np.nan) ** power for name, power in powers.items()]
     with jax.enable_x64(namespace(start) is np or jax.enable_x64.value):
         start = as_floats("start", start)
     if model.family is not None and start.shape == (len(parameters) + model.fixed.order.shape[-1],):
@@ -168,7 +170,8 @@ def problem_for(
     if not all(each.has_variance for each in covariance.residual.models):
         shares = shares * _relative_variances(model, system, y)
     powers = np.array([POWERS[each.kind] for each in parameters], dtype)
-    first = np.array([each.start for each in parameters], dtype) * (shares if is_variance.all() else shares**powers)
+    start_units = shares if is_variance.all() else shares**powers
+    first = np.array([each.start for each in parameters], dtype) * start_units
     lower, upper, first = started(model, lower, upper, first, start, units)
     if model.held is not None:
         known_error = ~(model.free & ~covariance.of_terms).any()
@@ -213,7 +216,8 @@ def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Arra
 
     Traits come in different units, so no one start would suit them all.
     """
-    xp, present = namespace(system, y), system.least_squares.weights > 0
+    xp = namespace(system, y)
+    present = system.least_squares.weights > 0
     squares = system.least_squares.residuals(xp.where(present, y, 0)) ** 2
     rows: list[Any] = []
     for term in model.covariance.terms:
@@ -228,7 +232,9 @@ def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Arra
                 for name in factor.parameters
             ]
         sections = max(len(part.section_names), 1)
-        rows += [each for each in own for _ in range(sections)] + [True] * (len(part.parameters) - sections * len(own))
+        by_section = [each for each in own for _ in range(sections)]
+        others = len(part.parameters) - len(by_section)  # they bear on all rows
+        rows += by_section + [True] * others
     means = xp.stack([_mean(squares, present & each) for each in rows])
     return xp.where(means > 0, means / xp.where(means > 0, _mean(squares, present), 1), 1)
 

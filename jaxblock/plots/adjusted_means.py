@@ -1,5 +1,6 @@
 """Adjusted means, a row each, with their intervals and letters."""
 
+import itertools
 import re
 from typing import Any
 
@@ -50,7 +51,7 @@ def means(
     top
         Draws only so many of the highest means, for each level of `by`. Tests still allow for all of them.
     ddf
-        "kenward-roger", "satterthwaite", "asymptotic" or "pbkrtest". The default is the first, or after ML the second.
+        As for `Fit.means`.
     level
         Of the confidence limits.
     at
@@ -81,7 +82,8 @@ def means(
     canvas.require_count("top", top)
     found = adjusted_means(fit._analysis.specification, term, by, at)
     families = found.groups()
-    rows = sum(len(family[:top]) for family in families) + bool(found.by) * len(families)
+    heading_rows = len(families) if found.by else 0
+    rows = sum(len(family[:top]) for family in families) + heading_rows
     room = MOST_NAMED if ax is None else canvas.size_in_points(canvas.axes(ax))[1] / LEAST_ROW
     named = bool(rows <= room) or (ax is None and bool(letters or top))
     if letters and not named:
@@ -91,14 +93,18 @@ def means(
     table["estimate"] = table["estimate"].where(np.isfinite(table["estimate"]))
     if table["estimate"].isna().all():
         raise JaxblockError(f"No mean can be drawn: {table['note'].iloc[0]}. See fit.means.")
-    total, table = len(table), table.drop(columns=found.labels.columns)
+    total = len(table)
+    table = table.drop(columns=found.labels.columns)
     table["name"] = _joined(found.labels[found.compared])
     groups = [_chosen(table.iloc[family], sort, top, bool(letters)) for family in families]
     headings = [", ".join(f"{name} {found.labels[name].iloc[each[0]]}" for name in found.by) for each in families]
     shown = pd.concat(groups)
     if ax is None:
-        text = shown["name"].str.len().max() + (shown["letters"].str.len().max() if letters else 0)
-        ax = canvas.axes(None, (5 + 0.07 * text, 1.3 + rows * (0.25 if rows < 16 else 0.17)) if named else (6.5, 5))
+        text = shown["name"].str.len().max()
+        text += shown["letters"].str.len().max() if letters else 0
+        row_height = 0.25 if rows < 16 else 0.17
+        inches = (5 + 0.07 * text, 1.3 + rows * row_height) if named else (6.5, 5)
+        ax = canvas.axes(None, inches)
     font = min(9, 0.85 * canvas.size_in_points(ax)[1] / rows)
     ticks: list[int] = []
     start = 1
@@ -107,7 +113,8 @@ def means(
             _heading(ax, heading, start, font if named else SMALL, ruled=start > 1)
         y = start + bool(heading) + np.arange(len(group))
         _draw_rows(ax, group, y, font if named else None)
-        ticks, start = [*ticks, *y], y[-1] + 1
+        ticks = [*ticks, *y]
+        start = y[-1] + 1
     margin = 0.6 if named else 0.02 * rows
     ax.set_ylim(rows + margin, 1 - margin)
     compared = ":".join(found.compared)
@@ -116,7 +123,8 @@ def means(
     elif found.by:
         ax.set_yticks([])
     else:
-        ax.set_yticks([1, *(each for each in ax.get_yticks() if rows / 20 < each <= rows and each % 1 == 0)])
+        ranks = [each for each in ax.get_yticks() if rows / 20 < each <= rows and each % 1 == 0]
+        ax.set_yticks([1, *ranks])
         _list_leaders(ax, shown)
     order = "" if named else ", by rank" if sort else ", in the order of its levels"
     name = canvas.response_name(fit)
@@ -155,13 +163,15 @@ def _aligned(letters: list[str], afresh: bool) -> list[str]:
     sets = [re.findall(r"[A-Za-z]\d*", each) for each in letters]
     if afresh:
         known = [set(each) for each in sets if each]
-        alike = np.array([bool(one & other) for one in known for other in known], bool)
+        alike = np.array([not one.isdisjoint(other) for one, other in itertools.product(known, repeat=2)], bool)
         fewer = letter_display(alike.reshape(len(known), len(known)))
         return _aligned(fewer + [""] * (len(sets) - len(known)), afresh=False)
-    columns = sorted({letter for each in sets for letter in each}, key=lambda each: (each[1:], each[0].swapcase()))
+    used = {letter for each in sets for letter in each}
+    columns = sorted(used, key=lambda each: (each[1:], each[0].swapcase()))
 
     def aligned(own: Any) -> str:
-        return "".join(letter if letter in own else " " * len(letter) for letter in columns)
+        cells = [letter if letter in own else " " * len(letter) for letter in columns]
+        return "".join(cells)
 
     return [aligned(each).rstrip() for each in sets]
 
@@ -176,7 +186,8 @@ def _heading(ax: Axes, text: str, y: int, font: float, ruled: bool) -> None:
 def _draw_rows(ax: Axes, group: pd.DataFrame, y: np.ndarray, font: float | None) -> None:
     """Without a `font` the rows are too close for text."""
     known = group["estimate"].notna().to_numpy()
-    rows, width = group[known], 1.4 if font else 1
+    rows = group[known]
+    width = 1.4 if font else 1
     ax.hlines(y[known], rows["lower"], rows["upper"], color=BLUE if font else "#A6CEE8", linewidth=width)
     ax.scatter(rows["estimate"], y[known], s=0.35 * font**2 if font else 4, color=BLUE, linewidths=0, zorder=3)
     if font is None:

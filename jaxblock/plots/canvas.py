@@ -103,11 +103,13 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[str], sides: Itera
     taken = [(x, x, y) for x, y in places]  # each from left to right, at a height
     for point, (x, y), name, side in zip(points, places, names, sides, strict=True):
         width = 0.62 * SMALL * len(name) + 7
-        side = side if 0 <= x + side * width <= size[0] else 1 if x < size[0] / 2 else -1
+        if not 0 <= x + side * width <= size[0]:
+            side = 1 if x < size[0] / 2 else -1
         left, right = sorted((x + side * 3, x + side * width))
         near = [height for start, end, height in taken if start < right and left < end]
         shifts = sorted((SMALL + 2) * np.arange(-12, 13), key=lambda each: abs(each + side))
-        free = (s for s in shifts if 4 < y + s < size[1] - 4 and all(abs(y + s - each) > SMALL for each in near))
+        inside = (s for s in shifts if 4 < y + s < size[1] - 4)
+        free = (s for s in inside if all(abs(y + s - each) > SMALL for each in near))
         shift = next(free, 0)
         taken.append((left, right, y + shift))
         leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0, "relpos": (int(side < 0), 0.5)}

@@ -111,6 +111,7 @@ def _histogram(ax: Axes, values: np.ndarray, spread: float, name: str) -> None:
     width = edges[1] - edges[0]
     ax.bar(edges[:-1], counts, width, align="edge", color=BLUE, alpha=0.7, edgecolor="white", linewidth=0.5)
     z = np.linspace(-3.5, 3.5, 141)
-    ax.plot(spread * z, len(values) * width * np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi)), color=GREY)
+    density = np.exp(-(z**2) / 2) / (spread * np.sqrt(2 * np.pi))
+    ax.plot(spread * z, len(values) * width * density, color=GREY)
     canvas.whole_ticks(ax.yaxis)
     canvas.name_axes(ax, name, "plots")

@@ -41,7 +41,8 @@ def genetic_correlations(analysis: FactorAnalysis, *, ax: Axes | None = None) ->
     from scipy.cluster import hierarchy
 
     canvas.require(analysis, FactorAnalysis, "fit.factor_analysis")
-    table, count = analysis.correlations, len(analysis.correlations)
+    table = analysis.correlations
+    count = len(analysis.correlations)
     distances = np.maximum(1 - table.fillna(0).to_numpy()[np.triu_indices(count, 1)], 0)
     order = hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True))
     side = float(np.clip(0.11 * count, 5, 14))
@@ -89,7 +90,8 @@ def performance(analysis: FactorAnalysis, *, named: int = 10, ax: Axes | None = 
     canvas.require_count("named", named, 0)
     if analysis.loadings.shape[1] < 2:
         raise JaxblockError('With one factor every RMSD is zero. Fit "fa(2)", or rank by the overall performance.')
-    points, ax = analysis.scores[["rmsd", "overall_performance"]], canvas.axes(ax)
+    points = analysis.scores[["rmsd", "overall_performance"]]
+    ax = canvas.axes(ax)
     ax.axhline(0, **canvas.GUIDE)
     ax.scatter(points["rmsd"], points["overall_performance"], s=canvas.dot_area(len(points)), color=canvas.BLUE)
     best = points.nlargest(named, "overall_performance")

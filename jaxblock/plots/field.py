@@ -58,7 +58,8 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     labels = [*labels, *conditions(where)]
     frame = as_frame(data, [*position, *labels, *numbers], [n for n in labels if n not in position + numbers], numbers)
     series = _values(frame, values)
-    keep, measured = selected(frame, where), as_numbers(series)
+    keep = selected(frame, where)
+    measured = as_numbers(series)
     lost = keep & frame[position].isna().any(axis=1).to_numpy()
     if (unplaced := lost & (~np.isnan(measured) | (values is None))).any():
         first = row_name(frame.index, int(unplaced.argmax()))
@@ -68,7 +69,11 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
         raise JaxblockError(f"Every value of {series.name!r} is missing, so there is nothing to draw. Check the table.")
     plots = frame[keep]
     rows = _direction(plots[row])
-    columns = _direction(plots.groupby(rows.index).cumcount().rename("plot") + 1 if col is None else plots[col])
+    if col is None:
+        place_in_row = plots.groupby(rows.index).cumcount() + 1
+        columns = _direction(place_in_row.rename("plot"))
+    else:
+        columns = _direction(plots[col])
     if rows.size * columns.size > MOST_CELLS:
         raise JaxblockError(
             f"The plots span {rows.size:,} rows and {columns.size:,} columns, and the limit is {MOST_CELLS:,} cells. "
@@ -137,9 +142,11 @@ def _direction(column: pd.Series) -> Direction:
     if len(levels) > 1 and is_numeric(column):
         offsets = np.unique(as_numbers(column)) - float(levels[0])
         gaps = np.diff(offsets)
-        step = np.gcd.reduce(gaps.astype(np.int64)) if (gaps % 1 == 0).all() and gaps.max() < 2**53 else gaps.min()
+        are_whole = (gaps % 1 == 0).all() and gaps.max() < 2**53
+        step = np.gcd.reduce(gaps.astype(np.int64)) if are_whole else gaps.min()
         counts = np.append(0, np.cumsum(np.round(gaps / step)))
-        if np.abs(offsets * counts[-1] / offsets[-1] - counts).max() > OFF_GRID or counts[-1] > 2**53:
+        misfits = offsets * counts[-1] / offsets[-1] - counts
+        if np.abs(misfits).max() > OFF_GRID or counts[-1] > 2**53:
             raise JaxblockError(
                 f"The positions in {column.name!r} are not on an even grid. Give row and column numbers, such as "
                 f"data[{column.name!r}].rank(method='dense')."

@@ -61,7 +61,8 @@ def profile(
     low, high = curve[0, 0], curve[-1, 0]
     near = steps[steps["x"].between(2 * low - high, 2 * high - low) & (steps["y"] > -DEEPEST) & path]
     wanted = np.array([low, high, lower, upper, *near["x"]])
-    left, right = wanted[np.isfinite(wanted)].min(), wanted[np.isfinite(wanted)].max()
+    left = wanted[np.isfinite(wanted)].min()
+    right = wanted[np.isfinite(wanted)].max()
     beyond = [np.linspace(end, edge, 12, endpoint=False) for end, edge in ((left, low), (right, high)) if end != edge]
     if beyond:
         curve = np.concatenate([curve, fit.profile(name, np.concatenate(beyond).tolist()).to_numpy()])

@@ -85,13 +85,15 @@ def field_map(
     cell = canvas.size_in_points(ax) / shape
     missing = np.isnan(field.values) & (values is not None)
     if missing.any():
-        side, corner = min(0.5 * cell.min(), 4 if texts else 9), (0.5 - 3.5 / cell) * bool(texts)  # clear of a label
+        side = min(0.5 * cell.min(), 4 if texts else 9)
+        corner = (0.5 - 3.5 / cell) * bool(texts)  # clear of a label
         x, y = field.columns.index[missing] + corner[0], field.rows.index[missing] - corner[1]
         ax.scatter(x, y, s=side**2, marker="x", color="black", linewidths=0.8)
         canvas.caption(ax, [f"× missing ({missing.sum()})"])
     for depth in range(len(blocks), 0, -1):
         codes = combine([as_codes(field.plots[name])[0] for name in blocks[:depth]])[0]
-        width = float(np.clip(cell.min() / 10, 0.4, 1.1)) * (1 + 1.4 * (len(blocks) - depth))
+        thinnest = float(np.clip(cell.min() / 10, 0.4, 1.1))
+        width = thinnest * (1 + 1.4 * (len(blocks) - depth))
         _outline(ax, field.spread(codes, -1), width)
     if texts:
         _write(ax, field, texts, mesh, min(9, cell[0] / (letters + 0.4), cell[1] / 1.2))

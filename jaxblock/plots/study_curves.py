@@ -69,7 +69,8 @@ def study(
     """
     canvas.require(result, Study, "jb.study")
     check_level(level)
-    table, factors = result.table(statistic, target), result._factors
+    table = result.table(statistic, target)
+    factors = result._factors
     table = table[selected(table[factors], where)]
     if table["estimate"].isna().all():
         raise JaxblockError(f"No replicate gave a value of {statistic!r} here. See result.table('failed').")
@@ -89,7 +90,8 @@ def study(
             f"{len(curves)} curves are too many to tell apart, and the limit is {MOST_CURVES}. Choose among "
             f"{listing(keys)} with ⟦where=⟧."
         )
-    labels = [", ".join(_shown(rows[key].iloc[0]) for key in keys) for rows in curves]
+    firsts = [[rows[key].iloc[0] for key in keys] for rows in curves]
+    labels = [", ".join(map(_shown, values)) for values in firsts]
     beside = len(curves) > 5
     ax = canvas.axes(ax, (6 + beside * (0.6 + 0.06 * max(map(len, labels))), 4))
     levels = None if is_numeric(table[x]) else pd.Index(table[x].unique())
@@ -101,14 +103,16 @@ def study(
         places = rows[x].to_numpy(float) if levels is None else levels.get_indexer(rows[x]) + dodge
         handles.append(_draw_curve(ax, places, rows, z, bounds, style, joined=levels is None))
     if levels is not None:
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(len(str(each)) for each in levels) > 40 else {}
+        letters = sum(len(str(each)) for each in levels)
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if letters > 40 else {}
         ax.set_xticks(range(len(levels)), list(map(str, levels)), **slant, **LITERAL)
         ax.set_xlim(-0.5, len(levels) - 0.5)
     if keys:
         placing = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if beside else {"loc": "best"}
         canvas.legend(ax, handles, labels, ", ".join(keys).replace("_", " "), handlelength=3, **placing)
     _finish(ax, result, statistic, table["target"].iloc[0], x)
-    tied = [name for name in varying if name not in (x, *keys) and any(rows[name].nunique() > 1 for rows in curves)]
+    others = [name for name in varying if name not in (x, *keys)]
+    tied = [name for name in others if any(rows[name].nunique() > 1 for rows in curves)]
     chosen = [name for name in conditions(where) if name not in varying]
     notes = [
         ", ".join(f"{name.replace('_', ' ')} {_shown(table[name].iloc[0])}" for name in chosen),
@@ -120,15 +124,17 @@ def study(
 
 
 def _shown(value: Any) -> str:
-    return "–" if pd.isna(value) else f"{value:g}" if isinstance(value, float) else str(value)
+    if pd.isna(value):
+        return "–"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _without_idle_effects(table: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
     """Efficiency, coverage and the like do not depend on the effects, whose curves would lie on one another."""
     others = [name for name in factors if name != "effect"]
     first = table.groupby(others, dropna=False)["estimate"].transform("first")
-    idle = np.allclose(table["estimate"], first, rtol=1e-6, atol=0, equal_nan=True)
-    return table.drop_duplicates(others) if idle else table
+    has_no_effect = np.allclose(table["estimate"], first, rtol=1e-6, atol=0, equal_nan=True)
+    return table.drop_duplicates(others) if has_no_effect else table
 
 
 def _default_axis(table: pd.DataFrame, varying: list[str], statistic: str) -> str:
@@ -151,10 +157,13 @@ def _styles(curves: list[pd.DataFrame], keys: list[str]) -> list[dict[str, Any]]
     """A colour for the leading keys and a dash for the rest, if there are enough of each."""
 
     def codes(names: list[str]) -> np.ndarray:
-        return pd.factorize(pd.Series([repr(rows[names].iloc[0].tolist()) for rows in curves]))[0]
+        firsts = [repr(rows[names].iloc[0].tolist()) for rows in curves]
+        return pd.factorize(pd.Series(firsts))[0]
 
     splits = ((codes(keys[:cut]), codes(keys[cut:])) for cut in range(1, len(keys) + 1))
-    fitting = (each for each in splits if each[0].max() < len(COLOURS) and each[1].max() < len(STYLES))
+    fitting = (
+        (colours, dashes) for colours, dashes in splits if colours.max() < len(COLOURS) and dashes.max() < len(STYLES)
+    )
     first, rest = next(fitting, np.divmod(np.arange(len(curves)), len(COLOURS))[::-1])
     return [
         {"color": COLOURS[i], "marker": MARKERS[(i + j) % len(MARKERS)], "linestyle": STYLES[j], "markersize": 4}
@@ -172,7 +181,8 @@ def _draw_curve(
     joined: bool,
 ) -> Any:
     order = np.argsort(places)
-    places, (estimates, errors) = places[order], rows[["estimate", "mc_error"]].to_numpy(float)[order].T
+    places = places[order]
+    estimates, errors = rows[["estimate", "mc_error"]].to_numpy(float)[order].T
     lower, upper = np.clip([estimates - z * errors, estimates + z * errors], *bounds)
     if joined and np.isfinite(estimates).sum() > 1:
         ax.fill_between(places, lower, upper, color=style["color"], alpha=0.2, linewidth=0)

@@ -71,7 +71,9 @@ def variogram(
     field = read_field(data, values, row, col, where)
     down, across = (min(max_lag or each.size // 2, each.size - 1) + 1 for each in (field.rows, field.columns))
     semivariance, pairs = (each[:down, :across] for each in _semivariances(field.spread(field.values)))
-    if not (pairs.any() if kind == "surface" else pairs[0].any() or pairs[:, 0].any()):
+    along_axes = pairs[0].any() or pairs[:, 0].any()
+    has_pairs = pairs.any() if kind == "surface" else along_axes
+    if not has_pairs:
         raise JaxblockError('No two plots with values lie at these lags. Raise max_lag, or try ⟦kind="surface"⟧.')
     ax = canvas.axes(ax)
     (_surface if kind == "surface" else _curves)(ax, field, semivariance, pairs)

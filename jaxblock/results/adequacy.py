@@ -19,7 +19,8 @@ _WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
 
 def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each response, given the predicted random effects."""
-    observations, values = analysis.model.observations, analysis.model.covariance.split(analysis.params)[-1]
+    observations = analysis.model.observations
+    values = analysis.model.covariance.split(analysis.params)[-1]
     assert observations is not None
     eta = prediction.linear_predictor(analysis, analysis.specification.random)
     return observations.family.moments(observations.trials, eta, values)
@@ -45,7 +46,7 @@ def quantile_residuals(analysis: Analysis, replicates: int, seed: int) -> np.nda
     return np.where(analysis.model.present, places, np.nan)
 
 
-class Checked(NamedTuple):
+class NormalResiduals(NamedTuple):
     """Residuals that are standard normal under the model, and the fitted values to draw them against."""
 
     name: str
@@ -53,15 +54,15 @@ class Checked(NamedTuple):
     fitted: np.ndarray
 
 
-def checked_residuals(analysis: Analysis) -> Checked:
+def checked_residuals(analysis: Analysis) -> NormalResiduals:
     inverse = inverse_of(analysis, "link" if analysis.model.family is None else "response")
     if inverse is None:
         fitted = prediction.linear_predictor(analysis, analysis.specification.random)
         scores = prediction.studentized(analysis, analysis.specification.response - fitted)
-        return Checked("studentized residual", scores, fitted)
+        return NormalResiduals("studentized residual", scores, fitted)
     # The simulation draws new random effects, so the residuals hold the predicted ones, and would rise with them.
     fitted = inverse.value(prediction.linear_predictor(analysis, []))
-    return Checked("quantile residual", special.ndtri(quantile_residuals(analysis, 1000, 0)), fitted)
+    return NormalResiduals("quantile residual", special.ndtri(quantile_residuals(analysis, 1000, 0)), fitted)
 
 
 def _is_binary(analysis: Analysis) -> bool:
@@ -110,7 +111,8 @@ def _few_records(analysis: Analysis) -> str:
         return ""
     weights, terms = analysis.model.row_weights, analysis.model.covariance.terms
     counts = {term.name: np.bincount(term.effect.codes + 1, weights)[1:] for term in terms}
-    if not (few := [name for name, own in counts.items() if np.median(own[own > 0]) <= 2]):
+    few = [name for name, own in counts.items() if np.median(own[own > 0]) <= 2]
+    if not few:
         return ""
     return (
         f"Most levels of {listing(few)} have only one or two 0/1 records. Laplace's approximation is poor there, and a "

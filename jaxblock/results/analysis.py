@@ -159,7 +159,8 @@ class Analysis:
 
     def uncertainty(self, ddf: str | None) -> Uncertainty:
         """Of the working estimates."""
-        ddf, columns = self.method_of_df(ddf), len(self.system.least_squares.pivots)
+        ddf = self.method_of_df(ddf)
+        columns = len(self.system.least_squares.pivots)
         if ddf not in self._uncertainties:
             self._require_errors(columns)
             self._uncertainties[ddf] = self.inference.coefficient_uncertainty(ddf, columns)
@@ -180,13 +181,15 @@ class Analysis:
         count, columns = rows.shape
         if columns <= FEW_COLUMNS:
             return self.uncertainty(ddf).variances_of(rows.toarray())
-        estimator, remedy = self.system.variance_estimator(rows), "Make the factor with the most levels random."
+        estimator = self.system.variance_estimator(rows)
+        remedy = "Make the factor with the most levels random."
         require_memory(32 * estimator.evaluation_size, f"The errors of {count:,} estimates", remedy)
         return self.inference.uncertainty(estimator, self.method_of_df(ddf), count)
 
     def _warn_of_lost_digits(self) -> None:
         """A comparison within the levels of a term is a small difference between figures that its variance rules."""
-        covariance, working = self.model.covariance, self.params / self.likelihood.units
+        covariance = self.model.covariance
+        working = self.params / self.likelihood.units
         errors = working[covariance.is_error_variance & ~self.at_bound]
         limit = np.finfo(self.likelihood.placement.dtype).eps ** -0.4 * errors.min(initial=np.inf)
         is_huge = covariance.of_terms & self.likelihood.problem.is_variance & (working > limit)

@@ -46,7 +46,8 @@ def means_table(
     analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str, scale: str = "link"
 ) -> pd.DataFrame:
     check_level(level)
-    inverse, table = inverse_of(analysis, scale), means.functions.table(analysis, ddf)
+    inverse = inverse_of(analysis, scale)
+    table = means.functions.table(analysis, ddf)
     table = pd.concat(
         [means.labels, with_confidence_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))], axis=1
     )
@@ -83,7 +84,8 @@ def _differences(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """First minus second among these means, and the covariance of the means."""
     functions = means.functions.subset(rows)
-    estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
+    estimates = functions.estimates(analysis)
+    matrices = functions.matrices(analysis, ddf)
     variances = matrices.map(lambda m: m[..., first, first] + m[..., second, second] - 2 * m[..., first, second])
     # Rows of unknowns that differ at all differ in a random combination, and there can be millions of pairs.
     marks = functions.unknown @ np.random.default_rng(0).standard_normal((functions.unknown.shape[1], 2))
@@ -170,7 +172,8 @@ def pairs_table(
 def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, level: float) -> Differences:
     check_level(level)
     rows = np.arange(len(means.labels))
-    first, second = np.concatenate([group[np.array(all_pairs(len(group)))] for group in means.groups()], 1)
+    pairs = [group[np.array(all_pairs(len(group)))] for group in means.groups()]
+    first, second = np.concatenate(pairs, 1)
     table = _differences(analysis, means, rows, first, second, ddf)[0]
     matrix = np.where(np.eye(len(rows)), 0, np.nan)
     matrix[first, second] = matrix[second, first] = errors = table["std_error"]
@@ -192,7 +195,8 @@ def _weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
     if isinstance(given, pd.DataFrame):
         given = {name: row for name, row in given.iterrows()}  # noqa: C416
     elif isinstance(given, Mapping | pd.Series):
-        several = all(isinstance(each, Mapping) or np.ndim(each) for _, each in given.items())
+        entries = [each for _, each in given.items()]
+        several = all(isinstance(each, Mapping) or np.ndim(each) for each in entries)
         given = given if several else {1: given}
     else:
         given = dict(
@@ -216,7 +220,8 @@ def _weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
                 f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order "
                 f"{listing(levels)}."
             )
-        np.add.at(row, _positions(levels, weights.keys()) if by_level else np.arange(len(row)), values)
+        positions = _positions(levels, weights.keys()) if by_level else np.arange(len(row))
+        np.add.at(row, positions, values)
     if not len(matrix) or not matrix.any(1).all():
         raise JaxblockError("A contrast has no weights but zeros. Give at least one level a weight.")
     return list(given), matrix
@@ -233,14 +238,16 @@ def contrast_table(
     for rows in means.groups():
         names, matrix = _weights(weights, means.levels(rows))
         functions = means.functions.subset(rows).combined(matrix)
-        estimable, empty = functions.estimable, (matrix != 0) @ means.empty_cell[rows]
+        estimable = functions.estimable
+        empty = (matrix != 0) @ means.empty_cell[rows]
         if joint:
             scales = np.abs(matrix).max(1)
             left, sizes, basis = np.linalg.svd(functions.rows.toarray() / scales[:, None], full_matrices=False)
             kept = (sizes > 1e-10 * sizes[0]) & estimable.all()
             offset = (functions.offset / scales) @ left[:, kept] / sizes[kept]
             table = pd.DataFrame([f_test(analysis, basis[kept], ddf, offset)])
-            estimable, empty = np.array([estimable.all()]), np.array([empty.any()])
+            estimable = np.array([estimable.all()])
+            empty = np.array([empty.any()])
         else:
             table = _tested(functions.table(analysis, ddf), level, adjust)
             table.insert(0, "contrast", names)

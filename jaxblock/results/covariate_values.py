@@ -69,7 +69,8 @@ class CovariateValues:
 
     def _note(self, name: str, plots: np.ndarray) -> str:
         """emmeans takes a covariate with two values as a factor, which gives other means unless they are as common."""
-        values, mean = np.unique(as_numbers(self._frame[name])[plots]), self._means[name][0]
+        values = np.unique(as_numbers(self._frame[name])[plots])
+        mean = self._means[name][0]
         values = values[~np.isnan(values)]
         if len(values) != 2 or np.isclose(mean, values.mean()):
             return ""
@@ -114,4 +115,5 @@ class CovariateValues:
     def _by_level(self, name: str) -> pd.Series:
         column, codes = self._frame[name], self._codes[self._tied[name]]
         groups = column[codes >= 0].groupby(codes[codes >= 0])
-        return groups.mean() if (groups.nunique() > 1).any() and is_numeric(column) else groups.first()
+        varies = (groups.nunique() > 1).any()
+        return groups.mean() if varies and is_numeric(column) else groups.first()

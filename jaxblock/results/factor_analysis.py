@@ -54,7 +54,8 @@ def factor_analysis(analysis: Analysis, name: str) -> FactorAnalysis:
             f"{name!r} must name one factor-analytic term. Fit (0 + env | {name}) with "
             f'⟦covariance={{"{name}": "fa(1)"}}⟧.'
         )
-    effects, structure = RandomEffects(analysis, chosen[0]), chosen[0].term.within
+    effects = RandomEffects(analysis, chosen[0])
+    structure = chosen[0].term.within
     assert isinstance(structure, FactorAnalytic)
     specific, loadings = structure.loadings(analysis.model.covariance.split(analysis.params)[effects.index])
     loadings = loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T
@@ -65,7 +66,8 @@ def factor_analysis(analysis: Analysis, name: str) -> FactorAnalysis:
         overall_performance=loadings[:, 0].mean() * scores[:, 0],
         rmsd=np.sqrt(((scores[:, 1:] @ loadings[:, 1:].T) ** 2).mean(1)),
     )
-    environments, covariance = pd.Index(chosen[0].columns, name="environment"), effects.within
+    environments = pd.Index(chosen[0].columns, name="environment")
+    covariance = effects.within
     variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.nan)
     return FactorAnalysis(
         loadings=pd.DataFrame(loadings, environments, factors),

@@ -104,11 +104,8 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods,
         if self.link != "identity":
             return 100 / self.dispersion**0.5 if self.family == "gamma" else np.nan
         mean = float(np.nanmean(self._analysis.specification.response))
-        return (
-            100 * float(np.sqrt(self.variances.get("residual", np.nan) + self.variances.get("nugget", 0))) / mean
-            if mean
-            else np.nan
-        )
+        variance = self.variances.get("residual", np.nan) + self.variances.get("nugget", 0)
+        return 100 * float(np.sqrt(variance)) / mean if mean else np.nan
 
     @functools.cached_property
     def design(self) -> Design:

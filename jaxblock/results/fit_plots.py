@@ -97,7 +97,8 @@ class PlotMethods:
         >>> fit.predict({"gen": ["A", "C"], "block": ["P", "P"]}).round(2).tolist()
         [4.2, 8.22]
         """
-        terms, inverse = prediction.chosen_terms(self._analysis, random), inverse_of(self._analysis, scale)
+        terms = prediction.chosen_terms(self._analysis, random)
+        inverse = inverse_of(self._analysis, scale)
         if data is None:
             found = self._by_row(prediction.linear_predictor(self._analysis, terms), "predicted")
         else:

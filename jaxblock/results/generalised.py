@@ -45,7 +45,8 @@ class GeneralisedLikelihood(Likelihood):
         standardised: bool = True,
         quadrature: int = 1,
     ) -> "GeneralisedLikelihood":
-        model, y = model.rebased(standardised), specification.y
+        model = model.rebased(standardised)
+        y = specification.y
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, False, quadrature)
         with on_host(), np.errstate(all="ignore"):
             kept, signs = informative(model, y)

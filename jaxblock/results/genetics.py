@@ -50,9 +50,9 @@ def genetic_parameters(analysis: Analysis, name: str | tuple[str, ...]) -> pd.Da
             for whole in specification.random:
                 for first, second in itertools.product(whole.members or (whole,), repeat=2):
                     total = total + _relationship(first, second) * part_of(first, second, params)
-            found += [
-                value for each in reported for value in _relationship(each, each) * part_of(each, each, params) / total
-            ]
+            for each in reported:
+                genetic = _relationship(each, each) * part_of(each, each, params)
+                found.extend(genetic / total)
         return jnp.stack([*found, *(matrix[i, j] / jnp.sqrt(matrix[i, i] * matrix[j, j]) for i, j in pairs)])
 
     rows = [(_quantity(each, reported), trait, None) for each in reported for trait in traits]
@@ -76,8 +76,10 @@ def _relationship(first: RandomTerm, second: RandomTerm) -> float:
 
 
 def _quantity(random: RandomTerm, together: tuple[RandomTerm, ...]) -> str:
-    dams = [each for each in together if names_a_dam(each.grouping[0])] if len(together) == 2 else []
-    if len(dams) == 1 and not any(names_a_parent(each.grouping[0]) for each in together if each not in dams):
+    pair = together if len(together) == 2 else ()
+    dams = [each for each in pair if names_a_dam(each.grouping[0])]
+    other_parents = [each for each in pair if each not in dams and names_a_parent(each.grouping[0])]
+    if len(dams) == 1 and not other_parents:
         return "maternal heritability" if random in dams else "direct heritability"
     return "heritability" if len(together) == 1 else f"heritability of {random.name}"
 
@@ -86,4 +88,5 @@ def _trait_columns(random: RandomTerm, traits: tuple[str, ...]) -> np.ndarray | 
     """Which of a term's effects enters each trait, if that is the same in all plots."""
     if random.part.at or not (random.coding is None or random.columns == traits):
         return None
-    return np.ones((len(traits), 1)) if random.coding is None else np.eye(len(traits))
+    count = len(traits)
+    return np.ones((count, 1)) if random.coding is None else np.eye(count)

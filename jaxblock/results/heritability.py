@@ -38,7 +38,8 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
             f"A heritability needs a term of the form (1 | gen), or (0 + new | gen) for a column of 0 and 1, and "
             f"{random.name!r} is not one."
         )
-    effects, predicted = RandomEffects(analysis, random), predicted_levels(analysis, random)
+    effects = RandomEffects(analysis, random)
+    predicted = predicted_levels(analysis, random)
     if predicted.sum() < 2:
         raise JaxblockError(f"The fixed effects absorb all but one level of {name!r}, so it has no heritability.")
     genetic = effects.semivariance(predicted)
@@ -103,7 +104,8 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     known = {each.expression.column: each.expression for each in old.coding.values if each.levels is not None}
     factors = tuple(known.get(each.column, each) for each in factors)
     others = tuple(part for part in old.formula.random if part.name != random.name)
-    formula, options = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others), dict(old.options)
+    formula = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others)
+    options = dict(old.options)
     remaining = [each for each in old.written if each is not random]
     options |= {"pedigree": None, "kinship": {each.part.key: each.relatives for each in remaining if each.relatives}}
     options["covariance"] = {each.part.key: each.chosen for each in remaining if each.chosen is not None}
@@ -121,7 +123,9 @@ def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, g
     # The mean over all pairs needs only the variance of each mean, and that of their total.
     total = functions.combined(np.ones((1, len(rows))))
     variances = fixed.variances_of(sparse.vstack([functions.rows, total.rows], format="csr"), "asymptotic").covariance
-    return genetic / (genetic + (variances[:-1].sum() - variances[-1] / len(rows)) / (len(rows) - 1))
+    of_means, of_total = variances[:-1], variances[-1]
+    half_mean_variance = (of_means.sum() - of_total / len(rows)) / (len(rows) - 1)
+    return genetic / (genetic + half_mean_variance)
 
 
 def _standard(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
@@ -133,7 +137,8 @@ def _standard(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray,
         raise JaxblockError('The standard heritability assumes independent plots. Use ⟦kind="cullis"⟧ or "piepho".')
     weights = np.where(model.present, model.row_weights, 1)
     variances = model.covariance.residual.variances(own, len(weights)) / weights
-    noise = (genotypes.totals(variances)[predicted] / genotypes.totals(np.ones(len(weights)))[predicted] ** 2).mean()
+    plots = genotypes.totals(np.ones(len(weights)))[predicted]
+    noise = (genotypes.totals(variances)[predicted] / plots**2).mean()
     for other, part in zip(analysis.specification.random, parts, strict=True):
         if other is not effects.random and not other.part.is_spline and _involves(other, effects.random):
             if other.coding is not None or not other.term.is_component:

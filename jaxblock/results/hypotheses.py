@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import unknown_name
+from jaxblock.linalg.arrays import positive_or_one
 from jaxblock.linalg.effects import cross
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
@@ -118,7 +119,7 @@ def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _unit(matrix: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(matrix, axis=0)
-    return matrix / np.where(lengths > 0, lengths, 1)
+    return matrix / positive_or_one(lengths)
 
 
 def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict[CodedTerm, np.ndarray]:

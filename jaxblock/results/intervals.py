@@ -74,9 +74,9 @@ def confidence_intervals(
     with analysis.likelihood.placement.scope():
         draws = jax.vmap(lambda each: _quantities(analysis, names, named_values(covariance, each)))(params)
     tails = [(1 - level) / 2, (1 + level) / 2]
-    limits = np.array(
-        [np.quantile(draws[name], tails, method="inverted_cdf") if len(params) else [np.nan] * 2 for name in names]
-    ).T
+    limits = np.full((2, len(names)), np.nan)
+    if len(params):
+        limits = np.array([np.quantile(draws[name], tails, method="inverted_cdf") for name in names]).T
     return table.assign(lower=limits[0], upper=limits[1], replicates=len(params), failed=replicates - len(params))
 
 
@@ -158,7 +158,8 @@ class Profile:
                 return brentq(beyond, inner, outer, xtol=1e-10 * abs(outer - inner), rtol=1e-9)
             if outer == end:
                 break
-            inner, step = outer, 3 * step
+            inner = outer
+            step = 3 * step
         return end
 
     def table(self, values: Sequence[float] | None) -> pd.DataFrame:

@@ -11,10 +11,12 @@ def letter_display(alike: np.ndarray) -> list[str]:
     With unequal errors the alike means need not be neighbours, so each letter is any clique of the graph of `alike`.
     """
     alike = alike | np.eye(len(alike), dtype=bool)
-    shared, cliques = np.zeros(alike.shape, np.int32), []
+    shared = np.zeros(alike.shape, np.int32)
+    cliques = []
     for first in range(len(alike)):
         while (open_pairs := alike[first] & (shared[first] == 0)).any():
-            members, candidates = [first], alike[first].copy()
+            members = [first]
+            candidates = alike[first].copy()
             candidates[first] = False
             while candidates.any():
                 wanted = candidates & open_pairs
@@ -29,10 +31,12 @@ def letter_display(alike: np.ndarray) -> list[str]:
             shared[np.ix_(members, members)] -= 1
         else:
             needed.append(members)
-    alphabet, letters = string.ascii_letters, [""] * len(alike)
+    alphabet = string.ascii_letters
+    letters = [""] * len(alike)
     for number, members in enumerate(sorted(needed)):
         # Past 52 letters every name has a digit, so that none is the beginning of another.
-        suffix = f"{number // 52:0{len(str(len(needed) // 52))}}" if len(needed) > 52 else ""
+        digits = len(str(len(needed) // 52))
+        suffix = f"{number // 52:0{digits}}" if len(needed) > 52 else ""
         for member in members:
             letters[member] += alphabet[number % 52] + suffix
     return letters

@@ -39,7 +39,8 @@ def _spans(larger: Analysis, smaller: Analysis) -> bool:
     """Whether the fixed effects of one model include those of the other, by a random combination of the latter."""
     effects = smaller.model.fixed.effects
     probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
-    return bool(np.abs(larger.model.least_squares().residuals(probe)).max() <= 1e-8 * np.abs(probe).max())
+    misfit = larger.model.least_squares().residuals(probe)
+    return bool(np.abs(misfit).max() <= 1e-8 * np.abs(probe).max())
 
 
 def _measure(analysis: Analysis) -> tuple[Any, ...]:
@@ -115,7 +116,8 @@ def _test(full: Analysis, null: Analysis, df: int, on_boundary: bool, replicates
     """On a boundary the reference is ½χ²(df - 1) + ½χ²(df): asymptotically right for one variance, else cautious."""
     statistic = 2 * (full.loglik - null.loglik)
     statistic = statistic if statistic > TIE else 0.0
-    tails = [special.chdtrc(each, statistic) if each else float(statistic == 0) for each in (df - on_boundary, df)]
+    tail_of_no_df = float(statistic == 0)  # χ²(0) is all at zero
+    tails = [special.chdtrc(each, statistic) if each else tail_of_no_df for each in (df - on_boundary, df)]
     result = {"statistic": statistic, "df": df, "p_value": np.mean(tails)}
     if replicates:
         (_, larger), (_, smaller) = refits(null, [full, null], replicates, seed)

@@ -10,7 +10,7 @@ from jaxblock.errors import JaxblockError
 from jaxblock.inference import small_sample
 from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.linalg.arrays import Array
+from jaxblock.linalg.arrays import Array, positive_or_one
 from jaxblock.memory import require_memory
 from jaxblock.model.specification import Specification
 from jaxblock.results.analysis import Analysis
@@ -47,7 +47,7 @@ class Functions:
 
     def combined(self, weights: np.ndarray) -> "Functions":
         sizes = np.abs(weights).max(1, keepdims=True)
-        unknown = weights / np.where(sizes > 0, sizes, 1) @ self.unknown
+        unknown = weights / positive_or_one(sizes) @ self.unknown
         return Functions(sparse.csr_array(weights) @ self.rows, unknown, weights @ self.offset)
 
     def subset(self, index: np.ndarray) -> "Functions":
@@ -104,11 +104,13 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
     """The Wald test that linearly independent functions of the working coefficients are all zero."""
     if not len(rows):
         return {"num_df": 0, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
-    functions = Functions(sparse.csr_array(rows), np.zeros((len(rows), 0)), offset + np.zeros(len(rows)))
     order = len(rows)
+    functions = Functions(sparse.csr_array(rows), np.zeros((order, 0)), offset + np.zeros(order))
     with analysis.likelihood.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
-        estimates, matrices = functions.estimates(analysis), functions.matrices(analysis, ddf)
-        method, negligible = analysis.method_of_df(ddf), analysis.inference.negligible_variance
+        estimates = functions.estimates(analysis)
+        matrices = functions.matrices(analysis, ddf)
+        method = analysis.method_of_df(ddf)
+        negligible = analysis.inference.negligible_variance
         statistic, df = map(float, small_sample.f_statistic(estimates, matrices, method, negligible))
     return {"num_df": order, "den_df": df, "F": statistic, "p_value": float(f_tail(order, df, statistic))}
 

@@ -42,7 +42,8 @@ class Means:
     def levels(self, rows: np.ndarray) -> pd.Index:
         """Of the compared factors: tuples if there are several."""
         columns = [self.labels[name].iloc[rows].tolist() for name in self.compared]
-        return pd.Index(columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)), tupleize_cols=False)
+        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+        return pd.Index(labels, tupleize_cols=False)
 
 
 def adjusted_means(
@@ -58,7 +59,8 @@ def adjusted_means(
     With no factor there is one mean, if the `overall` one is wanted.
     """
     coding = specification.coding
-    compared, within = _factors(specification, term), _factors(specification, by or ())
+    compared = _factors(specification, term)
+    within = _factors(specification, by or ())
     if specification.traits:  # they have different units, so no mean averages over them
         within = [
             each for each in _factors(specification, specification.traits.column) if each not in [*compared, *within]
@@ -69,7 +71,9 @@ def adjusted_means(
     covariates = CovariateValues(specification, at or {}, subsets)
     grid = _Grid(coding, specification.model.present & covariates.plots)
     joined = grid.join(targets)[0]
-    combinations = combine([joined[each] for each in targets])[1] if targets else np.zeros((1, 0), int)
+    combinations = np.zeros((1, 0), int)  # the overall mean
+    if targets:
+        combinations = combine([joined[each] for each in targets])[1]
     subset_of_mean = np.repeat(np.arange(covariates.count), len(combinations))
     cells = dict(zip(targets, np.tile(combinations.T, covariates.count), strict=True))
     count = len(subset_of_mean)
@@ -110,7 +114,8 @@ def _factors(specification: Specification, names: Names) -> list[Variable]:
     variables = {key: each for each in specification.coding.values for key in (each.expression.name, each.name)}
     variables |= {each.name: each for each in specification.coding.values if each.levels is not None}
     if isinstance(names, str):
-        names = [names] if names in variables else [name.strip().strip("`") for name in names.split(":")]
+        parts = [name.strip().strip("`") for name in names.split(":")]
+        names = [names] if names in variables else parts
     for name in names:
         if name in variables and variables[name].levels is None:
             raise JaxblockError(
@@ -171,9 +176,9 @@ class _Grid:
             shares = np.ones(len(cells)) if each in equal else 1 / np.bincount(nests)[nests]
             table = dict(zip(family, cells.T, strict=True))
             keys = [np.concatenate([rows[member], table[member]]) for member in family if member in rows]
-            left, right = _matches(
-                *np.split(combine([np.zeros(len(weights) + len(cells), int), *keys])[0], [len(weights)])
-            )
+            constant = np.zeros(len(weights) + len(cells), int)  # with no key in common, all rows match
+            codes_of_keys = combine([constant, *keys])[0]
+            left, right = _matches(*np.split(codes_of_keys, [len(weights)]))
             rows = {key: codes[left] for key, codes in rows.items()} | {
                 key: codes[right] for key, codes in table.items()
             }
@@ -183,7 +188,10 @@ class _Grid:
 
 def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each level of one factor has one level of the other. Beside at(), a plot may have no level."""
-    return bool(inner.min() >= 0 and outer.min() >= 0 and len(combine([inner, outer])[1]) == len(np.unique(inner)))
+    if inner.min() < 0 or outer.min() < 0:
+        return False
+    cells = combine([inner, outer])[1]
+    return len(cells) == len(np.unique(inner))
 
 
 def _matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

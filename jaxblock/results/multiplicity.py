@@ -26,10 +26,12 @@ def _interpolated(tails: np.ndarray) -> LogTail:
 @functools.lru_cache(maxsize=16)
 def range_tail(means: int) -> LogTail:
     """Of the range of independent normal variables over √2, which is the largest |z| among all their pairs."""
-    width, step = np.sqrt(2) * _POINTS[:, None], 0.05
+    width = np.sqrt(2) * _POINTS[:, None]
+    step = 0.05
     top = width / 2 + np.arange(-9, 9, step)
     below = np.minimum(np.exp(special.log_ndtr(top - width) - special.log_ndtr(top)), 1 - 1e-16)
-    largest = means * np.exp((means - 1) * special.log_ndtr(top) - top**2 / 2) / np.sqrt(2 * np.pi)
+    exponent = (means - 1) * special.log_ndtr(top) - top**2 / 2
+    largest = means * np.exp(exponent) / np.sqrt(2 * np.pi)  # the density of the largest variable
     return _interpolated(step * (largest * -np.expm1((means - 1) * np.log1p(-below))).sum(1))
 
 
@@ -52,27 +54,29 @@ def control_tail(covariance: np.ndarray) -> LogTail:
         spread = np.sqrt(1 - loading**2)
         outside = sum(special.ndtr((sign * loading * common - _POINTS[:, None]) / spread) for sign in (-1, 1))
         inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
-    return _interpolated(2 * step * -np.expm1(inside) @ np.exp(-(common**2) / 2) / np.sqrt(2 * np.pi))
+    density = np.exp(-(common**2) / 2) / np.sqrt(2 * np.pi)
+    any_outside = -np.expm1(inside)
+    return _interpolated(2 * step * any_outside @ density)
 
 
 def studentised_tail(log_tail: LogTail, t: np.ndarray, df: np.ndarray) -> np.ndarray:
     """P(the family's largest |t| exceeds `t`), by the trapezoid rule in the logarithm of the divisor."""
-    t, df, result = np.maximum(np.abs(t), 1e-12), np.minimum(df, 1e9), np.empty(len(t))
+    t = np.maximum(np.abs(t), 1e-12)
+    df = np.minimum(df, 1e9)
+    result = np.empty(len(t))
     nodes = np.linspace(0, 1, 96 if df.min(initial=np.inf) >= 10 else 512)
     for start in range(0, len(t), 2048):
         size, nu = t[start : start + 2048, None], df[start : start + 2048, None]
         spread = 6.5 / np.sqrt(nu)
         lowest = np.log(nu / (nu + size**2)) / 2 - spread - 22 / nu
-        highest = np.maximum(np.minimum(np.log1p(2 * spread + 80 / nu) / 2, np.log(LARGEST / size)), lowest)
+        highest = np.minimum(np.log1p(2 * spread + 80 / nu) / 2, np.log(LARGEST / size))
+        highest = np.maximum(highest, lowest)
         highest = np.minimum(highest, np.log((nu + 60) / (nu + size**2)) / 2 + spread)
         logs = lowest + (highest - lowest) * nodes
         # Stirling's remainder keeps the constant of the χ density accurate for any df.
         half = nu / 2
-        remainder = np.where(
-            half > 1e3,
-            1 / (12 * half),
-            special.gammaln(half) - (half - 0.5) * np.log(half) + half - np.log(2 * np.pi) / 2,
-        )
+        by_subtraction = special.gammaln(half) - (half - 0.5) * np.log(half) + half - np.log(2 * np.pi) / 2
+        remainder = np.where(half > 1e3, 1 / (12 * half), by_subtraction)
         density = np.log(nu / np.pi) / 2 - remainder - half * (np.expm1(2 * logs) - 2 * logs)
         integrand = np.exp(density + log_tail(np.minimum(size * np.exp(logs), LARGEST)))
         result[start : start + 2048] = integrand.sum(1) * (highest - lowest)[:, 0] * nodes[1]
@@ -100,7 +104,8 @@ def adjusted(
     t: np.ndarray, df: np.ndarray, level: float, method: str, log_tail: LogTail | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """p-values, and the multiples of the standard errors for intervals. Holm's intervals are Bonferroni's."""
-    plain, tests = t_tail(df, t), len(t)
+    plain = t_tail(df, t)
+    tests = len(t)
     if method == "none" or tests <= 1:
         return plain, t_quantile(df, 1 - level)
     if log_tail is not None:

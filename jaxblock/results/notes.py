@@ -41,7 +41,8 @@ def with_boundary_notes(
 
 def label_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
     """A factor with the name of a column of figures gets an underscore after it."""
-    names, found = list(names), []
+    names = list(names)
+    found = []
     for name in names:
         renamed = name
         while renamed in taken or (renamed != name and renamed in names):

@@ -94,7 +94,8 @@ def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.Da
 def _reported_jacobian(covariance: Covariance, params: np.ndarray) -> np.ndarray:
     """By an imaginary step, which is exact to rounding. Autodiff would compile a program for these few numbers."""
     steps = 1e-30 * np.where(params == 0, 1, np.abs(params))
-    moved = ([each.value for each in covariance.report(params + 1j * step)] for step in np.diag(steps))
+    reports = (covariance.report(params + 1j * step) for step in np.diag(steps))
+    moved = ([each.value for each in report] for report in reports)
     return np.array(list(moved), complex).imag.T / steps
 
 
@@ -155,8 +156,10 @@ def _notes_on_singular(analysis: Analysis, estimates: pd.Series) -> dict[str, st
 
 
 def components(analysis: Analysis) -> pd.DataFrame:
-    model, estimates = analysis.model, reported(analysis)
-    covariance, names = model.covariance, list(model.covariance.parameters)
+    model = analysis.model
+    estimates = reported(analysis)
+    covariance = model.covariance
+    names = list(model.covariance.parameters)
     if any(parameter.kind == "deviation" for parameter in covariance.parameters.values()):
         jacobian = _reported_jacobian(covariance, analysis.params)
         errors = _with_errors(analysis, estimates.to_numpy(), jacobian)["std_error"].to_numpy()

@@ -23,7 +23,8 @@ def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list
     if isinstance(random, bool):
         return list(specification.written) if random else []
     named = map(specification.random_term, [random] if isinstance(random, str) else random)
-    return list(dict.fromkeys(each for term in named for each in term.members or [term]))
+    members = [each for term in named for each in term.members or [term]]
+    return list(dict.fromkeys(members))
 
 
 def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
@@ -37,7 +38,8 @@ def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray
 
 def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
     """With any offset."""
-    values, offset = fitted_values(analysis, terms), analysis.model.offset
+    values = fitted_values(analysis, terms)
+    offset = analysis.model.offset
     return values if offset is None else values + offset
 
 
@@ -52,7 +54,8 @@ def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
 
 def plot_variances(analysis: Analysis) -> np.ndarray:
     """The diagonal of R."""
-    covariance, plots = analysis.model.covariance, np.arange(len(analysis.model.present))
+    covariance = analysis.model.covariance
+    plots = np.arange(len(analysis.model.present))
     with analysis.likelihood.placement.scope():
         variances = np.ravel(covariance.residual.among(covariance.split(analysis.params)[-1], plots[:, None]))
     return variances / np.where(analysis.model.present, analysis.model.row_weights, np.nan)
@@ -100,7 +103,8 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         functions = with_infinite_limits(analysis, functions)
         values = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
     for term in terms if len(rows) else ():
-        effects, (codes, levels) = RandomEffects(analysis, term), term.levels_of(rows)
+        effects = RandomEffects(analysis, term)
+        codes, levels = term.levels_of(rows)
         known = positions_among(effects.levels, levels)
         reached = codes.max(1) >= 0
         # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.

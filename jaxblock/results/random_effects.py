@@ -50,7 +50,8 @@ def _groups(specification: Specification, random: RandomTerm) -> Groups | None:
 class RandomEffects:
     def __init__(self, analysis: Analysis, random: RandomTerm) -> None:
         self.analysis, self.random, self.levels = analysis, random, random.all_levels
-        self._inference, self._scale = analysis.inference, float(analysis.inference.scale)
+        self._inference = analysis.inference
+        self._scale = float(analysis.inference.scale)
         self._individuals = individuals_of(analysis.specification, random)
         self._wanted = self._inference.prediction(self._individuals)
         self.index, self.relationship = self._wanted.term, self._wanted.relationship
@@ -92,7 +93,8 @@ class RandomEffects:
         """Half the mean variance of a difference between effects, among the trial's levels that are flagged."""
         rows = self.observed[chosen]
         total = self._related(1.0 * chosen[:, None])[rows].sum()
-        return self.within[0, 0] * (float(self.relationship.diagonal[rows].sum()) - total / len(rows)) / (len(rows) - 1)
+        centred_trace = float(self.relationship.diagonal[rows].sum()) - total / len(rows)
+        return self.within[0, 0] * centred_trace / (len(rows) - 1)
 
     @functools.cached_property
     def _own_predictions(self) -> np.ndarray:
@@ -101,7 +103,8 @@ class RandomEffects:
     @property
     def working_predictions(self) -> np.ndarray:
         """Of the levels in the trial, for the columns of the term's design matrix. Another member's are zero."""
-        found, own = np.zeros((len(self.observed), self.term.effect.width)), self.random.own_columns
+        found = np.zeros((len(self.observed), self.term.effect.width))
+        own = self.random.own_columns
         found[:, own] = self._own_predictions[self.observed, own]
         return found
 
@@ -121,7 +124,8 @@ class RandomEffects:
         return np.asarray(self._inference.term_precision(self.index, full))
 
     def labels(self) -> pd.DataFrame:
-        width, traits = len(self.within), self.analysis.specification.traits
+        width = len(self.within)
+        traits = self.analysis.specification.traits
         effect = traits.column if traits and self.random.columns == traits.names else "effect"
         grouping = label_names(
             ["level"] if self.random.part.overlaid or self.random.members else self.random.grouping,
@@ -152,7 +156,8 @@ class RandomEffects:
     def error_semivariance(self, chosen: np.ndarray) -> float:
         """Half the mean prediction error variance of a difference, among these levels of a term with one column."""
         # The trace and the sum of G - G Z'PZ G need only its diagonal and one product with Z'PZ.
-        count, span = chosen.sum(), spans(self.analysis.model.covariance.effects)[self.index]
+        count = chosen.sum()
+        span = spans(self.analysis.model.covariance.effects)[self.index]
         with_total = self._times(1.0 * chosen[:, None])[self.observed, 0]
         total = with_total @ (chosen - self._inference.effects_of(self.term.effect.times(with_total))[1][span])
         return float(self._with_errors.error_variances[self.observed[chosen]].sum() - total / count) / (count - 1)

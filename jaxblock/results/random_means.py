@@ -46,7 +46,8 @@ def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
                 f"⟦by={name!r}⟧ must be another column of the model. Add it to the formula, or to ⟦factors=⟧."
             )
     codes, levels = group_levels(frame, [term], present)
-    groups, labels = np.where(present, 0, -1), pd.DataFrame({term: levels})
+    groups = np.where(present, 0, -1)
+    labels = pd.DataFrame({term: levels})
     if names:
         groups, combinations = group_levels(frame, names, present)
         labels = combinations.to_frame(index=False, name=names if len(names) > 1 else names[0]).merge(labels, "cross")
@@ -63,13 +64,16 @@ def _mean_columns(random: RandomTerm, cells: Cells) -> np.ndarray:
     as_written = values if random.term.to_user is None else values @ np.linalg.inv(random.term.to_user)
     are_labels = (np.isclose(as_written, 0) | np.isclose(as_written, 1)).all()
     rows = (values[cells.groups == group] for group in range(cells.group_count))
-    return np.array([(np.unique(each, axis=0) if are_labels else each).mean(0) for each in rows])
+    if are_labels:
+        rows = (np.unique(each, axis=0) for each in rows)
+    return np.array([each.mean(0) for each in rows])
 
 
 def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
     """Of the random terms that these factors alone classify. Any other, such as gen:env in a mean over all
     environments, is a sample whose mean is zero."""
-    classifying, count = {term, *cells.by}, len(cells.labels)
+    classifying = {term, *cells.by}
+    count = len(cells.labels)
     group = np.repeat(np.arange(cells.group_count), count // cells.group_count)
     terms = []
     weights = []
@@ -80,13 +84,15 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
         has_groups = random.relatives is not None and random.relatives.groups is not None
         if random.span or has_groups or random.part.at or random.part.overlaid:
             raise JaxblockError(f"The term {random.name!r} has no one effect to add to a mean. Use ⟦blups()‖--blups⟧.")
-        effects, effect = RandomEffects(analysis, random), random.term.effect
+        effects = RandomEffects(analysis, random)
+        effect = random.term.effect
         if (effects.own_within.diagonal() < 0).any():
             raise JaxblockError(
                 f"The variance of {random.name!r} is negative, so it predicts nothing. Leave out ⟦negative=⟧."
             )
         codes, levels = group_levels(cells.labels, random.grouping, None)
-        places, columns = positions_among(random.levels, levels)[codes], _mean_columns(random, cells)[group]
+        places = positions_among(random.levels, levels)[codes]
+        columns = _mean_columns(random, cells)[group]
         if (places < 0).any() and random.term.between is not None:
             raise JaxblockError(f"Some of these cells have no level of {random.name!r}. Use ⟦predict()⟧.")
         rows, own = np.nonzero(columns * (places >= 0)[:, None])
@@ -99,7 +105,8 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
 
 def _fixed_part(specification: Specification, cells: Cells, at: At) -> Functions:
     """For each group: the mean over the fixed factors that are nested in the groups, and over all levels of others."""
-    coding, present = specification.coding, specification.model.present & (cells.groups >= 0)
+    coding = specification.coding
+    present = specification.model.present & (cells.groups >= 0)
     factors = {each.name: codes[present] for each, codes in coding.values.items() if each.levels is not None}
     nested = [name for name in factors if cells.by and lies_within(factors[name], cells.groups[present])]
     chosen = [name for name in cells.by if name in factors]
@@ -132,7 +139,8 @@ def means_table(
             "and ⟦ddf=⟧, or make it fixed."
         )
     cells = _cells(analysis.specification, term, by)
-    totals, of_groups = _totals(analysis, term, cells), _fixed_part(analysis.specification, cells, at)
+    totals = _totals(analysis, term, cells)
+    of_groups = _fixed_part(analysis.specification, cells, at)
     fixed = of_groups.subset(np.repeat(np.arange(cells.group_count), len(cells.labels) // cells.group_count))
     fixed = Functions(fixed.rows, fixed.unknown, fixed.offset + totals.predictions)
     figures = {"estimate": fixed.estimates(analysis), "std_error": np.sqrt(totals.variances(analysis, fixed.rows)[1])}
@@ -150,16 +158,17 @@ def heritabilities(analysis: Analysis, term: str, by: Names) -> pd.Series:
     if not is_random_factor(analysis.specification, term):
         raise JaxblockError(f"⟦by=⟧ needs {term!r} to be a random factor, as in (1 | {term}) + (1 | {term}:env).")
     cells = _cells(analysis.specification, term, by)
-    grown, every = np.flatnonzero(cells.counts), _totals(analysis, term, cells)
+    grown = np.flatnonzero(cells.counts)
+    every = _totals(analysis, term, cells)
     levels = len(cells.labels) // cells.group_count
     members = sparse.csr_array(
         (np.ones(len(grown)), (grown // levels, np.arange(len(grown)))), (cells.group_count, len(grown))
     )
     totals = Totals(every.terms, [each[grown] for each in every.weights], every.unseen[grown]).with_sums(members)
     # The sum of the variances of all differences is n times the sum of the variances, less the variance of the sum.
-    prior, error = (
-        members.sum(1) * (members @ each[: len(grown)]) - each[len(grown) :] for each in totals.variances(analysis)
-    )
+    count = len(grown)
+    sizes = members.sum(1)
+    prior, error = (sizes * (members @ each[:count]) - each[count:] for each in totals.variances(analysis))
     with np.errstate(invalid="ignore", divide="ignore"):
         values = np.where(members.sum(1) < 2, np.nan, np.where(prior > 0, 1 - error / prior, 0))
     return pd.Series(values, cells.labels[::levels].set_index(cells.by).index, name="heritability")

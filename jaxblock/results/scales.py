@@ -39,7 +39,10 @@ def inverse_for(specification: Specification, scale: str, values: np.ndarray | N
         return Inverse(family.link.mean, family.link.slope, family.link.ratio)
     if values is None:
         raise JaxblockError("A mean score depends on each fit's thresholds. Leave out ⟦scale=⟧ for the latent means.")
-    return Inverse(lambda eta: family.moments(eta, eta, values)[0], lambda eta: _steps(family, eta, values).sum(-1))
+    return Inverse(
+        lambda eta: family.moments(eta, eta, values)[0],
+        lambda eta: _steps(family, eta, values).sum(-1),
+    )
 
 
 def _steps(family: Ordinal, eta: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -60,10 +63,16 @@ def _of_transformation(specification: Specification) -> Inverse | None:
         )
     added = float(found[3] or 0) + (found[1] == "log1p")
     if found[1] == "sqrt":
-        return Inverse(lambda x: np.maximum(x, 0) ** 2 - added, lambda x: 2 * np.maximum(x, 0))
+        return Inverse(
+            lambda x: np.maximum(x, 0) ** 2 - added,
+            lambda x: 2 * np.maximum(x, 0),
+        )
     base = _LOG_BASES[found[1]]
     return Inverse(
-        lambda x: np.exp(base * x) - added, lambda x: base * np.exp(base * x), None if added else "ratio", base
+        lambda x: np.exp(base * x) - added,
+        lambda x: base * np.exp(base * x),
+        None if added else "ratio",
+        base,
     )
 
 
@@ -73,7 +82,8 @@ def inverse_of(analysis: Analysis, scale: str) -> Inverse | None:
 
 def response_covariance(analysis: Analysis, inverse: Inverse, functions: Functions, ddf: str | None) -> np.ndarray:
     """Of the functions after the inverse, by the delta method."""
-    family, estimates = analysis.model.family, functions.estimates(analysis)
+    family = analysis.model.family
+    estimates = functions.estimates(analysis)
     slopes = inverse.slope(estimates)
     covariance = slopes[:, None] * np.asarray(functions.matrices(analysis, ddf).adjusted) * slopes
     if not isinstance(family, Ordinal):

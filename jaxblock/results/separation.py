@@ -24,7 +24,8 @@ def infinite_limits(least_squares: LeastSquares, rows: SparseMatrix, signs: np.n
     `signs` is (plots, ...). `least_squares` is on all of the plots.
     """
     up, down = (rows @ least_squares.coefficients(np.maximum(side * signs, 0.0)) for side in (1, -1))
-    rises, falls = (up > 1e-8) | (down < -1e-8), (down > 1e-8) | (up < -1e-8)
+    rises = (up > 1e-8) | (down < -1e-8)
+    falls = (down > 1e-8) | (up < -1e-8)
     return np.where(rises == falls, np.nan, np.where(rises, np.inf, -np.inf))
 
 
@@ -63,7 +64,8 @@ def described(analysis: Analysis) -> str:
     if model.observations is None or not analysis.signs.any():
         return ""
     cells = model.observations.separated_cells(specification.y, model.row_weights > 0)
-    parts, named = [], np.zeros(len(model.present), bool)
+    parts = []
+    named = np.zeros(len(model.present), bool)
     for (term, effect), signs in zip(cell_terms(specification.coding, model), cells, strict=True):
         # The cells of an interaction are not listed again within a level that has been named.
         signs = np.where(effect.totals(1.0 * ~named) > 0, signs, 0)

@@ -21,7 +21,8 @@ def effective_dimensions(analysis: Analysis) -> pd.Series:
 
 def _against_the_others(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """Py and the diagonal of P. Their ratio is a plot's distance from what all other plots predict for it."""
-    projected, precision = analysis.inference.projected_response(), analysis.inference.precision_diagonal()
+    projected = analysis.inference.projected_response()
+    precision = analysis.inference.precision_diagonal()
     informative = precision > np.finfo(analysis.likelihood.placement.dtype).eps ** 0.6 * precision.max()
     return projected, np.where(informative & analysis.model.present, precision, np.nan)
 
@@ -35,7 +36,8 @@ def outlying(analysis: Analysis, limit: float | None) -> tuple[np.ndarray, pd.Da
     analysis.require_gaussian("The test of outliers", "See quantile_residuals().")
     if not (limit is None or (isinstance(limit, numbers.Real) and limit >= 0)):
         raise JaxblockError(f"limit is {limit!r}. Give a number of standard errors, such as 3, or leave it out.")
-    residuals, df = _conditional_residuals(analysis), float(analysis.system.density.df)
+    residuals = _conditional_residuals(analysis)
+    df = float(analysis.system.density.df)
     if analysis.model.covariance.residual.correlated:
         projected, precision = _against_the_others(analysis)
         inner = projected / np.sqrt(precision)
@@ -62,7 +64,8 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
     specification, model, place = analysis.specification, analysis.model, {row, col}
     trend = np.zeros(len(model.present))
     noise = _conditional_residuals(analysis)
-    coefficients, coding = model.fixed.coefficients(analysis.estimates), specification.coding
+    coefficients = model.fixed.coefficients(analysis.estimates)
+    coding = specification.coding
     for term, effect, span in zip(coding.terms, coding.effects, spans(coding.effects), strict=True):
         if any(place.intersection(variable.expression.columns) for variable in term.variables):
             trend += effect.times(coefficients[span])
@@ -72,15 +75,18 @@ def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray,
             trend += random.term.effect.times(RandomEffects(analysis, random).working_predictions.ravel())
     if model.covariance.residual.correlated:
         local = _local_noise(analysis, noise)
-        trend, noise = trend + noise - local, local
+        trend = trend + noise - local
+        noise = local
     trend = np.where(model.present, trend, np.nan)
     return trend - np.nanmean(trend), noise
 
 
 def _local_noise(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
     """The predicted nugget; or without one, each plot's distance from what the other plots predict for it."""
-    (projected, precision), model = _against_the_others(analysis), analysis.model
-    residual, rows = model.covariance.residual, np.arange(len(residuals))
+    projected, precision = _against_the_others(analysis)
+    model = analysis.model
+    residual = model.covariance.residual
+    rows = np.arange(len(residuals))
     local = residuals.copy()
     for part, values in zip(residual.models, residual.split(model.covariance.split(analysis.params)[-1]), strict=True):
         for section, own in enumerate(part.by_section(values) if part.structure.factors else ()):

@@ -34,10 +34,13 @@ class Totals:
 
         With c = ZGm, the second is l'Φl + m'Gm - c'Pc - 2l'β̂(c), where β̂(c) is the GLS estimate for the response c.
         """
-        count, effects = len(self.unseen), analysis.model.covariance.effects
+        count = len(self.unseen)
+        effects = analysis.model.covariance.effects
         designs = [_as_sparse(analysis, term.index) for term in self.terms]
-        step = min(count, max(MOST_ELEMENTS // max(*designs[0].shape, sum(each.size for each in effects)), 1))
-        prior, explained = self.unseen.copy(), np.zeros(count)
+        longest = max(*designs[0].shape, sum(each.size for each in effects))
+        step = min(count, max(MOST_ELEMENTS // longest, 1))
+        prior = self.unseen.copy()
+        explained = np.zeros(count)
         for start in range(0, count, step):
             rows = np.arange(start, start + step) % count  # the last call is as large as the others
             weights = [each[rows].toarray().T for each in self.weights]

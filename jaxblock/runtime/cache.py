@@ -69,7 +69,8 @@ def current() -> "Cache | None":
     """None if there is no cache, or it cannot be used."""
     folder, named = _chosen.get("asked"), os.environ.get(VARIABLE)
     if folder is None and named is not None:
-        folder = None if named.strip().lower() in OFF else Path(os.path.expanduser(named))
+        is_off = named.strip().lower() in OFF
+        folder = None if is_off else Path(os.path.expanduser(named))
     elif folder is None:
         folder = _chosen.get("default")
     if folder is None:

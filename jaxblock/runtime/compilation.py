@@ -146,7 +146,8 @@ def _devices_of(leaves: list[Any]) -> list[Any]:
     """None of them if the call is being traced, or is under a mesh."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _is_tracing():
         return []
-    devices = {each for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for each in leaf.devices()}
+    committed = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+    devices = {each for leaf in committed for each in leaf.devices()}
     default = jax.default_device.value
     devices = devices or {jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default}
     return sorted(devices, key=lambda each: each.id) if jax.sharding.get_abstract_mesh().empty else []

@@ -31,7 +31,8 @@ def fingerprint(what: str, function: Callable[[Any], Any], argument: Any, shape:
         raise JaxblockError(f"{what} must return {f'an array of shape {shape}' if shape else 'one number'}.")
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
     constants = (jax.random.key_data(each) if _is_key(each) else each for each in traced.consts)
-    return digest(text.encode() + b"".join(np.asarray(each).tobytes() for each in constants))
+    of_constants = b"".join(np.asarray(each).tobytes() for each in constants)
+    return digest(text.encode() + of_constants)
 
 
 def _is_key(value: Any) -> bool:

@@ -51,7 +51,8 @@ def _inner_programs(equation: Any) -> Iterator[Jaxpr]:
 
 def _is_fused(equation: Any) -> bool:
     is_stored = equation.primitive.name in _ON_MATRICES | _STORED
-    return not is_stored and all(_is_fused(each) for inner in _inner_programs(equation) for each in inner.eqns)
+    within = (each for inner in _inner_programs(equation) for each in inner.eqns)
+    return not is_stored and all(map(_is_fused, within))
 
 
 def _peak(program: Jaxpr, tiled: bool) -> int:

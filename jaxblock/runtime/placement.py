@@ -67,7 +67,10 @@ class Placement:
 
     def threads_for(self, devices: int) -> int:
         """That call a program of so many devices. It keeps one core busy for each; an accelerator is fed by two."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        if hasattr(os, "sched_getaffinity"):  # Linux knows which cores the process may use
+            cores = len(os.sched_getaffinity(0))
+        else:
+            cores = os.cpu_count() or 1
         return max(cores // devices, 1) if self.on_cpu else 2
 
 

@@ -45,7 +45,8 @@ def _within(value: Any) -> Any:
 
 
 def _replaced(equation: Any) -> Any:
-    name, operands = equation.primitive.name, [each.aval for each in equation.invars]
+    name = equation.primitive.name
+    operands = [each.aval for each in equation.invars]
     suits, replacement = _RULES.get(name, (None, None))
     if suits is None or replacement is None or not suits(*operands, **equation.params):
         return equation.replace(params={key: _within(each) for key, each in equation.params.items()})
@@ -139,7 +140,8 @@ class _Lookup(NamedTuple):
         order = list(dict.fromkeys([*kept, *self.table, *self.picked]))
 
         def spread(array: jax.Array, axes: list[int]) -> jax.Array:
-            array = array.transpose(sorted(range(len(axes)), key=lambda each: order.index(axes[each])))
+            places = [order.index(axis) for axis in axes]
+            array = array.transpose(sorted(range(len(axes)), key=places.__getitem__))
             return jnp.expand_dims(array, [place for place, each in enumerate(order) if each not in axes])
 
         matches = spread(codes == jnp.arange(levels, dtype=codes.dtype), [*self.codes, self.axis])
@@ -151,7 +153,8 @@ def _is_small_lookup(table: Any, codes: Any, picked_shape: tuple[int, ...], numb
         return False
     lookup = _Lookup.of(table, codes, numbers)
     lengths = zip(lookup.picked, picked_shape, strict=True)
-    takes_whole = all(length == dict(enumerate(table.shape)).get(axis, length) for axis, length in lengths)
+    of_table = dict(enumerate(table.shape))
+    takes_whole = all(length == of_table.get(axis, length) for axis, length in lengths)
     has_one_level = -1 not in lookup.picked or picked_shape[lookup.picked.index(-1)] == 1
     others = set(lookup.table) - {lookup.axis} <= set(lookup.picked)
     return takes_whole and has_one_level and others and table.shape[lookup.axis] <= MOST_LEVELS

@@ -34,7 +34,8 @@ def _installation() -> str:
 
 def _processor() -> str:
     """Machine code suits one kind of processor. NumPy finds its features on every operating system."""
-    features, listed = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__, ""
+    features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
+    listed = ""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         listed = next((line for line in file if line.startswith(("flags", "Features"))), "")
     # NumPy knows only some features, so without the full list an entry also stays with its own machine.
@@ -48,7 +49,8 @@ def _described(value: Any) -> str:
     if isinstance(value, functools.partial):
         return _described((value.func, value.args, tuple(value.keywords.items())))
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxblock."):
-        return type(value).__name__ + _described(tuple(getattr(value, each.name) for each in dataclasses.fields(value)))
+        fields = tuple(getattr(value, each.name) for each in dataclasses.fields(value))
+        return type(value).__name__ + _described(fields)
     if isinstance(value, tuple):
         return f"({', '.join(map(_described, value))})"
     is_known = type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "jaxblock")

@@ -25,7 +25,8 @@ class _OneThread:
     """The limit belongs to the process. So the first thread to enter sets it, and the last to leave undoes it."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     def __enter__(self) -> None:

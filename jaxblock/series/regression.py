@@ -57,7 +57,8 @@ def stability(
     [0.5, 1.0, 1.5]
     """
     table = two_way(data, response, treatment, environment, trait)
-    values, (rows, columns) = table.to_numpy(), table.shape
+    values = table.to_numpy()
+    rows, columns = table.shape
     counts = table.notna().to_numpy().sum(1)
     figures = pd.DataFrame(_joint_regression(table[counts >= 3]), table.index[counts >= 3]).reindex(table.index)
     interactions = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()

@@ -25,7 +25,9 @@ def two_way(
     values = as_numbers(frame[response])
     known = ~np.isnan(values)
     (rows, treatments), (columns, environments) = (group_levels(frame, each, known) for each in ([treatment], places))
-    if (faulty := known & ((rows < 0) | (columns < 0) | np.isinf(values))).any():
+    lacks_label = (rows < 0) | (columns < 0)
+    faulty = known & (lacks_label | np.isinf(values))
+    if faulty.any():
         where = row_name(frame.index, int(faulty.argmax()))
         raise JaxblockError(f"The value in {where} is infinite, or lacks its {listing(labels)}. Correct the row.")
     if min(len(treatments), len(environments)) < 3:
@@ -33,7 +35,9 @@ def two_way(
             f"There are {len(treatments)} treatments in {len(environments)} environments. Give at least 3 of each."
         )
     rows, columns = rows[known], columns[known]
-    if (repeated := pd.Index(rows * len(environments) + columns).duplicated()).any():
+    cells = pd.Index(rows * len(environments) + columns)
+    repeated = cells.duplicated()
+    if repeated.any():
         first = int(repeated.argmax())
         raise JaxblockError(
             f"{treatments[rows[first]]} has several values in {environments[columns[first]]}. Give one mean for each "

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.errors import unknown_name
-from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace
+from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace, positive_or_one
 from jaxblock.linalg.inverses import is_positive_definite
 from jaxblock.solvers.bounds import Box, bounded_minimum, restrict
-from jaxblock.solvers.objective import Local, Objective
+from jaxblock.solvers.objective import LocalExpansion, Objective
 from jaxblock.solvers.solver import Memory, Proposal, Solver
 
 
 class GaussNewton(Solver):
     """Corsten's weighted regression of squares on their expectations: the scoring step, with a line search."""
 
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
         return _by_matrix(local, _with_curvature(local, local.expected), box)
 
 
@@ -31,13 +31,14 @@ class FisherScoring(GaussNewton):
 class AverageInformation(Solver):
     needs_hessian = False
 
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
         return _by_matrix(local, _with_curvature(local, local.average), box)
 
 
 class Newton(Solver):
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
-        xp, usable = namespace(local), _is_usable(local.observed, local, box)
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
+        xp = namespace(local)
+        usable = _is_usable(local.observed, local, box)
         matrix = xp.where(usable, local.observed, _with_curvature(local, local.expected))
         return _by_matrix(local, matrix, box, usable)
 
@@ -49,10 +50,11 @@ class ScoringThenNewton(Solver):
     would be halved every time, and a variance on its way to zero would never arrive.
     """
 
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
         assert local.expected is not None and local.observed is not None
         xp = namespace(local)
-        near, usable = _is_near(local, local.expected, box), _is_usable(local.observed, local, box)
+        near = _is_near(local, local.expected, box)
+        usable = _is_usable(local.observed, local, box)
         flat = _is_usable(local.observed + local.expected / 6, local, box)
         close = xp.where(usable, local.observed, (3 * local.observed + local.expected) / 4)
         return _by_matrix(local, xp.where(near & flat, close, local.expected), box, near & usable)
@@ -81,18 +83,21 @@ class CorrectedAverageInformation(Solver):
         zeros = np.zeros((len(point), len(point)), point.dtype)
         return _Secant(point, zeros[0], zeros, zeros, np.array(False))
 
-    def propose(self, local: Local, box: Box, memory: _Secant) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: _Secant) -> Proposal:
         xp = namespace(local)
-        safe, matrix = _with_curvature(local, local.average), local.average
+        safe = _with_curvature(local, local.average)
+        matrix = local.average
         if local.curvature is not None:
             matrix = matrix + local.curvature + xp.diag(1e-9 * safe.diagonal())
-        near, step = _is_near(local, safe, box), box.point - memory.point
+        near = _is_near(local, safe, box)
+        step = box.point - memory.point
 
         predicted = ((matrix + memory.matrix) / 2 + memory.correction) @ step
         miss = xp.where(step == 0, 0, local.gradient - memory.gradient - predicted)
-        lengths = (miss**2 / safe.diagonal()).sum() * (step**2 * safe.diagonal()).sum()
-        learns = near & memory.near & ((miss @ step) ** 2 > 1e-3 * lengths)
-        correction = memory.correction + learns * xp.outer(miss, miss) / xp.where(learns, miss @ step, 1)
+        metric = safe.diagonal()
+        lengths = (miss**2 / metric).sum() * (step**2 * metric).sum()
+        is_updated = near & memory.near & ((miss @ step) ** 2 > 1e-3 * lengths)
+        correction = memory.correction + is_updated * xp.outer(miss, miss) / xp.where(is_updated, miss @ step, 1)
         trusted = near & _is_usable(matrix + correction, local, box)
 
         if local.curvature is None:
@@ -118,7 +123,7 @@ class Optax(AverageInformation):
         with jax.enable_x64(point.dtype == np.float64):
             return jax.tree.map(jnp.asarray, self._transformation().init(point))
 
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
         count = self.objective.observations
 
         def loss(point: Vector) -> Scalar:
@@ -196,12 +201,12 @@ def solver_for(method: Method, objective: Objective, barrier: Scalar, max_iterat
     return kind(objective, barrier, max_iterations, method.transformation)
 
 
-def _by_matrix(local: Local, matrix: Matrix, box: Box, newton: Flag = False, memory: Memory = ()) -> Proposal:
+def _by_matrix(local: LocalExpansion, matrix: Matrix, box: Box, newton: Flag = False, memory: Memory = ()) -> Proposal:
     target = bounded_minimum(local.gradient, matrix, box)
     return Proposal(target, (local.gradient * (box.point - target)).sum(), newton, memory)
 
 
-def _with_curvature(local: Local, matrix: Matrix | None) -> Matrix:
+def _with_curvature(local: LocalExpansion, matrix: Matrix | None) -> Matrix:
     """An information matrix, with the upward curvature of V added where V is not linear in the parameters.
 
     Without it a parameter whose square is a variance would have no information at zero, and no limit on its step.
@@ -213,18 +218,18 @@ def _with_curvature(local: Local, matrix: Matrix | None) -> Matrix:
     if xp is np and not np.isfinite(local.curvature).all():
         return matrix * np.nan  # as JAX gives, where NumPy would raise an error
     diagonal = matrix.diagonal() + xp.abs(local.curvature).diagonal()
-    units = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    units = xp.sqrt(positive_or_one(diagonal))
     eigenvalues, vectors = xp.linalg.eigh(local.curvature / units / units[:, None])
     eigenvalues = xp.maximum(eigenvalues, np.finfo(eigenvalues.dtype).eps ** 0.6)
     return matrix + (vectors * eigenvalues) @ vectors.T * units * units[:, None]
 
 
-def _is_near(local: Local, matrix: Matrix, box: Box) -> Flag:
+def _is_near(local: LocalExpansion, matrix: Matrix, box: Box) -> Flag:
     """Whether the score is within about one standard error of zero."""
     squares = local.gradient**2 / matrix.diagonal()
     return namespace(local).where(box.blocked(local.gradient), 0, squares).sum() < 1
 
 
-def _is_usable(matrix: Matrix | None, local: Local, box: Box) -> Flag:
+def _is_usable(matrix: Matrix | None, local: LocalExpansion, box: Box) -> Flag:
     assert matrix is not None
     return is_positive_definite(restrict(matrix, box.blocked(local.gradient)))

@@ -11,7 +11,7 @@ class Bounds(NamedTuple):
     positive: Vector  # flags of the coordinates at whose zero the function is undefined
 
 
-class Local(NamedTuple):
+class LocalExpansion(NamedTuple):
     """The function at a point, with its gradient and up to three kinds of second derivative."""
 
     value: Scalar
@@ -58,10 +58,10 @@ class Objective(Protocol):
     def observations(self) -> Scalar:
         """The value over this is a mean loss."""
 
-    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: Tree) -> Local:
+    def local(self, point: Vector, exact: bool, barrier: Scalar, guess: Tree) -> LocalExpansion:
         """With `expected` and `observed` only if they must be `exact`."""
 
     def value(self, point: Vector, barrier: Scalar) -> Scalar: ...
 
-    def is_unbounded(self, point: Vector, local: Local) -> Flag:
+    def is_unbounded(self, point: Vector, local: LocalExpansion) -> Flag:
         """Whether the function falls without limit from here."""

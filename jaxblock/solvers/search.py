@@ -49,8 +49,10 @@ class Driver:
 
 def minimise(driver: Driver, starts: Starts) -> Minimum:
     """It cannot be differentiated. See `estimation/implicit.py` for the derivative of its result."""
-    xp, margin = driver.xp, tolerances(driver.objective).noise
-    points, zero = xp.asarray(starts.points), xp.zeros((), starts.points.dtype)
+    xp = driver.xp
+    margin = tolerances(driver.objective).noise
+    points = xp.asarray(starts.points)
+    zero = xp.zeros((), starts.points.dtype)
 
     def attempt(state: tuple[Vector, Minimum]) -> tuple[Vector, Minimum]:
         wanted, (best, barrier, cut_short) = state
@@ -60,7 +62,8 @@ def minimise(driver: Driver, starts: Starts) -> Minimum:
         if driver.objective.has_barrier:
             new, weight = _within_barrier(driver, start)
         else:
-            new, weight = driver.run(start, zero), zero
+            new = driver.run(start, zero)
+            weight = zero
         # An answer gives way only to a clearly lower point, and never to a spike where the objective is unbounded.
         least_gain = xp.where(is_answer(new.status) & ~is_answer(best.status), -margin, margin)
         lower = (new.value + least_gain < best.value) | (best.status == Status.EXACT_FIT.value)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxblock.linalg.arrays import Flag, Scalar, Tree, Vector, magnitudes, namespace
 from jaxblock.linalg.loops import choose
 from jaxblock.solvers.bounds import Box
-from jaxblock.solvers.objective import Local, Objective
+from jaxblock.solvers.objective import LocalExpansion, Objective
 from jaxblock.status import Status
 
 Memory: TypeAlias = Tree  # what a method carries from one step to the next
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     """The last point that was accepted."""
 
     point: Vector
-    profiled: Scalar  # see `Local`
+    profiled: Scalar  # see `LocalExpansion`
     value: Scalar
     information: Vector  # on each coordinate, with the others held
     status: Scalar
@@ -61,12 +61,13 @@ class State(NamedTuple):
     decrement: Scalar
     length: Scalar  # the share of that step to try next
     memory: Memory
-    guess: Tree  # see `Local`
+    guess: Tree  # see `LocalExpansion`
 
 
 def nothing_yet(point: Vector, status: Scalar | int) -> Outcome:
     xp = namespace(point, status)
-    one, iterations = xp.ones((), point.dtype), xp.array(-1, np.int32)
+    one = xp.ones((), point.dtype)
+    iterations = xp.array(-1, np.int32)
     return Outcome(point, one, one * np.inf, xp.ones_like(point), xp.asarray(status, np.int32), iterations)
 
 
@@ -83,7 +84,7 @@ class Solver:
     line_search: ClassVar[bool] = True  # a step that raises the objective is halved
     needs_jax: ClassVar[bool] = False  # `propose` does not run in NumPy
 
-    def propose(self, local: Local, box: Box, memory: Memory) -> Proposal:
+    def propose(self, local: LocalExpansion, box: Box, memory: Memory) -> Proposal:
         raise NotImplementedError
 
     def first_memory(self, point: Vector) -> Memory:
@@ -126,7 +127,8 @@ class Solver:
         return state.outcome.status == RUNNING
 
     def _box(self, point: Vector) -> Box:
-        xp, (lower, upper, positive) = namespace(point), self.objective.bounds
+        xp = namespace(point)
+        lower, upper, positive = self.objective.bounds
         # A step may cut a positive coordinate only so far: at zero there would be no value to compare.
         return Box(point, xp.where(positive & self.line_search, xp.maximum(lower, point / 20), lower), upper)
 
@@ -141,16 +143,17 @@ class Solver:
         return (proposal.decrement < limits.newton) & (proposal.newton | (left < limits.other))
 
     def _limit_reached(self, state: State) -> Scalar:
-        xp, iterations = namespace(state), state.outcome.iterations
+        xp = namespace(state)
+        iterations = state.outcome.iterations
         status = xp.where(iterations >= self.max_iterations, Status.MAX_ITERATIONS.value, RUNNING)
         return xp.where((state.length < SHORTEST_STEP) | (iterations < 0), Status.STALLED.value, status)
 
 
-def _information(local: Local) -> Vector:
+def _information(local: LocalExpansion) -> Vector:
     diagonal = local.average.diagonal()
     return diagonal if local.curvature is None else diagonal + magnitudes(local.curvature.diagonal())
 
 
-def _after_last_step(outcome: Outcome, local: Local, proposal: Proposal) -> Outcome:
+def _after_last_step(outcome: Outcome, local: LocalExpansion, proposal: Proposal) -> Outcome:
     profiled = local.profiled * (1 + (local.profiled_slope * (proposal.target - outcome.point)).sum())
     return outcome._replace(point=proposal.target, profiled=profiled, value=local.value - proposal.decrement / 2)

@@ -17,7 +17,9 @@ from jaxblock.studies.replicate import Statistic
 
 def described_models(books: list[Any], chosen: tuple[Method, ...], models: dict[str, Any]) -> dict[str, Any]:
     starts = [(book.truth.model.covariance, book.truth.model.covariance.parameters.values()) for book in books]
-    reported = [each for model, parameters in starts for each in model.report(np.array([p.start for p in parameters]))]
+    reported = []
+    for model, parameters in starts:
+        reported.extend(model.report(np.array([each.start for each in parameters])))
     return {
         "models": {
             "digests": [formulas.described(book, models) for book in books],
@@ -43,7 +45,10 @@ def described_distributions(book: Layout, drawn: dict[str, str | Sampler]) -> di
     def traced(sampler: Sampler, shape: tuple[int, ...]) -> str:
         return fingerprint("A distribution", lambda key: sampler(key, shape), jax.random.key(0), shape)
 
-    return {term: traced(each, book.draw_shapes[term]) if callable(each) else str(each) for term, each in drawn.items()}
+    described = {}
+    for term, each in drawn.items():
+        described[term] = traced(each, book.draw_shapes[term]) if callable(each) else str(each)
+    return described
 
 
 def described_statistics(functions: dict[str, Statistic], book: Layout) -> list[str]:
@@ -53,5 +58,8 @@ def described_statistics(functions: dict[str, Statistic], book: Layout) -> list[
     n = len(book.treatment)
     v = len(book.treatments)
     variances = dict.fromkeys(book.variance_names, shaped())
-    example = Replicate(shaped(n), variances, variances, shaped(v), shaped(v), shaped(v, v), *[shaped()] * 3)
+    effects = shaped(v)
+    covariance = shaped(v, v)
+    number = shaped()
+    example = Replicate(shaped(n), variances, variances, effects, effects, covariance, number, number, number)
     return [fingerprint(f"The statistic {name!r}", each, example, ()) for name, each in functions.items()]

@@ -39,7 +39,7 @@ class Method(NamedTuple):
     model: str  # the key of the model that it assumes
 
 
-class Assumed(NamedTuple):
+class AnalysisModel(NamedTuple):
     """A model for the analysis. Where plots go missing it is reduced for each replicate, and has no projection yet."""
 
     model: MixedModel
@@ -51,14 +51,14 @@ class Assumed(NamedTuple):
     def system(self) -> System:
         return self.model.system() if self.reduced is None else self.reduced
 
-    def keeping(self, plots: Array, treatment: Array, treatments: int) -> "Assumed":
+    def keeping(self, plots: Array, treatment: Array, treatments: int) -> "AnalysisModel":
         model = self.model.keeping(plots)
         system = model.system()
         counts = segment_sum(plots.astype(jnp.int32), treatment, treatments)
-        return Assumed(model, self.treatments, project(self.treatments, system, counts), system)
+        return AnalysisModel(model, self.treatments, project(self.treatments, system, counts), system)
 
 
-class Analysed(NamedTuple):
+class ReplicateAnalysis(NamedTuple):
     outcome: Array
     variances: dict[str, Array]
     estimates: Array  # in the coordinates of the projection
@@ -77,7 +77,7 @@ def true_model(layout: Layout) -> MixedModel:
     return _model({}, layout.blocks)
 
 
-def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> dict[str, Assumed]:
+def assumed_models(layout: Layout, estimators: Iterable[str], masked: bool) -> dict[str, AnalysisModel]:
     """By `blocks_as`. An estimator that does not suit the whole layout is refused."""
     # Complete blocks are the replicates, which are fixed.
     blocks = {term: codes for term, codes in layout.blocks.items() if codes.max() > layout.replicate.max()}
@@ -107,13 +107,13 @@ def _first_factor(model: MixedModel, layout: Layout) -> Treatments:
     return Treatments(np.pad(coefficients[1 : len(layout.treatments)], ((1, 0), (0, 0))), (), ())
 
 
-def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: bool) -> Assumed:
+def assumed(model: MixedModel, treatments: Treatments, layout: Layout, masked: bool) -> AnalysisModel:
     model = model.rebased(standardised=True)
     if masked or model.family is not None:
-        return Assumed(replace(model, cache=None), treatments, None)
+        return AnalysisModel(replace(model, cache=None), treatments, None)
     system = model.system()
     projection = project(treatments, system, np.bincount(layout.treatment))
-    return Assumed(model, treatments, diagonalised(projection, system, len(model.covariance.parameters)))
+    return AnalysisModel(model, treatments, diagonalised(projection, system, len(model.covariance.parameters)))
 
 
 def _estimate(estimator: str, complete: MixedModel, model: MixedModel, system: System, y: Array) -> Estimate:
@@ -139,7 +139,7 @@ def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
     return [tuple(members) for members in found.values()]
 
 
-def predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertainty]:
+def predicted(assumed: AnalysisModel, inference: Inference) -> tuple[Array, Uncertainty]:
     """The centred BLUPs of random treatments, and the covariance of their errors with the variances taken as known."""
     model, params, treatments = assumed.model, inference.estimate.params, assumed.treatments
     variances = [model.covariance.split(params)[index][0] for index in treatments.terms]
@@ -155,25 +155,30 @@ def predicted(assumed: Assumed, inference: Inference) -> tuple[Array, Uncertaint
 
 def analysed(
     model: MixedModel, estimate: Estimate, projection: Projection, estimates: Array, found: Uncertainty
-) -> Analysed:
+) -> ReplicateAnalysis:
     params, status = estimate.params, estimate.status
-    finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all() & jnp.isfinite(found.adjusted).all()
+    finite = jnp.isfinite(params).all() & jnp.isfinite(estimates).all()
+    finite &= jnp.isfinite(found.adjusted).all()
     outcome = jnp.where(status > Status.BOUNDARY.value, NOT_CONVERGED, OK)
     outcome = jnp.where(~finite | (status >= Status.EXACT_FIT.value), NOT_ESTIMABLE, outcome)
     outcome = jnp.where(projection.connected, outcome, DISCONNECTED)
-    return Analysed(outcome, {name: value for name, value, _ in model.covariance.report(params)}, estimates, found)
+    reported = {name: value for name, value, _ in model.covariance.report(params)}
+    return ReplicateAnalysis(outcome, reported, estimates, found)
 
 
-def analyse(group: tuple[Method, ...], whole: Assumed, assumed: Assumed, y: Array, truth: dict[str, Array]) -> Analysed:
+def analyse(
+    group: tuple[Method, ...], whole: AnalysisModel, assumed: AnalysisModel, y: Array, truth: dict[str, Array]
+) -> ReplicateAnalysis:
     """GLS at each estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`.
 
     `truth` holds the true model's parameters. The result has a leading axis of estimators.
     """
     model, system, projection = assumed.model, assumed.system, assumed.projection
     assert projection is not None
-    names, known = [each.method for each in group], group[0].method == "known"
+    names = [each.method for each in group]
+    known = group[0].method == "known"
 
-    def at(estimate: Estimate) -> Analysed:
+    def at(estimate: Estimate) -> ReplicateAnalysis:
         inference = Inference.traced(model, system, estimate, y, restricted=True)
         if projection.estimator is None:
             estimates, found = predicted(assumed, inference)

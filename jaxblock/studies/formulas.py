@@ -23,7 +23,7 @@ from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.results.means import adjusted_means
 from jaxblock.runtime.fingerprints import digest, fingerprint
-from jaxblock.studies.estimators import Assumed, Method, assumed
+from jaxblock.studies.estimators import AnalysisModel, Method, assumed
 from jaxblock.studies.plan import Layout, number
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
@@ -121,9 +121,10 @@ def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Met
     named = given if isinstance(given, Mapping) else {name: name for name in given}
     found, models = {}, {TRUE: truth}
     for name, choice in named.items():
-        options = (
-            dict(choice) if isinstance(choice, Mapping) else {"formula" if "~" in str(choice) else "method": choice}
-        )
+        if isinstance(choice, Mapping):
+            options = dict(choice)
+        else:
+            options = {"formula" if "~" in str(choice) else "method": choice}
         method = options.pop("method", "reml")
         for option in options.keys() - {"formula", *OPTIONS}:
             raise unknown_name("option of an estimator called", option, ("formula", "method", *OPTIONS))
@@ -141,8 +142,8 @@ def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Met
 
 def assumed_models(
     layout: ModelLayout, chosen: list[Method], models: Mapping[str, Any], missing: float
-) -> dict[str, Assumed]:
-    found: dict[str, Assumed] = {}
+) -> dict[str, AnalysisModel]:
+    found: dict[str, AnalysisModel] = {}
     for each in chosen:
         try:
             if each.model not in found:
@@ -173,8 +174,9 @@ def _check_family(assumed: Family | None, true: Family | None, method: str) -> N
         raise JaxblockError('It equates sums of squares, which needs a Gaussian model. Use "ml" or "reml".')
 
 
-def _assumed(layout: ModelLayout, specification: Specification, missing: float) -> Assumed:
-    model, terms = planning.prepared(specification.model), _treatment_terms(specification, layout.columns)
+def _assumed(layout: ModelLayout, specification: Specification, missing: float) -> AnalysisModel:
+    model = planning.prepared(specification.model)
+    terms = _treatment_terms(specification, layout.columns)
     count = len(layout.treatments)
     if terms and not layout.random_treatments:
         raise JaxblockError("It predicts random treatments, so the true model must have random treatments too.")
@@ -193,7 +195,8 @@ def _assumed(layout: ModelLayout, specification: Specification, missing: float) 
         )
     if missing:  # room for all but one replicate in a thousand million
         lost = missing * len(layout.treatment)
-        model = replace(model, plan=model.plan.with_holes(min(int(lost + 6 * lost**0.5 + 6), len(layout.treatment))))
+        most_lost = min(int(lost + 6 * lost**0.5 + 6), len(layout.treatment))
+        model = replace(model, plan=model.plan.with_holes(most_lost))
     return assumed(model, treatments, layout, missing > 0)
 
 
@@ -218,14 +221,17 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
         if isinstance(value, Relatives) and value.structure.known is None:
             rounded = [np.round(each, 9) for each in _defining(value)]
-            return [digest(each.tobytes().hex()) for each in rounded] + text(value.labels)
+            digests = [digest(each.tobytes().hex()) for each in rounded]
+            return digests + text(value.labels)
         if isinstance(value, Relatives):
             value = pd.DataFrame(value.structure.relationships, value.labels, value.labels)
         if isinstance(value, pd.DataFrame):
             return digest(value.to_csv(lineterminator="\n"))
         if isinstance(value, Mapping):
             return {str(key): text(each) for key, each in value.items()}
-        return [text(each) for each in value] if pd.api.types.is_list_like(value) else str(value)
+        if pd.api.types.is_list_like(value):
+            return [text(each) for each in value]
+        return str(value)
 
     found = {}
     for name, model in models.items():

@@ -8,13 +8,13 @@ from jaxblock.estimation.estimate import estimate_generalised
 from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.linalg.arrays import Array, segment_sum
 from jaxblock.objectives.problem import iteration_limit, options_for
-from jaxblock.studies.estimators import Analysed, Assumed, Method, analysed, predicted
+from jaxblock.studies.estimators import AnalysisModel, Method, ReplicateAnalysis, analysed, predicted
 from jaxblock.studies.projection import Projection, project
 
 
 def analyse_generalised(
-    method: Method, assumed: Assumed, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
-) -> tuple[Projection, Analysed]:
+    method: Method, assumed: AnalysisModel, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
+) -> tuple[Projection, ReplicateAnalysis]:
     """A separated treatment counts as lost, as it does in the Wald tests of `jb.fit`."""
     model = assumed.model.keeping(~jnp.isnan(y))
     if method.method == "known":

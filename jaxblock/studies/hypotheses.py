@@ -45,13 +45,16 @@ def f_tail(f: Array, order: Array, df: Array) -> Array:
     x = df / (df + order * f)
     rest = order * f / (df + order * f)
     direct = jnp.asarray(x < (df + 2) / (df + order + 4))
-    a, b = jnp.where(direct, df / 2, order / 2), jnp.where(direct, order / 2, df / 2)
+    a = jnp.where(direct, df / 2, order / 2)
+    b = jnp.where(direct, order / 2, df / 2)
     x, rest = jnp.where(direct, x, rest), jnp.where(direct, rest, x)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         m, c, d, value, going = state
         factor = 1
-        for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
+        even = m * (b - m) / (a + 2 * m - 1)
+        odd = -(a + m) * (a + b + m) / (a + 2 * m + 1)
+        for term in (even, odd):
             c = 1 + term * x / (a + 2 * m) / c
             d = 1 / (1 + term * x / (a + 2 * m) * d)
             factor *= c * d
@@ -78,7 +81,8 @@ def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tup
     f, df = kenward_roger_test(estimates, found, order)
     # One NaN would keep the continued fraction of every replicate running to its limit.
     valid = (f >= 0) & jnp.isfinite(f)
-    safe, q = jnp.where(valid, f, 1), jnp.maximum(order, 1)
+    safe = jnp.where(valid, f, 1)
+    q = jnp.maximum(order, 1)
     if len(found.slopes):
         p_value = f_tail(safe, q, jnp.where(jnp.isfinite(df), df, 1))
         valid &= jnp.isfinite(df)

@@ -12,33 +12,33 @@ from jaxblock.runtime.small_matrices import elementwise
 from jaxblock.studies.measures import Scenario
 from jaxblock.studies.moments import block_moments
 from jaxblock.studies.processes import AXIS
-from jaxblock.studies.replicate import Recorded, Task, Trial, replicate
+from jaxblock.studies.replicate import Measurements, Task, Trial, replicate
 
 
 @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
-def _block(task: Task, trial: Trial, scenario: Scenario, first: Array, stop: Array) -> Recorded:
+def _block(task: Task, trial: Trial, scenario: Scenario, first: Array, stop: Array) -> Measurements:
     numbers = first + jnp.arange(task.group_size, dtype=jnp.uint32)
     found = jax.vmap(functools.partial(replicate, task, trial, scenario))(numbers)
     values = jnp.where((numbers < stop)[:, None, None], found.values, jnp.nan)
-    return Recorded(block_moments(values), found.kept, found.columns)
+    return Measurements(block_moments(values), found.kept, found.columns)
 
 
 @functools.partial(compiled, static=(0,))
-def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
+def run_chunk(task: Task, trial: Trial, scenario: Scenario, counters: Array) -> Measurements:
     """`counters` is (first, blocks, stop): each device in turn takes that many blocks of the replicates between.
 
     Results have a leading axis of devices × capacity. `blocks` is not static, so that one program, with one rounding,
     serves every size of chunk.
     """
 
-    def on_device(trial: Trial, scenario: Scenario, counters: Array) -> Recorded:
+    def on_device(trial: Trial, scenario: Scenario, counters: Array) -> Measurements:
         first, blocks, stop = counters
 
-        def block(index: Array) -> Recorded:
+        def block(index: Array) -> Measurements:
             position = jax.lax.axis_index(AXIS).astype(jnp.uint32) * blocks + index
             return _block(task, trial, scenario, first + position * task.group_size, stop)
 
-        def step(index: Array, results: Recorded) -> Recorded:
+        def step(index: Array, results: Measurements) -> Measurements:
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, block(index))
 
         shapes = jax.eval_shape(block, blocks)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxblock.inference.small_sample import degrees_of_freedom
 from jaxblock.linalg.arrays import Array
-from jaxblock.studies.estimators import OK, OUTCOMES, Analysed
+from jaxblock.studies.estimators import OK, OUTCOMES, ReplicateAnalysis
 from jaxblock.studies.hypotheses import critical_t, f_tests
 from jaxblock.studies.projection import Projection
 
@@ -95,7 +95,7 @@ def _mean(values: Array, used: Array) -> Array:
 
 
 def _of_differences(
-    family: _Differences, analysed: Analysed, projection: Projection, scenario: Scenario
+    family: _Differences, analysed: ReplicateAnalysis, projection: Projection, scenario: Scenario
 ) -> dict[str, Array]:
     used, found = family.estimable, analysed.uncertainty
     true = family.of_effects(scenario.effects)
@@ -125,23 +125,24 @@ def _rejected(p_values: Array, alpha: Array) -> Array:
     return jnp.where(jnp.isnan(p_values), jnp.nan, p_values < alpha)
 
 
-def _best_picked(analysed: Analysed, projection: Projection, effects: Array) -> Array:
+def _best_picked(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
     estimates = jnp.where(projection.observed, effects + projection.effects(analysed.estimates), -jnp.inf)
     best = effects == effects.max(1, keepdims=True)
     picked = jnp.where(best, estimates, -jnp.inf).max(1) > jnp.where(best, -jnp.inf, estimates).max(1)
     return jnp.where(best.all(1), jnp.nan, picked)
 
 
-def _accuracy(analysed: Analysed, projection: Projection, effects: Array) -> Array:
+def _accuracy(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
     """The correlation between the true effects and their estimates."""
     observed = projection.observed
     true = observed * (effects - _mean(effects, observed)[:, None])
     estimates = true + observed * projection.effects(analysed.estimates)
-    return (true * estimates).sum(1) / jnp.sqrt((true**2).sum(1) * (estimates**2).sum(1))
+    products = (true * estimates).sum(1)
+    return products / jnp.sqrt((true**2).sum(1) * (estimates**2).sum(1))
 
 
 def measure(
-    analysed: Analysed,
+    analysed: ReplicateAnalysis,
     projection: Projection,
     scenario: Scenario,
     may_vanish: Container[str] | None,
@@ -188,7 +189,7 @@ def paired(figures: Figures, baseline: Figures) -> Figures:
 
 def for_each_set(
     function: Callable[[Replicate], Array],
-    analysed: Analysed,
+    analysed: ReplicateAnalysis,
     projection: Projection,
     scenario: Scenario,
     test: Test,
@@ -197,7 +198,8 @@ def for_each_set(
 ) -> Array:
     """`function` of the replicate as a user sees it under each set of effects, or NaN if the fit failed."""
     unit, (f, df, p_values) = scenario.unit, test
-    observed, errors = projection.observed, projection.effects(analysed.estimates)
+    observed = projection.observed
+    errors = projection.effects(analysed.estimates)
     covariance = projection.covariance_of_effects(analysed.uncertainty.adjusted)
     covariance = jnp.where(observed & observed[:, None], covariance, jnp.nan) * unit**2
     true = {term: value * unit**2 for term, value in scenario.variances.items()}

@@ -139,7 +139,8 @@ def block_layout(name: Label, table: Any, roles: dict[str, Any]) -> Layout:
 def read_cells(books: Sequence[Layout], variances: Any, missing: Any) -> list[Cell]:
     rates = distinct("missing", [number("missing", each, 0, 1) for each in several("missing", missing)])
     grids = [variances] if isinstance(variances, Mapping | pd.Series) else variances
-    if not isinstance(grids, list | tuple) or not all(isinstance(each, Mapping | pd.Series) for each in grids):
+    are_named = isinstance(grids, list | tuple) and all(isinstance(each, Mapping | pd.Series) for each in grids)
+    if not are_named:
         raise JaxblockError(
             'Give variances by name, as in {"block": [0.5, 2], "residual": 1}, or a list of such dicts.'
         )
@@ -190,7 +191,8 @@ def read_contrasts(layout: Layout, contrasts: Any) -> dict[str, np.ndarray]:
     result = {}
     for name, given in named("contrasts", contrasts, "weights", ["pairs"]).items():
         result[name] = weights = layout.by_treatment(given, f"contrasts[{name!r}]")
-        if not weights.any() or abs(weights.sum()) > 1e-9 * np.abs(weights).sum():
+        tolerance = 1e-9 * np.abs(weights).sum()
+        if not weights.any() or abs(weights.sum()) > tolerance:
             raise JaxblockError(f"The weights of the contrast {name!r} must add up to 0, and not all be 0.")
     return result
 

@@ -71,7 +71,8 @@ class Processes:
             data = action() if self.is_first else None
             kind = _NOTHING if data is None else _BYTES
         except JaxblockError as error:
-            kind, data = _ERROR, str(error).encode()
+            kind = _ERROR
+            data = str(error).encode()
         header = np.array([kind, len(data or b"")], np.int64)
         kind, size = np.frombuffer(_broadcast(header.tobytes()), np.int64)
         data = _broadcast(data or bytes(size)) if size else b""

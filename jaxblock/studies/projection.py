@@ -50,7 +50,8 @@ class Treatments:
 
 def project(treatments: Treatments, system: System, plots: Array) -> Projection:
     """Given the number of `plots` that each treatment has."""
-    xp, least_squares = namespace(system, plots), system.least_squares
+    xp = namespace(system, plots)
+    least_squares = system.least_squares
     observed = (plots > 0).astype(least_squares.weights.dtype)
     centring = xp.diag(observed) - xp.outer(observed, observed) / xp.maximum(observed.sum(), 1)
     if treatments.means is None:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxblock.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
 from jaxblock.linalg.arrays import STATIC, Array, pytree
 from jaxblock.runtime.effort import Effort
-from jaxblock.studies.estimators import Analysed, Assumed, Method, analyse, groups
+from jaxblock.studies.estimators import AnalysisModel, Method, ReplicateAnalysis, analyse, groups
 from jaxblock.studies.generalised import analyse_generalised
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column
@@ -47,12 +47,12 @@ class Task(NamedTuple):
 class Trial(NamedTuple):
     truth: MixedModel
     treatment: Array
-    assumed: dict[str, Assumed]
+    assumed: dict[str, AnalysisModel]
     mean: Array  # of each plot, beside the effects of its treatment
 
 
 @pytree
-class Recorded:
+class Measurements:
     values: Array  # (columns, sets) for a replicate; (3, columns, sets) for a block
     kept: Array | None  # (estimators, sets, fields) for each replicate
     columns: tuple[Column, ...] = field(metadata=STATIC)
@@ -68,7 +68,7 @@ def _fields(task: Task, terms: list[str], replicate: Replicate) -> Array:
     return jnp.concatenate([values, jnp.array([*variances, *test]), replicate.effects])
 
 
-class Drawn(NamedTuple):
+class SimulatedTrial(NamedTuple):
     """One replicate, before the effects of fixed treatments."""
 
     key: Array
@@ -82,7 +82,7 @@ class Drawn(NamedTuple):
 Measured = tuple[Figures, Array]  # with a row of fields for each set of effects
 
 
-def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Drawn:
+def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> SimulatedTrial:
     key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
     params = jnp.array([scenario.params[name] for name in trial.truth.covariance.parameters], float)
     *parts, residuals = parts_of_draw(key, trial.truth, params, task.samplers)
@@ -90,11 +90,17 @@ def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Drawn
     if task.random_treatments:
         treatments = treatments.at[trial.treatment].set(sum(parts[index] for index in task.random_treatments))
     chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), residuals.shape)
-    return Drawn(key, params, sum(parts, trial.mean), residuals, treatments, chances >= scenario.missing)
+    return SimulatedTrial(key, params, sum(parts, trial.mean), residuals, treatments, chances >= scenario.missing)
 
 
 def _judged(
-    task: Task, trial: Trial, method: Method, scenario: Scenario, noise: Array, projection: Projection, errors: Analysed
+    task: Task,
+    trial: Trial,
+    method: Method,
+    scenario: Scenario,
+    noise: Array,
+    projection: Projection,
+    errors: ReplicateAnalysis,
 ) -> Measured:
     """`errors` has the estimates less the true effects, and `noise` is the response less those."""
     covariance, may_vanish = trial.assumed[method.model].model.covariance, None
@@ -109,8 +115,9 @@ def _judged(
     return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
 
 
-def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Measured]:
-    assumed, treatments = trial.assumed, len(drawn.treatments)
+def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: SimulatedTrial) -> dict[str, Measured]:
+    assumed = trial.assumed
+    treatments = len(drawn.treatments)
     y = noise = drawn.parts + drawn.residuals
     if any(each.projection is None for each in assumed.values()):
         assumed = {kind: each.keeping(drawn.plots, trial.treatment, treatments) for kind, each in assumed.items()}
@@ -120,10 +127,8 @@ def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> 
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
         kind = group[0].model
-        found, projection = (
-            analyse(group, trial.assumed[kind], assumed[kind], y, scenario.params),
-            assumed[kind].projection,
-        )
+        found = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.params)
+        projection = assumed[kind].projection
         assert projection is not None
         if task.random_treatments:  # these effects were in the response
             found = found._replace(estimates=found.estimates - projection.from_effects @ drawn.treatments)
@@ -132,9 +137,10 @@ def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> 
     return measured
 
 
-def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) -> dict[str, Measured]:
+def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: SimulatedTrial) -> dict[str, Measured]:
     """Each set of effects has a response and a fit of its own. The size of the test comes from a set of zeros."""
-    sets, null = len(scenario.effects), task.null_set
+    sets = len(scenario.effects)
+    null = task.null_set
     effects, means = scenario.effects, scenario.means
     if null is None:
         null = sets
@@ -145,7 +151,8 @@ def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) 
         effects, means = own
         eta = drawn.parts + (means - drawn.treatments)[trial.treatment]
         y = jnp.where(drawn.plots, draw_generalised(drawn.key, trial.truth, drawn.params, eta), jnp.nan)
-        alone, measured = scenario._replace(effects=effects[None], means=means[None]), {}
+        alone = scenario._replace(effects=effects[None], means=means[None])
+        measured = {}
         for method in dict.fromkeys((*task.estimators, task.baseline)):
             assumed = trial.assumed[method.model]
             projection, found = analyse_generalised(method, assumed, y, trial.treatment, len(means), scenario.params)
@@ -161,18 +168,20 @@ def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Drawn) 
     return measured
 
 
-def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Recorded:
-    drawn, sets = _drawn(task, trial, scenario, number), len(scenario.effects)
+def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Measurements:
+    drawn = _drawn(task, trial, scenario, number)
+    sets = len(scenario.effects)
     if task.random_treatments:
         scenario = scenario._replace(
             effects=(drawn.treatments - drawn.treatments.mean())[None], means=drawn.treatments[None]
         )
     measured = (_of_gaussian if trial.truth.family is None else _of_generalised)(task, trial, scenario, drawn)
-    names, baseline = [each.name for each in task.estimators], measured[task.baseline.name][0]
+    names = [each.name for each in task.estimators]
+    baseline = measured[task.baseline.name][0]
     columns = {
         (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.parts.dtype)
         for name in names
         for (quantity, target), value in (measured[name][0] | paired(measured[name][0], baseline)).items()
     }
     kept = jnp.stack([measured[name][1] for name in names]) if task.keep else None
-    return Recorded(jnp.stack(list(columns.values())), kept, tuple(columns))
+    return Measurements(jnp.stack(list(columns.values())), kept, tuple(columns))

@@ -28,7 +28,9 @@ def _figures(tally: Tally) -> Iterator[tuple[str, str, str, np.ndarray, np.ndarr
         mean, spread = means[index], spreads[index]
         # Roots and ratios have errors by the delta method.
         if quantity in ROOTS:
-            quantity, mean, spread = ROOTS[quantity], np.sqrt(mean), spread / (4 * np.where(mean > 0, mean, np.inf))
+            quantity = ROOTS[quantity]
+            spread = spread / (4 * np.where(mean > 0, mean, np.inf))
+            mean = np.sqrt(mean)
         elif quantity == "paired_own":
             other, gap = (position[estimator, name, target] for name in ("paired_baseline", "paired_gap"))
             ratio = means[other] / mean
@@ -44,7 +46,8 @@ class Study:
     """What `jb.study` returns. Print it for the main figures; `summary` holds them all."""
 
     def __init__(self, definition: dict[str, Any], tallies: Sequence[Tally]) -> None:
-        self._definition, self._tallies = definition, tuple(tallies)
+        self._definition = definition
+        self._tallies = tuple(tallies)
 
     @classmethod
     def load(cls, folder: Any) -> "Study":

@@ -19,7 +19,7 @@ from jaxblock.studies.kernel import run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.moments import Tally, merged, with_figures_of
 from jaxblock.studies.processes import Processes
-from jaxblock.studies.replicate import Recorded, Task, Trial
+from jaxblock.studies.replicate import Measurements, Task, Trial
 from jaxblock.studies.storage import Folder
 
 LARGEST_GROUP = 512
@@ -116,7 +116,7 @@ class Run:
         with scope(self.placement):
             constants = self.processes.replicated((job.trial, job.scenario), self.placement.dtype)
 
-        def work(_: int, replicates: range) -> tuple[int, Recorded]:
+        def work(_: int, replicates: range) -> tuple[int, Measurements]:
             count = len(replicates)
             own = math.ceil(count / (task.group_size * devices))
             with scope(self.placement):
@@ -138,7 +138,7 @@ class Run:
             yield tally
 
 
-def _extended(tally: Tally, count: int, found: Recorded, unit: float) -> Tally:
+def _extended(tally: Tally, count: int, found: Measurements, unit: float) -> Tally:
     dimensions = np.array([DIMENSIONS.get(quantity, 0) for _, quantity, _ in found.columns])
     blocks = found.values.astype(float) * (unit ** np.outer(range(3), dimensions))[..., None]
     if not tally.done:

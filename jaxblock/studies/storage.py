@@ -34,7 +34,8 @@ class Folder:
     def __init__(self, path: Any, share: Callable[[Callable[[], bytes | None]], bytes | None] = lambda act: act()):
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise JaxblockError(f"folder is {path!r}. Give a path.")
-        self.path, self._share = Path(path), share
+        self.path = Path(path)
+        self._share = share
         self._parts: dict[int, tuple[int, list[dict[str, Any]]]] = {}  # by cell: runs on disk, and their files
 
     def read(self) -> tuple[dict[str, Any], list[Tally]] | None:
@@ -99,7 +100,8 @@ class Folder:
     def _write_kept(self, cell: int, tally: Tally) -> list[dict[str, Any]]:
         runs, parts = self._parts.get(cell, (0, []))
         if len(tally.kept) > runs:
-            array, buffer = np.concatenate(tally.kept[runs:]), io.BytesIO()
+            array = np.concatenate(tally.kept[runs:])
+            buffer = io.BytesIO()
             np.save(buffer, array, allow_pickle=False)
             part = {"first": tally.done - len(array), "stop": tally.done, "sha256": digest(buffer.getvalue())}
             self._replace(_part_name(cell, part), buffer.getvalue())

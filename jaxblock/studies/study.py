@@ -78,7 +78,7 @@ def study(
 ) -> Study:
     """Simulates trials for each layout, set of variances and rate of missing plots, and judges each estimator on them.
 
-    Results do not depend on `chunk_size`, or on the number of devices or processes.
+    Results do not depend on `chunk_size`. The number of devices or processes can change only their rounding.
 
     Parameters
     ----------
@@ -92,9 +92,9 @@ def study(
     missing
         The chance that a plot is lost, or a list of them.
     estimators
-        Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque", "intra-
-        block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a method,
-        another formula, or a dict of the options of `fit`. With a `family` the default is "ml".
+        Any of "reml", "ml", "yates", "cunningham-henderson", "shah", "henderson1", "henderson3", "minque",
+        "intra-block", "ignore-blocks" and "known". With a `formula` it may be a dict by name, in which each is a
+        method, another formula, or a dict of the options of `fit`. With a `family` the default is "ml".
     replicates
         Simulated trials for each scenario.
     seed
@@ -168,7 +168,8 @@ def study(
     >>> bool(result.table("f_power")["estimate"][0] > 0.9)
     True
     """
-    placement, tables = place(device, precision), plan.named_tables(layouts)
+    placement = place(device, precision)
+    tables = plan.named_tables(layouts)
     truth = {"formula": formula, "factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     truth |= {"pedigree": pedigree, "covariance": covariance}
     if family_named(family, link) is not None:  # a stored Gaussian study has no such keys
@@ -187,7 +188,8 @@ def study(
     interval = plan.number("checkpoint_seconds", checkpoint_seconds, 0)
     functions = plan.named("statistics", statistics, "functions", (*TAKEN, *["accuracy"] * bool(models)))
     sets = {book: plan.read_effects(book, effects) for book in books}
-    if any(book.random_treatments and (sets[book][1].any() or len(sets[book][0]) > 1) for book in books):
+    of_random = [sets[book] for book in books if book.random_treatments]
+    if any(values.any() or len(labels) > 1 for labels, values in of_random):
         raise JaxblockError("The treatments are random, so their effects are drawn. Leave out ⟦effects=⟧.")
     compared = {book: plan.read_contrasts(book, contrasts) for book in books}
     drawn = _distributions(books, distribution)
@@ -233,7 +235,8 @@ def study(
     if models:
         with scope(placement):
             definition |= described_models(books, chosen, models)
-    processes, jobs = Processes.of(placement, device), []
+    processes = Processes.of(placement, device)
+    jobs = []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
         task = Task(
@@ -288,7 +291,10 @@ def _estimators(given: Any, baseline: str, truth: dict[str, Any]) -> tuple[tuple
             Method(baseline, baseline, blocks_as(baseline)),
             {},
         )
-    named = dict(given) if isinstance(given, Mapping) else {name: name for name in plan.several("estimators", given)}
+    if isinstance(given, Mapping):
+        named = dict(given)
+    else:
+        named = {name: name for name in plan.several("estimators", given)}
     plan.distinct("estimators", list(named))
     found, models = formulas.read_estimators({baseline: baseline} | named, truth)
     return tuple(found[name] for name in named), found[baseline], models

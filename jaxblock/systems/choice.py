@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.linalg.arrays import PerPlot, Vector, namespace
+from jaxblock.linalg.arrays import PerPlot, Vector, namespace, positive_or_one
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
 from jaxblock.systems.dense.plans import Packing
@@ -89,7 +89,8 @@ def _bordered(model: MixedModel, grouping: elimination.Grouping) -> list[Option]
 
 
 def _general(model: MixedModel) -> list[Option]:
-    packing, groups = Packing(model, for_one_fit=False), elimination.independent_groups(model)
+    packing = Packing(model, for_one_fit=False)
+    groups = elimination.independent_groups(model)
     options: list[Option] = [(packing.cost, packing.plan)]
     if model.covariance.residual.correlated and groups.max() > 0:
         plan, cost, elements = elimination.general(model, groups)
@@ -225,7 +226,8 @@ def spectral_form(model: MixedModel, system: System) -> Spectral:
 
 
 def decomposed(model: MixedModel, least_squares: LeastSquares) -> Spectral:
-    terms, levels = model.covariance.terms, sum(effect.size for effect in model.covariance.effects)
+    terms = model.covariance.terms
+    levels = sum(effect.size for effect in model.covariance.effects)
     size = 8 * levels * (levels * (10 + 5 * len(terms)) + 3 * len(least_squares.pivots))
     require_memory(size, f"The sums of squares of {levels:,} random levels", 'Use ⟦method="reml"⟧ or "minque".')
     return decompose(least_squares, terms, model.weights is not None, model.free, dense=False)
@@ -236,5 +238,5 @@ def drawn_residuals(model: MixedModel, params: Vector, noise: Callable[[int], Ve
     residual, weights = model.covariance.residual, model.row_weights
     if residual.correlated:
         return model.plan.on_plots(model).draw_residuals(params, noise)
-    variances = residual.variances(params, len(weights)) / jnp.where(weights > 0, weights, 1)
+    variances = residual.variances(params, len(weights)) / positive_or_one(weights)
     return noise(len(weights)) * jnp.sqrt(variances)

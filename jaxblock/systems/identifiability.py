@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.total import Covariance
-from jaxblock.linalg.arrays import Array, Flag, by_row, map_in_batches
+from jaxblock.linalg.arrays import Array, Flag, by_row, map_in_batches, positive_or_one
 from jaxblock.linalg.inverses import independent
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.systems.protocol import PlotSystem
@@ -26,15 +26,17 @@ def _probes(least_squares: LeastSquares) -> tuple[Array, Array]:
 
 def linear_gram(least_squares: LeastSquares, covariance: Covariance) -> tuple[Array, Array]:
     """Inner products of the S Vᵢ S, and the squared sizes of the Vᵢ, for one variance a term or residual section."""
-    weights, (noise, contrasts) = least_squares.weights, _probes(least_squares)
+    weights = least_squares.weights
+    noise, contrasts = _probes(least_squares)
 
     def images(vectors: Array) -> list[Array]:
         result = []
         for term in covariance.terms:
             result.append(term.effect.times(term.related_times(term.effect.totals(vectors))))
-        return [*result, by_row(1 / np.where(weights > 0, weights, 1), vectors)]
+        return [*result, by_row(1 / positive_or_one(weights), vectors)]
 
-    sizes = np.array([(by_row(weights, image) * image).sum() for image in images(noise)])
+    squares = [by_row(weights, image) * image for image in images(noise)]
+    sizes = np.array([each.sum() for each in squares])
     projected = least_squares.residuals(np.concatenate(images(contrasts), 1), passes=1)
     flat = by_row(np.sqrt(weights), projected).reshape(len(weights), len(sizes), PROBES)
     return np.einsum("npk,nqk->pq", flat, flat), sizes
@@ -43,9 +45,11 @@ def linear_gram(least_squares: LeastSquares, covariance: Covariance) -> tuple[Ar
 def structured_gram(system: PlotSystem) -> tuple[Array, Array]:
     """The same for any model, at a point near its starting values that has no special symmetry."""
     least_squares = system.least_squares
-    weights, (noise, contrasts) = least_squares.weights, _probes(least_squares)
+    weights = least_squares.weights
+    noise, contrasts = _probes(least_squares)
     parameters = system.model.parameters.values()
-    start = np.array([each.start for each in parameters]) * np.random.default_rng(0).uniform(0.8, 1, len(parameters))
+    factors = np.random.default_rng(0).uniform(0.8, 1, len(parameters))
+    start = np.array([each.start for each in parameters]) * factors
     point = jnp.asarray(np.clip(start, [p.lower for p in parameters], [p.upper for p in parameters]), weights.dtype)
     vectors = jnp.concatenate([contrasts, noise[:, :1]], 1)
 

@@ -31,8 +31,10 @@ class Fixed:
 
     def working(self, coefficients: Vector) -> Vector:
         """The inverse of `coefficients`."""
-        xp, (size, covariates) = namespace(self, coefficients), self.recoding.shape
-        placed, factors = segment_sum(coefficients, self.order, size), size - covariates
+        xp = namespace(self, coefficients)
+        size, covariates = self.recoding.shape
+        placed = segment_sum(coefficients, self.order, size)
+        factors = size - covariates
         triangle = self.recoding[factors:]
         # A design in a stack may have fewer covariates than there is room for.
         slopes = xp.linalg.solve(triangle + xp.diag(triangle.diagonal() == 0), placed[factors:])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxblock.covariance.total import Covariance
-from jaxblock.linalg.arrays import Flag, PerPlot, Scalar, namespace
+from jaxblock.linalg.arrays import Flag, PerPlot, Scalar, namespace, positive_or_one
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.status import Status
 from jaxblock.systems.protocol import Response
@@ -32,10 +32,12 @@ def response_scale(squares: Scalar, df: Scalar) -> Scalar:
 
 def as_residuals(least_squares: LeastSquares, identifiable: Flag, y: PerPlot) -> Response:
     """The least-squares residuals, at unit variance."""
-    xp, weights = namespace(least_squares, y), least_squares.weights
+    xp = namespace(least_squares, y)
+    weights = least_squares.weights
     y = xp.where(weights > 0, y, 0)
     residuals = least_squares.residuals(y)
-    squares, y_squares = (weights * residuals**2).sum(), (weights * y**2).sum()
+    squares = (weights * residuals**2).sum()
+    y_squares = (weights * y**2).sum()
     status = fault(least_squares.count, identifiable, y_squares, squares <= rounding_floor(y_squares))
     scale = response_scale(squares, least_squares.df)
     return Response(residuals / xp.sqrt(scale), scale, status)
@@ -43,10 +45,11 @@ def as_residuals(least_squares: LeastSquares, identifiable: Flag, y: PerPlot) ->
 
 def weight_offsets(least_squares: LeastSquares, weighted: bool) -> tuple[Scalar, Scalar]:
     """log|X'X| without the weights, and the sum of the log-weights."""
-    xp, weights = namespace(least_squares), least_squares.weights
+    xp = namespace(least_squares)
+    weights = least_squares.weights
     if not weighted:
         return least_squares.log_gram, xp.zeros((), weights.dtype)
-    return least_squares.unweighted().log_gram, xp.log(xp.where(weights > 0, weights, 1)).sum()
+    return least_squares.unweighted().log_gram, xp.log(positive_or_one(weights)).sum()
 
 
 def approximate_eigenvalue(covariance: Covariance, weights: PerPlot) -> Scalar:

@@ -92,7 +92,8 @@ def _select(
         return selected
     used = {at for row in body for at, cell in enumerate(row.cells) if cell}
     named = {at: title for at, title in enumerate(titles) if title}
-    for at in sorted((used | set(named)) - set(selected.values()), key=lambda at: (at not in named, at)):
+    others = (used | set(named)) - set(selected.values())
+    for at in sorted(others, key=lambda at: (at not in named, at)):
         if name := named.get(at):
             refuse_garbled_name(grid, head, name)
             locate(grid, head, titles, name)  # refuses a name that is repeated
@@ -118,7 +119,8 @@ def _convert(
     def marks_in_file() -> set[str]:
         width = max(len(row.cells) for row in body)
         others = (at for at in range(width) if at not in labels)
-        return {mark for at in others for mark in proven_marks(cell_at(row, at) for row in body)}
+        columns = ([cell_at(row, at) for row in body] for at in others)
+        return {mark for cells in columns for mark in proven_marks(cells)}
 
     series = {}
     doubts: list[str] = []

@@ -44,7 +44,8 @@ class Column:
         """Empty the cells that hold a marker. Among numbers, -9999 also stands for -9999.0 and -9,999."""
         if not markers:
             return
-        values = set() if as_labels else {rough_value(marker) for marker in markers} - {None}
+        values = {rough_value(marker) for marker in markers if not as_labels}
+        values.discard(None)
 
         def is_marked(cell: Cell) -> bool:
             found = numeral(cell) if values else None
@@ -102,7 +103,10 @@ def holds_numbers(column: Column) -> bool:
     counts, numerals = column.counts, column.numerals
     if not numerals:
         return not column.words
-    values = {cell: min((value for value in found if value is not None), key=abs) for cell, found in numerals.items()}
+    values = {}
+    for cell, found in numerals.items():
+        readings = [value for value in found if value is not None]
+        values[cell] = min(readings, key=abs)
     whole = all(value.is_integer() for value in values.values())
     codes = sum(counts[cell] for cell in numerals if _CODE.fullmatch(text_of(cell)))
     size = sum(counts[cell] for cell in numerals)
@@ -125,7 +129,8 @@ def _are_entries(column: Column, values: dict[Cell, float]) -> bool:
     counts = [column.counts[cell] for cell in values]
     replication = statistics.mode(counts)
     even = counts.count(replication) >= 0.7 * len(counts)
-    consecutive = len(values) >= 0.8 * (max(values.values()) - min(values.values()) + 1)
+    span = max(values.values()) - min(values.values()) + 1
+    consecutive = len(values) >= 0.8 * span
     checks_replicated = all(column.counts[cell] >= replication for cell in column.words)
     return even and (replication > 1 or consecutive) and checks_replicated
 
@@ -207,7 +212,8 @@ def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> st
     if mark:
         thousands = "," if mark == "." else "."
         doubtful = [text for text in unsure if thousands in text]
-        if not doubtful or any(found.mark and thousands in text_of(cell) for cell, found in column.numerals.items()):
+        with_decimals = (text_of(cell) for cell, found in column.numerals.items() if found.mark)
+        if not doubtful or any(thousands in text for text in with_decimals):
             return mark
         unsure = doubtful
     else:
@@ -222,7 +228,8 @@ def _decimal_mark(column: Column, marks_elsewhere: Callable[[], set[str]]) -> st
 
 def _is_decimal(mark: str, column: Column, marks_elsewhere: set[str]) -> bool:
     """For a column in which this mark is the only one, and always has three digits after it."""
-    if any(not found.ambiguous and abs(found.point or 0) >= 100 for found in column.numerals.values()):
+    certain = (found for found in column.numerals.values() if not found.ambiguous)
+    if any(abs(found.point or 0) >= 100 for found in certain):
         return False  # 987 beside 1.234
     if marks_elsewhere:
         return marks_elsewhere == {mark}

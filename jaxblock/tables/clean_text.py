@@ -113,7 +113,8 @@ def _fields(content: bytes, sep: str, width: int) -> _Fields | None:
     quotes = np.flatnonzero(data == _QUOTE)
     if len(quotes):
         ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    if len(ends) % width or len(ends) > MAX_CELLS or content.count(b"\n") * width != len(ends):
+    lines = content.count(b"\n")
+    if len(ends) != lines * width or len(ends) > MAX_CELLS:
         return None
     starts = np.append(0, ends[:-1] + 1)
     if (data[ends[width - 1 :: width]] != _NEWLINE).any():
@@ -136,7 +137,8 @@ def _numbers(
     """`starts` and `ends` are those of the cells that hold a number."""
     values = column.dropna().to_numpy()
     last = data[ends - 1]
-    if not _is_digit(last).all() or np.abs(values).max() >= 1e15 or len(suspected_sentinels(column)):
+    is_too_long = np.abs(values).max() >= 1e15
+    if not _is_digit(last).all() or is_too_long or len(suspected_sentinels(column)):
         return None
     whole = values == np.round(values)
     three_decimals = (ends - starts > 4) & (data[ends - 4] == ord(layout.decimal))
@@ -147,11 +149,14 @@ def _numbers(
             return None
     if column.name not in layout.stated:
         zero_led = (data[starts] == _ZERO) & _is_digit(data[starts + 1])
-        exponent = any(((data[ends - back] | 32 == ord("e")) & (ends - back > starts)).any() for back in (2, 3, 4))
+        near_ends = ends - np.array([[2], [3], [4]])
+        lower_case = data[near_ends] | 32  # this bit tells a small letter from its capital
+        exponent = ((lower_case == ord("e")) & (near_ends > starts)).any()
         ends_in_zero = ~whole & (last == _ZERO)
         if zero_led.any() or exponent or np.isin(values[last != _ZERO], values[ends_in_zero]).any():
             return None  # such as 007, 1E5, or 1.10 beside 1.1, which may be labels
-    return column.astype(np.int64) if whole.all() and len(values) == len(column) else column
+    is_complete = len(values) == len(column)
+    return column.astype(np.int64) if whole.all() and is_complete else column
 
 
 def _labels(column: pd.Series, title: str, stated: bool) -> pd.Series | None:

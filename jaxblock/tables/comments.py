@@ -15,7 +15,9 @@ def is_marked(line: str) -> bool:
 def comment_lines(lines: list[str], split: Splitter, spaced: bool, keep_rows: Container[int]) -> list[int]:
     """The positions of the comments. A header such as "# plot, gen, yield" and a label such as "# 12" are none."""
     marked = [index for index, line in enumerate(lines) if is_marked(line) and index + 1 not in keep_rows]
-    others = [index for index, line in enumerate(lines) if line.strip() and not is_marked(line)] if marked else []
+    if not marked:
+        return []
+    others = [index for index, line in enumerate(lines) if line.strip() and not is_marked(line)]
     if not others:
         return []
     first, last = split(lines[others[0]]), split(lines[others[-1]])
@@ -26,9 +28,8 @@ def comment_lines(lines: list[str], split: Splitter, spaced: bool, keep_rows: Co
         if index == others[0] - 1:
             return names_follow or len(fields) != len(first)
         # Further down, words that a separator has cut into pieces. A lone cell is left to `without_notes`.
-        return (
-            index < others[0] or spaced or (len(fields) > 1 and len(fields[0].split()) > 2 and not _has_values(fields))
-        )
+        is_prose = len(fields) > 1 and len(fields[0].split()) > 2 and not _has_values(fields)
+        return index < others[0] or spaced or is_prose
 
     return [index for index in marked if is_comment(index)]
 

@@ -37,14 +37,16 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, bool
     try:
         if encoding is not None:
             "a".encode(encoding)  # a misspelt name is an error even where a byte-order mark overrules it
-        text, guessed = content.decode(known or "utf-8"), False
+        text = content.decode(known or "utf-8")
+        guessed = False
     except LookupError:
         raise JaxblockError(f"There is no encoding {encoding!r}. {_REMEDY}") from None
     except UnicodeError as error:
         if known:
             line = content[: getattr(error, "start", 0)].count(b"\n") + 1
             raise JaxblockError(f"{source}: row {line} is not valid {known}. {_REMEDY}") from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        text = content.decode("cp1252", errors="replace")
+        guessed = True
     if len(_CONTROL.findall(text, 0, 4096)) > 8:
         raise JaxblockError(f"{source} is neither text nor an xlsx workbook. Save the table as CSV or xlsx.")
     return text, guessed

@@ -99,7 +99,8 @@ def as_codes(column: pd.Series, present: np.ndarray | None = None) -> tuple[np.n
     recode = np.full(len(labels) + 1, -1, np.int32)
     recode[used] = np.arange(len(used))
     levels = [labels[code] for code in used]
-    if all(_is_number(level) and level % 1 == 0 and abs(level) < 2**53 for level in levels):
+    are_whole = all(_is_number(level) and level % 1 == 0 for level in levels)
+    if are_whole and all(abs(level) < 2**53 for level in levels):
         levels = [int(level) for level in levels]  # one missing label makes pandas store whole numbers as floats
     return recode[codes], pd.Index(levels, name=column.name, tupleize_cols=False)
 

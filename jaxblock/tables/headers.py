@@ -12,7 +12,9 @@ _SEARCHED_ROWS = 100
 
 
 def names_found(row: Row, wanted: Sequence[str]) -> int:
-    present = {folded(text_of(cell)) for cell in row.cells} if wanted else set()
+    if not wanted:
+        return 0
+    present = {folded(text_of(cell)) for cell in row.cells}
     return sum(folded(name) in present for name in wanted)
 
 
@@ -70,7 +72,8 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
 
     def is_data(row: Row) -> bool:
         complete = all(cell_at(row, at) for at in used)
-        return bool(numeric) and complete and not any(is_word(cell_at(row, at)) for at in numeric)
+        has_words = any(is_word(cell_at(row, at)) for at in numeric)
+        return bool(numeric) and complete and not has_words
 
     index = max(range(len(top)), key=evidence)
     row = top[index]
@@ -118,7 +121,8 @@ def _has_row_names(grid: Grid, header: Row, body: Sequence[Row]) -> bool:
 def locate(grid: Grid, header: Row, names: Sequence[str], wanted: str) -> int:
     """The position of a column: by its exact name, or else ignoring letter case and spaces."""
     matches = [at for at, name in enumerate(names) if name and name == trimmed(wanted)]
-    matches = matches or [at for at, name in enumerate(names) if name and folded(name) == folded(wanted)]
+    if not matches:
+        matches = [at for at, name in enumerate(names) if name and folded(name) == folded(wanted)]
     if len(matches) == 1:
         return matches[0]
     if matches:

@@ -19,7 +19,7 @@ def as_labels(column: Column, similar: str) -> pd.Series:
     if similar != "keep":
         usual: dict[str, Cell] = {}
         for cell, _ in column.counts.most_common():
-            other = usual.setdefault(_essence(text_of(cell)), cell)
+            other = usual.setdefault(_normalised(text_of(cell)), cell)
             # Nobody tells two labels apart by a space that does not break.
             alike = text_of(other).translate(_HARD_SPACES) == text_of(cell).translate(_HARD_SPACES)
             if not alike and similar == "refuse":
@@ -36,7 +36,7 @@ def as_labels(column: Column, similar: str) -> pd.Series:
     return pd.Series(labels, dtype=None if spelling else object)
 
 
-def _essence(label: str) -> str:
+def _normalised(label: str) -> str:
     plain = re.sub(r"^\*\*(.+)\*\*$", r"\1", _MARKUP.sub("", label))
     return re.sub(r"^(\d+)\.0+$", r"\1", folded(plain))
 

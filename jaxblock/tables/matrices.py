@@ -52,7 +52,8 @@ def read_triplets(path: str | os.PathLike[str]) -> pd.DataFrame:
     if is_parquet(file.read()):
         return read_table(file)
     grid = max(file.grids().values(), key=lambda each: len(each.rows))
-    rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1 and not row.line.lstrip().startswith(("!", "#"))]
+    rows = [row for row in grid.rows if sum(map(bool, row.cells)) > 1]
+    rows = [row for row in rows if not row.line.lstrip().startswith(("!", "#"))]
     for row in rows:
         if len(_filled(row)) != 3:
             raise grid.error(f"row {row.number} has {len(_filled(row))} values. Give a row, a column and a value.")
@@ -71,7 +72,9 @@ def _pairs(grid: Grid, rows: list[Row]) -> pd.DataFrame:
     values = _numbers(grid, [row._replace(cells=_filled(row)[2:]) for row in body])
     first, second = ([text_of(_filled(row)[side]) for row in body] for side in (0, 1))
     table = pd.DataFrame({"first": first, "second": second, "value": np.concatenate(values)})
-    return table.set_axis([text_of(cell) for cell in _filled(rows[0])], axis=1) if named else table
+    if named:
+        table.columns = [text_of(cell) for cell in _filled(rows[0])]
+    return table
 
 
 def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
@@ -84,7 +87,8 @@ def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
         body = rows
     if len(header) - len(body) not in (0, 1):
         raise grid.error(f"row {rows[0].number} has {len(header)} labels, and {len(body)} rows follow it. {_SHAPE}")
-    if widest == len(body) and not sides & set(header) and all(numeral(_filled(row)[0]) for row in body):
+    starts_with_numbers = all(numeral(_filled(row)[0]) for row in body)
+    if widest == len(body) and sides.isdisjoint(header) and starts_with_numbers:
         labels = header  # along the top alone
         body = [row._replace(cells=_filled(row)) for row in body]
     else:
@@ -115,7 +119,8 @@ def _placed(grid: Grid, body: list[Row]) -> np.ndarray:
 
 def _numbers(grid: Grid, rows: list[Row]) -> list[np.ndarray]:
     # No kinship runs to thousands, so any comma in a number is the decimal mark.
-    mark = "," if any("," in text_of(cell) for row in rows for cell in row.cells) else "."
+    has_comma = any("," in text_of(cell) for row in rows for cell in row.cells)
+    mark = "," if has_comma else "."
 
     def value_of(row: Row, cell: Cell) -> float:
         found = numeral(cell)

@@ -59,7 +59,9 @@ def _check_size(content: bytes, source: str) -> None:
             column = filled = 0
             for cell in element:
                 column += int(cell.get(f"{_TABLE}number-columns-repeated", 1))
-                filled = column if len(cell) or any(key.endswith("value-type") for key in cell.attrib) else filled
+                has_value = any(key.endswith("value-type") for key in cell.attrib)
+                if len(cell) or has_value:
+                    filled = column
             width = max(width, filled)
             if filled and rows * width > MAX_CELLS:
                 raise too_large(source, "the sheet has too many cells")

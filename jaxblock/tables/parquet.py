@@ -64,7 +64,7 @@ def _locate(name: str, known: Sequence[str]) -> str:
 
 
 def _without(column: pd.Series, markers: Collection[str]) -> pd.Series:
-    values = [rough_value(marker) for marker in markers] if is_numeric(column) else list(markers)
+    values = list(map(rough_value, markers) if is_numeric(column) else markers)
     return column.mask(column.isin(values)) if markers else column
 
 

@@ -95,8 +95,9 @@ def _individual(table: pd.DataFrame, parents: list[Any], preferred: object) -> A
     candidates = list(dict.fromkeys([names[0]] * stands_first + candidates))
     if len(candidates) > 1:
         # Some parents have rows of their own, which shows the column that they are labelled by.
-        labels = {as_number(label) for name in parents for label in table[name].dropna().unique()}
-        shared = [name for name in candidates if labels & set(map(as_number, table[name].dropna().unique()))]
+        labels = {name: set(map(as_number, table[name].dropna().unique())) for name in (*parents, *candidates)}
+        of_parents = {label for name in parents for label in labels[name]}
+        shared = [name for name in candidates if labels[name] & of_parents]
         candidates = shared or candidates
     if len(candidates) == 1:
         return candidates[0]
@@ -116,4 +117,7 @@ def _counts_rows(column: pd.Series) -> bool:
 
 def _holds_sexes(column: pd.Series) -> bool:
     labels = column.dropna().unique()
-    return len(labels) <= 4 and len(column) > 3 and len({str(label).casefold() for label in labels} & _SEXES) > 1
+    if len(labels) > 4 or len(column) <= 3:
+        return False
+    spellings = {str(label).casefold() for label in labels}
+    return len(spellings & _SEXES) > 1

@@ -41,7 +41,7 @@ def _from_grid(grid: Grid) -> pd.DataFrame:
     """Labels stay as typed. No individual's begins as a comment does."""
     grid.comments = sorted([*grid.comments, *(row for row in grid.rows if is_marked(row.line))])
     grid.rows = [row for row in grid.rows if not is_marked(row.line)]
-    wide = [row for row in grid.rows if len(row.cells) >= 3 and sum(map(bool, row.cells)) > bool(not row.cells[0])]
+    wide = [row for row in grid.rows if _is_wide(row)]
     if not wide:
         raise grid.error("no row has three columns. A pedigree lists each individual, and then its two parents.")
     header = _header(grid, wide)
@@ -64,7 +64,8 @@ def _from_grid(grid: Grid) -> pd.DataFrame:
 
 def _header(grid: Grid, wide: list[Row]) -> Row | None:
     for row in wide[:_SEARCHED_ROWS]:
-        if names_both_parents([text_of(cell) for cell in row.cells]) and not _is_data(row, wide[wide.index(row) + 1 :]):
+        titles = [text_of(cell) for cell in row.cells]
+        if names_both_parents(titles) and not _is_data(row, wide[wide.index(row) + 1 :]):
             return row
     if _is_data(wide[0], wide[1:]):
         return None
@@ -78,11 +79,20 @@ def _names_in_comment(grid: Grid) -> list[str]:
     cells = above[-1].cells if above else ()
     texts = [text_of(cell).lstrip("# ") for cell in cells]
     names = [text for text in texts if text]
-    return names if len(names) == width and names_both_parents(names) else [f"{at + 1}." for at in range(width)]
+    if len(names) == width and names_both_parents(names):
+        return names
+    return [f"{at + 1}." for at in range(width)]
+
+
+def _is_wide(row: Row) -> bool:
+    """Whether it has three cells, and either begins with an individual or fills two of the others."""
+    filled = sum(map(bool, row.cells))
+    return len(row.cells) >= 3 and (bool(row.cells[0]) or filled >= 2)
 
 
 def _is_data(first: Row, others: list[Row]) -> bool:
     """The name of a column is no number, is not repeated, and is nobody's label."""
     cells = [text_of(cell) for cell in first.cells[:3]]
     labels = {text_of(cell) for row in others for cell in row.cells[:3]} - {""}
-    return len(set(cells)) < 3 or "" in cells[1:] or any(numeral(cell) or cell in labels for cell in cells)
+    holds_values = any(numeral(cell) or cell in labels for cell in cells)
+    return len(set(cells)) < 3 or "" in cells[1:] or holds_values

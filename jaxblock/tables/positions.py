@@ -51,7 +51,8 @@ def _numbered(levels: pd.Index) -> np.ndarray | None:
     if are_capitals or all(re.fullmatch("[a-z]", text) for text in texts):
         return np.array([ord(text) for text in texts], float)
     parts = [found for text in texts if (found := _NUMBERED.fullmatch(text))]
-    if len(parts) < len(texts) or len({(each[1], each[3]) for each in parts}) > 1:
+    affixes = {(each[1], each[3]) for each in parts}
+    if len(parts) < len(texts) or len(affixes) > 1:
         return None
     return np.array([float(each[2]) for each in parts])
 
@@ -59,6 +60,7 @@ def _numbered(levels: pd.Index) -> np.ndarray | None:
 def _lags_of_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     """Months differ in length, so monthly dates are counted in months. Others are counted in seconds."""
     months = (12 * dates.year + dates.month).to_numpy(float)
-    if (dates.day.nunique() == 1 or dates.is_month_end.all()) and len(set(months)) == len(dates):
+    on_same_day = dates.day.nunique() == 1 or dates.is_month_end.all()
+    if on_same_day and len(set(months)) == len(dates):
         return months
     return (dates - dates.min()).total_seconds().to_numpy()

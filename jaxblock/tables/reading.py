@@ -164,9 +164,11 @@ def _read_if_clean(content: bytes, request: Request, sep: str | None) -> pd.Data
     if grid.sep not in ("\t", ";", "|", ",") or not only_plots:
         return None
     numeric = {at for name, at in reading.selected.items() if reading.frame[name].dtype.kind in "if"}
-    if 0 not in reading.selected.values() and all(rough_value(row.cells[0]) is not None for row in body):
+    starts_with_numbers = all(rough_value(row.cells[0]) is not None for row in body)
+    if 0 not in reading.selected.values() and starts_with_numbers:
         numeric.add(0)
-    marks = {mark for at in numeric for mark in proven_marks(cell_at(row, at) for row in body)}
+    columns = ([cell_at(row, at) for row in body] for at in numeric)
+    marks = {mark for cells in columns for mark in proven_marks(cells)}
     stated = {reading.selected[name] for name in (*request.labels, *request.numbers)}
     decimal = request.decimal or ("," if marks == {","} else ".")
     return clean_text.read_clean(

@@ -23,7 +23,9 @@ def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> li
 
     def lone_text(row: Row) -> str:
         filled = [cell for cell in row.cells if cell]
-        return text_of(filled[0]) if len(filled) == 1 and row.number not in keep_rows and is_word(filled[0]) else ""
+        if len(filled) != 1 or row.number in keep_rows:
+            return ""
+        return text_of(filled[0]) if is_word(filled[0]) else ""
 
     def is_comment(row: Row) -> bool:
         return text_of(row.cells[0]).startswith("# ") and bool(lone_text(row))
@@ -38,7 +40,9 @@ def without_notes(header: Row, body: list[Row], keep_rows: Container[int]) -> li
         end -= 1
     if not end:  # a list of entries whose other columns are still to be filled in
         return body
-    labels = {cell for row in body[:end] for cell in row.cells} if end < len(body) else set()
+    if end == len(body):
+        return body
+    labels = {cell for row in body[:end] for cell in row.cells}
     for index in range(end, len(body)):
         text = lone_text(body[index])
         set_apart = body[index].number > body[index - 1].number + 1
@@ -101,7 +105,8 @@ def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_ro
         harmless_surplus = bool(regular) and all(row.cells[last] for row in regular)
     # Typists leave off separators before a last column that is seldom used, such as notes.
     filled = Counter(at for row in body for at, cell in enumerate(row.cells) if cell)
-    needed = 1 + max((at for at in filled if at < width and 2 * filled[at] > len(body)), default=0)
+    usually_filled = [at for at in filled if at < width and 2 * filled[at] > len(body)]
+    needed = 1 + max(usually_filled, default=0)
     # A short row that still ends in a separator has more likely lost a field further left.
     cut_lengths = {len(row.cells) for row in body if row.cells[-1]}
 
@@ -130,7 +135,8 @@ def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_ro
 def _may_be_split_numbers(body: Sequence[Row], last: int) -> bool:
     """Under "gen,yield,notes", the row "G1,4,5," is a yield of 4,5 with no note."""
     pairs = (",".join(map(text_of, row.cells[max(last - 1, 0) : last + 1])) for row in body)
-    return all(re.fullmatch(r"-?\d+,\d+", pair) for pair in pairs) and not any("." in row.line for row in body)
+    are_numbers = all(re.fullmatch(r"-?\d+,\d+", pair) for pair in pairs)
+    return are_numbers and not any("." in row.line for row in body)
 
 
 def refuse_summaries(
@@ -155,7 +161,8 @@ def refuse_summaries(
 
     found: dict[int, tuple[int, Cell]] = {}
     for (at, word), indices in places.items():
-        incomplete = not any(all(cell_at(body[index], each) for each in always_filled) for index in indices)
+        own_rows = [body[index] for index in indices]
+        incomplete = not any(all(cell_at(row, each) for each in always_filled) for row in own_rows)
         # "SD 12" may well be the last variety of a list, but "SD" is not.
         footer = len(indices) == 1 and body[indices[0]].number > plots[-1].number
         footer = footer and not re.search(r"[ -]\d+$", text_of(word))
@@ -175,14 +182,16 @@ def _adds_up(body: Sequence[Row], indices: Sequence[int]) -> bool:
     """Whether, in some column, each of these rows holds the sum or the mean of the rows since the last one."""
 
     def summarises(start: int, stop: int, at: int) -> bool:
-        above = [value for row in body[start:stop] if (value := rough_value(cell_at(row, at))) is not None]
+        readings = (rough_value(cell_at(row, at)) for row in body[start:stop])
+        above = [value for value in readings if value is not None]
         cell = cell_at(body[stop], at)
         value = rough_value(cell)
         if value is None or len(set(above)) < 2:  # a block's number is the mean of the numbers above it
             return False
         decimals = re.search(r"[.,](\d+)$", text_of(cell))
         rounding = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-12 * abs(value)
-        return min(abs(value - sum(above)), abs(value - sum(above) / len(above))) <= rounding
+        total = sum(above)
+        return min(abs(value - total), abs(value - total / len(above))) <= rounding
 
     def varies(at: int) -> bool:
         return len({cell_at(body[index], at) for index in indices}) > 1

@@ -21,7 +21,10 @@ def as_square(what: str, table: pd.DataFrame) -> pd.DataFrame:
 
 def _order_of_columns(columns: pd.Index, labels: pd.Index | pd.Series) -> np.ndarray:
     order = positions_among(columns, pd.Index(labels))
-    return order if (order >= 0).all() else np.maximum(order, positions_among(columns, map(_as_r_name, labels)))
+    if (order >= 0).all():
+        return order
+    as_r_spells = positions_among(columns, map(_as_r_name, labels))
+    return np.maximum(order, as_r_spells)
 
 
 def _as_r_name(label: object) -> str:
@@ -56,7 +59,8 @@ def _with_both_triangles(what: str, table: pd.DataFrame) -> pd.DataFrame:
     # Reading the first row and column alone rules out nearly every full matrix.
     if len(values) < 2 or (values[0, 1:].any() and values[1:, 0].any()):
         return table
-    above, below = np.triu(values, 1), np.tril(values, -1)
+    above = np.triu(values, 1)
+    below = np.tril(values, -1)
     if above.any() == below.any():
         return table
     message = f"{what} has only zeros on one side of its diagonal, so it is read as one triangle of a symmetric matrix."
@@ -72,11 +76,13 @@ def _from_pairs(what: str, table: pd.DataFrame) -> pd.DataFrame:
         )
     both = pd.concat([table.iloc[:, side].astype(object) for side in (0, 1)], ignore_index=True)
     codes, labels = as_codes(both.rename("labels"))
-    (first, second), values = codes.reshape(2, -1), as_numbers(table.iloc[:, 2])
+    first, second = codes.reshape(2, -1)
+    values = as_numbers(table.iloc[:, 2])
     if (incomplete := (first < 0) | (second < 0) | np.isnan(values)).any():
         row = row_name(table.index, int(incomplete.argmax()))
         raise JaxblockError(f"{what} has three columns, and {row} lacks a label or its value. Fill it in.")
-    if len(lacking := np.setdiff1d(np.arange(len(labels)), first[first == second])):
+    lacking = np.setdiff1d(np.arange(len(labels)), first[first == second])
+    if len(lacking):
         raise JaxblockError(
             f"{what} has three columns, which are read as two labels and their value. No row pairs "
             f"{listing(labels[lacking])} with itself. Add the diagonal, or give a square table with the same labels "

@@ -44,7 +44,8 @@ def read_text(content: bytes, source: str, *, sep: str | None, encoding: str | N
         raise too_large(source, "the file has too many rows")
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0])):
-        sep, lines[0] = sep or declared[1], "\n"
+        sep = sep or declared[1]
+        lines[0] = "\n"
     sep = sep or _find_separator(_sample(lines))
     if sep != " " and text.count(sep) > MAX_CELLS:
         raise too_large(source, "the file has too many cells")
@@ -78,7 +79,9 @@ def _sample(lines: list[str]) -> list[str]:
     plain = list(islice((line for line in filled if not is_marked(line)), 200))
     first = lines.index(plain[0]) if plain else 0
     is_header = first and any(0 < lines[first - 1].count(sep) == plain[0].count(sep) for sep in _SEPARATORS)
-    return [lines[first - 1], *plain] if is_header else plain or [line for line in lines if line.strip()][:200]
+    if is_header:
+        return [lines[first - 1], *plain]
+    return plain or [line for line in lines if line.strip()][:200]
 
 
 def _fields(line: str, sep: str) -> list[str]:
@@ -98,7 +101,8 @@ def _records(lines: list[str], sep: str) -> Iterator[tuple[list[str], list[str]]
 def _refuse_swallowed_rows(grid: Grid, number: int, width: int, spanned: list[str], sep: str) -> None:
     """A ditto or inch mark opens a quotation that takes in the rows below, which would vanish into one cell."""
     width = max(width, len(grid.rows[-1].cells) if grid.rows else 0)
-    if sum(len(line.split(None if sep == " " else sep)) >= width for line in spanned) > 1:
+    widths = (len(line.split(None if sep == " " else sep)) for line in spanned)
+    if sum(each >= width for each in widths) > 1:
         raise grid.error(
             f'a quotation mark (") in row {number} makes one cell of {len(spanned)} lines that look like rows. '
             f"Remove the mark, or give ⟦keep_rows=[{number}]⟧ if the cell does hold several lines."
@@ -117,9 +121,11 @@ def _find_separator(sample: list[str]) -> str:
         widths = Counter(len(row) for row in lower if len(row) > 1)
         if not widths or 2 * widths.total() < len(lower):
             continue
-        if sep.isspace() and all(field.endswith(_SEPARATORS) for field in lower[-1][:-1] or [""]):
+        before_last = lower[-1][:-1] or [""]
+        if sep.isspace() and all(field.endswith(_SEPARATORS) for field in before_last):
             continue  # padding after the true separator
-        if sep == " " and len(rows[0]) == 1 and not any(numeral(field) for row in lower for field in row):
+        fields = (field for row in lower for field in row)
+        if sep == " " and len(rows[0]) == 1 and not any(map(numeral, fields)):
             continue  # one column of names such as Golden Rain
         least = max(2, min(widths) - 1)  # R leaves out the name above its row names
         for row, line in zip(rows, sample, strict=True):

@@ -42,7 +42,8 @@ def _numbered(content: bytes) -> pd.DataFrame | None:
     lines = content[:10_000].removeprefix(b"\xef\xbb\xbf").splitlines()
     first = next((number for number, line in enumerate(lines) if _NUMBERED.fullmatch(line)), None)
     above = [line for line in lines[:first] if line.strip() and line.lstrip()[:1] not in b"#!"]
-    if first is None or len(above) > 1 or any(re.search(rb"\d\s*$", line) for line in above if b"." in line):
+    ends_in_decimal = any(re.search(rb"\d\s*$", line) for line in above if b"." in line)
+    if first is None or len(above) > 1 or ends_in_decimal:
         return None
     text = content if first == 0 else content[content.index(lines[first]) :]
     text = text.translate(bytes.maketrans(b"dD,", b"ee "))  # Fortran writes exponents with D

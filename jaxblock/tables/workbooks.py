@@ -50,7 +50,8 @@ def read_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[
 def _check_archive(content: bytes, source: str) -> bool:
     """Refuse what would unpack without bound. Returns whether formulas may hold placeholders for results."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        parts, names = archive.infolist(), archive.namelist()
+        parts = archive.infolist()
+        names = archive.namelist()
         if (size := sum(part.file_size for part in parts)) > MAX_BYTES:
             raise too_large(source, f"the workbook unpacks to {size / 1e6:.0f} MB")
         if "[Content_Types].xml" not in names or "xl/workbook.bin" in names:
@@ -174,7 +175,8 @@ def _mark_uncalculated(
         for at, each in enumerate(stored)
         if each.data_type == "f" and (number, at) not in empty_results
     }
-    all_zero = placeholders and all(isinstance(cell, Stored) and cell.number == 0 for cell in results.values())
+    are_zero = (isinstance(cell, Stored) and cell.number == 0 for cell in results.values())
+    all_zero = placeholders and all(are_zero)
     for (number, at), result in results.items():
         if all_zero or not result:
             _put(rows.setdefault(number, []), at, Stored("=formula", uncalculated=True))

@@ -90,7 +90,8 @@ def as_csv(table: pd.DataFrame, sep: str = ",") -> bytes:
     stream = io.StringIO()
     # Every label is quoted, so that a spreadsheet set to another separator finds no formula inside one.
     writer = csv.writer(stream, delimiter=sep, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([guarded(value) for value in row] for row in plain_rows(table))
+    for row in plain_rows(table):
+        writer.writerow(map(guarded, row))
     return stream.getvalue().encode("utf-8", errors="backslashreplace")
 
 
@@ -119,7 +120,8 @@ def _workbook(sheets: Mapping[str, list[list[Value]]]) -> bytes:
 def _store(cell: Any, value: str | int | float, table: str) -> None:
     if not isinstance(value, str) and math.isfinite(value):
         # openpyxl would write 16 digits, and a float64 needs up to 17.
-        cell.value, cell.data_type = repr(value), "n"
+        cell.value = repr(value)
+        cell.data_type = "n"
         return
     text = str(value)
     if len(text) > _MAX_TEXT or _NOT_IN_XML.search(text):

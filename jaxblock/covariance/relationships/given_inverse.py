@@ -71,7 +71,8 @@ class GivenInverse(SparseRelationship):
         rows, columns = (
             np.ravel(each).astype(np.int32) for each in (self.schedule.entry_rows, self.schedule.entry_pivots)
         )
-        used, shape = rows < self.size, (self.size, self.size)
+        used = rows < self.size
+        shape = (self.size, self.size)
         below = sparse.csr_array((np.ravel(self.factor.lower)[used], (rows[used], columns[used])), shape)
         return below + sparse.eye_array(self.size, format="csr")
 

@@ -46,8 +46,10 @@ class Pedigree(SparseRelationship):
     @property
     def inverse(self) -> SparseInverse:
         """Each individual adds a block to A⁻¹, among itself and its two parents."""
-        xp, row = namespace(self), np.array([1, -0.5, -0.5], self.inbreeding.dtype)
-        families, variances = xp.column_stack([xp.arange(self.size), self.parents]), self.mendelian_variances
+        xp = namespace(self)
+        row = np.array([1, -0.5, -0.5], self.inbreeding.dtype)
+        families = xp.column_stack([xp.arange(self.size), self.parents])
+        variances = self.mendelian_variances
         rows = xp.repeat(families, 3, 1).ravel()
         columns = xp.tile(families, (1, 3)).ravel()
         return SparseInverse(

@@ -43,7 +43,8 @@ class TermLayout(NamedTuple):
         related = self.related
         if related is None:
             assert term.between is not None and self.levels is not None
-            between, own = term.between, term.split(values)[1]
+            between = term.between
+            own = term.split(values)[1]
             pairs = ((first[..., None], second[:, None]) for first, second in itertools.product(self.levels, repeat=2))
             related = summed(((i >= 0) & (j >= 0)) * between.entries(own, i, j) for i, j in pairs)
         if self.columns is not None:
@@ -149,7 +150,8 @@ class DenseDensity:
     def padded(self, data: ByGroup) -> tuple[Self, ByGroup]:
         """The plan has padded the groups already."""
         columns = standard_count(len(self.is_empty))
-        fixed, is_empty = pad_to(self.fixed, (*self.scales.shape, columns)), pad_to(self.is_empty, (columns,), 1)
+        fixed = pad_to(self.fixed, (*self.scales.shape, columns))
+        is_empty = pad_to(self.is_empty, (columns,), 1)
         return replace(self, model=self.model.with_standard_axes(), fixed=fixed, is_empty=is_empty), data
 
 

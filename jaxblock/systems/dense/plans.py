@@ -96,7 +96,8 @@ class Packing:
 
     def plan(self) -> DensePlan:
         # Each group goes after the one before it, or begins a new row if it would not fit there.
-        starts, end = np.zeros(len(self.sizes), np.int64), 0
+        starts = np.zeros(len(self.sizes), np.int64)
+        end = 0
         for group, size in enumerate(self.sizes.tolist()):
             starts[group] = end if end % self.length + size <= self.length else next_multiple(end, self.length)
             end = int(starts[group]) + size

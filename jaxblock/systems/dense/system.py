@@ -20,6 +20,7 @@ from jaxblock.linalg.arrays import (
     SparseMatrix,
     Vector,
     namespace,
+    positive_or_one,
     pytree,
     take,
 )
@@ -54,9 +55,10 @@ class Dense:
         places: PerPlot,
         singular: bool,
     ) -> "Dense":
-        xp, weights = namespace(least_squares, model, rows), least_squares.weights
+        xp = namespace(least_squares, model, rows)
+        weights = least_squares.weights
         rows = xp.where(take(weights, rows) > 0, rows, -1)
-        scales = take((weights > 0) / xp.sqrt(xp.where(weights > 0, weights, 1)), rows)
+        scales = take((weights > 0) / xp.sqrt(positive_or_one(weights)), rows)
         active = least_squares.active.astype(weights.dtype)
         fixed = take(times(least_squares.effects, xp.diag(active)), rows)
         layouts = tuple(_layouts(term, rows, weights.dtype) for term in model.terms)
@@ -129,7 +131,8 @@ def _related(term: Term, first: Array, second: Array) -> Blocks:
 
 
 def _layout(term: Term, rows: Array, dtype: np.dtype) -> TermLayout:
-    xp, effect = namespace(term, rows), term.effect
+    xp = namespace(term, rows)
+    effect = term.effect
     members = xp.stack([take(each.codes + 1, rows) - 1 for each in effect.memberships])
     columns = None if effect.values is None else take(effect.values, rows)
     if term.between is not None and term.between.parameters:
@@ -198,7 +201,8 @@ class FactoredDense:
         return self._diagonal((blocks @ self.factor.inverse * blocks).sum(-1), blocks @ self.factor.weighted)
 
     def term_precision(self, term: int, full: bool) -> Array:
-        system, xp = self.system, namespace(self)
+        system = self.system
+        xp = namespace(self)
         effect = system.model.effects[term]
         if full:
             return effect.totals(self._projected(effect.times(xp.eye(effect.size, dtype=self.factor.inverse.dtype))))
@@ -207,7 +211,8 @@ class FactoredDense:
 
     def _within_levels(self, effect: Effect) -> Array:
         """The blocks of Z'V⁻¹Z."""
-        system, xp = self.system, namespace(self)
+        system = self.system
+        xp = namespace(self)
         blocks = xp.zeros((), self.factor.inverse.dtype)
         for first, second in itertools.product(effect.memberships, repeat=2):
             columns = system.to_groups(
@@ -218,7 +223,8 @@ class FactoredDense:
         return xp.reshape(blocks, (effect.levels, effect.width, effect.width))
 
     def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
-        own, xp = self.system.model.terms[term], namespace(self, between, within)
+        own = self.system.model.terms[term]
+        xp = namespace(self, between, within)
         if between is None:
             between = (
                 own.kinship

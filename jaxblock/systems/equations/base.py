@@ -119,7 +119,8 @@ class Equations:
 
         Their derivatives in V, X and y come from those two equations, so the factorisation can stay a constant.
         """
-        fixed, present = self.least_squares, self.weights > 0
+        fixed = self.least_squares
+        present = self.weights > 0
 
         def multiply(unknowns: Vector) -> Vector:
             projected = present * unknowns[: len(y)]
@@ -244,7 +245,8 @@ class Equations:
         return definite
 
     def _extra_negative(self, params: Params, restricted: bool) -> Scalar:
-        values, fixed = self.values(params), self.least_squares.active & restricted
+        values = self.values(params)
+        fixed = self.least_squares.active & restricted
         roots, signs = roots_and_signs(values.terms)
         schur = self._eliminate(values, fixed, False)[2]
         sign = self._prior_times(signs, ~fixed, jnp.eye(len(schur), dtype=schur.dtype))
@@ -293,7 +295,9 @@ class Equations:
         units = jnp.eye(len(point), dtype=point.dtype)
         variates, images = map_in_batches(variate, units, self.evaluation_size // 8)
         products = variates @ images.T
-        slope = None if self.linear else jax.grad(lambda each: -projected @ self.times(each, projected))(values)
+        slope = None
+        if not self.linear:
+            slope = jax.grad(lambda each: -projected @ self.times(each, projected))(values)
         return Quadratic(data @ projected, -variates @ projected, products + products.T, slope)
 
     @property

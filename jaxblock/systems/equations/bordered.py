@@ -122,10 +122,12 @@ class Bordered(IndependentResiduals):
     ) -> tuple[Scalar, tuple[Eliminated, ...], Matrix]:
         parts, schur = self._cross_products(weights)
         table = _prior_table(terms, fixed, schur.dtype)
-        log_det, groups = jnp.zeros((), schur.dtype), []
+        log_det = jnp.zeros((), schur.dtype)
+        groups = []
         for bucket, gram, crossed in parts:
             count, order = bucket.columns.shape
-            prior, identity = pick(table, bucket.prior), jnp.eye(order, dtype=schur.dtype)
+            prior = pick(table, bucket.prior)
+            identity = jnp.eye(order, dtype=schur.dtype)
             is_fixed = pick(fixed, jnp.minimum(bucket.columns, len(fixed)))
             equations = ~is_fixed[..., None] * identity + _prior_times(prior, gram)
             units = jnp.broadcast_to(identity, gram.shape)[..., : bucket.fixed * invert]
@@ -161,7 +163,8 @@ class Bordered(IndependentResiduals):
         return solution
 
     def _negative_in_groups(self, values: Values, roots: Terms, signs: Terms, fixed: Vector) -> Scalar | int:
-        dtype, count = values.residual.dtype, jnp.zeros((), int)
+        dtype = values.residual.dtype
+        count = jnp.zeros((), int)
         for bucket, gram, _ in self._cross_products(self._precisions(values.residual))[0]:
             identity = jnp.eye(gram.shape[-1], dtype=dtype)
             root = pick(_prior_table(roots, fixed, dtype), bucket.prior)
@@ -172,7 +175,8 @@ class Bordered(IndependentResiduals):
         return count
 
     def fixed_cells(self) -> tuple[Vector, Vector]:
-        xp, size = namespace(self.plan), len(self.least_squares.pivots)
+        xp = namespace(self.plan)
+        size = len(self.least_squares.pivots)
         cells = [xp.zeros((2, 0), np.int32)]
         for bucket in self.plan.buckets:
             own = xp.minimum(bucket.columns[:, : bucket.fixed], size)
@@ -181,7 +185,8 @@ class Bordered(IndependentResiduals):
         return rows, columns
 
     def fixed_covariance(self, factor: Factor) -> FactoredCovariance:
-        size, dtype = len(self.least_squares.pivots), factor.inverse.dtype
+        size = len(self.least_squares.pivots)
+        dtype = factor.inverse.dtype
         reach = (jnp.arange(size)[:, None] == self.dense_columns).astype(dtype)
         own = [jnp.zeros(0, dtype)]
         for bucket, group in zip(self.plan.buckets, factor.groups, strict=True):

@@ -65,7 +65,8 @@ class FactoredEquations:
 
     @functools.partial(compiled_for_one_fit, static=(1,))
     def _whole_precision(self, term: int) -> Matrix:
-        (values, factor), effect = self._factorised(), self.equations.model.effects[term]
+        values, factor = self._factorised()
+        effect = self.equations.model.effects[term]
 
         def column(index: Scalar) -> Vector:
             unit = jax.nn.one_hot(index, effect.size, dtype=self.params.dtype)
@@ -75,7 +76,8 @@ class FactoredEquations:
 
     @functools.partial(compiled_for_one_fit, static=(1,))
     def explained_variances(self, term: int, between: Matrix | None, within: Matrix) -> Matrix:
-        (values, factor), effect = self._factorised(), self.equations.model.effects[term]
+        values, factor = self._factorised()
+        effect = self.equations.model.effects[term]
         is_whole = len(within) == effect.width
         if is_whole and (found := self.equations.explained_variances(self.params, term, between)) is not None:
             return found

@@ -28,7 +28,10 @@ class Fields:
 
     @property
     def inside(self) -> Annotated[Array, "fields, *axes"]:
-        return jax.vmap(lambda used, plots: _outer(used) * jnp.ones_like(plots) > 0)(self.used, self.plots)
+        def of_one_field(used: tuple[Array, ...], plots: Array) -> Array:
+            return _outer(used) * jnp.ones_like(plots) > 0
+
+        return jax.vmap(of_one_field)(self.used, self.plots)
 
     @functools.partial(jax.jit, static_argnums=1)  # so that each method is traced once, however often it is applied
     def map(self, method: Callable[..., Any], model: ResidualModel, params: Vector, *arguments: Any) -> Any:

@@ -58,7 +58,8 @@ class General(Grouped):
         return found
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, tuple[Array, ...], Matrix]:
-        size, dtype = len(self.dense_columns), self.weights.dtype
+        size = len(self.dense_columns)
+        dtype = self.weights.dtype
         log_det = jnp.zeros((), dtype)
         inverses = []
         schur = jnp.zeros((size, size), dtype)

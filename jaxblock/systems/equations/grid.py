@@ -23,6 +23,7 @@ from jaxblock.linalg.arrays import (
     by_row,
     next_multiple,
     pieces,
+    positive_or_one,
     pytree,
     summed,
     take,
@@ -93,7 +94,7 @@ class Grid(EquationsSystem):
 
     def _roots(self, power: float) -> PerPlot:
         weights = self.weights
-        return (weights > 0) * jnp.where(weights > 0, weights, 1) ** power
+        return (weights > 0) * positive_or_one(weights) ** power
 
     def _to_cells(self, rows: Matrix, power: float = 0.5) -> Matrix:
         plots = jnp.concatenate([each.plots.ravel() for each in self.plan.fields])
@@ -155,7 +156,9 @@ class Grid(EquationsSystem):
             return summed(each.sum() for each in self._each(Field.trace_with, at, others))
 
         # The curvature of R adds tr(R⁻¹R'') to the Hessian of log|R|. That part is taken out again.
-        return self._log_det(Residuals(at + step)) - (trace(at + step) - first_order(trace, at, at + step))
+        moved = at + step
+        log_det = self._log_det(Residuals(moved))
+        return log_det - (trace(moved) - first_order(trace, at, moved))
 
     @jax.jit
     def _residual_times(self, residual: Residuals, vector: PerPlot) -> PerPlot:
@@ -170,7 +173,8 @@ class Grid(EquationsSystem):
     def _by_columns(self, function: Callable[[Matrix], Array], size: int) -> Array:
         """`function` of a few columns of the identity at a time, stacked. A gradient computes each part again."""
         count = math.ceil(size * self._cell_count / ELEMENTS_AT_ONCE)
-        width, dtype = math.ceil(size / count), self.weights.dtype
+        width = math.ceil(size / count)
+        dtype = self.weights.dtype
         if count == 1:
             return function(jnp.eye(size, dtype=dtype))[None]
 
@@ -180,7 +184,8 @@ class Grid(EquationsSystem):
         return jax.lax.map(jax.checkpoint(part), jnp.arange(0, size, width))
 
     def _eliminate(self, values: Values, fixed: Vector, invert: bool) -> tuple[Scalar, Matrix, Matrix]:
-        (holes, enough), size = self._holes(), len(self.dense_columns)
+        holes, enough = self._holes()
+        size = len(self.dense_columns)
         divide = self._divider(values.residual)
         order = size + len(holes)
 
@@ -218,7 +223,11 @@ class Grid(EquationsSystem):
 
     def _diagonal(self, product: Callable[[Matrix], Matrix], middle: Matrix) -> PerPlot:
         """The diagonal of A M A', given the product with A."""
-        return self._by_columns(lambda units: (product(units) * product(middle @ units)).sum(1), len(middle)).sum(0)
+
+        def of_columns(units: Matrix) -> PerPlot:
+            return (product(units) * product(middle @ units)).sum(1)
+
+        return self._by_columns(of_columns, len(middle)).sum(0)
 
     def residual_variances(self, params: Params) -> PerPlot:
         values = self.values(params)
@@ -230,9 +239,12 @@ class Grid(EquationsSystem):
         return own - self._diagonal(lambda units: times(self.all_effects, units), inverse)
 
     def precision_diagonal(self, params: Params) -> PerPlot:
-        values, holes = self.values(params), self._holes()[0]
-        factor, at = self.factorise_values(values, True, invert=True)[1], values.residual.at
-        divide, among_plots = self._divider(values.residual), self._plot_divider(values, factor)
+        values = self.values(params)
+        holes = self._holes()[0]
+        factor = self.factorise_values(values, True, invert=True)[1]
+        at = values.residual.at
+        divide = self._divider(values.residual)
+        among_plots = self._plot_divider(values, factor)
         own = self._to_plots(jnp.concatenate([each.ravel() for each in self._each(Field.precision_diagonal, at)]), 1)
         if len(holes):
             own -= self._diagonal(lambda units: self._to_plots(divide(self._at_holes(holes, units))), factor.groups)

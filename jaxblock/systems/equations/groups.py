@@ -5,7 +5,7 @@ from typing import Annotated, Protocol
 
 import jax.numpy as jnp
 
-from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, pytree, take
+from jaxblock.linalg.arrays import Array, Params, PerPlot, Scalar, Vector, pick, positive_or_one, pytree, take
 from jaxblock.linalg.effects import Effect, entries
 from jaxblock.linalg.inverses import UNROLLED, log_det_and_inverse, symmetric_root, unrolled_inverse
 from jaxblock.systems.equations.base import EquationsPlan
@@ -40,7 +40,7 @@ class Grouped(EquationsSystem):
         matrices = []
         for bucket in self.plan.buckets:
             weights = pick(self.weights, bucket.rows)
-            units = (weights > 0) / jnp.sqrt(jnp.where(weights > 0, weights, 1))
+            units = (weights > 0) / jnp.sqrt(positive_or_one(weights))
             covariances = self.model.residual.among(params, self._inside(bucket))
             matrices.append(covariances * units[:, :, None] * units[:, None, :])
         return tuple(matrices)

@@ -134,7 +134,8 @@ class Factored(General):
         if term != self.plan.term:
             return None
         values, precisions = self.precisions(params)
-        factor, effect = self.factorise_values(values, True)[1], self._term.effect
+        factor = self.factorise_values(values, True)[1]
+        effect = self._term.effect
         specific, loadings = self._loadings(params)
         among = values.terms[term].between if between is None else between
         columns, codes = jnp.asarray(effect.values), jnp.asarray(effect.codes)

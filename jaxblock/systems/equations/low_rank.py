@@ -117,7 +117,8 @@ class LowRank(IndependentResiduals):
         return (loadings[self.plan.environments] * scores[self.plan.levels]).sum(1)
 
     def times(self, values: Values, vector: PerPlot) -> PerPlot:
-        own, sums = self._own(values), self._cells.totals(vector)
+        own = self._own(values)
+        sums = self._cells.totals(vector)
         effects = own.specific[self.plan.environments] * sums + self._common(own.left, self._scores(own.right, sums))
         product = values.residual * vector + self._cells.times(effects)
         for index, (term, each) in enumerate(zip(self.model.terms, values.terms, strict=True)):
@@ -129,9 +130,11 @@ class LowRank(IndependentResiduals):
         own = self._own(values)
         cells = self._cells
         precisions = self._precisions(values.residual)
-        specific, sums = own.specific[self.plan.environments], cells.squared().totals(precisions)
+        specific = own.specific[self.plan.environments]
+        sums = cells.squared().totals(precisions)
         shrinkage = 1 / (1 + specific * sums)
-        weights, crossed = sums * shrinkage, cross([cells], self.dense_effects, precisions)
+        weights = sums * shrinkage
+        crossed = cross([cells], self.dense_effects, precisions)
         links = shrinkage[:, None] * crossed
         schur = cross(self.dense_effects, self.dense_effects, precisions) - crossed.T @ (specific[:, None] * links)
 
@@ -145,7 +148,8 @@ class LowRank(IndependentResiduals):
 
     def _divided(self, values: Values, groups: Eliminated, vector: PerPlot) -> PerPlot:
         """By the covariance of the residuals and this term: R⁻¹ times the vector less its predicted cell effects."""
-        own, precisions = self._own(values), self._precisions(values.residual)
+        own = self._own(values)
+        precisions = self._precisions(values.residual)
         sums = groups.shrinkage * self._cells.totals(precisions * vector)
         common = self._common(own.left, jnp.einsum("lfh,lh->lf", groups.inverses, self._scores(own.right, sums)))
         specific = own.specific[self.plan.environments] * (sums - groups.weights * common)
@@ -167,7 +171,8 @@ class LowRank(IndependentResiduals):
         self, values_at: Callable[[Vector], Values], point: Vector, factor: Factor, data: PerPlot
     ) -> Quadratic:
         """With information on Ψ and Λ as if the dense block were known, and average information on the rest."""
-        found, values = IndependentResiduals.expand_quadratic(self, values_at, point, factor, data), values_at(point)
+        found = IndependentResiduals.expand_quadratic(self, values_at, point, factor, data)
+        values = values_at(point)
         loadings = self._own(values).left
         sums = self._table(self._cells.totals(self.project(values, factor, data)))
         blocks = self._blocks(loadings, factor.groups)[0]
@@ -202,7 +207,8 @@ class LowRank(IndependentResiduals):
 
 def _expected_information(blocks: Array, loadings: Matrix) -> Matrix:
     """½ Σ tr(P Gᵢ P Gⱼ) over the levels' blocks P, for Ψ and then each column of Λ."""
-    size, by_loadings = loadings.size, blocks @ loadings
+    size = loadings.size
+    by_loadings = blocks @ loadings
     mixed = jnp.einsum("lab,laf->afb", blocks, by_loadings).reshape(len(loadings), size)
     within = jnp.einsum("lab,lfh->fahb", blocks, loadings.T @ by_loadings)
     across = jnp.einsum("lah,lbf->fahb", by_loadings, by_loadings)

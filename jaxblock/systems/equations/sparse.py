@@ -109,7 +109,8 @@ class Sparse(Grouped):
         for nodes in plan.terms:
             inverse = self.model.terms[nodes.term].relationship.inverse
             assert inverse is not None
-            entries, log_det = inverse.values, log_det + plan.width * inverse.log_det
+            entries = inverse.values
+            log_det = log_det + plan.width * inverse.log_det
             factor = factors.get(nodes.term, jnp.eye(plan.width, dtype=dtype))
             blocks = added(blocks, nodes.cells, entries[..., None, None] * factor)
         return log_det, blocks
@@ -199,7 +200,8 @@ class Sparse(Grouped):
         """The diagonal blocks of the inverse of the equations: the gradient of their log-determinant there."""
         values = self.values(params)
         (nodes,) = (each for each in self.plan.terms if each.term == term)
-        within, priors = values.terms[term].within[0], self._priors(values.terms)
+        within = values.terms[term].within[0]
+        priors = self._priors(values.terms)
         precisions = self._precisions(values.residual)[1]
         blocks = self._with_plots(self._precision_blocks({})[1], precisions, priors)
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from jaxblock.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, Vector, pytree
+from jaxblock.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, Vector, positive_or_one, pytree
 from jaxblock.systems.equations.base import Equations
 from jaxblock.systems.equations.estimators import EquationsEstimator, variances_of
 from jaxblock.systems.equations.factored import FactoredEquations
@@ -42,7 +42,7 @@ class IndependentResiduals(EquationsSystem):
     def _residual_values(self, params: Vector) -> PerPlot:
         weights = self.weights
         variances = self.model.residual.variances(params, len(weights))
-        return jnp.where(weights > 0, variances / jnp.where(weights > 0, weights, 1), 1)
+        return jnp.where(weights > 0, variances / positive_or_one(weights), 1)
 
     def _residual_times(self, residual: PerPlot, vector: PerPlot) -> PerPlot:
         return residual * vector

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxblock.linalg.arrays import by_row
-from jaxblock.systems.spectral.decomposition import Shortcut, Spectral
+from jaxblock.linalg.arrays import by_row, positive_or_one
+from jaxblock.systems.spectral.decomposition import ContrastMatrix, Spectral
 from jaxblock.systems.spectral.density import Canonical, Full
 
 LARGEST_BLOCK = 3
@@ -23,7 +23,7 @@ def compressed(reduced: Spectral, split: bool) -> Spectral:
         reduced = replace(reduced, loadings=rotation @ reduced.loadings, to_contrasts=rotation @ reduced.to_contrasts)
     if len(reduced.least_squares.weights) > MOST_PLOTS:
         return reduced
-    return replace(reduced, shortcut=shortcut_of(reduced))
+    return replace(reduced, contrast_matrix=contrast_matrix_of(reduced))
 
 
 def _simplified(blocks: Canonical | Full, split: bool) -> tuple[Canonical | Full, np.ndarray | None]:
@@ -36,7 +36,7 @@ def _simplified(blocks: Canonical | Full, split: bool) -> tuple[Canonical | Full
 def _merged(blocks: Canonical) -> Canonical:
     """Equal blocks as one class, whose sums of squares and products are pooled."""
     sizes = np.abs(blocks.components).max((1, 2, 3), keepdims=True)
-    scaled = (blocks.components / np.where(sizes > 0, sizes, 1)).swapaxes(0, 1).reshape(len(blocks.counts), -1)
+    scaled = (blocks.components / positive_or_one(sizes)).swapaxes(0, 1).reshape(len(blocks.counts), -1)
     order = np.argsort(scaled @ np.random.default_rng(0).uniform(1, 2, scaled.shape[1]))
     # Compared relative to each block, so that distinct small eigenvalues of a kinship stay distinct.
     gaps = np.abs(np.diff(scaled[order], axis=0)) > EQUAL * np.abs(scaled[order][1:]) + 1e-14
@@ -54,11 +54,12 @@ def _common_blocks(components: np.ndarray) -> tuple[Canonical, np.ndarray] | Non
     the same matrices, since the same steps lead to each basis.
     """
     sizes = np.abs(components).max((1, 2), keepdims=True)
-    scaled = components[:-1] / np.where(sizes[:-1] > 0, sizes[:-1], 1)
+    scaled = components[:-1] / positive_or_one(sizes[:-1])
     size = components.shape[-1]
     first, second = np.tensordot(np.random.default_rng(0).uniform(0.2, 2, (2, len(scaled))), scaled, 1)
     eigenvalues, vectors = np.linalg.eigh(first + first @ second + second @ first)
-    found, bases = np.zeros((0, size)), []
+    found = np.zeros((0, size))
+    bases = []
     gaps = np.diff(eigenvalues) > 1e-9 * np.abs(eigenvalues).max()
     for space in np.split(vectors.T, np.flatnonzero(gaps) + 1):
         while True:
@@ -96,14 +97,14 @@ def _closure(vector: np.ndarray, components: np.ndarray) -> np.ndarray | None:
     return np.array(basis)
 
 
-def shortcut_of(reduced: Spectral) -> Shortcut:
+def contrast_matrix_of(reduced: Spectral) -> ContrastMatrix:
     least_squares, blocks = reduced.least_squares, reduced.blocks
     identity = np.eye(len(least_squares.weights))
     roots = np.sqrt(least_squares.weights)
     contrasts = reduced.contrasts(identity)
     # Projections in the metric of the weights, where they are symmetric.
-    whitened = contrasts / np.where(roots > 0, roots, 1)
-    residuals = by_row(roots, least_squares.residuals(identity)) / np.where(roots > 0, roots, 1)
+    whitened = contrasts / positive_or_one(roots)
+    residuals = by_row(roots, least_squares.residuals(identity)) / positive_or_one(roots)
     lengths, vectors = np.linalg.eigh(residuals - whitened.T @ whitened)
     errors = vectors[:, lengths > 0.5].T * roots @ least_squares.residuals(identity)
     tally = np.zeros((len(contrasts) + len(errors), 2))
@@ -111,4 +112,4 @@ def shortcut_of(reduced: Spectral) -> Shortcut:
     if isinstance(blocks, Canonical) and blocks.padding.shape[-1] == 1:
         classes = np.eye(len(blocks.counts))[blocks.members]
         tally = np.concatenate([np.pad(classes, ((0, len(errors)), (0, 0))), tally], 1)
-    return Shortcut(np.concatenate([contrasts, errors]).T, tally)
+    return ContrastMatrix(np.concatenate([contrasts, errors]).T, tally)

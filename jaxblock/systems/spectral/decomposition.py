@@ -16,6 +16,7 @@ from jaxblock.linalg.arrays import (
     Vector,
     by_row,
     namespace,
+    positive_or_one,
     pytree,
     rank_tolerance,
 )
@@ -30,7 +31,7 @@ from jaxblock.systems.spectral.estimators import ContrastEstimator
 
 
 @pytree
-class Shortcut:
+class ContrastMatrix:
     """For a small design: every error contrast by one matrix product."""
 
     matrix: Array  # (n, df): orthonormal contrasts, those in the span of SZ first
@@ -46,7 +47,7 @@ class Spectral:
     bias: Array  # (X'WX)⁻X'WZ (p, q): how the random effects enter the least-squares estimates
     density: ContrastDensity
     identifiable: Flag
-    shortcut: Shortcut | None = None
+    contrast_matrix: ContrastMatrix | None = None
     related: Array | None = None  # L K, for one term with a kinship, where it came at no cost
 
     @property
@@ -75,7 +76,7 @@ class Spectral:
         weights = self.least_squares.weights
         density = self.density
         y = xp.where(weights > 0, y, 0)
-        if self.shortcut is None:
+        if self.contrast_matrix is None:
             residuals = self.least_squares.residuals(y)
             contrasts = self.to_contrasts @ totals(self.random, weights * residuals)
             # Summed from residuals, not found by subtraction, which would lose it beside a large block variance.
@@ -93,11 +94,11 @@ class Spectral:
         return Response(SumsOfSquares(summary, error_squares / scale), scale, status)
 
     def _by_shortcut(self, y: Array) -> tuple[Array, Array, Array, Array]:
-        assert self.shortcut is not None
+        assert self.contrast_matrix is not None
         count = len(self.loadings)
         origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
-        rotated = (y - origin) @ self.shortcut.matrix
-        sums = rotated**2 @ self.shortcut.tally
+        rotated = (y - origin) @ self.contrast_matrix.matrix
+        sums = rotated**2 @ self.contrast_matrix.tally
         if isinstance(self.blocks, Canonical) and self.blocks.padding.shape[-1] == 1:
             summary = sums[:-2, None, None]
         else:
@@ -157,13 +158,15 @@ class FactoredSpectral:
         return self.system.density.factorise_values(self.params, True)[0]
 
     def project(self, vector: PerPlot) -> PerPlot:
-        system, contrasts = self.system, self.system.contrasts(vector)
+        system = self.system
+        contrasts = self.system.contrasts(vector)
         error = system.least_squares.residuals(vector) - system.spread(contrasts)
         variance = system.density.restricted.error_variance(self.params)
         return system.least_squares.weights * (system.spread(self._solved(contrasts)) + error / variance)
 
     def effects(self, y: PerPlot) -> tuple[Vector, Vector]:
-        system, xp = self.system, namespace(self, y)
+        system = self.system
+        xp = namespace(self, y)
         y = xp.where(system.least_squares.weights > 0, y, 0)
         projected = self._solved(system.contrasts(y)) @ system.loadings
         parts = (self.params[term] * part for term, part in enumerate(system.with_kinship(projected)))
@@ -175,7 +178,8 @@ class FactoredSpectral:
 
     def term_precision(self, term: int, full: bool) -> Array:
         loadings = self.system.loadings[:, spans(self.system.random)[term]]
-        solved, effect = self._solved(loadings), self.system.random[term]
+        solved = self._solved(loadings)
+        effect = self.system.random[term]
         if full:
             return loadings.T @ solved
         if effect.width == 1:
@@ -201,7 +205,7 @@ class FactoredSpectral:
         variance = self.params[-1]
         basis = self.system.spread(xp.eye(len(self.system.loadings))).T
         shrunk = (basis * (basis - variance * self._solved(basis))).sum(0)
-        weights = xp.where(least_squares.weights > 0, least_squares.weights, 1)
+        weights = positive_or_one(least_squares.weights)
         return variance * ((1 - least_squares.leverages()) / weights - shrunk)
 
     def precision_diagonal(self) -> PerPlot:
@@ -219,10 +223,12 @@ def decompose(
 
     Only ML and negative variances need the covariance of the `whole` response, which costs a second decomposition.
     """
-    xp, weights = namespace(least_squares, terms), least_squares.weights
+    xp = namespace(least_squares, terms)
+    weights = least_squares.weights
     random = [term.effect for term in terms]
     incidence = cross(least_squares.effects, random, weights)
-    bias, related = least_squares.solve(incidence), None
+    bias = least_squares.solve(incidence)
+    related = None
     loadings: Array
     to_contrasts: Array
     one_factor = len(terms) == 1 and random[0].width == 1 and random[0].also is None and not dense
@@ -279,7 +285,7 @@ def _factor(matrix: Array, counts: Array, terms: Sequence[Term], dense: bool) ->
     columns = spans([term.effect for term in terms])
     # Terms in different units, such as a slope on a covariate in millions, must not hide one another's eigenvalues.
     sizes = _join(*(xp.broadcast_to(counts[span].max(), (span.stop - span.start,)) for span in columns))
-    units = xp.sqrt(xp.where(sizes > 0, sizes, 1))
+    units = xp.sqrt(positive_or_one(sizes))
     eigenvalues, vectors = xp.linalg.eigh(matrix / units / units[:, None])
     present = eigenvalues > rank_tolerance(eigenvalues)
     if xp is np:

@@ -48,7 +48,8 @@ class CompleteDesign:
         spectral = model.cache
         if not isinstance(spectral, Spectral) or len(model.present) > MOST_PLOTS or not model.covariance.terms:
             return None
-        matrix, unweighted = (spectral.shortcut or compression.shortcut_of(spectral)).matrix, None
+        matrix = (spectral.contrast_matrix or compression.contrast_matrix_of(spectral)).matrix
+        unweighted = None
         if model.weights is not None:
             unweighted = spectral.least_squares.unweighted().residuals(np.eye(len(matrix)))
         density = replace(spectral.density, whole=None)
@@ -177,7 +178,8 @@ def _eliminated(products: Matrix) -> Parts:
 
 @_eliminated.defjvp
 def _eliminated_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Parts, Parts]:
-    (log_det, swept), (change,) = _swept(*primals), tangents
+    log_det, swept = _swept(*primals)
+    (change,) = tangents
     direction = jnp.append(-swept[-1, :-1], 1)
     changes = -(swept[:-1, :-1] * change[:-1, :-1]).sum(), (direction[:, None] * change * direction).sum()
     return (log_det, swept[-1, -1]), changes
@@ -193,7 +195,8 @@ def _swept(products: Matrix) -> Parts:
     index = jnp.arange(len(products))
 
     def sweep(matrix: Matrix, k: Scalar) -> tuple[Matrix, Scalar]:
-        row, pivot = jnp.where(index == k, -1, matrix[k]), matrix[k, k]
+        row = jnp.where(index == k, -1, matrix[k])
+        pivot = matrix[k, k]
         others = jnp.where((index == k)[:, None] | (index == k), 0, matrix)
         return others - row[:, None] * (row / pivot), pivot
 
@@ -204,7 +207,8 @@ def _swept(products: Matrix) -> Parts:
 @_swept.defjvp
 def _swept_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Parts, Parts]:
     """In its own results, so that autodiff never enters the loop."""
-    (log_det, swept), (change,) = _swept(*primals), tangents
+    log_det, swept = _swept(*primals)
+    (change,) = tangents
     is_last = np.arange(len(swept)) == len(swept) - 1
     left = jnp.where(is_last, is_last[:, None], -swept).astype(swept.dtype)  # [[A⁻¹, 0], [-b'A⁻¹, 1]]
     moved = (left[:, :, None] * change).sum(1)

@@ -46,7 +46,8 @@ class Tridiagonal(RowDensity):
         One loop then serves the value, the score and the information, where reverse mode would add several.
         """
         point = jax.lax.stop_gradient(ratio)
-        step, (values, slopes, curvatures) = ratio - point, self._derivatives(point)
+        step = ratio - point
+        values, slopes, curvatures = self._derivatives(point)
         log_det, squares = (a + step * (b + step * c / 2) for a, b, c in zip(values, slopes, curvatures, strict=True))
         return log_det, squares
 
@@ -93,7 +94,8 @@ class Tridiagonal(RowDensity):
 
 def of_design(model: MixedModel, y: PerPlot) -> Row:
     """For a row that has a design of its own."""
-    least_squares, (effect,) = model.least_squares(), model.covariance.effects
+    least_squares = model.least_squares()
+    (effect,) = model.covariance.effects
     weights, df = least_squares.weights, least_squares.df
     y = jnp.where(weights > 0, y, 0)
     residuals = least_squares.residuals(y)

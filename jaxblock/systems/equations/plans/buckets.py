@@ -30,7 +30,8 @@ def into_buckets(sizes: np.ndarray, reaches: np.ndarray, cost: Cost) -> tuple[li
     ends = [len(cuts) - 1]
     for choice in reversed(choices):
         ends.append(int(choice[ends[-1]]))
-    return [groups for groups in np.split(order, cuts[sorted(ends)]) if len(groups)], float(best[-1])
+    buckets = np.split(order, cuts[sorted(ends)])
+    return [groups for groups in buckets if len(groups)], float(best[-1])
 
 
 class Members:

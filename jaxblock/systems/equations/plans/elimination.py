@@ -98,7 +98,8 @@ def _grouping(effects: Sequence[Effect], groups: np.ndarray, in_dense: tuple[boo
 
 def _own_columns(effects: Sequence[Effect], in_dense: Sequence[bool]) -> np.ndarray:
     own = [index for index, crosses in enumerate(in_dense) if not crosses]
-    return entry_columns([effects[i] for i in own], [spans(effects)[i].start for i in own], len(effects[0].codes))
+    starts = [spans(effects)[i].start for i in own]
+    return entry_columns([effects[i] for i in own], starts, len(effects[0].codes))
 
 
 def _best_grouping(
@@ -115,8 +116,8 @@ def _best_grouping(
     if must_group and len(options) > 1:
         del options[(True,) * len(effects)]
     best = None
-    for in_dense in sorted(options, key=lambda mask: sum(e.size for e in itertools.compress(effects, mask))):
-        dense = sum(effect.size for effect in itertools.compress(effects, in_dense))
+    dense_sizes = {mask: sum(effect.size for effect in itertools.compress(effects, mask)) for mask in options}
+    for in_dense, dense in sorted(dense_sizes.items(), key=lambda item: item[1]):
         if best is None or INVERSE * dense**3 < best.cost:
             plan = _grouping(effects, np.where(present, options[in_dense], -1), in_dense)
             best = plan if best is None or plan.cost < best.cost else best
@@ -129,7 +130,8 @@ def grouping_for(model: MixedModel) -> Grouping:
     separable = [effect.values is None for effect in model.fixed.effects]
     separable += [term.between is None and term.effect.also is None for term in model.covariance.terms]
     # One dense block is quickest to compile, but Newton's method for a mode factorises too often for that to pay.
-    effects, must_group = model.fixed.effects + model.covariance.effects, model.family is not None
+    effects = model.fixed.effects + model.covariance.effects
+    must_group = model.family is not None
     return _best_grouping(effects, separable, np.asarray(model.present), must_group)
 
 
@@ -161,7 +163,8 @@ def bordered(model: MixedModel, plan: Grouping) -> BorderedPlan:
         pattern = plan.pattern.table(groups, dense) if sparse else None
         entries = _prior_entries(columns, fixed, covariance)
         buckets.append(Bucket(columns, pattern, entries, reach, int((columns < fixed).sum(1).max())))
-    order, reached = orders[plan.groups, None], np.maximum(reached, 0)
+    order = orders[plan.groups, None]
+    reached = np.maximum(reached, 0)
     places = order + np.where(everything[plan.groups, None], reached, plan.pattern.places)
     row_starts = starts[plan.groups, None] + plan.own.places * (order + reaches[plan.groups, None])
     places = np.concatenate([plan.own.places, places], 1)
@@ -197,7 +200,8 @@ def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) 
         return count * (300 * size**2 + PRODUCT * (size + reach) ** 3)
 
     shapes = into_buckets(rows.sizes, pattern.sizes, cost)[0]
-    buckets = tuple(Plots(rows.table(each, len(groups)), pattern.table(each, dense)) for each in shapes)
+    plots = len(groups)
+    buckets = tuple(Plots(rows.table(each, plots), pattern.table(each, dense)) for each in shapes)
     sizes = np.array([(*each.rows.shape, each.pattern.shape[1]) for each in buckets], float).T
     elements = float(sizes[0] @ (sizes[1] + sizes[2]) ** 2)
     plan = GeneralPlan(in_dense, buckets, pattern.places.astype(np.int32))
@@ -206,7 +210,8 @@ def general(model: MixedModel, groups: np.ndarray, factored: int | None = None) 
 
 def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
     """As `general`, if a term with a kinship has a few factors and one column for each of many environments."""
-    of_residual, present = independent_groups(model), model.present
+    of_residual = independent_groups(model)
+    present = model.present
     for index, term in enumerate(model.covariance.terms):
         values, within = term.effect.values, term.within
         if term.kinship is None or within is None or values is None or term.effect.also is not None:
@@ -225,7 +230,8 @@ def factored(model: MixedModel) -> tuple[FactoredPlan | None, float, float]:
 
 def low_rank(model: MixedModel) -> tuple[LowRankPlan | None, float, float]:
     """As `factored`, for unrelated levels and independent residuals."""
-    effects, first = model.fixed.effects + model.covariance.effects, len(model.fixed.effects)
+    effects = model.fixed.effects + model.covariance.effects
+    first = len(model.fixed.effects)
     for index, term in enumerate(model.covariance.terms):
         effect, within = term.effect, term.within
         if term.between is not None or within is None or effect.values is None or effect.also is not None:

@@ -16,7 +16,8 @@ PER_CELL = 20  # rough nanoseconds for one cell and one column, in the units of 
 
 def grid(model: MixedModel) -> tuple[GridPlan | None, float]:
     """The plan and its cost, if the residuals are separable on a grid with at most one plot in a cell."""
-    residual, effects = model.covariance.residual, model.fixed.effects + model.covariance.effects
+    residual = model.covariance.residual
+    effects = model.fixed.effects + model.covariance.effects
     separable = all(factor.has_precision for each in residual.models for factor in each.structure.factors)
     if not (residual.correlated and separable):
         return None, math.inf
@@ -50,7 +51,9 @@ def _cells_of_each(fields: Fields) -> np.ndarray:
 def checked_grid(model: MixedModel, plan: GridPlan) -> GridPlan:
     columns = sum(effect.size for effect in model.fixed.effects + model.covariance.effects)
     parts = zip(plan.fields, model.covariance.residual.models, strict=True)
-    vectors = sum(part.nugget * len(used) * used.shape[1] ** 2 for each, part in parts for used in each.used)
+    vectors = 0  # the entries of the eigenvectors that a nugget needs
+    for fields, part in parts:
+        vectors += part.nugget * sum(len(used) * used.shape[1] ** 2 for used in fields.used)
     require_memory(
         BYTES_PER_ELEMENT * float((columns + plan.holes) ** 2 + vectors),
         f"Correlated residuals with {columns:,} effects and {plan.holes:,} holes in the fields",

@@ -48,7 +48,7 @@ def _entry_nodes(term: Term, first: int) -> np.ndarray:
 
 
 @dataclass
-class Analysed:
+class SymbolicFactorisation:
     """The symbolic step. Nodes are numbered term by term, with the dense block's last."""
 
     model: MixedModel
@@ -93,14 +93,13 @@ class Analysed:
             of_levels = nodes if term.level_rows is None else nodes[term.level_rows]
             cells = storage.cells(*numbers[_entry_nodes(term, first)])
             terms.append(Nodes(index, of_levels, storage.cells(nodes, nodes), cells))
+        patterns = [np.asarray(bucket.pattern) for bucket in buckets]
         return SparsePlan(
             self.in_dense,
             width,
             tuple(buckets),
             (self.pattern.places * width + self.entries % width).astype(np.int32),
-            tuple(
-                storage.cells(each[:, :, None], each[:, None]) for each in (np.asarray(one.pattern) for one in buckets)
-            ),
+            tuple(storage.cells(each[:, :, None], each[:, None]) for each in patterns),
             (numbers[self.slots // width] * width + self.slots % width).astype(np.uint32),
             tuple(terms),
             storage.schedule(),
@@ -111,10 +110,11 @@ def elimination_cost(width: int, tiles: np.ndarray | int, dense: np.ndarray | in
     return 2 * SCATTER * (TILE * width) ** 2 * tiles + INVERSE * (1.0 * dense * width) ** 3
 
 
-def analysed(model: MixedModel) -> Analysed:
+def analysed(model: MixedModel) -> SymbolicFactorisation:
     from scipy import sparse
 
-    terms, effects = model.covariance.terms, model.fixed.effects + model.covariance.effects
+    terms = model.covariance.terms
+    effects = model.fixed.effects + model.covariance.effects
     is_sparse, width = _sparse_terms(model)
     in_dense = (*[True] * len(model.fixed.effects), *(not each for each in is_sparse))
     slots = np.full(sum(effect.size for effect in effects), -1)
@@ -129,7 +129,8 @@ def analysed(model: MixedModel) -> Analysed:
         count += term.relationship.size
     dense = int((slots < 0).sum())
     slots[slots < 0] = count * width + np.arange(dense)
-    kept, groups = math.ceil(dense / width), independent_groups(model)
+    kept = math.ceil(dense / width)
+    groups = independent_groups(model)
     entries = np.append(slots, -1)[entry_columns(effects, [span.start for span in spans(effects)], len(groups))]
     pattern = Members(groups, entries // width, int(groups.max()) + 1)
 
@@ -145,7 +146,8 @@ def analysed(model: MixedModel) -> Analysed:
     def check(entries: int) -> None:
         require_memory(8 * entries * width**2, f"The sparse factor of {len(slots):,} effects, or even a part,", REMEDY)
 
-    if BYTES_PER_ELEMENT * (count * width) ** 2 > memory_limit() and all(not term.has_sparse_inverse for term in terms):
+    exceeds_memory_if_dense = BYTES_PER_ELEMENT * (count * width) ** 2 > memory_limit()
+    if exceeds_memory_if_dense and not any(term.has_sparse_inverse for term in terms):
         from jaxblock.linalg.fill_estimate import dense_nodes
 
         # Ordering so many crossed levels takes up to a minute, which is wasted if they fill in.
@@ -155,4 +157,4 @@ def analysed(model: MixedModel) -> Analysed:
             BYTES_PER_ELEMENT * order**2, f"This model, with a dense block of about {order:,} ({crossed}),", REMEDY
         )
     fill = analyse(graph.tocsr(), kept, lambda tiles, dense: np.asarray(elimination_cost(width, tiles, dense)), check)
-    return Analysed(model, in_dense, width, slots, firsts, groups, entries, pattern, fill)
+    return SymbolicFactorisation(model, in_dense, width, slots, firsts, groups, entries, pattern, fill)
