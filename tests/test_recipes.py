@@ -17,11 +17,15 @@ from jaxblock.covariance.structure import BaseStructure, Parameter
 from jaxblock.families import names
 from jaxblock.families.family import Family, is_count
 from jaxblock.linalg.arrays import STATIC, namespace, pytree
+from jaxblock.linalg.effects import cross, times, totals
 from jaxblock.model import term_structures
 from jaxblock.model.relatives import Relatives
 from jaxblock.solvers import methods
 from jaxblock.solvers.bounds import bounded_minimum
 from jaxblock.solvers.solver import Proposal, Solver
+from jaxblock.systems import choice
+from jaxblock.systems.equations.system import IndependentResiduals
+from jaxblock.systems.plot_plans import PlotPlan
 from tests import oracle
 
 
@@ -158,3 +162,47 @@ def test_a_solver(trial, monkeypatch):
     np.testing.assert_allclose(fit.params, jb.fit(formula, trial).params, rtol=1e-6)
     batch = jb.fit_batch(fit.design, [trial["y"]], "blended")
     np.testing.assert_allclose(batch.params[0], fit.params, rtol=1e-6)
+
+
+@pytree
+class WholeEquations(IndependentResiduals):
+    """Eliminates nothing, so every effect is in the dense block."""
+
+    @property
+    def evaluation_size(self):
+        return len(self.dense_columns) ** 2
+
+    def _eliminate(self, values, fixed, invert):
+        precisions = self._precisions(values.residual)
+        return jnp.log(values.residual).sum(), (), cross(self.all_effects, self.all_effects, precisions)
+
+    def project(self, values, factor, vector):
+        precisions = self._precisions(values.residual)
+        solution = self._solve_dense(values.terms, factor, totals(self.all_effects, precisions * vector))
+        return precisions * (vector - times(self.all_effects, solution))
+
+
+@pytree
+class WholePlan(PlotPlan):
+    in_dense: tuple[bool, ...] = field(metadata=STATIC)
+
+    def name(self, model):
+        return "whole"
+
+    def build(self, model, constants):
+        return WholeEquations(constants.least_squares, model.covariance, constants.log_gram, np.array(True), self)
+
+
+def test_a_system(trial, monkeypatch):
+    def at_no_cost(model, grouping):
+        effects = model.fixed.effects + model.covariance.effects
+        return [(0.0, lambda: WholePlan((True,) * len(effects)))]
+
+    formula, unbalanced = "y ~ site + (1 | gen) + (1 | gen:site)", trial.drop(index=[0, 1, 9, 40])
+    usual = jb.fit(formula, unbalanced)
+    monkeypatch.setattr(choice, "_bordered", at_no_cost)
+    fit = jb.fit(formula, unbalanced, algebra="bordered")
+    assert fit.design.algebra == "whole" != usual.design.algebra
+    np.testing.assert_allclose([*fit.params, fit.loglik], [*usual.params, usual.loglik], rtol=1e-6)
+    pd.testing.assert_frame_equal(fit.means("site"), usual.means("site"), rtol=1e-6)
+    pd.testing.assert_frame_equal(fit.blups("gen"), usual.blups("gen"), rtol=1e-6)

@@ -112,7 +112,7 @@ class ResidualModel:
         return matrix + of_each_row(shape) * identity if self.nugget else matrix
 
     def singular_flags(self, values: Vector, negligible: Vector) -> Vector:
-        """See `BaseStructure.onto_edge`. The values stay off the edge, since a system may need R⁻¹."""
+        """See `BaseStructure.onto_boundary`. The values stay off the edge, since a system may need R⁻¹."""
         xp = namespace(values, negligible)
         count = len(self.structure.parameters)
         flags = []

@@ -65,7 +65,7 @@ class Covariance:
         return any(each.can_be_singular for each in self.structures)
 
     def onto_boundary(self, params: Params, negligible: Params) -> tuple[Params, Params]:
-        """See `BaseStructure.onto_edge`."""
+        """See `BaseStructure.onto_boundary`."""
         *of_terms, (last, last_limits) = zip(self.split(params), self.split(negligible), strict=True)
         values, flags = [], []
         for term, (own, limits) in zip(self.terms, of_terms, strict=True):

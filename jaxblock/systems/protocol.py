@@ -188,4 +188,4 @@ class PlotSystem(System, Protocol):
         """V v."""
 
     def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
-        """See `choice.coloured`."""
+        """See `choice.drawn_residuals`."""

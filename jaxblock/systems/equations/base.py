@@ -180,7 +180,7 @@ class Equations:
         raise NotImplementedError
 
     def draw_residuals(self, params: Vector, noise: Callable[[int], Vector]) -> PerPlot:
-        """See `choice.coloured`. Only correlated residuals need it."""
+        """See `choice.drawn_residuals`. Only correlated residuals need it."""
         raise NotImplementedError
 
     @property
