@@ -22,6 +22,7 @@ from jaxblock.runtime.placement import place
 from jaxblock.runtime.progress import Progress
 from jaxblock.status import Status
 from jaxblock.tables.frames import group_levels, row_name
+from jaxblock.tables.inputs import as_names
 from jaxblock.tables.mixed_columns import with_numbers_read
 from jaxblock.tables.reading import read_table
 from jaxblock.tables.sources import TableFile
@@ -111,8 +112,8 @@ def fitted_quietly(
         {name: given.get(name, usual) for name, usual in each.items()} for each in (_MODEL, _SEARCH, _PLACE)
     )
     search = Search(**estimation, placement=place(**placing))
-    by = [by] if isinstance(by, str) else list(by or ())
-    model["factors"] = [model["factors"]] if isinstance(model["factors"], str) else list(model["factors"] or ())
+    by = as_names(by)
+    model["factors"] = as_names(model["factors"])
     family_of(model)  # so that a wrong name is refused once, and not for each trial
     model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):

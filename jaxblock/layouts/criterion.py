@@ -24,6 +24,7 @@ from jaxblock.model.residual_syntax import parse_residual
 from jaxblock.model.specification import Specification, specify
 from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import group_levels, row_name
+from jaxblock.tables.inputs import as_names
 
 ZERO = 1e-10  # an eigenvalue below this share of the largest is zero
 
@@ -86,7 +87,7 @@ def criterion_of(
         raise JaxblockError(
             "A layout is judged for one response, whose residuals belong to the plots. Simplify the model."
         )
-    factors = [options["factors"]] if isinstance(options["factors"], str) else list(options["factors"] or ())
+    factors = as_names(options["factors"])
     model = specify("~" + formula.partition("~")[2], book, **{**options, "factors": [*factors, moving[0]]})
     plots = len(model.frame)
     if not model.model.present.all():

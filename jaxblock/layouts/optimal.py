@@ -9,7 +9,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts.arguments import random_generator, whole_number
 from jaxblock.tables.frames import group_levels
-from jaxblock.tables.inputs import as_frame, column_names
+from jaxblock.tables.inputs import as_frame, as_names, column_names
 
 
 def optimise(
@@ -88,7 +88,7 @@ def optimise(
     options |= {"weights": weights, "factors": factors}
     rng, seed = random_generator(seed)
     table = whole_table(book)
-    moving, strata = _column_list(treatment), _column_list(within)
+    moving, strata = as_names(treatment), as_names(within)
     groups = _groups(as_frame(table, [*moving, *strata]), strata, _flags(table, held))
     steps = None if steps is None else whole_number("steps", steps, 0)
     result = improved(
@@ -106,10 +106,6 @@ def whole_table(book: Any) -> pd.DataFrame:
     if isinstance(book, str) or hasattr(book, "__fspath__"):
         return read_table(book)
     return as_frame(book, column_names(book))
-
-
-def _column_list(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) else list(given or ())
 
 
 def _flags(table: pd.DataFrame, held: Any) -> np.ndarray:

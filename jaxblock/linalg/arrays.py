@@ -51,12 +51,12 @@ def magnitudes(array: Array) -> Array:
     return namespace(array).abs(array)
 
 
-def positive_or_one(divisors: Array) -> Array:
-    """To divide by, where the result is not used or is zero unless the divisor is positive.
+def positive_or_one(values: Array) -> Array:
+    """To divide by, or to take the root or logarithm of, where only the positive values matter.
 
-    Selecting after the division would be too late: the NaN of 0/0 would still reach a derivative.
+    Selecting afterwards would be too late: the NaN of 0/0 would still reach a derivative.
     """
-    return namespace(divisors).where(divisors > 0, divisors, 1)
+    return namespace(values).where(values > 0, values, 1)
 
 
 def segment_sum(values: Array, codes: Array, size: int) -> Array:

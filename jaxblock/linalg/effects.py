@@ -131,5 +131,5 @@ def cross(left: Sequence[Effect], right: Sequence[Effect], weights: Array) -> Ar
         rows = sum(each.size for each in left)
         columns = sum(each.size for each in right)
         return xp.zeros((rows, columns), weights.dtype)
-    blocks = [[a.cross(b, weights) for b in right] for a in left]
+    blocks = ([a.cross(b, weights) for b in right] for a in left)  # a row at a time, to save memory
     return xp.concatenate([xp.concatenate(row, 1) for row in blocks])

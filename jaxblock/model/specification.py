@@ -41,7 +41,7 @@ from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.unindexed import Unindexed
-from jaxblock.tables.inputs import as_frame
+from jaxblock.tables.inputs import as_frame, as_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def specify(
 ) -> Specification:
     """Reads a model. It has no system yet. If the labels are `codes`, none of them stands for an unknown parent."""
     parsed = formula if isinstance(formula, Formula) else parse(formula)
-    factors = [factors] if isinstance(factors, str) else list(factors or ())
+    factors = as_names(factors)
     options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "codes": codes}
     options |= {"family": family, "link": link}

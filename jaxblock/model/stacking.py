@@ -196,8 +196,8 @@ def _fixed(designs: Sequence[Design]) -> Fixed:
     effects = [_effect(alike) for alike in zip(*slots, strict=True)]
     orders = []
     recodings = np.zeros((len(designs), sum(effect.size for effect in effects), width))
+    starts = [span.start for span in spans(effects)]
     for design, slot, recoding in zip(designs, slots, recodings, strict=True):
-        starts = [span.start for span in spans(effects)]
         moved = np.concatenate([start + np.arange(own.size) for own, start in zip(slot, starts, strict=True)])
         recoding[moved, : design.fixed.recoding.shape[1]] = design.fixed.recoding
         orders.append(np.append(moved, -1)[design.fixed.order].astype(np.int32))

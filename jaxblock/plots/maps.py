@@ -12,6 +12,7 @@ from jaxblock.plots.canvas import LITERAL, SMALL, Axes
 from jaxblock.plots.field import Direction, Field, read_field
 from jaxblock.plots.selection import Where
 from jaxblock.tables.frames import as_codes, combine
+from jaxblock.tables.inputs import as_names
 
 GROUND = "#C4C4C4"  # neither scale of colours has a grey
 LEAST_FONT = 4
@@ -70,7 +71,7 @@ def field_map(
     """
     if centre is not None and (values is None or not isinstance(centre, numbers.Real) or not np.isfinite(centre)):
         raise JaxblockError(f"centre must be a finite number, and needs values to colour. Got {centre!r}.")
-    blocks = [block] if isinstance(block, str) else list(block or ())
+    blocks = as_names(block)
     field = read_field(data, values, row, col, where, [*blocks, *([] if label is None else [label])])
     shape = np.array([field.columns.size, field.rows.size])
     texts = [] if label is None else _texts(field, label)

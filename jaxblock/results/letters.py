@@ -33,9 +33,9 @@ def letter_display(alike: np.ndarray) -> list[str]:
             needed.append(members)
     alphabet = string.ascii_letters
     letters = [""] * len(alike)
+    digits = len(str(len(needed) // 52))
     for number, members in enumerate(sorted(needed)):
         # Past 52 letters every name has a digit, so that none is the beginning of another.
-        digits = len(str(len(needed) // 52))
         suffix = f"{number // 52:0{digits}}" if len(needed) > 52 else ""
         for member in members:
             letters[member] += alphabet[number % 52] + suffix

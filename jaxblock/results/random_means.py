@@ -18,6 +18,7 @@ from jaxblock.results.random_effects import RandomEffects
 from jaxblock.results.scales import inverse_of, transformed_means
 from jaxblock.results.total_effects import Totals
 from jaxblock.tables.frames import group_levels, positions_among
+from jaxblock.tables.inputs import as_names
 
 
 def is_random_factor(specification: Specification, term: Names) -> bool:
@@ -37,7 +38,7 @@ class Cells(NamedTuple):
 
 def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
     frame, present = specification.frame, specification.model.present
-    names = [by] if isinstance(by, str) else list(by or ())
+    names = as_names(by)
     if specification.traits and specification.traits.column not in names:
         names.insert(0, specification.traits.column)
     for name in names:
@@ -170,5 +171,5 @@ def heritabilities(analysis: Analysis, term: str, by: Names) -> pd.Series:
     sizes = members.sum(1)
     prior, error = (sizes * (members @ each[:count]) - each[count:] for each in totals.variances(analysis))
     with np.errstate(invalid="ignore", divide="ignore"):
-        values = np.where(members.sum(1) < 2, np.nan, np.where(prior > 0, 1 - error / prior, 0))
+        values = np.where(sizes < 2, np.nan, np.where(prior > 0, 1 - error / prior, 0))
     return pd.Series(values, cells.labels[::levels].set_index(cells.by).index, name="heritability")

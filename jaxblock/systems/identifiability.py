@@ -35,7 +35,7 @@ def linear_gram(least_squares: LeastSquares, covariance: Covariance) -> tuple[Ar
             result.append(term.effect.times(term.related_times(term.effect.totals(vectors))))
         return [*result, by_row(1 / positive_or_one(weights), vectors)]
 
-    squares = [by_row(weights, image) * image for image in images(noise)]
+    squares = (by_row(weights, image) * image for image in images(noise))
     sizes = np.array([each.sum() for each in squares])
     projected = least_squares.residuals(np.concatenate(images(contrasts), 1), passes=1)
     flat = by_row(np.sqrt(weights), projected).reshape(len(weights), len(sizes), PROBES)

@@ -60,6 +60,11 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+def as_names(given: str | Iterable[Any] | None) -> list[Any]:
+    """From an option that takes one column's name, several, or none."""
+    return [given] if isinstance(given, str) else list(given or ())
+
+
 def _as_series(name: str, column: Any) -> pd.Series:
     if type(column).__module__.startswith("polars"):
         if type(column.dtype).__name__ == "Enum":

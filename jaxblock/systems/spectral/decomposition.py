@@ -85,7 +85,7 @@ class Spectral:
             squares = (contrasts**2).sum() + error_squares
             y_squares = (weights * y**2).sum()
         else:
-            summary, error_squares, squares, y_squares = self._by_shortcut(y)
+            summary, error_squares, squares, y_squares = self._by_contrast_matrix(y)
         floor = rounding_floor(y_squares) + rounding_floor(1000 * squares)
         exact = xp.where(density.restricted.error_df > 0, error_squares, squares) <= floor
         status = fault(density.count, self.identifiable, y_squares, exact)
@@ -93,7 +93,7 @@ class Spectral:
         summary = summary / (xp.sqrt(scale) if isinstance(self.blocks, Full) else scale)
         return Response(SumsOfSquares(summary, error_squares / scale), scale, status)
 
-    def _by_shortcut(self, y: Array) -> tuple[Array, Array, Array, Array]:
+    def _by_contrast_matrix(self, y: Array) -> tuple[Array, Array, Array, Array]:
         assert self.contrast_matrix is not None
         count = len(self.loadings)
         origin = 0 if y.dtype == np.float64 else self.least_squares.spans_constant * y.sum() / self.density.count
