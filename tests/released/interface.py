@@ -8,7 +8,7 @@ from jaxblock.cli.arguments import build_parser
 
 # Users receive these classes and never construct them, so their constructors are no part of the promise.
 RESULTS = {"BatchResult", "Design", "Fit", "Fits", "Recovery", "Study", "Solution", "Status", "Evaluation"}
-RESULTS |= {"DesignClass", "Diagnosis", "Lattice", "ShahVerdict"}
+RESULTS |= {"DesignClass", "Diagnosis", "Lattice", "ShahVerdict", "Components"}
 # A Design is opaque: the manual documents these of its members alone.
 OF_DESIGN = {"from_formula", "from_codes", "parameter_names", "coefficient_names", "algebra"}
 
@@ -31,7 +31,8 @@ def members(cls):
 def library():
     """Arguments by dotted name. None stands for an attribute, which has none."""
     found = {}
-    for prefix, package in (("", jb), ("classical.", jb.classical), ("layouts.", jb.layouts), ("plots.", jb.plots)):
+    packages = {"": jb} | {f"{name}.": getattr(jb, name) for name in ("classical", "layouts", "plots", "series")}
+    for prefix, package in packages.items():
         for name in package.__all__:
             value = getattr(package, name)
             is_class = inspect.isclass(value)

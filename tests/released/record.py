@@ -4,13 +4,14 @@ python -m tests.released.record
 """
 
 import contextlib
+import functools
 import json
 from pathlib import Path
 from unittest import mock
 
 import jaxblock as jb
 from jaxblock.runtime.progress import Progress
-from tests.released import cases, cases_0_3, interface
+from tests.released import cases, cases_0_3, interface, kinds_0_3
 
 HERE = Path(__file__).parent / jb.__version__
 
@@ -21,17 +22,23 @@ def write(name, entries):
     (HERE / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def write_folders(study, folder):
+    study(folder=folder / "finished")
+    stop_after_one_chunk = mock.patch.object(Progress, "advance", side_effect=[None, KeyboardInterrupt])
+    with stop_after_one_chunk, contextlib.suppress(KeyboardInterrupt):
+        study(folder=folder / "interrupted", chunk_size=1)
+
+
 def main():
     HERE.mkdir()
     write("library.json", interface.library())
     write("flags.json", interface.flags())
     write("results.json", {name: cases.plain(function()) for name, function in cases_0_3.CASES.items()})
-    cases_0_3.study(folder=HERE / "studies" / "finished")
+    write_folders(cases_0_3.study, HERE / "studies")
     kept = cases_0_3.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
     write("studies/tables.json", cases.plain({"summary": kept.summary, "fits": kept.fits}))
-    stop_after_one_chunk = mock.patch.object(Progress, "advance", side_effect=[None, KeyboardInterrupt])
-    with stop_after_one_chunk, contextlib.suppress(KeyboardInterrupt):
-        cases_0_3.study(folder=HERE / "studies" / "interrupted", chunk_size=1)
+    for kind in kinds_0_3.KINDS:
+        write_folders(functools.partial(kinds_0_3.study, kind), HERE / "studies" / kind)
 
 
 if __name__ == "__main__":

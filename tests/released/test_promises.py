@@ -4,12 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 
 import jaxblock as jb
 from jaxblock.studies.storage import Folder
-from tests.released import cases, cases_0_2, cases_0_3, interface
+from tests.released import cases, cases_0_2, cases_0_3, interface, kinds_0_3
 
 HERE = Path(__file__).parent
 # Each release, with the cases that it recorded, and the format of its study's folder.
@@ -34,6 +35,14 @@ def assert_holds(new, old, where="result"):
             assert_holds(*pair, f"{where}[{position}]")
     else:
         assert new == (pytest.approx(old, rel=1e-6, abs=1e-7) if isinstance(old, float) else old), where
+
+
+def assert_has_the_figures_of(new, old):
+    """A later release may add rows to a summary."""
+    figures = ["estimate", "mc_error", "n"]
+    labels = [name for name in old.summary if name not in figures]
+    found = old.summary[labels].merge(new.summary, "left", labels)
+    pd.testing.assert_frame_equal(found, old.summary, rtol=1e-7, atol=1e-10)
 
 
 @for_each_release
@@ -82,7 +91,18 @@ def test_an_interrupted_study_resumes_to_the_same_result(release, tmp_path):
     assert not jb.Study.load(folder).finished
     resumed, whole = RELEASES[release].study(folder=folder), jb.Study.load(HERE / release / "studies" / "finished")
     assert resumed.finished
-    pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
+    assert_has_the_figures_of(resumed, whole)
+
+
+@pytest.mark.parametrize("kind", kinds_0_3.KINDS)
+def test_each_kind_of_study_opens_and_resumes_to_the_same_result(kind, tmp_path):
+    stored = HERE / "0.3.0" / "studies" / kind
+    whole = jb.Study.load(stored / "finished")
+    folder = shutil.copytree(stored / "interrupted", tmp_path / "study")
+    assert whole.finished and not jb.Study.load(folder).finished
+    if kind in kinds_0_3.WITH_OWN_FUNCTIONS and jax.__version__ != kinds_0_3.RECORDING_JAX:
+        folder = None  # the replicates must be the same all the same
+    assert_has_the_figures_of(kinds_0_3.study(kind, folder=folder), whole)
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", pytest.param("0.3.0", marks=pytest.mark.slow)])
@@ -94,4 +114,4 @@ def test_a_checkpoint_that_lacks_a_figure_resumes_with_it(release, tmp_path):
     assert any(unfinished)
     folder.write(definition, [new if cut else old for old, new, cut in zip(tallies, fewer, unfinished, strict=True)])
     resumed, whole = RELEASES[release].study(folder=folder.path), jb.Study.load(HERE / release / "studies" / "finished")
-    pd.testing.assert_frame_equal(resumed.summary, whole.summary, rtol=1e-7, atol=1e-10)
+    assert_has_the_figures_of(resumed, whole)
