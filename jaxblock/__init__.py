@@ -3,7 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxblock import installation as _installation  # noqa: F401  # it notes the files before others are imported
 from jaxblock.runtime import garbage as _garbage
+from jaxblock.runtime import interrupts as _interrupts
 
 if TYPE_CHECKING:
     from jaxblock.batches.results import BatchResult as BatchResult
@@ -81,13 +83,11 @@ __all__ = [*_HOMES, "classical", "layouts", "series"]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return importlib.import_module(f"jaxblock.{name}")
-    if name not in _HOMES:
+    if name not in _HOMES and name not in _PACKAGES:
         raise AttributeError(f"module 'jaxblock' has no attribute {name!r}")
-    with _garbage.collector_paused():
-        module = importlib.import_module(f"jaxblock.{_HOMES[name]}")
-    value = globals()[name] = getattr(module, name)
+    with _interrupts.postponed(), _garbage.collector_paused():
+        module = importlib.import_module(f"jaxblock.{_HOMES.get(name, name)}")
+    value = globals()[name] = module if name in _PACKAGES else getattr(module, name)
     return value
 
 

@@ -7,11 +7,18 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend nearly all their time compiling. The quick start in .ci/run uses XLA's usual optimisation.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
-os.environ["JAXBLOCK_CACHE"] = "off"
 # Tracing makes millions of objects, and the usual threshold would search them for garbage again and again.
 gc.set_threshold(200_000)
 
 import pytest  # noqa: E402
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled-in", metavar="FOLDER", help="run with the cache of compiled programs, in this folder")
+
+
+def pytest_configure(config):
+    os.environ["JAXBLOCK_CACHE"] = config.getoption("--compiled-in") or "off"
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ LAYERS = [
     ["runtime"],
     ["linalg"],
     ["tables"],
-    ["memory"],
+    ["memory", "installation"],
     ["errors", "status"],
 ]
 HEIGHT = {name: -depth for depth, layer in enumerate(LAYERS) for name in layer}

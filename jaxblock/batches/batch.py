@@ -20,7 +20,7 @@ from jaxblock.memory import require_memory
 from jaxblock.model.design import Design
 from jaxblock.model.stacking import check_alike, stack
 from jaxblock.objectives.problem import iteration_limit, options_for, start_values
-from jaxblock.runtime.placement import place
+from jaxblock.runtime.placement import Placement, place
 from jaxblock.runtime.progress import Progress
 from jaxblock.systems.choice import gains_by_stacking
 
@@ -45,9 +45,7 @@ def run_parts(
     requests: Sequence[RequestSource] = (),
 ) -> tuple[BatchResult, Tables | None]:
     """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
-    if device is None and isinstance(parts[0][1], DeviceResponses):
-        device = sorted(parts[0][1].values.devices(), key=lambda each: each.id)
-    placement = place(device, precision)
+    placement = placement_for(parts, device, precision)
     limit = iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise JaxblockError(f"chunk_size is {chunk_size!r}. Give a whole number from 1, or leave it out.")
@@ -98,6 +96,13 @@ def run_parts(
     return result, out.tables
 
 
+def placement_for(parts: list[Part], device: Any, precision: Any) -> Placement:
+    """By default, responses that lie on an accelerator are fitted there."""
+    if device is None and isinstance(parts[0][1], DeviceResponses):
+        device = sorted(parts[0][1].values.devices(), key=lambda each: each.id)
+    return place(device, precision)
+
+
 def _empty_tables(requests: list[Requests], design: Design, count: int, dtype: np.dtype) -> Tables:
     def arrays(number: int, *shape: int) -> tuple[np.ndarray, ...]:
         require_memory(
@@ -126,6 +131,7 @@ def _for_own_individuals(tables: Tables, requests: Requests) -> Tables:
 def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
         batch = designs.present.shape[:-1]
+        Y = [designs.in_row_order(row) for row in Y] if isinstance(Y, list | tuple) else designs.in_row_order(Y)
         is_listed = batch and isinstance(Y, list | tuple)
         ragged = is_listed and len({np.shape(row) for row in Y}) > 1
         if ragged:
@@ -142,6 +148,8 @@ def parts_of(designs: Any, Y: Any) -> list[Part]:
     if not isinstance(designs, Sequence) or isinstance(designs, str):
         raise JaxblockError(f"fit_batch needs a Design or a list of them, not a {type(designs).__name__}.")
     check_alike(designs)
+    if isinstance(Y, list | tuple) and len(Y) == len(designs):
+        Y = [design.in_row_order(row) for design, row in zip(designs, Y, strict=True)]
     lengths = np.array([len(design.present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
     if all(map(gains_by_stacking, designs)):

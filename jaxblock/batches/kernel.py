@@ -10,7 +10,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxblock.estimation.estimate import estimate, estimate_generalised, with_coefficients
 from jaxblock.inference.effects import coefficient_covariance
-from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.inference.inference import Inference
 from jaxblock.inference.tables import LinearFunctions, Requests, Tables, tables
@@ -126,15 +125,17 @@ def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
 def _fit_generalised(task: Task, shared: Shared, row: PerRow, whole: MixedModel) -> Fitted:
     whole = whole.rebased(standardised=True)
     model = whole.keeping(~jnp.isnan(row.y))
-    found, informative, signs, objective = estimate_generalised(model, row.y, task.options, shared.start, shared.limit)
+    found, objective = estimate_generalised(model, row.y, task.options, shared.start, shared.limit)
     assert found.coefficients is not None
     params = jnp.where(
-        jnp.isnan(found.loglik), jnp.nan, with_coefficients(model, found.params, found.coefficients, signs)
+        jnp.isnan(found.loglik),
+        jnp.nan,
+        with_coefficients(model, found.params, found.coefficients, objective.evaluator.separation),
     )
     fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
     if not (task.coefficients or shared.requests):
         return fitted
-    return _analysed(task, shared, row, fitted, GeneralisedInference.of(informative, found, objective.evaluator))
+    return _analysed(task, shared, row, fitted, GeneralisedInference.of(found, objective.evaluator))
 
 
 def _analysed(task: Task, shared: Shared, row: PerRow, fitted: Fitted, inference: Inference) -> Fitted:
@@ -163,5 +164,5 @@ def _coefficients(inference: Inference, origin: Array | None) -> tuple[Array, Ar
     errors = jnp.sqrt(
         coefficient_covariance(model, inference.coefficient_uncertainty("asymptotic").covariance).diagonal()
     )
-    known = estimable_coefficients(model, least_squares) & ~jnp.isnan(inference.estimate.loglik)
+    known = inference.estimable_coefficients & ~jnp.isnan(inference.estimate.loglik)
     return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)

@@ -15,11 +15,12 @@ from jaxblock.cli.page_pictures import field_positions
 from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
-from jaxblock.errors import JaxblockError, warn
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.fitting.each import fitted_quietly
-from jaxblock.fitting.trial_tables import located_outliers, weights_of_means
+from jaxblock.fitting.trial_tables import weights_of_means
 from jaxblock.results.adequacy import overdispersion_note
-from jaxblock.results.summary import as_marked_text
+from jaxblock.results.spatial import located_outliers
+from jaxblock.results.summary import as_marked_text, model_options
 from jaxblock.tables.sources import TableFile
 
 
@@ -32,8 +33,26 @@ def run(arguments: Namespace) -> list[Result]:
                 f"Cannot keep a cache in {arguments.cache!r}: {error.strerror}. Name a folder."
             ) from None
     file = TableFile(arguments.file, reading_options(arguments))
-    if arguments.command == "fit":
-        return _fit_each(file, arguments)
+    results = _fit_each(file, arguments) if arguments.command == "fit" else _recover_each(file, arguments)
+    if left_out := _left_out(file, arguments):
+        for result in results:
+            result.summary["left_out"] = left_out
+    return results
+
+
+def _left_out(file: TableFile, arguments: Namespace) -> str:
+    """What the flags took out of the file."""
+    parts = [
+        f"{column} {marker} in {len(rows):,} row{'s' * (len(rows) > 1)} ({listing(rows)})"
+        for (column, marker), rows in file.marked_missing.items()
+    ]
+    runs = [f"{each[0]}-{each[-1]}" if len(each) > 1 else str(each[0]) for each in arguments.skip_rows or ()]
+    if runs:
+        parts.append(f"the file's row{'s' * (runs != [str(arguments.skip_rows[0][0])])} {listing(runs, 20)}")
+    return "; ".join(parts)
+
+
+def _recover_each(file: TableFile, arguments: Namespace) -> list[Result]:
     options = given(arguments, "treatment", "block", "replicate", "method", "covariates", "negative", "ddf", "level")
     results = [Result(trait) for trait in dict.fromkeys(arguments.response)]
     for result in results:
@@ -59,7 +78,9 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
                 raise entry.error or AssertionError
             _tabulate(result, entry.fit, arguments)
             if arguments.outliers:
-                result.tables["outliers"] = located_outliers(entry.fit, None, entry.places).reset_index(drop=True)
+                result.tables["outliers"] = located_outliers(entry.fit._analysis, None, entry.places).reset_index(
+                    drop=True
+                )
                 result.report += "\n\n" + table_text("Outliers", result.tables["outliers"])
             if note := overdispersion_note(entry.fit._analysis):
                 warn(note)
@@ -69,6 +90,7 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
                 if own is not None:
                     places |= {name: column.to_numpy() for name, column in own.items()}
                 result.page = contents_of(entry.fit, result, own, places, arguments)
+                result.page.model = _model(entry.fit, arguments)
     return results
 
 
@@ -78,15 +100,22 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
     return options | mappings(arguments, "hold", "start") | structure_options(arguments)
 
 
-def _summary(fit: "jb.Fit") -> dict[str, Any]:
+def _summary(fit: "jb.Fit", arguments: Namespace) -> dict[str, Any]:
     names: tuple[str, ...] = ("formula", "method", "converged", "n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
     names += ("family", "link", "dispersion") * (fit.family != "gaussian")
-    return {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
+    summary = {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
+    return summary | _model(fit, arguments)
+
+
+def _model(fit: "jb.Fit", arguments: Namespace) -> dict[str, str]:
+    of_relatives = given(arguments, "groups", "genomic", "blend", "tau", "omega", "no_tune")
+    typed = {name: " ".join(each) if isinstance(each, list) else str(each) for name, each in of_relatives.items()}
+    return model_options(fit._analysis) | typed
 
 
 def _tabulate(result: Result, fit: "jb.Fit", arguments: Namespace) -> None:
     coefficients = fit._coefficient_table()
-    result.summary = _summary(fit)
+    result.summary = _summary(fit, arguments)
     result.tables = {
         "components": fit.components.reset_index(names="parameter"),
         "coefficients": coefficients.reset_index(names="coefficient"),
@@ -143,7 +172,10 @@ def _recover(result: Result, file: TableFile, options: dict[str, Any], arguments
     found = jb.recover(file, str(result.trait), **options)
     result.report = worded(as_marked_text(found._sections()), arguments)
     result.tables = found.tables()
-    result.summary = _summary(found.fit) | {"design": str(found.design), "efficiency_factor": found.efficiency_factor}
+    result.summary = _summary(found.fit, arguments) | {
+        "design": str(found.design),
+        "efficiency_factor": found.efficiency_factor,
+    }
     wanted = arguments.table or ()
     # These two grow as the square of the number of treatments.
     if "pairs" in wanted:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxblock.cli.arguments import REQUESTS, UsageError, given
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.tables.files import is_same_file
 
 Destinations = dict[Path, list[str] | None]  # None stands for every table
 
@@ -67,7 +68,6 @@ def destinations(arguments: Namespace) -> Destinations:
 
 
 def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
-    """Files are told apart by device and inode, which sees through links and spellings."""
     named = given(arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from")
     paths = [
         named.get("file"),
@@ -88,15 +88,15 @@ def _refuse_printing_into(inputs: dict[str, os.stat_result]) -> None:
     except (OSError, ValueError, AttributeError):
         return
     for name, each in inputs.items():
-        if stat.S_ISREG(each.st_mode) and os.path.samestat(printed, each):
+        if stat.S_ISREG(each.st_mode) and each.st_ino and os.path.samestat(printed, each):
             raise JaxblockError(f"Standard output is redirected to the input {name}. Send it to another file.")
 
 
 def _check(path: Path, inputs: dict[str, os.stat_result], overwrite: bool) -> None:
     target = Path(os.path.realpath(path))  # what the writer will replace
     if target.exists():
-        for name, each in inputs.items():
-            if os.path.samestat(target.stat(), each):
+        for name in inputs:
+            if is_same_file(target, Path(os.path.expanduser(name))):
                 raise JaxblockError(f"{path} is the input {name}, which is never overwritten. Choose another --output.")
         if not target.is_file():
             raise JaxblockError(f"Cannot write {path}: it is a folder or a device. Choose another --output.")

@@ -6,13 +6,10 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from jaxblock import __version__
+from jaxblock.cli import across_trials
 from jaxblock.cli.page_tables import as_html, column_cells, of_columns
 
-TRIALS_ACROSS = 8  # in one table, so that it fits a printed page
 _GLOSSARY = (
     "CV: the error of one plot, as a percentage of the mean. Heritability: the share of the differences between means "
     "that is real. LSD: two means that differ by less may differ by chance. Outliers stay in the analysis."
@@ -88,22 +85,16 @@ def _summary(trait: str, numbered: list[tuple[int, Any]], titled: bool) -> str:
     return f"<h3>{escape(trait)}</h3>" * titled + of_columns(columns, ' class="summary"')
 
 
-def _across_trials(trait: str, results: list[Any]) -> str:
-    """Treatments by trials. They are ranked by percentages, since a mean over different trials would mislead."""
-    results = [each for each in results if not each.error and each.page.means is not None]
-    if len(results) < 2:
-        return ""
-    by_trial = [each.page.means.rename(index=str) for each in results]
-    means, shares = (pd.concat([each.iloc[:, column] for each in by_trial], axis=1) for column in range(2))
-    means.columns = [_name(each) + " (in doubt)" * bool(_doubts(each)) for each in results]
-    leading = pd.DataFrame({by_trial[0].columns[1]: shares.mean(axis=1), "trials": means.notna().sum(axis=1)})
-    table = pd.concat([leading, means], axis=1).iloc[np.argsort(-leading.iloc[:, 0].to_numpy(), kind="stable")]
-    note = "<p>The percentage is the mean over the trials in which each was grown.</p>"
-    starts = range(2, table.shape[1], TRIALS_ACROSS)
-    tables = "<br>".join(
-        as_html(table.iloc[:, np.r_[:2, at : min(at + TRIALS_ACROSS, table.shape[1])]]) for at in starts
-    )
-    return f"<section><h2>{escape(trait)} in all trials</h2>{note}{tables}</section>"
+def _across_trials(trait: str, results: list[Any], arguments: Namespace) -> str:
+    stages = {_name(each) + " (in doubt)" * bool(_doubts(each)): each.page.first_stage for each in results}
+    return across_trials.section(trait, {name: each for name, each in stages.items() if each}, arguments)
+
+
+def _model(results: Sequence[Any], arguments: Namespace) -> str:
+    options = next(each.page.model for each in results if not each.error) | {"formula": arguments.formula}
+    left_out = f" Left out: {results[0].summary['left_out']}." if "left_out" in results[0].summary else ""
+    listed = "; ".join(f"{name} <code>{escape(text)}</code>" for name, text in options.items())
+    return f"Model: {listed}. By jaxblock {__version__}.{escape(left_out)}"
 
 
 def _section(number: int, result: Any) -> str:
@@ -121,13 +112,12 @@ def written(results: Sequence[Any], arguments: Namespace) -> str:
     failed = sum(bool(each.error) for each in results)
     doubted = sum(bool(_doubts(each)) for each in results)
     counts = f"Analyses: {len(results):,}. Not fitted: {failed:,}. In doubt: {doubted - failed:,}."
-    family = escape(f", {arguments.family}" if arguments.family else "")
     traits: dict[str, list[tuple[int, Any]]] = {}
     for number, each in enumerate(results):
         traits.setdefault(each.trait, []).append((number, each))
     summaries = "".join(_summary(trait, own, bool(arguments.split)) for trait, own in traits.items())
     by_trait = {trait: [each for _, each in own] for trait, own in traits.items()}
-    series = "".join(_across_trials(trait, own) for trait, own in by_trait.items())
+    series = "".join(_across_trials(trait, own, arguments) for trait, own in by_trait.items())
     sections = "\n".join(_section(number, each) for number, each in enumerate(results) if not each.error)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -136,7 +126,7 @@ def written(results: Sequence[Any], arguments: Namespace) -> str:
 <body><h1 id="top">{title}</h1>
 <p>{counts}</p>
 {summaries}
-<p><small>{_GLOSSARY}<br>Model: <code>{escape(arguments.formula)}</code>{family}, by jaxblock {__version__}.</small></p>
+<p><small>{_GLOSSARY}<br>{_model(results, arguments)}</small></p>
 {series}
 {sections}
 </body></html>

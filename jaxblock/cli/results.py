@@ -93,13 +93,16 @@ def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace
 
                     tables |= sheets_by_trial(_joined(results, ["means"])["means"], len(arguments.split), tables)
                 write_tables(tables, path, overwrite=arguments.overwrite)
+    left_out = [f"Left out: {each.summary['left_out']}." for each in results[:1] if "left_out" in each.summary]
     if arguments.json:
         console.show(_json(results, arguments.table, arguments))
     elif arguments.csv:
+        for line in left_out:
+            console.tell("note", line)
         console.show(as_csv(*_joined(results, main_tables(arguments)).values()))
     else:
         reports = [_report(each, arguments.table, len(results) > 1) for each in results if not each.error]
-        console.show("\n\n".join([*reports, *[f"Written: {listing(files, 20)}"] * bool(files)]) + "\n")
+        console.show("\n\n".join([*reports, *left_out, *[f"Written: {listing(files, 20)}"] * bool(files)]) + "\n")
 
 
 def stacked(parts: Mapping[Any, pd.DataFrame], key: str) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxblock.covariance.structure import BaseStructure, Parameter
 from jaxblock.errors import JaxblockError
 from jaxblock.linalg.arrays import STATIC, Matrix, Scalar, Vector, pytree, standard_settings
-from jaxblock.runtime.fingerprints import fingerprint
+from jaxblock.runtime.fingerprints import Fingerprint, fingerprint
 
 
 class Structure:
@@ -56,7 +56,7 @@ class Structure:
 class UserDefined(BaseStructure):
     given: Structure = field(metadata=STATIC)
     # Of the function's operations and of the arrays that it read, which the user may reassign between two trials.
-    fingerprint: str = field(metadata=STATIC)
+    fingerprint: Fingerprint = field(metadata=STATIC)
 
     equivariant = False
 
@@ -82,7 +82,9 @@ def _matrix(given: Structure, values: Vector) -> Matrix:
     return jnp.asarray(given.function(dict(zip(given.parameters, values, strict=True))), values.dtype)
 
 
-def _fingerprint(given: Structure) -> str:
+def _fingerprint(given: Structure) -> Fingerprint:
     with jax.enable_x64(), standard_settings():
         starts = np.array([each.start for each in given.parameters.values()], float)
-        return fingerprint("The function of a Structure", functools.partial(_matrix, given), starts)
+        return fingerprint(
+            "The function of a Structure", functools.partial(_matrix, given), starts, differentiated=True
+        )

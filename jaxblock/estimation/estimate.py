@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxblock.likelihood.evaluation import Evaluator
-from jaxblock.likelihood.laplace import informative
+from jaxblock.likelihood.laplace import LatentShift
 from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
+from jaxblock.likelihood.separation import FAR_OUT, Separation
 from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
 from jaxblock.objectives.gaussian import Gaussian
 from jaxblock.objectives.laplace import Generalised, generalised_problem
@@ -16,8 +17,6 @@ from jaxblock.solvers.search import Driver, Minimum, minimise
 from jaxblock.status import Status
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Fittable
-
-FAR_OUT = 30.0  # on the scale of the link
 
 
 class Estimate(NamedTuple):
@@ -87,32 +86,32 @@ def estimate(
     return estimate_at(model, objective, minimum)
 
 
-def with_separation(found: Estimate, signs: PerPlot) -> Estimate:
-    """An effect at infinity is on the boundary too."""
-    is_separated = (signs != 0).any() & (found.status == Status.CONVERGED.value)
-    return found._replace(status=namespace(found, signs).where(is_separated, Status.BOUNDARY.value, found.status))
-
-
-class GeneralisedFit(NamedTuple):
-    estimate: Estimate
-    informative: MixedModel  # without the plots of separated cells
-    signs: PerPlot  # see `Observations.separation`
-    objective: Generalised
+def with_separation(found: Estimate, separation: Separation) -> Estimate:
+    """An effect at infinity is on the boundary too, and so is a gap that no plot bears on."""
+    xp = namespace(found, separation)
+    at_bound = found.at_bound
+    if separation.gaps is not None:
+        at_bound = at_bound | xp.pad(separation.gaps.is_held, (len(at_bound) - len(separation.gaps.is_held), 0))
+    on_boundary = (separation.is_found | at_bound.any()) & (found.status == Status.CONVERGED.value)
+    return found._replace(status=xp.where(on_boundary, Status.BOUNDARY.value, found.status), at_bound=at_bound)
 
 
 def estimate_generalised(
     model: MixedModel, y: PerPlot, options: Options, start: Params | None, max_iterations: Scalar
-) -> GeneralisedFit:
+) -> tuple[Estimate, Generalised]:
     """As `estimate`."""
-    kept, signs = informative(model, y)
-    evaluator = LaplaceEvaluator(kept, y, options.restricted, options.quadrature)
+    evaluator = LaplaceEvaluator(model, y, options.restricted, options.quadrature)
     objective = Generalised(generalised_problem(model, y, evaluator, options, start), options, evaluator)
     minimum = minimise(Driver(objective, options.solver, max_iterations), objective.starts)
-    return GeneralisedFit(with_separation(estimate_at(model, objective, minimum), signs), kept, signs, objective)
+    return with_separation(estimate_at(model, objective, minimum), evaluator.separation), objective
 
 
-def with_coefficients(model: MixedModel, params: Params, coefficients: Vector, signs: PerPlot) -> Params:
-    """As the pure functions take them. The effect of a separated cell is so far out that it acts as an infinite one."""
-    xp = namespace(params, coefficients, signs)
-    working = coefficients + FAR_OUT * model.least_squares().coefficients(signs)
+def with_coefficients(model: MixedModel, params: Params, coefficients: Vector, separation: Separation) -> Params:
+    """As the pure functions take them. A separated effect is so far out that it acts as an infinite one."""
+    assert model.family is not None
+    xp = namespace(params, coefficients, separation)
+    eta = FAR_OUT * separation.direction
+    if (shift := LatentShift.of(model.family, separation)) is not None:
+        eta = eta + shift.of_gaps @ model.covariance.split(params)[-1]
+    working = coefficients + model.least_squares().coefficients(eta)
     return xp.concatenate([model.covariance.converted(params, standardised=False), model.fixed.coefficients(working)])

@@ -19,12 +19,14 @@ def generalised_maximum(
 ) -> tuple[Params, Scalar, Estimate]:
     """The parameters as the pure functions take them, the log-likelihood, and the search's constant estimate."""
     constant, constant_y, start = jax.lax.stop_gradient((model, y, start))
-    best, _, signs, objective = estimate_generalised(constant, constant_y, options, start, max_iterations)
-    evaluator = objective.evaluator
+    best, objective = estimate_generalised(constant, constant_y, options, start, max_iterations)
+    evaluator, separation = objective.evaluator, objective.evaluator.separation
     failed = jnp.isnan(best.loglik)
     # A failed fit is differentiated at a regular point, since zero times NaN would spoil its batch.
     y = jnp.where(failed, evaluator.laplace.family.any_response, y)
-    laplace = Laplace.of(model.keeping(signs == 0), y, options.restricted, options.quadrature)
+    laplace = Laplace.of(
+        model.keeping(~separation.certain), y, options.restricted, options.quadrature, evaluator.laplace.latent_shift
+    )
     first = jnp.asarray(objective.problem.start)
     params: Params = jnp.where(failed, jnp.where(jnp.isfinite(first), first, 1), best.params)
     assert best.coefficients is not None
@@ -49,5 +51,5 @@ def generalised_maximum(
     point = jax.lax.custom_root(stationary, point, lambda _, found: found, divided)
     value, found = minus_loglik(laplace, point, guess)
     params, coefficients = parts_of(laplace, point)
-    params = with_coefficients(model, params, found.mode.integrated if options.restricted else coefficients, signs)
+    params = with_coefficients(model, params, found.mode.integrated if options.restricted else coefficients, separation)
     return jnp.where(failed, jnp.nan, params), jnp.where(failed, jnp.nan, laplace.constant - value), best

@@ -13,7 +13,7 @@ from jaxblock.likelihood.arguments import as_observed
 from jaxblock.likelihood.methods import USUAL
 from jaxblock.linalg.arrays import Array
 from jaxblock.objectives.problem import Options, iteration_limit, options_for, problem_for, start_values
-from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.compilation import jitted
 from jaxblock.status import is_answer
 from jaxblock.systems.model import MixedModel
 
@@ -28,7 +28,7 @@ class Solution(NamedTuple):
     iterations: jax.Array
 
 
-@functools.partial(compiled, static=(2,))
+@functools.partial(jitted, static=(2,))
 def _solve(model: MixedModel, y: Array, options: Options, start: Array | None, max_iterations: Array) -> Solution:
     model = model.rebased(standardised=True)
     if model.family is not None:

@@ -23,6 +23,10 @@ class Beta(Family):
         by_stirling = of_shapes + (jnp.log(precision) + log_p + log_q) / 2
         return by_stirling + stirling_error(precision) - stirling_error(jnp.stack([a, b])).sum(0)
 
+    def dispersion_scale(self, y: Array, trials: Array) -> Array:
+        """A coefficient of variation of 1.5% has about 2¹² times the reciprocal of the proportion."""
+        return 2.0**12 / namespace(y).clip(namespace(y).minimum(y, 1 - y), 2.0**-60, 1)
+
     def log_constant(self, y: Array, trials: Array) -> Array:
         return -namespace(y).log(y * (1 - y)) - math.log(2 * math.pi) / 2
 

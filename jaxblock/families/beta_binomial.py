@@ -12,6 +12,7 @@ class BetaBinomial(Binomial):
     name, links = "beta_binomial", ("logit",)
     most_dispersion = 2.0**20
     limit = "binomial"
+    is_log_concave = False
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         a = values[0] * self.link.mean(eta)
@@ -19,6 +20,9 @@ class BetaBinomial(Binomial):
         of_each = log_rising(jnp.stack([a, b, values[0] + 0 * a]), jnp.stack([y, trials - y, trials]))
         beyond_binomial = of_each[0] + of_each[1] - of_each[2]
         return super().log_density(y, trials, eta, values) + beyond_binomial
+
+    def dispersion_scale(self, y: Array, trials: Array) -> Array:
+        return trials
 
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:
         mean, variance = super().moments(trials, eta, values)

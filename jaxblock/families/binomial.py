@@ -10,6 +10,7 @@ from jaxblock.linalg.arrays import Array, Vector
 
 class Binomial(Family):
     name, has_trials = "binomial", True
+    is_log_concave = True
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "a whole number of successes, from 0 to the number of trials"
 

@@ -1,5 +1,6 @@
 """What every family offers."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -24,7 +25,8 @@ class Family:
     support: ClassVar[str]  # what a response must be, to follow "needs"
     has_trials: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = True
-    # The greatest dispersion, if there is one. It is a power of two, so that its reciprocal is exact.
+    is_log_concave: ClassVar[bool] = False  # in η, so that the search for the mode needs no safeguard
+    # If there is a dispersion: the greatest that is tried, unless `dispersion_scale` is large. It is a power of two.
     most_dispersion: ClassVar[float | None] = None
     limit: ClassVar[str | None] = None  # the family that this becomes as its dispersion grows
 
@@ -41,7 +43,15 @@ class Family:
     def parameters(self) -> dict[str, Parameter]:
         if self.most_dispersion is None:
             return {}
-        return {"dispersion": Parameter(10.0, 2.0**-20, self.most_dispersion)}
+        return {"dispersion": Parameter(10.0, 2.0**-20, math.inf)}
+
+    def parameter_name(self, given: str) -> str:
+        """Of the parameter that a user calls so."""
+        return given
+
+    def dispersion_scale(self, y: Array, trials: Array) -> Array:
+        """The size beside which a dispersion is large or small, for a plot with this response."""
+        return 1 + 0 * y
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         """Less `log_constant`."""

@@ -13,6 +13,7 @@ from jaxblock.linalg.arrays import Array, Vector, namespace
 class Gamma(Family):
     name, links, support = "gamma", ("log",), "a positive number"
     is_discrete = False
+    is_log_concave = True
     most_dispersion = 2.0**40
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:

@@ -18,6 +18,9 @@ class NegativeBinomial(Poisson):
         theta = values[0]
         return log_rising(theta, y) + y * eta - (theta + y) * jnp.log1p(jnp.exp(eta) / theta)
 
+    def dispersion_scale(self, y: Array, trials: Array) -> Array:
+        return y
+
     def log_constant(self, y: Array, trials: Array) -> Array:
         return -log_factorial(y)
 

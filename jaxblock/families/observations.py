@@ -10,29 +10,12 @@ from jaxblock.covariance.residuals import ResidualModel
 from jaxblock.covariance.structure import Parameter, Reported
 from jaxblock.families.family import Family
 from jaxblock.linalg.arrays import STATIC, Array, PerPlot, Vector, namespace, pytree
-from jaxblock.linalg.effects import Effect
 
 
 @pytree
 class Observations:
     family: Family = field(metadata=STATIC)
     trials: PerPlot  # 1 unless the family has them
-    cells: tuple[Effect, ...] = ()  # of each fixed term that gives every one of its cells an effect
-
-    def separated_cells(self, y: PerPlot, used: PerPlot) -> list[Vector]:
-        """For each cell, -1 or 1 if all of its responses are at that end of their range; else 0.
-
-        The likelihood is then highest with that cell's effect at infinity, where its plots say nothing of any other.
-        """
-        xp = namespace(self, y, used)
-        ends = xp.where(used, self.family.extremes(y, self.trials), 0)
-        totals = ((each.totals(ends), each.totals(used.astype(ends.dtype))) for each in self.cells)
-        return [xp.where(xp.abs(total) == count, xp.sign(total), 0) for total, count in totals]
-
-    def separation(self, y: PerPlot, used: PerPlot) -> PerPlot:
-        """For each plot, the sum of those signs over its cells. The fixed effects span this vector."""
-        signs = zip(self.cells, self.separated_cells(y, used), strict=True)
-        return sum((cells.times(own) for cells, own in signs), namespace(y).zeros_like(y))
 
 
 @pytree

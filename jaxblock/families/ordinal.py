@@ -11,17 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.structure import Parameter
+from jaxblock.errors import listing
 from jaxblock.families.family import Family
 from jaxblock.linalg.arrays import Array, Vector, namespace
 
 FAR = 100.0  # stands for an infinite threshold
+LEAST_GAP, GREATEST_GAP = 2.0**-20, 32.0
 
 
 @dataclass(frozen=True)
 class Ordinal(Family):
-    scores: tuple[int, ...] = ()  # in rising order; none until the response is read
+    scores: tuple[float, ...] = ()  # in rising order; none until the response is read
+    labels: tuple[str, ...] | None = None  # of an ordered factor, whose scores are 1, 2 and so on
+    centre: tuple[float, ...] | None = None  # weights for the mean of the thresholds, if they are not equal
 
-    name, links, support = "ordinal", ("logit", "probit"), "a whole score"
+    name, links, support = "ordinal", ("logit", "probit"), "one of its scores"
+    is_log_concave = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the scores, as the user has them."""
+        return self.labels or tuple(f"{score:.15g}" for score in self.scores)
 
     @property
     def any_response(self) -> float:
@@ -29,18 +39,23 @@ class Ordinal(Family):
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        return {f"gap[{score}]": Parameter(1.0, 2.0**-20, 32.0) for score in self.scores[1:-1]}
+        return {f"gap[{name}]": Parameter(1.0, LEAST_GAP, np.inf) for name in self.names[1:-1]}
+
+    def parameter_name(self, given: str) -> str:
+        """The gap of a label also answers to the label's number, which is how 0.3.0 named it."""
+        by_number = {f"gap[{score:g}]": f"gap[{name}]" for score, name in zip(self.scores, self.names, strict=True)}
+        return given if given in self.parameters else by_number.get(given, given)
 
     def thresholds(self, values: Vector) -> Vector:
         # Threshold j is the sum of the gaps below it, less the mean of those sums.
         below = np.tri(len(values) + 1, len(values), -1)
-        return (below - below.mean(0)).astype(values.dtype) @ values
+        return (below - np.average(below, 0, self.centre)).astype(values.dtype) @ values
 
-    def _flags(self, y: Array) -> Array:
+    def flags(self, y: Array) -> Array:
         return y[..., None] == np.array(self.scores, y.dtype)
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        flags = self._flags(y)
+        flags = self.flags(y)
         thresholds = self.thresholds(values)
         upper = jnp.where(flags[..., -1], FAR, (flags[..., :-1] * thresholds).sum(-1) - eta)
         lower = jnp.where(flags[..., 0], -FAR, (flags[..., 1:] * thresholds).sum(-1) - eta)
@@ -51,17 +66,14 @@ class Ordinal(Family):
         return larger + jnp.log(-jnp.expm1(smaller - larger))
 
     def is_possible(self, y: Array, trials: Array) -> Array:
-        return namespace(y).any(self._flags(y), -1)
+        return namespace(y).any(self.flags(y), -1)
 
     def remedy(self, value: float) -> str:
-        return "Round it, or give the scores as an ordered factor: pandas.Categorical(..., ordered=True)."
-
-    def extremes(self, y: Array, trials: Array) -> Array:
-        return 1.0 * (y == self.scores[-1]) - 1.0 * (y == self.scores[0])
+        return f'Those are {listing(self.names)}. To take the scores from the response, write ⟦family="ordinal"⟧.'
 
     def starting_predictor(self, y: Array, trials: Array) -> Array:
         middles = (np.arange(len(self.scores)) + 0.5) / len(self.scores)
-        return (self._flags(y) * np.asarray(self.link.predictor(middles), y.dtype)).sum(-1)
+        return (self.flags(y) * np.asarray(self.link.predictor(middles), y.dtype)).sum(-1)
 
     def moments(self, trials: Array, eta: Array, values: Vector) -> tuple[Array, Array]:
         scores = np.array(self.scores, eta.dtype)
@@ -72,4 +84,4 @@ class Ordinal(Family):
     def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         beyond = self.link.mean(eta[..., None] - self.thresholds(values))
         passed = jax.random.uniform(key, eta.shape, eta.dtype)[..., None] < beyond
-        return self.scores[0] + (passed * np.diff(self.scores).astype(eta.dtype)).sum(-1)
+        return jnp.array(self.scores, eta.dtype)[passed.sum(-1)]

@@ -9,6 +9,7 @@ from jaxblock.linalg.arrays import Array, Vector, namespace
 
 class Poisson(Family):
     name, links, support = "poisson", ("log",), "a whole number from 0"
+    is_log_concave = True
 
     # The part y log y - y is moved to the constant, so that large counts leave float32 its digits.
 

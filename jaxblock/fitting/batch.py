@@ -41,7 +41,8 @@ def fit_batch(
         One design for all rows, or one for each: a list, a `stack`, or `Design.from_codes` of 2-D codes.
     Y
         Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
-        vectors of different lengths. A binomial row holds successes, and its design has the trials.
+        vectors of different lengths. A binomial row holds successes, and its design has the trials. A frame's columns
+        are matched by label if they are the index of the design's table.
     solver
         As for `solve`.
     method
@@ -105,7 +106,8 @@ def fit_batch(
     parts = parts_of(designs, Y)
     if not (means or anova or blups):
         return run_parts(parts, **options)[0]
-    from jaxblock.fitting.batch_tables import RequestedTerms, with_tables
+    from jaxblock.fitting.batch_tables import with_tables
+    from jaxblock.fitting.wanted import RequestedTerms
 
     first = parts[0][0]
     ddf = method_of_df(ddf, method_for(first, method), first.family is not None)

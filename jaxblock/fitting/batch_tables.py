@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxblock.batches.batch import Part, run_parts
+from jaxblock.batches.batch import Part, placement_for, run_parts
 from jaxblock.batches.responses import HostResponses, Responses
 from jaxblock.batches.results import BatchResult, Blups, Means, Tests
 from jaxblock.covariance.relationships.unrelated import Unrelated
+from jaxblock.errors import warn
 from jaxblock.fitting.labelled_design import Headings, specification_of
 from jaxblock.fitting.row_requests import RowRequests
 from jaxblock.fitting.wanted import RequestedTerms
@@ -18,9 +19,10 @@ from jaxblock.inference.tables import LinearFunctions, Requests
 from jaxblock.model import planning
 from jaxblock.model.design import Design
 from jaxblock.model.labels import Codes
+from jaxblock.results.hypotheses import notes_on_origins
 from jaxblock.results.linear import f_tail
 from jaxblock.results.random_effects import individuals_of
-from jaxblock.results.scales import inverse_for
+from jaxblock.results.scales import inverse_for, transformed_errors
 from jaxblock.status import Status
 from jaxblock.tables.frames import positions_among
 
@@ -29,9 +31,14 @@ def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: 
     inverse = inverse_for(specification_of(parts[0][0], 0), scale)
     if _predicts_relatives(parts[0][0], wanted):
         parts = _unstacked(*parts[0])
-    sources = [RowRequests(design, responses, wanted) for design, responses in parts]
+    placement = placement_for(parts, options["device"], options["precision"])
+    sources = [RowRequests(design, responses, wanted, placement) for design, responses in parts]
     of_sources = [source.headings(strict=source is sources[0]) for source in sources]
     headings = _joined([each for own in of_sources for each in own])
+    notes = notes_on_origins(specification_of(parts[0][0], 0), headings.tests, "marginal")
+    for term, note in zip(headings.tests, notes, strict=True):
+        if note:
+            warn(f"{term} is {note}.")
     predicted = [[_predicted(design, term) for term in wanted.blups] for design, _ in parts]
     for source, own in zip(sources, predicted, strict=True):
         individuals = tuple(each.individuals for each in own)
@@ -47,10 +54,7 @@ def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: 
     for (term, levels), arrays in zip(headings.means.items(), found.means, strict=True):
         estimates, errors, df = arrays
         if inverse is not None:
-            estimates, errors = (
-                inverse.value(estimates),
-                errors * inverse.slope(np.where(np.isinf(estimates), 0, estimates)),
-            )
+            estimates, errors = inverse.value(estimates), transformed_errors(inverse, estimates, errors)
         means[term] = Means(levels, estimates, errors, df)
     for term, (statistic, df, order) in zip(headings.tests, found.tests, strict=True):
         anova[term] = Tests(order.astype(float), df, statistic, f_tail(order, df, statistic))

@@ -14,6 +14,7 @@ from jaxblock.fitting.fits import Entry, Fits
 from jaxblock.fitting.one import Search
 from jaxblock.fitting.places import place_columns
 from jaxblock.model.formula import parse
+from jaxblock.model.responses import row_weights
 from jaxblock.model.specification import columns_for, family_of, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.model.terms import Formula
@@ -195,7 +196,7 @@ def _trials(frame: pd.DataFrame, by: list[str]) -> dict[tuple[Any, ...], np.ndar
     is_filled = frame.notna().any(axis=1).to_numpy()
     lost = (codes < 0) & is_filled
     if lost.any():
-        row = row_name(frame.index, int(lost.argmax()))
+        row = row_name(frame, int(lost.argmax()))
         raise JaxblockError(
             f"{listing(by)} is missing in {row}, so that plot belongs to no trial. Fill it in, or drop the row."
         )
@@ -229,6 +230,8 @@ def _likelihoods(
     else:  # one trial without plots, under which each trait's error is reported
         trials = {(None,) * len(by): np.arange(0)}
     entries, likelihoods, weights = [], {}, model["weights"]
+    if frames and by and not isinstance(weights, str | None):  # they are checked before they are divided up
+        weights = row_weights(weights, any_frame, np.ones(len(any_frame), bool))
     with Progress(len(trials), "trial", progress) as bar:
         for trial, rows in trials.items():
             for trait, reading in readings.items():

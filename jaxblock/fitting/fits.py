@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, marked, unknown_name, warn
-from jaxblock.fitting.trial_tables import located_outliers, sheets_by_trial, weights_of_means
+from jaxblock.fitting.trial_tables import sheets_by_trial, weights_of_means
 from jaxblock.results.fit import Fit
 from jaxblock.results.means import Names
 from jaxblock.results.notes import label_names
 from jaxblock.results.random_means import is_random_factor
+from jaxblock.results.spatial import located_outliers
+from jaxblock.results.summary import model_options
 from jaxblock.status import Status
 from jaxblock.tables.writing import write_tables
 
@@ -266,8 +268,8 @@ class Fits(Mapping[Any, Fit]):
         Returns
         -------
         pandas.DataFrame
-            A long table: the plot's `record` in the data; any columns plot, row, col, column or range; the columns of
-            the model; and the figures of `Fit.outliers`.
+            A long table: the plot's `record` in the data; any columns plot, row, col, column or range; and the
+            columns of `Fit.outliers`.
 
         Raises
         ------
@@ -282,7 +284,7 @@ class Fits(Mapping[Any, Fit]):
         ['trait', 'record', 'gen', 'block', 'response']
         """
         places = {id(entry.fit): entry.places for entry in self._entries}
-        return self._stacked(lambda fit: located_outliers(fit, limit, places[id(fit)]))
+        return self._stacked(lambda fit: located_outliers(fit._analysis, limit, places[id(fit)]))
 
     def to_excel(self, path: str | os.PathLike[str], term: str, *, overwrite: bool = False) -> None:
         """Writes the first stage as a workbook: summary, heritability, outliers and means, and a sheet for each trial.
@@ -314,7 +316,8 @@ class Fits(Mapping[Any, Fit]):
         """
         is_random = any(is_random_factor(fit._analysis.specification, term) for fit in self.values())
         means = self.means(term, weights=not is_random)
-        sheets = {"summary": self.summary}
+        models = [{} if each.fit is None else model_options(each.fit._analysis) for each in self._entries]
+        sheets = {"summary": self.summary.join(pd.DataFrame(models), rsuffix="_")}
         for name, tabulate in (("heritability", lambda: self.heritability(term)), ("outliers", self.outliers)):
             try:
                 sheets[name] = tabulate()

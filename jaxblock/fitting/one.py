@@ -18,6 +18,7 @@ from jaxblock.runtime.placement import Placement, place
 from jaxblock.runtime.threads import blas_threads_for
 from jaxblock.systems.model import MixedModel
 
+MOST_PLOTS_OF_V = 2000  # up to here V itself is factorised, if the equations cannot reach a tiny residual variance
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
 
 
@@ -143,7 +144,7 @@ class Search:
     def maximises(self) -> bool:
         return self.method in ("reml", "ml", None)
 
-    def likelihood_of(self, specification: Specification) -> Likelihood:
+    def likelihood_of(self, specification: Specification, factorises_v: bool = False) -> Likelihood:
         if specification.formula.response is None:
             text = specification.formula.text
             raise JaxblockError(f'The formula {text!r} has no response. Name it before the "~"⟦‖, or with --response⟧.')
@@ -152,7 +153,11 @@ class Search:
         check_quadrature(model, method, self.quadrature)
         search = (method != "ml", self.solver, self.start, self.negative, self.max_iterations)
         with blas_threads_for(len(model.present) ** 2):
-            model = planning.prepared(model, self.algebra, reused=False, whole=method != "reml", negative=self.negative)
+            if factorises_v:
+                model = planning.for_v_itself(model)
+            else:
+                whole = method != "reml"
+                model = planning.prepared(model, self.algebra, reused=False, whole=whole, negative=self.negative)
             if model.family is None:
                 likelihood = Likelihood.of(specification, model, self.placement, *search)
             else:
@@ -168,7 +173,10 @@ class Search:
             for doubt in doubts(result._analysis):
                 warn(doubt)
         elif self.maximises:
-            result = Fit(Analysis.maximising(likelihood))
+            analysis = Analysis.maximising(likelihood)
+            if len(likelihood.model.present) <= MOST_PLOTS_OF_V and analysis.is_stopped_by_floor:
+                analysis = Analysis.maximising(self.likelihood_of(likelihood.specification, factorises_v=True))
+            result = Fit(analysis)
         else:
             from jaxblock.classical.methods import analyse
 

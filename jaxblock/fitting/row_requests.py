@@ -6,22 +6,27 @@ rank than was expected, as when its missing plots disconnect the design, is fitt
 """
 
 import functools
+import operator
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.batches.responses import Responses, Rows, as_index
-from jaxblock.families.observations import Observations
+from jaxblock.batches.responses import Responses, Rows, as_index, filled
 from jaxblock.fitting.labelled_design import Headings, LabelledDesign
 from jaxblock.fitting.wanted import RequestedTerms
 from jaxblock.inference.tables import LinearFunctions, Requests
-from jaxblock.linalg.arrays import standard_settings
+from jaxblock.likelihood.separation import Separation, separation_of
+from jaxblock.linalg.arrays import Matrix, PerPlot, next_power
 from jaxblock.model.design import Design
 from jaxblock.model.labels import Codes
 from jaxblock.results.separation import infinite_limits
+from jaxblock.runtime.chunk_sizes import cached_rows
+from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.runtime.placement import Placement
+from jaxblock.systems.model import MixedModel
+from jaxblock.systems.unindexed import Unindexed
 
 REMEMBERED_ELEMENTS = 4e6  # of the functions of recent patterns of missing plots
 
@@ -40,10 +45,11 @@ class RowRequests:
 
     requests: Requests  # with the functions of the first design, on all of its plots
 
-    def __init__(self, design: Design, responses: Responses, wanted: RequestedTerms) -> None:
+    def __init__(self, design: Design, responses: Responses, wanted: RequestedTerms, placement: Placement) -> None:
         self.design, self.responses = design, responses
         self._labelled = functools.lru_cache(16)(lambda index: LabelledDesign(design, index, wanted))
-        self._signs = None if design.family is None else _separation(design, responses)
+        can_separate = design.family is not None and design.family.is_discrete
+        self._separation = _separation(design, responses, placement) if can_separate else None
         self._is_shared = design.present.ndim == 1
         self._cells = self._labelled(0).cells() if self._is_shared else None
         count = responses.shape[0]
@@ -58,20 +64,20 @@ class RowRequests:
 
     def _left_out(self, rows: Rows) -> np.ndarray:
         missing = self.responses.missing(rows)
-        return missing if self._signs is None else missing | (self._signs[as_index(rows)] != 0)
+        return missing if self._separation is None else missing | self._separation.certain[as_index(rows)]
 
     def fill_infinite_means(self, means: list[np.ndarray]) -> None:
         """Those of separated levels, which the program has left NaN."""
-        if self._signs is None or not means:
+        if self._separation is None or not means:
             return
-        rows = np.flatnonzero(self._signs.any(1))
+        rows = np.flatnonzero(self._separation.direction.any(1))
         by_design = [(0, rows)] if self._is_shared else [(row, np.array([row])) for row in rows.tolist()]
         for index, own in by_design:
             labelled = self._labelled(int(index))
             functions = self._remembered(int(index), labelled.present.tobytes())[0]
-            signs = self._signs[own, : len(labelled.present)].T
+            directions = self._separation.direction[own, : len(labelled.present)].T.astype(float)
             for table, weights, offsets in zip(means, functions.means, functions.offsets, strict=True):
-                limits = infinite_limits(labelled.least_squares(), weights[0], signs).T + 0 * offsets
+                limits = infinite_limits(labelled.least_squares(), weights[0], directions).T + 0 * offsets
                 table[own] = np.where(np.isnan(table[own]), limits, table[own])
 
     def headings(self, strict: bool) -> list[Headings]:
@@ -137,19 +143,30 @@ class RowRequests:
         return rows
 
 
-def _separation(design: Design, responses: Responses) -> np.ndarray:
-    """See `Observations.separation`. It runs where the responses are."""
-    with standard_settings():
-        return np.asarray(_signs_of_rows(design.observations, design.present, responses.values))
+def _separation(design: Design, responses: Responses, placement: Placement) -> Separation:
+    """Of each row, as the batch's program will find it."""
+    count = responses.shape[0]
+    size = min(next_power(count, base=8), cached_rows(responses.shape[1] + design.fixed.order.shape[-1] ** 2))
+    model = replace(design, plan=Unindexed(), cache=None)
+    found = Separation(np.empty(responses.shape, bool), np.empty(responses.shape, placement.dtype))
+    for start in range(0, count, size):
+        rows = range(start, min(start + size, count))
+        whole = filled(rows, size)
+        own = model if model.present.ndim == 1 else jax.tree.map(operator.itemgetter(as_index(whole)), model)
+        with placement.scope():
+            y = responses.load(whole, None, placement.dtype, placement.devices[0])[0]
+            certain, direction = _separation_of_rows(own, y)
+        found.certain[as_index(rows)] = np.asarray(certain)[: len(rows)]
+        found.direction[as_index(rows)] = np.asarray(direction)[: len(rows)]
+    return found
 
 
-@jax.jit
-def _signs_of_rows(observations: Observations, present: jax.Array, responses: jax.Array) -> jax.Array:
-    def of_row(observations: Observations, present: jax.Array, y: jax.Array) -> jax.Array:
-        return observations.separation(y.astype(float), present & ~jnp.isnan(y)).astype(jnp.int8)
+@compiled_for_one_fit
+def _separation_of_rows(model: MixedModel, responses: Matrix) -> tuple[Matrix, Matrix]:
+    def of_row(model: MixedModel, y: PerPlot) -> tuple[PerPlot, PerPlot]:
+        return separation_of(model, y)[:2]
 
-    axis = None if present.ndim == 1 else 0
-    return jax.vmap(of_row, (axis, axis, 0))(observations, present, responses)
+    return jax.vmap(of_row, (None if model.present.ndim == 1 else 0, 0))(model, responses)
 
 
 def _alike_in_levels(codes: Codes, plots: np.ndarray) -> _Alike:

@@ -10,7 +10,6 @@ from jaxblock.results.fit import Fit
 from jaxblock.results.means import Names
 from jaxblock.results.notes import label_names
 from jaxblock.results.separation import means_of
-from jaxblock.results.spatial import outlying
 
 
 def weights_of_means(fit: Fit, term: Names, by: Names | None, at: Any) -> np.ndarray:
@@ -19,21 +18,6 @@ def weights_of_means(fit: Fit, term: Names, by: Names | None, at: Any) -> np.nda
     weights = np.full(len(functions.estimable), np.nan)
     weights[functions.estimable] = np.linalg.pinv(covariance, hermitian=True).diagonal()
     return weights
-
-
-def located_outliers(fit: Fit, limit: float | None, places: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """`places` are columns for the rows of this fit. The index is the position of each plot among those rows."""
-    specification = fit._analysis.specification
-    positions, figures = outlying(fit._analysis, limit)
-    frame = specification.frame
-    records = positions // len(specification.traits.names if specification.traits else [0])
-    response = [] if specification.formula.response is None else specification.formula.response.columns
-    columns = {"record": frame.index[positions]}
-    unused = {name.casefold(): name for name in places if name.casefold() not in map(str.casefold, frame)}
-    columns |= {name: places[name][records] for name in unused.values()}
-    columns |= {name: frame[name].to_numpy()[positions] for name in frame if name not in response}
-    labels = pd.DataFrame(columns).set_axis(label_names(columns, figures.columns), axis=1)
-    return pd.concat([labels, figures.reset_index(drop=True)], axis=1).set_axis(positions)
 
 
 def sheets_by_trial(table: pd.DataFrame, by: int, taken: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

@@ -1,17 +1,18 @@
 """Generalised least squares at given parameters: the fixed effects, their covariance, and the BLUPs."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxblock.covariance.terms import Term, TermValues
-from jaxblock.inference.estimability import estimable_coefficients
+from jaxblock.inference.estimability import estimable_coefficients, undetermined_part
 from jaxblock.likelihood.arguments import as_parameters, as_response
 from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.linalg.arrays import Array, Matrix, Params, PerPlot, Vector
 from jaxblock.linalg.effects import spans
-from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.compilation import jitted
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
 
@@ -42,14 +43,16 @@ def _effects(model: MixedModel, system: System, params: Params, y: PerPlot) -> E
     working, projected = factored.effects(y)
     terms = zip(covariance.terms, covariance.term_values(params), spans(covariance.effects), strict=True)
     blups = {term.name: jnp.asarray(predictions(term, values, projected[span])) for term, values, span in terms}
-    known = estimable_coefficients(model, jax.lax.stop_gradient(system.least_squares))
+    known = estimable_coefficients(
+        model, functools.partial(undetermined_part, jax.lax.stop_gradient(system.least_squares))
+    )
     coef = jnp.where(known, model.fixed.coefficients(working), jnp.nan)
     vcov = jnp.where(known[:, None] & known, coefficient_covariance(model, factored.covariance()), jnp.nan)
     valid = jnp.where(system.density.is_positive_definite(params, True), 1, jnp.nan)
     return jax.tree.map(lambda leaf: valid * leaf, Effects(coef, vcov, blups))
 
 
-@compiled
+@jitted
 def _gls(model: MixedModel, params: Params, y: PerPlot) -> Effects:
     return differentiable(_effects)(model, params, y)
 

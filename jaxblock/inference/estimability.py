@@ -1,5 +1,6 @@
 """Which linear functions of the fixed effects the plots determine."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 from jaxblock.linalg.arrays import Array, Matrix, Vector, magnitudes, namespace, positive_or_one, rank_tolerance
@@ -20,7 +21,7 @@ def undetermined_part(least_squares: LeastSquares, rows: Annotated[Array, "funct
     return (rows - least_squares.solve(rows.T).T @ gram) / positive_or_one(sizes)
 
 
-def estimable_coefficients(model: MixedModel, least_squares: LeastSquares) -> Vector:
-    identity = namespace(least_squares).eye(len(least_squares.pivots), dtype=least_squares.weights.dtype)
-    rows = model.fixed.coefficients(identity)
-    return (model.fixed.order >= 0) & is_estimable(undetermined_part(least_squares, rows))
+def estimable_coefficients(model: MixedModel, undetermined: Callable[[Matrix], Matrix]) -> Vector:
+    recoding = model.fixed.recoding
+    rows = model.fixed.coefficients(namespace(model).eye(len(recoding), dtype=recoding.dtype))
+    return (model.fixed.order >= 0) & is_estimable(undetermined(rows))

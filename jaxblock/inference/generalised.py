@@ -14,7 +14,6 @@ from jaxblock.likelihood.laplace import Evaluated
 from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.linalg.arrays import Matrix, Scalar, Vector, positive_or_one
 from jaxblock.linalg.effects import totals
-from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Factored
 
 
@@ -25,9 +24,13 @@ class GeneralisedInference(Inference):
     evaluator: LaplaceEvaluator  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, model: MixedModel, estimate: Estimate, evaluator: LaplaceEvaluator) -> "GeneralisedInference":
+    def of(cls, estimate: Estimate, evaluator: LaplaceEvaluator) -> "GeneralisedInference":
         y = evaluator.laplace.y
-        return cls(model, evaluator.system, estimate, y, np.ones((), y.dtype), evaluator)
+        return cls(evaluator.informative, evaluator.system, estimate, y, np.ones((), y.dtype), evaluator)
+
+    def along_infinite_gaps(self, rows: Matrix) -> Matrix:
+        gaps = self.evaluator.separation.gaps
+        return rows[:, :0] if gaps is None else rows @ gaps.directions
 
     @functools.cached_property
     def _point(self) -> Vector:

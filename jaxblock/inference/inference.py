@@ -11,11 +11,23 @@ from jaxblock.covariance.relationships.kinship import Kinship
 from jaxblock.covariance.relationships.protocol import Prediction, Relationship
 from jaxblock.estimation.estimate import Estimate
 from jaxblock.inference import small_sample
+from jaxblock.inference.estimability import estimable_coefficients, undetermined_part
 from jaxblock.inference.small_sample import ADJUSTED, Uncertainty
 from jaxblock.likelihood.derivatives import information_matrices
 from jaxblock.likelihood.evaluation import Evaluator
 from jaxblock.likelihood.loglik import working_response
-from jaxblock.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, Scalar, Vector, pytree, segment_sum
+from jaxblock.linalg.arrays import (
+    STATIC,
+    Array,
+    Matrix,
+    Params,
+    PerPlot,
+    Scalar,
+    Vector,
+    namespace,
+    pytree,
+    segment_sum,
+)
 from jaxblock.linalg.effects import spans
 from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.systems.model import MixedModel
@@ -115,6 +127,19 @@ class Inference:
         """The same for each row."""
         estimates, projected = self.evaluator.computed(_effects_of_each, self._factored, responses / self.scale)
         return estimates * self.scale, projected
+
+    def along_infinite_gaps(self, rows: Matrix) -> Matrix:
+        """How functions of the working coefficients move with each infinite gap of an ordinal response."""
+        return rows[:, :0]
+
+    def undetermined(self, rows: Matrix) -> Matrix:
+        """Their coordinates along all that the plots cannot determine: see `is_estimable`."""
+        parts = [undetermined_part(self.system.least_squares, rows), self.along_infinite_gaps(rows)]
+        return namespace(parts).concatenate(parts, 1)
+
+    @property
+    def estimable_coefficients(self) -> Vector:
+        return estimable_coefficients(self.model, self.undetermined)
 
     def covariance(self, estimator: Estimator) -> Array:
         """With the parameters taken as known."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxblock.inference import small_sample
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.inference import Individuals, Inference
 from jaxblock.linalg.arrays import STATIC, Array, Matrix, Scalar, Vector, pytree
 
@@ -42,13 +43,15 @@ def tables(requests: Requests, inference: Inference, origin: Scalar | None = Non
         for rows, offset in zip(functions.means, functions.offsets, strict=True):
             errors, df = small_sample.errors_and_df(whole.variances_of(rows), negligible)
             means = rows @ estimates + offset + (0 if origin is None else origin)
+            means = jnp.where(is_estimable(inference.along_infinite_gaps(rows)), means, jnp.nan)
             found.means.append(tuple(jnp.where(jnp.isnan(means), jnp.nan, each) for each in (means, errors, df)))
         for rows in functions.tests:
             is_tested = (rows != 0).any(1)
             test = small_sample.f_statistic(
                 rows @ estimates, whole.matrices_of(rows), requests.ddf, negligible, is_tested
             )
-            found.tests.append((*(jnp.where(is_tested.any(), each, jnp.nan) for each in test), is_tested.sum()))
+            has_test = is_tested.any() & is_estimable(inference.along_infinite_gaps(rows)).all()
+            found.tests.append((*(jnp.where(has_test, each, jnp.nan) for each in test), is_tested.sum()))
     for individuals in requests.blups:
         predictions = inference.predictions(individuals, inference.effects[0])
         found.blups.append((predictions.estimates, jnp.sqrt(predictions.error_variances)))

@@ -91,7 +91,7 @@ def criterion_of(
     model = specify("~" + formula.partition("~")[2], book, **{**options, "factors": [*factors, moving[0]]})
     plots = len(model.frame)
     if not model.model.present.all():
-        row = row_name(model.frame.index, int(model.model.present.argmin()))
+        row = row_name(model.frame, int(model.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
     require_memory(160 * plots**2, f"Judging a layout of {plots:,} plots", "Take one site at a time.")
     with on_host():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.layouts import bounds, efficiency
+from jaxblock.layouts.unreplicated import FORMULA, PARAMETERS, RESIDUAL
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,7 +172,9 @@ class Evaluation:
         ]
         lines += [] if self.criterion is None else [("Mean variance under the model", f"{self.criterion:.7g}")]
         width = max(len(label) for label, _ in lines)
-        return "\n".join(f"{label:{width}}  {text}" for label, text in lines)
+        table = "\n".join(f"{label:{width}}  {text}" for label, text in lines)
+        is_for_a_model = not self.connected and self._counts.min() == 1 and self.criterion is None
+        return f"{table}\n{_NEEDS_A_MODEL}" if is_for_a_model else table
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -195,6 +198,15 @@ class Evaluation:
         in_cell = efficiency.incidence(row, column)[row, column]
         in_replicate, in_row, in_column = (np.bincount(each)[each] for each in (self._replicate, row, column))
         return bool((in_cell * in_replicate == in_row * in_column).all())
+
+
+_NEEDS_A_MODEL = (
+    "These figures take the blocks as fixed, which a layout with unreplicated treatments is not meant for. Judge it\n"
+    "under its model, by giving evaluate a formula and parameters. One site of partially_replicated is made for:\n"
+    f"  formula     {FORMULA}\n"
+    f"  residual    {RESIDUAL}\n"
+    f"  parameters  {PARAMETERS}"
+)
 
 
 def _is_variance(value: object) -> bool:

@@ -14,10 +14,7 @@ from jaxblock.layouts.arguments import Treatments, numbered, random_generator, t
 from jaxblock.layouts.classifications import available
 from jaxblock.layouts.lattices import lattice_square
 from jaxblock.layouts.optimal import improved
-
-FORMULA = "~ treatment + rep + (1 | row) + (1 | col) + (1 | rep:col)"
-RESIDUAL = "ar1(col):ar1(row) + nugget"
-PARAMETERS = {"row": 0.5, "col": 0.1, "rep:col": 0.05, "ar1(col)": 0.4, "ar1(row)": 0.6, "nugget": 0.5, "residual": 1.0}
+from jaxblock.layouts.unreplicated import FORMULA, PARAMETERS, RESIDUAL
 
 
 def _check_field(plots: int, rows: int, cols: int, what: str) -> None:

@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxblock.likelihood.arguments import as_observed, as_parameters
-from jaxblock.likelihood.laplace import Laplace, informative
+from jaxblock.likelihood.laplace import Laplace
 from jaxblock.likelihood.loglik import gaussian_loglik
 from jaxblock.likelihood.methods import check_quadrature, method_for
+from jaxblock.likelihood.separation import separation_of
 from jaxblock.linalg.arrays import Params, PerPlot, Scalar
-from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.compilation import jitted
 from jaxblock.systems.model import MixedModel
 
 
-@functools.partial(compiled, static=(3, 4))
+@functools.partial(jitted, static=(3, 4))
 def _generalised(model: MixedModel, params: Params, y: PerPlot, restricted: bool, quadrature: int) -> Scalar:
     assert model.observations is not None
     count = len(model.covariance.parameters)
     used = model.row_weights > 0
     is_possible = (model.observations.family.is_possible(y, model.observations.trials) | ~used).all()
-    # The integral over the effect of a separated cell is infinite.
-    model = informative(model, y)[0] if restricted else model.keeping(model.present)
+    # The integral over the effect of separated plots is infinite.
+    constant, constant_y = jax.lax.stop_gradient((model, y))
+    kept = ~separation_of(constant, constant_y, gaps_are_known=True).certain if restricted else model.present
+    model = model.keeping(kept)
     laplace = Laplace.of(model, y, restricted, quadrature)
     coefficients = jnp.zeros(1, y.dtype) if restricted else model.fixed.working(params[count:])
     guess = laplace.starting_predictor if restricted else 0 * laplace.y

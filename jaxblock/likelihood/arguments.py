@@ -42,7 +42,7 @@ def as_observed(model: MixedModel, y: Any) -> PerPlot:
     """A Gaussian response is less its offset."""
     check_design(model)
     model.require_single()
-    y = as_floats("y", y)
+    y = as_floats("y", model.in_row_order(y))
     if y.shape != model.present.shape:
         raise JaxblockError(
             f"y has shape {y.shape}, but the design was made from {len(model.present)} rows. Give one value for each "

@@ -19,7 +19,7 @@ from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.likelihood.loglik import log_det_and_factor, working_response
 from jaxblock.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector, summed
 from jaxblock.linalg.autodiff import second_order
-from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.compilation import jitted
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import ApproximateInformation, Density, Factor, Quadratic, Statistics, System, Values
 
@@ -143,7 +143,7 @@ def information_at(kind: str, model: MixedModel, system: System, params: Params,
     return information_matrices(expansion)[kind] / units / units[:, None]
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(jitted, static=(0,))
 def _information(kind: str, model: MixedModel, params: Params, y: PerPlot) -> Matrix:
     return differentiable(functools.partial(information_at, kind))(model, params, y)
 

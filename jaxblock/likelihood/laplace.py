@@ -19,8 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.families.family import Family
+from jaxblock.families.ordinal import Ordinal
 from jaxblock.likelihood.loglik import LOG_TWO_PI
 from jaxblock.likelihood.quadrature import quadrature_correction
+from jaxblock.likelihood.separation import FAR_OUT, Separation
 from jaxblock.linalg.arrays import STATIC, Array, Params, PerPlot, Scalar, Tree, Vector, namespace, pytree
 from jaxblock.linalg.effects import Effect, times, totals
 from jaxblock.linalg.loops import while_loop
@@ -42,6 +44,21 @@ class Evaluated(NamedTuple):
     factor: Tree  # of the equations there, as a constant
 
 
+class LatentShift(NamedTuple):
+    """From the η of the search to that of an ordinal family, which differ if some threshold is infinite."""
+
+    of_plots: PerPlot
+    of_gaps: Vector  # for each unit of them
+
+    @classmethod
+    def of(cls, family: Family, separation: Separation) -> "LatentShift | None":
+        if separation.gaps is None:
+            return None
+        assert isinstance(family, Ordinal)
+        by_gap = family.thresholds(np.eye(len(family.parameters), dtype=separation.direction.dtype))
+        return cls(FAR_OUT * separation.direction * ~separation.certain, separation.gaps.centre @ by_gap)
+
+
 @pytree
 class Laplace:
     """One response, with all that its likelihood needs. Both g and W include the plots' frequencies."""
@@ -52,11 +69,14 @@ class Laplace:
     trials: PerPlot
     offset: PerPlot
     constant: Scalar
+    latent_shift: LatentShift | None
     family: Family = field(metadata=STATIC)
     quadrature: int = field(metadata=STATIC)  # points
 
     @classmethod
-    def of(cls, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int = 1) -> "Laplace":
+    def of(
+        cls, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int, shift: LatentShift | None = None
+    ) -> "Laplace":
         assert model.observations is not None
         xp = namespace(model, y)
         family = model.observations.family
@@ -69,7 +89,7 @@ class Laplace:
         constant = model.row_weights @ family.log_constant(y, trials)
         constant += system.least_squares.active.sum().astype(y.dtype) * LOG_TWO_PI / 2
         offset = xp.where(used, offset, 0).astype(y.dtype)
-        return cls(system, searched.effects, y, trials, offset, constant, family, quadrature)
+        return cls(system, searched.effects, y, trials, offset, constant, shift, family, quadrature)
 
     @property
     def density(self) -> Equations:
@@ -87,6 +107,8 @@ class Laplace:
 
     def log_densities(self, eta: Array, values: Vector) -> Array:
         frequencies = self.system.weights
+        if (shift := self.latent_shift) is not None:
+            eta = eta + shift.of_plots + shift.of_gaps @ values
         return frequencies * self.family.log_density(self.y, self.trials, jnp.where(frequencies > 0, eta, 0), values)
 
     def score(self, eta: PerPlot, values: Vector) -> PerPlot:
@@ -106,8 +128,9 @@ class Laplace:
         """The next point, with the weights and the factor of this one."""
         system = self.system
         score, weights = self.derivatives(eta, values)
-        # Where a density is not log-concave, a step with negative weights could lead downhill.
-        weights = jnp.where(is_far, jnp.abs(weights), weights)
+        if not self.family.is_log_concave:
+            # A step with negative weights could lead downhill. In a straight tail the score must limit the step.
+            weights = jnp.where(is_far, jnp.maximum(jnp.abs(weights), jnp.abs(score) / 4), weights)
         factor = system.factorise_weighted(terms, weights)[1]
         effects = system.solution(terms, factor, totals(system.all_effects, score + weights * (eta - known)))
         mode = Mode(known + times(system.all_effects, effects), effects[: len(system.least_squares.pivots)])
@@ -119,7 +142,7 @@ class Laplace:
 
         def step(state: tuple[PerPlot, Scalar, Scalar]) -> tuple[PerPlot, Scalar, Scalar]:
             eta, longest, count = state
-            is_far = (longest > 0.3) & (count > 0)
+            is_far = longest > 0.03
             change = self._newton(terms, values, known, eta, is_far).mode.eta - eta
             longest = jnp.abs(jnp.where(self.system.weights > 0, change, 0)).max()
             # W changes about as fast as exp(η). A step of this length then never overshoots (Bach, 2010).
@@ -177,10 +200,3 @@ class Laplace:
                 at_eta, eta, score, weights, system.model.effects[0], terms[0], self.quadrature
             )
         return value, found
-
-
-def informative(model: MixedModel, y: PerPlot) -> tuple[MixedModel, PerPlot]:
-    """The model without the plots of separated cells, and their `Observations.separation`."""
-    assert model.observations is not None
-    signs = model.observations.separation(y, model.row_weights > 0)
-    return model.keeping(signs == 0), signs

@@ -102,6 +102,10 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
     the information given the random effects, less what those explain.
     """
     system, weights, fixed = laplace.system, found.weights, laplace.searched
+    factor = found.factor
+    if not laplace.family.is_log_concave:  # with negative weights the information could be indefinite
+        weights = jnp.abs(weights)
+        factor = system.factorise_weighted(terms, weights)[1]
     own = variates.shape[1]
     count = len(system.model.parameters)
 
@@ -123,7 +127,7 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
     weighted = weights[:, None] * variates
     sums = totals(system.all_effects, jnp.concatenate([weighted, of_family], 1))
     sums = jnp.concatenate([sums, cross(system.all_effects, fixed, weights)], 1)
-    solve = functools.partial(system.solution, terms, found.factor)
+    solve = functools.partial(system.solution, terms, factor)
     explained = map_in_batches(solve, sums.T, len(sums)) @ sums
     crossed = totals(fixed, of_family)
     of_others = jnp.block([[direct, crossed.T], [crossed, cross(fixed, fixed, weights)]]) - explained[own:, own:]

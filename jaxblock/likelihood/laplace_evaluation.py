@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxblock.likelihood import laplace_derivatives as derivatives
 from jaxblock.likelihood.evaluation import OnHost
-from jaxblock.likelihood.laplace import Evaluated, Laplace
+from jaxblock.likelihood.laplace import Evaluated, Laplace, LatentShift
 from jaxblock.likelihood.laplace_derivatives import Curvature, Expansion
+from jaxblock.likelihood.separation import separation_of
 from jaxblock.linalg.arrays import PerPlot, Vector
 from jaxblock.linalg.effects import times
 from jaxblock.runtime.placement import Placement
@@ -22,13 +23,17 @@ Result = TypeVar("Result")
 
 
 class LaplaceEvaluator:
-    """Inside a compiled program. `model` has the informative plots alone."""
+    """Inside a compiled program."""
 
     xp: ClassVar[ModuleType] = jnp
 
     def __init__(self, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int) -> None:
+        assert model.family is not None
         self.restricted = restricted
-        self.laplace = laplace = Laplace.of(model, y, restricted, quadrature)
+        self.separation = separation_of(model, y)
+        self.informative = model = model.keeping(~self.separation.certain)
+        shift = LatentShift.of(model.family, self.separation)
+        self.laplace = laplace = Laplace.of(model, y, restricted, quadrature, shift)
         self.system = model.equations()  # with the fixed effects
         self.density, fixed = laplace.system, self.system.least_squares
         self.starting_predictor = laplace.starting_predictor

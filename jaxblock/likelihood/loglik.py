@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxblock.likelihood.arguments import as_parameters, as_response
 from jaxblock.likelihood.differentiation import differentiable
 from jaxblock.linalg.arrays import Params, PerPlot, Scalar, namespace
-from jaxblock.runtime.compilation import compiled
+from jaxblock.runtime.compilation import jitted
 from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import Density, Factor, Fittable, Response, Statistics, System, Values
 
@@ -59,7 +59,7 @@ def _in_own_units(restricted: bool, model: MixedModel, system: System, params: P
     return value * jnp.where(density.is_positive_definite(working, restricted), 1, jnp.nan)
 
 
-@functools.partial(compiled, static=(3,))
+@functools.partial(jitted, static=(3,))
 def gaussian_loglik(model: MixedModel, params: Params, y: PerPlot, restricted: bool) -> Scalar:
     return differentiable(functools.partial(_in_own_units, restricted))(model, params, y)
 
@@ -101,7 +101,7 @@ def reml_loglik(params: Any, design: MixedModel, y: Any) -> jax.Array:
     return jnp.asarray(gaussian_loglik(design, as_parameters(design, params), y, True))
 
 
-@compiled
+@jitted
 def _score(model: MixedModel, params: Params, y: PerPlot) -> Params:
     return jax.grad(gaussian_loglik, 1)(model, params, y, True)
 

@@ -217,7 +217,7 @@ def simulate(
     refuse_frequencies(design)
     chosen = samplers(design, distribution)
     first = jnp.asarray(first, jnp.uint32)
-    mean = as_floats("mean", mean)
+    mean = as_floats("mean", design.in_row_order(mean))
     if design.family is None:  # any shape of mean broadcasts against the draws
         drawn = simulated(key, design, values, count, chosen, first, 0.0)
         return (drawn if batch or size is not None else drawn[0]) + mean

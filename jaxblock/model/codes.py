@@ -81,7 +81,7 @@ def model_from_codes(
     model = MixedModel(
         _fixed(list(factors.values()), columns, present), covariance, present, weights, held, Unindexed()
     )
-    model = model if family is None else _generalised(model, family, list(factors.values()))
+    model = model if family is None else _generalised(model, family)
     return with_regular_covariates(model, list(covariates)), [*names, *covariates]
 
 
@@ -96,7 +96,7 @@ def _with_relationship(term: Term, relatives: Relatives) -> Term:
     return replace(term, between=between, level_rows=level_rows)
 
 
-def _generalised(model: MixedModel, family: Family, factors: list[Effect]) -> MixedModel:
+def _generalised(model: MixedModel, family: Family) -> MixedModel:
     if isinstance(family, Ordinal) and len(family.scores) < 2:
         raise JaxblockError('Give the number of scores, as in ⟦family="ordinal(5)"⟧ for the scores 1 to 5.')
     trials = np.ones(model.present.shape)
@@ -106,8 +106,7 @@ def _generalised(model: MixedModel, family: Family, factors: list[Effect]) -> Mi
         frequencies = None
         if not (is_traced(trials) or is_count(trials).all()):
             raise JaxblockError(f"The weights of a {family.name} design are its numbers of trials. Give whole numbers.")
-    cells = (Effect(model.present.astype(np.int32) - 1, None, 1), *factors)
-    return replace(model, weights=frequencies, observations=Observations(family, trials, cells))
+    return replace(model, weights=frequencies, observations=Observations(family, trials))
 
 
 def _for_each(array: Array, batch: tuple[int, ...], axes: int) -> Array:

@@ -10,6 +10,7 @@ from jaxblock.likelihood.arguments import is_traced
 from jaxblock.linalg.arrays import pytree
 from jaxblock.model import codes, planning
 from jaxblock.model.labels import Codes
+from jaxblock.model.row_labels import in_order_of_rows
 from jaxblock.systems import choice
 from jaxblock.systems.model import MixedModel
 
@@ -102,7 +103,18 @@ class Design(MixedModel):
         from jaxblock.model.specification import specify
 
         read = specify(
-            formula, data, factors, weights, residual, kinship, covariance, hold, pedigree, family=family, link=link
+            formula,
+            data,
+            factors,
+            weights,
+            residual,
+            kinship,
+            covariance,
+            hold,
+            pedigree,
+            family=family,
+            link=link,
+            reused=True,
         )
         return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
@@ -199,6 +211,10 @@ class Design(MixedModel):
             names,
             Codes(fixed or {}, random or {}, covariates or {}, kinship or {}, row_weights, hold, family, link),
         )
+
+    def in_row_order(self, values: Any) -> Any:
+        is_labelled = isinstance(self._labelled, list) and self.present.ndim == 1
+        return in_order_of_rows(values, self._labelled[0].frame.index if is_labelled else None)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

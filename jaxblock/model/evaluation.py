@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError
 from jaxblock.model.functions import FUNCTIONS, Labels
+from jaxblock.model.operators import WithMeaningsOfR
 from jaxblock.model.terms import Expression
 from jaxblock.tables.frames import as_numbers, is_numeric
 
@@ -19,9 +20,7 @@ def columns_of(expression: Expression, frame: pd.DataFrame) -> pd.DataFrame:
     columns = {}
     for alias, name in expression.aliases:
         column = frame[name].reset_index(drop=True)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif is_numeric(column):
+        if is_numeric(column):
             column = pd.Series(as_numbers(column))  # whole numbers would overflow in powers
         columns[alias] = column
     return pd.DataFrame(columns)
@@ -39,9 +38,9 @@ class Frozen:
     @classmethod
     def of(cls, expression: Expression, columns: pd.DataFrame) -> "Frozen":
         frozen = cls(expression.name, expression.code)
-        tree = ast.parse(expression.code.strip("{}"), mode="eval")
-        tree.body = frozen._freeze(tree.body, columns, outermost=True)
-        frozen.code = ast.unparse(tree) if frozen.constants else expression.code
+        tree = WithMeaningsOfR().visit(ast.parse(expression.code.strip("{}"), mode="eval"))
+        code = ast.unparse(frozen._freeze(tree.body, columns, outermost=True))
+        frozen.code = code if isinstance(tree.body, ast.Call) else f"I({code})"
         return frozen
 
     def _freeze(self, node: Any, columns: pd.DataFrame, outermost: bool = False) -> Any:
@@ -49,7 +48,7 @@ class Frozen:
         if not uses_columns or isinstance(node, ast.Name):
             return node
         if isinstance(node, ast.Call) and not outermost:
-            value = self._value(ast.unparse(node), columns)
+            value = self.value(ast.unparse(node), columns)
             if not isinstance(value, Labels | dict) and np.shape(value)[:1] != (len(columns),):
                 name = f"_k{len(self.constants)}_"
                 self.constants[name] = value
@@ -61,7 +60,7 @@ class Frozen:
                 setattr(node, key, self._freeze(child, columns))
         return node
 
-    def _value(self, code: str, columns: pd.DataFrame) -> Any:
+    def value(self, code: str, columns: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):
                 return eval(code, {**FUNCTIONS, **self.constants, **dict(columns.items())})  # the user's own formula
@@ -70,7 +69,7 @@ class Frozen:
 
     def factor(self, columns: pd.DataFrame) -> Labels | None:
         """The value, if it is labels."""
-        value = self._value(self.code.strip("{}"), columns)
+        value = self.value(self.code, columns)
         if isinstance(value, Labels):
             return value
         is_column = isinstance(value, pd.Series | pd.Categorical | np.ndarray) and np.ndim(value) == 1

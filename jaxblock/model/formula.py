@@ -12,11 +12,12 @@ import formulaic
 import numpy as np
 
 from jaxblock.errors import JaxblockError
+from jaxblock.model import operators
 from jaxblock.model.special_terms import chosen_levels, read_spline, with_quoted_levels, without_splines
 from jaxblock.model.terms import Expression, Formula, RandomPart, Terms
 
 _TOKEN = re.compile(
-    r"""(?P<text>"[^"]*"|'[^']*'|%in%|%%)|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))"""
+    r"""(?P<text>"[^"]*"|'[^']*'|%in%|%%|%/%|&&|\|\||!=)|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))"""
     r"|(?P<name>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?|(?P<other>\w+|.)",
     re.DOTALL,
 )
@@ -81,7 +82,7 @@ def _response(code: str, columns: tuple[str, ...], text: str) -> Expression:
             f"The left of {text!r} must be one column or one function of columns, such as log(y) or I(a + b). "
             "⟦For several traits write cbind(a, b), or use fit_each‖Name several with --response⟧."
         )
-    is_arithmetic = len(list(_split(code, "+-*/%<>=!"))) > 1 or code.startswith("(")
+    is_arithmetic = len(list(_split(code, "+-*/%<>=!&|@"))) > 1 or code.startswith("(")
     terms = _expand(f"0 + I({code})" if is_arithmetic else f"0 + {code}", columns)
     if len(terms) != 1 or len(terms[0]) != 1:
         raise JaxblockError(f"The left of {text!r} must be one column or one function of columns, such as log(y).")
@@ -92,8 +93,11 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
     columns: dict[str, str] = {}
     pieces: list[str] = []
     in_python = [not text.lstrip().startswith("~") and "~" in text]  # for each open bracket; outside, the response
+    start = 0  # of the pieces of the Python expression that is being read
+    has_operator_of_r = False
     for token in _TOKEN.finditer(text):
         piece = token[0]
+        was_in_python = in_python[-1]
         name = token["quoted"] or token["name"]
         before = "".join(pieces).rstrip()
         if token["use"] and piece.endswith("("):
@@ -117,15 +121,23 @@ def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
             in_python.pop()
         elif piece == "~" and len(in_python) == 1:
             in_python[0] = False
-        elif piece in ("^", "%%") and in_python[-1]:
-            piece = "**" if piece == "^" else "%"  # as in R; Python would read an exclusive or
+        elif piece == "^" and in_python[-1]:
+            piece = "**"  # as in R; Python would read an exclusive or
+        elif piece in operators.SPELLINGS and in_python[-1]:
+            piece = operators.SPELLINGS[piece]
+            has_operator_of_r = True
         elif piece == "." and not in_python[-1]:
             raise JaxblockError('"." for all other columns is not supported in a formula. Name the columns.')
         elif token["other"] and piece[0].isdigit():
             raise JaxblockError(f"A column name that begins with a digit needs backticks in a formula: `{piece}`.")
         if not in_python:
             break
+        start = start if was_in_python else len(pieces)
         pieces.append(" " if piece.isspace() else piece)
+        if has_operator_of_r and not in_python[-1]:
+            end = len(pieces) - (piece == "~")
+            pieces[start:end] = [operators.with_brackets("".join(pieces[start:end]), text)]
+            has_operator_of_r = False
     if len(in_python) != 1:
         raise JaxblockError(f"The brackets of the formula {text!r} do not match.")
     return "".join(pieces), tuple(columns)
@@ -173,12 +185,26 @@ def _is_bracketed(code: str) -> bool:
 
 def _restored(code: str, columns: tuple[str, ...]) -> str:
     code = re.sub(r"\bas_(?=\w+\()", "as.", code)
-    return _ALIAS.sub(lambda alias: columns[int(alias[1])], code)
+    return _ALIAS.sub(lambda alias: columns[int(alias[1])], code.replace(" @ ", " %in% "))
+
+
+def _outside_calls(code: str) -> str:
+    """Without the arguments of functions, and without what is in braces."""
+    kept = ""
+    depth = 0
+    for token in re.findall(r""""[^"]*"|'[^']*'|\w\(|.""", code):
+        if depth:
+            depth += (token[-1] in "({") - (token in ")}")
+        elif token == "{" or (len(token) == 2 and token.endswith("(")):
+            depth = 1
+        else:
+            kept += token
+    return kept
 
 
 def _expand(code: str, columns: tuple[str, ...]) -> Terms:
     written = _restored(code.removeprefix("0 + "), columns).strip()
-    if "|" in re.sub(r"\w\([^()]*\)", "", code):
+    if "|" in _outside_calls(code):
         raise JaxblockError(f"A random term needs its own brackets and a plus sign, as in + (1 | block): {written!r}.")
     try:
         terms = list(formulaic.Formula(code))

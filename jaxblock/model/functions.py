@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from jaxblock.model.arithmetic import ARITHMETIC
+from jaxblock.model.operators import OPERATORS, as_number
 from jaxblock.tables.frames import as_codes, rows_at
 
 
@@ -21,6 +23,8 @@ class Labels(NamedTuple):
 
 def _factor(labels: Any, contrasts: Any = None, *, levels: Any = None, ordered: bool = False) -> Labels:
     known = labels if isinstance(labels, Labels) else Labels(pd.Series(labels))
+    if isinstance(contrasts, list) and np.ndim(contrasts) == 1:  # the second argument of R's factor()
+        contrasts, levels = None, contrasts
     if contrasts is None:
         contrasts = TRANSFORMS["contr"].poly if ordered else known.contrasts
     return known._replace(levels=known.levels if levels is None else list(levels), contrasts=contrasts)
@@ -34,9 +38,9 @@ def _relevel(labels: Any, ref: Any) -> Labels:
     return _factor(labels)._replace(reference=ref)
 
 
-def _interaction(*columns: Any) -> Labels:
+def _interaction(*columns: Any, drop: bool = False, sep: str = ".") -> Labels:
     first, *others = (_as_text(_factor(column).labels) for column in columns)
-    return Labels(first.str.cat(others, sep="."))
+    return Labels(first.str.cat(others, sep=sep))
 
 
 def _as_text(column: Any) -> pd.Series:
@@ -50,16 +54,46 @@ def _as_numeric(column: Any, _state: dict[str, Any]) -> pd.Series:
     factor = _factor(column)
     if "levels" not in _state:
         spelt = pd.to_numeric(factor.labels.astype(object), errors="coerce").notna().all()
-        is_factor = isinstance(column, Labels) or isinstance(factor.labels.dtype, pd.CategoricalDtype) or not spelt
-        _state["levels"] = (factor.levels or list(as_codes(factor.labels)[1])) if is_factor else None
+        is_categorical = isinstance(factor.labels.dtype, pd.CategoricalDtype)
+        is_factor = isinstance(column, Labels) or is_categorical or not spelt
+        # A level without rows keeps its number, unless factor() has made the levels anew.
+        keeps_all = is_categorical and not isinstance(column, Labels)
+        levels = factor.labels.cat.categories if keeps_all else as_codes(factor.labels)[1]
+        _state["levels"] = (factor.levels or list(levels)) if is_factor else None
     if _state["levels"] is None:
         return pd.to_numeric(factor.labels).astype(float)
     codes = pd.Index(_state["levels"]).get_indexer(factor.labels)
     return pd.Series(np.where(codes < 0, np.nan, codes + 1))
 
 
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+@stateful_transform
+def _b_spline(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+    **of_formulaic: Any,
+) -> Any:
+    options = {"include_intercept": intercept}
+    if Boundary_knots is not None:
+        options |= {"lower_bound": min(Boundary_knots), "upper_bound": max(Boundary_knots)}
+    if knots is not None:  # which overrule df, as in R
+        df, knots = None, sorted(np.atleast_1d(knots))
+    return TRANSFORMS["bs"](x, df, knots, degree, _state=_state, **options | of_formulaic)
+
+
+@stateful_transform
+def _polynomial(x: Any, degree: int = 1, *more: Any, raw: bool = False, _state: Any = None) -> Any:
+    if more or np.ndim(degree):
+        raise TypeError("poly() takes one column and its degree. For two columns write poly(a, 2) * poly(b, 2)")
+    return TRANSFORMS["poly"](as_number(x), degree, raw=raw, _state=_state)
+
+
+def _lag(*_: Any, **__: Any) -> None:
+    raise TypeError("lag() shifts nothing in R, and the rows have no order here. Make the earlier value a column")
 
 
 @stateful_transform
@@ -91,18 +125,11 @@ def _natural_spline(
 
 FUNCTIONS = {
     **TRANSFORMS,
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "tan", "log1p", "floor", "round", "sign")},
-    **{name: getattr(np, name) for name in ("min", "max", "mean", "median", "sum", "quantile")},
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "ceiling": np.ceil,
-    "log": _log,
-    "sd": lambda x: np.std(x, ddof=1),
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ifelse": np.where,
-    "c": lambda *values: list(values),
+    **ARITHMETIC,
+    **OPERATORS,
+    "bs": _b_spline,
+    "poly": _polynomial,
+    "lag": _lag,
     "at": lambda column, *levels: 1.0 * rows_at(column, levels, strict=False),
     "offset": lambda x: x,
     "ns": _natural_spline,

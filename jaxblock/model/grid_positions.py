@@ -45,7 +45,7 @@ def _in_steps(column: pd.Series, rows: np.ndarray, offsets: np.ndarray) -> np.nd
     misfits = steps - np.round(steps) if lines.max() <= MOST_LINES else steps
     row = int(rows[np.abs(misfits).argmax()])
     raise JaxblockError(
-        f"The values of {column.name!r} are not on an evenly spaced grid: {row_name(column.index, row)} has "
+        f"The values of {column.name!r} are not on an evenly spaced grid: {row_name(column, row)} has "
         f"{column.iloc[row]}. Number the plots' positions 1, 2, 3, or write exp({column.name}) for a correlation "
         "that decays with distance."
     )

@@ -13,6 +13,7 @@ from jaxblock.linalg.inverses import independent
 from jaxblock.runtime.compilation import compiled_for_one_fit
 from jaxblock.runtime.placement import Placement, place_on_host
 from jaxblock.systems import choice, identifiability
+from jaxblock.systems.dense.plans import Packing
 from jaxblock.systems.model import MixedModel
 
 _structured_gram = compiled_for_one_fit(identifiability.structured_gram)
@@ -56,6 +57,13 @@ def prepared(
     if identifiable is False:
         raise JaxblockError("The variances are too nearly confounded to be told apart. Drop a random term.")
     return model
+
+
+def for_v_itself(model: MixedModel) -> MixedModel:
+    """A model that `prepared` has accepted, with the system that needs no inverse of the residual variance."""
+    model = replace(model, covariance=model.covariance.with_dense_kinships())
+    with jax.enable_x64():
+        return choice.with_cache(replace(model, plan=Packing(model, for_one_fit=True).plan()), reused=False)
 
 
 def _has_one_level(effect: Effect) -> bool:

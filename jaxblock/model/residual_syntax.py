@@ -37,7 +37,7 @@ class Part:
         structure, positions = self.separable.on(frame, present, self.by)
         blocks = self.separable.blocks(frame, present, self.by)
         if not self.nugget and (
-            rows := shared_position(frame.index, [present - 1 if blocks is None else blocks, *positions])
+            rows := shared_position(frame, [present - 1 if blocks is None else blocks, *positions])
         ):
             raise JaxblockError(
                 f"{rows} have the same {' and '.join(self.by + self.separable.columns)}, so their residuals would be "

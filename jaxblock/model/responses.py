@@ -42,7 +42,7 @@ def row_weights(weights: Any, frame: pd.DataFrame, present: np.ndarray) -> np.nd
     values = np.where(present, np.nan_to_num(as_numbers(column)), 0)
     if (values < 0).any():
         raise JaxblockError(
-            f"The weight in {row_name(frame.index, int(values.argmin()))} is negative. A weight is a reciprocal "
+            f"The weight in {row_name(frame, int(values.argmin()))} is negative. A weight is a reciprocal "
             "variance; zero leaves the plot out."
         )
     return values
@@ -87,11 +87,11 @@ def observed(
         found = Observed(family, response_values(response, frame, present), np.ones(len(frame)), weights)
     if (row := _first(present & ~is_count(found.trials))) is not None:
         raise JaxblockError(
-            f"{row_name(frame.index, row)} has {found.trials[row]:g} trials. The weights of a {family.name} response "
+            f"{row_name(frame, row)} has {found.trials[row]:g} trials. The weights of a {family.name} response "
             "are its numbers of trials, so give whole numbers."
         )
     if response and (row := _first(present & ~found.family.is_possible(found.y, found.trials))) is not None:
-        raise _impossible(found.family, response, found.y[row], row_name(frame.index, row))
+        raise _impossible(found.family, response, found.y[row], row_name(frame, row))
     return found
 
 
@@ -134,7 +134,7 @@ def _successes(
         for expression, values in zip((response, formula.failures), counts, strict=True):
             if (row := _first(present & ~is_count(values))) is not None:
                 raise JaxblockError(
-                    f"{expression.name} is {values[row]:g} in {row_name(frame.index, row)}, and cbind() needs whole "
+                    f"{expression.name} is {values[row]:g} in {row_name(frame, row)}, and cbind() needs whole "
                     "numbers from 0. Correct the counts, and give successes and failures: cbind(sick, n - sick)."
                 )
         return Observed(family, counts[0], np.nan_to_num(counts[0] + counts[1]), weights)
@@ -152,7 +152,7 @@ def _successes(
     successes = np.round(shares * trials)
     is_share = (shares >= 0) & (shares <= 1) & (np.abs(shares * trials - successes) <= ROUNDING * trials)
     if (row := _first(present & ~is_share & is_count(trials))) is not None:
-        raise _not_a_share(response, shares[row], None if weights is None else trials[row], row_name(frame.index, row))
+        raise _not_a_share(response, shares[row], None if weights is None else trials[row], row_name(frame, row))
     return Observed(family, successes, trials, None, note)
 
 
@@ -176,23 +176,37 @@ def _scores(
     family: Ordinal, response: Expression, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
 ) -> Observed:
     labelled = _labels(response, frame, present)
+    is_ordered = getattr(frame[response.column].dtype, "ordered", False) if response.column else False
     note = ""
     if labelled is None:
         y = response_values(response, frame, present)
-    elif response.column is not None and getattr(frame[response.column].dtype, "ordered", False):
+    elif is_ordered and pd.Index(labelled[1]).dtype.kind in "iuf" and (np.diff(labelled[1]) > 0).all():
+        y = np.where(present, np.array(labelled[1], float)[labelled[0]], np.nan)
+    elif is_ordered:
         y = np.where(present, labelled[0] + 1, np.nan)
+        family = replace(family, scores=(), labels=tuple(map(str, labelled[1])))
         note = f"Scores from 1: {' < '.join(map(str, labelled[1]))}"
     else:
         raise JaxblockError(
-            f"{response.name} has the labels {listing(labelled[1])}, whose order is unknown. Give whole scores, or an "
+            f"{response.name} has the labels {listing(labelled[1])}, whose order is unknown. Give numbers, or an "
             "ordered factor: pandas.Categorical(..., categories=[...], ordered=True)."
         )
-    if (row := _first(present & (y != np.round(y)))) is not None:
-        raise _impossible(family, response, y[row], row_name(frame.index, row))
-    scores = family.scores or tuple(int(each) for each in np.unique(y[present]))
+    scores = family.scores or tuple(np.unique(y[present]).tolist())
     if not 2 <= len(scores) <= MOST_SCORES:
         raise JaxblockError(
             f"{response.name} has {len(scores)} different scores, and an ordinal model needs from 2 to {MOST_SCORES}. "
             "Check the column, join some scores, or leave out ⟦family=⟧."
         )
     return Observed(replace(family, scores=scores), y, np.ones(len(frame)), weights, note)
+
+
+def with_scores_that_occur(read: Observed) -> Observed:
+    """A score that no plot has would put a threshold at infinity, or on top of another."""
+    if not isinstance(read.family, Ordinal):
+        return read
+    lacking = [score for score in read.family.scores if score not in read.y]
+    scores = tuple(score for score in read.family.scores if score not in lacking)
+    if not lacking or len(scores) < 2:
+        return read
+    note = f"No plot has the score {listing(lacking)}, so the model has only the others"
+    return read._replace(family=replace(read.family, scores=scores), note=note)

@@ -96,14 +96,14 @@ class Separable:
         return group_levels(frame, names, present)[0] if names else None
 
 
-def shared_position(index: pd.Index, codes: list[np.ndarray]) -> str:
+def shared_position(frame: pd.DataFrame, codes: list[np.ndarray]) -> str:
     """Names two rows that agree in all these codes, if there are any."""
     cells = combine(codes)[0]
     counts = np.bincount(cells[cells >= 0])
     if counts.max() <= 1:
         return ""
     first, second = np.flatnonzero(cells == counts.argmax())[:2]
-    return f"{row_name(index, first)} and {row_name(index, second)}"
+    return f"{row_name(frame, first)} and {row_name(frame, second)}"
 
 
 def _factor(

@@ -16,7 +16,6 @@ from jaxblock.families.names import family_named
 from jaxblock.families.observations import FamilyResidual, Observations
 from jaxblock.families.ordinal import Ordinal
 from jaxblock.model.aliasing import Aliasing, resolve
-from jaxblock.model.cells import cell_terms
 from jaxblock.model.coding import Coding, code_terms
 from jaxblock.model.formula import parse
 from jaxblock.model.genetic_groups import warn_of_confounded_groups, with_groups
@@ -31,7 +30,15 @@ from jaxblock.model.random_terms import (
     with_orthonormal_columns,
 )
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
-from jaxblock.model.responses import Observed, may_be_labels, observed, response_values, row_weights, with_counts
+from jaxblock.model.responses import (
+    Observed,
+    may_be_labels,
+    observed,
+    response_values,
+    row_weights,
+    with_counts,
+    with_scores_that_occur,
+)
 from jaxblock.model.term_options import individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
 from jaxblock.model.terms import Formula
@@ -102,13 +109,18 @@ def specify(
     codes: bool = False,
     family: str | None = None,
     link: str | None = None,
+    reused: bool = False,
 ) -> Specification:
-    """Reads a model. It has no system yet. If the labels are `codes`, none of them stands for an unknown parent."""
+    """Reads a model. It has no system yet.
+
+    If the labels are `codes`, none of them stands for an unknown parent. If it is `reused` for other responses, it
+    keeps the scores of an ordinal family that this one lacks.
+    """
     parsed = formula if isinstance(formula, Formula) else parse(formula)
     factors = as_names(factors)
     options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
     options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "codes": codes}
-    options |= {"family": family, "link": link}
+    options |= {"family": family, "link": link, "reused": reused}
     parsed = with_counts(parsed, family_of(options))
     if parsed.traits:
         return _of_traits(parsed, data, options)
@@ -223,6 +235,8 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     read = None if family is None or not present.any() else observed(family, parsed, frame, present, own_weights)
     if read is not None:
         present &= read.trials > 0
+        holds_a_gap = isinstance(hold, Mapping) and any(str(name).startswith("gap[") for name in hold)
+        read = read if options["reused"] or holds_a_gap else with_scores_that_occur(read)
     if not present.any():
         empty = [name for name in used + placing if len(frame) and frame[name].isna().all()]
         cause = f"column {empty[0]!r} is missing in every row" if empty else "no row has all the columns of the model"
@@ -245,6 +259,8 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     residual = syntax.on(frame, present) if read is None else Residual((FamilyResidual.of(read.family),))
     warn_of_confounded_groups(coding, aliasing.fixed.order)
     structure = Covariance(tuple(each.term for each in random), residual)
+    if read is not None and isinstance(hold, Mapping):
+        hold = {read.family.parameter_name(name): value for name, value in hold.items()}
     held = held_values(structure, hold)
     model = MixedModel(aliasing.fixed, structure, present, own_weights, held, Unindexed(), offset=offset)
     found = Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
@@ -259,8 +275,7 @@ def _generalised(found: Specification, read: Observed) -> Specification:
             raise JaxblockError(
                 "The thresholds of an ordinal model hold an intercept. Take 0 or -1 out of the formula."
             )
-    cells = tuple(effect for _, effect in cell_terms(found.coding, model))
-    observations = Observations(read.family, np.where(model.present, read.trials, 1), cells)
+    observations = Observations(read.family, np.where(model.present, read.trials, 1))
     return replace(found, model=replace(model, observations=observations), response_note=read.note)
 
 

@@ -99,11 +99,7 @@ class _Labelled:
 def _observations(alike: Sequence[Any]) -> Observations | None:
     if alike[0] is None:
         return None
-    count = max(len(each.cells) for each in alike)
-    none = (Effect(np.full(len(each.trials), -1, np.int32), None, 1) for each in alike)
-    cells = [[*each.cells, *[empty] * (count - len(each.cells))] for each, empty in zip(alike, none, strict=True)]
-    trials = _padded([each.trials for each in alike], 1)
-    return Observations(alike[0].family, trials, tuple(map(_effect, zip(*cells, strict=True))))
+    return Observations(alike[0].family, _padded([each.trials for each in alike], 1))
 
 
 def _term(alike: Sequence[Term]) -> Term:

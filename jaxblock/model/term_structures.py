@@ -48,13 +48,13 @@ def placed(part: RandomPart, separable: Separable, frame: pd.DataFrame, codes: n
     present = codes >= 0
     for name in separable.columns:
         if (missing := present & frame[name].isna().to_numpy()).any():
-            raise JaxblockError(f"{name!r} is missing in {row_name(frame.index, int(missing.argmax()))}. Fill it in.")
+            raise JaxblockError(f"{name!r} is missing in {row_name(frame, int(missing.argmax()))}. Fill it in.")
     structure, positions = separable.on(frame, present)
     blocks = separable.blocks(frame, present)
     places = [0 * codes if blocks is None else blocks, *positions]
     firsts = np.flatnonzero(present)[np.unique(codes[present], return_index=True)[1]]
     one_place = all((each[firsts][codes] == each)[present].all() for each in places)
-    if not (one_place and separable.factors) or shared_position(frame.index, [each[firsts] for each in places]):
+    if not (one_place and separable.factors) or shared_position(frame, [each[firsts] for each in places]):
         raise JaxblockError(
             f"Each level of {part.name!r} needs a place of its own in {' and '.join(separable.columns)}. Name every "
             'column of the term, as in "id(site):ar1(row)" for (1 | site:row).'

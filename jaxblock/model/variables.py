@@ -1,5 +1,6 @@
 """The factors of a formula's terms, evaluated on a table: as level codes, or as columns of numbers."""
 
+import contextlib
 import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
@@ -53,7 +54,7 @@ class Variable:
         if self.frozen is None:
             values = frame[self.expression.column]
         elif self.levels is None:
-            return _finite(self.frozen.numbers(columns_of(self.expression, frame)), self.expression, frame.index)
+            return _finite(self.frozen.numbers(columns_of(self.expression, frame)), self.expression, frame)
         else:
             factor = self.frozen.factor(columns_of(self.expression, frame))
             assert factor is not None
@@ -96,8 +97,21 @@ def read_variable(
             codes, levels = as_codes(column, present)
             return Variable(expression, levels), codes
         return Variable(expression), np.where(present, as_numbers(column), 0)[:, None]
-    rows = frame[present]
+    # As in R, knots and means come from every row that has the columns, though it may lack others and be left out.
+    recorded = present | frame[expression.columns].notna().all(axis=1).to_numpy()
+    if expression.shares is None and expression.spline is None and (recorded != present).any():
+        with contextlib.suppress(JaxblockError):  # a row that is left out must not stop the analysis
+            return _evaluated(expression, frame, present, recorded)
+    return _evaluated(expression, frame, present, present)
+
+
+def _evaluated(
+    expression: Expression, frame: pd.DataFrame, present: np.ndarray, recorded: np.ndarray
+) -> tuple[Variable, np.ndarray]:
+    """On the `recorded` rows, of which those that are `present` are kept."""
+    rows = frame[recorded]
     columns = columns_of(expression, rows)
+    kept = present[recorded]
     if expression.shares is not None:
         shares = np.zeros((len(frame), len(expression.shares.suffixes)))
         shares[present] = expression.shares.numbers(columns)
@@ -105,18 +119,18 @@ def read_variable(
     frozen = Frozen.of(expression, columns) if expression.spline is None else _spline(expression, columns)
     factor = frozen.factor(columns) if expression.spline is None else None
     if factor is None:
-        own = frozen.numbers(columns)
+        own = frozen.numbers(columns)[kept]
         values: np.ndarray = np.zeros((len(frame), own.shape[1]))
         values[present] = own
         variable = Variable(expression, None, frozen.suffixes, None, frozen)
-        _finite(values, expression, frame.index)
+        _finite(values, expression, frame)
     else:
-        own, levels = _levels(factor, expression)
+        own, levels = _levels(factor._replace(labels=factor.labels[kept]), expression)
         values = np.full(len(frame), -1, np.int32)
         values[present] = own
         variable = Variable(expression, levels, *_coding(factor, levels, expression), frozen)
-    by_row = expression.spline is not None or _is_by_row(variable, rows, own)
-    return variable if by_row else replace(variable, table=(columns, own)), values
+    by_row = expression.spline is not None or _is_by_row(variable, rows[kept], own)
+    return variable if by_row else replace(variable, table=(columns[kept], own)), values
 
 
 def _spline(expression: Expression, columns: pd.DataFrame) -> Any:
@@ -127,9 +141,9 @@ def _spline(expression: Expression, columns: pd.DataFrame) -> Any:
     return Surface.of(expression.spline, named, expression.columns, expression.name)
 
 
-def _finite(values: np.ndarray, expression: Expression, index: pd.Index) -> np.ndarray:
+def _finite(values: np.ndarray, expression: Expression, frame: pd.DataFrame) -> np.ndarray:
     if not np.isfinite(values).all():
-        row = row_name(index, int(np.isfinite(values).all(1).argmin()))
+        row = row_name(frame, int(np.isfinite(values).all(1).argmin()))
         raise JaxblockError(f"{expression.name} is not a finite number in {row}. Change the function or the value.")
     return values
 
@@ -208,7 +222,11 @@ def _look_like_codes(name: str, values: np.ndarray) -> bool:
     replicated = usual_share >= 0.75 or (
         distinct[0] in (0, 1) and (usual_share >= 0.5 or counts.max() <= 2 * counts.min())
     )
-    return bool((repeated_run and replicated) or _LABEL_NAMES.fullmatch(name.lower()))
+    return bool(repeated_run and replicated) or is_name_of_labels(name)
+
+
+def is_name_of_labels(name: str) -> bool:
+    return _LABEL_NAMES.fullmatch(name.lower()) is not None
 
 
 def _look_like_measurements(levels: pd.Index) -> bool:

@@ -116,11 +116,19 @@ class Gaussian:
             profiled_slope=slope,
         )
 
+    @property
+    def has_high_floor(self) -> bool:
+        """Whether the system stops a residual variance at a share of the response's that real data may have."""
+        floor = self.evaluator.density.error_floor(self.options.restricted)[1]
+        return bool(floor > np.finfo(self.bounds.lower.dtype).eps ** 0.5)
+
     def is_unbounded(self, point: Vector, local: LocalExpansion) -> Flag:
         """A likelihood that still rises fast at the floor of a residual variance has no maximum."""
         if self.options.profiled:
             return local.profiled < self.problem.lower[-1]
         lower, upper, positive = self.bounds
+        if self.has_high_floor:  # the maximum may lie just below it
+            return False
         return (positive & (lower < upper) & (point <= lower) & (local.gradient * point > 0.25)).any()
 
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.covariance.structure import POWERS
-from jaxblock.families.ordinal import Ordinal
+from jaxblock.families.ordinal import GREATEST_GAP, Ordinal
 from jaxblock.likelihood import laplace_derivatives as derivatives
+from jaxblock.likelihood.laplace import Laplace
 from jaxblock.likelihood.laplace_derivatives import with_reciprocal
 from jaxblock.likelihood.laplace_evaluation import LaplaceEvaluator
-from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace
+from jaxblock.linalg.arrays import Flag, Params, PerPlot, Scalar, Vector, namespace, positive_or_one
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.objectives.problem import Options, Problem, equal_shares, started
 from jaxblock.solvers.objective import Bounds, LocalExpansion
@@ -121,8 +122,8 @@ def generalised_problem(
     fixed, family = evaluator.system.least_squares, evaluator.laplace.family
     parameters = list(covariance.parameters.values())
     least, most, first = (np.array([getattr(each, name) for each in parameters], dtype) for name in _FIGURES)
-    if family.most_dispersion is not None and dtype == np.float32:
-        most[-1] = np.sqrt(most[-1])
+    if family.most_dispersion is not None:
+        most = xp.append(most[:-1], _most_dispersion(evaluator.laplace, dtype))
 
     # The variance that least squares leaves on the scale of the link is shared among the terms and the family.
     squares = fixed.weights @ fixed.residuals(evaluator.starting_predictor, passes=1) ** 2
@@ -131,9 +132,19 @@ def generalised_problem(
     shares = equal_shares(whole.unweighted(), fixed.weights) * variance
     first = first * shares**powers
     if family.most_dispersion is not None:
-        first = xp.append(first[:-1], (1 if family.link_name == "log" else 5) / shares[-1])
-    if isinstance(family, Ordinal) and family.parameters:
-        first = xp.append(first[: -len(family.parameters)], _gaps(family, evaluator.laplace.y, fixed.weights))
+        # On the scale of the link, a dispersion φ gives a variance of about 1/φ after a log, and 1/φpq after a logit.
+        slopes = family.link.slope(evaluator.starting_predictor)
+        mean_pq = fixed.weights @ slopes / positive_or_one(fixed.weights.sum())
+        first = xp.append(
+            first[:-1], (1 if family.link_name == "log" else 1 / xp.clip(mean_pq, 1e-20, 0.2)) / shares[-1]
+        )
+    if isinstance(family, Ordinal) and (gaps := evaluator.separation.gaps) is not None:
+        own = len(first) - len(gaps.values)
+        usual = _gaps(family, evaluator.laplace.y, fixed.weights)
+        first = xp.append(first[:own], xp.where(xp.isnan(gaps.values), usual, gaps.values))
+        least = xp.append(least[:own], xp.where(gaps.is_held, gaps.values, least[own:]))
+        greatest = xp.where(gaps.is_infinite, np.inf, GREATEST_GAP)
+        most = xp.append(most[:own], xp.where(gaps.is_held, gaps.values, greatest)).astype(dtype)
     lower, upper, begin = started(whole, least, most, first, start, xp.ones((), dtype))
     others = covariance.long_range_starts[: None if options.multistart and start is None else 0].astype(dtype)
     is_variance = np.array([each.kind == "variance" for each in parameters], bool)
@@ -142,6 +153,18 @@ def generalised_problem(
 
 
 _FIGURES = ("lower", "upper", "start")
+
+
+def _most_dispersion(laplace: Laplace, dtype: np.dtype) -> Scalar:
+    """So large that the data cannot tell it from infinity. It is a power of two, so that its reciprocal is exact."""
+    xp = namespace(laplace)
+    family = laplace.family
+    assert family.most_dispersion is not None
+    scale = xp.where(laplace.system.weights > 0, family.dispersion_scale(laplace.y, laplace.trials), 1).max()
+    usual, beyond_scale = family.most_dispersion, 2.0**14
+    if dtype == np.float32:  # which has half the digits
+        usual, beyond_scale = usual**0.5, 2.0**9
+    return xp.ldexp(xp.ones((), dtype), xp.ceil(xp.log2(xp.maximum(usual, beyond_scale * scale))).astype(np.int32))
 
 
 def _gaps(family: Ordinal, y: PerPlot, weights: PerPlot) -> Vector:

@@ -124,6 +124,8 @@ def start_values(model: MixedModel, start: Any, negative: bool) -> Array | None:
     parameters = model.covariance.parameters
     if isinstance(start, Mapping) or hasattr(start, "to_dict"):
         named = dict(start)
+        if model.family is not None:
+            named = {model.family.parameter_name(name): value for name, value in named.items()}
         for name in named:
             if name not in parameters:
                 raise unknown_name("parameter to start from called", name, parameters)

@@ -62,7 +62,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     measured = as_numbers(series)
     lost = keep & frame[position].isna().any(axis=1).to_numpy()
     if (unplaced := lost & (~np.isnan(measured) | (values is None))).any():
-        first = row_name(frame.index, int(unplaced.argmax()))
+        first = row_name(frame, int(unplaced.argmax()))
         raise JaxblockError(f"The plot in {first} has no {' or '.join(position)}. Fill that in, or drop the row.")
     keep &= ~lost
     if not keep.any() or (values is not None and np.isnan(measured[keep]).all()):
@@ -82,7 +82,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
     cells = rows.index * columns.size + columns.index
     if (repeated := pd.Index(cells).duplicated()).any():
         clash = np.flatnonzero(cells == cells[repeated.argmax()])[:2]
-        first, second = (row_name(frame.index, int(each)) for each in np.flatnonzero(keep)[clash])
+        first, second = (row_name(frame, int(each)) for each in np.flatnonzero(keep)[clash])
         raise JaxblockError(
             f"Two plots lie at {row} {plots[row].iloc[clash[0]]}, {col} {plots[col].iloc[clash[0]]}: {first} and "
             f"{second}. If positions begin again in each site or replicate, choose one, as in ⟦where={{'site': 'A'}}⟧."

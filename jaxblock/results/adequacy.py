@@ -11,9 +11,9 @@ from jaxblock.families.ordinal import Ordinal
 from jaxblock.results import prediction, resampling, separation
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.scales import inverse_of
-from jaxblock.tables.frames import row_name
 
 OVERDISPERSED, CLEARLY = 1.5, 0.01  # a ratio, and its p-value
+HUGE_VARIANCE = 100.0
 _WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
 
 
@@ -21,9 +21,9 @@ def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each response, given the predicted random effects."""
     observations = analysis.model.observations
     values = analysis.model.covariance.split(analysis.params)[-1]
-    assert observations is not None
-    eta = prediction.linear_predictor(analysis, analysis.specification.random)
-    return observations.family.moments(observations.trials, eta, values)
+    assert observations is not None and analysis.family is not None
+    eta = prediction.linear_predictor(analysis, analysis.specification.random, for_family=True)
+    return analysis.family.moments(observations.trials, eta, values)
 
 
 def pearson(analysis: Analysis) -> np.ndarray:
@@ -61,7 +61,7 @@ def checked_residuals(analysis: Analysis) -> NormalResiduals:
         scores = prediction.studentized(analysis, analysis.specification.response - fitted)
         return NormalResiduals("studentized residual", scores, fitted)
     # The simulation draws new random effects, so the residuals hold the predicted ones, and would rise with them.
-    fitted = inverse.value(prediction.linear_predictor(analysis, []))
+    fitted = inverse.value(prediction.linear_predictor(analysis, [], for_family=True))
     return NormalResiduals("quantile residual", special.ndtri(quantile_residuals(analysis, 1000, 0)), fitted)
 
 
@@ -103,7 +103,28 @@ def overdispersion_note(analysis: Analysis) -> str:
 
 def doubts(analysis: Analysis) -> list[str]:
     """The warnings of a generalised fit."""
-    return [each for each in (separation.described(analysis), _few_records(analysis), _predicted(analysis)) if each]
+    return [
+        each for each in (separation.described(analysis), _few_records(analysis), _huge_variances(analysis)) if each
+    ]
+
+
+def _huge_variances(analysis: Analysis) -> str:
+    """Separation by the random effects, which shows only in the fit."""
+    terms = analysis.model.covariance.terms
+    values = analysis.model.covariance.split(analysis.user_params)
+    plain = [
+        (term.name, own[0])
+        for term, own in zip(terms, values, strict=False)
+        if term.is_component and term.effect.values is None
+    ]
+    huge = [name for name, variance in plain if variance > HUGE_VARIANCE]
+    if not (huge and analysis.family and analysis.family.is_discrete):
+        return ""
+    return (
+        f"The variance of {listing(huge)} is above {HUGE_VARIANCE:g} on the scale of the link, so its levels all but "
+        "decide the responses. Laplace's approximation fails there, and the estimates and Wald tests mean little. Make "
+        "the term fixed, or drop it."
+    )
 
 
 def _few_records(analysis: Analysis) -> str:
@@ -117,21 +138,4 @@ def _few_records(analysis: Analysis) -> str:
     return (
         f"Most levels of {listing(few)} have only one or two 0/1 records. Laplace's approximation is poor there, and a "
         "variance can be far off. With one such term use ⟦quadrature=25⟧; or pool the records into counts."
-    )
-
-
-def _predicted(analysis: Analysis) -> str:
-    """Separation by a covariate, or by several terms together, shows only in the fit."""
-    observations, specification = analysis.model.observations, analysis.specification
-    assert observations is not None
-    ends = observations.family.extremes(specification.y, observations.trials)
-    eta = prediction.linear_predictor(analysis, [])
-    far = 6 if observations.family.link_name == "probit" else 20
-    rows = np.flatnonzero((analysis.signs == 0) & (ends * np.nan_to_num(eta, posinf=0, neginf=0) > far))
-    if not len(rows):
-        return ""
-    return (
-        f"The fixed effects predict {len(rows):,} responses with certainty, the first in "
-        f"{row_name(specification.frame.index, int(rows[0]))}. If they separate the outcomes, some estimates are "
-        'infinite and their Wald tests mean nothing. Use ⟦anova(test="lrt")‖--anova --test lrt⟧, or drop a term.'
     )

@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.estimation.estimate import Estimate, given_estimate
+from jaxblock.families.family import Family
+from jaxblock.families.ordinal import Ordinal
 from jaxblock.inference import small_sample
 from jaxblock.inference.inference import Inference
 from jaxblock.inference.small_sample import Uncertainty
+from jaxblock.likelihood.separation import Separation, no_separation
 from jaxblock.linalg.arrays import SparseMatrix
 from jaxblock.memory import require_memory
 from jaxblock.model import planning
@@ -96,9 +99,14 @@ class Analysis:
         return self.user_params
 
     @property
-    def signs(self) -> np.ndarray:
-        """See `Observations.separation`. A Gaussian model has none."""
-        return np.zeros(len(self.model.present))
+    def separation(self) -> Separation:
+        return no_separation(self.model)
+
+    @property
+    def family(self) -> Family | None:
+        """An ordinal one has its zero among the thresholds that are finite."""
+        family, gaps = self.model.family, self.separation.gaps
+        return replace(family, centre=tuple(gaps.centre)) if isinstance(family, Ordinal) and gaps else family
 
     @property
     def informative(self) -> Specification:
@@ -199,6 +207,16 @@ class Analysis:
                 f"{working[is_huge].max() / errors.min():.0e} times the residual's, so comparisons and tests lose "
                 "digits and may be wrong. Make that term fixed: it has no information to recover."
             )
+
+    @property
+    def is_stopped_by_floor(self) -> bool:
+        """Whether the likelihood was still rising where the system's floor held a residual variance."""
+        at_floor = self.at_bound & self.model.covariance.is_error_variance
+        if not (at_floor.any() and self.likelihood.objective.has_high_floor):
+            return False
+        working = self.params / self.likelihood.units
+        found = self.likelihood.evaluator.expansion(working, exact=False, curved=False)
+        return bool(((found.log_det_gradient + found.quadratic_gradient) * working)[at_floor].max() > 1e-3)
 
     def related(self, specification: Specification, model: MixedModel) -> "Analysis":
         """Another model, fitted in the same way."""

@@ -20,7 +20,7 @@ from jaxblock.results.scales import inverse_of, transformed_means, transformed_p
 from jaxblock.tables.frames import positions_among
 
 ADJUSTMENTS = ("none", "tukey", "dunnett", "holm", "bonferroni")
-SEPARATED = "separated: all responses of a level are at one end of their range"
+SEPARATED = "separated: the responses put this at infinity"
 BYTES_PER_PAIR = 900  # the table, its labels, and the integrals of Tukey's method
 
 
@@ -96,19 +96,36 @@ def _differences(
 
 
 def _tested(table: pd.DataFrame, level: float, adjust: str, family: Any = None) -> pd.DataFrame:
-    """`family` is the number of means for Tukey's method, and the covariance of the comparisons for Dunnett's."""
+    """`family` is the number of means for Tukey's method; for Dunnett's, the comparisons' covariance and controls."""
     used = (table["std_error"] > 0).to_numpy()
     t = (table["estimate"] / table["std_error"].where(used)).to_numpy()
     log_tail = None
-    if used.sum() > 1 and adjust in ("tukey", "dunnett"):
-        log_tail = (
-            multiplicity.range_tail(family) if adjust == "tukey" else multiplicity.control_tail(family[used][:, used])
-        )
+    if used.sum() > 1 and adjust == "tukey":
+        log_tail = multiplicity.range_tail(family)
+    elif used.sum() > 1 and adjust == "dunnett":
+        covariance, controls = family
+        of_each = [used & (controls == each) for each in np.unique(controls[used])]
+        log_tail = multiplicity.tail_of_any([multiplicity.control_tail(covariance[own][:, own]) for own in of_each])
     p_values, multiples = np.full((2, len(table)), np.nan)
     p_values[used], multiples[used] = multiplicity.adjusted(
         t[used], table["df"].to_numpy()[used], level, adjust, log_tail
     )
     return with_confidence_limits(table.assign(t=t, p_value=p_values), multiples)
+
+
+def _notes_on_holm(table: pd.DataFrame, level: float) -> np.ndarray:
+    """For a table on the scale of the analysis."""
+    disagree = (table["p_value"] < 1 - level) & (table["lower"] < 0) & (table["upper"] > 0)
+    return np.where(disagree, "Holm's test has no interval, and this wider one is Bonferroni's", "")
+
+
+def _controls(levels: pd.Index, control: Any) -> np.ndarray:
+    """A tuple is one level of a combination of factors, if the levels are such."""
+    is_one_level = not pd.api.types.is_list_like(control) or (isinstance(control, tuple) and control in levels)
+    positions = pd.unique(_positions(levels, [control] if is_one_level else list(control)))
+    if not 0 < len(positions) < len(levels):
+        raise JaxblockError("⟦control=⟧ must name some of the levels, and leave others to compare with them.")
+    return positions
 
 
 def _check_adjustment(adjust: str, control: Any) -> None:
@@ -139,25 +156,26 @@ def pairs_table(
     inverse = inverse_of(analysis, scale)
     adjust = adjust or ("tukey" if control is None else "dunnett")
     _check_adjustment(adjust, control)
-    tables, notes = [], []
+    tables, notes, of_holm = [], [], []
     for rows in means.groups():
         levels = means.levels(rows)
         if control is None:
             first, second = all_pairs(len(rows))
         else:
-            position = _positions(levels, [control])[0]
-            first = np.delete(np.arange(len(rows)), position)
-            second = np.full(len(rows) - 1, position)
+            controls = _controls(levels, control)
+            others = np.delete(np.arange(len(rows)), controls)
+            first, second = np.tile(others, len(controls)), np.repeat(controls, len(others))
         table, covariance = _differences(analysis, means, rows, first, second, ddf)
         estimable = table["estimate"].notna().to_numpy()
         family: Any = len(np.union1d(first[estimable], second[estimable]))
         if adjust == "dunnett":
             weights = np.eye(len(rows))[first] - np.eye(len(rows))[second]
-            family = weights @ covariance @ weights.T
+            family = weights @ covariance @ weights.T, second
         # As objects, so that a label 1 does not turn into 1.0 when a row is taken out.
         labels = pd.DataFrame({"first": levels[first], "second": levels[second]})
         labels = labels.astype(object) if levels.dtype.kind in "iuf" else labels
         table = _tested(table, level, adjust, family)
+        of_holm.append(_notes_on_holm(table, level))
         functions = means.functions.subset(rows)
         kind = ""
         if inverse is not None:
@@ -166,7 +184,8 @@ def pairs_table(
         own = reasons(estimable, means.empty_cell[rows][first] | means.empty_cell[rows][second], means.compared)
         is_infinite = np.isinf(functions.limits) & ~functions.estimable
         notes.append(np.where(estimable, kind, np.where(is_infinite[first] | is_infinite[second], SEPARATED, own)))
-    return noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
+    table = noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))
+    return noted(table, np.concatenate(of_holm)) if adjust == "holm" else table
 
 
 def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, level: float) -> Differences:
@@ -252,5 +271,10 @@ def contrast_table(
             table = _tested(functions.table(analysis, ddf), level, adjust)
             table.insert(0, "contrast", names)
         tables.append(_with_by(table, means, rows))
-        notes.append(reasons(estimable, empty, means.compared))
+        of_holm = _notes_on_holm(table, level) if adjust == "holm" else ""
+        is_infinite = (matrix != 0) @ (np.isinf(means.functions.subset(rows).limits))
+        own = np.where(
+            is_infinite.any() if joint else is_infinite, SEPARATED, reasons(estimable, empty, means.compared)
+        )
+        notes.append(np.where(estimable, of_holm, own))
     return noted(pd.concat(tables, ignore_index=True), np.concatenate(notes))

@@ -10,7 +10,7 @@ from jaxblock.errors import JaxblockError
 from jaxblock.linalg.effects import Effect, times
 from jaxblock.memory import require_memory
 from jaxblock.results.analysis import Analysis
-from jaxblock.results.hypotheses import hypotheses, term_index
+from jaxblock.results.hypotheses import hypotheses, notes_on_origins, term_index
 from jaxblock.results.notes import noted
 from jaxblock.status import is_answer
 from jaxblock.systems.model import Fixed
@@ -38,7 +38,8 @@ def deviance_table(analysis: Analysis, kind: str) -> pd.DataFrame:
     table = pd.DataFrame(
         [rows[term] for term in tested], term_index(analysis, tested), ["df", "chi_square", "p_value", ""]
     )
-    return noted(table.drop(columns=""), table[""].to_numpy())
+    table = noted(table.drop(columns=""), table[""].to_numpy())
+    return noted(table, notes_on_origins(analysis.specification, tested, kind))
 
 
 def _constrained(analysis: Analysis, constraints: np.ndarray) -> Analysis:
@@ -50,6 +51,4 @@ def _constrained(analysis: Analysis, constraints: np.ndarray) -> Analysis:
     covariates = Effect(model.present.astype(np.int32) - 1, times(model.fixed.effects, basis), 1)
     effects = (*model.without_fixed().fixed.effects, covariates)
     fixed = Fixed(effects, np.eye(1 + columns)[:, 1:], np.arange(1, 1 + columns, dtype=np.int32))
-    # Its cells no longer have effects of their own. Any that can still be infinite gets far enough in the search.
-    observations = None if model.observations is None else replace(model.observations, cells=())
-    return analysis.related(analysis.specification, replace(model, fixed=fixed, observations=observations))
+    return analysis.related(analysis.specification, replace(model, fixed=fixed))

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxblock.inference.estimability import estimable_coefficients
 from jaxblock.model.design import Design
 from jaxblock.results import (
     likelihood_ratio,
@@ -19,6 +18,7 @@ from jaxblock.results.fit_fixed import FixedEffectMethods
 from jaxblock.results.fit_plots import PlotMethods
 from jaxblock.results.fit_random import RandomEffectMethods
 from jaxblock.results.fit_variances import VarianceMethods
+from jaxblock.results.scales import coefficient_of_variation
 from jaxblock.status import Status
 from jaxblock.systems.choice import for_reuse
 from jaxblock.systems.responses import weight_offsets
@@ -100,12 +100,14 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods,
 
     @property
     def cv(self) -> float:
-        """The residual standard deviation as a percentage of the mean response. NaN if there are several."""
+        """The residual standard deviation of a plot, as a percentage of the mean, with any transformation undone.
+
+        It is NaN with several residual variances, a response below zero, or rows that are means with known errors.
+        """
         if self.link != "identity":
             return 100 / self.dispersion**0.5 if self.family == "gamma" else np.nan
-        mean = float(np.nanmean(self._analysis.specification.response))
         variance = self.variances.get("residual", np.nan) + self.variances.get("nugget", 0)
-        return 100 * float(np.sqrt(variance)) / mean if mean else np.nan
+        return coefficient_of_variation(self._analysis, variance)
 
     @functools.cached_property
     def design(self) -> Design:
@@ -121,13 +123,13 @@ class Fit(FixedEffectMethods, RandomEffectMethods, VarianceMethods, PlotMethods,
     def _coefficients(self, working: np.ndarray) -> np.ndarray:
         fixed = self._analysis.model.fixed
         known = fixed.order >= 0
-        if self._analysis.signs.any():
-            known = estimable_coefficients(self._analysis.model, self._analysis.system.least_squares)
+        if self._analysis.separation.is_found:
+            known = self._analysis.inference.estimable_coefficients
         return np.where(known, fixed.coefficients(working).T, np.nan)
 
     @property
     def coef(self) -> pd.Series:
-        """The GLS estimates. NaN for a column that is aliased with earlier ones, or rests on a separated level."""
+        """The GLS estimates. NaN for a column that is aliased with earlier ones, or is infinite."""
         return pd.Series(self._coefficients(self._analysis.estimates), self._names, name="estimate")
 
     @property

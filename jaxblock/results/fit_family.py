@@ -1,5 +1,7 @@
 """The members of `Fit` for generalised models."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -31,13 +33,13 @@ class FamilyMethods:
     @property
     def thresholds(self) -> pd.Series:
         """Of an ordinal response, between each score and the next. They have mean zero. Empty for other families."""
-        analysis, family = self._analysis, self._analysis.model.family
-        if not isinstance(family, Ordinal):
+        analysis, family, gaps = self._analysis, self._analysis.family, self._analysis.separation.gaps
+        if not isinstance(family, Ordinal) or gaps is None:
             return pd.Series([], dtype=float, name="threshold")
-        names = [f"{low}|{high}" for low, high in zip(family.scores, family.scores[1:], strict=False)]
-        return pd.Series(
-            family.thresholds(analysis.model.covariance.split(analysis.params)[-1]), names, name="threshold"
-        )
+        values = analysis.model.covariance.split(analysis.params)[-1]
+        growth = family.thresholds(values * gaps.is_infinite)
+        thresholds = np.where(np.abs(growth) > 1e-6, np.copysign(np.inf, growth), family.thresholds(values))
+        return pd.Series(thresholds, [f"{low}|{high}" for low, high in pairwise(family.names)], name="threshold")
 
     def overdispersion(self) -> pd.Series:
         """Pearson's χ² beside its degrees of freedom: the plots, less the fixed effects and the other parameters.

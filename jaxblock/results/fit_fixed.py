@@ -47,12 +47,13 @@ class FixedEffectMethods:
         level
             Of the confidence limits.
         at
-            Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+            Values of covariates, such as {"dose": 10}. A list is averaged over, unless `term` or `by` names the
+            covariate. By default each is at its mean.
         letters
             True for a letter display by Tukey's test, or the name of another adjustment.
         scale
-            "link" for the scale of the analysis, or "response" to undo the link, or the log or root of a response. The
-            errors are then by the delta method. Of an ordinal response it gives the mean score.
+            "link" for the scale of the analysis, or "response" to undo the link, or a transformation of the response.
+            The errors are then by the delta method. Of an ordinal response it gives the mean score.
 
         Returns
         -------
@@ -104,7 +105,7 @@ class FixedEffectMethods:
         by
             Other fixed factors, within whose levels the results are given.
         control
-            A level to compare all others with. By default all pairs are compared.
+            A level to compare all others with, or a list of such levels. By default all pairs are compared.
         ddf
             As for `means`.
         adjust
@@ -115,7 +116,7 @@ class FixedEffectMethods:
             Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
         scale
             "response" gives ratios after a log, odds ratios after a logit, and otherwise differences of the responses.
-            The column `note` says which. The tests stay on the scale of the analysis.
+            The column `note` says which. The tests stay on the scale of the analysis, and the limits agree with them.
 
         Returns
         -------

@@ -100,7 +100,7 @@ class PlotMethods:
         terms = prediction.chosen_terms(self._analysis, random)
         inverse = inverse_of(self._analysis, scale)
         if data is None:
-            found = self._by_row(prediction.linear_predictor(self._analysis, terms), "predicted")
+            found = self._by_row(prediction.linear_predictor(self._analysis, terms, inverse is not None), "predicted")
         else:
             found = prediction.predict(self._analysis, data, terms, unseen)
         return found if inverse is None else pd.Series(inverse.value(found.to_numpy()), found.index, name=found.name)
@@ -148,7 +148,8 @@ class PlotMethods:
         Returns
         -------
         pandas.DataFrame
-            Rows of the table, with `response`, `fitted`, `residual`, `t` and Bonferroni's `p_value`.
+            Rows of the table, with their `file_row` if it was a file, the columns of the model, `response`, `fitted`,
+            `residual`, `t` and Bonferroni's `p_value`.
 
         Raises
         ------
@@ -163,4 +164,5 @@ class PlotMethods:
         >>> fit.outliers().empty
         True
         """
-        return spatial.outlying(self._analysis, limit)[1]
+        table = spatial.located_outliers(self._analysis, limit, {})
+        return table.drop(columns="record").set_axis(self._analysis.specification.frame.index[table.index])

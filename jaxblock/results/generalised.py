@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxblock.errors import JaxblockError
-from jaxblock.estimation.estimate import with_coefficients, with_separation
+from jaxblock.estimation.estimate import Estimate, given_estimate, with_coefficients, with_separation
 from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.likelihood.laplace import informative
 from jaxblock.likelihood.laplace_evaluation import HostLaplaceEvaluator
+from jaxblock.likelihood.separation import Separation
 from jaxblock.linalg.arrays import SparseMatrix
 from jaxblock.model import planning
+from jaxblock.model.separated_levels import separated_levels
 from jaxblock.model.specification import Specification
 from jaxblock.objectives.laplace import Generalised, generalised_problem
 from jaxblock.objectives.problem import iteration_limit, options_for, start_values
@@ -29,7 +30,6 @@ class GeneralisedLikelihood(Likelihood):
     """Its `model` has every plot, and its `system` the informative ones."""
 
     evaluator: HostLaplaceEvaluator  # type: ignore[assignment]
-    signs: np.ndarray  # see `Observations.separation`
 
     @classmethod
     def of(
@@ -49,12 +49,11 @@ class GeneralisedLikelihood(Likelihood):
         y = specification.y
         options = options_for(model, solver, "reml" if restricted else "ml", start, negative, False, quadrature)
         with on_host(), np.errstate(all="ignore"):
-            kept, signs = informative(model, y)
-            evaluator = HostLaplaceEvaluator(kept, y, restricted, quadrature, placement)
+            evaluator = HostLaplaceEvaluator(model, y, restricted, quadrature, placement)
         with placement.scope():
             problem = generalised_problem(model, y, evaluator, options, start_values(model, start, negative))
         limit = iteration_limit(solver, max_iterations)
-        return cls(specification, model, evaluator.system, options, problem, evaluator, limit, signs)
+        return cls(specification, model, evaluator.system, options, problem, evaluator, limit)
 
     @property
     def objective(self) -> Generalised:  # type: ignore[override]
@@ -78,6 +77,14 @@ class GeneralisedLikelihood(Likelihood):
         super().refuse_exact_fit(status)
 
 
+def _without_information(likelihood: GeneralisedLikelihood) -> Estimate:
+    """After complete separation the likelihood is 1, whatever the parameters. A likelihood-ratio test still holds."""
+    problem = likelihood.problem
+    params = np.where(problem.is_variance, problem.lower, problem.start)
+    found = given_estimate(likelihood.model, params, params)
+    return found._replace(loglik=np.zeros(()), coefficients=np.zeros(len(likelihood.system.least_squares.pivots)))
+
+
 @dataclass(frozen=True, eq=False)
 class GeneralisedAnalysis(Analysis):
     likelihood: GeneralisedLikelihood
@@ -86,28 +93,33 @@ class GeneralisedAnalysis(Analysis):
     def maximising(cls, likelihood: Likelihood) -> "GeneralisedAnalysis":
         assert isinstance(likelihood, GeneralisedLikelihood)
         estimate, history = likelihood.maximise()
+        found = likelihood.evaluator.separation
+        is_all_certain = likelihood.problem.fault == Status.EXACT_FIT
+        if is_all_certain and not separated_levels(likelihood.specification, found)[1][found.certain].all():
+            estimate = _without_information(likelihood)
         likelihood.refuse_exact_fit(int(estimate.status))
         if np.isnan(estimate.loglik):
             raise JaxblockError(
-                "The effects have no finite mode at the start. Some combination of the fixed effects may predict the "
-                'response perfectly. Use ⟦method="ml"⟧, drop a fixed term, or give other values in ⟦start=⟧.'
+                "The mode of the random effects was not found at the starting values. Give others in ⟦start=⟧, or "
+                "check that the family suits the response."
             )
         method = "reml" if likelihood.options.restricted else "ml"
-        return cls(likelihood, method, with_separation(estimate, likelihood.signs), float(estimate.loglik), history)
+        estimate = with_separation(estimate, likelihood.evaluator.separation)
+        return cls(likelihood, method, estimate, float(estimate.loglik), history)
 
     @property
-    def signs(self) -> np.ndarray:
-        return self.likelihood.signs
+    def separation(self) -> Separation:
+        return self.likelihood.evaluator.separation
 
     @functools.cached_property
     def informative(self) -> Specification:
-        if not self.signs.any():
+        if not self.separation.certain.any():
             return self.specification
-        return replace(self.specification, model=self.specification.model.keeping(self.signs == 0))
+        return replace(self.specification, model=self.specification.model.keeping(~self.separation.certain))
 
     @functools.cached_property
     def inference(self) -> GeneralisedInference:
-        return GeneralisedInference.of(self.model.keeping(self.signs == 0), self.estimate, self.likelihood.evaluator)
+        return GeneralisedInference.of(self.estimate, self.likelihood.evaluator)
 
     @property
     def estimates(self) -> np.ndarray:
@@ -115,7 +127,7 @@ class GeneralisedAnalysis(Analysis):
 
     @property
     def all_params(self) -> np.ndarray:
-        return np.asarray(with_coefficients(self.model, self.params, self.estimates, self.signs))
+        return np.asarray(with_coefficients(self.model, self.params, self.estimates, self.separation))
 
     @property
     def information_kind(self) -> str:

@@ -10,11 +10,10 @@ from jaxblock.inference.estimability import is_estimable
 from jaxblock.linalg.effects import Effect
 from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.model.random_terms import RandomTerm
-from jaxblock.model.specification import specify
-from jaxblock.model.terms import RandomPart, as_factor
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.comparisons import errors_of_differences
 from jaxblock.results.random_effects import RandomEffects
+from jaxblock.results.related_fits import made_fixed, made_random
 from jaxblock.results.separation import means_of
 from jaxblock.tables.frames import combine, positions_among
 
@@ -24,7 +23,7 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
     if kind not in kinds:
         raise unknown_name("kind of heritability", kind, kinds)
     if any(variable.name == name for variable in analysis.specification.coding.values):
-        analysis = _made_random(analysis, name)
+        analysis = made_random(analysis, name)
     random = analysis.specification.random_term(name)
     if analysis.specification.traits or random.members or random.span:
         raise JaxblockError(
@@ -48,18 +47,6 @@ def heritability(analysis: Analysis, name: str, kind: str) -> float:
             f"The variance of {name!r} is negative, so it has no heritability. Leave out ⟦negative=True⟧."
         )
     return 0.0 if genetic == 0 else float(kinds[kind](analysis, effects, predicted, genetic))
-
-
-def _made_random(analysis: Analysis, name: str) -> Analysis:
-    old = analysis.specification
-    holding = [term for term in old.formula.fixed if any(name in each.columns for each in term)]
-    is_factor = any(each.name == name and each.levels is not None for each in old.coding.values)
-    if not is_factor or [len(term) for term in holding] != [1] or old.traits or analysis.method not in ("reml", "ml"):
-        raise JaxblockError(f"{name!r} is fixed, and a heritability needs its variance. Refit with (1 | {name}).")
-    fixed = tuple(dict.fromkeys([(), *(term for term in old.formula.fixed if term not in holding)]))
-    random = (*old.formula.random, RandomPart(name, ((),), (name,), True))
-    new = specify(replace(old.formula, fixed=fixed, random=random), old.frame, **old.options)
-    return analysis.related(new, new.model)
 
 
 def predicted_levels(analysis: Analysis, random: RandomTerm) -> np.ndarray:
@@ -99,21 +86,8 @@ def _oakey(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, ge
 def _piepho(analysis: Analysis, effects: RandomEffects, predicted: np.ndarray, genetic: float) -> float:
     """σ²/(σ² + v̄/2), with v̄ the mean variance of a difference of adjusted means once the factor is made fixed."""
     analysis.require_likelihood("Piepho's heritability")
-    old, random = analysis.specification, effects.random
-    factors = tuple(as_factor(name) for name in random.grouping)
-    known = {each.expression.column: each.expression for each in old.coding.values if each.levels is not None}
-    factors = tuple(known.get(each.column, each) for each in factors)
-    others = tuple(part for part in old.formula.random if part.name != random.name)
-    formula = replace(old.formula, fixed=(*old.formula.fixed, factors), random=others)
-    options = dict(old.options)
-    remaining = [each for each in old.written if each is not random]
-    options |= {"pedigree": None, "kinship": {each.part.key: each.relatives for each in remaining if each.relatives}}
-    options["covariance"] = {each.part.key: each.chosen for each in remaining if each.chosen is not None}
-    options["covariance"] |= {tuple(each.name for each in term.members): "us" for term in old.random if term.members}
-    own = random.term.parameters
-    options["hold"] = {name: value for name, value in (options["hold"] or {}).items() if name not in own}
-    new = specify(formula, old.frame, **options)
-    fixed = analysis.related(new, new.model)
+    random = effects.random
+    fixed = made_fixed(analysis, random)
     means = means_of(fixed, random.grouping, None, None)
     rows = positions_among(means.levels(np.arange(len(means.labels))), random.levels[predicted])
     functions = means.functions.subset(rows)

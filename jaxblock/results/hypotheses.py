@@ -1,5 +1,6 @@
 """The hypotheses of an analysis of variance, defined by the terms' full sets of cells and so by no coding."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import f_test
 from jaxblock.results.notes import noted, with_boundary_notes
 
+NO_WALD_TEST = "no Wald test: the effect is infinite. A likelihood-ratio test has a meaning"
+
 
 def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     analysis.method_of_df(ddf)
@@ -31,12 +34,39 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
 
     table = tests(ddf)
     notes = np.where(table["num_df"] == 0, "no test: aliased with other terms", "")
+    if analysis.separation.is_found:
+        whole = hypotheses(analysis.specification, analysis.model.least_squares(), kind)
+        is_lost = np.array([len(whole.get(term, ())) > 0 for term in tested]) & table["F"].isna()
+        notes = np.where(is_lost, NO_WALD_TEST, notes)
     has_error = analysis.inference.negligible_variance is None
     notes = np.where(
         table["F"].isna() & (notes == "") & has_error, "too few degrees of freedom for this approximation", notes
     )
-    table = noted(noted(table, notes), "without the separated levels" * bool(analysis.signs.any()))
-    return with_boundary_notes(analysis, ddf, table, tests)
+    is_partial = table["F"].notna() & analysis.separation.certain.any()
+    table = noted(noted(table, notes), np.where(is_partial, "without the separated levels", ""))
+    return with_boundary_notes(
+        analysis, ddf, noted(table, notes_on_origins(analysis.specification, tested, kind)), tests
+    )
+
+
+def notes_on_origins(specification: Specification, terms: Iterable[Any], kind: str) -> list[str]:
+    """Beside trt:age, the Type III test of trt is that of the lines at an age of 0, which may mean nothing."""
+    coding, present = specification.coding, np.asarray(specification.model.present)
+    trait = specification.traits and specification.traits.column
+    off_centre = {
+        each
+        for each, values in coding.values.items()
+        if each.levels is None and (np.abs(values[present].mean(0)) > 0.01 * values[present].std(0)).any()
+    }
+    notes = {}
+    for term in coding.terms if kind == "marginal" else ():
+        own = set(term.variables)
+        further = (each for other in coding.terms if own < set(other.variables) for each in other.covariates)
+        names = dict.fromkeys(each.name for each in further if each in off_centre - own)
+        if names:
+            name = ":".join(each.expression.name for each in term.variables if each.name != trait)
+            notes[name] = f"tested at {' and '.join(f'{each} = 0' for each in names)}; centre that to test at its mean"
+    return [notes.get(term[-1] if trait else term, "") for term in terms]
 
 
 def term_index(analysis: Analysis, tested: dict[Any, np.ndarray]) -> pd.Index:

@@ -1,5 +1,6 @@
 """Linear functions of the fixed effects: their estimates, errors, t tests and F tests."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,13 @@ class Functions:
         sizes = np.concatenate([abs(rows) @ np.abs(null), np.abs(empty)], 1).max(0, initial=0)
         unknown = np.concatenate([rows @ null, empty], 1)[:, sizes > 0] / sizes[sizes > 0]
         return cls(fixed.working_weights(rows), unknown, offset + np.zeros(rows.shape[0]))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Functions"]) -> "Functions":
+        """One after another. The unknown parts of each are in coordinates of their own, and so must not cancel."""
+        unknown = sparse.block_diag([sparse.coo_array(each.unknown) for each in parts]).toarray()
+        offset = np.concatenate([each.offset for each in parts])
+        return cls(sparse.vstack([each.rows for each in parts], "csr"), unknown, offset)
 
     @property
     def estimable(self) -> np.ndarray:
@@ -105,6 +113,8 @@ def f_test(analysis: Analysis, rows: np.ndarray, ddf: str | None, offset: np.nda
     if not len(rows):
         return {"num_df": 0, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
     order = len(rows)
+    if not is_estimable(analysis.inference.along_infinite_gaps(rows)).all():
+        return {"num_df": order, "den_df": np.nan, "F": np.nan, "p_value": np.nan}
     functions = Functions(sparse.csr_array(rows), np.zeros((order, 0)), offset + np.zeros(order))
     with analysis.likelihood.blas_threads(), np.errstate(divide="ignore", invalid="ignore"):
         estimates = functions.estimates(analysis)

@@ -1,8 +1,9 @@
 """Adjusted means: predictions averaged with equal weights over the other fixed factors, as emmeans averages them."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from jaxblock.model.variables import Variable
 from jaxblock.results.covariate_values import At, Columns, CovariateValues
 from jaxblock.results.linear import Functions
 from jaxblock.results.notes import label_names
-from jaxblock.tables.frames import combine
+from jaxblock.tables.frames import as_codes, combine
 
 Names = str | Sequence[str]
 TAKEN = ("estimate", "std_error", "df", "lower", "upper", "letters", "note")
@@ -58,6 +59,8 @@ def adjusted_means(
 
     With no factor there is one mean, if the `overall` one is wanted.
     """
+    if subsets is None and (doses := _doses(specification, term, by, at)):
+        return _at_each_dose(specification, term, by, at or {}, doses)
     coding = specification.coding
     compared = _factors(specification, term)
     within = _factors(specification, by or ())
@@ -107,20 +110,79 @@ def adjusted_means(
     by_names = label_names([each.name for each in within], TAKEN_BY)
     names = label_names([each.name for each in compared], [*TAKEN, *by_names])
     labels = {name: each.labels[cells[each]] for name, each in zip(names + by_names, compared + within, strict=True)}
-    return Means(pd.DataFrame(labels), names, by_names, functions, abs(unseen).sum(1) > 0, covariates.note)
+    return Means(
+        pd.DataFrame(labels, range(count)), names, by_names, functions, abs(unseen).sum(1) > 0, covariates.note
+    )
 
 
-def _factors(specification: Specification, names: Names) -> list[Variable]:
+def _variables(specification: Specification) -> dict[str, Variable]:
     variables = {key: each for each in specification.coding.values for key in (each.expression.name, each.name)}
-    variables |= {each.name: each for each in specification.coding.values if each.levels is not None}
-    if isinstance(names, str):
-        parts = [name.strip().strip("`") for name in names.split(":")]
-        names = [names] if names in variables else parts
+    return variables | {each.name: each for each in specification.coding.values if each.levels is not None}
+
+
+def _names(specification: Specification, names: Names | None) -> list[str]:
+    if not isinstance(names, str):
+        return list(names or ())
+    return [names] if names in _variables(specification) else [name.strip().strip("`") for name in names.split(":")]
+
+
+def covariate_columns(specification: Specification) -> set[str]:
+    """Those that the fixed terms use as numbers, and not as a factor too."""
+    variables = specification.coding.values
+    numeric = {
+        name
+        for each in variables
+        if each.levels is None and not each.expression.shares
+        for name in each.expression.columns
+    }
+    return numeric - {each.name for each in variables if each.levels is not None}
+
+
+def _doses(specification: Specification, term: Names, by: Names | None, at: At) -> dict[str, list[Any]]:
+    """The covariates that are named as factors are, with their values: those of `at`, or the levels of a grouping."""
+    groupings = {name for each in specification.random for name in each.grouping}
+    found = {}
+    for name in (*_names(specification, by), *_names(specification, term)):
+        if name in covariate_columns(specification) and isinstance(at, Mapping) and name in at:
+            found[name] = list(dict.fromkeys(np.atleast_1d(at[name]).tolist()))
+        elif name in covariate_columns(specification) and name in groupings:
+            found[name] = list(as_codes(specification.frame[name], np.asarray(specification.model.present))[1])
+    return found
+
+
+def _at_each_dose(
+    specification: Specification, term: Names, by: Names | None, at: Mapping[str, Any], doses: dict[str, list[Any]]
+) -> Means:
+    asked = [_names(specification, each) for each in (term, by)]
+    compared, within = ([name for name in names if name not in doses] for names in asked)
+    points = [dict(zip(doses, values, strict=True)) for values in itertools.product(*doses.values())]
+    if not points:
+        raise JaxblockError(f"⟦at=⟧ has no value of {listing(doses)}. Give one or more.")
+    parts = [adjusted_means(specification, compared, within, {**at, **point}, overall=True) for point in points]
+    first = parts[0]
+    titles = dict(zip(doses, label_names(doses, [*TAKEN_BY, *first.labels]), strict=True))
+    titles |= dict(zip([*compared, *within], [*first.compared, *first.by[len(first.by) - len(within) :]], strict=True))
+    names, by_names = ([titles[name] for name in each] for each in asked)
+    by_names = [*first.by[: len(first.by) - len(within)], *by_names]  # the traits come first
+    tables = [
+        part.labels.assign(**{titles[name]: point[name] for name in doses})
+        for part, point in zip(parts, points, strict=True)
+    ]
+    labels = pd.concat(tables, ignore_index=True)[names + by_names]
+    order = np.lexsort([pd.factorize(labels[name])[0] for name in reversed(by_names + names)])
+    functions = Functions.stacked([part.functions for part in parts]).subset(order)
+    empty_cell = np.concatenate([part.empty_cell for part in parts])[order]
+    return Means(labels.iloc[order].reset_index(drop=True), names, by_names, functions, empty_cell, first.note)
+
+
+def _factors(specification: Specification, given: Names) -> list[Variable]:
+    variables = _variables(specification)
+    names = _names(specification, given)
     for name in names:
-        if name in variables and variables[name].levels is None:
+        if name in covariate_columns(specification) or (name in variables and variables[name].levels is None):
             raise JaxblockError(
-                f"{name!r} is numeric, so it was fitted as one slope and has no means. For a mean at each of its "
-                f"values, refit with ⟦factors=[{name!r}]⟧."
+                f"{name!r} is numeric, so it was fitted as a slope or a curve and has no levels. For a mean at each "
+                f"of its values, refit with ⟦factors=[{name!r}]⟧. For points on the curve, give them in ⟦at‖--at⟧."
             )
         if name not in variables and any(name in term.grouping for term in specification.random):
             raise JaxblockError(

@@ -59,6 +59,14 @@ def control_tail(covariance: np.ndarray) -> LogTail:
     return _interpolated(2 * step * any_outside @ density)
 
 
+def tail_of_any(families: list[LogTail]) -> LogTail:
+    """As if the families were independent. By the Gaussian correlation inequality that errs on the safe side."""
+    if len(families) == 1:
+        return families[0]
+    tails = np.minimum(np.exp([each(_POINTS) for each in families]), 1 - 1e-16)
+    return _interpolated(-np.expm1(np.log1p(-tails).sum(0)))
+
+
 def studentised_tail(log_tail: LogTail, t: np.ndarray, df: np.ndarray) -> np.ndarray:
     """P(the family's largest |t| exceeds `t`), by the trapezoid rule in the logarithm of the divisor."""
     t = np.maximum(np.abs(t), 1e-12)

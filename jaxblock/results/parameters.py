@@ -1,5 +1,6 @@
 """The covariance parameters as users see them, and functions of them with delta-method errors."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,6 +33,9 @@ def reported(analysis: Analysis, variances_only: bool = False) -> pd.Series:
     found = pd.Series(
         {name: float(value) for name, value, is_variance in rows if is_variance or not variances_only}, dtype=float
     )
+    if (gaps := analysis.separation.gaps) is not None and analysis.family is not None:
+        infinite = itertools.compress(analysis.family.parameters, gaps.is_infinite)
+        found = found.mask(found.index.isin(list(infinite)), np.inf)
     return found.mask(found.index.isin([*_unpaired(analysis), *_without_variance(found)]))
 
 
@@ -168,7 +172,9 @@ def components(analysis: Analysis) -> pd.DataFrame:
     notes = dict(zip(names, np.where(analysis.at_bound, "at its bound", np.where(model.free, "", "held")), strict=True))
     notes |= {name: "held" for name, free in zip(covariance.reported_names, model.free, strict=True) if not free}
     notes |= _notes_on_singular(analysis, estimates)
-    is_known = np.array([notes.get(name, "") not in ("", _SINGULAR) for name in estimates.index]) | estimates.isna()
+    is_known = np.array([notes.get(name, "") not in ("", _SINGULAR) for name in estimates.index]) | ~np.isfinite(
+        estimates
+    )
     table = pd.DataFrame({"estimate": estimates, "std_error": np.where((errors > 0) & ~is_known, errors, np.nan)})
     variances = reported(analysis, variances_only=True)
     table["std_dev"] = np.sqrt(variances.where(variances >= 0))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
+from jaxblock.likelihood.separation import FAR_OUT
 from jaxblock.linalg.arrays import take
 from jaxblock.linalg.effects import times
 from jaxblock.model.random_terms import RandomTerm
@@ -27,18 +28,20 @@ def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list
     return list(dict.fromkeys(members))
 
 
-def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
-    """Without any offset."""
+def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm], infinity: float = np.inf) -> np.ndarray:
+    """Without any offset. Where they are separated, they are so many times the direction of that."""
     values = times(analysis.model.fixed.effects, analysis.estimates)
     for term in terms:
         values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
-    values = np.where(analysis.signs == 0, values, np.copysign(np.inf, analysis.signs))
+    direction = analysis.separation.direction
+    values = values + np.where(direction == 0, 0, infinity) * direction
     return np.where(analysis.model.present, values, np.nan)
 
 
-def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
-    """With any offset."""
-    values = fitted_values(analysis, terms)
+def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm], for_family: bool = False) -> np.ndarray:
+    """With any offset. `for_family` keeps it at its distance from thresholds that are infinite too."""
+    has_thresholds = for_family and analysis.separation.gaps is not None
+    values = fitted_values(analysis, terms, FAR_OUT if has_thresholds else np.inf)
     offset = analysis.model.offset
     return values if offset is None else values + offset
 

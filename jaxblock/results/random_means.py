@@ -1,5 +1,7 @@
 """The means of a random factor, and its heritability in each environment."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +11,25 @@ from scipy import sparse
 from jaxblock.errors import JaxblockError
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import Specification
+from jaxblock.model.variables import Variable
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
 from jaxblock.results.linear import Functions, check_level, t_quantile, with_confidence_limits
-from jaxblock.results.means import TAKEN, Names, adjusted_means, lies_within, reasons
+from jaxblock.results.means import TAKEN, Names, adjusted_means, covariate_columns, lies_within, reasons
 from jaxblock.results.notes import label_names, noted
 from jaxblock.results.random_effects import RandomEffects
 from jaxblock.results.scales import inverse_of, transformed_means
+from jaxblock.results.separation import with_infinite_limits
 from jaxblock.results.total_effects import Totals
 from jaxblock.tables.frames import group_levels, positions_among
 from jaxblock.tables.inputs import as_names
 
 
 def is_random_factor(specification: Specification, term: Names) -> bool:
+    if not isinstance(term, str) or term in covariate_columns(specification):
+        return False
     is_fixed = any(term in (each.name, each.expression.name) for each in specification.coding.values)
-    return isinstance(term, str) and not is_fixed and any(each.grouping == (term,) for each in specification.written)
+    return not is_fixed and any(each.grouping == (term,) for each in specification.written)
 
 
 class Cells(NamedTuple):
@@ -34,6 +40,23 @@ class Cells(NamedTuple):
     group_count: int
     counts: np.ndarray  # of plots
     by: list[str]
+    levels: np.ndarray  # of each plot, or -1
+    own: pd.DataFrame  # for each cell, the other columns that belong to its level, such as a genotype's family
+
+    def has_own(self, columns: Iterable[str]) -> bool:
+        return all(name in self.own for name in columns)
+
+
+def _own_columns(specification: Specification, term: str, codes: np.ndarray) -> pd.DataFrame:
+    """By level, the columns that are the same in all of its plots. With one plot a level, the data cannot tell."""
+    frame = specification.frame[codes >= 0].reset_index(drop=True)
+    if specification.traits:
+        is_replicated = frame.groupby(codes[codes >= 0])[specification.traits.record].nunique().max() > 1
+    else:
+        is_replicated = np.bincount(codes[codes >= 0]).max() > 1
+    by_level = frame.drop(columns=term).groupby(codes[codes >= 0])
+    is_own = (by_level.nunique(dropna=False).max() == 1) & frame.notna().all().drop(term) & is_replicated
+    return by_level.first().loc[:, is_own]
 
 
 def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
@@ -54,36 +77,49 @@ def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
         labels = combinations.to_frame(index=False, name=names if len(names) > 1 else names[0]).merge(labels, "cross")
     known = (codes >= 0) & (groups >= 0)
     counts = np.bincount((groups * len(levels) + codes)[known], minlength=len(labels))
-    return Cells(labels[[term, *names]], groups, len(labels) // len(levels), counts, names)
+    group_count = len(labels) // len(levels)
+    own = _own_columns(specification, term, codes).drop(columns=names, errors="ignore")
+    own = pd.concat([own] * group_count, ignore_index=True)
+    return Cells(labels[[term, *names]], groups, group_count, counts, names, codes, own)
 
 
 def _mean_columns(random: RandomTerm, cells: Cells) -> np.ndarray:
-    """For each group, the weights on a level's effects: equal among its environments, or its mean covariates."""
+    """For each cell, the weights on a level's effects: equal among its environments, or its mean covariates."""
     values = random.term.effect.values
+    count = len(cells.labels)
     if values is None:
-        return np.ones((cells.group_count, 1))
+        return np.ones((count, 1))
+    if cells.has_own(name for term in random.part.effects for each in term for name in each.columns):
+        first_plots = np.unique(cells.levels, return_index=True)[1][-(count // cells.group_count) :]
+        return np.tile(values[first_plots], (cells.group_count, 1))
     as_written = values if random.term.to_user is None else values @ np.linalg.inv(random.term.to_user)
     are_labels = (np.isclose(as_written, 0) | np.isclose(as_written, 1)).all()
     rows = (values[cells.groups == group] for group in range(cells.group_count))
     if are_labels:
         rows = (np.unique(each, axis=0) for each in rows)
-    return np.array([each.mean(0) for each in rows])
+    return np.array([each.mean(0) for each in rows]).repeat(count // cells.group_count, 0)
 
 
-def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
-    """Of the random terms that these factors alone classify. Any other, such as gen:env in a mean over all
-    environments, is a sample whose mean is zero."""
+def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Totals:
+    """Of the random terms that these factors alone classify, and if `with_own` of those that a level lies within.
+
+    Any other, such as gen:env in a mean over all environments, is a sample whose mean is zero.
+    """
     classifying = {term, *cells.by}
     count = len(cells.labels)
-    group = np.repeat(np.arange(cells.group_count), count // cells.group_count)
+    labels = pd.concat([cells.labels, cells.own], axis=1)
     terms = []
     weights = []
     unseen = np.zeros(count)
     for random in analysis.specification.written:
-        if term not in random.grouping or not classifying.issuperset((*random.grouping, *random.part.nested_in)):
-            continue
+        others = set(random.grouping) - classifying
         has_groups = random.relatives is not None and random.relatives.groups is not None
-        if random.span or has_groups or random.part.at or random.part.overlaid:
+        is_special = random.span or has_groups or random.part.at or random.part.overlaid
+        is_own = cells.has_own(others) and (term in random.grouping or (with_own and others and not is_special))
+        # A parent's effect on its offspring is no part of the offspring's merit.
+        if not is_own or not classifying.issuperset(random.part.nested_in) or (others and random.relatives):
+            continue
+        if is_special:
             raise JaxblockError(f"The term {random.name!r} has no one effect to add to a mean. Use ⟦blups()‖--blups⟧.")
         effects = RandomEffects(analysis, random)
         effect = random.term.effect
@@ -91,9 +127,9 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
             raise JaxblockError(
                 f"The variance of {random.name!r} is negative, so it predicts nothing. Leave out ⟦negative=⟧."
             )
-        codes, levels = group_levels(cells.labels, random.grouping, None)
+        codes, levels = group_levels(labels, random.grouping, None)
         places = positions_among(random.levels, levels)[codes]
-        columns = _mean_columns(random, cells)[group]
+        columns = _mean_columns(random, cells)
         if (places < 0).any() and random.term.between is not None:
             raise JaxblockError(f"Some of these cells have no level of {random.name!r}. Use ⟦predict()⟧.")
         rows, own = np.nonzero(columns * (places >= 0)[:, None])
@@ -104,8 +140,27 @@ def _totals(analysis: Analysis, term: str, cells: Cells) -> Totals:
     return Totals(terms, weights, unseen)
 
 
-def _fixed_part(specification: Specification, cells: Cells, at: At) -> Functions:
-    """For each group: the mean over the fixed factors that are nested in the groups, and over all levels of others."""
+def _fixed_part(analysis: Analysis, cells: Cells, at: At) -> Functions:
+    """For each cell: at its level's own factors and covariates, unless `at` gives another value."""
+    specification = analysis.specification
+    fixed = [each for each in specification.coding.values if not each.expression.shares]
+    own = [each for each in fixed if cells.has_own(each.expression.columns)]
+    factors = [each for each in own if each.levels is not None]
+    covariates = sorted(covariate_columns(specification) & set(cells.own) - set(at or ()))
+    kinds = cells.own.groupby(covariates).ngroup().to_numpy() if covariates else np.zeros(len(cells.labels), int)
+    members = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+    parts = []
+    for rows in members:
+        values = {**(at or {}), **cells.own[covariates].iloc[rows[0]].to_dict()}
+        parts.append(_within_groups(specification, cells, factors, values, rows))
+    functions = Functions.stacked(parts).subset(np.concatenate(members).argsort())
+    return with_infinite_limits(analysis, functions) if own else functions
+
+
+def _within_groups(
+    specification: Specification, cells: Cells, own: list[Variable], at: At, rows: np.ndarray
+) -> Functions:
+    """For these cells: the mean over the fixed factors that are nested in the groups, and over all levels of others."""
     coding = specification.coding
     present = specification.model.present & (cells.groups >= 0)
     factors = {each.name: codes[present] for each, codes in coding.values.items() if each.levels is not None}
@@ -113,14 +168,22 @@ def _fixed_part(specification: Specification, cells: Cells, at: At) -> Functions
     chosen = [name for name in cells.by if name in factors]
     if len(chosen) < len(cells.by) and nested:
         chosen = [min(nested, key=lambda name: factors[name].max())]
-    means = adjusted_means(specification, chosen, None, at, overall=True)
-    place = np.zeros(present.sum(), int)
-    if chosen:
-        codes, levels = group_levels(specification.frame[present], chosen, None)
-        place = positions_among(means.levels(np.arange(len(means.labels))), levels)[codes]
-    shares = np.zeros((cells.group_count, means.functions.rows.shape[0]))
-    shares[cells.groups[present], place] = 1
-    return means.functions.combined(shares / shares.sum(1, keepdims=True))
+    named = [*chosen, *(each.name for each in own if each.name not in chosen)]
+    means = adjusted_means(specification, named, None, at, overall=True)
+    variables = {each.name: each for each in coding.values if each.levels is not None}
+    of_means = [
+        positions_among(variables[name].labels, means.labels.iloc[:, place]) for place, name in enumerate(named)
+    ]
+    level_count = len(cells.labels) // cells.group_count
+    is_averaged = np.ones((len(rows), len(means.functions.offset)), bool)
+    for name, codes in zip(named, of_means, strict=True):
+        owners, of_rows = (cells.groups, rows // level_count) if name in chosen else (cells.levels, rows % level_count)
+        occurs = np.zeros((owners.max() + 1, len(variables[name].labels)), bool)
+        occurs[owners[present], factors[name]] = True
+        is_averaged &= occurs[of_rows][:, codes]
+    counts = is_averaged.sum(1, keepdims=True)
+    found = means.functions.combined(is_averaged / np.maximum(counts, 1))
+    return replace(found, unknown=np.column_stack([found.unknown, counts == 0]))
 
 
 def means_table(
@@ -140,10 +203,9 @@ def means_table(
             "and ⟦ddf=⟧, or make it fixed."
         )
     cells = _cells(analysis.specification, term, by)
-    totals = _totals(analysis, term, cells)
-    of_groups = _fixed_part(analysis.specification, cells, at)
-    fixed = of_groups.subset(np.repeat(np.arange(cells.group_count), len(cells.labels) // cells.group_count))
-    fixed = Functions(fixed.rows, fixed.unknown, fixed.offset + totals.predictions)
+    totals = _totals(analysis, term, cells, with_own=True)
+    fixed = _fixed_part(analysis, cells, at)
+    fixed = replace(fixed, offset=fixed.offset + totals.predictions)
     figures = {"estimate": fixed.estimates(analysis), "std_error": np.sqrt(totals.variances(analysis, fixed.rows)[1])}
     table = pd.DataFrame(figures).assign(df=np.inf).where(pd.Series(fixed.estimable), axis=0)
     table = with_confidence_limits(table, t_quantile(np.inf, 1 - level))
@@ -160,7 +222,7 @@ def heritabilities(analysis: Analysis, term: str, by: Names) -> pd.Series:
         raise JaxblockError(f"⟦by=⟧ needs {term!r} to be a random factor, as in (1 | {term}) + (1 | {term}:env).")
     cells = _cells(analysis.specification, term, by)
     grown = np.flatnonzero(cells.counts)
-    every = _totals(analysis, term, cells)
+    every = _totals(analysis, term, cells, with_own=False)
     levels = len(cells.labels) // cells.group_count
     members = sparse.csr_array(
         (np.ones(len(grown)), (grown // levels, np.arange(len(grown)))), (cells.group_count, len(grown))

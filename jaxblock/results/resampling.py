@@ -25,11 +25,12 @@ def responses(analysis: Analysis, size: int, seed: int, first: int = 0) -> np.nd
     require_memory(32 * size * len(analysis.model.present), f"Drawing {size:,} responses", "Draw fewer at a time.")
     model = analysis.model
     with analysis.likelihood.placement.scope():
+        key = jax.random.key(seed)
         if model.family is None:
-            drawn = simulate(jax.random.key(seed), model, analysis.params, size, first=first)
+            drawn = simulate(key, model, analysis.params, size, first=first)
             return np.asarray(drawn, float) + fitted_values(analysis, [])
         model, chosen = model.rebased(standardised=False), samplers(model, "normal")
-        drawn = simulated(jax.random.key(seed), model, analysis.all_params, size, chosen, np.uint32(first), 0.0)
+        drawn = simulated(key, model, analysis.all_params, size, chosen, np.uint32(first), 0.0)
         return np.array(drawn, float)
 
 

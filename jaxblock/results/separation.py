@@ -1,40 +1,37 @@
-"""Levels whose responses are all at one end of their range. Their effects are infinite, and they spoil no other."""
+"""What separation means for a fit's tables. Some effects are infinite, and they spoil no other."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from jaxblock.errors import listing
-from jaxblock.inference.estimability import undetermined_part
 from jaxblock.linalg.arrays import SparseMatrix
 from jaxblock.linalg.least_squares import LeastSquares
-from jaxblock.model.cells import cell_terms
+from jaxblock.model.separated_levels import separated_levels
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.covariate_values import At
 from jaxblock.results.linear import Functions
 from jaxblock.results.means import Means, Names, adjusted_means
-from jaxblock.tables.frames import positions_among
+from jaxblock.tables.frames import positions_among, row_name
 
 
-def infinite_limits(least_squares: LeastSquares, rows: SparseMatrix, signs: np.ndarray) -> np.ndarray:
-    """For functions of the working coefficients: ±∞ for one that the separated cells carry there, and otherwise NaN.
+def infinite_limits(least_squares: LeastSquares, rows: SparseMatrix, direction: np.ndarray) -> np.ndarray:
+    """For functions of the working coefficients: ±∞ for one that the separation carries there, and otherwise NaN.
 
-    `signs` is (plots, ...). `least_squares` is on all of the plots.
+    `direction` is (plots, ...). `least_squares` is on all of the plots.
     """
-    up, down = (rows @ least_squares.coefficients(np.maximum(side * signs, 0.0)) for side in (1, -1))
+    up, down = (rows @ least_squares.coefficients(np.maximum(side * direction, 0.0)) for side in (1, -1))
     rises = (up > 1e-8) | (down < -1e-8)
     falls = (down > 1e-8) | (up < -1e-8)
     return np.where(rises == falls, np.nan, np.where(rises, np.inf, -np.inf))
 
 
 def with_infinite_limits(analysis: Analysis, functions: Functions) -> Functions:
-    """Those that rest on a separated cell are not estimable, and have an infinite `limit`."""
-    if not analysis.signs.any():
+    """Those that rest on separated plots are not estimable, and have an infinite `limit`."""
+    if not analysis.separation.is_found:
         return functions
-    limits = infinite_limits(analysis.model.least_squares(), functions.rows, analysis.signs)
-    undetermined = undetermined_part(analysis.system.least_squares, functions.rows.toarray())
+    limits = infinite_limits(analysis.model.least_squares(), functions.rows, analysis.separation.direction)
+    undetermined = analysis.inference.undetermined(functions.rows.toarray())
     unknown = np.concatenate([functions.unknown, undetermined], 1)
     return replace(functions, unknown=unknown, limits=np.where(functions.estimable, limits, np.nan))
 
@@ -42,15 +39,12 @@ def with_infinite_limits(analysis: Analysis, functions: Functions) -> Functions:
 def means_of(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means:
     """A separated level of another factor is left out of the averages, as a level without plots is."""
     means = adjusted_means(analysis.specification, term, by, at)
-    if not analysis.signs.any():
+    if not analysis.separation.is_found:
         return means
     kept = adjusted_means(analysis.informative, term, by, at)
     places = positions_among(_keys(kept), _keys(means))
     own = np.where(places < 0, np.arange(len(places)), len(places) + places)
-    first, second = means.functions, kept.functions
-    # Their unknown parts are in different coordinates, and so must not cancel.
-    unknown = sparse.block_diag([sparse.coo_array(each.unknown) for each in (first, second)]).toarray()
-    both = Functions(sparse.vstack([first.rows, second.rows], "csr"), unknown, np.append(first.offset, second.offset))
+    both = Functions.stacked([means.functions, kept.functions])
     return replace(means, functions=with_infinite_limits(analysis, both.subset(own)))
 
 
@@ -59,25 +53,29 @@ def _keys(means: Means) -> pd.Index:
 
 
 def described(analysis: Analysis) -> str:
-    """Which levels are separated, or nothing."""
-    model, specification = analysis.model, analysis.specification
-    if model.observations is None or not analysis.signs.any():
+    """What is separated, or nothing."""
+    separation = analysis.separation
+    if not separation.is_found:
         return ""
-    cells = model.observations.separated_cells(specification.y, model.row_weights > 0)
-    parts = []
-    named = np.zeros(len(model.present), bool)
-    for (term, effect), signs in zip(cell_terms(specification.coding, model), cells, strict=True):
-        # The cells of an interaction are not listed again within a level that has been named.
-        signs = np.where(effect.totals(1.0 * ~named) > 0, signs, 0)
-        named |= effect.times(signs) != 0
-        for sign, end in ((-1, "lowest"), (1, "highest")):
-            labels = [
-                ":".join(str(each.labels[code]) for each, code in zip(term.factors, cell, strict=True))
-                for cell in term.cells[signs == sign]
-            ]
-            if labels:
-                parts.append(f"the {end} possible in {term.name} {listing(labels, 20)}")
-    return (
-        f"Every response is {'; and '.join(parts)}. Such a level has an infinite effect and no standard error, so it "
-        'is left out of averages and Wald tests. ⟦anova(test="lrt")‖--anova --test lrt⟧ keeps it.'
-    )
+    levels, is_named = separated_levels(analysis.specification, separation)
+    sentences = []
+    if levels:
+        sentences.append(
+            f"Every response is {'; and '.join(levels)}. Such a level has an infinite effect and no standard error, so "
+            "it is left out of averages and Wald tests."
+        )
+    others = np.flatnonzero(separation.certain & ~is_named)
+    if len(others):
+        first = row_name(analysis.specification.frame, int(others[0]))
+        sentences.append(
+            f"The fixed effects predict {len(others):,} responses with certainty, the first in {first}. So some "
+            "effects are infinite and have no standard error, and averages and Wald tests leave those plots out."
+        )
+    if (separation.direction[~separation.certain] != 0).any():
+        sentences.append(
+            "The fixed effects separate lower scores from higher ones, with no overlap. So a gap between thresholds is "
+            "infinite, and a comparison across it has no standard error or Wald test."
+        )
+    if separation.certain[analysis.model.present].all() and len(analysis.params):
+        sentences.append("No plot is left to estimate the other parameters from.")
+    return " ".join([*sentences, '⟦anova(test="lrt")‖--anova --test lrt⟧ keeps it.'])

@@ -1,6 +1,7 @@
 """What users ask of a spatial analysis: effective dimensions, the trend in the field, and outlying plots."""
 
 import numbers
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from jaxblock.linalg.effects import spans
 from jaxblock.results import prediction
 from jaxblock.results.analysis import Analysis
 from jaxblock.results.linear import t_quantile, t_tail
+from jaxblock.results.notes import label_names
 from jaxblock.results.random_effects import RandomEffects
+from jaxblock.tables.frames import file_rows
 
 
 def effective_dimensions(analysis: Analysis) -> pd.Series:
@@ -53,6 +56,24 @@ def outlying(analysis: Analysis, limit: float | None) -> tuple[np.ndarray, pd.Da
     critical = t_quantile(df - 1, 0.05 / max(count, 1)) if limit is None else limit
     positions = np.argsort(-np.abs(t), kind="stable")[: int((np.abs(t) >= critical).sum())]
     return positions, table.iloc[positions]
+
+
+def located_outliers(analysis: Analysis, limit: float | None, places: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """With what is needed to find each plot. `places` are further columns. The index is the position among the rows."""
+    specification = analysis.specification
+    positions, figures = outlying(analysis, limit)
+    frame = specification.frame
+    records = positions // len(specification.traits.names if specification.traits else [0])
+    response = [] if specification.formula.response is None else specification.formula.response.columns
+    columns = {"record": frame.index[positions]}
+    if (rows := file_rows(frame)) is not None:
+        columns["file_row"] = rows[positions]
+    unused = {name.casefold(): name for name in places if name.casefold() not in map(str.casefold, frame)}
+    columns |= {name: places[name][records] for name in unused.values()}
+    own = [name for name in frame if name not in response]
+    names = label_names(own, [*columns, *figures.columns])
+    columns |= {name: frame[each].to_numpy()[positions] for name, each in zip(names, own, strict=True)}
+    return pd.concat([pd.DataFrame(columns), figures.reset_index(drop=True)], axis=1).set_axis(positions)
 
 
 def trend_and_noise(analysis: Analysis, row: str, col: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """The summary of a fit, as text and as HTML."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.covariance.user import Structure
 from jaxblock.errors import for_library, listing
 from jaxblock.results import adequacy, separation
 from jaxblock.results.analysis import Analysis
@@ -102,6 +103,41 @@ def describe_relatives(analysis: Analysis) -> list[str]:
     return lines
 
 
+def model_options(analysis: Analysis) -> dict[str, str]:
+    """The formula and every option that shapes the model, as text. One at its default is left out."""
+    specification, family = analysis.specification, analysis.model.family
+    options, search = specification.options, analysis.likelihood.options
+    found = {"formula": specification.formula.text, "method": analysis.method}
+    if family is not None:
+        found |= {"family": family.name, "link": family.link_name}
+    found |= {name: _option_text(options[name]) for name in ("factors", "weights", "residual", "covariance", "hold")}
+    for option in ("kinship", "pedigree"):
+        related = [each for each in specification.written if each.relatives is not None]
+        own = {
+            each.part.key: each.relatives
+            for each in related
+            if each.relatives.kind.startswith("pedigree") == (option == "pedigree")
+        }
+        found[option] = _option_text({term: each.source or "given" for term, each in own.items()})
+    found["negative"] = "yes" if search.negative else ""
+    found["quadrature"] = str(search.quadrature) if search.quadrature > 1 else ""
+    found["precision"] = "float32" if analysis.likelihood.placement.dtype == np.float32 else ""
+    return {name: text for name, text in found.items() if text}
+
+
+def _option_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        keys = ("+".join(key) if isinstance(key, tuple) else key for key in value)
+        return ", ".join(f"{key}={_option_text(each)}" for key, each in zip(keys, value.values(), strict=True))
+    if isinstance(value, list) and all(isinstance(each, str) for each in value):
+        return ", ".join(value)
+    if isinstance(value, Structure):
+        return "a Structure"
+    if isinstance(value, str | None):
+        return value or ""
+    return f"{float(value):.15g}" if np.ndim(value) == 0 else "given values"
+
+
 def fit_sections(
     analysis: Analysis, components: pd.DataFrame, coefficients: pd.DataFrame, figures: dict[str, float]
 ) -> list[Section]:
@@ -116,9 +152,9 @@ def fit_sections(
         head.append(f"Family: {family.name}, with the {family.link_name} link")
     head.append(f"Formula: {analysis.specification.formula.text}")
     head += filter(None, [analysis.specification.response_note])
-    residual = analysis.specification.options["residual"]
-    if isinstance(residual, str):
-        head.append(f"Residual: {residual}")
+    options = model_options(analysis)
+    shaping = ("weights", "residual", "covariance", "hold", "negative", "precision")
+    head += [f"{name.capitalize()}: {options[name]}" for name in shaping if name in options]
     head += describe_relatives(analysis) + describe_rows(analysis)
     if method in ("reml", "ml") or analysis.iterations:
         head.append(f"{ending} ({analysis.model.plan.name(analysis.model)} backend)")
@@ -133,7 +169,11 @@ def fit_sections(
         )
     aliased = coefficients.index[coefficients["estimate"].isna()]
     if len(aliased):
-        cause = "Infinite, or aliased with earlier columns" if analysis.signs.any() else "Aliased with earlier columns"
+        cause = (
+            "Infinite, or aliased with earlier columns"
+            if analysis.separation.is_found
+            else "Aliased with earlier columns"
+        )
         notes.append(f"{cause}, and left out: {listing(aliased)}.")
     notes += filter(None, [separation.described(analysis), adequacy.overdispersion_note(analysis)])
     singular = singular_terms(analysis)
@@ -146,7 +186,7 @@ def fit_sections(
     sections: list[Section] = ["\n".join(head)]
     if len(components):
         sections.append((title, components.drop(columns="ratio")))
-    if len(shown):
+    if shown["estimate"].notna().any():
         sections.append(("Fixed effects", shown))
     if notes:
         sections.append("\n".join(notes))

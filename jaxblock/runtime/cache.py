@@ -14,10 +14,11 @@ from jaxblock.errors import warn
 
 VARIABLE = "JAXBLOCK_CACHE"
 OFF = ("", "0", "off", "no", "none", "false")
+ON = ("1", "on", "yes", "true")
 MOST_BYTES = 500_000_000
 SUFFIX = ".jaxblock-program"
 
-_chosen: dict[str, Path] = {}  # "asked" for by the user's code, or the command's "default"
+_chosen: dict[str, Path | None] = {}  # "asked" for by the user's code, or the command's "default"
 _refused: set[Path] = set()
 
 
@@ -29,7 +30,8 @@ def enable_cache(folder: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     folder
-        It is made if it is missing. If others can write to it, it is not used, and a warning says so.
+        It is made if it is missing. If others can write to it, it is not used, and a warning says so. On Windows it
+        must lie in your own profile.
 
     Raises
     ------
@@ -50,10 +52,7 @@ def enable_cache(folder: str | os.PathLike[str]) -> None:
 def by_default() -> Iterator[None]:
     """For the command: the user's own cache folder, unless another is named."""
     before = dict(_chosen)
-    with contextlib.suppress(RuntimeError):  # a user may have no home
-        usual = Path.home() / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-        named = Path(os.environ.get("XDG_CACHE_HOME", ""))  # by its specification, a relative one is to be ignored
-        _chosen["default"] = (named if named.is_absolute() else usual) / "jaxblock"
+    _chosen["default"] = _usual_folder()
     try:
         yield
     finally:
@@ -61,30 +60,49 @@ def by_default() -> Iterator[None]:
         _chosen.update(before)
 
 
-def _is_private(status: os.stat_result) -> bool:
-    return os.name != "posix" or (status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+def _usual_folder() -> Path | None:
+    named = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    if named.is_absolute():  # by its specification, a relative one is to be ignored
+        return named / "jaxblock"
+    try:
+        home = Path.home()
+    except RuntimeError:  # a user may have none
+        return None
+    return home / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache") / "jaxblock"
+
+
+def _is_private(path: Path, status: os.stat_result) -> bool:
+    if sys.platform == "win32":
+        # Python cannot read its lists of access. It keeps a user's profile to that user, and few other places.
+        profile = os.environ.get("USERPROFILE")
+        return profile is not None and path.resolve().is_relative_to(Path(profile).resolve())
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _folder() -> Path | None:
+    named = os.environ.get(VARIABLE)
+    if "asked" in _chosen or named is None:
+        return _chosen.get("asked") or _chosen.get("default")
+    if named.strip().lower() in OFF:
+        return None
+    return _usual_folder() if named.strip().lower() in ON else Path(os.path.expanduser(named))
 
 
 def current() -> "Cache | None":
     """None if there is no cache, or it cannot be used."""
-    folder, named = _chosen.get("asked"), os.environ.get(VARIABLE)
-    if folder is None and named is not None:
-        is_off = named.strip().lower() in OFF
-        folder = None if is_off else Path(os.path.expanduser(named))
-    elif folder is None:
-        folder = _chosen.get("default")
+    folder = _folder()
     if folder is None:
         return None
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if _is_private(folder.stat()):
+        if _is_private(folder, folder.stat()):
             return Cache(folder)
     except OSError:
         return None
     if folder not in _refused:
         _refused.add(folder)
-        message = f"Others can write to {folder}, so no compiled program is kept there. Name a folder of your own."
-        warn(message)
+        cause = "It lies outside your profile, and others may" if sys.platform == "win32" else "Others can"
+        warn(f"No compiled program is kept in {folder}. {cause} write to it. Name a folder of your own.")
     return None
 
 
@@ -100,7 +118,7 @@ class Cache:
     def read(self, key: str) -> bytes | None:
         try:
             with self._path(key).open("rb") as file:
-                entry = file.read() if _is_private(os.fstat(file.fileno())) else b""
+                entry = file.read() if _is_private(self._path(key), os.fstat(file.fileno())) else b""
         except OSError:
             return None
         if entry[:32] != _checksum(key, entry[32:]):

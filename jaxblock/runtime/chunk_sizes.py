@@ -38,9 +38,13 @@ def _power_of_two_below(count: int) -> int:
     return 2 ** (count.bit_length() - 1)
 
 
+def is_out_of_memory(error: jax.errors.JaxRuntimeError) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def halved(error: jax.errors.JaxRuntimeError, rows: int) -> int:
     """The size to go on with after this error, which is raised again unless a smaller one can mend it."""
-    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+    if not is_out_of_memory(error):
         raise error
     if rows == 1:
         raise TooLarge(

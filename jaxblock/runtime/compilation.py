@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxblock import installation
 from jaxblock.linalg.arrays import standard_numerics
-from jaxblock.runtime import cache, forks, mappings, stored_programs
+from jaxblock.runtime import cache, forks, mappings, program_keys, stored_programs
 from jaxblock.runtime.effort import Effort, compile_with, for_one_fit, gains_by_optimising
 from jaxblock.runtime.garbage import collector_paused
 
@@ -52,8 +53,7 @@ class Compiled(Generic[Result]):
 
     def __call__(self, *arguments: Any) -> Result:
         _prepare()
-        is_ours_to_compile = self._once or hasattr(arguments[0], "effort") or cache.current()
-        program = self._program(arguments) if is_ours_to_compile else None
+        program = self._program(arguments)
         if program is None:
             return self._jitted(*arguments)
         arrays = self._arrays(arguments)
@@ -103,16 +103,34 @@ class Compiled(Generic[Result]):
     ) -> Any:
         device = devices[0]
         folder = cache.current() if len(devices) == 1 else None
-        key = folder and stored_programs.key_of(signature, device)
+        key = folder and program_keys.key_of(signature, device)
+
+        def compile_and_store() -> Any:
+            with _COMPILING, stored_programs.noting_hits_of_jax() as hits:
+                program = compile_with(self._jitted.lower(*arguments), effort)
+            # A program that came from JAX's own cache would be saved without its kernels.
+            is_from_jax = hits or getattr(jax.config, "jax_compilation_cache_dir", None)
+            if folder and key and not is_from_jax and installation.is_unchanged():
+                with contextlib.suppress(Exception):  # not every backend of JAX can save a program
+                    folder.write(key, stored_programs.saved(program))
+            return program
+
         if folder and key and (content := folder.read(key)):
             with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is compiled again and replaced
-                return stored_programs.loaded(content, structure, device)
-        program = compile_with(self._jitted.lower(*arguments), effort)
-        # A program that came from JAX's own cache would be saved without its kernels.
-        if folder and key and not getattr(jax.config, "jax_compilation_cache_dir", None):
-            with contextlib.suppress(Exception):  # not every backend of JAX can save a program
-                folder.write(key, stored_programs.saved(program))
-        return program
+                return stored_programs.Loaded(stored_programs.loaded(content, structure, device), compile_and_store)
+        return compile_and_store()
+
+
+def jitted(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Callable[..., Result]:
+    """Plain `jax.jit`, for the pure functions: every transformation and setting of JAX acts on them as usual."""
+    program = Compiled(function, static)._jitted
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Result:
+        _prepare()
+        return program(*arguments)
+
+    return call
 
 
 def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:

@@ -40,6 +40,8 @@ class Placement:
             jax.disable_jit(False),
             _without_mesh(),
             jax.transfer_guard("allow"),  # arrays come from the host
+            jax.default_prng_impl("threefry2x32"),  # so that a seed means the same everywhere
+            jax.threefry_partitionable(True),
         ):
             yield
 

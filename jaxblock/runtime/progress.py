@@ -1,7 +1,9 @@
-"""A progress bar that appears only on long runs."""
+"""A long run: it shows a progress bar, and Ctrl-C stops it."""
 
 import sys
 from typing import Any
+
+from jaxblock.runtime import interrupts
 
 
 class Progress:
@@ -22,8 +24,11 @@ class Progress:
             self._bar.update(count)
 
     def __enter__(self) -> "Progress":
+        self._interruptible = interrupts.never_lost()
+        self._interruptible.__enter__()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *error: Any) -> None:
         if self._bar is not None:
             self._bar.close()
+        self._interruptible.__exit__(*error)

@@ -1,68 +1,57 @@
-"""Compiled programs as entries of the cache: what tells them apart, and how they are saved and loaded."""
+"""Saving a compiled program as an entry of the cache, and loading one."""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
-import importlib
 import os
 import pickle
-import platform
 import re
-import sys
 import tempfile
-import types
 import zlib
-from collections.abc import Iterator
-from importlib import metadata
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-
-@functools.cache
-def _installation() -> str:
-    """All that a program depends on, but for its arguments and its device."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = (jax.__version__, jax.lib.__version__, np.__version__, metadata.version("optax"), sys.version)
-    return repr((source.hexdigest(), versions, _processor(), os.environ.get("XLA_FLAGS")))
+from jaxblock.runtime.chunk_sizes import is_out_of_memory
 
 
-def _processor() -> str:
-    """Machine code suits one kind of processor. NumPy finds its features on every operating system."""
-    features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
-    listed = ""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
-        listed = next((line for line in file if line.startswith(("flags", "Features"))), "")
-    # NumPy knows only some features, so without the full list an entry also stays with its own machine.
-    return f"{platform.machine()} {[name for name in features if features[name]]} {listed or platform.node()}"
+@contextlib.contextmanager
+def noting_hits_of_jax() -> Iterator[list[str]]:
+    """Of JAX's own persistent cache, which stays in use after its setting is unset."""
+    hits: list[str] = []
+
+    def note(event: str, **_: Any) -> None:
+        if event.endswith("compilation_cache/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(note)
 
 
-def _described(value: Any) -> str:
-    """The same text in every process. For a user's own function or object it holds an address instead."""
-    if isinstance(value, types.FunctionType) and value.__module__.partition(".")[0] in ("jaxblock", "jax"):
-        return repr(value) if "<" in value.__qualname__ else f"{value.__module__}.{value.__qualname__}"
-    if isinstance(value, functools.partial):
-        return _described((value.func, value.args, tuple(value.keywords.items())))
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxblock."):
-        fields = tuple(getattr(value, each.name) for each in dataclasses.fields(value))
-        return type(value).__name__ + _described(fields)
-    if isinstance(value, tuple):
-        return f"({', '.join(map(_described, value))})"
-    is_known = type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "jaxblock")
-    return repr(value) if is_known else object.__repr__(value)
+class Loaded:
+    """A program from the cache. One that fails its first run gives way to the one that `compile_again` makes."""
 
+    def __init__(self, program: Any, compile_again: Callable[[], Any]) -> None:
+        self._program = program
+        self._compile_again: Callable[[], Any] | None = compile_again
 
-def key_of(signature: tuple[Any, ...], device: Any) -> str | None:
-    """None for a program that holds a user's own code, which could change unseen."""
-    described = _described(signature)
-    if " at 0x" in described:
-        return None
-    return f"{_installation()} {device.client.platform_version} {device.device_kind} {described}"
+    def __call__(self, *arrays: Any) -> Any:
+        compile_again = self._compile_again
+        if compile_again is None:
+            return self._program(*arrays)
+        try:
+            result = jax.block_until_ready(self._program(*arrays))
+        except jax.errors.JaxRuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            self._program = compile_again()
+            result = self._program(*arrays)
+        self._compile_again = None  # which holds the arguments of the first call
+        return result
 
 
 def saved(compiled: Any) -> bytes:

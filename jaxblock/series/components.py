@@ -27,12 +27,15 @@ class Components:
         Their scores on each component: singular vectors times the roots of the singular values.
     environments
         The same for the environments. The product of the two is the centred table.
+    note
+        Says so if the cells are means of plots. Otherwise it is empty.
     """
 
     kind: str
     singular_values: np.ndarray
     treatments: pd.DataFrame
     environments: pd.DataFrame
+    note: str = ""
 
     @property
     def shares(self) -> np.ndarray:
@@ -40,7 +43,9 @@ class Components:
         return self.singular_values**2 / ((self.singular_values**2).sum() or 1)
 
     def __repr__(self) -> str:
-        return f"{self.kind}(the first two components hold {self.shares[:2].sum():.1%})"
+        return (
+            f"{self.kind}(the first two components hold {self.shares[:2].sum():.1%}{'; ' * bool(self.note)}{self.note})"
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The biplot of the first two components.
@@ -104,7 +109,7 @@ def ammi(
     Raises
     ------
     JaxblockError
-        If a cell is empty or has several values.
+        If a cell is empty, or the table has several traits and none is chosen.
 
     Examples
     --------
@@ -113,9 +118,10 @@ def ammi(
     >>> jb.series.ammi(means).shares.round(2).tolist()
     [1.0, 0.0]
     """
-    table = _complete(two_way(data, response, treatment, environment, trait), incomplete)
+    table, note = two_way(data, response, treatment, environment, trait)
+    table = _complete(table, incomplete)
     centred = table - table.mean()
-    return _components("AMMI", centred.sub(centred.mean(axis=1), axis=0), min(table.shape) - 1)
+    return _components("AMMI", centred.sub(centred.mean(axis=1), axis=0), min(table.shape) - 1, note)
 
 
 def gge(
@@ -152,7 +158,7 @@ def gge(
     Raises
     ------
     JaxblockError
-        If a cell is empty or has several values.
+        If a cell is empty, or the table has several traits and none is chosen.
 
     Examples
     --------
@@ -161,8 +167,9 @@ def gge(
     >>> jb.series.gge(means).singular_values.round(2).tolist()
     [5.29, 0.0]
     """
-    table = _complete(two_way(data, response, treatment, environment, trait), incomplete)
-    return _components("GGE", table - table.mean(), min(len(table) - 1, table.shape[1]))
+    table, note = two_way(data, response, treatment, environment, trait)
+    table = _complete(table, incomplete)
+    return _components("GGE", table - table.mean(), min(len(table) - 1, table.shape[1]), note)
 
 
 def _complete(table: pd.DataFrame, incomplete: str) -> pd.DataFrame:
@@ -179,7 +186,7 @@ def _complete(table: pd.DataFrame, incomplete: str) -> pd.DataFrame:
     return table[~lacking]
 
 
-def _components(kind: str, centred: pd.DataFrame, rank: int) -> Components:
+def _components(kind: str, centred: pd.DataFrame, rank: int, note: str) -> Components:
     left, values, right = np.linalg.svd(centred.to_numpy(), full_matrices=False)
     # The sign of a component is arbitrary, and libraries differ in it.
     signs = np.sign(right[np.arange(len(right)), np.abs(right).argmax(1)])
@@ -187,5 +194,5 @@ def _components(kind: str, centred: pd.DataFrame, rank: int) -> Components:
     scale = signs * np.sqrt(values)
     treatments = pd.DataFrame((left * scale)[:, :rank], centred.index, names)
     return Components(
-        kind, values[:rank], treatments, pd.DataFrame((right.T * scale)[:, :rank], centred.columns, names)
+        kind, values[:rank], treatments, pd.DataFrame((right.T * scale)[:, :rank], centred.columns, names), note
     )

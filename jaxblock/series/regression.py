@@ -12,6 +12,7 @@ from jaxblock.results.notes import label_names, noted
 from jaxblock.series.table import empty_cells, two_way
 
 MOST_PASSES = 10_000
+LEAST_SPREAD = 0.02  # of one treatment's environments, as a share of the standard deviation of all
 
 
 def stability(
@@ -27,7 +28,7 @@ def stability(
     Parameters
     ----------
     data
-        A long table or file with one mean for each cell, such as `Fits.means` gives. Cells may be empty.
+        A long table or file of means, such as `Fits.means` gives; or of plots, which are averaged. Cells may be empty.
     response
         The column of the means.
     treatment
@@ -47,7 +48,7 @@ def stability(
     Raises
     ------
     JaxblockError
-        If a cell has several values, or no treatments link some environments to the others.
+        If the table has several traits and none is chosen, or no treatments link some environments to the others.
 
     Examples
     --------
@@ -56,11 +57,12 @@ def stability(
     >>> jb.series.stability(means)["slope"].round(2).tolist()
     [0.5, 1.0, 1.5]
     """
-    table = two_way(data, response, treatment, environment, trait)
+    table, note_on_plots = two_way(data, response, treatment, environment, trait)
     values = table.to_numpy()
     rows, columns = table.shape
     counts = table.notna().to_numpy().sum(1)
-    figures = pd.DataFrame(_joint_regression(table[counts >= 3]), table.index[counts >= 3]).reindex(table.index)
+    figures = _joint_regression(table[counts >= 3]).reindex(table.index)
+    has_no_slope = figures["slope"].isna().to_numpy() & (counts >= 3)
     interactions = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()
     wricke = (interactions**2).sum(1)
     figures = figures.assign(
@@ -70,17 +72,24 @@ def stability(
     )
     figures = figures.rename_axis(label_names([treatment], [*figures.columns, "note"])).reset_index()
     figures = noted(figures, np.where(counts < 3, "a regression needs 3 environments", ""))
+    figures = noted(figures, np.where(has_no_slope, "its environments are too alike for a slope", ""))
+    figures = noted(figures, note_on_plots)
     empty = np.isnan(values).any()
     return noted(figures, f"wricke and shukla need every cell, and lack {empty_cells(table)}" if empty else "")
 
 
-def _joint_regression(table: pd.DataFrame) -> dict[str, np.ndarray]:
-    """aᵢ + bᵢtⱼ over the filled cells, with mean t = 0 and mean b = 1, by alternating least squares (Digby, 1979)."""
+def _joint_regression(table: pd.DataFrame) -> pd.DataFrame:
+    """aᵢ + bᵢtⱼ over the filled cells, with mean t = 0 and mean b = 1, by alternating least squares (Digby, 1979).
+
+    If one treatment's environments come to have nearly equal t, its slope grows without limit. It is left out.
+    """
     table = table.dropna(axis=1, how="all")
     filled = 1.0 * table.notna().to_numpy()
     values = table.fillna(0).to_numpy()
     if len(table) < 2:
-        raise JaxblockError("Fewer than 2 treatments are in 3 or more environments, so nothing can be regressed.")
+        raise JaxblockError(
+            "Fewer than 2 treatments are in 3 or more unlike environments, so nothing can be regressed."
+        )
     parts = csgraph.connected_components(filled.T @ filled > 0)[1]
     if parts.any():
         raise JaxblockError(f"No treatment links {listing(table.columns[parts > 0])} to the rest. Analyse them apart.")
@@ -94,8 +103,9 @@ def _joint_regression(table: pd.DataFrame) -> dict[str, np.ndarray]:
         index = slopes @ (filled * (values - means[:, None])) / (slopes**2 @ filled)
         index -= index.mean()
         centred = filled * (index - (filled @ index / counts)[:, None])
-        if not (centred**2).sum(1).all():
-            raise JaxblockError("The environments of some treatment have equal means, so it has no slope.")
+        has_slope = (centred**2).sum(1) / counts > LEAST_SPREAD**2 * index.var()
+        if not has_slope.all():
+            return _joint_regression(table[has_slope])
         slopes = (centred * values).sum(1) / (centred**2).sum(1)
         index = index * slopes.mean()
         centred = centred * slopes.mean()
@@ -107,4 +117,4 @@ def _joint_regression(table: pd.DataFrame) -> dict[str, np.ndarray]:
         raise JaxblockError("The joint regression did not converge. Drop the environments that have few treatments.")
     deviation = (filled * (values - means[:, None] - np.outer(slopes, index)) ** 2).sum(1) / (counts - 2)
     errors = np.sqrt(deviation / (centred**2).sum(1))
-    return {"mean": means, "slope": slopes, "slope_error": errors, "deviation": deviation}
+    return pd.DataFrame({"mean": means, "slope": slopes, "slope_error": errors, "deviation": deviation}, table.index)

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxblock.errors import unknown_name
 from jaxblock.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace, positive_or_one
-from jaxblock.linalg.inverses import is_positive_definite
+from jaxblock.linalg.inverses import is_positive_definite, positive_solve
 from jaxblock.solvers.bounds import Box, bounded_minimum, restrict
 from jaxblock.solvers.objective import LocalExpansion, Objective
 from jaxblock.solvers.solver import Memory, Proposal, Solver
+
+USUAL_STEPS = 20  # of a search by average information
 
 
 class GaussNewton(Solver):
@@ -72,6 +74,7 @@ class _Secant(NamedTuple):
     matrix: Matrix
     correction: Matrix
     near: Flag
+    steps: Scalar
 
 
 class CorrectedAverageInformation(Solver):
@@ -81,7 +84,7 @@ class CorrectedAverageInformation(Solver):
 
     def first_memory(self, point: Vector) -> _Secant:
         zeros = np.zeros((len(point), len(point)), point.dtype)
-        return _Secant(point, zeros[0], zeros, zeros, np.array(False))
+        return _Secant(point, zeros[0], zeros, zeros, np.array(False), np.array(0, np.int32))
 
     def propose(self, local: LocalExpansion, box: Box, memory: _Secant) -> Proposal:
         xp = namespace(local)
@@ -97,15 +100,29 @@ class CorrectedAverageInformation(Solver):
         metric = safe.diagonal()
         lengths = (miss**2 / metric).sum() * (step**2 * metric).sum()
         is_updated = near & memory.near & ((miss @ step) ** 2 > 1e-3 * lengths)
-        correction = memory.correction + is_updated * xp.outer(miss, miss) / xp.where(is_updated, miss @ step, 1)
+        divisor = xp.where(is_updated, miss @ step, 1)
+        if self.objective.is_approximate:
+            damped = _damped(divisor, miss, matrix + memory.correction, box.blocked(local.gradient))
+            # In float32 a search that creeps would be taken to have ended.
+            is_creeping = (memory.steps >= USUAL_STEPS) | (step.dtype == np.float32)
+            divisor = xp.where(is_creeping, damped, divisor)
+        correction = memory.correction + is_updated * xp.outer(miss, miss) / divisor
         trusted = near & _is_usable(matrix + correction, local, box)
 
         if local.curvature is None:
             # Taking out the excess gives the long steps of scoring.
             roots = xp.sqrt(xp.clip(xp.nan_to_num(local.excess, nan=1), 1e-3, 1e3))
             safe = safe / roots / roots[:, None]
-        memory = _Secant(box.point, local.gradient, matrix, trusted * correction, near)
+        memory = _Secant(box.point, local.gradient, matrix, trusted * correction, near, memory.steps + 1)
         return _by_matrix(local, xp.where(trusted, matrix + correction, safe), box, False, memory)
+
+
+def _damped(divisor: Scalar, miss: Vector, matrix: Matrix, blocked: Vector) -> Scalar:
+    """So that an update leaves a tenth of the curvature. Steps then grow where the function is flat or concave."""
+    xp = namespace(divisor, miss, matrix)
+    free_miss = xp.where(blocked, 0, miss)
+    singular_at = free_miss @ positive_solve(restrict(matrix, blocked), free_miss)
+    return xp.where(divisor < 0, xp.fmin(divisor, -singular_at / 0.9), divisor)
 
 
 class Optax(AverageInformation):

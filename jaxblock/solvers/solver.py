@@ -108,6 +108,10 @@ class Solver:
         # A negative decrement means that rounding has ruined the information matrix.
         finite = xp.isfinite(local.value) & xp.isfinite(proposal.decrement) & (proposal.decrement > -limits.other)
         closer = finite & (proposal.decrement < state.decrement)
+        if self.objective.is_approximate and point.dtype == np.float32:
+            # Its information may be far too large. The decrement then grows, though the step was too short.
+            is_still_steep = local.gradient @ (last.point - point) > state.decrement / 2
+            closer = closer | (finite & is_still_steep & (state.length == 1))
         level = (state.decrement < limits.near) & (local.value < last.value + limits.near**0.5)
         accepted = finite & ((local.value <= last.value) | (level & closer) | (not self.line_search))
         arrived = accepted & self._is_last(proposal, state.decrement)

@@ -1,13 +1,14 @@
 """Describing a study in JSON, so that a checkpoint can tell whether it is of the same one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.covariance.user import Structure, UserDefined
 from jaxblock.likelihood.simulation import Sampler
-from jaxblock.runtime.fingerprints import fingerprint
+from jaxblock.runtime.fingerprints import Fingerprint, fingerprint
 from jaxblock.studies import formulas
 from jaxblock.studies.estimators import Method
 from jaxblock.studies.measures import Replicate
@@ -41,17 +42,43 @@ def described_layout(book: Layout) -> dict[str, Any]:
     return labels | {"codes": {role: each.tolist() for role, each in codes.items()}}
 
 
-def described_distributions(book: Layout, drawn: dict[str, str | Sampler]) -> dict[str, str]:
-    def traced(sampler: Sampler, shape: tuple[int, ...]) -> str:
+class OwnFunctions(NamedTuple):
+    """The fingerprints of the user's functions, as one layout calls them."""
+
+    statistics: dict[str, Fingerprint]
+    samplers: dict[str, Fingerprint]  # by term
+
+
+def own_functions(book: Layout, statistics: dict[str, Statistic], drawn: dict[str, str | Sampler]) -> OwnFunctions:
+    def of_sampler(sampler: Sampler, shape: tuple[int, ...]) -> Fingerprint:
         return fingerprint("A distribution", lambda key: sampler(key, shape), jax.random.key(0), shape)
 
-    described = {}
-    for term, each in drawn.items():
-        described[term] = traced(each, book.draw_shapes[term]) if callable(each) else str(each)
-    return described
+    samplers = {term: of_sampler(each, book.draw_shapes[term]) for term, each in drawn.items() if callable(each)}
+    return OwnFunctions(_of_statistics(statistics, book), samplers)
 
 
-def described_statistics(functions: dict[str, Statistic], book: Layout) -> list[str]:
+def described_distributions(drawn: dict[str, str | Sampler], own: OwnFunctions) -> dict[str, str]:
+    return {term: own.samplers[term].outer if callable(each) else str(each) for term, each in drawn.items()}
+
+
+def inner_digests(of_layouts: list[OwnFunctions], models: dict[str, Any]) -> dict[str, list[str]]:
+    """See `Fingerprint`. A function that has none is left out."""
+    named = []
+    for own in of_layouts:
+        named += [(f"the statistic {name!r}", each) for name, each in own.statistics.items()]
+        named += [(f"the distribution of {term}", each) for term, each in own.samplers.items()]
+    for model in models.values():
+        given = {"residual": model.get("residual"), **(model.get("covariance") or {})}
+        structures = {term: each for term, each in given.items() if isinstance(each, Structure)}
+        named += [(f"the structure of {term}", UserDefined.of(each).fingerprint) for term, each in structures.items()]
+    found: dict[str, list[str]] = {}
+    for name, each in named:
+        if each.inner:
+            found.setdefault(name, []).append(each.inner)
+    return found
+
+
+def _of_statistics(functions: dict[str, Statistic], book: Layout) -> dict[str, Fingerprint]:
     def shaped(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
@@ -62,4 +89,4 @@ def described_statistics(functions: dict[str, Statistic], book: Layout) -> list[
     covariance = shaped(v, v)
     number = shaped()
     example = Replicate(shaped(n), variances, variances, effects, effects, covariance, number, number, number)
-    return [fingerprint(f"The statistic {name!r}", each, example, ()) for name, each in functions.items()]
+    return {name: fingerprint(f"The statistic {name!r}", each, example, ()) for name, each in functions.items()}

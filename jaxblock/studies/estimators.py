@@ -27,8 +27,8 @@ from jaxblock.systems.model import MixedModel
 from jaxblock.systems.protocol import System
 
 ESTIMATORS = ("reml", "ml", *methods.METHODS, "intra-block", "ignore-blocks", "known")
-OUTCOMES = ("ok", "not converged", "not estimable", "disconnected")  # stored by position
-OK, NOT_CONVERGED, NOT_ESTIMABLE, DISCONNECTED = range(len(OUTCOMES))
+OUTCOMES = ("ok", "not converged", "not estimable", "disconnected", "separated")  # stored by position
+OK, NOT_CONVERGED, NOT_ESTIMABLE, DISCONNECTED, SEPARATED = range(len(OUTCOMES))
 
 
 class Method(NamedTuple):
@@ -63,6 +63,7 @@ class ReplicateAnalysis(NamedTuple):
     variances: dict[str, Array]
     estimates: Array  # in the coordinates of the projection
     uncertainty: Uncertainty
+    is_separated: Array | None = None  # of a generalised model: whether any fixed effect is infinite
 
 
 def blocks_as(estimator: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxblock.classical import methods
 from jaxblock.covariance.user import Structure, UserDefined
-from jaxblock.errors import JaxblockError, marked, unknown_name
+from jaxblock.errors import JaxblockError, marked, unknown_name, warn
 from jaxblock.families.family import Family
 from jaxblock.likelihood.simulation import refuse_frequencies
 from jaxblock.linalg.effects import Effect
@@ -21,14 +21,15 @@ from jaxblock.model.pedigree import read_pedigree
 from jaxblock.model.relatives import Relatives
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
+from jaxblock.model.variables import is_name_of_labels
 from jaxblock.results.means import adjusted_means
 from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.studies.estimators import AnalysisModel, Method, assumed
 from jaxblock.studies.plan import Layout, number
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
-from jaxblock.tables.frames import as_numbers, group_levels, row_name
-from jaxblock.tables.inputs import as_frame
+from jaxblock.tables.frames import as_numbers, group_levels, is_numeric, row_name
+from jaxblock.tables.inputs import as_frame, as_names
 
 OPTIONS = ("factors", "weights", "residual", "kinship", "pedigree", "covariance", "hold", "family", "link")
 METHODS = ("reml", "ml", "known", *(name for name in methods.METHODS if name != "shah"))
@@ -85,7 +86,7 @@ def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -
     own: dict[str, Any] = options | {"factors": [*factors, *columns]}
     found = specify("~" + parsed.text.partition("~")[2], table, **own)
     if not found.model.present.all():
-        row = row_name(found.frame.index, int(found.model.present.argmin()))
+        row = row_name(found.frame, int(found.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
     refuse_frequencies(found.model)
     return found
@@ -98,6 +99,7 @@ def model_layout(name: Any, table: Any, treatment: Any, model: Mapping[str, Any]
         codes, levels = group_levels(truth.frame, columns, None)
         if codes.min() < 0 or len(levels) < 2:
             raise JaxblockError("Every plot needs a treatment, and there must be two or more.")
+        _warn_of_doses(truth, columns, model)
         if isinstance(mean, str):
             values = as_numbers(as_frame(table, [mean], [], [mean])[mean])
         else:
@@ -107,6 +109,26 @@ def model_layout(name: Any, table: Any, treatment: Any, model: Mapping[str, Any]
     except JaxblockError as error:
         raise JaxblockError(f"Layout {name!r}: {marked(error)}") from None
     return ModelLayout(name, levels, codes, 0 * codes, {}, table, columns, truth, values)
+
+
+def _warn_of_doses(truth: Specification, columns: tuple[str, ...], model: Mapping[str, Any]) -> None:
+    """`fit` would take a numeric column as a slope, and a study compares the levels of its treatments."""
+    plain = {each.column for term in truth.formula.fixed for each in term if not each.categorical}
+    for name in (each for each in columns if each in plain and each not in as_names(model.get("factors"))):
+        if not is_numeric(truth.frame[name]):
+            continue
+        doses = np.unique(as_numbers(truth.frame[name]))
+        if len(doses) > 2 and not (is_name_of_labels(name) and (np.diff(doses) == 1).all()):
+            warn(
+                f"{name!r} is numeric, and as the treatment it is fitted as a factor, not as one slope. "
+                f"{_way_to_a_slope(doses)} If levels are meant, pass ⟦factors=[{name!r}]⟧."
+            )
+
+
+def _way_to_a_slope(doses: np.ndarray) -> str:
+    weights = (doses - doses.mean()) / ((doses - doses.mean()) ** 2).sum()
+    shown = ", ".join(f"{each:.12g}" for each in weights) if len(weights) <= 8 else "each dose less their mean"
+    return f'For the power of a slope, pass contrasts={{"slope": [{shown}]}} and read table("t_power", "slope").'
 
 
 def _kept_by_a_formula(truth: Mapping[str, Any]) -> dict[str, Any]:
@@ -186,8 +208,10 @@ def _assumed(layout: ModelLayout, specification: Specification, missing: float) 
     else:
         probe = Effect(layout.treatment, None, count).times(np.random.default_rng(0).normal(size=count))
         if np.abs(model.least_squares().residuals(probe)).max() > 1e-8:
+            are_doses = layout.treatments.dtype.kind in "iuf"
             raise JaxblockError(
                 f"Its formula must give every treatment an effect of its own: add {' * '.join(layout.columns)}."
+                + (f" {_way_to_a_slope(layout.treatments.to_numpy(float))}" if are_doses else "")
             )
         # As differences, since a mean itself need not be estimable.
         treatments = Treatments(
@@ -218,7 +242,7 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
         if isinstance(value, Structure):
             starts = np.array([each.start for each in value.parameters.values()])
             matrix = UserDefined.of(value).matrix
-            return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape)]
+            return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape).outer]
         if isinstance(value, Relatives) and value.structure.known is None:
             rounded = [np.round(each, 9) for each in _defining(value)]
             digests = [digest(each.tobytes().hex()) for each in rounded]

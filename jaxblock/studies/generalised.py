@@ -5,10 +5,19 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from jaxblock.estimation.estimate import estimate_generalised
+from jaxblock.inference.estimability import is_estimable
 from jaxblock.inference.generalised import GeneralisedInference
 from jaxblock.linalg.arrays import Array, segment_sum
 from jaxblock.objectives.problem import iteration_limit, options_for
-from jaxblock.studies.estimators import AnalysisModel, Method, ReplicateAnalysis, analysed, predicted
+from jaxblock.studies.estimators import (
+    NOT_ESTIMABLE,
+    SEPARATED,
+    AnalysisModel,
+    Method,
+    ReplicateAnalysis,
+    analysed,
+    predicted,
+)
 from jaxblock.studies.projection import Projection, project
 
 
@@ -21,13 +30,22 @@ def analyse_generalised(
         known = jnp.array([truth[name] for name in model.covariance.parameters], y.dtype)
         model = replace(model, held=model.covariance.from_user(known))
     options = options_for(model, "auto", "reml" if method.method == "reml" else "ml", None, False, False)
-    found = estimate_generalised(model, y, options, None, jnp.int32(iteration_limit("auto", None)))
-    inference = GeneralisedInference.of(found.informative, found.estimate, found.objective.evaluator)
-    plots = segment_sum(jnp.asarray(found.informative.present, jnp.int32), treatment, treatments)
+    found, objective = estimate_generalised(model, y, options, None, jnp.int32(iteration_limit("auto", None)))
+    inference = GeneralisedInference.of(found, objective.evaluator)
+    separation = objective.evaluator.separation
+    plots = segment_sum(jnp.asarray(inference.model.present, jnp.int32), treatment, treatments)
     projection = project(assumed.treatments, inference.system, plots)
     if projection.estimator is None:
         estimates, uncertainty = predicted(assumed._replace(projection=projection), inference)
     else:
+        are_finite = is_estimable(inference.along_infinite_gaps(projection.rows)).all()
+        projection = replace(projection, connected=projection.connected & are_finite)
         estimates = projection.rows @ inference.effects[0]
         uncertainty = inference.coefficient_uncertainty("asymptotic").matrices_of(projection.rows)
-    return projection, analysed(model, found.estimate, projection, estimates, uncertainty)
+    result = analysed(model, found, projection, estimates, uncertainty)
+    variances = dict(result.variances)
+    if separation.gaps is not None and model.family is not None:
+        for name, is_infinite in zip(model.family.parameters, separation.gaps.is_infinite, strict=True):
+            variances[name] = jnp.where(is_infinite, jnp.inf, variances[name])
+    outcome = jnp.where(separation.is_found & (result.outcome >= NOT_ESTIMABLE), SEPARATED, result.outcome)
+    return projection, result._replace(outcome=outcome, variances=variances, is_separated=separation.is_found)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxblock.inference.small_sample import degrees_of_freedom
 from jaxblock.linalg.arrays import Array
-from jaxblock.studies.estimators import OK, OUTCOMES, ReplicateAnalysis
+from jaxblock.studies.estimators import OK, OUTCOMES, SEPARATED, ReplicateAnalysis
 from jaxblock.studies.hypotheses import critical_t, f_tests
 from jaxblock.studies.projection import Projection
 
@@ -127,7 +127,9 @@ def _rejected(p_values: Array, alpha: Array) -> Array:
 
 def _best_picked(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
     estimates = jnp.where(projection.observed, effects + projection.effects(analysed.estimates), -jnp.inf)
-    best = effects == effects.max(1, keepdims=True)
+    # The compiler may compute drawn effects twice, with other rounding, so that none would equal their maximum.
+    rounding = 16 * jnp.finfo(effects.dtype).eps * jnp.abs(effects).max(1, keepdims=True)
+    best = effects >= effects.max(1, keepdims=True) - rounding
     picked = jnp.where(best, estimates, -jnp.inf).max(1) > jnp.where(best, -jnp.inf, estimates).max(1)
     return jnp.where(best.all(1), jnp.nan, picked)
 
@@ -171,7 +173,10 @@ def measure(
             figures["at_zero", term] = value <= 0
     figures = jax.tree.map(lambda value: jnp.where(analysed.outcome == OK, value, jnp.nan), figures)
     figures["failed", ""] = analysed.outcome != OK
-    figures |= {("failed", reason): analysed.outcome == code for code, reason in enumerate(OUTCOMES) if code != OK}
+    figures |= {("failed", OUTCOMES[code]): analysed.outcome == code for code in range(OK + 1, SEPARATED)}
+    if analysed.is_separated is not None:
+        figures["failed", OUTCOMES[SEPARATED]] = analysed.outcome == SEPARATED
+        figures["with_separation", ""] = analysed.is_separated
     figures["treatment_lost", ""] = ~projection.observed.all()
     return figures, (f[1:], df, p_values[1:])
 

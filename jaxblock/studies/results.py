@@ -102,9 +102,8 @@ class Study:
         >>> result = jb.study(book, {"block": 1, "residual": 1}, effects=3, estimators="known", replicates=200)
         >>> result.save("power")
         """
-        store = Folder(folder)
-        there = store.resume(self._definition)
-        if there is None or any(old.done < new.done for old, new in zip(there, self._tallies, strict=True)):
+        there = Folder(folder).read_same(self._definition)
+        if there is None or any(old.done < new.done for old, new in zip(there[1], self._tallies, strict=True)):
             Folder(folder).write(self._definition, self._tallies)
 
     @property
@@ -227,4 +226,9 @@ class Study:
             table[name] = [f"{each:.4g}" for each in rows.loc[rows["statistic"] == name, "estimate"]]
         rates = rows[~rows["statistic"].isin(("rmse", "efficiency"))]
         foot = f"Rates have Monte Carlo errors up to {rates['mc_error'].max():.2g}. All figures are in .summary."
+        if (most := self._summary.query("statistic == 'with_separation'")["estimate"].max()) > 0:
+            foot += (
+                f"\nIn up to {most:.1%} of replicates an effect is infinite. Tests then leave its plots out, or fail "
+                'if no comparison is left. See .table("with_separation").'
+            )
         return "\n".join([head, table.to_string(index=False, max_rows=60, na_rep=""), foot])

@@ -1,6 +1,5 @@
 """Feeding the replicates of each cell to the kernel, and checkpointing what comes back."""
 
-import contextlib
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -34,13 +33,6 @@ class Job(NamedTuple):
     scenario: Scenario
 
 
-@contextlib.contextmanager
-def scope(placement: Placement) -> Iterator[None]:
-    """Fixes the settings that would otherwise change the numbers."""
-    with placement.scope(), jax.threefry_partitionable(True):
-        yield
-
-
 def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | None) -> Job:
     """With the replicates in a block, which never depend on `chunk_size`; and the most blocks in a call."""
     task, trial = job.task, job.trial
@@ -52,7 +44,7 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
             elements += 4 * max(len(each.model.fixed.recoding) for each in trial.assumed.values()) ** 2
         group_size = min(chunk_sizes.cached_rows(elements), LARGEST_GROUP)
     else:
-        with scope(placement):
+        with placement.scope():
             for_trial = task._replace(group_size=TRIAL_ROWS, capacity=1)
             traced = run_chunk.traced(for_trial, trial, job.scenario, np.zeros(3, np.uint32))
         size = bytes_per_row(traced, placement.has_tiles, trial.truth.family is not None)
@@ -113,13 +105,13 @@ class Run:
     def _chunks(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
         task, devices = job.task, self.processes.mesh.size
         blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
-        with scope(self.placement):
+        with self.placement.scope():
             constants = self.processes.replicated((job.trial, job.scenario), self.placement.dtype)
 
         def work(_: int, replicates: range) -> tuple[int, Measurements]:
             count = len(replicates)
             own = math.ceil(count / (task.group_size * devices))
-            with scope(self.placement):
+            with self.placement.scope():
                 counters = self.processes.replicated(
                     np.array([replicates[0], own, stop], np.uint32), self.placement.dtype
                 )

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxblock.errors import JaxblockError, listing
-from jaxblock.runtime.fingerprints import digest
+from jaxblock.errors import JaxblockError, listing, warn
+from jaxblock.runtime.fingerprints import UNKNOWABLE, digest
 from jaxblock.studies.moments import Tally
+from jaxblock.tables import files
 
 FORMAT = "jaxblock-study"
 VERSIONS = (1, 2)  # the second adds "models" to the definition, for a study with a formula
 MANIFEST = "study.json"
+INNER_DIGESTS = "functions"  # a key of the definition, which 0.3.0 and earlier releases did not write
 MOMENTS = ("count", "total", "squares")
 
 
@@ -61,20 +63,40 @@ class Folder:
         except (KeyError, TypeError) as error:
             raise self._damaged(f"{MANIFEST} lacks a field ({error})") from None
 
-    def resume(self, definition: dict[str, Any]) -> list[Tally] | None:
-        """The tallies so far, if the folder holds this very study."""
+    def read_same(self, definition: dict[str, Any]) -> tuple[dict[str, Any], list[Tally]] | None:
+        """As `read`, where another study is an error."""
         found = self.read()
         if found is None:
             return None
         stored = found[0]
-        differing = [key for key in definition if canonical(stored.get(key)) != canonical(definition[key])]
+        compared = [key for key in definition if key != INNER_DIGESTS or key in stored]
+        differing = [key for key in compared if canonical(stored.get(key)) != canonical(definition[key])]
         if differing:
             hint = " A layout without a seed is randomised anew on each run." * ("layouts" in differing)
             raise JaxblockError(
                 f"{self.path} holds a different study: it differs in {listing(differing, 20)}.{hint} Repeat the "
                 "original call to resume it, or choose another folder."
             )
-        return found[1]
+        return found
+
+    def resume(self, definition: dict[str, Any]) -> list[Tally] | None:
+        """The tallies so far. What the digests cannot show of the user's functions is refused, or said."""
+        found = self.read_same(definition)
+        if found is None:
+            return None
+        stored, tallies = found
+        inner = definition.get(INNER_DIGESTS, {})
+        if unknowable := [name for name, digests in inner.items() if UNKNOWABLE in digests]:
+            raise JaxblockError(
+                f"Nothing shows whether {listing(unknowable)} is the one of the study in {self.path}, since "
+                f"{UNKNOWABLE}. Open that study with jb.Study.load, or choose another folder."
+            )
+        if inner and INNER_DIGESTS not in stored:
+            warn(
+                f"The study in {self.path} is of a release that did not record the arrays inside {listing(inner)}. "
+                "It is resumed. If those have changed since, run it again in another folder."
+            )
+        return tallies
 
     def write(self, definition: dict[str, Any], tallies: Sequence[Tally]) -> None:
         """The manifest goes last, so that it only ever lists files that are whole."""
@@ -115,7 +137,7 @@ class Folder:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(temporary, self.path / name)
+            files.replace(temporary, self.path / name)
         finally:
             temporary.unlink(missing_ok=True)
         if os.name == "posix":  # so that a power cut cannot keep a later renaming and lose this one

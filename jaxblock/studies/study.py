@@ -21,7 +21,8 @@ from jaxblock.studies.descriptions import (
     described_distributions,
     described_layout,
     described_models,
-    described_statistics,
+    inner_digests,
+    own_functions,
 )
 from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
@@ -30,8 +31,8 @@ from jaxblock.studies.plan import Cell, Layout
 from jaxblock.studies.processes import Processes
 from jaxblock.studies.replicate import Statistic, Task, Trial
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
-from jaxblock.studies.running import Job, Run, scope, sized
-from jaxblock.studies.storage import Folder, canonical
+from jaxblock.studies.running import Job, Run, sized
+from jaxblock.studies.storage import INNER_DIGESTS, Folder, canonical
 from jaxblock.systems import choice
 
 MOST_REPLICATES = 4_000_000_000  # they are numbered in 32 bits
@@ -214,16 +215,18 @@ def study(
             return Trial(true_model(book), book.treatment, assumed, np.zeros(len(book.treatment)))
 
     trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
-    with scope(placement):
-        traced = [described_statistics(functions, book) for book in books]
-        shapes = [described_distributions(book, drawn[book]) for book in books]
+    with placement.scope():
+        traced = {book: own_functions(book, functions, drawn[book]) for book in books}
     definition = {
         "layouts": [described_layout(book) for book in books],
         "cells": [{"layout": cell.layout.name, "variances": cell.variances, "missing": cell.missing} for cell in cells],
         "effects": {"labels": sets[books[0]][0], "values": [sets[book][1].tolist() for book in books]},
         "contrasts": [{name: each.tolist() for name, each in compared[book].items()} for book in books],
-        "statistics": {"names": list(functions), "digests": traced},
-        "distribution": shapes,
+        "statistics": {
+            "names": list(functions),
+            "digests": [[each.outer for each in traced[book].statistics.values()] for book in books],
+        },
+        "distribution": [described_distributions(drawn[book], traced[book]) for book in books],
         "estimators": [each.name for each in chosen],
         "baseline": baseline,
         "replicates": replicates,
@@ -233,8 +236,10 @@ def study(
         "precision": placement.dtype.name,
     }
     if models:
-        with scope(placement):
+        with placement.scope():
             definition |= described_models(books, chosen, models)
+    if inner := inner_digests(list(traced.values()), models):
+        definition[INNER_DIGESTS] = inner
     processes = Processes.of(placement, device)
     jobs = []
     for cell, own in zip(cells, trials, strict=True):
@@ -246,7 +251,7 @@ def study(
             statistics=tuple(functions.items()),
             keep=bool(keep),
             mesh=processes.mesh,
-            fingerprint=digest(canonical([each[books.index(book)] for each in (traced, shapes)])),
+            fingerprint=digest(canonical(traced[book])),
             random_treatments=book.random_treatments,
             with_accuracy=bool(models),
             null_set=_first_null(sets[book][1]) if "family" in truth else None,

@@ -152,6 +152,10 @@ class MixedModel:
     def unweighted(self) -> "MixedModel":
         return replace(self, weights=None, cache=None)
 
+    def in_row_order(self, values: Any) -> Any:
+        """Of values that may carry the labels of rows. A model has no labels, and a design may."""
+        return values
+
     def require_single(self) -> None:
         if self.present.ndim != 1:
             raise JaxblockError(

@@ -1,20 +1,20 @@
 """A grid to a data frame, cell by cell: the header, the rows that are plots, and the kind of each column."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import pandas as pd
 
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, listing
 from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
 from jaxblock.tables.doubts import doubts_of_gaps, doubts_of_labels, doubts_of_numbers
 from jaxblock.tables.grid import MAX_CELLS, Grid, Row, cell_at, too_large
 from jaxblock.tables.headers import column_names, find_header, locate, refuse_garbled_name
 from jaxblock.tables.labels import as_labels
-from jaxblock.tables.numerals import proven_marks
+from jaxblock.tables.numerals import proven_marks, rough_value
 from jaxblock.tables.rows import refuse_ragged, refuse_repeated_header, refuse_summaries, without_notes
 
 
@@ -40,6 +40,8 @@ class Reading(NamedTuple):
     doubts: list[str]
     titles: list[str]
     selected: dict[str, int]  # the position of each column of the frame
+    row_numbers: list[int]
+    marked_missing: dict[tuple[str, str], list[int]]  # rows, by column and marker
 
 
 def read_grid(grid: Grid, request: Request) -> Reading:
@@ -80,7 +82,20 @@ def read_grid(grid: Grid, request: Request) -> Reading:
             column.fill_down()
         refuse_unreadable(column)
     frame, doubts = _convert(table, label_positions, number_positions, decimal, request.similar_labels, asked)
-    return Reading(frame, doubts, titles, selected)
+    doubts += [doubt for column in table for doubt in _doubts_of_markers(column, frame[column.name])]
+    marked = {(column.name, marker): rows for column in table for marker, rows in column.blanked.items()}
+    return Reading(frame, doubts, titles, selected, [row.number for row in body], marked)
+
+
+def _doubts_of_markers(column: Column, values: pd.Series) -> Iterator[str]:
+    """A marker that is an ordinary value was probably meant for one plot."""
+    for marker, rows in column.blanked.items() if values.dtype.kind == "f" else ():
+        value = rough_value(marker)
+        if len(rows) > 1 and value and values.min() < value < values.max():
+            yield (
+                f"column {column.name!r} has {marker} in {len(rows):,} rows, {listing(rows)}, and all are taken as "
+                f"missing, though it is an ordinary value there. To leave out one plot give ⟦skip_rows=[{rows[0]}]⟧."
+            )
 
 
 def _select(

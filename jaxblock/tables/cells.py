@@ -36,6 +36,7 @@ class Column:
     name: str
     cells: list[Cell] = field(init=False)
     filled_down: bool = False
+    blanked: dict[str, list[int]] = field(default_factory=dict)  # the rows that held each marker
 
     def __post_init__(self) -> None:
         self.cells = [cell_at(row, self.position) for row in self.rows]
@@ -53,6 +54,9 @@ class Column:
             return text_of(cell) in markers or not values.isdisjoint(readings)
 
         marked = set(filter(is_marked, set(self.cells)))
+        for row, cell in zip(self.rows, self.cells, strict=True):
+            if cell and cell in marked:
+                self.blanked.setdefault(text_of(cell), []).append(row.number)
         self.cells = ["" if cell in marked else cell for cell in self.cells]
 
     def fill_down(self) -> None:

@@ -15,9 +15,27 @@ _DIGITS = re.compile(r"([0-9]+)")
 _PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
 
 
-def row_name(index: pd.Index, position: int) -> str:
+class FileRows:
+    """The rows of a file, as a spreadsheet numbers them. It travels in the `attrs` of the frame that a model reads."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self.numbers = numbers
+
+    def __deepcopy__(self, _: object) -> "FileRows":  # which pandas calls at every step
+        return self
+
+
+def file_rows(table: pd.DataFrame | pd.Series) -> np.ndarray | None:
+    """Of each row, if the table is from a file."""
+    found = table.attrs.get(FileRows.__name__)
+    return None if found is None else found.numbers[table.index.get_level_values(0)]
+
+
+def row_name(table: pd.DataFrame | pd.Series, position: int) -> str:
     """A row of the user's table, for a message."""
-    label = index[position]
+    if (rows := file_rows(table)) is not None:
+        return f"row {rows[position]} of the file"
+    label = table.index[position]
     counted = f"data row {position + 1}"
     return counted if isinstance(label, numbers.Integral) and label == position else f"{counted} (index {label})"
 
@@ -45,7 +63,7 @@ def refuse_rounded_labels(column: pd.Series) -> None:
         position = int(rounded.argmax())
         raise JaxblockError(
             f"Column {column.name!r} holds labels as floating-point numbers, and {values[position]:.0f} in "
-            f"{row_name(column.index, position)} has too many digits for that. Read the labels again as text, as with "
+            f"{row_name(column, position)} has too many digits for that. Read the labels again as text, as with "
             "pandas.read_csv(path, dtype=str), or give the path of the file."
         )
 
@@ -57,14 +75,14 @@ def as_numbers(column: pd.Series) -> np.ndarray:
         words = present & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
         position = int(np.argmax(words if words.any() else present))
         raise JaxblockError(
-            f"Column {column.name!r} must hold numbers, but {row_name(column.index, position)} holds "
+            f"Column {column.name!r} must hold numbers, but {row_name(column, position)} holds "
             f"{column.iloc[position]!r}. Convert the column, with NaN for a missing value, or read it by jb.read_table."
         )
     plain = column if column.dtype.kind != "O" else column.astype(object).where(column.notna(), np.nan)
     values = plain.to_numpy(dtype=float, na_value=np.nan)
     if np.isinf(values).any():
         raise JaxblockError(
-            f"Column {column.name!r} is infinite in {row_name(column.index, int(np.isinf(values).argmax()))}. "
+            f"Column {column.name!r} is infinite in {row_name(column, int(np.isinf(values).argmax()))}. "
             "Correct the value, or make it NaN to leave the plot out."
         )
     return values

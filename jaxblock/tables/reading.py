@@ -5,11 +5,13 @@ from collections.abc import Container, Iterable, Mapping
 from numbers import Integral
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, marked, unknown_name, warn
 from jaxblock.tables import clean_text
 from jaxblock.tables.careful_reading import Request, read_grid
+from jaxblock.tables.frames import FileRows
 from jaxblock.tables.grid import cell_at, trimmed
 from jaxblock.tables.headers import choose_sheet
 from jaxblock.tables.numerals import proven_marks, rough_value
@@ -140,9 +142,14 @@ def read_table(
     if not used and not any(request.missing.values()):
         frame = _read_if_clean(file.read(), request, sep)
         if frame is not None:
+            # With a blank line, or a break inside a cell, only the careful reading can number the rows.
+            is_one_to_a_line = file.read().rstrip().count(b"\n") == len(frame)
+            file.row_numbers = range(2, len(frame) + 2) if is_one_to_a_line else None
             return frame
     grid = choose_sheet(file.grids(sheet, sep, encoding, request.keep_rows), asked)
     reading = read_grid(grid, request)
+    file.row_numbers = reading.row_numbers
+    file.marked_missing |= reading.marked_missing
     for doubt in reading.doubts:
         warn(file.advised(f"{grid.source}: {doubt}"))
     return reading.frame
@@ -190,7 +197,10 @@ def read_by_roles(
         table = read_table(file, columns=columns, labels=labels, numbers=[*own_numbers, *numbers], **options)
     except JaxblockError as error:
         raise JaxblockError(file.advised(marked(error))) from None
-    return table[[name for name in table.columns if name in columns]]
+    table = table[[name for name in table.columns if name in columns]]
+    if file.row_numbers is not None:
+        table.attrs[FileRows.__name__] = FileRows(np.asarray(file.row_numbers))
+    return table
 
 
 def _check_options(

@@ -1,7 +1,7 @@
 """A file to its grids, whatever its format."""
 
 import os
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ class TableFile:
     advice: str = ""  # on how to give an option, for messages that name one
     content: bytes | None = None
     parsed: dict[str, Grid] | JaxblockError | None = None
+    row_numbers: Sequence[int] | None = None  # of the plots, once they have been read
+    marked_missing: dict[tuple[str, str], list[int]] = field(default_factory=dict)  # rows, by column and marker
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)

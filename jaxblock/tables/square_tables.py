@@ -79,7 +79,7 @@ def _from_pairs(what: str, table: pd.DataFrame) -> pd.DataFrame:
     first, second = codes.reshape(2, -1)
     values = as_numbers(table.iloc[:, 2])
     if (incomplete := (first < 0) | (second < 0) | np.isnan(values)).any():
-        row = row_name(table.index, int(incomplete.argmax()))
+        row = row_name(table, int(incomplete.argmax()))
         raise JaxblockError(f"{what} has three columns, and {row} lacks a label or its value. Fill it in.")
     lacking = np.setdiff1d(np.arange(len(labels)), first[first == second])
     if len(lacking):

@@ -9,7 +9,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,12 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.tables import files
 from jaxblock.tables.text_files import FORMULA_START
 
 Value = str | int | float | None
 
+_KEPT_DIGITS = 15  # of a number, by Excel
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT, _MAX_TITLE = 1_048_576, 16_384, 32_767, 31
@@ -70,7 +72,16 @@ def plain_rows(table: pd.DataFrame) -> list[list[Value]]:
         table = table.reset_index(allow_duplicates=True)
     levels = (name if isinstance(name, tuple) else (name,) for name in table.columns)
     header: list[Value] = [" ".join(str(part) for part in parts if part != "") for parts in levels]
-    return [header, *([_plain(value) for value in row] for row in table.itertuples(index=False, name=None))]
+    rows = [[_plain(value) for value in row] for row in table.itertuples(index=False, name=None)]
+    columns = [_with_long_labels(column) for column in zip(*rows, strict=True)]
+    return [header, *map(list, zip(*columns, strict=True))]
+
+
+def _with_long_labels(column: Sequence[Value]) -> Sequence[Value]:
+    """Whole numbers too long for a spreadsheet or a reader of JSON are labels, such as barcodes. So they are text."""
+    if not any(isinstance(each, int) and abs(each) >= 10**_KEPT_DIGITS for each in column):
+        return column
+    return [str(each) if isinstance(each, int) else each for each in column]
 
 
 def _plain(value: Any) -> Value:
@@ -122,6 +133,8 @@ def _store(cell: Any, value: str | int | float, table: str) -> None:
         # openpyxl would write 16 digits, and a float64 needs up to 17.
         cell.value = repr(value)
         cell.data_type = "n"
+        if isinstance(value, int):
+            cell.number_format = "0"  # the usual format shows 12 digits as 1.2E+11
         return
     text = str(value)
     if len(text) > _MAX_TEXT or _NOT_IN_XML.search(text):
@@ -160,6 +173,6 @@ def _replace(target: Path, content: bytes, overwrite: bool) -> None:
                 return os.link(draft, target)
             if target.exists():
                 raise FileExistsError
-        return os.replace(draft, target)
+        return files.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,15 +1,20 @@
+import functools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxblock as jb
+from jaxblock import installation
+from jaxblock.linalg.arrays import positive_or_one
 from jaxblock.runtime import cache, compilation, stored_programs
 from tests.batches.test_compilation import compilations
 
@@ -26,22 +31,21 @@ print("evaluation" in events, round(fit.loglik, 9))
 """
 
 
-def doubled(x):
-    return 2 * jnp.sin(x)
+def theirs(x):
+    return positive_or_one(x)
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXBLOCK_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(doubled, "__module__", "jaxblock")
     return tmp_path / "cache"
 
 
-def compiles(x=np.ones(3, np.float32)):  # noqa: B008
+def compiles(x=np.full(3, 2, np.float32), function=positive_or_one):  # noqa: B008
     """Whether a function that this process has not yet compiled is compiled, and not loaded."""
     with compilations() as seen, mock.patch.object(compilation, "_PROGRAMS", {}):
-        found = compilation.compiled(doubled)(x)
-    assert np.asarray(found)[0] == pytest.approx(2 * np.sin(1))
+        found = compilation.compiled(function)(x)
+    assert np.asarray(found)[0] == 2
     return bool(seen)
 
 
@@ -65,17 +69,130 @@ def test_a_damaged_entry_is_replaced(folder, damage):
 
 
 def test_entries_are_keyed_by_shape_source_and_ownership(folder, monkeypatch):
-    assert compiles() and compiles(np.ones(4, np.float32))
+    assert compiles() and compiles(np.full(4, 2, np.float32))
     for entry in folder.iterdir():
         entry.chmod(0o666)
     assert compiles() and not compiles()
-    monkeypatch.setattr(stored_programs, "_installation", lambda: "another release")
+    monkeypatch.setattr(installation, "source_digest", lambda: "another release")
     assert compiles()
 
 
-def test_a_users_own_function_is_not_stored(folder, monkeypatch):
-    monkeypatch.setattr(doubled, "__module__", "theirs")
+@pytest.mark.parametrize(
+    "function",
+    [theirs, functools.wraps(positive_or_one)(lambda x: x + 0), eval("lambda x: x + 0", {})],
+    ids=["plain", "with our name", "with no module"],
+)
+def test_a_users_own_function_is_not_stored(folder, function):
+    assert compiles(function=function) and not list(folder.iterdir())
+
+
+def test_a_structure_is_not_stored_whatever_it_calls_itself(folder):
+    class Named(jb.Structure):
+        def __repr__(self):
+            return "Named"
+
+    trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+
+    def variance(factor):
+        structure = Named(lambda p: factor * p["v"] * jnp.eye(4), {"v": jb.Parameter(kind="variance")})
+        return jb.fit("y ~ gen + (1 | block)", trial, covariance={"block": structure}).variances.iloc[0]
+
+    assert variance(1) == pytest.approx(2 * variance(2), rel=1e-6) and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("setting", [("jax_disable_most_optimizations", True), ("jax_optimization_level", "O0")])
+def test_the_settings_of_jaxs_compiler_are_in_the_key(folder, setting):
+    usual = jax.config.values[setting[0]]
+    jax.config.update(*setting)
+    try:
+        assert compiles()
+    finally:
+        jax.config.update(setting[0], usual)
+    assert compiles() and not compiles()
+
+
+def test_an_entry_that_loads_and_fails_is_replaced(folder, monkeypatch):
+    def failing(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    assert compiles()
+    (entry,) = folder.iterdir()
+    before = entry.stat().st_ino
+    monkeypatch.setattr(stored_programs, "loaded", lambda *_: failing)
+    assert compiles() and entry.stat().st_ino != before
+
+
+def test_jaxs_own_cache_spoils_no_entry_after_it_is_unset(folder, tmp_path):
+    script = f"""
+import jax, numpy as np, jaxblock as jb
+from jaxblock.runtime import compilation
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path / "of_jax")!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for _ in range(2):
+    print(jb.fit("y ~ (1|b)", {{"y": [1.0, 2, 4, 6, 9, 8], "b": list("aabbcc")}}).converged)
+    jax.config.update("jax_compilation_cache_dir", None)
+    jax.clear_caches(), compilation._PROGRAMS.clear()
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.split() == ["True", "True"], result.stderr
+    written = {entry: entry.read_bytes() for entry in folder.iterdir()}
+    later = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert later.stdout == result.stdout and all(entry.read_bytes() == each for entry, each in written.items())
+
+
+def test_the_key_is_of_the_code_in_memory(folder, tmp_path):
+    def key(path, then=""):
+        script = f"import jaxblock; {then}; from jaxblock.installation import source_digest; print(source_digest())"
+        script = script.replace("; ;", ";")
+        return subprocess.check_output(
+            [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(path)}, text=True
+        ).strip()
+
+    package = shutil.copytree(
+        installation.FOLDER, tmp_path / "copy" / "jaxblock", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    first_zip = shutil.make_archive(tmp_path / "first", "zip", package.parent)
+    assert key(package.parent) == installation.source_digest()
+    (package / ".#status.py").symlink_to("nowhere")
+    assert key(package.parent) == installation.source_digest()
+    (package / ".#status.py").unlink()
+    assert key(package.parent, f"open({str(package / 'status.py')!r}, 'a').write('# upgraded')") == "None"
+    keys = {
+        key(each)
+        for each in (package.parent, first_zip, shutil.make_archive(tmp_path / "second", "zip", package.parent))
+    }
+    assert len(keys - {"None", installation.source_digest()}) == 3
+
+
+def test_nothing_is_stored_once_the_files_have_changed(folder, monkeypatch):
+    assert installation.source_digest()
+    monkeypatch.setattr(installation, "_stamps", dict)
     assert compiles() and not list(folder.iterdir())
+
+
+def test_the_pure_functions_are_plain_jax(folder):
+    design = jb.Design.from_codes(random={"block": [0, 0, 1, 1, 2, 2]})
+    y = [1.0, 2, 4, 4, 2, 3]
+    assert jb.reml_loglik([1.0, 0.5], design, y) == pytest.approx(-6.738, abs=1e-3)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jb.reml_loglik([1.0, -0.5], design, y)
+    assert not folder.exists()
+
+
+@pytest.mark.parametrize("word", ["1", "on", "TRUE"])
+def test_a_word_for_yes_is_the_usual_folder(tmp_path, monkeypatch, word):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAXBLOCK_CACHE", word)
+    assert cache.current().folder == tmp_path / "jaxblock"
+
+
+def test_on_windows_only_a_folder_in_the_users_profile_is_used(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "sys", mock.Mock(platform="win32"))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    assert cache.current().folder == folder
+    monkeypatch.setenv("USERPROFILE", str(tmp_path / "elsewhere"))
+    with pytest.warns(jb.JaxblockWarning, match="outside your profile"):
+        assert cache.current() is None
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(folder):
@@ -107,7 +224,8 @@ def test_the_size_is_bounded_and_other_files_stay(folder, monkeypatch):
 def test_only_the_command_has_a_cache_by_default(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with cache.by_default():
-        assert cache.current() is None  # the tests turn it off
+        monkeypatch.setenv("JAXBLOCK_CACHE", "off")
+        assert cache.current() is None
         monkeypatch.delenv("JAXBLOCK_CACHE")
         assert cache.current().folder == tmp_path / "jaxblock"
     assert cache.current() is None

@@ -39,7 +39,7 @@ def page(run, trial):
 
 
 def assert_is_whole_and_text(found):
-    assert not {"script", "img", "link", "b"} & set(found.tags) and found.texts.count(MARKUP) == 4
+    assert not {"script", "img", "link", "b"} & set(found.tags) and found.texts.count(MARKUP) == 5
     assert all(value.startswith("#") for name, value in found.attributes if name in ("href", "src"))
     assert found.tags.count("section") == 4 and found.tags.count("svg") == 12
     assert found.texts.index("</td><b>South") < found.texts.index("site North, yield")

@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.runtime import cache, stored_programs
+from jaxblock.runtime import cache, program_keys, stored_programs
 from tests import oracle
 
 DATA = oracle.unbalanced_trial(1)
@@ -65,7 +65,7 @@ def test_an_edited_solver_is_compiled_again_and_never_stored(tmp_path, monkeypat
     solver.rate = 0.5
     quick = jb.solve(design, y, solver, max_iterations=2).params
     assert_allclose(quick, jb.solve(design, y, optax.sgd(0.5), max_iterations=2).params, rtol=1e-5)
-    assert not np.allclose(slow, quick, rtol=1e-3) and not list((tmp_path / "cache").iterdir())
+    assert not np.allclose(slow, quick, rtol=1e-3) and not list(tmp_path.rglob("*-program"))
 
 
 def test_messages_stay_with_their_fits_in_threads():
@@ -125,9 +125,9 @@ def test_our_cache_beside_that_of_jax(tmp_path):
 
 
 def test_a_key_holds_the_processor_and_optax_and_a_relative_folder_is_ignored(monkeypatch, tmp_path):
-    assert optax.__version__ in stored_programs._installation()
+    assert optax.__version__ in program_keys._surroundings()
     monkeypatch.setattr("builtins.open", lambda *_: os.open(tmp_path / "no such file", os.O_RDONLY))
-    assert "'SSE2'" in stored_programs._processor() or "'NEON'" in stored_programs._processor()
+    assert "'SSE2'" in program_keys._processor() or "'NEON'" in program_keys._processor()
     monkeypatch.undo()
     monkeypatch.delenv("JAXBLOCK_CACHE")
     monkeypatch.setenv("HOME", str(tmp_path))

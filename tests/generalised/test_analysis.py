@@ -181,6 +181,10 @@ def test_simulated_responses_have_the_moments_of_the_model():
 def test_separation_by_a_covariate_and_few_records_are_warned_of():
     with pytest.warns(jb.JaxblockWarning, match="predict .* responses with certainty"):
         assert jb.fit("y ~ x", DATA.assign(y=1 * (DATA["x"] > 1)), family="binomial").loglik > -1e-6
+    with pytest.warns(jb.JaxblockWarning, match="No plot is left"):
+        fit = jb.fit("y ~ x + (1|a)", DATA.assign(y=1 * (DATA["x"] > 1)), family="binomial")
+    assert fit.coef.isna().all() and np.isnan(fit.anova()["F"]).all() and "certainty" in str(fit)
+    assert fit.anova(test="lrt")["p_value"].item() < 1e-6
     pairs = DATA.assign(y=1 * (Y > TRIALS / 2), a=np.arange(72) // 2)
     with pytest.warns(jb.JaxblockWarning, match="only one or two 0/1 records.*quadrature=25"):
         jb.fit("y ~ 1 + (1|a)", pairs, family="binomial")
@@ -209,7 +213,7 @@ def test_an_unscaled_covariate_and_a_term_for_each_plot():
         ("y", np.r_[0, Y[1:] + 1], {"family": "Gamma"}, "is 0 in data row 1.*make it missing"),
         ("y", ["low", "mid", "high"] * 24, {"family": "ordinal"}, "whose order is unknown"),
         ("y", ["low", "mid", "high"] * 24, {}, "needs two"),
-        ("y", Y + 0.5, {"family": "ordinal"}, "needs a whole score"),
+        ("y", Y + 0.5, {"family": "ordinal(3)"}, "needs one of its scores"),
         ("y", 0 * Y, {"family": "poisson"}, "one end of its range"),
         ("y", Y, {"family": "poison"}, "Did you mean 'poisson'"),
         ("y", Y, {"family": "poisson", "link": "logit"}, "no link 'logit'"),

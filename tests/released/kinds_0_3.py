@@ -54,7 +54,7 @@ def correlated_field():
 
 def relatives():
     model = {"formula": "~ (1 | treatment)", "kinship": {"treatment": kinship([*"ABCDEFG"]).round(6)}, "effects": 0}
-    return field(), {"treatment": 1, "residual": 1}, model
+    return field(), {"treatment": 200, "residual": 1}, model  # an estimate of zero would tie all treatments
 
 
 def large_counts():

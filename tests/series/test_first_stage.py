@@ -97,12 +97,13 @@ def test_the_report_leads_with_the_slipped_decimal_point(fits, tmp_path):
         [re.findall("<t[dh][^>]*>(.*?)</t[dh]>", row) for row in re.findall("<tr>(.*?)</tr>", table)]
         for table in re.findall("<table.*?</table>", page)
     ]
-    summary, across, ranked = tables[:3]
+    summary, across, by_trial, ranked = tables[:4]
     assert "East" in summary[1][0] and "decimal point" in summary[1][-1] and "The CV is" in summary[1][-1]
     assert float(next(row for row in summary if "North" in row[0])[5]) == pytest.approx(
         fits["North", "y"].sed("treatment").lsd, abs=0.01
     )
-    assert across[0] == ["treatment", "% of checks", "trials", "=South", "East (in doubt)", "North"]
+    assert across[0][:6] == ["rank", "treatment", "mean", "standard error", "% of checks", "trials"]
+    assert by_trial[0] == ["treatment", "=South", "East (in doubt)", "North"]
     means = fits["=South", "y"].means("treatment").set_index("treatment")["estimate"].sort_values(ascending=False)
     expected = [[name, f"{mean:.1f}", f"{100 * mean / means[CHECKS].mean():.0f}"] for name, mean in means.items()]
     assert [row[1:4] for row in ranked[1:]] == expected

@@ -53,7 +53,7 @@ def test_an_empty_cell_is_named_and_never_filled():
 
 def test_traits_are_not_mixed():
     both = pd.concat([MEANS.assign(trait="yield"), MEANS.assign(trait="height", estimate=1.0)])
-    with pytest.raises(jb.JaxblockError, match="A has several values in P"):
+    with pytest.raises(jb.JaxblockError, match="several values in a cell, for the traits yield, height"):
         jb.series.stability(both)
     pd.testing.assert_frame_equal(jb.series.stability(both, trait="yield"), jb.series.stability(MEANS))
 
