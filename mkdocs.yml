@@ -23,6 +23,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/list_model_options.py]
             filters: ["!^_"]
             group_by_category: false
             members_order: source

@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import jaxblock as jb
-from jaxblock.checking.jobs import JOBS
-from jaxblock.checking.kinds import KINDS
+from jaxblock.cli.checking.jobs import JOBS
+from jaxblock.cli.checking.kinds import KINDS
 from jaxblock.runtime import chunk_sizes
 from jaxblock.runtime.compilation import Compiled
 from jaxblock.runtime.placement import Placement

@@ -8,33 +8,37 @@ from jaxblock.runtime import garbage as _garbage
 from jaxblock.runtime import interrupts as _interrupts
 
 if TYPE_CHECKING:
+    from jaxblock import classical as classical
+    from jaxblock import layouts as layouts
+    from jaxblock import plots as plots
+    from jaxblock import series as series
+    from jaxblock.analysis.batch.fit_batch import fit_batch as fit_batch
+    from jaxblock.analysis.comparison import compare as compare
+    from jaxblock.analysis.cross_validation import cross_validate as cross_validate
+    from jaxblock.analysis.each.fit_each import fit_each as fit_each
+    from jaxblock.analysis.each.fits import Fits as Fits
+    from jaxblock.analysis.fit import Fit as Fit
+    from jaxblock.analysis.fitting import fit as fit
+    from jaxblock.analysis.pure.likelihood import gls as gls
+    from jaxblock.analysis.pure.likelihood import information as information
+    from jaxblock.analysis.pure.likelihood import loglik as loglik
+    from jaxblock.analysis.pure.likelihood import reml_loglik as reml_loglik
+    from jaxblock.analysis.pure.likelihood import score as score
+    from jaxblock.analysis.pure.simulate import simulate as simulate
+    from jaxblock.analysis.pure.solve import Solution as Solution
+    from jaxblock.analysis.pure.solve import solve as solve
     from jaxblock.batches.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery_fitting import recover as recover
-    from jaxblock.covariance.structure import Parameter as Parameter
-    from jaxblock.covariance.user import Structure as Structure
+    from jaxblock.core.covariance.structure import Parameter as Parameter
+    from jaxblock.core.covariance.user import Structure as Structure
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
-    from jaxblock.estimation.solution import Solution as Solution
-    from jaxblock.estimation.solution import solve as solve
-    from jaxblock.fitting.batch import fit_batch as fit_batch
-    from jaxblock.fitting.comparison import compare as compare
-    from jaxblock.fitting.cross_validation import cross_validate as cross_validate
-    from jaxblock.fitting.each import fit_each as fit_each
-    from jaxblock.fitting.fits import Fits as Fits
-    from jaxblock.fitting.one import fit as fit
-    from jaxblock.inference.effects import gls as gls
-    from jaxblock.likelihood.any_family import loglik as loglik
-    from jaxblock.likelihood.derivatives import information as information
-    from jaxblock.likelihood.loglik import reml_loglik as reml_loglik
-    from jaxblock.likelihood.loglik import score as score
-    from jaxblock.likelihood.simulation import simulate as simulate
     from jaxblock.model.design import Design as Design
-    from jaxblock.model.markers import genomic_kinship as genomic_kinship
-    from jaxblock.model.pedigree import pedigree_kinship as pedigree_kinship
-    from jaxblock.model.relationship import Relationship as Relationship
+    from jaxblock.model.relatives.markers import genomic_kinship as genomic_kinship
+    from jaxblock.model.relatives.pedigree import pedigree_kinship as pedigree_kinship
+    from jaxblock.model.relatives.relationship import Relationship as Relationship
     from jaxblock.model.stacking import stack as stack
-    from jaxblock.results.fit import Fit as Fit
     from jaxblock.runtime.cache import enable_cache as enable_cache
     from jaxblock.status import Status as Status
     from jaxblock.studies.results import Study as Study
@@ -47,34 +51,34 @@ __version__ = "0.3.0"
 _HOMES = {
     "BatchResult": "batches.results",
     "Design": "model.design",
-    "Fit": "results.fit",
-    "Fits": "fitting.fits",
+    "Fit": "analysis.fit",
+    "Fits": "analysis.each.fits",
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
-    "Parameter": "covariance.structure",
+    "Parameter": "core.covariance.structure",
     "Recovery": "classical.recovery",
-    "Relationship": "model.relationship",
-    "Solution": "estimation.solution",
+    "Relationship": "model.relatives.relationship",
+    "Solution": "analysis.pure.solve",
     "Status": "status",
-    "Structure": "covariance.user",
+    "Structure": "core.covariance.user",
     "Study": "studies.results",
-    "compare": "fitting.comparison",
-    "cross_validate": "fitting.cross_validation",
+    "compare": "analysis.comparison",
+    "cross_validate": "analysis.cross_validation",
     "enable_cache": "runtime.cache",
-    "fit": "fitting.one",
-    "fit_batch": "fitting.batch",
-    "fit_each": "fitting.each",
-    "genomic_kinship": "model.markers",
-    "gls": "inference.effects",
-    "information": "likelihood.derivatives",
-    "loglik": "likelihood.any_family",
-    "pedigree_kinship": "model.pedigree",
+    "fit": "analysis.fitting",
+    "fit_batch": "analysis.batch.fit_batch",
+    "fit_each": "analysis.each.fit_each",
+    "genomic_kinship": "model.relatives.markers",
+    "gls": "analysis.pure.likelihood",
+    "information": "analysis.pure.likelihood",
+    "loglik": "analysis.pure.likelihood",
+    "pedigree_kinship": "model.relatives.pedigree",
     "read_table": "tables.reading",
     "recover": "classical.recovery_fitting",
-    "reml_loglik": "likelihood.loglik",
-    "score": "likelihood.loglik",
-    "simulate": "likelihood.simulation",
-    "solve": "estimation.solution",
+    "reml_loglik": "analysis.pure.likelihood",
+    "score": "analysis.pure.likelihood",
+    "simulate": "analysis.pure.simulate",
+    "solve": "analysis.pure.solve",
     "stack": "model.stacking",
     "study": "studies.study",
 }

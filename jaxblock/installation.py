@@ -21,7 +21,7 @@ def _paths() -> list[str]:
 
 
 def _stamps() -> dict[str, tuple[int, ...]]:
-    stamps = {}
+    stamps: dict[str, tuple[int, ...]] = {}
     for path in _paths():
         with contextlib.suppress(OSError):  # a dangling link, which cannot be imported either
             status = os.stat(path)

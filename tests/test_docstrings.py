@@ -7,6 +7,7 @@ import re
 import pytest
 
 import jaxblock as jb
+from jaxblock.model.options import OPTIONS
 
 
 def public():
@@ -35,7 +36,10 @@ def test_the_sections_name_every_argument():
         parts = re.split(r"^(\w+)\n-+\n", inspect.getdoc(member), flags=re.MULTILINE)
         sections = dict(zip(parts[1::2], parts[2::2], strict=True))
         arguments = [each for each in inspect.signature(member).parameters if each != "self"]
-        assert re.findall(r"^\**(\w+)$", sections.get("Parameters", ""), re.MULTILINE) == arguments, name
+        described = re.findall(r"^\**(\w+)$", sections.get("Parameters", ""), re.MULTILINE)
+        if OPTIONS.keys() <= set(arguments):  # a model's options are described together, wherever they stand
+            described, arguments = sorted(described), sorted(arguments)
+        assert described == arguments, name
         assert "Returns" in sections or inspect.isclass(member) or name in RETURN_NOTHING, name
         assert "Raises" in sections or name in NEVER_RAISE, name
         assert ">>>" in sections["Examples"], name

@@ -1,6 +1,7 @@
 """The package as a whole: which way imports point, what importing costs, and what is public."""
 
 import ast
+import collections
 import graphlib
 import re
 import subprocess
@@ -17,28 +18,30 @@ LAYERS = [
     ["__main__"],
     ["cli", "series"],
     ["plots"],
-    ["checking"],
     ["studies"],
-    ["fitting"],
     ["classical"],
-    ["layouts"],
-    ["results"],
+    ["analysis", "layouts"],
     ["batches"],
     ["model"],
-    ["inference"],
-    ["estimation"],
-    ["objectives"],
-    ["likelihood", "solvers"],
-    ["systems"],
-    ["families"],
-    ["covariance"],
-    ["runtime"],
-    ["linalg"],
     ["tables"],
-    ["memory", "installation"],
+    ["core.inference"],
+    ["core.moments"],
+    ["core.solvers"],
+    ["core.likelihood"],
+    ["core.systems"],
+    ["core.families"],
+    ["core.covariance"],
+    ["core.linalg"],
+    ["runtime"],
+    ["argument_types", "installation", "memory"],
     ["errors", "status"],
 ]
 HEIGHT = {name: -depth for depth, layer in enumerate(LAYERS) for name in layer}
+PACKAGE = ROOT / "jaxblock"
+
+
+def layer_of(names):
+    return ".".join(names[: 2 if names[0] == "core" else 1])
 
 
 def imports(path):
@@ -51,9 +54,9 @@ def imports(path):
 
 
 def modules():
-    for path in (ROOT / "jaxblock").rglob("*.py"):
-        part = path.relative_to(ROOT / "jaxblock").parts[0].removesuffix(".py")
-        if part != "__init__":
+    for path in PACKAGE.rglob("*.py"):
+        part = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
+        if not part.endswith("__init__"):
             yield part, path
 
 
@@ -62,11 +65,27 @@ def test_imports_point_down():
         (path.name, ".".join(name))
         for part, path in modules()
         for name in imports(path)
+        if name[0] == "jaxblock" and part != "cli" and name[1:] != ["__version__"]
         # A name of the package itself counts as the top.
-        if name[0] == "jaxblock" and name[1:2] != [part] and part != "cli"
-        if HEIGHT.get("".join(name[1:2]), 1) >= HEIGHT[part] and name[1:] != ["__version__"]
+        if (used := layer_of(name[1:] or [""])) != part and HEIGHT.get(used, 1) >= HEIGHT[part]
     ]
     assert {part for part, _ in modules()} == set(HEIGHT) and not upward
+
+
+def folders(root):
+    return {path.parent.relative_to(root) for path in root.rglob("*.py")} - {Path()}
+
+
+def test_the_folders_are_few_and_those_of_the_tests_mirror_them():
+    tops = {path.parts[0] for path in folders(PACKAGE)}
+    tested = folders(ROOT / "tests") - {Path("agreement"), Path("released")}
+    assert len(tops) <= 12 and tested <= folders(PACKAGE) and {path.parts[0] for path in tested} == tops
+
+
+def test_one_name_has_one_class():
+    sources = (path.read_text(encoding="utf-8") for _, path in modules())
+    counts = collections.Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert counts["Fit"] == 1 and [name for name, count in counts.items() if count > 1] == []
 
 
 def test_no_modules_import_each_other():
@@ -79,7 +98,7 @@ def test_no_modules_import_each_other():
 
 
 def test_nothing_outside_the_systems_tests_their_type():
-    backends = ROOT / "jaxblock" / "systems"
+    backends = PACKAGE / "core" / "systems"
     classes = {name for path in backends.rglob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.M)}
     asked = {
         (path.name, name)
@@ -92,7 +111,7 @@ def test_nothing_outside_the_systems_tests_their_type():
 
 
 def test_nothing_in_the_core_asks_whether_a_term_has_a_pedigree():
-    core = [path for part, path in modules() if HEIGHT["covariance"] <= HEIGHT[part] <= HEIGHT["inference"]]
+    core = [path for part, path in modules() if part.startswith("core.")]
     asking = [path.name for path in core if re.search(r"\.pedigree\b|\bPedigree\b", path.read_text(encoding="utf-8"))]
     assert asking == ["pedigree.py"]
 
@@ -102,7 +121,7 @@ def test_the_pure_layers_use_no_tables_and_only_the_top_draws():
     for part, path in modules():
         for name in imports(path):
             users.setdefault(name[0], set()).add(part)
-    assert not users["pandas"] & {name for name in HEIGHT if HEIGHT["linalg"] <= HEIGHT[name] <= HEIGHT["inference"]}
+    assert min(HEIGHT[part] for part in users["pandas"] | users["formulaic"]) == HEIGHT["tables"]
     assert users["matplotlib"] == {"plots"} and users["argparse"] == {"cli"}
 
 
@@ -122,10 +141,14 @@ assert not {"matplotlib", "optax", "openpyxl", "scipy.stats", "tqdm"} & set(sys.
     assert result.returncode == 0, result.stderr
 
 
+def public(owner):
+    return [name for name in dir(owner) if not name.startswith("_")]
+
+
 @pytest.mark.parametrize(
     ("owner", "names"),
-    [("jb.", jb.__all__), (".", [name for name in dir(jb.Fit) if not name.startswith("_")])],
-    ids=["package", "Fit"],
+    [("jb.", jb.__all__), (".", public(jb.Fit)), (".", public(jb.Design.from_codes(random={"block": [0, 0, 1, 1]})))],
+    ids=["package", "Fit", "Design"],
 )
 def test_every_public_name_is_in_the_reference(owner, names):
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")

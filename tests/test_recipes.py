@@ -11,21 +11,21 @@ import scipy.optimize
 import scipy.stats
 
 import jaxblock as jb
-from jaxblock.covariance.relationships.protocol import SparseInverse
-from jaxblock.covariance.relationships.sparse import SparseRelationship
-from jaxblock.covariance.structure import BaseStructure, Parameter
-from jaxblock.families import names
-from jaxblock.families.family import Family, is_count
-from jaxblock.linalg.arrays import STATIC, namespace, pytree
-from jaxblock.linalg.effects import cross, times, totals
+from jaxblock.core.covariance.relationships.protocol import SparseInverse
+from jaxblock.core.covariance.relationships.sparse import SparseRelationship
+from jaxblock.core.covariance.structure import BaseStructure, Parameter
+from jaxblock.core.families import names
+from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.linalg.arrays import STATIC, namespace, pytree
+from jaxblock.core.linalg.effects import cross, times, totals
+from jaxblock.core.solvers import methods
+from jaxblock.core.solvers.bounds import bounded_minimum
+from jaxblock.core.solvers.solver import Proposal, Solver
+from jaxblock.core.systems import choice
+from jaxblock.core.systems.equations.system import IndependentResiduals
+from jaxblock.core.systems.plot_plans import PlotPlan
 from jaxblock.model import term_structures
-from jaxblock.model.relatives import Relatives
-from jaxblock.solvers import methods
-from jaxblock.solvers.bounds import bounded_minimum
-from jaxblock.solvers.solver import Proposal, Solver
-from jaxblock.systems import choice
-from jaxblock.systems.equations.system import IndependentResiduals
-from jaxblock.systems.plot_plans import PlotPlan
+from jaxblock.model.relatives.labelled import Relatives
 from tests import oracle
 
 

@@ -9,20 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblock.batches.chunks import RequestSource, Run
+from jaxblock.batches.chunks import BatchRun, RequestSource
 from jaxblock.batches.kernel import Fitted
 from jaxblock.batches.responses import DeviceResponses, HostResponses, Responses, is_on_accelerator
 from jaxblock.batches.results import BatchResult
-from jaxblock.covariance.total import Covariance
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.inference.tables import Requests, Tables
+from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for, start_values
+from jaxblock.core.systems.choice import gains_by_stacking
 from jaxblock.errors import JaxblockError
-from jaxblock.inference.tables import Requests, Tables
 from jaxblock.memory import require_memory
-from jaxblock.model.design import Design
+from jaxblock.model.design import Design, in_row_order, model_of
 from jaxblock.model.stacking import check_alike, stack
-from jaxblock.objectives.problem import iteration_limit, options_for, start_values
 from jaxblock.runtime.placement import Placement, place
 from jaxblock.runtime.progress import Progress
-from jaxblock.systems.choice import gains_by_stacking
 
 Part = tuple[Design, Responses]  # a design, or a batch of them, with its rows of responses
 
@@ -52,10 +52,10 @@ def run_parts(
     first = parts[0][0]
     count = sum(responses.shape[0] for _, responses in parts)
     same_names = all(design.coefficient_names == first.coefficient_names for design, _ in parts)
-    width = max(design.fixed.order.shape[-1] for design, _ in parts)
+    width = max(model_of(design).fixed.order.shape[-1] for design, _ in parts)
     names = first.parameter_names
-    if first.family is not None and not same_names:
-        names = (*first.covariance.parameters, *(f"coef[{index}]" for index in range(width)))
+    if model_of(first).family is not None and not same_names:
+        names = (*model_of(first).covariance.parameters, *(f"coef[{index}]" for index in range(width)))
     out = Fitted(
         np.empty((count, len(names)), placement.dtype),
         np.empty(count, placement.dtype),
@@ -68,19 +68,21 @@ def run_parts(
     )
     with Progress(count, "fit", progress) as bar:
         for position, (design, responses) in enumerate(parts):
-            options = options_for(design, solver, method, start, negative, multistart, quadrature)
+            options = options_for(model_of(design), solver, method, start, negative, multistart, quadrature)
             own = jax.tree.map(operator.itemgetter(slice(position, position + responses.shape[0])), out)
             own.params[:, len(design.parameter_names) :] = np.nan
             own = own._replace(params=own.params[:, : len(design.parameter_names)])
             if own.coef is not None:
-                columns = design.fixed.order.shape[-1]
+                columns = model_of(design).fixed.order.shape[-1]
                 own = own._replace(coef=own.coef[:, :columns], std_errors=own.std_errors[:, :columns])
             source = requests[position] if requests else None
             if source is not None and own.tables is not None:
                 own = own._replace(tables=_for_own_individuals(own.tables, source.requests))
-            begin = start_values(design, start, negative)
-            Run(design, responses, own, options, begin, limit, placement, chunk_size, bar, source).fit_all()
-    variances, variance_names = _variances(first.covariance, out.params)
+            begin = start_values(model_of(design), start, negative)
+            BatchRun(
+                model_of(design), responses, own, options, begin, limit, placement, chunk_size, bar, source
+            ).fit_all()
+    variances, variance_names = _variances(model_of(first).covariance, out.params)
     result = BatchResult(
         params=out.params,
         parameter_names=names,
@@ -110,7 +112,7 @@ def _empty_tables(requests: list[Requests], design: Design, count: int, dtype: n
         )
         return tuple(np.empty((count, *shape), dtype) for _ in range(number))
 
-    effects, first = design.covariance.effects, requests[0]
+    effects, first = model_of(design).covariance.effects, requests[0]
     most = np.max([[each.count for each in own.blups] for own in requests], 0).tolist()
     return Tables(
         means=[arrays(3, len(rows)) for rows in first.functions.means],
@@ -130,29 +132,30 @@ def _for_own_individuals(tables: Tables, requests: Requests) -> Tables:
 
 def parts_of(designs: Any, Y: Any) -> list[Part]:
     if isinstance(designs, Design):
-        batch = designs.present.shape[:-1]
-        Y = [designs.in_row_order(row) for row in Y] if isinstance(Y, list | tuple) else designs.in_row_order(Y)
+        present = model_of(designs).present
+        batch, plots = present.shape[:-1], present.shape[-1]
+        Y = [in_row_order(designs, row) for row in Y] if isinstance(Y, list | tuple) else in_row_order(designs, Y)
         is_listed = batch and isinstance(Y, list | tuple)
         ragged = is_listed and len({np.shape(row) for row in Y}) > 1
         if ragged:
-            responses = _padded(Y, designs.present)
+            responses = _padded(Y, present)
         else:
             responses = Y if is_on_accelerator(Y) else _as_numbers(Y)
-        if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), designs.present.shape[-1]):
-            hint = " Transpose it." if responses.shape[:1] == designs.present.shape[-1:] and responses.ndim == 2 else ""
+        if responses.ndim != 2 or responses.shape != (*(batch or responses.shape[:1]), plots):
+            hint = " Transpose it." if responses.ndim == 2 and len(responses) == plots else ""
             raise JaxblockError(
                 f"Y has shape {responses.shape}, and it needs ({batch[0] if batch else 'batch'}, "
-                f"{designs.present.shape[-1]}): a row for each fit, a column for each row of the design's table.{hint}"
+                f"{plots}): a row for each fit, a column for each row of the design's table.{hint}"
             )
         return [(designs, DeviceResponses(Y) if is_on_accelerator(Y) else HostResponses(responses))]
     if not isinstance(designs, Sequence) or isinstance(designs, str):
         raise JaxblockError(f"fit_batch needs a Design or a list of them, not a {type(designs).__name__}.")
     check_alike(designs)
     if isinstance(Y, list | tuple) and len(Y) == len(designs):
-        Y = [design.in_row_order(row) for design, row in zip(designs, Y, strict=True)]
-    lengths = np.array([len(design.present) for design in designs])
+        Y = [in_row_order(design, row) for design, row in zip(designs, Y, strict=True)]
+    lengths = np.array([len(model_of(design).present) for design in designs])
     responses = _padded(Y, np.arange(lengths.max()) < lengths[:, None], lengths)
-    if all(map(gains_by_stacking, designs)):
+    if all(gains_by_stacking(model_of(each)) for each in designs):
         return [(stack(designs), HostResponses(responses))]
     rows = zip(designs, responses, lengths, strict=True)
     return [(design, HostResponses(row[None, :size])) for design, row, size in rows]

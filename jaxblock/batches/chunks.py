@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxblock.batches.kernel import AXIS, Fitted, PerRow, Shared, Task, fit_chunk
+from jaxblock.batches.kernel import AXIS, BatchTask, Fitted, PerRow, Shared, fit_chunk
 from jaxblock.batches.responses import Responses, Rows, as_index, filled
 from jaxblock.batches.routes import WORTH_COMPILING, Route, routes
-from jaxblock.inference.tables import LinearFunctions, Requests
-from jaxblock.linalg.arrays import next_power
-from jaxblock.objectives.problem import Options
+from jaxblock.core.inference.tables import LinearFunctions, Requests
+from jaxblock.core.solvers.objectives.problem import Options
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime import chunk_sizes
 from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.runner import run_in_chunks
+from jaxblock.runtime.sizes import next_power
 from jaxblock.status import Status
-from jaxblock.systems.model import MixedModel
 
 # Nearly all fits need fewer steps. The others are fitted again among themselves, so that they hold no chunk back.
 FIRST_LIMIT, FIRST_GENERALISED_LIMIT = 8, 12
@@ -42,7 +42,7 @@ class RequestSource(Protocol):
 
 
 class Program(NamedTuple):
-    task: Task
+    task: BatchTask
     groups: int  # that each device fits in turn, in one call
 
     @property
@@ -56,7 +56,7 @@ class Program(NamedTuple):
 
 
 @dataclass
-class Run:
+class BatchRun:
     model: MixedModel
     responses: Responses
     out: Fitted  # filled in place
@@ -109,7 +109,9 @@ class Run:
         if route.tridiagonal and route.masked:  # a row that suits this form has pure error, so σ² can be profiled out
             profiled = self.options.solver.is_automatic
         options = replace(self.options, profiled=profiled, unrolled=count >= WORTH_COMPILING)
-        task = Task(options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.most_missing)
+        task = BatchTask(
+            options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.most_missing
+        )
         task = task._replace(tiled=self.placement.has_tiles)
         devices = devices[: max(min(count, count * self.responses.shape[1] // WORTH_SPLITTING), 1)]
         on_each = math.ceil(count / len(devices))
@@ -138,7 +140,7 @@ class Run:
             elements += route.most_missing * (route.most_missing + len(route.complete.spanned))
         return elements
 
-    def _bytes_per_row(self, route: Route, task: Task) -> float:
+    def _bytes_per_row(self, route: Route, task: BatchTask) -> float:
         def for_trial(leaf: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((TRIAL_ROWS, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
 

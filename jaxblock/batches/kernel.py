@@ -1,6 +1,7 @@
 """The compiled program that fits one chunk of a batch."""
 
 import functools
+import operator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,25 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxblock.estimation.estimate import estimate, estimate_generalised, with_coefficients
-from jaxblock.inference.effects import coefficient_covariance
-from jaxblock.inference.generalised import GeneralisedInference
-from jaxblock.inference.inference import Inference
-from jaxblock.inference.tables import LinearFunctions, Requests, Tables, tables
-from jaxblock.linalg.arrays import Array
-from jaxblock.objectives.problem import Options
+from jaxblock.core.inference.effects import coefficient_covariance
+from jaxblock.core.inference.inference import Inference
+from jaxblock.core.inference.tables import LinearFunctions, Requests, Tables, tables
+from jaxblock.core.linalg.arrays import Array
+from jaxblock.core.solvers.maximise import maximise
+from jaxblock.core.solvers.objectives.choice import objective_for
+from jaxblock.core.solvers.objectives.problem import Options
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.protocol import Fittable
+from jaxblock.core.systems.spectral import tridiagonal
+from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
 from jaxblock.runtime.compilation import compiled
 from jaxblock.runtime.effort import Effort
 from jaxblock.runtime.small_matrices import elementwise
-from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import Fittable
-from jaxblock.systems.spectral import tridiagonal
-from jaxblock.systems.spectral.missing_plots import CompleteDesign
 
 AXIS = "rows"
 
 
-class Task(NamedTuple):
+class BatchTask(NamedTuple):
     """Static."""
 
     options: Options
@@ -70,8 +71,8 @@ class PerRow(NamedTuple):
     functions: LinearFunctions | None = None  # in place of those of the requests
 
 
-@functools.partial(compiled, static=(0,))
-def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
+@functools.partial(compiled, static=(0,), effort=operator.attrgetter("effort"))
+def fit_chunk(task: BatchTask, shared: Shared, rows: PerRow) -> Fitted:
     """Each device of the mesh takes an equal part of the rows, and fits one group of them after another."""
 
     def on_device(shared: Shared, rows: PerRow) -> Fitted:
@@ -92,57 +93,34 @@ def fit_chunk(task: Task, shared: Shared, rows: PerRow) -> Fitted:
     return on_mesh(shared, rows)
 
 
-def _fit_row(task: Task, shared: Shared, row: PerRow) -> Fitted:
+def _fit_row(task: BatchTask, shared: Shared, row: PerRow) -> Fitted:
     model = shared.model or row.model
     origin = row.origin
     assert model is not None
-    if model.family is not None:
-        return _fit_generalised(task, shared, row, model)
-    y = row.y if model.offset is None else row.y - model.offset
+    y = model.less_offset(row.y)
     model = model.keeping(~jnp.isnan(y)) if task.masked else model
     if origin is not None:
         spans_constant = (model.fixed.effects[0].codes >= 0).any()
         y = jnp.where(spans_constant, y, y + origin)
         origin = spans_constant * origin
     model = model.rebased(standardised=True)
-    system = None
+    quicker: Fittable | None = None
     if shared.complete is not None:
         missing = _listed(jnp.isnan(y) & model.present, task.most_missing)
-        fittable: Fittable = shared.complete.without(missing, y, task.tridiagonal)
+        quicker = shared.complete.without(missing, y, task.tridiagonal)
     elif task.tridiagonal:
-        fittable = tridiagonal.of_design(model, y)
-    else:
-        fittable = system = model.system()
-    found = estimate(model, fittable, y, task.options, shared.start, shared.limit)
-    params = model.covariance.converted(found.params, standardised=False)
-    fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
-    if system is None or not (task.coefficients or shared.requests):
-        return fitted
-    inference = Inference.traced(model, system, found, y, task.options.restricted)
-    return _analysed(task, shared, row._replace(origin=origin), fitted, inference)
-
-
-def _fit_generalised(task: Task, shared: Shared, row: PerRow, whole: MixedModel) -> Fitted:
-    whole = whole.rebased(standardised=True)
-    model = whole.keeping(~jnp.isnan(row.y))
-    found, objective = estimate_generalised(model, row.y, task.options, shared.start, shared.limit)
-    assert found.coefficients is not None
-    params = jnp.where(
-        jnp.isnan(found.loglik),
-        jnp.nan,
-        with_coefficients(model, found.params, found.coefficients, objective.evaluator.separation),
-    )
+        quicker = tridiagonal.of_design(model, y)
+    objective = objective_for(model, y, task.options, shared.start, quicker)
+    found = maximise(objective, shared.limit)
+    params = jnp.where(jnp.isnan(found.loglik), jnp.nan, objective.all_parameters(found))
     fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
     if not (task.coefficients or shared.requests):
         return fitted
-    return _analysed(task, shared, row, fitted, GeneralisedInference.of(found, objective.evaluator))
-
-
-def _analysed(task: Task, shared: Shared, row: PerRow, fitted: Fitted, inference: Inference) -> Fitted:
-    coef, errors = _coefficients(inference, row.origin) if task.coefficients else (None, None)
+    inference = Inference(objective.at(found))
+    coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
     if shared.requests is not None:
         own = shared.requests if row.functions is None else replace(shared.requests, functions=row.functions)
-        fitted = fitted._replace(tables=tables(own, inference, row.origin))
+        fitted = fitted._replace(tables=tables(own, inference, origin))
     return fitted._replace(coef=coef, std_errors=errors)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import Array
+from jaxblock.core.linalg.arrays import Array
 from jaxblock.runtime.runner import run_in_chunks
 
 Rows = range | np.ndarray

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Means(NamedTuple):
+class BatchMeans(NamedTuple):
     """Adjusted means. The arrays are (batch, levels)."""
 
     levels: "pd.Index"
@@ -52,7 +52,7 @@ class BatchResult:
     coef: np.ndarray | None  # (batch, coefficients), if asked for; NaN where not estimable
     std_errors: np.ndarray | None
     coefficient_names: tuple[str, ...] | None
-    means: Mapping[str, Means] = field(default_factory=dict)  # these three by term, if they were asked for
+    means: Mapping[str, BatchMeans] = field(default_factory=dict)  # these three by term, if they were asked for
     anova: Mapping[Any, Tests] = field(default_factory=dict)
     blups: Mapping[str, Blups] = field(default_factory=dict)
 

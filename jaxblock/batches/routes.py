@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from jaxblock.batches.responses import Responses, Rows
+from jaxblock.core.systems.choice import has_tridiagonal_form
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
 from jaxblock.runtime.placement import Placement
-from jaxblock.systems.choice import has_tridiagonal_form
-from jaxblock.systems.model import MixedModel
-from jaxblock.systems.spectral.missing_plots import CompleteDesign
 
 WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs

@@ -5,11 +5,11 @@ from jaxblock.classical.breakdown import single_degrees
 from jaxblock.classical.corsten import Lattice, lattice
 from jaxblock.classical.diagnosis import Diagnosis, diagnose
 from jaxblock.classical.form_covariance import quadratic_covariance
-from jaxblock.classical.methods import estimate
 from jaxblock.classical.moments import MomentEstimator, compare_estimators
 from jaxblock.classical.patterson_thompson import scoring_cycles
 from jaxblock.classical.recognition import DesignClass, recognise
 from jaxblock.classical.shah_variance import ShahVerdict, shah_variance_ratio, shah_verdict
+from jaxblock.classical.variances import estimate
 
 __all__ = [
     "DesignClass",

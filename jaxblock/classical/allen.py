@@ -5,14 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxblock.argument_types import ByName
+from jaxblock.core.linalg.arrays import Array, by_row, namespace
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import Array, by_row, namespace
-from jaxblock.linalg.effects import Effect
 from jaxblock.tables.frames import as_codes, combine
 
 
-def whiten(y: Any, x: Any, block: Any, variances: Any, *, replicate: Any = None) -> tuple[Any, Any]:
+def whiten(
+    y: ArrayLike, x: ArrayLike, block: ArrayLike, variances: ByName, *, replicate: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Allen's Z and W: `y` and `x` times Σ^(−1/2), block by block, for blocks of any sizes.
 
     Least squares of Z on W, with no added intercept, gives the GLS estimates, and (W'W)⁻¹ is their covariance. The root

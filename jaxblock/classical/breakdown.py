@@ -1,17 +1,20 @@
 """Basson's (1965, section IV.D) breakdown into single degrees of freedom, and the weighted estimator built on it."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxblock.classical.error_contrasts import Contrasts
-from jaxblock.classical.quadratic_forms import Equations, eliminating, host_response, on_host
+from jaxblock.classical.designs import host_response, on_host
+from jaxblock.core.linalg.arrays import rank_tolerance
+from jaxblock.core.linalg.inverses import independent
+from jaxblock.core.moments.error_contrasts import Contrasts
+from jaxblock.core.moments.quadratic_forms import MomentEquations, eliminating
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.linalg.arrays import rank_tolerance
-from jaxblock.linalg.inverses import independent
-from jaxblock.systems.model import MixedModel
+from jaxblock.model.design import Design
 
 EQUAL = 1e-9  # eigenvalues that differ by less than this share of a term's largest are one eigenvalue
 
@@ -62,7 +65,7 @@ def _with_error(contrasts: Contrasts, groups: list[Group]) -> tuple[np.ndarray, 
     return np.array(df), np.array(expectations)
 
 
-def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> Equations:
+def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarray) -> MomentEquations:
     """(Z'D⁻¹Z)⁻¹Z'D⁻¹M of section IV.D.2, for the groups' mean squares M and their covariance D at the prior."""
     groups = _groups(contrasts, range(len(prior) - 1))
     prior = prior / prior[-1]
@@ -77,7 +80,7 @@ def weighted_equations(model: MixedModel, contrasts: Contrasts, prior: np.ndarra
     is_error = (np.arange(len(df)) == len(groups)) / df
     weights = np.linalg.solve(averaging.T @ covariance**2 @ averaging + np.diag(is_error), expectations)
     forms = np.stack([rotation * column @ rotation.T for column in (averaging @ weights).T])
-    return Equations.of(model, contrasts, forms, is_error @ weights)
+    return MomentEquations.of(model, contrasts, forms, is_error @ weights)
 
 
 def mean_square_table(
@@ -101,7 +104,7 @@ def _read_order(names: list[str], order: str | Iterable[str]) -> list[int]:
     return [names.index(name) for name in dict.fromkeys([*first, *names])]
 
 
-def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str] = ()) -> pd.DataFrame:
+def single_degrees(design: Design, y: ArrayLike | None = None, order: str | Iterable[str] = ()) -> pd.DataFrame:
     """The analysis of variance split into single degrees of freedom, with those of equal expectation gathered.
 
     Parameters
@@ -143,7 +146,7 @@ def single_degrees(design: MixedModel, y: Any = None, order: str | Iterable[str]
     lines = [*(names[group.term] for group in groups), names[-1]][: len(df)]
     sums = None
     if y is not None:
-        values, error, scale, _ = contrasts.squares(host_response(model, y))
+        values, error, scale, _ = contrasts.squares(host_response(design, y))
         values = values * np.sqrt(scale)
         error = error * scale
         sums = np.array([*(((values @ group.vectors) ** 2).sum() for group in groups), error])[: len(df)]

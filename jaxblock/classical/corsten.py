@@ -6,17 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fitted.likelihood import Likelihood
+from jaxblock.analysis.summary import Section, as_html, as_text
+from jaxblock.argument_types import ByName, Table
 from jaxblock.classical.recognition import describe, lattice_classifications
 from jaxblock.classical.trial import Blocks, Trial, read_trial
+from jaxblock.core.likelihood.running import Host
+from jaxblock.core.linalg.arrays import Array, namespace
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import Array, namespace
-from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
-from jaxblock.results.analysis import Analysis
-from jaxblock.results.fit import Fit
-from jaxblock.results.likelihood import Likelihood
-from jaxblock.results.summary import Section, as_html, as_text
 from jaxblock.runtime.placement import place_on_host
 
 
@@ -75,7 +78,7 @@ class Lattice:
     def _values(self, weights: Array) -> Array:
         return weights @ self._repeats / self.replicates
 
-    def spaces(self, variances: Any = None) -> pd.DataFrame:
+    def spaces(self, variances: ByName | None = None) -> pd.DataFrame:
         """The canonical spaces: dimensions, uses, canonical values λₖ, and variance factors (5) and (6).
 
         A difference has variance 2σ² times the factor of the space in whose blocks the two treatments meet, or that of
@@ -119,7 +122,7 @@ class Lattice:
         table = table.assign(canonical_value=values, variance_factor=1 / s + extras.sum() - extras)
         return table[table["dimension"] > 0].set_axis(pd.Index(self._space_names, name="space"))
 
-    def variance_factors(self, variances: Any = None) -> pd.DataFrame:
+    def variance_factors(self, variances: ByName | None = None) -> pd.DataFrame:
         """The factor of `spaces` for every pair of treatments.
 
         Parameters
@@ -174,7 +177,7 @@ class Lattice:
         xp = namespace(weights)
         return 1 / (1 - xp.append(self._values(weights), 0))
 
-    def effects(self, y: Any, variances: Any = None) -> Array:
+    def effects(self, y: ArrayLike, variances: ByName | None = None) -> Array:
         """Treatment effects that add up to zero, in the order of `classifications`: (3) and (4), (10) or (13).
 
         Parameters
@@ -209,7 +212,7 @@ class Lattice:
     def _split(self, deviations: Array, weights: np.ndarray) -> Array:
         return self.replicates * self._multipliers(weights) * (self._parts(deviations, weights) ** 2).sum(1)
 
-    def treatment_squares(self, y: Any) -> Array:
+    def treatment_squares(self, y: ArrayLike) -> Array:
         """The sum of squares for treatments eliminating blocks, split among the rows of `spaces` (section 4).
 
         Parameters
@@ -237,7 +240,7 @@ class Lattice:
         """
         return self._split(self._deviations(y), self._weights(None))[: len(self._space_names)]
 
-    def mean_square_estimates(self, y: Any) -> Array:
+    def mean_square_estimates(self, y: ArrayLike) -> Array:
         """The unbiased variances of sections 6 and 9, not truncated: those of the block factors, then the residual.
 
         Parameters
@@ -281,7 +284,7 @@ class Lattice:
             estimates.append((adjusted - s * (p - 1) * residual) / multiple)
         return namespace(deviations).stack([*estimates, residual])
 
-    def fit(self, y: Any) -> Fit:
+    def fit(self, y: ArrayLike) -> Fit:
         """REML by the Gauss-Newton iteration of section 6, from the mean-square estimates truncated at zero.
 
         Parameters
@@ -316,7 +319,7 @@ class Lattice:
         first = start if start[-1] > 0 else None  # the solver then names the fault in the response
         return Fit(
             Analysis.maximising(
-                Likelihood.of(specification, model, place_on_host(), solver="gauss-newton", start=first)
+                Likelihood.of(specification, model, Host(place_on_host()), solver="gauss-newton", start=first)
             )
         )
 
@@ -330,7 +333,7 @@ class Lattice:
         return as_html(self._sections())
 
 
-def lattice(data: Any, treatment: str = "treatment", block: Blocks = "block", replicate: str = "rep") -> Lattice:
+def lattice(data: Table, treatment: str = "treatment", block: Blocks = "block", replicate: str = "rep") -> Lattice:
     """Finds the classifications of a square lattice, or with `block=(row, column)` of a lattice square.
 
     Parameters

@@ -1,31 +1,33 @@
 """What a design allows, before any response is seen (Basson 1965, chapters II and III)."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from jaxblock.analysis.summary import Section, as_html, as_text
+from jaxblock.argument_types import ByName, Table
 from jaxblock.classical.breakdown import common_eigenspaces
-from jaxblock.classical.error_contrasts import Contrasts, require_components
+from jaxblock.classical.designs import on_host
 from jaxblock.classical.form_covariance import read_cumulants
-from jaxblock.classical.minque import prior_values
-from jaxblock.classical.quadratic_forms import on_host
-from jaxblock.covariance.terms import Term
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.linalg.arrays import by_row, positive_or_one
+from jaxblock.core.linalg.effects import cross
+from jaxblock.core.linalg.inverses import independent
+from jaxblock.core.linalg.least_squares import LeastSquares
+from jaxblock.core.moments.error_contrasts import Contrasts, require_components
+from jaxblock.core.moments.minque import prior_values
+from jaxblock.core.systems.choice import decomposed
+from jaxblock.core.systems.identifiability import PROBES, linear_gram
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import by_row, positive_or_one
-from jaxblock.linalg.effects import cross
-from jaxblock.linalg.inverses import independent
-from jaxblock.linalg.least_squares import LeastSquares
 from jaxblock.memory import require_memory
+from jaxblock.model.arguments import Kinships, Weights
+from jaxblock.model.design import Design
 from jaxblock.model.specification import specify
-from jaxblock.results.summary import Section, as_html, as_text
-from jaxblock.systems.choice import decomposed
-from jaxblock.systems.identifiability import PROBES, linear_gram
-from jaxblock.systems.model import MixedModel
 
 FIXED = "the fixed effects"
 _CLASSES = {
@@ -174,13 +176,13 @@ def _bound(model: MixedModel, least_squares: LeastSquares, variances: np.ndarray
 
 
 def diagnose(
-    design: MixedModel | str,
-    data: Any = None,
+    design: Design | str,
+    data: Table | None = None,
     factors: str | Iterable[str] = (),
     *,
-    variances: Any = None,
-    weights: Any = None,
-    kinship: Mapping[str, Any] | None = None,
+    variances: ByName | None = None,
+    weights: Weights | None = None,
+    kinship: Kinships | None = None,
 ) -> Diagnosis:
     """Which variances are estimable, whether the design has balance₂ and is in class P, and what least squares loses.
 
@@ -220,7 +222,7 @@ def diagnose(
     if isinstance(design, str):
         if data is None:
             raise JaxblockError("A formula needs its table. Give it as the second argument.")
-        model = specify(design, data, factors, weights, kinship=kinship).model
+        model = specify(design, data, factors=factors, weights=weights, kinship=kinship).model
         require_components(model, "The diagnosis")
     else:
         model = on_host(design, "The diagnosis")

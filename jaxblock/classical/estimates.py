@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fixed.comparisons import Differences, all_pairs
+from jaxblock.analysis.fixed.linear import estimate_table, t_quantile
 from jaxblock.classical.trial import Trial, sizes
-from jaxblock.inference.estimability import is_estimable
-from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.linalg.arrays import by_row, positive_or_one, rank_tolerance
-from jaxblock.linalg.effects import Effect, cross, times, totals
-from jaxblock.linalg.least_squares import LeastSquares
-from jaxblock.results.comparisons import Differences, all_pairs
-from jaxblock.results.linear import estimate_table, t_quantile
+from jaxblock.core.inference.estimability import is_estimable
+from jaxblock.core.inference.small_sample import Uncertainty
+from jaxblock.core.linalg.arrays import by_row, positive_or_one, rank_tolerance
+from jaxblock.core.linalg.effects import Effect, cross, times, totals
+from jaxblock.core.linalg.least_squares import LeastSquares
 
 
 @dataclass(frozen=True, eq=False)

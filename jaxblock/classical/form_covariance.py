@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxblock.classical.quadratic_forms import Equations, on_host
+from jaxblock.argument_types import ByName
+from jaxblock.classical.designs import on_host
+from jaxblock.core.likelihood.arguments import as_parameters
+from jaxblock.core.linalg.arrays import by_row
+from jaxblock.core.linalg.effects import times
+from jaxblock.core.moments.quadratic_forms import MomentEquations
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.arguments import as_parameters
-from jaxblock.linalg.arrays import by_row
-from jaxblock.linalg.effects import times
 from jaxblock.memory import require_memory
-from jaxblock.systems.model import MixedModel
+from jaxblock.model.design import Design
 
 
 class Cumulants(NamedTuple):
@@ -75,7 +79,7 @@ def _normal_part(forms: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return 2 * products.reshape(len(forms), -1) @ products.mT.reshape(len(forms), -1).T
 
 
-def plot_contrasts(equations: Equations) -> np.ndarray:
+def plot_contrasts(equations: MomentEquations) -> np.ndarray:
     """Each contrast as a unit vector over plots that have been scaled to equal residual variance: (n, contrasts)."""
     reduced = equations.contrasts.reduced
     least_squares = reduced.least_squares
@@ -87,7 +91,7 @@ def plot_contrasts(equations: Equations) -> np.ndarray:
     return by_row(np.sqrt(least_squares.weights), least_squares.residuals(spread))
 
 
-def estimate_covariance(equations: Equations, cumulants: Cumulants) -> np.ndarray:
+def estimate_covariance(equations: MomentEquations, cumulants: Cumulants) -> np.ndarray:
     """U⁻¹ΩU⁻¹' of section IV.C. Third cumulants drop out, since every form ignores the mean."""
     contrasts = equations.contrasts
     variances = cumulants.second
@@ -124,7 +128,13 @@ def _checked(values: Any, shape: tuple[int, ...], problem: str) -> np.ndarray:
 
 
 def quadratic_covariance(
-    design: MixedModel, matrices: Any, variances: Any, *, mean: Any = None, third: Any = None, fourth: Any = None
+    design: Design,
+    matrices: ArrayLike,
+    variances: ByName,
+    *,
+    mean: ArrayLike | None = None,
+    third: ByName | None = None,
+    fourth: ByName | None = None,
 ) -> np.ndarray:
     """The covariance matrix of any forms y'Ay, y'By, ... of a response to `design`.
 

@@ -6,7 +6,7 @@ from scipy import special
 
 from jaxblock.classical.estimates import regression
 from jaxblock.classical.trial import Trial
-from jaxblock.linalg.effects import Effect
+from jaxblock.core.linalg.effects import Effect
 
 
 def analyses_of_variance(trial: Trial) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -2,23 +2,25 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxblock.classical import henderson
+from jaxblock.analysis.pure.arguments import as_response
+from jaxblock.argument_types import ByName
 from jaxblock.classical.breakdown import mean_square_table, weighted_equations
-from jaxblock.classical.error_contrasts import Contrasts
+from jaxblock.classical.designs import host_response, on_host
 from jaxblock.classical.form_covariance import estimate_covariance, plot_contrasts, read_cumulants
-from jaxblock.classical.minque import minque_equations, prior_values
-from jaxblock.classical.quadratic_forms import compiled_estimate, host_response, on_host
+from jaxblock.core.linalg.arrays import by_row
+from jaxblock.core.moments import henderson
+from jaxblock.core.moments.error_contrasts import Contrasts
+from jaxblock.core.moments.minque import minque_equations, prior_values
+from jaxblock.core.moments.quadratic_forms import compiled_estimate
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.likelihood.arguments import as_response
-from jaxblock.linalg.arrays import by_row
 from jaxblock.memory import require_memory
-from jaxblock.systems.model import MixedModel
+from jaxblock.model.design import Design
 
 # Those that read an analysis of variance, and those that weight by prior variances.
 _ANALYSES: dict[str, henderson.Build] = {
@@ -63,11 +65,12 @@ class MomentEstimator:
     {'block': 2.867, 'residual': 0.133}
     """
 
-    def __init__(self, design: MixedModel, method: str = "henderson3", prior: Any = None) -> None:
+    def __init__(self, design: Design, method: str = "henderson3", prior: ByName | None = None) -> None:
         _check_name(method)
         if prior is not None and method in _ANALYSES:
             raise JaxblockError(f'The {method} method has no prior. Leave out ⟦prior=⟧, or use ⟦method="minque"⟧.')
         self.method = method
+        self._design = design
         self._model = on_host(design, f"The {method} method")
         self._names = pd.Index(self._model.covariance.parameters)
         contrasts = Contrasts.of(self._model, self._model.system())
@@ -82,11 +85,11 @@ class MomentEstimator:
     def __repr__(self) -> str:
         return f"MomentEstimator({self.method}; variances: {', '.join(self._names)})"
 
-    def __call__(self, y: Any) -> jax.Array:
+    def __call__(self, y: ArrayLike) -> jax.Array:
         """Untruncated variances in the order of `design.parameter_names`, at JAX's current precision."""
-        return compiled_estimate(self._equations, as_response(self._model, y))
+        return compiled_estimate(self._equations, as_response(self._design, y))
 
-    def variances(self, y: Any) -> pd.Series:
+    def variances(self, y: ArrayLike) -> pd.Series:
         """The estimates, in float64 and not truncated.
 
         Parameters
@@ -112,9 +115,9 @@ class MomentEstimator:
         >>> jb.classical.MomentEstimator(design).variances(trial["y"]).round(3).to_dict()
         {'block': 2.867, 'residual': 0.133}
         """
-        return pd.Series(self._equations.estimate(host_response(self._model, y)), self._names, name="estimate")
+        return pd.Series(self._equations.estimate(host_response(self._design, y)), self._names, name="estimate")
 
-    def anova(self, y: Any = None) -> pd.DataFrame:
+    def anova(self, y: ArrayLike | None = None) -> pd.DataFrame:
         """The expected mean squares, beside the observed ones if there is a response.
 
         Parameters
@@ -152,10 +155,12 @@ class MomentEstimator:
         df = expectations[:, -1].round(9) + 0.0
         coefficients = expectations / np.where(df != 0, df, np.nan)[:, None]
         coefficients[np.abs(expectations) < 1e-12 * np.abs(expectations).max(0)] = 0
-        sums = None if y is None else self._equations.sums_of_squares(host_response(self._model, y))
+        sums = None if y is None else self._equations.sums_of_squares(host_response(self._design, y))
         return mean_square_table(list(self._names), self._names, df, coefficients, sums)
 
-    def covariance(self, variances: Any, *, third: Any = None, fourth: Any = None) -> pd.DataFrame:
+    def covariance(
+        self, variances: ByName, *, third: ByName | None = None, fourth: ByName | None = None
+    ) -> pd.DataFrame:
         """The exact covariance matrix of the estimates.
 
         Parameters
@@ -224,13 +229,13 @@ class MomentEstimator:
 
 
 def compare_estimators(
-    design: MixedModel,
-    variances: Any,
+    design: Design,
+    variances: ByName,
     methods: str | Iterable[str] = ("henderson1", "henderson3", "minque"),
     *,
-    prior: Any = None,
-    third: Any = None,
-    fourth: Any = None,
+    prior: ByName | None = None,
+    third: ByName | None = None,
+    fourth: ByName | None = None,
 ) -> pd.DataFrame:
     """The exact variances of several moment estimators, with Basson's two criteria.
 
@@ -276,7 +281,7 @@ def compare_estimators(
     model = on_host(design, "Comparing estimators")
     rows = {}
     for method in methods:
-        estimator = MomentEstimator(model, method, prior if method in _WEIGHTED else None)
+        estimator = MomentEstimator(design, method, prior if method in _WEIGHTED else None)
         covariance = estimator.covariance(variances, third=third, fourth=fourth).loc[model.free, model.free]
         rows[method] = {f"var({name})": covariance.loc[name, name] for name in covariance}
         rows[method] |= {"trace": np.trace(covariance), "determinant": np.linalg.det(covariance)}

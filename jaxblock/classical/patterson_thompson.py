@@ -5,11 +5,11 @@ import numbers
 import numpy as np
 import pandas as pd
 
-from jaxblock.classical.error_contrasts import Contrasts, require_free_components
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.classical.trial import Trial, sizes
+from jaxblock.core.moments.error_contrasts import Contrasts, require_free_components
 from jaxblock.errors import JaxblockError
-from jaxblock.results.analysis import Analysis
-from jaxblock.results.fit import Fit
 
 
 def scoring_cycles(fit: Fit, start: float = 1.0, cycles: int = 4) -> pd.DataFrame:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxblock.argument_types import Table
 from jaxblock.classical.trial import Blocks, Trial, read_trial, sizes
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.layouts import efficiency
-from jaxblock.linalg.effects import Effect
 
 DesignParameters = dict[str, Any] | None  # the parameters of a class of designs, if the design is in it
 
@@ -168,7 +169,7 @@ def describe(trial: Trial) -> DesignClass:
 
 
 def recognise(
-    data: Any, treatment: str = "treatment", block: Blocks = "block", replicate: str | None = None
+    data: Table, treatment: str = "treatment", block: Blocks = "block", replicate: str | None = None
 ) -> DesignClass:
     """The classes that a layout belongs to, with its parameters. `block` may be a pair for rows and columns.
 

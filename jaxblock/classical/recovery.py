@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.classical import recovery_summary, shah, shah_variance
-from jaxblock.classical.error_contrasts import Contrasts
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fixed.comparisons import Differences, _weights
+from jaxblock.analysis.fixed.linear import t_quantile, t_tail, with_confidence_limits
+from jaxblock.analysis.fixed.means import adjusted_means
+from jaxblock.analysis.summary import Section, as_html, as_text
+from jaxblock.argument_types import ContrastWeights, Label
+from jaxblock.classical import recovery_summary, shah_variance
 from jaxblock.classical.estimates import Estimates, inter_block_estimates, least_squares_estimates
 from jaxblock.classical.intra_block import analyses_of_variance
 from jaxblock.classical.patterson_thompson import stratum_variances
 from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.trial import Trial, sizes
+from jaxblock.core.moments import shah
+from jaxblock.core.moments.error_contrasts import Contrasts
 from jaxblock.errors import unknown_name
-from jaxblock.results.analysis import Analysis
-from jaxblock.results.comparisons import Differences, _weights
-from jaxblock.results.fit import Fit
-from jaxblock.results.linear import t_quantile, t_tail, with_confidence_limits
-from jaxblock.results.means import adjusted_means
-from jaxblock.results.summary import Section, as_html, as_text
 
 ANALYSES = ("intra", "inter", "combined")
 ON_TOTALS = "rests on block totals alone"
@@ -59,7 +61,7 @@ class Recovery:
         return self._trial.evaluation.efficiency_factor
 
     @property
-    def connected_sets(self) -> list[list[Any]]:
+    def connected_sets(self) -> list[list[Label]]:
         """The sets of treatments whose differences can be estimated within blocks."""
         return self._trial.evaluation.connected_sets
 
@@ -95,7 +97,7 @@ class Recovery:
         return pd.DataFrame(rows, columns=["term", "size", "count", "intra", "inter", "rho"]).set_index("term")
 
     @property
-    def rho(self) -> Any:
+    def rho(self) -> float | tuple[float, ...]:
         """1 + kσ_b²/σ², at the mean block size: a number, or a pair for rows and columns."""
         params = self._analysis.params
         plots = len(self._trial.y)
@@ -223,7 +225,7 @@ class Recovery:
         first, second = np.triu_indices(len(levels), 1)
         return pd.concat([pd.DataFrame({"first": levels[first], "second": levels[second]}), table], axis=1)
 
-    def contrast(self, weights: Any, analysis: str = "combined") -> pd.DataFrame:
+    def contrast(self, weights: ContrastWeights, analysis: str = "combined") -> pd.DataFrame:
         """Weighted sums of the means.
 
         Parameters

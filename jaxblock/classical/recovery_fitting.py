@@ -1,22 +1,25 @@
 """`recover`: from the roles of a table's columns to the fit on which the classical report rests."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from jaxblock.classical import methods, shah_variance
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fitted.likelihood import Likelihood
+from jaxblock.analysis.fitted.moments import analyse
+from jaxblock.analysis.fixed.linear import check_level
+from jaxblock.argument_types import Table
+from jaxblock.classical import shah_variance
 from jaxblock.classical.estimates import regression
 from jaxblock.classical.recovery import Recovery
 from jaxblock.classical.trial import Blocks, read_trial
+from jaxblock.core.likelihood.running import Host
+from jaxblock.core.moments import methods
 from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.model import planning
-from jaxblock.results.analysis import Analysis
-from jaxblock.results.likelihood import Likelihood
-from jaxblock.results.linear import check_level
 from jaxblock.runtime.placement import place_on_host
 
 
 def recover(
-    data: Any,
+    data: Table,
     response: str = "y",
     treatment: str = "gen",
     block: Blocks = "block",
@@ -91,8 +94,8 @@ def recover(
             "Treatments and blocks leave no degrees of freedom for intra-block error, so there is no intra-block "
             "analysis. ⟦jb.fit‖jaxblock fit⟧ can still give the combined one."
         )
-    likelihood = Likelihood.of(specification, model, place_on_host(), method != "ml", negative=negative)
-    analysis = Analysis.maximising(likelihood) if method in ("reml", "ml") else methods.analyse(method, likelihood)
+    likelihood = Likelihood.of(specification, model, Host(place_on_host()), method != "ml", negative=negative)
+    analysis = Analysis.maximising(likelihood) if method in ("reml", "ml") else analyse(method, likelihood)
     result = Recovery(trial, analysis, analysis.method_of_df("satterthwaite" if ddf is None else ddf), level)
     if not result.fit.converged:
         message = (

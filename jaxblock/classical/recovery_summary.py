@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.summary import describe_rows
 from jaxblock.classical.recognition import DesignClass, describe
 from jaxblock.classical.trial import Trial
 from jaxblock.errors import listing
-from jaxblock.results.analysis import Analysis
-from jaxblock.results.summary import describe_rows
 from jaxblock.status import Status
 
 MOST_TREATMENTS = 60

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import betainc
 
-from jaxblock.classical import shah
-from jaxblock.classical.error_contrasts import Contrasts
+from jaxblock.analysis.fixed.comparisons import _weights
+from jaxblock.analysis.summary import Section, as_html, as_text
+from jaxblock.argument_types import Table
 from jaxblock.classical.recognition import DesignClass, balanced_groups, describe
 from jaxblock.classical.trial import Trial, read_trial, sizes
+from jaxblock.core.moments import shah
+from jaxblock.core.moments.error_contrasts import Contrasts
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.results.comparisons import _weights
-from jaxblock.results.summary import Section, as_html, as_text
 
 BETTER, WORSE = "uniformly better", "worse for large rho"
 NOTHING, TOO_FEW = "no inter-block information", "multiplicity below 3: intra-block"
 EQUAL = 1e-9  # of efficiency factors, and of a contrast's shares
 
 
-def shah_variance_ratio(rho: Any, *, p: Any, e0: Any, c: Any) -> Any:
+def shah_variance_ratio(rho: ArrayLike, *, p: ArrayLike, e0: ArrayLike, c: ArrayLike) -> float | np.ndarray:
     """Equation (3.11): the variance of the combined estimator over that of the intra-block one. Arguments broadcast.
 
     Parameters
@@ -152,7 +154,7 @@ class ShahVerdict:
         variances = (squares.groupby(level="root").sum() / self.roots["efficiency"]).to_numpy()
         return variances / variances.sum()
 
-    def improves(self, contrast: Any) -> bool:
+    def improves(self, contrast: ArrayLike) -> bool:
         """Whether Theorem 3.1 guarantees this contrast a smaller variance than the intra-block one at every ρ.
 
         Parameters
@@ -180,7 +182,7 @@ class ShahVerdict:
         verdicts = set(self.roots["verdict"][self._shares(contrast) > EQUAL])
         return BETTER in verdicts and WORSE not in verdicts
 
-    def variance_ratio(self, contrast: Any, rho: Any) -> Any:
+    def variance_ratio(self, contrast: ArrayLike, rho: ArrayLike) -> float | np.ndarray:
         """The exact variance of the combined estimator of a contrast over that of the intra-block one: (2.17).
 
         Parameters
@@ -257,7 +259,7 @@ def require_connected(trial: Trial) -> None:
 
 
 def shah_verdict(
-    data: Any, treatment: str = "treatment", block: str = "block", replicate: str | None = None
+    data: Table, treatment: str = "treatment", block: str = "block", replicate: str | None = None
 ) -> ShahVerdict:
     """Which contrasts of a connected layout with equal blocks Shah's estimator improves for every ρ (Theorem 3.1).
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fixed.means import TAKEN
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.layouts import Evaluation, efficiency, evaluate
-from jaxblock.linalg.effects import Effect
+from jaxblock.model.formulas.terms import Expression, Formula, RandomPart
 from jaxblock.model.specification import Specification, specify
-from jaxblock.model.terms import Expression, Formula, RandomPart
-from jaxblock.results.means import TAKEN
 from jaxblock.tables.frames import as_codes, as_numbers, combine
 from jaxblock.tables.inputs import as_frame
 
@@ -122,7 +122,7 @@ class Trial:
             tuple(RandomPart(":".join(each), ((),), each, True) for each in groupings),
             tuple(columns),
         )
-        return specify(formula, self.frame, [self.treatment, *nest])
+        return specify(formula, self.frame, factors=[self.treatment, *nest])
 
 
 def sizes(effect: Effect) -> np.ndarray:

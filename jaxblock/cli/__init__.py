@@ -55,7 +55,7 @@ def command() -> NoReturn:
 
 def _run(arguments: Namespace) -> int:
     if arguments.command == "check":
-        from jaxblock.cli import checking
+        from jaxblock.cli.checking import command as checking
 
         return 0 if checking.run(arguments) else FAILED
     check_together(arguments)

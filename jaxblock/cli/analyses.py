@@ -8,19 +8,19 @@ from typing import Any
 import pandas as pd
 
 import jaxblock as jb
+from jaxblock.analysis.each.fit_each import fitted_quietly
+from jaxblock.analysis.each.trial_tables import weights_of_means
+from jaxblock.analysis.residuals.adequacy import overdispersion_note
+from jaxblock.analysis.residuals.spatial import located_outliers
+from jaxblock.analysis.summary import as_marked_text, model_options
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.destinations import is_page
-from jaxblock.cli.page_parts import contents_of
-from jaxblock.cli.page_pictures import field_positions
+from jaxblock.cli.report.maps import field_positions
+from jaxblock.cli.report.parts import contents_of
 from jaxblock.cli.results import Result, recording, stacked, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError, listing, warn
-from jaxblock.fitting.each import fitted_quietly
-from jaxblock.fitting.trial_tables import weights_of_means
-from jaxblock.results.adequacy import overdispersion_note
-from jaxblock.results.spatial import located_outliers
-from jaxblock.results.summary import as_marked_text, model_options
 from jaxblock.tables.sources import TableFile
 
 
@@ -95,9 +95,8 @@ def _fit_each(file: TableFile, arguments: Namespace) -> list[Result]:
 
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "method", "negative", "max_iterations", "device", "precision")
-    options |= given(arguments, "family", "link", "quadrature")
-    return options | mappings(arguments, "hold", "start") | structure_options(arguments)
+    options = given(arguments, "method", "negative", "max_iterations", "device", "precision", "quadrature")
+    return options | mappings(arguments, "start") | structure_options(arguments)
 
 
 def _summary(fit: "jb.Fit", arguments: Namespace) -> dict[str, Any]:

@@ -1,15 +1,19 @@
 """The flags and their help."""
 
 import argparse
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from jaxblock import __version__
 from jaxblock.cli import console, values
 from jaxblock.cli.generators import GENERATORS, NAMES, OPTIONS
 from jaxblock.cli.wording import flag
+from jaxblock.model.options import OPTIONS as MODEL_OPTIONS
 
 METHODS = ("reml", "ml", "henderson1", "henderson3", "yates", "cunningham-henderson", "minque")
 DEVICES, PRECISIONS = ("cpu", "gpu", "tpu"), ("float64", "float32")
+TEXT_OPTIONS = tuple(name for name, option in MODEL_OPTIONS.items() if option.metavar)
+_OF_LAYOUTS = ("weights", "residual")  # those of them that `layout` takes too
 REQUESTS = (
     "anova",
     "means",
@@ -105,14 +109,12 @@ def _add_fit(parser: Any) -> None:
     model = parser.add_argument_group("model")
     _many(model, "--response --traits", "COLUMN", 'traits to fit in turn, to a formula that begins with "~"')
     _many(model, "--split", "COLUMN", "fit each trial in turn: the columns that tell the trials apart")
-    _many(model, "--factors", "COLUMN", "numeric columns that are labels")
+    _many(model, "--factors", "COLUMN", MODEL_OPTIONS["factors"].flag_help)
     _add_estimation(model, METHODS, "kenward-roger, or satterthwaite after ml")
-    about = "binomial, poisson, negative_binomial, gamma, beta, beta_binomial or ordinal (default: gaussian)"
-    model.add_argument("--family", metavar="NAME", help=about)
-    model.add_argument("--link", metavar="NAME", help="logit, probit or cloglog, where the family has a choice")
+    _add_text_options(model, [name for name in TEXT_OPTIONS if name not in _OF_LAYOUTS])
     model.add_argument("--quadrature", type=int, metavar="N", help="points, in place of Laplace's approximation")
     _add_structures(model)
-    _many(model, "--hold", "NAME=VALUE", "parameters that are not estimated: residual=1", type=values.named_number)
+    _many(model, "--hold", "NAME=VALUE", MODEL_OPTIONS["hold"].flag_help, type=values.named_number)
     _many(model, "--start", "NAME=VALUE", "starting values", type=values.named_number)
     model.add_argument("--max-iterations", type=int, metavar="N", help="the most steps in one run")
     model.add_argument("--device", choices=DEVICES, help="(default: that of JAX)")
@@ -150,17 +152,21 @@ def _add_fit(parser: Any) -> None:
     _add_reading(parser)
 
 
+def _add_text_options(model: Any, names: Iterable[str]) -> None:
+    for name in names:
+        model.add_argument(flag(name), metavar=MODEL_OPTIONS[name].metavar, help=MODEL_OPTIONS[name].flag_help)
+
+
 def _add_structures(model: Any) -> None:
-    model.add_argument("--weights", metavar="COLUMN", help="reciprocal variances; with a family, trials or frequencies")
-    model.add_argument("--residual", metavar="TEXT", help='such as "ar1(col):ar1(row)" or "by(site)"')
+    _add_text_options(model, _OF_LAYOUTS)
     model.add_argument(
         "--kinship",
         nargs=2,
         action="append",
         metavar=("TERM", "FILE"),
-        help="a labelled matrix: square, one triangle, or three columns",
+        help=MODEL_OPTIONS["kinship"].flag_help,
     )
-    about = "a table of individuals and their two parents"
+    about = MODEL_OPTIONS["pedigree"].flag_help
     model.add_argument("--pedigree", nargs=2, action="append", metavar=("TERM", "FILE"), help=about)
     _many(
         model, "--groups", "LABEL", 'genetic groups of the pedigree: their labels, "negative", or a count of first rows'
@@ -177,7 +183,7 @@ def _add_structures(model: Any) -> None:
         model,
         "--covariance",
         "TERM=KIND",
-        'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1; between terms: animal+dam=us',
+        MODEL_OPTIONS["covariance"].flag_help,
         type=values.named_text,
     )
 
@@ -250,7 +256,7 @@ def _add_layouts(designs: Any) -> None:
         _many(
             model, "--treatment", "COLUMN", "the treatments, and any columns that move with them (default: treatment)"
         )
-        _many(model, "--factors", "COLUMN", "numeric columns that are labels")
+        _many(model, "--factors", "COLUMN", MODEL_OPTIONS["factors"].flag_help)
         if name == "optimise":
             _many(parser, "--within", "COLUMN", "a swap stays within the levels of these")
             parser.add_argument(

@@ -12,7 +12,7 @@ from jaxblock.cli.generators import OPTIONS
 from jaxblock.cli.results import Result, recording, table_text
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.values import is_count
-from jaxblock.model.formula import parse
+from jaxblock.model.formulas.parsing import parse
 from jaxblock.model.specification import model_columns
 from jaxblock.tables.grid import trimmed
 from jaxblock.tables.inputs import as_frame

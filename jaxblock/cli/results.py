@@ -13,13 +13,14 @@ from typing import Any
 import pandas as pd
 
 from jaxblock import __version__
-from jaxblock.cli import console, page
+from jaxblock.analysis.notes import label_names
+from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, given
 from jaxblock.cli.destinations import Destinations, is_page, main_tables
-from jaxblock.cli.page_contents import Contents
+from jaxblock.cli.report import page
+from jaxblock.cli.report.contents import Contents
 from jaxblock.cli.wording import explain
 from jaxblock.errors import listing
-from jaxblock.results.notes import label_names
 from jaxblock.tables.writing import as_csv, plain_rows, write_tables, write_whole
 
 FORMAT_VERSION = 1
@@ -89,7 +90,7 @@ def deliver(results: Sequence[Result], files: Destinations, arguments: Namespace
             else:
                 tables = _joined(results, names)
                 if given(arguments, "sheet_per_trial") and any("means" in each.tables for each in results):
-                    from jaxblock.fitting.trial_tables import sheets_by_trial  # which loads JAX
+                    from jaxblock.analysis.each.trial_tables import sheets_by_trial  # which loads JAX
 
                     tables |= sheets_by_trial(_joined(results, ["means"])["means"], len(arguments.split), tables)
                 write_tables(tables, path, overwrite=arguments.overwrite)

@@ -1,16 +1,16 @@
-"""The flags that describe a covariance model, as the library's options."""
+"""The flags that describe a model, as the library's options."""
 
 from argparse import Namespace
 from typing import Any
 
-from jaxblock.cli.arguments import UsageError, given, mappings
+from jaxblock.cli.arguments import TEXT_OPTIONS, UsageError, given, mappings
 from jaxblock.cli.values import is_count
-from jaxblock.model.relationship import Relationship
+from jaxblock.model.relatives.relationship import Relationship
 from jaxblock.model.term_options import read_relatives
 
 
 def structure_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "factors", "weights", "residual") | mappings(arguments, "covariance", "kinship")
+    options = given(arguments, "factors", *TEXT_OPTIONS) | mappings(arguments, "covariance", "kinship", "hold")
     if "covariance" in options:  # animal+dam joins two terms
         options["covariance"] = {
             tuple(key.split("+")) if "+" in key and "|" not in key else key: kind

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxblock.core.linalg.arrays import divided_up
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts import swaps
-from jaxblock.layouts.criterion import Criterion
-from jaxblock.linalg.arrays import divided_up
+from jaxblock.layouts.criterion import LayoutCriterion
 from jaxblock.runtime.placement import place_on_host
 from jaxblock.runtime.progress import Progress
 
@@ -24,8 +24,8 @@ def usual_steps(plots: int) -> int:
 
 
 @dataclass
-class Search:
-    criterion: Criterion
+class Annealing:
+    criterion: LayoutCriterion
     groups: np.ndarray  # plots with one number may be swapped; -1 for one that stays
     lines: np.ndarray  # zeros, unless the layout is latinised
     rng: np.random.Generator
@@ -49,7 +49,7 @@ class Search:
         np.add.at(counts, (kinds, self.lines), 1)
         return counts, int(np.maximum(counts - self.most[:, None], 0).sum())
 
-    def _state(self, kinds: np.ndarray, ridge: float = 0.0) -> tuple[swaps.State, bool]:
+    def _state(self, kinds: np.ndarray, ridge: float = 0.0) -> tuple[swaps.Allocation, bool]:
         criterion = self.criterion
         errors, connected = criterion.errors(kinds, ridge)
         own = errors[criterion.treatments]
@@ -63,7 +63,7 @@ class Search:
         trace = centred[:, criterion.treatments].trace()
         self.penalty = self.penalty or trace
         value = np.float64(trace + self.penalty * surplus)
-        return swaps.State(kinds, forms[0], forms[1], counts, value, kinds, value), connected
+        return swaps.Allocation(kinds, forms[0], forms[1], counts, value, kinds, value), connected
 
     def _rules(self) -> swaps.Rules:
         return swaps.Rules(self.criterion.projector, self.members, self.lines, self.most, np.float64(self.penalty))
@@ -75,14 +75,14 @@ class Search:
         order = (self.rng.random((steps, width)) + (self.members[groups] < 0)).argsort(1)
         return groups, np.take_along_axis(self.members[groups], order[:, : max(SWAPS_SCORED // width, 4)], 1)
 
-    def _round(self, state: swaps.State, temperatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _round(self, state: swaps.Allocation, temperatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with place_on_host().scope():
             found = swaps.anneal(
                 self._rules(), state, *self._plots(len(temperatures)), temperatures, self.rng.random(len(temperatures))
             )
         return np.asarray(found[0]), np.asarray(found[1])
 
-    def _connected(self, kinds: np.ndarray) -> swaps.State:
+    def _connected(self, kinds: np.ndarray) -> swaps.Allocation:
         """With a ridge, each lost contrast has a huge variance, so the best swaps are those that recover one."""
         state, connected = self._state(kinds)
         for _ in range(0 if connected else 4):
@@ -100,7 +100,7 @@ class Search:
             )
         return state
 
-    def _unit(self, state: swaps.State) -> float:
+    def _unit(self, state: swaps.Allocation) -> float:
         """What the swaps that a step is likely to make would cost: those just above the best."""
         with place_on_host().scope():
             groups, chosen = self._plots(8)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxblock.core.linalg.arrays import positive_or_one
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError
-from jaxblock.linalg.arrays import positive_or_one
-from jaxblock.linalg.effects import Effect
 from jaxblock.memory import require_memory
-from jaxblock.model.coding import as_columns
-from jaxblock.model.formula import parse
+from jaxblock.model.formulas.coding import as_columns
+from jaxblock.model.formulas.parsing import parse
 from jaxblock.model.given_parameters import from_named
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.residual_syntax import parse_residual
@@ -30,7 +30,7 @@ ZERO = 1e-10  # an eigenvalue below this share of the largest is zero
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion:
+class LayoutCriterion:
     projector: np.ndarray  # P
     precision: float  # the mean of the diagonal of V⁻¹, beside which information is judged to be zero
     kinds: np.ndarray  # of each plot, in the book as it was given
@@ -79,7 +79,7 @@ class Criterion:
 
 def criterion_of(
     book: Any, formula: str, parameters: Any, moving: Sequence[str], options: Mapping[str, Any]
-) -> Criterion:
+) -> LayoutCriterion:
     """`moving` are the columns that move with a treatment, its own first."""
     parsed = parse(formula)
     syntax = parse_residual(options["residual"])
@@ -106,7 +106,7 @@ def _columns_of(random: RandomTerm) -> set[str]:
     }
 
 
-def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Criterion:
+def _split(model: Specification, params: np.ndarray, moving: list[str]) -> LayoutCriterion:
     covariance = model.model.covariance
     frame = model.frame
     plots = len(model.frame)
@@ -163,7 +163,7 @@ def _split(model: Specification, params: np.ndarray, moving: list[str]) -> Crite
         fixed = np.vstack([fixed, average @ fixed])
         random_columns = np.vstack([random_columns, np.hstack([average[:, :0], *own_parts])])
     strata = tuple(sorted(used - set(moving)))
-    return Criterion(
+    return LayoutCriterion(
         *_projector(variance, np.hstack(staying)), kinds, fixed, random_columns, slice(len(fixed) - count, None), strata
     )
 

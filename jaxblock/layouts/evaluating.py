@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.layouts.evaluation import Evaluation
+from jaxblock.model.arguments import Covariances, Kinships, Pedigrees, ResidualOption, Weights
 
 Columns = str | Sequence[str]
 
@@ -17,18 +19,18 @@ _SITES = ("site", "location", "loc", "env", "environment", "trial")
 
 
 def evaluate(
-    layout: Any,
+    layout: Table,
     formula: str | None = None,
     parameters: Mapping[str, float] | None = None,
     *,
     treatment: Columns = "treatment",
     block: Columns = "auto",
     replicate: Columns | None = "auto",
-    residual: Any = None,
-    kinship: Mapping[str, Any] | None = None,
-    pedigree: Mapping[str, Any] | None = None,
-    covariance: Mapping[str, Any] | None = None,
-    weights: Any = None,
+    residual: ResidualOption | None = None,
+    kinship: Kinships | None = None,
+    pedigree: Pedigrees | None = None,
+    covariance: Covariances | None = None,
+    weights: Weights | None = None,
     factors: Columns = (),
 ) -> Evaluation:
     """Concurrences, connectedness and efficiency of a layout; and under a model, the criterion of `optimise`.

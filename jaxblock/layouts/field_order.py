@@ -1,18 +1,18 @@
 """`serpentine`: any field book, laid on the rows and columns of one or more fields."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import Label
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.tables.frames import is_numeric
 
 
 def serpentine(
-    books: pd.DataFrame | Mapping[Any, pd.DataFrame], cols: int | None = None, checks: Iterable[str] | str = ()
+    books: pd.DataFrame | Mapping[Label, pd.DataFrame], cols: int | None = None, checks: Iterable[str] | str = ()
 ) -> pd.DataFrame:
     """Numbers the plots as a planter drives: along the first row, back along the second, and so on.
 

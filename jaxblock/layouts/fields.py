@@ -15,6 +15,7 @@ from jaxblock.layouts.classifications import available
 from jaxblock.layouts.lattices import lattice_square
 from jaxblock.layouts.optimal import improved
 from jaxblock.layouts.unreplicated import FORMULA, PARAMETERS, RESIDUAL
+from jaxblock.model.arguments import Kinships, Pedigrees, ResidualOption
 
 
 def _check_field(plots: int, rows: int, cols: int, what: str) -> None:
@@ -128,9 +129,9 @@ def partially_replicated(
     sites: Treatments | None = None,
     formula: str | None = None,
     parameters: Mapping[str, float] | None = None,
-    residual: Any = None,
-    kinship: Mapping[str, Any] | None = None,
-    pedigree: Mapping[str, Any] | None = None,
+    residual: ResidualOption | None = None,
+    kinship: Kinships | None = None,
+    pedigree: Pedigrees | None = None,
     seed: int | None = None,
     steps: int | None = None,
 ) -> pd.DataFrame:

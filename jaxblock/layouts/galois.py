@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Field(NamedTuple):
+class GaloisField(NamedTuple):
     """GF(q) on the codes 0 to q − 1, whose digits in base p are the coefficients of a polynomial."""
 
     add: np.ndarray  # (q, q)
@@ -50,7 +50,7 @@ def addition_table(*moduli: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def galois_field(order: int) -> Field:
+def galois_field(order: int) -> GaloisField:
     ((prime, degree),) = prime_factors(order).items()
     # Try each rule xⁿ = (a polynomial of lower degree) until the powers of x run through every non-zero element.
     rules = (rule for rule in itertools.product(range(prime), repeat=degree) if rule[0])
@@ -60,7 +60,7 @@ def galois_field(order: int) -> Field:
     exponents = np.arange(order - 1)
     multiply = np.zeros((order, order), dtype=int)
     multiply[np.ix_(powers, powers)] = np.array(powers)[(exponents[:, None] + exponents) % (order - 1)]
-    return Field(addition_table(*[prime] * degree), multiply, np.array(powers))
+    return GaloisField(addition_table(*[prime] * degree), multiply, np.array(powers))
 
 
 def _powers_of_x(rule: tuple[int, ...], prime: int) -> list[int]:

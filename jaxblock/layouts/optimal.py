@@ -5,28 +5,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError
 from jaxblock.layouts.arguments import random_generator, whole_number
+from jaxblock.model.arguments import Covariances, Kinships, Pedigrees, ResidualOption, Weights
 from jaxblock.tables.frames import group_levels
 from jaxblock.tables.inputs import as_frame, as_names, column_names
 
 
 def optimise(
-    book: Any,
+    book: Table,
     formula: str,
     parameters: Mapping[str, float] | None = None,
-    residual: Any = None,
-    kinship: Mapping[str, Any] | None = None,
+    residual: ResidualOption | None = None,
+    kinship: Kinships | None = None,
     within: str | Sequence[str] | None = None,
     seed: int | None = None,
     *,
     treatment: str | Sequence[str] = "treatment",
-    held: Any = None,
+    held: str | ArrayLike | None = None,
     steps: int | None = None,
-    pedigree: Mapping[str, Any] | None = None,
-    covariance: Mapping[str, Any] | None = None,
-    weights: Any = None,
+    pedigree: Pedigrees | None = None,
+    covariance: Covariances | None = None,
+    weights: Weights | None = None,
     factors: str | Sequence[str] = (),
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -84,7 +87,7 @@ def optimise(
     >>> better.groupby("block")["treatment"].nunique().tolist(), round(better.attrs["criterion"], 3)
     ([3, 3, 3], 0.667)
     """
-    options = {"residual": residual, "kinship": kinship, "pedigree": pedigree, "covariance": covariance}
+    options: dict[str, Any] = {"residual": residual, "kinship": kinship, "pedigree": pedigree, "covariance": covariance}
     options |= {"weights": weights, "factors": factors}
     rng, seed = random_generator(seed)
     table = whole_table(book)
@@ -140,15 +143,15 @@ def improved(
     steps: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """See `annealing.Search` for `groups` and `lines`."""
-    from jaxblock.layouts.annealing import Search, usual_steps
+    """See `annealing.Annealing` for `groups` and `lines`."""
+    from jaxblock.layouts.annealing import Annealing, usual_steps
     from jaxblock.layouts.criterion import criterion_of
     from jaxblock.tables.frames import combine
 
     criterion = criterion_of(table, formula, parameters, moving, options)
     if criterion.strata:
         groups = combine([groups, group_levels(table, criterion.strata, None)[0]])[0]
-    search = Search(criterion, groups, lines, rng)
+    search = Annealing(criterion, groups, lines, rng)
     kinds = search.best(usual_steps(len(table)) if steps is None else steps, progress)
     if search.excess_in_lines(kinds)[1]:
         raise JaxblockError("No latinised layout was found. Try another ⟦seed=⟧, or leave out ⟦latinised=⟧.")

@@ -10,8 +10,8 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxblock.linalg.arrays import Array, Matrix, PerPlot, Scalar, Vector
-from jaxblock.linalg.loops import scan
+from jaxblock.core.linalg.arrays import Array, Matrix, PerPlot, Scalar, Vector
+from jaxblock.core.linalg.loops import scan
 from jaxblock.runtime.compilation import compiled
 
 LEAST_DETERMINANT = 1e-6  # a swap that shrinks the determinant more than this would disconnect the layout
@@ -33,7 +33,7 @@ class Rules(NamedTuple):
     penalty: Scalar  # for each time more, in units of the trace
 
 
-class State(NamedTuple):
+class Allocation(NamedTuple):
     kinds: PerPlot
     errors: Forms  # of Λ
     squared: Forms  # of ΛHΛ
@@ -51,7 +51,7 @@ def _quadratics(forms: Forms, kinds: PerPlot, first: Vector, second: Vector) -> 
     return dd, mixed[p, j] - mixed[p, i] - mixed[q, j] + mixed[q, i], plots[p, p] + plots[q, q] - 2 * plots[p, q]
 
 
-def _changes(rules: Rules, state: State, first: Vector, second: Vector) -> Matrix:
+def _changes(rules: Rules, state: Allocation, first: Vector, second: Vector) -> Matrix:
     """In the value; infinite for a swap that is no swap, or that would disconnect the layout."""
     kinds, projector, p, q = state.kinds, rules.projector, first[:, None], second
     dd, dg, gg = _quadratics(state.errors, kinds, first, second)
@@ -107,7 +107,7 @@ def _updated(
     )
 
 
-def _swapped(rules: Rules, state: State, p: Scalar, q: Scalar, change: Scalar) -> State:
+def _swapped(rules: Rules, state: Allocation, p: Scalar, q: Scalar, change: Scalar) -> Allocation:
     i = state.kinds[p]
     j = state.kinds[q]
     shift = rules.projector[p] - rules.projector[q]
@@ -131,7 +131,7 @@ def _swapped(rules: Rules, state: State, p: Scalar, q: Scalar, change: Scalar) -
         .add(jnp.array([-1, -1, 1, 1]))
     )
     better = value < state.best_value
-    return State(
+    return Allocation(
         kinds,
         errors,
         squared,
@@ -144,7 +144,7 @@ def _swapped(rules: Rules, state: State, p: Scalar, q: Scalar, change: Scalar) -
 
 @compiled
 def anneal(
-    rules: Rules, state: State, groups: Vector, chosen: Matrix, temperatures: Vector, draws: Vector
+    rules: Rules, state: Allocation, groups: Vector, chosen: Matrix, temperatures: Vector, draws: Vector
 ) -> tuple[PerPlot, PerPlot]:
     """The kinds after these steps, and the best that were seen.
 
@@ -152,7 +152,7 @@ def anneal(
     with a chance in proportion to exp(-change / temperature). No plot that has just moved is swapped straight back.
     """
 
-    def step(carry: tuple[State, Vector], inputs: tuple[Array, ...]) -> tuple[tuple[State, Vector], None]:
+    def step(carry: tuple[Allocation, Vector], inputs: tuple[Array, ...]) -> tuple[tuple[Allocation, Vector], None]:
         (state, last), (group, first, temperature, draw) = carry, inputs
         second = rules.members[group]
         changes = _changes(rules, state, first, second)
@@ -177,5 +177,5 @@ def anneal(
 
 
 @compiled
-def changes_of(rules: Rules, state: State, group: Scalar, chosen: Vector) -> Matrix:
+def changes_of(rules: Rules, state: Allocation, group: Scalar, chosen: Vector) -> Matrix:
     return _changes(rules, state, chosen, rules.members[group])

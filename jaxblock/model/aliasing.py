@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxblock.linalg.arrays import positive_or_one
-from jaxblock.linalg.effects import Effect, cross, spans
-from jaxblock.linalg.least_squares import LeastSquares
+from jaxblock.core.linalg.arrays import positive_or_one
+from jaxblock.core.linalg.effects import Effect, cross, spans
+from jaxblock.core.linalg.least_squares import LeastSquares
+from jaxblock.core.systems.model import Fixed
 from jaxblock.memory import require_memory
-from jaxblock.model.coding import as_columns
-from jaxblock.systems.model import Fixed
+from jaxblock.model.formulas.coding import as_columns
 
 ALIASED = 1e-10  # a covariate is aliased if earlier columns leave less than this share of its length
 

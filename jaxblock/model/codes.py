@@ -7,23 +7,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.relationships.kinship import Kinship
-from jaxblock.covariance.residuals import Residual
-from jaxblock.covariance.terms import Term
-from jaxblock.covariance.total import Covariance
+from jaxblock.core.covariance.relationships.kinship import Kinship
+from jaxblock.core.covariance.residuals import Residual
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.families.observations import FamilyResidual, Observations
+from jaxblock.core.families.ordinal import Ordinal
+from jaxblock.core.linalg.arrays import Array, is_traced, namespace
+from jaxblock.core.linalg.effects import Effect, spans
+from jaxblock.core.systems.model import Fixed, MixedModel
+from jaxblock.core.systems.unindexed import Unindexed
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.families.family import Family, is_count
-from jaxblock.families.observations import FamilyResidual, Observations
-from jaxblock.families.ordinal import Ordinal
-from jaxblock.likelihood.arguments import is_traced
-from jaxblock.linalg.arrays import Array, namespace
-from jaxblock.linalg.effects import Effect, spans
+from jaxblock.model.formulas.smoothness import with_regular_covariates, with_regular_weights
 from jaxblock.model.holding import held_values
 from jaxblock.model.matrices import checked_covariance
-from jaxblock.model.relatives import Relatives
-from jaxblock.model.smoothness import with_regular_covariates, with_regular_weights
-from jaxblock.systems.model import Fixed, MixedModel
-from jaxblock.systems.unindexed import Unindexed
+from jaxblock.model.relatives.labelled import Relatives
 
 
 def model_from_codes(

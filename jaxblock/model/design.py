@@ -1,26 +1,32 @@
 """`Design`: everything about a trial but its response, as a pytree."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Unpack
 
-from jaxblock.covariance.user import Structure
-from jaxblock.families.names import family_named
-from jaxblock.likelihood.arguments import is_traced
-from jaxblock.linalg.arrays import pytree
+from numpy.typing import ArrayLike
+
+from jaxblock.argument_types import Table
+from jaxblock.core.families.names import family_named
+from jaxblock.core.linalg.arrays import is_traced, pytree
+from jaxblock.core.systems import choice
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.errors import JaxblockError
 from jaxblock.model import codes, planning
+from jaxblock.model.arguments import Columns, Related
 from jaxblock.model.labels import Codes
+from jaxblock.model.options import DesignOptions, takes_model_options
 from jaxblock.model.row_labels import in_order_of_rows
-from jaxblock.systems import choice
-from jaxblock.systems.model import MixedModel
 
 
 @pytree
-class Design(MixedModel):
+class Design:
     """The fixed effects and the covariance model of a trial, or of a batch of trials, ready for any response.
 
     Make one with `from_formula` or `from_codes`. It can be passed through `jax.jit` and `jax.vmap`.
     """
+
+    _model: MixedModel
 
     # Not a field: labels in the tree's structure would make every trial compile anew.
     _names: ClassVar[tuple[str, ...] | None] = None
@@ -28,27 +34,21 @@ class Design(MixedModel):
 
     @classmethod
     def _of(cls, model: MixedModel, names: Iterable[str] | None, labelled: Any = None) -> "Design":
-        design = cls(**{each.name: getattr(model, each.name) for each in fields(model)})
+        design = cls(model)
         object.__setattr__(design, "_names", None if names is None else tuple(names))
         object.__setattr__(design, "_labelled", labelled)
         return design
 
     @classmethod
+    @takes_model_options
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        factors: str | Iterable[str] = (),
+        data: Table,
+        factors: Columns = (),
         *,
-        weights: Any = None,
-        residual: str | Structure | None = None,
-        kinship: Mapping[str, Any] | None = None,
-        covariance: Mapping[Any, str | Structure] | None = None,
-        hold: Mapping[str, float] | None = None,
         algebra: str | None = None,
-        pedigree: Mapping[str, Any] | None = None,
-        family: str | None = None,
-        link: str | None = None,
+        **options: Unpack[DesignOptions],
     ) -> "Design":
         """The design of a formula.
 
@@ -61,26 +61,9 @@ class Design(MixedModel):
             Such as "~ gen + rep + (1 | rep:block)".
         data
             A table with a row for each plot, or the path of one.
-        factors
-            As for `jb.fit`.
-        weights
-            As for `jb.fit`.
-        residual
-            As for `jb.fit`.
-        kinship
-            As for `jb.fit`.
-        covariance
-            As for `jb.fit`.
-        hold
-            As for `jb.fit`.
+        **options
+            Those of the model, with `factors`.
         algebra
-            As for `jb.fit`.
-        pedigree
-            As for `jb.fit`.
-        family
-            As for `jb.fit`. With no response, `weights` are a binomial's trials, and "ordinal(5)" has the scores 1
-            to 5.
-        link
             As for `jb.fit`.
 
         Returns
@@ -102,35 +85,22 @@ class Design(MixedModel):
         """
         from jaxblock.model.specification import specify
 
-        read = specify(
-            formula,
-            data,
-            factors,
-            weights,
-            residual,
-            kinship,
-            covariance,
-            hold,
-            pedigree,
-            family=family,
-            link=link,
-            reused=True,
-        )
+        read = specify(formula, data, factors=factors, reused=True, **options)
         return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
     @classmethod
     def from_codes(
         cls,
-        fixed: Mapping[str, Any] | None = None,
-        random: Mapping[str, Any] | None = None,
-        mask: Any = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        random: Mapping[str, ArrayLike] | None = None,
+        mask: ArrayLike | None = None,
         *,
-        covariates: Mapping[str, Any] | None = None,
-        weights: Any = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
         levels: Mapping[str, int] | None = None,
-        hold: Mapping[str, Any] | None = None,
+        hold: Mapping[str, ArrayLike] | None = None,
         algebra: str | None = None,
-        kinship: Mapping[str, Any] | None = None,
+        kinship: Mapping[str, ArrayLike | Related] | None = None,
         family: str | None = None,
         link: str | None = None,
     ) -> "Design":
@@ -212,14 +182,12 @@ class Design(MixedModel):
             Codes(fixed or {}, random or {}, covariates or {}, kinship or {}, row_weights, hold, family, link),
         )
 
-    def in_row_order(self, values: Any) -> Any:
-        is_labelled = isinstance(self._labelled, list) and self.present.ndim == 1
-        return in_order_of_rows(values, self._labelled[0].frame.index if is_labelled else None)
-
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The order of `params`: those of each term, then of the residual; or of a family, and its fixed effects."""
-        return (*self.covariance.parameters, *self.coefficient_parameters)
+        model = self._model
+        coefficients = () if model.family is None else self._names or range(model.fixed.order.shape[-1])
+        return (*model.covariance.parameters, *(f"coef[{name}]" for name in coefficients))
 
     @property
     def coefficient_names(self) -> tuple[str, ...] | None:
@@ -229,11 +197,25 @@ class Design(MixedModel):
     @property
     def algebra(self) -> str:
         """How the likelihood is computed: "canonical", "dense", "bordered", "general" or "sparse"."""
-        return self.plan.name(self)
+        return self._model.plan.name(self._model)
 
     def __repr__(self) -> str:
-        *batch, rows = getattr(self.present, "shape", ("?",))
-        family = "" if self.family is None else f"{self.family.name}; "
+        model = self._model
+        *batch, rows = getattr(model.present, "shape", ("?",))
+        family = "" if model.family is None else f"{model.family.name}; "
         many = f"{' x '.join(map(str, batch))} designs of " if batch else ""
-        parameters = ", ".join(self.covariance.parameters)
+        parameters = ", ".join(model.covariance.parameters)
         return f"Design({many}{rows} rows; parameters: {parameters}; {family}{self.algebra} backend)"
+
+
+def model_of(design: Design) -> MixedModel:
+    """The arrays of a design, which are all that the core reads."""
+    if not isinstance(design, Design):
+        raise JaxblockError(f"A jb.Design is needed, not {type(design).__name__}. Make one with Design.from_formula.")
+    return design._model
+
+
+def in_row_order(design: Design, values: Any) -> Any:
+    """Of values that may carry the labels of the design's rows."""
+    is_labelled = isinstance(design._labelled, list) and design._model.present.ndim == 1
+    return in_order_of_rows(values, design._labelled[0].frame.index if is_labelled else None)

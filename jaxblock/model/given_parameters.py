@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.total import Covariance
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.linalg.arrays import pieces
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.linalg.arrays import pieces
 
 
 def from_named(covariance: Covariance, given: Any) -> np.ndarray:

@@ -7,11 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.structure import Parameter
-from jaxblock.covariance.total import Covariance
+from jaxblock.core.covariance.structure import Parameter
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.linalg.arrays import Params, is_traced, namespace
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.likelihood.arguments import is_traced
-from jaxblock.linalg.arrays import Params, namespace
 from jaxblock.model.given_parameters import from_named
 
 

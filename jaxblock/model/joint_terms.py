@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.joint import Joint
-from jaxblock.covariance.terms import Term
+from jaxblock.core.covariance.joint import Joint
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.effects import Effect
 from jaxblock.model.random_terms import RandomTerm, find_term, related
-from jaxblock.model.relatives import Relatives
+from jaxblock.model.relatives.labelled import Relatives
 from jaxblock.tables.frames import as_codes, positions_among
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxblock.model.relatives import Relatives
+from jaxblock.model.relatives.labelled import Relatives
 
 if TYPE_CHECKING:
     from jaxblock.model.specification import Specification
@@ -43,5 +43,7 @@ class Codes:
             else pd.DataFrame(own(each, 2))
             for name, each in self.kinship.items()
         }
-        options = {"kinship": kinship, "hold": self.hold, "family": self.family, "link": self.link}
-        return specify(formula, table, self.fixed, own(self.weights), codes=True, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"kinship": kinship, "hold": self.hold, "family": self.family, "link": self.link}
+        return specify(
+            formula, table, factors=self.fixed, weights=own(self.weights), codes=True, reused=True, **options
+        )

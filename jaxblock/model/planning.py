@@ -6,17 +6,17 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxblock.core.linalg.arrays import Matrix, Vector, rank_tolerance
+from jaxblock.core.linalg.effects import Effect
+from jaxblock.core.linalg.inverses import independent
+from jaxblock.core.systems import choice, identifiability
+from jaxblock.core.systems.direct.plans import Packing
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.linalg.arrays import Matrix, Vector, rank_tolerance
-from jaxblock.linalg.effects import Effect
-from jaxblock.linalg.inverses import independent
-from jaxblock.runtime.compilation import compiled_for_one_fit
+from jaxblock.runtime.compilation import Compiled
 from jaxblock.runtime.placement import Placement, place_on_host
-from jaxblock.systems import choice, identifiability
-from jaxblock.systems.dense.plans import Packing
-from jaxblock.systems.model import MixedModel
 
-_structured_gram = compiled_for_one_fit(identifiability.structured_gram)
+_structured_gram = Compiled(identifiability.structured_gram, (), lambda system: system.density.cost.effort(), once=True)
 
 
 def prepared(

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.structure import BaseStructure
-from jaxblock.covariance.terms import Term
-from jaxblock.covariance.unstructured import Unstructured
-from jaxblock.covariance.user import Structure
+from jaxblock.core.covariance.structure import BaseStructure
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.covariance.unstructured import Unstructured
+from jaxblock.core.covariance.user import Structure
+from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
-from jaxblock.linalg.effects import Effect
 from jaxblock.model.aliasing import ALIASED
-from jaxblock.model.coding import Coding, as_columns, code_terms
-from jaxblock.model.relatives import Relatives
+from jaxblock.model.formulas.coding import Coding, as_columns, code_terms
+from jaxblock.model.formulas.terms import RandomPart, as_factor
+from jaxblock.model.relatives.labelled import Relatives
 from jaxblock.model.term_options import bare_name, structures_by_term
 from jaxblock.model.term_structures import among_columns, placed, separable_of, structure_rows
-from jaxblock.model.terms import RandomPart, as_factor
 from jaxblock.tables.frames import as_codes, as_numbers, group_levels, positions_among, rows_at
 
 MOST_COVARIANCES = 5000

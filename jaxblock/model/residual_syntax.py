@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.kronecker import Kronecker
-from jaxblock.covariance.residuals import Residual, ResidualModel
-from jaxblock.covariance.user import Structure, UserDefined
+from jaxblock.core.covariance.kronecker import Kronecker
+from jaxblock.core.covariance.residuals import Residual, ResidualModel
+from jaxblock.core.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.model.separable_syntax import CALL, OF_LABELS, Separable, parse_calls, shared_position
 from jaxblock.model.term_structures import check_structure

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.families.family import Family, is_count
-from jaxblock.families.ordinal import Ordinal
-from jaxblock.model.terms import Expression, Formula
-from jaxblock.model.variables import read_variable
+from jaxblock.model.formulas.terms import Expression, Formula
+from jaxblock.model.formulas.variables import read_variable
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, row_name
 
 MOST_SCORES = 30

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.autoregressive import Autoregressive
-from jaxblock.covariance.distance import SMOOTHNESS, Distance
-from jaxblock.covariance.factor_analytic import FactorAnalytic
-from jaxblock.covariance.independent import Independent
-from jaxblock.covariance.kronecker import Kronecker
-from jaxblock.covariance.structure import BaseStructure
-from jaxblock.covariance.unstructured import Unstructured
+from jaxblock.core.covariance.autoregressive import Autoregressive
+from jaxblock.core.covariance.distance import SMOOTHNESS, Distance
+from jaxblock.core.covariance.factor_analytic import FactorAnalytic
+from jaxblock.core.covariance.independent import Independent
+from jaxblock.core.covariance.kronecker import Kronecker
+from jaxblock.core.covariance.structure import BaseStructure
+from jaxblock.core.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError
 from jaxblock.model.grid_positions import grid_lines
 from jaxblock.tables.frames import as_codes, as_numbers, combine, group_levels, row_name

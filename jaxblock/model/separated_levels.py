@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxblock.core.likelihood.separation import Separation
 from jaxblock.errors import listing
-from jaxblock.likelihood.separation import Separation
-from jaxblock.model.coding import every_cell
+from jaxblock.model.formulas.coding import every_cell
 from jaxblock.model.specification import Specification
 
 

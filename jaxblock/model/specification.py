@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.residuals import Residual
-from jaxblock.covariance.total import Covariance
-from jaxblock.covariance.user import Structure
+from jaxblock.core.covariance.residuals import Residual
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.families.family import Family
+from jaxblock.core.families.names import family_named
+from jaxblock.core.families.observations import FamilyResidual, Observations
+from jaxblock.core.families.ordinal import Ordinal
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.unindexed import Unindexed
 from jaxblock.errors import JaxblockError, warn
-from jaxblock.families.family import Family
-from jaxblock.families.names import family_named
-from jaxblock.families.observations import FamilyResidual, Observations
-from jaxblock.families.ordinal import Ordinal
 from jaxblock.model.aliasing import Aliasing, resolve
-from jaxblock.model.coding import Coding, code_terms
-from jaxblock.model.formula import parse
-from jaxblock.model.genetic_groups import warn_of_confounded_groups, with_groups
+from jaxblock.model.formulas.coding import Coding, code_terms
+from jaxblock.model.formulas.needed_rows import complete_rows
+from jaxblock.model.formulas.parsing import parse
+from jaxblock.model.formulas.terms import Formula
+from jaxblock.model.formulas.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.model.holding import held_values
 from jaxblock.model.joint_terms import joined, of_single_terms
-from jaxblock.model.needed_rows import complete_rows
+from jaxblock.model.options import with_defaults
 from jaxblock.model.random_terms import (
     RandomTerm,
     find_term,
@@ -29,6 +32,8 @@ from jaxblock.model.random_terms import (
     refuse_repeated_terms,
     with_orthonormal_columns,
 )
+from jaxblock.model.relatives.genetic_groups import warn_of_confounded_groups, with_groups
+from jaxblock.model.relatives.unknown_parents import is_parent, with_unknown_parents
 from jaxblock.model.residual_syntax import ResidualSyntax, parse_residual
 from jaxblock.model.responses import (
     Observed,
@@ -41,13 +46,8 @@ from jaxblock.model.responses import (
 )
 from jaxblock.model.term_options import individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
-from jaxblock.model.terms import Formula
 from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
-from jaxblock.model.unknown_parents import is_parent, with_unknown_parents
-from jaxblock.model.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.runtime.threads import blas_threads_for
-from jaxblock.systems.model import MixedModel
-from jaxblock.systems.unindexed import Unindexed
 from jaxblock.tables.inputs import as_frame, as_names
 
 
@@ -99,33 +99,24 @@ class Specification:
 def specify(
     formula: str | Formula,
     data: Any,
-    factors: str | Iterable[str] = (),
-    weights: Any = None,
-    residual: str | Structure | None = None,
-    kinship: Mapping[str, Any] | None = None,
-    covariance: Mapping[str, str | Structure] | None = None,
-    hold: Mapping[str, float] | None = None,
-    pedigree: Mapping[str, Any] | None = None,
+    *,
     codes: bool = False,
-    family: str | None = None,
-    link: str | None = None,
     reused: bool = False,
+    **given: Any,
 ) -> Specification:
-    """Reads a model. It has no system yet.
+    """Reads a model, given any of its `OPTIONS`. It has no system yet.
 
     If the labels are `codes`, none of them stands for an unknown parent. If it is `reused` for other responses, it
     keeps the scores of an ordinal family that this one lacks.
     """
     parsed = formula if isinstance(formula, Formula) else parse(formula)
-    factors = as_names(factors)
-    options = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
-    options |= {"covariance": covariance, "hold": hold, "pedigree": pedigree, "codes": codes}
-    options |= {"family": family, "link": link, "reused": reused}
+    options: dict[str, Any] = with_defaults(given) | {"codes": codes, "reused": reused}
+    options["factors"] = as_names(options["factors"])
     parsed = with_counts(parsed, family_of(options))
     if parsed.traits:
         return _of_traits(parsed, data, options)
     frame = model_columns(parsed, data, options)
-    with blas_threads_for(len(frame) ** 2 if kinship is None else np.inf):
+    with blas_threads_for(len(frame) ** 2 if options["kinship"] is None else np.inf):
         return _specified(parsed, frame, options)
 
 

@@ -7,33 +7,34 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblock.covariance.autoregressive import Autoregressive
-from jaxblock.covariance.kronecker import Kronecker
-from jaxblock.covariance.relationships.kinship import Kinship
-from jaxblock.covariance.residuals import Residual, ResidualModel
-from jaxblock.covariance.terms import Term
-from jaxblock.covariance.total import Covariance
-from jaxblock.covariance.unstructured import Unstructured
+from jaxblock.core.covariance.autoregressive import Autoregressive
+from jaxblock.core.covariance.kronecker import Kronecker
+from jaxblock.core.covariance.relationships.kinship import Kinship
+from jaxblock.core.covariance.residuals import Residual, ResidualModel
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.covariance.total import Covariance
+from jaxblock.core.covariance.unstructured import Unstructured
+from jaxblock.core.families.observations import Observations
+from jaxblock.core.linalg.arrays import Array
+from jaxblock.core.linalg.effects import Effect, spans
+from jaxblock.core.systems.choice import plan_on_device
+from jaxblock.core.systems.model import Fixed, MixedModel
+from jaxblock.core.systems.unindexed import Unindexed
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.families.observations import Observations
-from jaxblock.linalg.arrays import Array
-from jaxblock.linalg.effects import Effect, spans
-from jaxblock.model.design import Design
-from jaxblock.systems.choice import plan_on_device
-from jaxblock.systems.model import Fixed, MixedModel
-from jaxblock.systems.unindexed import Unindexed
+from jaxblock.model.design import Design, model_of
 
 
 def check_alike(designs: Sequence[Design]) -> None:
-    if not designs or not all(isinstance(design, Design) and design.present.ndim == 1 for design in designs):
+    if not designs or not all(isinstance(each, Design) and model_of(each).present.ndim == 1 for each in designs):
         raise JaxblockError("Give a list of one or more single designs, each from Design.from_formula or from_codes.")
-    names = tuple(designs[0].covariance.parameters)
-    for position, design in enumerate(designs):
-        if design.family != designs[0].family:
+    first = model_of(designs[0])
+    names = tuple(first.covariance.parameters)
+    for position, model in enumerate(map(model_of, designs)):
+        if model.family != first.family:
             raise JaxblockError(f"Design {position} has another family or link than design 0. Fit them apart.")
-        if tuple(design.covariance.parameters) != names:
+        if tuple(model.covariance.parameters) != names:
             raise JaxblockError(
-                f"Design {position} has the parameters {listing(design.covariance.parameters)}, but design 0 has "
+                f"Design {position} has the parameters {listing(model.covariance.parameters)}, but design 0 has "
                 f"{listing(names)}. The designs of a batch need the same random terms in the same order."
             )
 
@@ -66,27 +67,34 @@ def stack(designs: Iterable[Design]) -> Design:
     """
     designs = list(designs)
     check_alike(designs)
-    first = designs[0]
-    present = _padded([design.present for design in designs])
-    terms = tuple(map(_term, zip(*(design.covariance.terms for design in designs), strict=True)))
-    residual = Residual(tuple(map(_residual, zip(*(each.covariance.residual.models for each in designs), strict=True))))
+    names = designs[0].coefficient_names
+    same_names = all(design.coefficient_names == names for design in designs)
+    return Design._of(
+        _stacked_model([model_of(each) for each in designs]), names if same_names else None, _ModelsWithLabels(designs)
+    )
+
+
+def _stacked_model(models: Sequence[MixedModel]) -> MixedModel:
+    first = models[0]
+    present = _padded([each.present for each in models])
+    terms = tuple(map(_term, zip(*(each.covariance.terms for each in models), strict=True)))
+    residual = Residual(tuple(map(_residual, zip(*(each.covariance.residual.models for each in models), strict=True))))
     weights = held = None
-    if any(design.weights is not None for design in designs):
-        weights = _padded([design.present * 1.0 if design.weights is None else design.weights for design in designs])
-    if any(design.held is not None for design in designs):
+    if any(each.weights is not None for each in models):
+        weights = _padded([each.present * 1.0 if each.weights is None else each.weights for each in models])
+    if any(each.held is not None for each in models):
         free = np.full(len(first.covariance.parameters), np.nan)
-        held = np.stack([free if design.held is None else design.held for design in designs])
-    model = MixedModel(_fixed(designs), Covariance(terms, residual), present, weights, held, Unindexed())
-    model = replace(model, observations=_observations([design.observations for design in designs]))
+        held = np.stack([free if each.held is None else each.held for each in models])
+    model = MixedModel(_fixed(models), Covariance(terms, residual), present, weights, held, Unindexed())
+    model = replace(model, observations=_observations([each.observations for each in models]))
     model = replace(model, plan=plan_on_device(model))
-    if any(design.offset is not None for design in designs):
-        offsets = [0.0 * design.present if design.offset is None else design.offset for design in designs]
+    if any(each.offset is not None for each in models):
+        offsets = [0.0 * each.present if each.offset is None else each.offset for each in models]
         model = replace(model, offset=_padded(offsets))
-    same_names = all(design.coefficient_names == first.coefficient_names for design in designs)
-    return Design._of(model, first.coefficient_names if same_names else None, _Labelled(designs))
+    return model
 
 
-class _Labelled:
+class _ModelsWithLabels:
     """The labelled model of each design, found when it is needed."""
 
     def __init__(self, designs: Sequence[Design]) -> None:
@@ -144,7 +152,7 @@ def _structure(alike: Sequence[Any]) -> Any:
 def _stacked(trees: Sequence[Any]) -> Any:
     if len({jax.tree.structure(tree) for tree in trees}) > 1:
         raise JaxblockError(
-            "The designs have different covariance structures, which one program cannot hold. Give them the same "
+            "The models have different covariance structures, which one program cannot hold. Give them the same "
             "structure, or give fit_batch the list itself."
         )
     return jax.tree.map(lambda *leaves: _padded(leaves), *trees)
@@ -177,24 +185,24 @@ def _further_codes(effect: Effect) -> Array:
     return np.zeros((len(effect.codes), 0), np.int32) if effect.also is None else effect.also
 
 
-def _fixed(designs: Sequence[Design]) -> Fixed:
+def _fixed(models: Sequence[MixedModel]) -> Fixed:
     """Pads each factor to the most levels in its position, and moves the coefficients' columns to match."""
-    factor_counts = [sum(effect.values is None for effect in design.fixed.effects) for design in designs]
+    factor_counts = [sum(effect.values is None for effect in each.fixed.effects) for each in models]
     factors = max(factor_counts)
-    width = max(design.fixed.recoding.shape[1] for design in designs)
+    width = max(each.fixed.recoding.shape[1] for each in models)
     slots = []
-    for design in designs:
-        own = design.fixed.effects
-        absent = np.full(len(design.present), -1, np.int32)
+    for each in models:
+        own = each.fixed.effects
+        absent = np.full(len(each.present), -1, np.int32)
         plain = [effect for effect in own if effect.values is None]
         covariates = list(own[len(plain) :]) or [Effect(absent, np.zeros((len(absent), 0)), 1)]
         slots.append(plain + [Effect(absent, None, 0)] * (factors - len(plain)) + covariates[:width])
     effects = [_effect(alike) for alike in zip(*slots, strict=True)]
     orders = []
-    recodings = np.zeros((len(designs), sum(effect.size for effect in effects), width))
+    recodings = np.zeros((len(models), sum(effect.size for effect in effects), width))
     starts = [span.start for span in spans(effects)]
-    for design, slot, recoding in zip(designs, slots, recodings, strict=True):
+    for each, slot, recoding in zip(models, slots, recodings, strict=True):
         moved = np.concatenate([start + np.arange(own.size) for own, start in zip(slot, starts, strict=True)])
-        recoding[moved, : design.fixed.recoding.shape[1]] = design.fixed.recoding
-        orders.append(np.append(moved, -1)[design.fixed.order].astype(np.int32))
+        recoding[moved, : each.fixed.recoding.shape[1]] = each.fixed.recoding
+        orders.append(np.append(moved, -1)[each.fixed.order].astype(np.int32))
     return Fixed(tuple(effects), recodings, _padded(orders, -1))

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxblock.covariance.user import Structure
+from jaxblock.core.covariance.user import Structure
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.model.kinship import read_kinship
-from jaxblock.model.pedigree import read_pedigree
-from jaxblock.model.relatives import Relatives
+from jaxblock.model.formulas.terms import RandomPart
+from jaxblock.model.relatives.kinship import read_kinship
+from jaxblock.model.relatives.labelled import Relatives
+from jaxblock.model.relatives.pedigree import read_pedigree
 from jaxblock.model.term_structures import separable_of
-from jaxblock.model.terms import RandomPart
 
 
 def bare_name(name: object) -> str:

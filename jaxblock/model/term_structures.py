@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.factor_analytic import FactorAnalytic
-from jaxblock.covariance.independent import Independent
-from jaxblock.covariance.placed import Placed
-from jaxblock.covariance.structure import BaseStructure
-from jaxblock.covariance.uniform_correlation import UniformCorrelation
-from jaxblock.covariance.unstructured import Unstructured
-from jaxblock.covariance.user import Structure, UserDefined
+from jaxblock.core.covariance.factor_analytic import FactorAnalytic
+from jaxblock.core.covariance.independent import Independent
+from jaxblock.core.covariance.placed import Placed
+from jaxblock.core.covariance.structure import BaseStructure
+from jaxblock.core.covariance.uniform_correlation import UniformCorrelation
+from jaxblock.core.covariance.unstructured import Unstructured
+from jaxblock.core.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.model.formulas.terms import RandomPart
 from jaxblock.model.matrices import checked_covariance
 from jaxblock.model.separable_syntax import OF_LABELS, Separable, parse_calls, shared_position
-from jaxblock.model.terms import RandomPart
 from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import positions_among, row_name
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.covariance.residuals import Residual
-from jaxblock.covariance.unstructured import Unstructured
-from jaxblock.covariance.user import Structure
+from jaxblock.core.covariance.residuals import Residual
+from jaxblock.core.covariance.unstructured import Unstructured
+from jaxblock.core.covariance.user import Structure
 from jaxblock.errors import JaxblockError, warn
-from jaxblock.model.terms import Expression, Formula, RandomPart, Terms, plain_column
+from jaxblock.model.formulas.terms import Expression, Formula, RandomPart, Terms, plain_column
 
 _AMONG_TRAITS = re.compile(r"us|diag|fa\(?([1-9]\d*)\)?")
 _OUTCOMES = re.compile(r"(?i)succ|fail|dead|alive|surviv|sick|healthy|diseas|infect|germ|^(yes|no|pos|neg)$")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.fixed.covariate_values import At
+from jaxblock.analysis.fixed.letters import letter_display
+from jaxblock.analysis.fixed.means import Names, adjusted_means
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, LITERAL, SMALL, Axes
-from jaxblock.results.covariate_values import At
-from jaxblock.results.fit import Fit
-from jaxblock.results.letters import letter_display
-from jaxblock.results.means import Names, adjusted_means
 
 MOST_NAMED = 80  # a new figure grows to name this many means
 LEAST_ROW = 6  # points that a name needs

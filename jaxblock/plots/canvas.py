@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxblock.analysis.fit import Fit
 from jaxblock.errors import JaxblockError
-from jaxblock.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes

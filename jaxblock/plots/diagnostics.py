@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.residuals.adequacy import checked_residuals
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, GUIDE, VERMILION, Axes
-from jaxblock.results.adequacy import checked_residuals
-from jaxblock.results.fit import Fit
 
 KINDS = ("fitted", "qq", "histogram", "order")
 MOST_NAMED = 5
 
 
-def residuals(fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool = True, ax: Any = None) -> Any:
+def residuals(
+    fit: Fit, kind: str | Sequence[str] = KINDS, *, studentized: bool = True, ax: Axes | Sequence[Axes] | None = None
+) -> Axes | np.ndarray:
     """Conditional residuals. Outliers by Bonferroni's rule at 5% are marked, and the largest named by their index.
 
     A generalised fit has its `quantile_residuals` as normal scores, against the fitted values of its fixed effects.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxblock.analysis.random.factor_analysis import FactorAnalysis
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import Axes
-from jaxblock.results.factor_analysis import FactorAnalysis
 
 
 def genetic_correlations(analysis: FactorAnalysis, *, ax: Axes | None = None) -> Axes:

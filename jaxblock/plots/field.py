@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fit import Fit
 from jaxblock.errors import JaxblockError
 from jaxblock.plots.canvas import response_name
 from jaxblock.plots.selection import Where, conditions, selected
-from jaxblock.results.fit import Fit
 from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, row_name
 from jaxblock.tables.inputs import as_frame
 
@@ -33,7 +33,7 @@ class Direction:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class PlacedPlots:
     plots: pd.DataFrame
     rows: Direction
     columns: Direction
@@ -48,7 +48,9 @@ class Field:
         return grid
 
 
-def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, labels: Sequence[str] = ()) -> Field:
+def read_field(
+    data: Any, values: Any, row: str, col: str | None, where: Where, labels: Sequence[str] = ()
+) -> PlacedPlots:
     if isinstance(data, Fit):
         raise JaxblockError("The table comes first, since it holds the rows and columns. Give the fit second.")
     if row == col:
@@ -89,7 +91,7 @@ def read_field(data: Any, values: Any, row: str, col: str | None, where: Where, 
         )
     are_residuals = not isinstance(values, str) and series.name in ("residual", "studentized")
     name = f"{response_name(values)} residual" if isinstance(values, Fit) else str(series.name)
-    return Field(plots, rows, columns, measured[keep], name, are_residuals)
+    return PlacedPlots(plots, rows, columns, measured[keep], name, are_residuals)
 
 
 def _response_column(data: Any, values: Any) -> list[str]:

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.fixed.linear import check_level
+from jaxblock.analysis.variances.intervals import RATIO, Profile
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GUIDE, VERMILION, Axes
-from jaxblock.results.fit import Fit
-from jaxblock.results.intervals import RATIO, Profile
-from jaxblock.results.linear import check_level
 
 DEEPEST = 12  # a step further below the maximum than this would flatten the profile, and is left out of view
 

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import LITERAL, SMALL, Axes
-from jaxblock.plots.field import Direction, Field, read_field
+from jaxblock.plots.field import Direction, PlacedPlots, read_field
 from jaxblock.plots.selection import Where
 from jaxblock.tables.frames import as_codes, combine
 from jaxblock.tables.inputs import as_names
@@ -19,8 +21,8 @@ LEAST_FONT = 4
 
 
 def field_map(
-    data: Any,
-    values: Any = None,
+    data: Table,
+    values: str | ArrayLike | None = None,
     *,
     row: str = "row",
     col: str | None = "col",
@@ -104,13 +106,13 @@ def field_map(
     return ax
 
 
-def _texts(field: Field, label: str) -> list[str]:
+def _texts(field: PlacedPlots, label: str) -> list[str]:
     codes, levels = as_codes(field.plots[label])
     names = [*(f"{each:.6g}" if isinstance(each, float) else str(each) for each in levels), ""]
     return [names[code] for code in codes]
 
 
-def _colour(ax: Axes, field: Field, centre: float | None, plan: bool) -> Any:
+def _colour(ax: Axes, field: PlacedPlots, centre: float | None, plan: bool) -> Any:
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
 
@@ -140,7 +142,7 @@ def _outline(ax: Axes, codes: np.ndarray, width: float) -> None:
     ax.add_collection(lines, autolim=False)
 
 
-def _write(ax: Axes, field: Field, texts: list[str], mesh: Any, font: float) -> None:
+def _write(ax: Axes, field: PlacedPlots, texts: list[str], mesh: Any, font: float) -> None:
     if font < LEAST_FONT:
         raise JaxblockError(
             "The plots are too small to hold their labels. Give larger axes or ⟦where=⟧, or drop ⟦label=⟧."

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import Label
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.tables.frames import as_codes, positions_among
 
-Where = Mapping[str, Any] | None
+Where = Mapping[str, Label] | None
 
 
 def conditions(where: Where) -> Mapping[str, Any]:

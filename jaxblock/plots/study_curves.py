@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxblock.analysis.fixed.linear import check_level
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import COLOURS, GUIDE, LITERAL, MARKERS, Axes
 from jaxblock.plots.selection import Where, conditions, selected
-from jaxblock.results.linear import check_level
 from jaxblock.studies.results import Study
 from jaxblock.tables.frames import is_numeric
 

@@ -1,24 +1,24 @@
 """The field three times: as measured, its fitted trend, and what is left."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.residuals.spatial import trend_and_noise
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import Axes
 from jaxblock.plots.field import read_field
 from jaxblock.plots.maps import field_map
 from jaxblock.plots.selection import Where
-from jaxblock.results.fit import Fit
-from jaxblock.results.spatial import trend_and_noise
 
 
 def spatial(
     fit: Fit,
-    data: Any = None,
+    data: Table | None = None,
     *,
     row: str = "row",
     col: str = "col",

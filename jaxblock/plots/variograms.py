@@ -1,13 +1,13 @@
 """The sample variogram of a field: half the mean squared difference between plots, by how far apart they lie."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import COLOURS, GUIDE, MARKERS, Axes
-from jaxblock.plots.field import Field, read_field
+from jaxblock.plots.field import PlacedPlots, read_field
 from jaxblock.plots.selection import Where
 
 KINDS = ("curves", "surface")
@@ -15,8 +15,8 @@ FEW_PAIRS = 30
 
 
 def variogram(
-    data: Any,
-    values: Any,
+    data: Table,
+    values: str | ArrayLike,
     *,
     row: str = "row",
     col: str | None = "col",
@@ -103,7 +103,7 @@ def _semivariances(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return half_squares / np.where(pairs > 0, pairs, np.nan), pairs
 
 
-def _curves(ax: Axes, field: Field, semivariance: np.ndarray, pairs: np.ndarray) -> None:
+def _curves(ax: Axes, field: PlacedPlots, semivariance: np.ndarray, pairs: np.ndarray) -> None:
     handles, labels, thin = [], [], False
     faces = (field.rows, semivariance[0], pairs[0]), (field.columns, semivariance[:, 0], pairs[:, 0])
     for (direction, curve, counts), colour, marker in zip(faces, COLOURS, MARKERS, strict=False):
@@ -124,7 +124,7 @@ def _curves(ax: Axes, field: Field, semivariance: np.ndarray, pairs: np.ndarray)
     canvas.name_axes(ax, "plots apart", f"semivariance of {field.name}")
 
 
-def _surface(ax: Axes, field: Field, semivariance: np.ndarray, pairs: np.ndarray) -> None:
+def _surface(ax: Axes, field: PlacedPlots, semivariance: np.ndarray, pairs: np.ndarray) -> None:
     down, across = (np.arange(size + 1) - 0.5 for size in semivariance.shape)
     mesh = ax.pcolormesh(across, down, semivariance, cmap="viridis", vmin=0)
     canvas.colour_bar(ax, mesh, f"semivariance of {field.name}")

@@ -1,6 +1,5 @@
 """Compiling a function once: briefly where that would outlast the work, and not at all if the cache has it."""
 
-import collections
 import contextlib
 import functools
 import gc
@@ -14,56 +13,48 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxblock import installation
-from jaxblock.linalg.arrays import standard_numerics
 from jaxblock.runtime import cache, forks, mappings, program_keys, stored_programs
-from jaxblock.runtime.effort import Effort, compile_with, for_one_fit, gains_by_optimising
+from jaxblock.runtime.effort import Effort, compile_with
 from jaxblock.runtime.garbage import collector_paused
+from jaxblock.runtime.numerics import standard_numerics
 
 Result = TypeVar("Result")
+EffortOf = Callable[[Any], Effort]
 
 _COMPILING = threading.RLock()
 _HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
 _PROGRAMS: dict[Any, Any] = {}  # by signature
-_CALLS: collections.Counter[Any] = collections.Counter()  # of the programs that may yet be optimised
-USUAL_CALLS = 8  # in one search
-CALLS_BEFORE_OPTIMISING = 16
 MOST_PROGRAMS = 1024  # in memory
 
 
 class Compiled(Generic[Result]):
     """`jax.jit` under `standard_numerics`, with programs that persist in the cache.
 
-    A function that runs `once` or a few times gets an effort that suits its first argument: a density or an estimator,
-    or something that holds one as `density`. Given NumPy's arrays, it returns NumPy's. Any other function gets the
-    `effort` of its first argument, if that has one.
+    `effort` gives the compiler's effort from the first argument. A function that runs `once` or a few times returns
+    NumPy's arrays if it is given those.
     """
 
-    def __init__(self, function: Callable[..., Result], static: tuple[int, ...] = (), once: bool = False) -> None:
-        @functools.wraps(function)
-        def traced(*arguments: Any) -> Result:
-            _HAS_GROWN.set()
-            return standard_numerics(function)(*arguments)
-
+    def __init__(self, function: Callable[..., Result], static: tuple[int, ...], effort: EffortOf, once: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._once = function, static, once
-        self._jitted = jax.jit(traced, static_argnums=static)
+        self._function, self._static, self._effort, self._once = function, static, effort, once
+        self._jitted = _jit(function, static)
 
     def __get__(self, owner: Any, kind: Any = None) -> Callable[..., Result]:
         return self if owner is None else types.MethodType(self, owner)
 
     def __call__(self, *arguments: Any) -> Result:
         _prepare()
-        program = self._program(arguments)
+        program = self._program(arguments, self._effort(arguments[0]))
         if program is None:
             return self._jitted(*arguments)
         arrays = self._arrays(arguments)
         is_on_host = self._once and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays))
         return jax.tree.map(np.asarray, program(*arrays)) if is_on_host else program(*arrays)
 
-    def varying(self, position: int, *arguments: Any) -> Callable[[Any], Result]:
+    def varying(self, position: int, effort: Effort, *arguments: Any) -> Callable[[Any], Result]:
         """As a function of one argument, for many calls. The others go to the device once. Static ones come last."""
         _prepare()
-        program = self._program(arguments, USUAL_CALLS)
+        program = self._program(arguments, effort)
         arrays = list(jax.device_put(self._arrays(arguments)))
         return lambda value: program(*arrays[:position], value, *arrays[position + 1 :])
 
@@ -74,23 +65,18 @@ class Compiled(Generic[Result]):
     def _arrays(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(each for index, each in enumerate(arguments) if index not in self._static)
 
-    def _program(self, arguments: tuple[Any, ...], calls: int = 1) -> Any:
+    def _program(self, arguments: tuple[Any, ...], effort: Effort) -> Any:
         """None if JAX must make it: the call is being traced, is under the user's mesh, or is not to be compiled."""
         leaves, structure = jax.tree.flatten((self._arrays(arguments), {}))
         devices = _devices_of(leaves)
         if not devices or getattr(jax.config, "jax_disable_jit", False):
             return None
-        if len(devices) > 1 and not hasattr(arguments[0], "effort"):
+        if len(devices) > 1 and self._once:
             return None  # the user's arrays may be sharded in any way
-        effort = for_one_fit(arguments[0]) if self._once else getattr(arguments[0], "effort", Effort.FULL)
         effort = effort if devices[0].platform == "cpu" else Effort.FULL
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value, *devices)
         static = tuple(arguments[index] for index in self._static)
-        signature: Any = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings)
-        if effort == Effort.NONE and gains_by_optimising(arguments[0]):
-            effort = Effort.SOME if _CALLS[signature] >= CALLS_BEFORE_OPTIMISING else effort
-            _CALLS[signature] += calls
-        signature = (*signature, effort)
+        signature = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings, effort)
         if (program := _PROGRAMS.get(signature)) is None:
             with _COMPILING, collector_paused():
                 program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, devices)
@@ -121,9 +107,18 @@ class Compiled(Generic[Result]):
         return compile_and_store()
 
 
+def _jit(function: Callable[..., Result], static: tuple[int, ...]) -> Any:
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Result:
+        _HAS_GROWN.set()
+        return standard_numerics(function)(*arguments)
+
+    return jax.jit(traced, static_argnums=static)
+
+
 def jitted(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Callable[..., Result]:
     """Plain `jax.jit`, for the pure functions: every transformation and setting of JAX acts on them as usual."""
-    program = Compiled(function, static)._jitted
+    program = _jit(function, static)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Result:
@@ -133,12 +128,20 @@ def jitted(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Cal
     return call
 
 
-def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
-    return Compiled(function, static)
+def compiled(
+    function: Callable[..., Result], static: tuple[int, ...] = (), effort: EffortOf = lambda _: Effort.FULL
+) -> Compiled[Result]:
+    return Compiled(function, static, effort, once=False)
 
 
 def compiled_for_one_fit(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
-    return Compiled(function, static, once=True)
+    """For a function whose first argument has a `cost`."""
+    return Compiled(function, static, lambda first: first.cost.effort(), once=True)
+
+
+def compiled_briefly(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Compiled[Result]:
+    """For a function of one fit that does little work."""
+    return Compiled(function, static, lambda _: Effort.NONE, once=True)
 
 
 def _prepare() -> None:
@@ -155,7 +158,6 @@ def _make_room() -> None:
             del _PROGRAMS[next(iter(_PROGRAMS))]
         if mappings.are_scarce():
             _PROGRAMS.clear()
-            _CALLS.clear()
             jax.clear_caches()
             gc.collect()
 

@@ -1,7 +1,7 @@
 """How hard XLA works on a program for the CPU. For one fit, optimising often takes longer than it saves."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -30,29 +30,29 @@ _OPTIONS = {
 _UNKNOWN_OPTIONS: set[str] = set()
 
 
-def for_one_fit(argument: object) -> Effort:
-    """For a function of a density or an estimator, or of something that holds one as `density`."""
-    if getattr(_density(argument), "copied_elements", 0) > MOST_COPIED:
-        return Effort.FULL
-    return Effort.SOME if _work(argument) > MOST_UNOPTIMISED else Effort.NONE
+class Cost(NamedTuple):
+    """Hints on one evaluation of a likelihood. They choose among ways to a result, and never change it."""
+
+    size: int  # about how many array elements it holds
+    work: float  # in array elements that take about as long
+    copied: float = 0.0  # elements that it copies needlessly, unless it is optimised in full
+    is_dense: bool = False  # its values are V itself, whose tangent and factor are the quickest way to all else
+    cheap_hessian: bool = False  # the expected and observed information cost little more than the gradient
+    has_approximate_information: bool = False  # `expand_quadratic` gives it
+
+    def effort(self, often: bool = False) -> Effort:
+        """For the programs of one fit; or of many in turn, which run them `often`."""
+        if self.copied > MOST_COPIED:
+            return Effort.FULL
+        return Effort.SOME if self.work > (LEAST_OPTIMISED if often else MOST_UNOPTIMISED) else Effort.NONE
+
+
+LITTLE = Cost(0, 0)
 
 
 def for_batch(fits: int, group_size: int) -> Effort:
     """Fits that are too large to be mapped together may have large loops."""
     return Effort.BATCH if group_size > 1 and fits <= MOST_FITS else Effort.FULL
-
-
-def gains_by_optimising(argument: object) -> bool:
-    return _work(argument) > LEAST_OPTIMISED
-
-
-def _density(argument: object) -> object:
-    return getattr(argument, "density", argument)
-
-
-def _work(argument: object) -> float:
-    density = _density(argument)
-    return float(getattr(density, "evaluation_work", getattr(density, "evaluation_size", 0)))
 
 
 def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:

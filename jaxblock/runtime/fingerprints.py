@@ -83,7 +83,7 @@ def _programs(program: ClosedJaxpr | Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
 
 def _inner_constants(outer: ClosedJaxpr) -> bytes:
     """The arrays that the text of a program leaves out."""
-    found = []
+    found: list[Any] = []
     for program in _programs(outer):
         found += [] if program is outer else getattr(program, "consts", [])
         operands = [each for equation in program.eqns for each in equation.invars]

@@ -11,7 +11,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Literal
 
-from jaxblock.linalg.arrays import next_multiple
+from jaxblock.runtime.sizes import next_multiple
 
 # The rows of the trace. It is a prime, so an array whose length is a multiple of it is one that grows with them.
 TRIAL_ROWS = 8191

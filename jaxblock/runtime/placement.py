@@ -2,17 +2,19 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxblock.errors import JaxblockError, listing, unknown_name
-from jaxblock.linalg.arrays import standard_settings
 from jaxblock.runtime.forks import refuse_if_forked
+from jaxblock.runtime.numerics import standard_settings
+
+Devices: TypeAlias = str | jax.Device | Sequence[jax.Device]  # a name is that of a platform
 
 UNSTATED_MEMORY = 4e9  # bytes, for a device that does not report its own
 _EXTRAS = {"gpu": "cuda13", "cuda": "cuda13", "tpu": "tpu"}  # of the package

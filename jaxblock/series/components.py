@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.plots.biplots import biplot
 from jaxblock.plots.canvas import Axes
@@ -76,7 +76,7 @@ class Components:
 
 
 def ammi(
-    data: Any,
+    data: Table,
     response: str = "estimate",
     treatment: str = "gen",
     environment: str | Sequence[str] = "env",
@@ -125,7 +125,7 @@ def ammi(
 
 
 def gge(
-    data: Any,
+    data: Table,
     response: str = "estimate",
     treatment: str = "gen",
     environment: str | Sequence[str] = "env",

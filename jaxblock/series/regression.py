@@ -1,14 +1,14 @@
 """`stability`: regression on the environments, and the variances of the interactions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
+from jaxblock.analysis.notes import label_names, noted
+from jaxblock.argument_types import Table
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.results.notes import label_names, noted
 from jaxblock.series.table import empty_cells, two_way
 
 MOST_PASSES = 10_000
@@ -16,7 +16,7 @@ LEAST_SPREAD = 0.02  # of one treatment's environments, as a share of the standa
 
 
 def stability(
-    data: Any,
+    data: Table,
     response: str = "estimate",
     treatment: str = "gen",
     environment: str | Sequence[str] = "env",

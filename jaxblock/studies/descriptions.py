@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.covariance.user import Structure, UserDefined
-from jaxblock.likelihood.simulation import Sampler
+from jaxblock.core.covariance.user import Structure, UserDefined
+from jaxblock.core.likelihood.simulation import Sampler
 from jaxblock.runtime.fingerprints import Fingerprint, fingerprint
 from jaxblock.studies import formulas
-from jaxblock.studies.estimators import Method
+from jaxblock.studies.estimators import StudyMethod
 from jaxblock.studies.measures import Replicate
 from jaxblock.studies.plan import Layout
 from jaxblock.studies.replicate import Statistic
 
 
-def described_models(books: list[Any], chosen: tuple[Method, ...], models: dict[str, Any]) -> dict[str, Any]:
+def described_models(books: list[Any], chosen: tuple[StudyMethod, ...], models: dict[str, Any]) -> dict[str, Any]:
     starts = [(book.truth.model.covariance, book.truth.model.covariance.parameters.values()) for book in books]
     reported = []
     for model, parameters in starts:

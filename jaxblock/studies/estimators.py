@@ -8,30 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.classical import methods
-from jaxblock.classical.shah import shah_effects
+from jaxblock.core.inference.inference import Inference
+from jaxblock.core.inference.small_sample import Uncertainty
+from jaxblock.core.linalg.arrays import Array, segment_sum
+from jaxblock.core.linalg.effects import spans
+from jaxblock.core.moments import methods
+from jaxblock.core.moments.shah import shah_effects
+from jaxblock.core.solvers.estimate import Estimate, given_estimate
+from jaxblock.core.solvers.maximise import maximise
+from jaxblock.core.solvers.objectives.choice import objective_for
+from jaxblock.core.solvers.objectives.linear_model import LinearModel
+from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for
+from jaxblock.core.systems.choice import plan_on_device
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.protocol import System
 from jaxblock.errors import JaxblockError, marked
-from jaxblock.estimation.estimate import Estimate, estimate, given_estimate
-from jaxblock.inference.inference import Inference
-from jaxblock.inference.small_sample import Uncertainty
-from jaxblock.linalg.arrays import Array, segment_sum
-from jaxblock.linalg.effects import spans
 from jaxblock.model import planning
 from jaxblock.model.codes import model_from_codes
-from jaxblock.objectives.problem import iteration_limit, options_for
 from jaxblock.status import Status
 from jaxblock.studies.plan import Layout
 from jaxblock.studies.projection import Projection, Treatments, diagonalised, project
-from jaxblock.systems.choice import plan_on_device
-from jaxblock.systems.model import MixedModel
-from jaxblock.systems.protocol import System
 
 ESTIMATORS = ("reml", "ml", *methods.METHODS, "intra-block", "ignore-blocks", "known")
 OUTCOMES = ("ok", "not converged", "not estimable", "disconnected", "separated")  # stored by position
 OK, NOT_CONVERGED, NOT_ESTIMABLE, DISCONNECTED, SEPARATED = range(len(OUTCOMES))
 
 
-class Method(NamedTuple):
+class StudyMethod(NamedTuple):
     """One estimator of a study."""
 
     name: str
@@ -129,12 +132,12 @@ def _estimate(estimator: str, complete: MixedModel, model: MixedModel, system: S
         return given_estimate(model, params)._replace(status=status)
     options = options_for(complete, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
     options = replace(options, unrolled=False)  # the search is a small part of a replicate
-    return estimate(model, system, y, options, None, jnp.int32(iteration_limit("auto", None)))
+    return maximise(objective_for(model, y, options, None, system), jnp.int32(iteration_limit("auto", None)))
 
 
-def groups(estimators: Iterable[Method]) -> list[tuple[Method, ...]]:
+def groups(estimators: Iterable[StudyMethod]) -> list[tuple[StudyMethod, ...]]:
     """Estimators that differ only in their variances. Mapped together, they are compiled once."""
-    found: dict[tuple[str, bool], list[Method]] = {}
+    found: dict[tuple[str, bool], list[StudyMethod]] = {}
     for each in estimators:
         found.setdefault((each.model, each.method == "known"), []).append(each)
     return [tuple(members) for members in found.values()]
@@ -168,7 +171,7 @@ def analysed(
 
 
 def analyse(
-    group: tuple[Method, ...], whole: AnalysisModel, assumed: AnalysisModel, y: Array, truth: dict[str, Array]
+    group: tuple[StudyMethod, ...], whole: AnalysisModel, assumed: AnalysisModel, y: Array, truth: dict[str, Array]
 ) -> ReplicateAnalysis:
     """GLS at each estimator's variances, with Kenward and Roger's allowance for them, as in `jb.fit`.
 
@@ -180,7 +183,7 @@ def analyse(
     known = group[0].method == "known"
 
     def at(estimate: Estimate) -> ReplicateAnalysis:
-        inference = Inference.traced(model, system, estimate, y, restricted=True)
+        inference = Inference(LinearModel.traced(model, system, estimate, y))
         if projection.estimator is None:
             estimates, found = predicted(assumed, inference)
         else:

@@ -8,30 +8,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxblock.classical import methods
-from jaxblock.covariance.user import Structure, UserDefined
+from jaxblock.analysis.fixed.means import adjusted_means
+from jaxblock.core.covariance.user import Structure, UserDefined
+from jaxblock.core.families.family import Family
+from jaxblock.core.families.names import family_named
+from jaxblock.core.likelihood.simulation import refuse_frequencies
+from jaxblock.core.linalg.effects import Effect
+from jaxblock.core.moments import methods
 from jaxblock.errors import JaxblockError, marked, unknown_name, warn
-from jaxblock.families.family import Family
-from jaxblock.likelihood.simulation import refuse_frequencies
-from jaxblock.linalg.effects import Effect
 from jaxblock.model import planning
-from jaxblock.model.formula import parse
+from jaxblock.model.formulas.parsing import parse
+from jaxblock.model.formulas.variables import is_name_of_labels
 from jaxblock.model.given_parameters import from_named
-from jaxblock.model.pedigree import read_pedigree
-from jaxblock.model.relatives import Relatives
+from jaxblock.model.options import OPTIONS, with_defaults
+from jaxblock.model.relatives.labelled import Relatives
+from jaxblock.model.relatives.pedigree import read_pedigree
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
-from jaxblock.model.variables import is_name_of_labels
-from jaxblock.results.means import adjusted_means
 from jaxblock.runtime.fingerprints import digest, fingerprint
-from jaxblock.studies.estimators import AnalysisModel, Method, assumed
+from jaxblock.studies.estimators import AnalysisModel, StudyMethod, assumed
 from jaxblock.studies.plan import Layout, number
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
 from jaxblock.tables.frames import as_numbers, group_levels, is_numeric, row_name
 from jaxblock.tables.inputs import as_frame, as_names
 
-OPTIONS = ("factors", "weights", "residual", "kinship", "pedigree", "covariance", "hold", "family", "link")
+# A checkpoint's digest holds these options even at their defaults. It holds any other only if it was given.
+_ALWAYS_IN_DIGEST = ("factors", "weights", "residual", "kinship", "pedigree", "covariance")
 METHODS = ("reml", "ml", "known", *(name for name in methods.METHODS if name != "shah"))
 TRUE = "the true model"
 
@@ -69,6 +72,14 @@ def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> 
         for each in specification.random
     )
     return tuple(np.flatnonzero(list(plain)).tolist())
+
+
+def true_model_options(formula: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    options = with_defaults(given)
+    is_generalised = family_named(options["family"], options["link"]) is not None
+    kept = [name for name in options if options[name] is not OPTIONS[name].default and name not in ("family", "link")]
+    kept += [*_ALWAYS_IN_DIGEST, *(("family", "link") if is_generalised else ())]
+    return {"formula": formula} | {name: options[name] for name in options if name in kept}
 
 
 def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -> Specification:
@@ -138,7 +149,9 @@ def _kept_by_a_formula(truth: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Method], dict[str, Mapping[str, Any]]]:
+def read_estimators(
+    given: Any, truth: Mapping[str, Any]
+) -> tuple[dict[str, StudyMethod], dict[str, Mapping[str, Any]]]:
     """Each estimator by name, and the options of each model that they fit."""
     named = given if isinstance(given, Mapping) else {name: name for name in given}
     found, models = {}, {TRUE: truth}
@@ -158,12 +171,12 @@ def read_estimators(given: Any, truth: Mapping[str, Any]) -> tuple[dict[str, Met
             raise JaxblockError(f"The estimator {name!r} has the true parameters, so it must fit the true model.")
         if options:  # a new formula is a new model; other options change the true one
             models[name] = (_kept_by_a_formula(truth) if "formula" in options else dict(truth)) | options
-        found[name] = Method(name, method, name if options else TRUE)
+        found[name] = StudyMethod(name, method, name if options else TRUE)
     return found, models
 
 
 def assumed_models(
-    layout: ModelLayout, chosen: list[Method], models: Mapping[str, Any], missing: float
+    layout: ModelLayout, chosen: list[StudyMethod], models: Mapping[str, Any], missing: float
 ) -> dict[str, AnalysisModel]:
     found: dict[str, AnalysisModel] = {}
     for each in chosen:

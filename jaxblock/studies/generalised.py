@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from jaxblock.estimation.estimate import estimate_generalised
-from jaxblock.inference.estimability import is_estimable
-from jaxblock.inference.generalised import GeneralisedInference
-from jaxblock.linalg.arrays import Array, segment_sum
-from jaxblock.objectives.problem import iteration_limit, options_for
+from jaxblock.core.inference.estimability import is_estimable
+from jaxblock.core.inference.inference import Inference
+from jaxblock.core.linalg.arrays import Array, segment_sum
+from jaxblock.core.solvers.maximise import maximise
+from jaxblock.core.solvers.objectives.choice import objective_for
+from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for
 from jaxblock.studies.estimators import (
     NOT_ESTIMABLE,
     SEPARATED,
     AnalysisModel,
-    Method,
     ReplicateAnalysis,
+    StudyMethod,
     analysed,
     predicted,
 )
@@ -22,7 +23,7 @@ from jaxblock.studies.projection import Projection, project
 
 
 def analyse_generalised(
-    method: Method, assumed: AnalysisModel, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
+    method: StudyMethod, assumed: AnalysisModel, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
 ) -> tuple[Projection, ReplicateAnalysis]:
     """A separated treatment counts as lost, as it does in the Wald tests of `jb.fit`."""
     model = assumed.model.keeping(~jnp.isnan(y))
@@ -30,9 +31,10 @@ def analyse_generalised(
         known = jnp.array([truth[name] for name in model.covariance.parameters], y.dtype)
         model = replace(model, held=model.covariance.from_user(known))
     options = options_for(model, "auto", "reml" if method.method == "reml" else "ml", None, False, False)
-    found, objective = estimate_generalised(model, y, options, None, jnp.int32(iteration_limit("auto", None)))
-    inference = GeneralisedInference.of(found, objective.evaluator)
-    separation = objective.evaluator.separation
+    objective = objective_for(model, y, options, None)
+    found = maximise(objective, jnp.int32(iteration_limit("auto", None)))
+    inference = Inference(objective.at(found))
+    separation = objective.separation
     plots = segment_sum(jnp.asarray(inference.model.present, jnp.int32), treatment, treatments)
     projection = project(assumed.treatments, inference.system, plots)
     if projection.estimator is None:

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import gammaincc, gammaln
 
-from jaxblock.inference.small_sample import Uncertainty, kenward_roger_test
-from jaxblock.linalg.arrays import Array
+from jaxblock.core.inference.small_sample import Uncertainty, kenward_roger_test
+from jaxblock.core.linalg.arrays import Array
 from jaxblock.studies.projection import Projection
 
 FEWEST_DF = 0.25

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.inference.small_sample import degrees_of_freedom
-from jaxblock.linalg.arrays import Array
+from jaxblock.core.inference.small_sample import degrees_of_freedom
+from jaxblock.core.linalg.arrays import Array
 from jaxblock.studies.estimators import OK, OUTCOMES, SEPARATED, ReplicateAnalysis
 from jaxblock.studies.hypotheses import critical_t, f_tests
 from jaxblock.studies.projection import Projection
@@ -62,7 +62,7 @@ class Replicate(NamedTuple):
     p_value: Array
 
 
-class _Differences(NamedTuple):
+class _ContrastFamily(NamedTuple):
     """A family of treatment contrasts, over which figures are averaged."""
 
     of_effects: Callable[[Array], Array]  # (..., v) to (..., members)
@@ -71,9 +71,9 @@ class _Differences(NamedTuple):
     pooled: bool
 
 
-def _pairs(observed: Array) -> _Differences:
+def _pairs(observed: Array) -> _ContrastFamily:
     i, j = np.triu_indices(len(observed), 1)
-    return _Differences(
+    return _ContrastFamily(
         lambda effects: effects[..., j] - effects[..., i],
         lambda matrix: matrix[..., i, i] + matrix[..., j, j] - 2 * matrix[..., i, j],
         observed[i] & observed[j],
@@ -81,8 +81,8 @@ def _pairs(observed: Array) -> _Differences:
     )
 
 
-def _contrast(weights: Array, observed: Array) -> _Differences:
-    return _Differences(
+def _contrast(weights: Array, observed: Array) -> _ContrastFamily:
+    return _ContrastFamily(
         lambda effects: effects @ weights[:, None],
         lambda matrix: matrix @ weights @ weights[:, None],
         (observed | (weights == 0)).all(keepdims=True),
@@ -95,7 +95,7 @@ def _mean(values: Array, used: Array) -> Array:
 
 
 def _of_differences(
-    family: _Differences, analysed: ReplicateAnalysis, projection: Projection, scenario: Scenario
+    family: _ContrastFamily, analysed: ReplicateAnalysis, projection: Projection, scenario: Scenario
 ) -> dict[str, Array]:
     used, found = family.estimable, analysed.uncertainty
     true = family.of_effects(scenario.effects)

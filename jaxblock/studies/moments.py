@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.linalg.arrays import Array
+from jaxblock.core.linalg.arrays import Array
 
 Column = tuple[str, str, str]  # estimator, quantity, target
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from jaxblock.inference.estimability import is_estimable, undetermined_part
-from jaxblock.linalg.arrays import STATIC, Array, namespace, pytree
-from jaxblock.systems.choice import is_spectral
-from jaxblock.systems.protocol import System
+from jaxblock.core.inference.estimability import is_estimable, undetermined_part
+from jaxblock.core.linalg.arrays import STATIC, Array, namespace, pytree
+from jaxblock.core.systems.choice import is_spectral
+from jaxblock.core.systems.protocol import System
 
 UNCORRELATED = 1e-10
 

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxblock.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
-from jaxblock.linalg.arrays import STATIC, Array, pytree
+from jaxblock.core.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
+from jaxblock.core.linalg.arrays import STATIC, Array, pytree
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime.effort import Effort
-from jaxblock.studies.estimators import AnalysisModel, Method, ReplicateAnalysis, analyse, groups
+from jaxblock.studies.estimators import AnalysisModel, ReplicateAnalysis, StudyMethod, analyse, groups
 from jaxblock.studies.generalised import analyse_generalised
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column
 from jaxblock.studies.projection import Projection
-from jaxblock.systems.model import MixedModel
 
 MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
 Statistic = Callable[[Replicate], Array]
 
 
-class Task(NamedTuple):
+class StudyTask(NamedTuple):
     """Static."""
 
-    estimators: tuple[Method, ...]
-    baseline: Method
+    estimators: tuple[StudyMethod, ...]
+    baseline: StudyMethod
     samplers: tuple[Sampler, ...]
     statistics: tuple[tuple[str, Statistic], ...]
     keep: bool
@@ -44,7 +44,7 @@ class Task(NamedTuple):
     effort: Effort = Effort.FULL
 
 
-class Trial(NamedTuple):
+class PlannedTrial(NamedTuple):
     truth: MixedModel
     treatment: Array
     assumed: dict[str, AnalysisModel]
@@ -58,7 +58,7 @@ class Measurements:
     columns: tuple[Column, ...] = field(metadata=STATIC)
 
 
-def _fields(task: Task, terms: list[str], replicate: Replicate) -> Array:
+def _fields(task: StudyTask, terms: list[str], replicate: Replicate) -> Array:
     """The user's statistics, and if replicates are kept the rest of a row, in the order that `results` names."""
     values = jnp.array([statistic(replicate) for _, statistic in task.statistics], replicate.y.dtype)
     if not task.keep:
@@ -82,7 +82,7 @@ class SimulatedTrial(NamedTuple):
 Measured = tuple[Figures, Array]  # with a row of fields for each set of effects
 
 
-def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> SimulatedTrial:
+def _drawn(task: StudyTask, trial: PlannedTrial, scenario: Scenario, number: Array) -> SimulatedTrial:
     key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
     params = jnp.array([scenario.params[name] for name in trial.truth.covariance.parameters], float)
     *parts, residuals = parts_of_draw(key, trial.truth, params, task.samplers)
@@ -94,9 +94,9 @@ def _drawn(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Simul
 
 
 def _judged(
-    task: Task,
-    trial: Trial,
-    method: Method,
+    task: StudyTask,
+    trial: PlannedTrial,
+    method: StudyMethod,
     scenario: Scenario,
     noise: Array,
     projection: Projection,
@@ -115,7 +115,9 @@ def _judged(
     return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
 
 
-def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: SimulatedTrial) -> dict[str, Measured]:
+def _of_gaussian(
+    task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
+) -> dict[str, Measured]:
     assumed = trial.assumed
     treatments = len(drawn.treatments)
     y = noise = drawn.parts + drawn.residuals
@@ -137,7 +139,9 @@ def _of_gaussian(task: Task, trial: Trial, scenario: Scenario, drawn: SimulatedT
     return measured
 
 
-def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: SimulatedTrial) -> dict[str, Measured]:
+def _of_generalised(
+    task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
+) -> dict[str, Measured]:
     """Each set of effects has a response and a fit of its own. The size of the test comes from a set of zeros."""
     sets = len(scenario.effects)
     null = task.null_set
@@ -168,7 +172,7 @@ def _of_generalised(task: Task, trial: Trial, scenario: Scenario, drawn: Simulat
     return measured
 
 
-def replicate(task: Task, trial: Trial, scenario: Scenario, number: Array) -> Measurements:
+def replicate(task: StudyTask, trial: PlannedTrial, scenario: Scenario, number: Array) -> Measurements:
     drawn = _drawn(task, trial, scenario, number)
     sets = len(scenario.effects)
     if task.random_treatments:

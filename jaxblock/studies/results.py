@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import FilePath
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.studies.estimators import OUTCOMES
 from jaxblock.studies.moments import Tally
@@ -50,7 +51,7 @@ class Study:
         self._tallies = tuple(tallies)
 
     @classmethod
-    def load(cls, folder: Any) -> "Study":
+    def load(cls, folder: FilePath) -> "Study":
         """A study that was saved or checkpointed there, finished or not.
 
         Parameters
@@ -82,7 +83,7 @@ class Study:
             raise JaxblockError(f"There is no study in {folder}. Give the folder that was passed to study or to save.")
         return cls(*found)
 
-    def save(self, folder: Any) -> None:
+    def save(self, folder: FilePath) -> None:
         """Writes the format of a checkpoint. Another study in that folder is never overwritten.
 
         Parameters

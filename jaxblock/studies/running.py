@@ -18,7 +18,7 @@ from jaxblock.studies.kernel import run_chunk
 from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.moments import Tally, merged, with_figures_of
 from jaxblock.studies.processes import Processes
-from jaxblock.studies.replicate import Measurements, Task, Trial
+from jaxblock.studies.replicate import Measurements, PlannedTrial, StudyTask
 from jaxblock.studies.storage import Folder
 
 LARGEST_GROUP = 512
@@ -28,8 +28,8 @@ BLOCKS_IN_A_CALL = 32  # on a CPU; fewer would leave the threads waiting for Pyt
 class Job(NamedTuple):
     """One cell, ready to run."""
 
-    task: Task
-    trial: Trial
+    task: StudyTask
+    trial: PlannedTrial
     scenario: Scenario
 
 
@@ -54,7 +54,7 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
 
 
 @dataclass
-class Run:
+class StudyRun:
     definition: dict[str, Any]
     placement: Placement
     processes: Processes

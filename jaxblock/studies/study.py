@@ -2,20 +2,23 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxblock.argument_types import ByLevel, FilePath, Label, Labelled, Precision, Table
+from jaxblock.core.likelihood.methods import USUAL
+from jaxblock.core.likelihood.simulation import Distributions, Sampler, samplers
+from jaxblock.core.systems import choice
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.families.names import family_named
 from jaxblock.layouts.arguments import whole_number
-from jaxblock.likelihood.methods import USUAL
-from jaxblock.likelihood.simulation import Sampler, samplers
 from jaxblock.memory import require_memory
+from jaxblock.model.options import ModelOptions, takes_model_options
 from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.fingerprints import digest
-from jaxblock.runtime.placement import on_host, place
+from jaxblock.runtime.placement import Devices, on_host, place
 from jaxblock.studies import formulas, plan
 from jaxblock.studies.descriptions import (
     described_distributions,
@@ -24,16 +27,15 @@ from jaxblock.studies.descriptions import (
     inner_digests,
     own_functions,
 )
-from jaxblock.studies.estimators import ESTIMATORS, Method, assumed_models, blocks_as, true_model
+from jaxblock.studies.estimators import ESTIMATORS, StudyMethod, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
 from jaxblock.studies.measures import DIMENSIONS, Scenario
 from jaxblock.studies.plan import Cell, Layout
 from jaxblock.studies.processes import Processes
-from jaxblock.studies.replicate import Statistic, Task, Trial
+from jaxblock.studies.replicate import PlannedTrial, Statistic, StudyTask
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
-from jaxblock.studies.running import Job, Run, sized
+from jaxblock.studies.running import Job, StudyRun, sized
 from jaxblock.studies.storage import INNER_DIGESTS, Folder, canonical
-from jaxblock.systems import choice
 
 MOST_REPLICATES = 4_000_000_000  # they are numbered in 32 bits
 TAKEN = (
@@ -42,40 +44,34 @@ TAKEN = (
 )
 
 
+@takes_model_options
 def study(
-    layouts: Any,
-    variances: Any,
+    layouts: Table | Sequence[Table] | Mapping[Label, Table],
+    variances: Mapping[str, ArrayLike] | Labelled | Sequence[Mapping[str, ArrayLike]],
     *,
-    effects: Any = 0.0,
-    missing: Any = 0.0,
-    estimators: Any = USUAL,
+    effects: ArrayLike | Mapping[Label, ByLevel] = 0.0,
+    missing: ArrayLike = 0.0,
+    estimators: str | Sequence[str] | Mapping[str, str | Mapping[str, object]] = USUAL,
     replicates: int = 10_000,
     seed: int = 0,
     alpha: float = 0.05,
     baseline: str = "known",
-    contrasts: Mapping[str, Any] | None = None,
+    contrasts: Mapping[str, ByLevel] | None = None,
     statistics: Mapping[str, Statistic] | None = None,
-    distribution: Any = "normal",
+    distribution: Distributions = "normal",
     keep: bool = False,
-    treatment: Any = "treatment",
-    block: Any = "auto",
-    replicate: Any = "auto",
-    folder: Any = None,
+    treatment: str | Sequence[str] = "treatment",
+    block: str | Sequence[str] = "auto",
+    replicate: str | Sequence[str] | None = "auto",
+    folder: FilePath | None = None,
     checkpoint_seconds: float = 30.0,
-    precision: Any = "float64",
-    device: Any = None,
+    precision: Precision = "float64",
+    device: Devices | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     formula: str | None = None,
     mean: str | float | None = None,
-    factors: Any = (),
-    weights: Any = None,
-    residual: Any = None,
-    kinship: Mapping[str, Any] | None = None,
-    pedigree: Mapping[str, Any] | None = None,
-    covariance: Mapping[str, Any] | None = None,
-    family: str | None = None,
-    link: str | None = None,
+    **options: Unpack[ModelOptions],
 ) -> Study:
     """Simulates trials for each layout, set of variances and rate of missing plots, and judges each estimator on them.
 
@@ -131,25 +127,12 @@ def study(
     progress
         Whether to show a bar.
     formula
-        The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random.
+        The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random. The options of
+        a model need it. With a `family`, the variances, effects and figures are on the scale of the link.
     mean
         With a `formula`, a number or a column that adds to each plot's mean, or with a `family` to its predictor.
-    factors
-        With a `formula`, as for `fit`.
-    weights
-        The same.
-    residual
-        The same.
-    kinship
-        The same.
-    pedigree
-        The same.
-    covariance
-        The same.
-    family
-        As for `Design.from_formula`. The variances, effects and figures are then on the scale of the link.
-    link
-        The same.
+    **options
+        Those of the true model.
 
     Returns
     -------
@@ -171,10 +154,7 @@ def study(
     """
     placement = place(device, precision)
     tables = plan.named_tables(layouts)
-    truth = {"formula": formula, "factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
-    truth |= {"pedigree": pedigree, "covariance": covariance}
-    if family_named(family, link) is not None:  # a stored Gaussian study has no such keys
-        truth |= {"family": family, "link": link}
+    truth = formulas.true_model_options(formula, options)
     if estimators is USUAL:
         estimators = "ml" if "family" in truth else "reml"
     roles = {"treatment": treatment, "block": block, "replicate": replicate}
@@ -206,13 +186,13 @@ def study(
         )
 
     @functools.cache
-    def trial(book: Layout, missing: float) -> Trial:
+    def trial(book: Layout, missing: float) -> PlannedTrial:
         with on_host():
             if isinstance(book, formulas.ModelLayout):
                 assumed = formulas.assumed_models(book, [*chosen, reference], models, missing)
-                return Trial(choice.planned(book.truth.model, None), book.treatment, assumed, book.mean)
+                return PlannedTrial(choice.planned(book.truth.model, None), book.treatment, assumed, book.mean)
             assumed = assumed_models(book, [each.name for each in (*chosen, reference)], missing > 0)
-            return Trial(true_model(book), book.treatment, assumed, np.zeros(len(book.treatment)))
+            return PlannedTrial(true_model(book), book.treatment, assumed, np.zeros(len(book.treatment)))
 
     trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
     with placement.scope():
@@ -244,7 +224,7 @@ def study(
     jobs = []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
-        task = Task(
+        task = StudyTask(
             estimators=chosen,
             baseline=reference,
             samplers=samplers(own.truth, drawn[book]),
@@ -263,7 +243,9 @@ def study(
         jobs.append(job._replace(task=job.task._replace(effort=effort)))
     processes.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, processes.in_first)
-    return Study(definition, Run(definition, placement, processes, chunk_size, store, interval).tallies(jobs, progress))
+    return Study(
+        definition, StudyRun(definition, placement, processes, chunk_size, store, interval).tallies(jobs, progress)
+    )
 
 
 def _first_null(sets_of_effects: np.ndarray) -> int | None:
@@ -282,7 +264,9 @@ def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: Any, roles: dict
     return [formulas.model_layout(name, table, roles["treatment"], truth, mean) for name, table in tables.items()]
 
 
-def _estimators(given: Any, baseline: str, truth: dict[str, Any]) -> tuple[tuple[Method, ...], Method, dict[str, Any]]:
+def _estimators(
+    given: Any, baseline: str, truth: dict[str, Any]
+) -> tuple[tuple[StudyMethod, ...], StudyMethod, dict[str, Any]]:
     """Those that are reported, the baseline, and with a formula the options of each model."""
     if truth["formula"] is None:
         if isinstance(given, Mapping):
@@ -292,8 +276,8 @@ def _estimators(given: Any, baseline: str, truth: dict[str, Any]) -> tuple[tuple
             if not isinstance(name, str) or name not in ESTIMATORS:
                 raise unknown_name("estimator", name, ESTIMATORS)
         return (
-            tuple(Method(name, name, blocks_as(name)) for name in names),
-            Method(baseline, baseline, blocks_as(baseline)),
+            tuple(StudyMethod(name, name, blocks_as(name)) for name in names),
+            StudyMethod(baseline, baseline, blocks_as(baseline)),
             {},
         )
     if isinstance(given, Mapping):

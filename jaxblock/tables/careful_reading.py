@@ -11,7 +11,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.tables.cells import Column, as_numbers, holds_numbers, refuse_unreadable
 from jaxblock.tables.doubts import doubts_of_gaps, doubts_of_labels, doubts_of_numbers
-from jaxblock.tables.grid import MAX_CELLS, Grid, Row, cell_at, too_large
+from jaxblock.tables.grid import MAX_CELLS, Row, Sheet, cell_at, too_large
 from jaxblock.tables.headers import column_names, find_header, locate, refuse_garbled_name
 from jaxblock.tables.labels import as_labels
 from jaxblock.tables.numerals import proven_marks, rough_value
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
     marked_missing: dict[tuple[str, str], list[int]]  # rows, by column and marker
 
 
-def read_grid(grid: Grid, request: Request) -> Reading:
+def read_grid(grid: Sheet, request: Request) -> Reading:
     asked, kept, decimal = request.asked, request.keep_rows, request.decimal
     grid = replace(grid, rows=[row for row in grid.rows if row.number not in request.skip_rows])
     if not grid.rows:
@@ -99,7 +99,7 @@ def _doubts_of_markers(column: Column, values: pd.Series) -> Iterator[str]:
 
 
 def _select(
-    grid: Grid, head: Row, body: Sequence[Row], titles: Sequence[str], asked: Sequence[str], everything: bool
+    grid: Sheet, head: Row, body: Sequence[Row], titles: Sequence[str], asked: Sequence[str], everything: bool
 ) -> dict[str, int]:
     """The position of each column to return. One that is asked for in two spellings is returned under both."""
     selected = {name: locate(grid, head, titles, name) for name in asked}

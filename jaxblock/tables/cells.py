@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError
 from jaxblock.tables.decoding import GARBLED_REMEDY, is_garbled
-from jaxblock.tables.grid import Cell, Grid, Row, Stored, cell_at, shown, text_of
+from jaxblock.tables.grid import Cell, Row, Sheet, Stored, cell_at, shown, text_of
 from jaxblock.tables.numerals import Numeral, means_missing, numeral, rough_value
 
 _SPREADSHEET_ERROR = re.compile(
@@ -30,7 +30,7 @@ _MARKED_NUMBER = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*[-−]")
 class Column:
     """One column of the body, in which the user's own markers of missing values have been emptied."""
 
-    grid: Grid
+    grid: Sheet
     rows: Sequence[Row]
     position: int
     name: str

@@ -30,7 +30,7 @@ _NUMERAL = re.compile(r"\n[\d., ]+(e[-+]?\d+)?\n")
 _SUMMARY = re.compile(rf"[\n ]({SUMMARY_WORDS})\W")
 
 
-class Layout(NamedTuple):
+class TextFormat(NamedTuple):
     """What the careful reader found in the sample."""
 
     sep: str
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
     stated: Collection[int]  # columns whose kind the user gave
 
 
-class _Fields(NamedTuple):
+class _CellBounds(NamedTuple):
     """Where the cells of the body lie, as (rows, columns), without their quotation marks."""
 
     data: np.ndarray
@@ -69,7 +69,7 @@ def sample_of(content: bytes) -> bytes | None:
     return b"\n".join([*head, *tail]) if len(tail) == 11 else None
 
 
-def read_clean(content: bytes, layout: Layout) -> pd.DataFrame | None:
+def read_clean(content: bytes, layout: TextFormat) -> pd.DataFrame | None:
     fields = _fields(content, layout.sep, len(layout.titles))
     if fields is None:
         return None
@@ -106,7 +106,7 @@ def read_clean(content: bytes, layout: Layout) -> pd.DataFrame | None:
     return pd.DataFrame({name: columns[at] for name, at in layout.selected.items()})
 
 
-def _fields(content: bytes, sep: str, width: int) -> _Fields | None:
+def _fields(content: bytes, sep: str, width: int) -> _CellBounds | None:
     """None unless every line has `width` cells, each quoted as a whole or not at all."""
     data = np.frombuffer(content, np.uint8)
     ends = np.flatnonzero((data == ord(sep)) | (data == _NEWLINE))
@@ -124,7 +124,7 @@ def _fields(content: bytes, sep: str, width: int) -> _Fields | None:
         if 2 * quoted.sum() != len(quotes):
             return None
         starts, ends = starts + quoted, ends - quoted
-    return _Fields(data, starts.reshape(-1, width)[1:], ends.reshape(-1, width)[1:])
+    return _CellBounds(data, starts.reshape(-1, width)[1:], ends.reshape(-1, width)[1:])
 
 
 def _is_digit(characters: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ def _is_digit(characters: np.ndarray) -> np.ndarray:
 
 
 def _numbers(
-    column: pd.Series, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, layout: Layout
+    column: pd.Series, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, layout: TextFormat
 ) -> pd.Series | None:
     """`starts` and `ends` are those of the cells that hold a number."""
     values = column.dropna().to_numpy()

@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Grid:
+class Sheet:
     """The rows of a text file or of one sheet."""
 
     source: str  # how messages name it

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from jaxblock.errors import listing, unknown_name
 from jaxblock.tables.decoding import GARBLED_REMEDY, is_garbled
-from jaxblock.tables.grid import Grid, Row, cell_at, folded, shown, text_of, trimmed
+from jaxblock.tables.grid import Row, Sheet, cell_at, folded, shown, text_of, trimmed
 from jaxblock.tables.numerals import is_word, numeral
 
 _SEARCHED_ROWS = 100
@@ -18,10 +18,10 @@ def names_found(row: Row, wanted: Sequence[str]) -> int:
     return sum(folded(name) in present for name in wanted)
 
 
-def choose_sheet(sheets: Mapping[str, Grid], wanted: Sequence[str]) -> Grid:
+def choose_sheet(sheets: Mapping[str, Sheet], wanted: Sequence[str]) -> Sheet:
     """The one sheet that has the columns wanted, or that holds a table of numbers when none are named."""
 
-    def evidence(grid: Grid) -> tuple[int, bool, bool]:
+    def evidence(grid: Sheet) -> tuple[int, bool, bool]:
         top = grid.rows[:_SEARCHED_ROWS]
         found = max((names_found(row, wanted) for row in top), default=0)
         wide = [row for row in top if sum(map(bool, row.cells)) > 1]
@@ -38,7 +38,7 @@ def choose_sheet(sheets: Mapping[str, Grid], wanted: Sequence[str]) -> Grid:
     return sheets[best[0]]
 
 
-def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
+def find_header(grid: Sheet, wanted: Sequence[str], header: int | None) -> int:
     """The header's index in `grid.rows`: the row with the names wanted, or else with most words above numbers."""
     if header is not None:
         for index, row in enumerate(grid.rows):
@@ -92,7 +92,7 @@ def find_header(grid: Grid, wanted: Sequence[str], header: int | None) -> int:
     return index
 
 
-def column_names(grid: Grid, header: Row, body: Sequence[Row], names: Mapping[int, str]) -> list[str]:
+def column_names(grid: Sheet, header: Row, body: Sequence[Row], names: Mapping[int, str]) -> list[str]:
     """The name at each position, empty where there is none."""
     found = [text_of(cell) for cell in header.cells]
     if _has_row_names(grid, header, body):
@@ -106,7 +106,7 @@ def column_names(grid: Grid, header: Row, body: Sequence[Row], names: Mapping[in
     return found
 
 
-def _has_row_names(grid: Grid, header: Row, body: Sequence[Row]) -> bool:
+def _has_row_names(grid: Sheet, header: Row, body: Sequence[Row]) -> bool:
     """R's write.table starts each row with a quoted, unique name, and puts no field above them."""
     return (
         all(len(row.cells) == len(header.cells) + 1 and row.cells[-1] for row in body)
@@ -118,7 +118,7 @@ def _has_row_names(grid: Grid, header: Row, body: Sequence[Row]) -> bool:
     )
 
 
-def locate(grid: Grid, header: Row, names: Sequence[str], wanted: str) -> int:
+def locate(grid: Sheet, header: Row, names: Sequence[str], wanted: str) -> int:
     """The position of a column: by its exact name, or else ignoring letter case and spaces."""
     matches = [at for at, name in enumerate(names) if name and name == trimmed(wanted)]
     if not matches:
@@ -139,6 +139,6 @@ def locate(grid: Grid, header: Row, names: Sequence[str], wanted: str) -> int:
     )
 
 
-def refuse_garbled_name(grid: Grid, header: Row, name: str) -> None:
+def refuse_garbled_name(grid: Sheet, header: Row, name: str) -> None:
     if grid.guessed_encoding and is_garbled(name):
         raise grid.error(f"row {header.number} has the column name {shown(name)}. {GARBLED_REMEDY}")

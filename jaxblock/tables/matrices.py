@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.tables.decoding import is_garbled
-from jaxblock.tables.grid import Cell, Grid, Row, shown, text_of
+from jaxblock.tables.grid import Cell, Row, Sheet, shown, text_of
 from jaxblock.tables.numerals import means_missing, numeral
 from jaxblock.tables.parquet import is_parquet
 from jaxblock.tables.reading import read_table
@@ -66,7 +66,7 @@ def _filled(row: Row) -> list[Cell]:
     return [cell for cell in row.cells if cell]
 
 
-def _pairs(grid: Grid, rows: list[Row]) -> pd.DataFrame:
+def _pairs(grid: Sheet, rows: list[Row]) -> pd.DataFrame:
     named = numeral(_filled(rows[0])[2]) is None
     body = rows[named:]
     values = _numbers(grid, [row._replace(cells=_filled(row)[2:]) for row in body])
@@ -77,7 +77,7 @@ def _pairs(grid: Grid, rows: list[Row]) -> pd.DataFrame:
     return table
 
 
-def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
+def _square(grid: Sheet, rows: list[Row]) -> pd.DataFrame:
     header = [text_of(cell) for cell in _filled(rows[0])]
     body = rows[1:]
     sides = {text_of(_filled(row)[0]) for row in body}
@@ -100,7 +100,7 @@ def _square(grid: Grid, rows: list[Row]) -> pd.DataFrame:
     return pd.DataFrame(_placed(grid, body), labels, header[-len(body) :])
 
 
-def _placed(grid: Grid, body: list[Row]) -> np.ndarray:
+def _placed(grid: Sheet, body: list[Row]) -> np.ndarray:
     """The rows are all whole, or make up the lower or the upper triangle."""
     size = len(body)
     given = [row._replace(cells=[cell for cell in row.cells if not means_missing(cell)]) for row in body]
@@ -117,7 +117,7 @@ def _placed(grid: Grid, body: list[Row]) -> np.ndarray:
     return matrix
 
 
-def _numbers(grid: Grid, rows: list[Row]) -> list[np.ndarray]:
+def _numbers(grid: Sheet, rows: list[Row]) -> list[np.ndarray]:
     # No kinship runs to thousands, so any comma in a number is the decimal mark.
     has_comma = any("," in text_of(cell) for row in rows for cell in row.cells)
     mark = "," if has_comma else "."

@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxblock.errors import JaxblockError
-from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Grid, Row, too_large
+from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Row, Sheet, too_large
 from jaxblock.tables.workbooks import as_cell, chosen_sheets, fill_merged
 
 _XLS = b"\xd0\xcf\x11\xe0"
@@ -24,7 +24,7 @@ def _lists_ods_parts(content: bytes) -> bool:
     return content.startswith(b"PK") and b"META-INF/manifest.xml" in content[-4096:]
 
 
-def read_other_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[str, Grid]:
+def read_other_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[str, Sheet]:
     """The sheet asked for, or else every visible one."""
     import python_calamine
 
@@ -68,9 +68,9 @@ def _check_size(content: bytes, source: str) -> None:
             element.clear()
 
 
-def _grid(sheet: Any, source: str) -> Grid:
+def _grid(sheet: Any, source: str) -> Sheet:
     rows = ([as_cell(value) for value in row] for row in sheet.to_python(skip_empty_area=False))
-    grid = Grid(source, [Row(number, cells) for number, cells in enumerate(rows, start=1) if any(cells)])
+    grid = Sheet(source, [Row(number, cells) for number, cells in enumerate(rows, start=1) if any(cells)])
     merged = sheet.merged_cell_ranges or ()
     fill_merged(grid, [(column + 1, top + 1, bottom + 1) for (top, column), (bottom, _) in merged])
     return grid

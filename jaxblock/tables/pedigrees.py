@@ -8,7 +8,7 @@ import pandas as pd
 from jaxblock.errors import JaxblockWarning, marked, warn
 from jaxblock.tables.careful_reading import Request, read_grid
 from jaxblock.tables.comments import is_marked
-from jaxblock.tables.grid import Grid, Row, text_of
+from jaxblock.tables.grid import Row, Sheet, text_of
 from jaxblock.tables.headers import choose_sheet, column_names, find_header
 from jaxblock.tables.inputs import as_frame
 from jaxblock.tables.inputs import column_names as names_of_table
@@ -37,7 +37,7 @@ def pedigree_table(given: Any) -> pd.DataFrame:
     return as_frame(table, table.columns)
 
 
-def _from_grid(grid: Grid) -> pd.DataFrame:
+def _from_grid(grid: Sheet) -> pd.DataFrame:
     """Labels stay as typed. No individual's begins as a comment does."""
     grid.comments = sorted([*grid.comments, *(row for row in grid.rows if is_marked(row.line))])
     grid.rows = [row for row in grid.rows if not is_marked(row.line)]
@@ -62,7 +62,7 @@ def _from_grid(grid: Grid) -> pd.DataFrame:
     return reading.frame[asked]
 
 
-def _header(grid: Grid, wide: list[Row]) -> Row | None:
+def _header(grid: Sheet, wide: list[Row]) -> Row | None:
     for row in wide[:_SEARCHED_ROWS]:
         titles = [text_of(cell) for cell in row.cells]
         if names_both_parents(titles) and not _is_data(row, wide[wide.index(row) + 1 :]):
@@ -72,7 +72,7 @@ def _header(grid: Grid, wide: list[Row]) -> Row | None:
     return grid.rows[find_header(grid, [text_of(cell) for cell in wide[0].cells[:3] if cell], None)]
 
 
-def _names_in_comment(grid: Grid) -> list[str]:
+def _names_in_comment(grid: Sheet) -> list[str]:
     """For a file with no header. Some programs write the names in the last comment above the rows."""
     width = max(len(row.cells) for row in grid.rows)
     above = [row for row in grid.comments if row.number < grid.rows[0].number]

@@ -179,7 +179,7 @@ def _read_if_clean(content: bytes, request: Request, sep: str | None) -> pd.Data
     stated = {reading.selected[name] for name in (*request.labels, *request.numbers)}
     decimal = request.decimal or ("," if marks == {","} else ".")
     return clean_text.read_clean(
-        text, clean_text.Layout(grid.sep, decimal, reading.titles, reading.selected, numeric, stated)
+        text, clean_text.TextFormat(grid.sep, decimal, reading.titles, reading.selected, numeric, stated)
     )
 
 

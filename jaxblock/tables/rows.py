@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Container, Sequence
 
-from jaxblock.tables.grid import Cell, Grid, Row, cell_at, folded, rows_option, shown, text_of
+from jaxblock.tables.grid import Cell, Row, Sheet, cell_at, folded, rows_option, shown, text_of
 from jaxblock.tables.numerals import is_word, numeral, rough_value
 
 SUMMARY_WORDS = (
@@ -60,7 +60,7 @@ def _is_rule(row: Row) -> bool:
     return is_long and has_several and all(map(_RULE.fullmatch, texts))
 
 
-def refuse_repeated_header(grid: Grid, header: Row, body: Sequence[Row], keep_rows: Container[int]) -> None:
+def refuse_repeated_header(grid: Sheet, header: Row, body: Sequence[Row], keep_rows: Container[int]) -> None:
     names = {folded(text_of(cell)) for cell in header.cells if is_word(cell)}
     distinct = {cell for row in body for cell in row.cells}
     repeated_names = {cell for cell in distinct if folded(text_of(cell)) in names}
@@ -90,7 +90,7 @@ def refuse_repeated_header(grid: Grid, header: Row, body: Sequence[Row], keep_ro
     )
 
 
-def refuse_ragged(grid: Grid, names: Sequence[str], body: Sequence[Row], keep_rows: Container[int]) -> None:
+def refuse_ragged(grid: Sheet, names: Sequence[str], body: Sequence[Row], keep_rows: Container[int]) -> None:
     """One separator too many or too few moves every later value into the wrong column."""
     width = len(names)
     lengths = Counter(len(row.cells) for row in body)
@@ -140,7 +140,7 @@ def _may_be_split_numbers(body: Sequence[Row], last: int) -> bool:
 
 
 def refuse_summaries(
-    grid: Grid, names: Sequence[str], body: Sequence[Row], selected: Collection[int], keep_rows: Container[int]
+    grid: Sheet, names: Sequence[str], body: Sequence[Row], selected: Collection[int], keep_rows: Container[int]
 ) -> None:
     """A total would be analysed as a plot. The word alone proves nothing: SE is a region and Total a herbicide."""
     distinct = {cell for row in body for cell in row.cells}

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxblock.errors import JaxblockError
 from jaxblock.tables.compression import decompressed
-from jaxblock.tables.grid import MAX_BYTES, Grid, too_large
+from jaxblock.tables.grid import MAX_BYTES, Sheet, too_large
 from jaxblock.tables.other_workbooks import is_other_workbook, read_other_workbook
 from jaxblock.tables.text_files import read_text
 from jaxblock.tables.workbooks import read_workbook
@@ -25,7 +25,7 @@ class TableFile:
     options: Mapping[str, Any] = field(default_factory=dict)
     advice: str = ""  # on how to give an option, for messages that name one
     content: bytes | None = None
-    parsed: dict[str, Grid] | JaxblockError | None = None
+    parsed: dict[str, Sheet] | JaxblockError | None = None
     row_numbers: Sequence[int] | None = None  # of the plots, once they have been read
     marked_missing: dict[tuple[str, str], list[int]] = field(default_factory=dict)  # rows, by column and marker
 
@@ -40,7 +40,7 @@ class TableFile:
             self.content = read_content(self.path)
         return self.content
 
-    def grids(self, *how: Any) -> dict[str, Grid]:
+    def grids(self, *how: Any) -> dict[str, Sheet]:
         """`how` is as for `read_grids`, and follows from `options`, so it is the same in every call."""
         if self.parsed is None:
             try:
@@ -78,7 +78,7 @@ def read_grids(
     sep: str | None = None,
     encoding: str | None = None,
     keep_rows: Container[int] = (),
-) -> dict[str, Grid]:
+) -> dict[str, Sheet]:
     """The sheets that may hold the table. A text file counts as one."""
     if is_other_workbook(content) or content.startswith(b"PK\x03\x04"):
         if sep is not None or encoding is not None:

@@ -14,7 +14,7 @@ from itertools import islice
 from jaxblock.errors import JaxblockError
 from jaxblock.tables.comments import comment_lines, is_marked
 from jaxblock.tables.decoding import decode
-from jaxblock.tables.grid import MAX_CELLS, Cell, Grid, Row, too_large, trimmed
+from jaxblock.tables.grid import MAX_CELLS, Cell, Row, Sheet, too_large, trimmed
 from jaxblock.tables.numerals import numeral
 
 # Text that a spreadsheet would run as a formula is written behind an apostrophe, which reading takes off again.
@@ -36,7 +36,9 @@ class _Cleaned(dict[str, Cell]):
         return cell
 
 
-def read_text(content: bytes, source: str, *, sep: str | None, encoding: str | None, keep_rows: Container[int]) -> Grid:
+def read_text(
+    content: bytes, source: str, *, sep: str | None, encoding: str | None, keep_rows: Container[int]
+) -> Sheet:
     text, guessed = decode(content, encoding, source)
     if _MARKUP.match(text):
         raise JaxblockError(f"{source} holds HTML, XML or JSON. Save the table as CSV or xlsx.")
@@ -50,7 +52,7 @@ def read_text(content: bytes, source: str, *, sep: str | None, encoding: str | N
     if sep != " " and text.count(sep) > MAX_CELLS:
         raise too_large(source, "the file has too many cells")
 
-    grid = Grid(source, [], sep, guessed)
+    grid = Sheet(source, [], sep, guessed)
     cleaned = _Cleaned()
     split = functools.partial(_fields, sep=sep)
     for index in comment_lines(lines, split, sep == " ", keep_rows) if "#" in text else ():
@@ -98,7 +100,7 @@ def _records(lines: list[str], sep: str) -> Iterator[tuple[list[str], list[str]]
         start = reader.line_num
 
 
-def _refuse_swallowed_rows(grid: Grid, number: int, width: int, spanned: list[str], sep: str) -> None:
+def _refuse_swallowed_rows(grid: Sheet, number: int, width: int, spanned: list[str], sep: str) -> None:
     """A ditto or inch mark opens a quotation that takes in the rows below, which would vanish into one cell."""
     width = max(width, len(grid.rows[-1].cells) if grid.rows else 0)
     widths = (len(line.split(None if sep == " " else sep)) for line in spanned)

@@ -13,7 +13,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxblock.errors import JaxblockError, unknown_name
-from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Cell, Grid, Row, Stored, cell_at, folded, too_large, trimmed
+from jaxblock.tables.grid import MAX_BYTES, MAX_CELLS, Cell, Row, Sheet, Stored, cell_at, folded, too_large, trimmed
 
 _LAST_ROW = 1_048_576
 _MERGED_RANGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^<>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
@@ -26,7 +26,7 @@ _PLAIN_FORMAT = re.compile(rf"({_LITERAL})(0+)(?:\.(0+))?({_LITERAL})")
 _QUIETLY = threading.Lock()
 
 
-def read_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[str, Grid]:
+def read_workbook(content: bytes, source: str, sheet: str | int | None) -> dict[str, Sheet]:
     """The sheet asked for, or else every visible one."""
     try:
         placeholders = _check_archive(content, source)
@@ -105,7 +105,7 @@ def _markup(content: bytes, title: str) -> bytes:
         return archive.read(related(book, "Id", link))
 
 
-def _read_sheet(sheet: Any, content: bytes, source: str, placeholders: bool) -> Grid:
+def _read_sheet(sheet: Any, content: bytes, source: str, placeholders: bool) -> Sheet:
     from openpyxl.utils import range_boundaries
 
     # openpyxl's streaming mode hides merged ranges, and its other mode builds an object for each cell of them.
@@ -122,7 +122,7 @@ def _read_sheet(sheet: Any, content: bytes, source: str, placeholders: bool) -> 
         empty_results.update((number, at) for at, each in enumerate(stored) if each.data_type == "str")
     if _FORMULA.search(markup):
         _mark_uncalculated(rows, _open(content, values=False)[sheet.title], empty_results, placeholders)
-    grid = Grid(source, [Row(number, rows[number]) for number in sorted(rows)])
+    grid = Sheet(source, [Row(number, rows[number]) for number in sorted(rows)])
     ranges = (range_boundaries(found.decode()) for found in _MERGED_RANGE.findall(markup))
     fill_merged(grid, ((column, top, bottom) for column, top, _, bottom in ranges))
     return grid
@@ -182,7 +182,7 @@ def _mark_uncalculated(
             _put(rows.setdefault(number, []), at, Stored("=formula", uncalculated=True))
 
 
-def fill_merged(grid: Grid, ranges: Iterable[tuple[int, int, int]]) -> None:
+def fill_merged(grid: Sheet, ranges: Iterable[tuple[int, int, int]]) -> None:
     """A cell merged down several rows belongs to each of them. A range is its column, top and bottom, from 1."""
     index = {row.number: at for at, row in enumerate(grid.rows)}
     work = 0

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
+from tests import generalised_oracle as oracle
 from tests.agreement.models import FIELD, MODELS
-from tests.generalised import oracle
 from tests.oracle import indicators
 
 DATA = FIELD.assign(gen=FIELD["gen"].map(lambda label: f"G{int(label[1]) % 3}"), n=4 + np.arange(72) % 9)

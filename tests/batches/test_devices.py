@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.batches import chunks, responses
-from jaxblock.checking import jobs
-from jaxblock.checking.kinds import KINDS
 from jaxblock.cli import main
+from jaxblock.cli.checking import jobs
+from jaxblock.cli.checking.kinds import KINDS
 from jaxblock.runtime import chunk_sizes, footprint, placement
 from jaxblock.runtime.small_matrices import elementwise
 from jaxblock.studies import running
@@ -137,7 +137,7 @@ def test_a_batch_is_shared_among_the_devices_and_small_work_stays_on_the_host():
     """The second CPU device plays a default device that has no float64."""
     script = """
 from jaxblock.batches import chunks
-from jaxblock.checking.kinds import KINDS
+from jaxblock.cli.checking.kinds import KINDS
 from jaxblock.runtime.placement import place_on_host
 kind, real, used = KINDS["blocks"](), chunks.fit_chunk, []
 design, Y = kind.design(), kind.responses(1000)

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.classical import MomentEstimator
-from jaxblock.classical.henderson import check_henderson1, check_henderson3, henderson1, henderson3
+from jaxblock.core.moments.henderson import check_henderson1, check_henderson3, henderson1, henderson3
+from jaxblock.model.design import model_of
 from tests.classical import basson_oracle as oracle
 from tests.classical.basson_oracle import TWO_WAY, apply, estimators, indicators, matrices, projector, two_way
 from tests.trials import cunningham_henderson, r_data
@@ -20,7 +21,7 @@ def test_method_3_is_the_analysis_of_variance_of_patterson_and_thompsons_table_3
     frame = cunningham_henderson()
     design = jb.Design.from_formula("~ treatment + (1|block)", frame)
     with jax.enable_x64():
-        block, residual = np.asarray(henderson3(design, design.system(), frame.y.to_numpy(float)))
+        block, residual = np.asarray(henderson3(model_of(design), model_of(design).system(), frame.y.to_numpy(float)))
     assert (residual, block / residual) == pytest.approx((2.52368, 1.74789), abs=5e-6)
 
 
@@ -136,7 +137,9 @@ def test_jit_and_vmap_over_responses_and_patterns_of_missing_plots(function, met
         return function(model, model.system(), y)
 
     with jax.enable_x64():
-        found = np.asarray(jax.jit(jax.vmap(one, (None, 0, 0)))(design, masks, np.where(masks, frame.y, np.nan)))
+        found = np.asarray(
+            jax.jit(jax.vmap(one, (None, 0, 0)))(model_of(design), masks, np.where(masks, frame.y, np.nan))
+        )
     assert_allclose(found[:2], [estimate(TWO_WAY, frame[mask], method) for mask in masks[:2]])
     assert np.isnan(found[2]).all()
 

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.classical import methods, shah
+from jaxblock.core.moments import methods, shah
 from jaxblock.errors import listing
+from jaxblock.model.design import model_of
 from tests.classical import block_oracle
 from tests.classical.block_oracle import from_blocks, residual_projector, with_response
 from tests.oracle import differences, fixed_columns, indicators, projector, unbalanced_trial
@@ -96,7 +97,7 @@ def test_missing_plots_reduced_on_the_device(x64):
     masks[1, 4] = masks[2, 3:] = False
 
     def estimates(mask):
-        model = design.keeping(mask)
+        model = model_of(design).keeping(mask)
         algebra, masked = model.system(), jnp.where(mask, y, jnp.nan)
         found = [methods.variances(method, model, algebra, masked) for method in OWN]
         return found, shah.shah_effects(model, algebra, masked)
@@ -104,7 +105,7 @@ def test_missing_plots_reduced_on_the_device(x64):
     found, effects = jax.jit(jax.vmap(estimates))(masks)
     for method, variances in zip(OWN[:2], found, strict=False):
         assert_allclose(variances[:2], [jb.fit(FORMULA, BIB[mask], method=method).variances for mask in masks[:2]])
-    assert_allclose(effects[0], shah.shah_effects(design, design.system(), y))
+    assert_allclose(effects[0], shah.shah_effects(model_of(design), model_of(design).system(), y))
     assert np.isnan(found[2][1]).all() and np.isnan(effects[1:]).all() and np.isnan(np.array(found)[:, 2]).all()
 
 
@@ -136,7 +137,7 @@ def test_float32():
 def test_a_large_trials_algebra_gives_the_same_estimates():
     design = jb.Design.from_formula(FORMULA, BIB, algebra="bordered")
     for method in ("yates", "shah"):
-        found = methods.variances(method, design, design.system(), BIB["y"].to_numpy())
+        found = methods.variances(method, model_of(design), model_of(design).system(), BIB["y"].to_numpy())
         assert_allclose(found, jb.fit(FORMULA, BIB, method="yates").variances, rtol=1e-9)
 
 

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.classical import MomentEstimator
-from jaxblock.classical.minque import check_minque, minque
+from jaxblock.core.moments.minque import check_minque, minque
+from jaxblock.model.design import model_of
 from tests.classical import basson_oracle as oracle
 from tests.classical.basson_oracle import TWO_WAY, apply, estimators, indicators, matrices, minque_forms, two_way
 from tests.trials import cunningham_henderson
@@ -13,7 +14,7 @@ from tests.trials import cunningham_henderson
 
 def run(design, y, prior=None):
     with jax.enable_x64():
-        return np.asarray(minque(design, design.system(), np.asarray(y, float), prior))
+        return np.asarray(minque(model_of(design), model_of(design).system(), np.asarray(y, float), prior))
 
 
 @pytest.mark.parametrize("algebra", ["dense", "bordered"])
@@ -38,7 +39,9 @@ def test_jit_and_vmap_over_responses_and_priors():
     design, rng = oracle.two_way_design(), np.random.default_rng(0)
     ys, priors = rng.normal(size=(3, 48)), rng.uniform(0.5, 2, (3, 4))
     with jax.enable_x64():
-        found = jax.jit(jax.vmap(lambda y, prior: minque(design, design.system(), y, prior)))(ys, priors)
+        found = jax.jit(jax.vmap(lambda y, prior: minque(model_of(design), model_of(design).system(), y, prior)))(
+            ys, priors
+        )
     expected = [MomentEstimator(design, "minque", prior).variances(y) for y, prior in zip(ys, priors, strict=True)]
     assert_allclose(found, expected)
 

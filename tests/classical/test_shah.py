@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.classical import shah, shah_variance_ratio, shah_verdict
+from jaxblock.classical import shah_variance_ratio, shah_verdict
+from jaxblock.core.moments import shah
+from jaxblock.model.design import model_of
 from tests.classical.block_oracle import differences, from_blocks, residual_projector, with_response
 from tests.oracle import indicators
 
@@ -119,7 +121,9 @@ def test_by_simulation(x64, layout, rho, loses):
     responses = errors + rng.normal(0, np.sqrt((rho - 1) / Z[:, 0].sum()), (size, Z.shape[1])) @ Z.T
 
     def combined(y):
-        return contrasts @ design.fixed.coefficients(shah.shah_effects(design, design.system(), y))
+        return contrasts @ model_of(design).fixed.coefficients(
+            shah.shah_effects(model_of(design), model_of(design).system(), y)
+        )
 
     found = np.asarray(jax.jit(jax.vmap(combined))(responses))
     intra = responses @ (contrasts @ np.linalg.pinv(residual_projector(Z) @ X, rcond=1e-10)).T

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 import jaxblock as jb
+from jaxblock.analysis import fitting
 from jaxblock.cli import arguments
 from jaxblock.cli.combinations import check_together
 from jaxblock.cli.generators import GENERATORS
-from jaxblock.fitting import one as fitting
 from tests.cli.conftest import BOOK, FIT, PAGE, ROOT, TERMS
 
 COMMANDS = ["", "fit", "recover", "layout", *(f"layout {name}" for name in GENERATORS)]

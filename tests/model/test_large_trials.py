@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.systems.equations.plans import buckets
+from jaxblock.core.systems.equations.plans import buckets
+from jaxblock.model.design import model_of
 from tests import oracle
 
 
@@ -25,13 +26,13 @@ def elements(design):
 
 def test_storage_is_linear_in_plots_and_fixed_genotypes_are_absorbed():
     small, large = (jb.Design.from_formula("~ C(gen) + (1|env) + (1|gen:env)", series(size)) for size in (2000, 8000))
-    assert large.algebra == "bordered" and len(large.system().dense_columns) <= 61
+    assert large.algebra == "bordered" and len(model_of(large).system().dense_columns) <= 61
     assert elements(large) < 4.1 * elements(small)
 
 
 def test_small_groups_are_not_padded_to_the_largest():
     design = jb.Design.from_formula("~ C(env) + (1|gen) + (1|gen:env)", series(5000), algebra="bordered")
-    assert sorted(bucket.columns.shape for bucket in design.plan.buckets) == [(2, 61), (4998, 3)]
+    assert sorted(bucket.columns.shape for bucket in model_of(design).plan.buckets) == [(2, 61), (4998, 3)]
 
 
 def test_several_buckets_with_fixed_effects_and_slopes_inside(x64, monkeypatch):
@@ -44,7 +45,7 @@ def test_several_buckets_with_fixed_effects_and_slopes_inside(x64, monkeypatch):
         algebra="bordered",
         hold={"env": 0.3, "gen:year": 0.2},
     )
-    assert len(fit.design.plan.buckets) == 2
+    assert len(model_of(fit.design).plan.buckets) == 2
     slopes = oracle.same(data, "gen") * np.outer(data["x"], data["x"])
     V = np.tensordot(
         fit.variances, [oracle.same(data, "env"), oracle.same(data, "gen", "year"), slopes, np.eye(len(data))], 1

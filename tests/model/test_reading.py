@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
+from jaxblock.model.design import model_of
 from tests import oracle, trials
 
 DATA = oracle.unbalanced_trial(4)
@@ -134,8 +135,8 @@ def test_nesting_makes_only_the_combinations_that_occur():
     plots = np.arange(30_000)
     data = pd.DataFrame({"site": plots // 10, "block": plots // 5})
     design = jb.Design.from_formula("~ 1 + (1 | site/block)", data)
-    assert [term.effect.levels for term in design.covariance.terms] == [3000, 6000]
-    assert design.algebra == "bordered" and len(design.system().dense_columns) == 1
+    assert [term.effect.levels for term in model_of(design).covariance.terms] == [3000, 6000]
+    assert design.algebra == "bordered" and len(model_of(design).system().dense_columns) == 1
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.systems import choice
+from jaxblock.core.systems import choice
 from tests import oracle, trials
 
 matplotlib.use("Agg")

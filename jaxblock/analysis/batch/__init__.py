@@ -1,0 +1,1 @@
+"""`fit_batch`: labels on the arrays of a batch."""

@@ -1,0 +1,44 @@
+"""The tables that a user asks of a batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxblock.analysis.fixed.hypotheses import hypotheses
+from jaxblock.errors import JaxblockError, unknown_name
+from jaxblock.model.specification import Specification
+
+
+@dataclass(frozen=True)
+class RequestedTerms:
+    means: list[str]
+    anova: bool | list[str]
+    blups: list[str]
+    ddf: str
+
+    @classmethod
+    def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "RequestedTerms":
+        def terms(name: str, given: Any) -> list[str]:
+            listed = [given] if isinstance(given, str) else given or []
+            if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):
+                raise JaxblockError(f'{name} is {given!r}. Name a term or a list of them, as in ⟦{name}="gen"⟧.')
+            return list(listed)
+
+        return cls(
+            terms("means", means),
+            anova is True or terms("anova", anova),
+            terms("blups", blups),
+            ddf,
+        )
+
+    def tests(self, specification: Specification, least_squares: Any, strict: bool = False) -> dict[Any, np.ndarray]:
+        found = hypotheses(specification, least_squares, "marginal") if self.anova else {}
+        if isinstance(self.anova, bool):
+            return found
+        names = {key: key[-1] if specification.traits else key for key in found}
+        for name in self.anova:
+            if strict and name not in names.values():
+                raise unknown_name("fixed term", name, dict.fromkeys(names.values()))
+        return {key: rows for key, rows in found.items() if names[key] in self.anova}

@@ -1,0 +1,1 @@
+"""`fit_each`: every trait of every trial."""

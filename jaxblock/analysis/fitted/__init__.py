@@ -1,0 +1,1 @@
+"""What a `Fit` holds: a likelihood, and the analysis at its maximum."""

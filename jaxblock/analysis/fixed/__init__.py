@@ -1,0 +1,1 @@
+"""Tables of the fixed effects: means, comparisons and tests."""

@@ -1,0 +1,51 @@
+"""The column `note` of a table of results, and the names of its label columns."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.analysis.fitted.analysis import Analysis
+
+
+def noted(table: pd.DataFrame, notes: Sequence[str] | np.ndarray | str) -> pd.DataFrame:
+    """With these notes after any that it has. A table with nothing to note has no such column."""
+    added = np.broadcast_to(np.asarray(notes, object), len(table))
+    if not (added != "").any():
+        return table
+    before = table["note"] if "note" in table else [""] * len(table)
+    return table.assign(note=["; ".join(filter(None, pair)) for pair in zip(before, added, strict=True)])
+
+
+def with_boundary_notes(
+    analysis: Analysis, ddf: str | None, table: pd.DataFrame, table_for: Callable[[str], pd.DataFrame]
+) -> pd.DataFrame:
+    """Notes the rows whose degrees of freedom would differ if a parameter at its bound still counted as estimated."""
+    if analysis.inference.negligible_variance is not None:
+        lost = (
+            table["F"].isna() & (table["num_df"] > 0)
+            if "F" in table
+            else table["std_error"].isna() & table["estimate"].notna()
+        )
+        table = noted(table, np.where(lost, "the residual variance is 0, which leaves no error to judge this by", ""))
+    if analysis.method_of_df(ddf) != "kenward-roger" or not analysis.at_bound.any():
+        return table
+    column = "df" if "df" in table else "den_df"
+    own = table[column].to_numpy(float)
+    other = table_for("pbkrtest")[column].to_numpy(float)
+    names = " and ".join(np.array(analysis.model.covariance.reported_names)[analysis.at_bound])
+    differs = np.isfinite(own) & np.isfinite(other) & ~np.isclose(own, other, rtol=0.01)
+    text = f"{names} is at its bound and counts as known; the df by ddf pbkrtest are"
+    return noted(table, [f"{text} {df:.3g}" if used else "" for df, used in zip(other, differs, strict=True)])
+
+
+def label_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
+    """A factor with the name of a column of figures gets an underscore after it."""
+    names = list(names)
+    found = []
+    for name in names:
+        renamed = name
+        while renamed in taken or (renamed != name and renamed in names):
+            renamed += "_"
+        found.append(renamed)
+    return found

@@ -1,0 +1,1 @@
+"""The pure functions of a design, for JAX programmers."""

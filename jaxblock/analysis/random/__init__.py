@@ -1,0 +1,1 @@
+"""Tables of the random effects: predictions and heritabilities."""

@@ -1,0 +1,1 @@
+"""A value for each plot: predictions, residuals and outliers."""

@@ -1,0 +1,125 @@
+"""Fitted values, residuals, and predictions for new rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fixed.linear import Functions
+from jaxblock.analysis.fixed.separation import with_infinite_limits
+from jaxblock.analysis.random.effects import RandomEffects
+from jaxblock.core.likelihood.separation import FAR_OUT
+from jaxblock.core.linalg.arrays import take
+from jaxblock.core.linalg.effects import times
+from jaxblock.errors import JaxblockError, listing, unknown_name, warn
+from jaxblock.model.random_terms import RandomTerm
+from jaxblock.tables.frames import positions_among
+from jaxblock.tables.inputs import as_frame
+
+
+def chosen_terms(analysis: Analysis, random: bool | str | Sequence[str]) -> list[RandomTerm]:
+    specification = analysis.specification
+    if isinstance(random, bool):
+        return list(specification.written) if random else []
+    named = map(specification.random_term, [random] if isinstance(random, str) else random)
+    members = [each for term in named for each in term.members or [term]]
+    return list(dict.fromkeys(members))
+
+
+def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm], infinity: float = np.inf) -> np.ndarray:
+    """Without any offset. Where they are separated, they are so many times the direction of that."""
+    values = times(analysis.model.fixed.effects, analysis.estimates)
+    for term in terms:
+        values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
+    direction = analysis.separation.direction
+    values = values + np.where(direction == 0, 0, infinity) * direction
+    return np.where(analysis.model.present, values, np.nan)
+
+
+def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm], for_family: bool = False) -> np.ndarray:
+    """With any offset. `for_family` keeps it at its distance from thresholds that are infinite too."""
+    has_thresholds = for_family and analysis.separation.gaps is not None
+    values = fitted_values(analysis, terms, FAR_OUT if has_thresholds else np.inf)
+    offset = analysis.model.offset
+    return values if offset is None else values + offset
+
+
+def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
+    """Conditional residuals over their own standard deviations. NaN for a plot that the model fits exactly."""
+    analysis.require_gaussian("A studentized residual", "Use pearson_residuals or quantile_residuals().")
+    placement, weights = analysis.likelihood.placement, analysis.model.row_weights
+    variances = analysis.inference.residual_variances()
+    informative = variances * weights > np.finfo(placement.dtype).eps ** 0.6 * (variances * weights).max()
+    return residuals / np.sqrt(np.where(informative, variances, np.nan))
+
+
+def plot_variances(analysis: Analysis) -> np.ndarray:
+    """The diagonal of R."""
+    covariance = analysis.model.covariance
+    plots = np.arange(len(analysis.model.present))
+    with analysis.likelihood.placement.scope():
+        variances = np.ravel(covariance.residual.among(covariance.split(analysis.params)[-1], plots[:, None]))
+    return variances / np.where(analysis.model.present, analysis.model.row_weights, np.nan)
+
+
+def _effects_in(rows: pd.DataFrame, term: RandomTerm, effects: np.ndarray, reached: np.ndarray) -> np.ndarray:
+    values = np.zeros(len(rows))
+    if reached.any():
+        values[reached] = (effects[reached] * term.rows(rows[reached])).sum(1)
+    return values
+
+
+def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
+    if unseen not in ("warn", "zero", "error"):
+        raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
+    coding = analysis.specification.coding
+    variables = [
+        *coding.values,
+        *analysis.specification.offsets,
+        *(each for term in terms if term.coding for each in term.coding.values),
+    ]
+    grouping = [name for term in terms for name in (*term.grouping, *term.part.at[:1])]
+    numeric = [
+        name
+        for each in variables
+        if each.levels is None and not each.expression.shares
+        for name in each.expression.columns
+    ]
+    labels = [
+        *grouping,
+        *(each.expression.column for each in variables if each.levels is not None and each.expression.column),
+    ]
+    traits = analysis.specification.traits
+    names = [*(name for each in variables for name in each.expression.columns), *grouping]
+    names = [name for name in names if not (traits and name == traits.column)]
+    frame = as_frame(data, names, [name for name in labels if name in names and name not in numeric])
+    frame = traits.long(frame) if traits else frame
+    complete = frame.notna().all(axis=1).to_numpy()
+    rows = frame[complete]
+    values = np.zeros(int(complete.sum()))
+    if len(rows):
+        functions = Functions.of_coefficients(
+            analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)
+        )
+        functions = with_infinite_limits(analysis, functions)
+        values = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
+    for term in terms if len(rows) else ():
+        effects = RandomEffects(analysis, term)
+        codes, levels = term.levels_of(rows)
+        known = positions_among(effects.levels, levels)
+        reached = codes.max(1) >= 0
+        # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
+        acting = codes[reached][term.rows(rows[reached]).any(1)] if reached.any() else codes[:0]
+        lacking = (known < 0) & np.isin(np.arange(len(levels)), acting)
+        if lacking.any() and unseen != "zero":
+            message = f"The trial had no {':'.join(term.grouping)} {listing(levels[lacking])}."
+            if unseen == "error":
+                raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
+            message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
+            warn(message)
+        values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), reached)
+    result = np.full(len(frame), np.nan)
+    result[complete] = values
+    return pd.Series(result, frame.index, name="predicted")

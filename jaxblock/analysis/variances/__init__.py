@@ -1,0 +1,1 @@
+"""Tables of the covariance parameters: intervals and likelihood-ratio tests."""

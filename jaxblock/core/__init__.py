@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: from the likelihood of the error contrasts to a solver, and what follows from an estimate."""

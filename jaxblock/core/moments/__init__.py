@@ -1,0 +1,1 @@
+"""Estimators that equate sums of squares to their expectations."""

@@ -1,0 +1,75 @@
+"""The plan that holds no index arrays: for the spectral form, and for designs whose codes are traced or batched."""
+
+from dataclasses import field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxblock.core.linalg.arrays import STATIC, pytree
+from jaxblock.core.linalg.effects import entries
+from jaxblock.core.systems.direct.plans import DirectPlan
+from jaxblock.core.systems.equations.bordered import BorderedPlan, Bucket
+from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.plot_plans import Constants, PlotPlan
+from jaxblock.core.systems.protocol import PlotSystem, System
+from jaxblock.core.systems.spectral.decomposition import Spectral, decompose
+
+SPECTRAL = ("canonical", "dense")
+
+
+@pytree
+class Unindexed(PlotPlan):
+    algebra: str | None = field(default=None, metadata=STATIC)  # the user's choice
+
+    def name(self, model: MixedModel) -> str:
+        covariance = model.covariance
+        if model.cache is not None:
+            return model.cache.name
+        if not covariance.components_only:
+            return self.algebra or ("general" if covariance.residual.correlated else "bordered")
+        # Canonical blocks for several terms are found by a search on the host.
+        automatic = "canonical" if len(covariance.terms) <= 1 else "dense"
+        return automatic if self.algebra in (None, "canonical") else self.algebra
+
+    def system(self, model: MixedModel) -> System:
+        if model.cache is not None:
+            return model.cache
+        if self.name(model) not in SPECTRAL:
+            return super().system(model)
+        # Eigenvectors have no derivative at equal eigenvalues. See `differentiation` for where those come from.
+        return self.decomposed(jax.lax.stop_gradient(jax.tree.map(jnp.asarray, model)))
+
+    def decomposed(self, model: MixedModel, whole: bool = True) -> Spectral:
+        weighted, dense = model.weights is not None, self.algebra == "dense"
+        return decompose(model.least_squares(), model.covariance.terms, weighted, model.free, dense, whole)
+
+    def build(self, model: MixedModel, constants: Constants) -> PlotSystem:
+        name = self.name(model)
+        # Without pure error the spectral form allows a residual variance of zero, and the equations need R⁻¹.
+        is_dense = name == "general" or (name in SPECTRAL and model.may_lack_pure_error)
+        return (DirectPlan.of_all_rows(len(model.present)) if is_dense else _absorbing(model)).build(model, constants)
+
+    def can_profile(self, model: MixedModel) -> bool:
+        if model.cache is not None:
+            return model.cache.density.has_error
+        return self.name(model) == "bordered" and super().can_profile(model)
+
+    def fit_size(self, model: MixedModel) -> int:
+        if model.cache is not None:
+            return model.cache.density.cost.size * len(model.covariance.parameters)
+        if self.name(model) not in SPECTRAL:
+            return super().fit_size(model)
+        absorbed, *others = (effect.size for effect in model.fixed.effects)
+        columns = sum(effect.size for effect in model.covariance.effects) + sum(others)
+        return columns * (absorbed + columns * (2 + len(model.covariance.terms))) + 4 * model.present.shape[-1]
+
+
+def _absorbing(model: MixedModel) -> BorderedPlan:
+    """Each level of the largest fixed factor as a group, with all other effects in the dense block."""
+    absorbed, *others = model.fixed.effects + model.covariance.effects
+    dense = sum(effect.size for effect in others)
+    own = np.arange(absorbed.levels)[:, None]
+    places = jnp.pad(1 + jnp.maximum(entries(others, len(model.present))[0], 0), ((0, 0), (1, 0)))
+    starts = jnp.maximum(absorbed.codes, 0)[:, None] * (1 + dense)
+    return BorderedPlan((False, *[True] * len(others)), (Bucket(own, None, own, dense, 1),), places, starts)

@@ -1,1 +1,0 @@
-"""The entry points `fit`, `fit_batch` and `fit_each`."""

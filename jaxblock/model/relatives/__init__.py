@@ -1,0 +1,1 @@
+"""Kinships and pedigrees, with their labels."""

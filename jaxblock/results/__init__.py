@@ -1,1 +1,0 @@
-"""`Fit` and its tables: the only place where inference meets pandas."""
