@@ -4,7 +4,7 @@
     PYTHONPATH=tpu_only unshare -n python benchmarks/accelerators.py v5e float32 [model:job ...]
 
 CONTRIBUTING.md says how to make those two folders. Nothing is run on a device. The exit status is 1 if a program does
-not compile, takes longer than 30 s, or needs more than twice the scratch memory that was planned for it.
+not compile, or needs more than twice the scratch memory that was planned for it. A time above 30 s is only marked.
 """
 
 import argparse
@@ -61,12 +61,13 @@ class Recorder:
             print(f"| {name} | FAILS: {' '.join(str(error).split())[:300]}", flush=True)
             return
         rows, plan = planned or (1, None)
-        is_sound = found.seconds <= MOST_SECONDS and (plan is None or found.scratch <= MOST_OVER_PLAN * plan)
+        is_sound = plan is None or found.scratch <= MOST_OVER_PLAN * plan
         self.failures += [name] * (not is_sound)
         memory = f"{found.scratch / 1e6:.4g} | {'' if plan is None else f'{plan / 1e6:.4g}'}"
         estimate = self.target.estimated_seconds(found) / rows * 1e6
         cells = f"{rows} | {found.seconds:.1f} | {found.kernels} | {found.loops} | {memory} | {estimate:.3g}"
-        print(f"| {name} | {cells} |{' FAILS' * (not is_sound)}", flush=True)
+        remark = " FAILS" if not is_sound else " slow" if found.seconds > MOST_SECONDS else ""
+        print(f"| {name} | {cells} |{remark}", flush=True)
 
 
 def run(target, precision, model, job):

@@ -13,6 +13,9 @@ import time
 import numpy as np
 import pandas as pd
 
+# A time "with compilation" must not find the programs of an earlier run.
+os.environ.setdefault("JAXBLOCK_CACHE", "off")
+
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 

@@ -62,10 +62,8 @@ def _run(arguments: Namespace) -> int:
     files = destinations(arguments)
 
     from jaxblock.cli import analyses, layouts, results
-    from jaxblock.runtime import cache
 
-    with cache.by_default():
-        found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
+    found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
     results.tell_messages(found)
     if all(each.error for each in found):
         return FAILED

@@ -6,7 +6,6 @@ import os
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,12 +17,12 @@ ON = ("1", "on", "yes", "true")
 MOST_BYTES = 500_000_000
 SUFFIX = ".jaxblock-program"
 
-_chosen: dict[str, Path | None] = {}  # "asked" for by the user's code, or the command's "default"
+_chosen: dict[str, Path] = {}  # "asked" for by the user's code
 _refused: set[Path] = set()
 
 
 def enable_cache(folder: str | os.PathLike[str]) -> None:
-    """Keeps compiled programs in a folder, so that later processes need neither trace nor compile them.
+    """Keeps compiled programs in this folder, in place of the user's own cache folder.
 
     The environment variable JAXBLOCK_CACHE does the same. The folder can be deleted at any time.
 
@@ -48,18 +47,6 @@ def enable_cache(folder: str | os.PathLike[str]) -> None:
     _chosen["asked"] = path
 
 
-@contextlib.contextmanager
-def by_default() -> Iterator[None]:
-    """For the command: the user's own cache folder, unless another is named."""
-    before = dict(_chosen)
-    _chosen["default"] = _usual_folder()
-    try:
-        yield
-    finally:
-        _chosen.clear()
-        _chosen.update(before)
-
-
 def _usual_folder() -> Path | None:
     named = Path(os.environ.get("XDG_CACHE_HOME", ""))
     if named.is_absolute():  # by its specification, a relative one is to be ignored
@@ -67,6 +54,8 @@ def _usual_folder() -> Path | None:
     try:
         home = Path.home()
     except RuntimeError:  # a user may have none
+        return None
+    if not os.path.isdir(home):  # and it is not for us to make one
         return None
     return home / {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache") / "jaxblock"
 
@@ -80,9 +69,9 @@ def _is_private(path: Path, status: os.stat_result) -> bool:
 
 
 def _folder() -> Path | None:
-    named = os.environ.get(VARIABLE)
-    if "asked" in _chosen or named is None:
-        return _chosen.get("asked") or _chosen.get("default")
+    if "asked" in _chosen:
+        return _chosen["asked"]
+    named = os.environ.get(VARIABLE, "on")
     if named.strip().lower() in OFF:
         return None
     return _usual_folder() if named.strip().lower() in ON else Path(os.path.expanduser(named))
@@ -97,6 +86,8 @@ def current() -> "Cache | None":
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(folder, folder.stat()):
             return Cache(folder)
+        if folder == _usual_folder() and not os.access(folder, os.W_OK):
+            return None  # another user's home, as in many containers
     except OSError:
         return None
     if folder not in _refused:

@@ -5,6 +5,7 @@ import functools
 import gc
 import threading
 import types
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxblock import installation
-from jaxblock.runtime import cache, forks, mappings, program_keys, stored_programs
+from jaxblock.runtime import cache, forks, mappings, program_keys, progress, stored_programs
 from jaxblock.runtime.effort import Effort, compile_with
 from jaxblock.runtime.garbage import collector_paused
 from jaxblock.runtime.numerics import standard_numerics
@@ -23,8 +24,8 @@ EffortOf = Callable[[Any], Effort]
 
 _COMPILING = threading.RLock()
 _HAS_GROWN = threading.Event()  # a program was made since the mappings were last counted
-_PROGRAMS: dict[Any, Any] = {}  # by signature
-MOST_PROGRAMS = 1024  # in memory
+_PROGRAMS: OrderedDict[Any, Any] = OrderedDict()  # by signature; those that were used longest ago come first
+MOST_PROGRAMS = 64  # in memory, where a small one takes about 4 MB
 
 
 class Compiled(Generic[Result]):
@@ -78,10 +79,12 @@ class Compiled(Generic[Result]):
         static = tuple(arguments[index] for index in self._static)
         signature = (self._function, static, structure, tuple(map(jax.typeof, leaves)), settings, effort)
         if (program := _PROGRAMS.get(signature)) is None:
-            with _COMPILING, collector_paused():
+            with _COMPILING, collector_paused(), progress.compiling():
                 program = _PROGRAMS.get(signature) or self._made(arguments, signature, structure, effort, devices)
                 _PROGRAMS[signature] = program
                 _HAS_GROWN.set()
+        with contextlib.suppress(KeyError):  # another thread may have dropped it
+            _PROGRAMS.move_to_end(signature)
         return program
 
     def _made(
@@ -93,7 +96,8 @@ class Compiled(Generic[Result]):
 
         def compile_and_store() -> Any:
             with _COMPILING, stored_programs.noting_hits_of_jax() as hits:
-                program = compile_with(self._jitted.lower(*arguments), effort)
+                # JAX keeps every program of a function while that function lives. So each program has its own.
+                program = compile_with(_jit(self._function, self._static).lower(*arguments), effort)
             # A program that came from JAX's own cache would be saved without its kernels.
             is_from_jax = hits or getattr(jax.config, "jax_compilation_cache_dir", None)
             if folder and key and not is_from_jax and installation.is_unchanged():
@@ -155,7 +159,7 @@ def _make_room() -> None:
     with _COMPILING:
         _HAS_GROWN.clear()
         while len(_PROGRAMS) > MOST_PROGRAMS:
-            del _PROGRAMS[next(iter(_PROGRAMS))]
+            _PROGRAMS.popitem(last=False)
         if mappings.are_scarce():
             _PROGRAMS.clear()
             jax.clear_caches()

@@ -4,8 +4,6 @@ import contextlib
 import functools
 import os
 import pickle
-import re
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +12,8 @@ import jax
 import numpy as np
 
 from jaxblock.runtime.chunk_sizes import is_out_of_memory
+
+_LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}  # JAX's names, and XLA's numbers
 
 
 @contextlib.contextmanager
@@ -79,20 +79,20 @@ def _link_lapack() -> None:
 
 @contextlib.contextmanager
 def _without_xla_log() -> Iterator[None]:
-    """On each load XLA prints kilobytes about "machine features" that are only tuning hints, past `sys.stderr`.
-
-    Whatever else is written meanwhile, as by another thread, is passed on.
-    """
-    try:
-        kept, held = os.dup(2), tempfile.TemporaryFile()  # noqa: SIM115
-    except OSError:
+    """On each load jaxlib 0.9 logs kilobytes about "machine features" that are only tuning hints. Later ones do not."""
+    if not jax.lib.__version__.startswith("0.9."):
         yield
         return
-    with held, open(kept, "wb") as original:
-        os.dup2(held.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(kept, 2)
-            held.seek(0)
-            original.writelines(line for line in held if not re.search(rb"(cpu_aot_loader|pjrt_executable)\.cc", line))
+    from jaxlib.utils import absl_set_min_log_level
+
+    absl_set_min_log_level(_LOG_LEVELS["CRITICAL"])
+    try:
+        yield
+    finally:
+        absl_set_min_log_level(_usual_log_level())
+
+
+def _usual_log_level() -> int:
+    """XLA cannot be asked for its level, so this is found as it and JAX find it."""
+    named = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
+    return _LOG_LEVELS.get(jax.config.values["jax_logging_level"], int(named) if named.isdecimal() else 0)

@@ -1,3 +1,4 @@
+import errno
 import functools
 import os
 import shutil
@@ -221,14 +222,34 @@ def test_the_size_is_bounded_and_other_files_stay(folder, monkeypatch):
     assert [key for key in "abcde" if kept.read(key)] == list("cde") and (folder / "notes.txt").exists()
 
 
-def test_only_the_command_has_a_cache_by_default(tmp_path, monkeypatch):
+def test_programs_are_kept_by_default(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    with cache.by_default():
-        monkeypatch.setenv("JAXBLOCK_CACHE", "off")
-        assert cache.current() is None
-        monkeypatch.delenv("JAXBLOCK_CACHE")
-        assert cache.current().folder == tmp_path / "jaxblock"
+    monkeypatch.setenv("JAXBLOCK_CACHE", "off")
     assert cache.current() is None
+    monkeypatch.delenv("JAXBLOCK_CACHE")
+    assert cache.current().folder == tmp_path / "jaxblock"
+
+
+@pytest.mark.parametrize("fault", ["missing", "a file", "read-only", "another user's"])
+def test_a_home_that_cannot_be_used_costs_time_alone(tmp_path, monkeypatch, capfd, fault):
+    def refuse(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    home = tmp_path / "home"
+    monkeypatch.delenv("JAXBLOCK_CACHE")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(home))
+    if fault == "a file":
+        home.touch()
+    elif fault != "missing":
+        home.mkdir()
+    if fault == "read-only":  # by a mock, since root may write anywhere
+        monkeypatch.setattr(os, "mkdir", refuse)
+    if fault == "another user's":
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+        monkeypatch.setattr(os, "access", lambda *_: False)
+    assert cache.current() is None  # and a warning would be an error here
+    assert capfd.readouterr().err == "" and home.exists() == (fault != "missing")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")

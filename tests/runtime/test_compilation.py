@@ -1,4 +1,7 @@
+import collections
 import contextlib
+import gc
+import weakref
 
 import jax
 import numpy as np
@@ -6,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxblock as jb
+from jaxblock.runtime import compilation, progress
 
 
 @contextlib.contextmanager
@@ -64,3 +68,25 @@ def test_the_next_trial_of_a_structured_model_compiles_nothing(terms, residual):
 
     assert len(analysed(10, 11, 12)) <= 6
     assert analysed(13, 9, 14) == []
+
+
+@pytest.mark.parametrize(("quiet_seconds", "is_said"), [(0, True), (600, False)])
+def test_the_bar_says_when_compiling_is_long(monkeypatch, capsys, quiet_seconds, is_said):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", quiet_seconds)
+    with progress.Progress(3, "fit", show=True) as bar:
+        compilation.compiled(lambda x: x + 1)(np.ones(3))
+        bar.advance(3)
+    shown = capsys.readouterr().err
+    assert ("compiling" in shown) == is_said and "compiling" not in shown.rpartition("\r")[2]
+
+
+def test_programs_in_memory_are_bounded_and_those_in_use_stay(monkeypatch):
+    monkeypatch.setattr(compilation, "_PROGRAMS", collections.OrderedDict())
+    monkeypatch.setattr(compilation, "MOST_PROGRAMS", 3)
+    function = compilation.compiled(lambda x: x + 1)
+    programs = {}
+    for size in (1, 2, 3, 1, 4, 1, 5, 1):
+        function(np.ones(size))
+        programs.setdefault(size, weakref.ref(next(reversed(compilation._PROGRAMS.values()))._executable))
+    gc.collect()
+    assert [size for size, program in programs.items() if program() is not None] == [1, 4, 5]

@@ -83,10 +83,13 @@ def test_messages_stay_with_their_fits_in_threads():
     assert str(shown[-1].message) == "the user's own" and len(shown) == 5
 
 
-def test_what_is_written_while_a_program_loads_is_passed_on(capfd):
-    with stored_programs._without_xla_log():
-        os.write(2, b"E0000 cpu_aot_loader.cc:220] machine features\nfrom another thread\n")
-    assert capfd.readouterr().err == "from another thread\n"
+def test_loading_a_program_prints_nothing_and_leaves_stderr_in_place(capfd, monkeypatch):
+    values = np.ones(3, np.float32)
+    content = stored_programs.saved(jax.jit(jax.numpy.sin).lower(values).compile())
+    monkeypatch.setattr(os, "dup2", None)
+    program = stored_programs.loaded(content, jax.tree.structure(((values,), {})), jax.devices()[0])
+    monkeypatch.undo()
+    assert np.allclose(program(values), np.sin(1)) and capfd.readouterr().err == ""
 
 
 def test_shard_map_and_a_mesh_of_the_users():
@@ -132,8 +135,7 @@ def test_a_key_holds_the_processor_and_optax_and_a_relative_folder_is_ignored(mo
     monkeypatch.delenv("JAXBLOCK_CACHE")
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", "relative")
-    with cache.by_default():
-        assert tmp_path in cache.current().folder.parents
+    assert tmp_path in cache.current().folder.parents
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
