@@ -10,8 +10,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxblock.batches.kernel import AXIS, BatchTask, Fitted, PerRow, Shared, fit_chunk
 from jaxblock.batches.responses import Responses, Rows, as_index, filled
-from jaxblock.batches.routes import WORTH_COMPILING, Route, routes
+from jaxblock.batches.routes import WORTH_COMPILING, Route, routes, sharing_a_program
 from jaxblock.core.inference.tables import LinearFunctions, Requests
+from jaxblock.core.linalg.arrays import namespace
 from jaxblock.core.solvers.objectives.problem import Options
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime import chunk_sizes
@@ -87,6 +88,8 @@ class BatchRun:
         rows, options = route.rows, self.options
         if not len(rows):
             return
+        if self.source is None and self.start is None:  # tables and starts are written in the design's own columns
+            route = sharing_a_program(route)
         program = self._program(route)
         quick = options.solver.name in ("auto", "newton") and not options.negative and program.task.group_size > 1
         # The second round fills a whole call, which is little only beside several others.
@@ -158,11 +161,14 @@ class BatchRun:
         model, functions = route.model, None
         models = None if model.present.ndim == 1 else jax.tree.map(lambda leaf: leaf[as_index(rows)], model)
         needs_origin = self.placement.dtype == np.float32 and model.family is None
-        present = np.asarray(model.present if models is None else models.present) if needs_origin else None
+        present = np.asarray(self.model.present if models is None else models.present) if needs_origin else None
         if route.masked and self.source is not None:
             with jax.enable_x64():  # the host works in float64
                 functions = self.source.functions(np.asarray(rows))
-        return PerRow(models, *self.responses.load(rows, present, self.placement.dtype, sharding), functions)
+        y, origin = self.responses.load(rows, present, self.placement.dtype, sharding)
+        if padding := model.present.shape[-1] - y.shape[1]:
+            y = namespace(y).pad(y, ((0, 0), (0, padding)))
+        return PerRow(models, y, origin, functions)
 
     def _fit(self, route: Route, program: Program, limit: int) -> Program:
         """Returns the program that it ended with, which is smaller if a device ran out of memory."""
@@ -193,7 +199,7 @@ class BatchRun:
                 per_row = self._per_row(route, filled(own, program.rows), split)
                 fitted = fit_chunk(program.task, shared, per_row if mesh is None else jax.device_put(per_row, split))
             for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
-                whole[target] = np.asarray(part)[: len(own)]
+                whole[target] = np.asarray(part)[(slice(len(own)), *map(slice, whole.shape[1:]))]  # less any padding
             waiting = self.out.cut_short[target] & (limit < self.limit)
             if route.may_refuse:
                 waiting |= self.out.status[target] == Status.NOT_FINITE

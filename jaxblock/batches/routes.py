@@ -17,8 +17,10 @@ import numpy as np
 from jaxblock.batches.responses import Responses, Rows
 from jaxblock.core.systems.choice import has_tridiagonal_form
 from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.padding import PASSES_OF_A_FAMILY, Sizes, can_be_padded, padded
 from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
 from jaxblock.runtime.placement import Placement
+from jaxblock.runtime.sizes import WORTH_A_PROGRAM
 
 WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs
@@ -76,6 +78,22 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
         if most_missing
     ]
     return [Route(np.flatnonzero(is_complete), model), *corrections, own]
+
+
+def sharing_a_program(route: Route) -> Route:
+    """With its design at standard sizes, if that adds less work than compiling a program of its own would."""
+    model = route.model
+    if route.complete is not None or not len(route.rows) or not can_be_padded(model):
+        return route
+
+    def work(sizes: Sizes) -> float:
+        passes = 1 if model.family is None else PASSES_OF_A_FAMILY
+        return passes * sizes.work_of_reducing if route.masked else sizes.plots + sum(sizes.random)
+
+    sizes = Sizes.standard(model)
+    if len(route.rows) * (work(sizes) - work(Sizes.of(model))) > WORTH_A_PROGRAM or len(route.rows) >= WORTH_COMPILING:
+        return route
+    return route._replace(model=padded(model, sizes))
 
 
 def _capacities(counts: np.ndarray, most: int) -> np.ndarray:

@@ -9,17 +9,20 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def run_in_chunks(work: Callable[[int, Any], T], rows: Any, size: int, workers: int) -> Iterator[T]:
+def run_in_chunks(
+    work: Callable[[int, Any], T], rows: Any, size: int, workers: int, is_compiled: bool = False
+) -> Iterator[T]:
     """`work(number, chunk)` for each chunk of `size` of the `rows`, which are a range or an array.
 
-    Results come in order, and few chunks are in flight. The first runs alone, so that its program compiles once.
+    Results come in order, and few chunks are in flight. The first runs alone, unless its program `is_compiled`.
     """
 
     def run(number: int) -> T:
         return work(number, rows[number * size : (number + 1) * size])
 
     count = math.ceil(len(rows) / size)
-    alone = count if workers == 1 or count <= 2 else 1
+    first = 0 if is_compiled else 1
+    alone = count if workers == 1 or count <= first + 1 else first
     yield from map(run, range(alone))
     if alone < count:
         with ThreadPoolExecutor(workers) as pool:

@@ -1,5 +1,6 @@
 """The analysis of one simulated response of a generalised model, on the scale of its link."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxblock.core.linalg.arrays import Array, segment_sum
 from jaxblock.core.solvers.maximise import maximise
 from jaxblock.core.solvers.objectives.choice import objective_for
 from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.studies.estimators import (
     NOT_ESTIMABLE,
     SEPARATED,
@@ -22,15 +24,28 @@ from jaxblock.studies.estimators import (
 from jaxblock.studies.projection import Projection, project
 
 
+def searches(methods: Iterable[StudyMethod]) -> list[list[StudyMethod]]:
+    """Estimators that maximise the same likelihood, and differ only in what they hold. They share compiled code."""
+    found: dict[tuple[str, bool], list[StudyMethod]] = {}
+    for each in dict.fromkeys(methods):
+        found.setdefault((each.model, each.method == "reml"), []).append(each)
+    return list(found.values())
+
+
+def held_by(method: StudyMethod, model: MixedModel, truth: dict[str, Array]) -> Array:
+    """A value for each parameter, or NaN for one that is estimated."""
+    names = model.covariance.parameters
+    if method.method == "known":
+        return model.covariance.from_user(jnp.array([truth[name] for name in names], float))
+    return jnp.full(len(names), jnp.nan) if model.held is None else jnp.asarray(model.held)
+
+
 def analyse_generalised(
-    method: StudyMethod, assumed: AnalysisModel, y: Array, treatment: Array, treatments: int, truth: dict[str, Array]
+    restricted: bool, assumed: AnalysisModel, treatment: Array, treatments: int, y: Array, held: Array
 ) -> tuple[Projection, ReplicateAnalysis]:
     """A separated treatment counts as lost, as it does in the Wald tests of `jb.fit`."""
-    model = assumed.model.keeping(~jnp.isnan(y))
-    if method.method == "known":
-        known = jnp.array([truth[name] for name in model.covariance.parameters], y.dtype)
-        model = replace(model, held=model.covariance.from_user(known))
-    options = options_for(model, "auto", "reml" if method.method == "reml" else "ml", None, False, False)
+    model = replace(assumed.model.keeping(~jnp.isnan(y)), held=held)
+    options = options_for(model, "auto", "reml" if restricted else "ml", None, False, False)
     objective = objective_for(model, y, options, None)
     found = maximise(objective, jnp.int32(iteration_limit("auto", None)))
     inference = Inference(objective.at(found))
@@ -50,4 +65,6 @@ def analyse_generalised(
         for name, is_infinite in zip(model.family.parameters, separation.gaps.is_infinite, strict=True):
             variances[name] = jnp.where(is_infinite, jnp.inf, variances[name])
     outcome = jnp.where(separation.is_found & (result.outcome >= NOT_ESTIMABLE), SEPARATED, result.outcome)
+    # Of the estimator, the measures ask only whether there is one.
+    projection = replace(projection, estimator=projection.estimator and ())
     return projection, result._replace(outcome=outcome, variances=variances, is_separated=separation.is_found)

@@ -77,7 +77,9 @@ def f_tests(estimates: Array, found: Uncertainty, projection: Projection) -> tup
         # so any variance may fill that.
         null = jnp.eye(len(found.covariance), dtype=estimates.dtype) - projection.from_effects
         padding = null * jnp.trace(found.covariance) / order
-        found = Uncertainty(found.covariance + padding, found.adjusted + padding, found.slopes)
+    else:
+        padding = ~projection.from_effects.any(1) * found.covariance.max()  # for coordinates that are no contrast
+    found = Uncertainty(found.covariance + padding, found.adjusted + padding, found.slopes)
     f, df = kenward_roger_test(estimates, found, order)
     # One NaN would keep the continued fraction of every replicate running to its limit.
     valid = (f >= 0) & jnp.isfinite(f)

@@ -46,6 +46,7 @@ class Scenario(NamedTuple):
     alpha: Array
     critical: Array  # see `critical_series`
     params: dict[str, Array]  # the variances, as the parameters of the true model
+    is_treatment: Array  # False for padding
 
 
 class Replicate(NamedTuple):
@@ -68,15 +69,17 @@ class _ContrastFamily(NamedTuple):
     of_effects: Callable[[Array], Array]  # (..., v) to (..., members)
     of_covariance: Callable[[Array], Array]  # (..., v, v) to (..., members)
     estimable: Array
+    is_real: Array  # False for a member that involves padding
     pooled: bool
 
 
-def _pairs(observed: Array) -> _ContrastFamily:
+def _pairs(observed: Array, is_treatment: Array) -> _ContrastFamily:
     i, j = np.triu_indices(len(observed), 1)
     return _ContrastFamily(
         lambda effects: effects[..., j] - effects[..., i],
         lambda matrix: matrix[..., i, i] + matrix[..., j, j] - 2 * matrix[..., i, j],
         observed[i] & observed[j],
+        is_treatment[j],
         True,
     )
 
@@ -86,6 +89,7 @@ def _contrast(weights: Array, observed: Array) -> _ContrastFamily:
         lambda effects: effects @ weights[:, None],
         lambda matrix: matrix @ weights @ weights[:, None],
         (observed | (weights == 0)).all(keepdims=True),
+        np.ones(1, bool),
         False,
     )
 
@@ -110,7 +114,7 @@ def _of_differences(
     margins = critical_t(scenario.critical, df) * jnp.sqrt(variances.adjusted)
     tested = used & (margins > 0)
     # Where no pair differs, power is taken over all of them, so that its curve starts from the size.
-    wanted = (true != 0) | (true == 0).all(-1, keepdims=True) | (not family.pooled)
+    wanted = (true != 0) | ((true == 0) | ~family.is_real).all(-1, keepdims=True) | (not family.pooled)
     coverage = _mean(jnp.abs(errors) <= margins, tested)
     return {
         "bias": _mean(jnp.where((true < 0) & family.pooled, -errors, errors), used),
@@ -125,13 +129,14 @@ def _rejected(p_values: Array, alpha: Array) -> Array:
     return jnp.where(jnp.isnan(p_values), jnp.nan, p_values < alpha)
 
 
-def _best_picked(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
+def _best_picked(analysed: ReplicateAnalysis, projection: Projection, scenario: Scenario) -> Array:
+    effects, is_treatment = scenario.effects, scenario.is_treatment
     estimates = jnp.where(projection.observed, effects + projection.effects(analysed.estimates), -jnp.inf)
     # The compiler may compute drawn effects twice, with other rounding, so that none would equal their maximum.
     rounding = 16 * jnp.finfo(effects.dtype).eps * jnp.abs(effects).max(1, keepdims=True)
-    best = effects >= effects.max(1, keepdims=True) - rounding
+    best = is_treatment & (effects >= jnp.where(is_treatment, effects, -jnp.inf).max(1, keepdims=True) - rounding)
     picked = jnp.where(best, estimates, -jnp.inf).max(1) > jnp.where(best, -jnp.inf, estimates).max(1)
-    return jnp.where(best.all(1), jnp.nan, picked)
+    return jnp.where((best == is_treatment).all(1), jnp.nan, picked)
 
 
 def _accuracy(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
@@ -158,11 +163,12 @@ def measure(
         f, df, p_values = (jnp.full_like(each, jnp.nan) for each in (f, df, p_values))
     rejected = _rejected(p_values, scenario.alpha)
     figures["f_size", ""], figures["f_power", ""] = rejected[0], rejected[1:]
-    figures["best_picked", ""] = _best_picked(analysed, projection, scenario.effects)
+    figures["best_picked", ""] = _best_picked(analysed, projection, scenario)
     if with_accuracy:
         figures["accuracy", ""] = _accuracy(analysed, projection, scenario.effects)
     families = {name: _contrast(weights, projection.observed) for name, weights in scenario.contrasts.items()}
-    for target, family in ({"pairs": _pairs(projection.observed)} | families).items():
+    pairs = _pairs(projection.observed, scenario.is_treatment)
+    for target, family in ({"pairs": pairs} | families).items():
         for name, value in _of_differences(family, analysed, projection, scenario).items():
             figures[name, target] = value
     for term, value in analysed.variances.items() if may_vanish is not None else ():
@@ -177,7 +183,7 @@ def measure(
     if analysed.is_separated is not None:
         figures["failed", OUTCOMES[SEPARATED]] = analysed.outcome == SEPARATED
         figures["with_separation", ""] = analysed.is_separated
-    figures["treatment_lost", ""] = ~projection.observed.all()
+    figures["treatment_lost", ""] = (scenario.is_treatment & ~projection.observed).any()
     return figures, (f[1:], df, p_values[1:])
 
 

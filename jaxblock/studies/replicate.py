@@ -1,4 +1,4 @@
-"""One replicate of a study: it is drawn, analysed by each estimator, and compared with the truth."""
+"""One replicate of a study: it is analysed by each estimator, and compared with the truth."""
 
 import functools
 import operator
@@ -8,20 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 
-from jaxblock.core.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
 from jaxblock.core.linalg.arrays import STATIC, Array, pytree
-from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime.effort import Effort
+from jaxblock.studies.drawing import Sampling, SimulatedTrial, Truth
 from jaxblock.studies.estimators import AnalysisModel, ReplicateAnalysis, StudyMethod, analyse, groups
-from jaxblock.studies.generalised import analyse_generalised
+from jaxblock.studies.generalised import analyse_generalised, held_by, searches
 from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
 from jaxblock.studies.moments import Column
 from jaxblock.studies.projection import Projection
 
-MISSING_STREAM = 2**31  # `draw` splits a replicate's key into streams numbered from 0
 Statistic = Callable[[Replicate], Array]
 
 
@@ -30,12 +27,12 @@ class StudyTask(NamedTuple):
 
     estimators: tuple[StudyMethod, ...]
     baseline: StudyMethod
-    samplers: tuple[Sampler, ...]
+    sampling: Sampling | None  # None if another program draws the replicates
     statistics: tuple[tuple[str, Statistic], ...]
     keep: bool
     mesh: Mesh
-    fingerprint: str  # of the user's functions, so that one whose constants have changed is compiled again
-    random_treatments: tuple[int, ...] = ()  # the terms of the true model that are their effects
+    fingerprint: str  # of the user's statistics, so that one whose constants have changed is compiled again
+    has_random_treatments: bool = False
     with_accuracy: bool = False
     null_set: int | None = None  # of a generalised model: which set of effects is all zeros
     group_size: int = 1  # replicates in a block, which are mapped and summed together
@@ -45,10 +42,8 @@ class StudyTask(NamedTuple):
 
 
 class PlannedTrial(NamedTuple):
-    truth: MixedModel
-    treatment: Array
+    truth: Truth
     assumed: dict[str, AnalysisModel]
-    mean: Array  # of each plot, beside the effects of its treatment
 
 
 @pytree
@@ -68,29 +63,7 @@ def _fields(task: StudyTask, terms: list[str], replicate: Replicate) -> Array:
     return jnp.concatenate([values, jnp.array([*variances, *test]), replicate.effects])
 
 
-class SimulatedTrial(NamedTuple):
-    """One replicate, before the effects of fixed treatments."""
-
-    key: Array
-    params: Array  # of the true model
-    parts: Array  # the sum of each plot's mean and random effects
-    residuals: Array
-    treatments: Array  # their effects, if they are random; else zeros
-    plots: Array  # flags of those that are not lost
-
-
 Measured = tuple[Figures, Array]  # with a row of fields for each set of effects
-
-
-def _drawn(task: StudyTask, trial: PlannedTrial, scenario: Scenario, number: Array) -> SimulatedTrial:
-    key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
-    params = jnp.array([scenario.params[name] for name in trial.truth.covariance.parameters], float)
-    *parts, residuals = parts_of_draw(key, trial.truth, params, task.samplers)
-    treatments = jnp.zeros(scenario.effects.shape[1], residuals.dtype)
-    if task.random_treatments:
-        treatments = treatments.at[trial.treatment].set(sum(parts[index] for index in task.random_treatments))
-    chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), residuals.shape)
-    return SimulatedTrial(key, params, sum(parts, trial.mean), residuals, treatments, chances >= scenario.missing)
 
 
 def _judged(
@@ -109,8 +82,8 @@ def _judged(
         kinds = zip(covariance.parameters.items(), covariance.is_error_variance, strict=True)
         may_vanish = [name for (name, each), is_error in kinds if each.kind == "variance" and not is_error]
     figures, test = measure(errors, projection, scenario, may_vanish, task.with_accuracy)
-    of_replicate = functools.partial(_fields, task, trial.truth.covariance.reported_names)
-    fields = for_each_set(of_replicate, errors, projection, scenario, test, noise, trial.treatment)
+    of_replicate = functools.partial(_fields, task, trial.truth.model.covariance.reported_names)
+    fields = for_each_set(of_replicate, errors, projection, scenario, test, noise, trial.truth.treatment)
     figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
     return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
 
@@ -120,11 +93,11 @@ def _of_gaussian(
 ) -> dict[str, Measured]:
     assumed = trial.assumed
     treatments = len(drawn.treatments)
-    y = noise = drawn.parts + drawn.residuals
+    y = noise = drawn.responses
     if any(each.projection is None for each in assumed.values()):
-        assumed = {kind: each.keeping(drawn.plots, trial.treatment, treatments) for kind, each in assumed.items()}
+        assumed = {kind: each.keeping(drawn.plots, trial.truth.treatment, treatments) for kind, each in assumed.items()}
         noise, y = jnp.where(drawn.plots, noise, jnp.nan), jnp.where(drawn.plots, noise, 0)
-    noise = noise - drawn.treatments[trial.treatment]
+    noise = noise - drawn.treatments[trial.truth.treatment]
     measured: dict[str, Any] = {}
     # Of a baseline that is not reported, the compiler keeps only the squared errors.
     for group in groups(task.estimators) + [(task.baseline,)] * (task.baseline not in task.estimators):
@@ -132,7 +105,7 @@ def _of_gaussian(
         found = analyse(group, trial.assumed[kind], assumed[kind], y, scenario.params)
         projection = assumed[kind].projection
         assert projection is not None
-        if task.random_treatments:  # these effects were in the response
+        if task.has_random_treatments:  # these effects were in the response
             found = found._replace(estimates=found.estimates - projection.from_effects @ drawn.treatments)
         together = jax.vmap(functools.partial(_judged, task, trial, group[0], scenario, noise, projection))(found)
         measured |= {each.name: jax.tree.map(operator.itemgetter(index), together) for index, each in enumerate(group)}
@@ -151,39 +124,40 @@ def _of_generalised(
         effects = jnp.pad(effects, ((0, 1), (0, 0)))
         means = jnp.pad(means, ((0, 1), (0, 0)))
 
-    def of_set(own: tuple[Array, Array]) -> dict[str, Measured]:
-        effects, means = own
-        eta = drawn.parts + (means - drawn.treatments)[trial.treatment]
-        y = jnp.where(drawn.plots, draw_generalised(drawn.key, trial.truth, drawn.params, eta), jnp.nan)
+    def of_set(own: tuple[Array, Array, Array]) -> dict[str, Measured]:
+        effects, means, responses = own
+        y = jnp.where(drawn.plots, responses, jnp.nan)
         alone = scenario._replace(effects=effects[None], means=means[None])
         measured = {}
-        for method in dict.fromkeys((*task.estimators, task.baseline)):
-            assumed = trial.assumed[method.model]
-            projection, found = analyse_generalised(method, assumed, y, trial.treatment, len(means), scenario.params)
-            errors = found._replace(estimates=found.estimates - projection.from_effects @ effects)
-            figures, fields = _judged(task, trial, method, alone, y - means[trial.treatment], projection, errors)
-            measured[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
+        for group in searches((*task.estimators, task.baseline)):
+            assumed, restricted = trial.assumed[group[0].model], group[0].method == "reml"
+            fit = functools.partial(analyse_generalised, restricted, assumed, trial.truth.treatment, len(means), y)
+            fitted = jax.lax.map(fit, jnp.stack([held_by(each, assumed.model, scenario.params) for each in group]))
+            for index, method in enumerate(group):
+                projection, found = jax.tree.map(operator.itemgetter(index), fitted)
+                errors = found._replace(estimates=found.estimates - projection.from_effects @ effects)
+                noise = y - means[trial.truth.treatment]
+                figures, fields = _judged(task, trial, method, alone, noise, projection, errors)
+                measured[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
         return measured
 
-    found = jax.lax.map(of_set, (effects, means))
+    found = jax.lax.map(of_set, (effects, means, drawn.responses))
     measured = jax.tree.map(lambda leaf: leaf[:sets], found)
     for name, (figures, _) in measured.items():
         figures["f_size", ""] = found[name][0]["f_power", ""][null]
     return measured
 
 
-def replicate(task: StudyTask, trial: PlannedTrial, scenario: Scenario, number: Array) -> Measurements:
-    drawn = _drawn(task, trial, scenario, number)
+def replicate(task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial) -> Measurements:
     sets = len(scenario.effects)
-    if task.random_treatments:
-        scenario = scenario._replace(
-            effects=(drawn.treatments - drawn.treatments.mean())[None], means=drawn.treatments[None]
-        )
-    measured = (_of_gaussian if trial.truth.family is None else _of_generalised)(task, trial, scenario, drawn)
+    if task.has_random_treatments:
+        centred = scenario.is_treatment * (drawn.treatments - drawn.treatments.sum() / scenario.is_treatment.sum())
+        scenario = scenario._replace(effects=centred[None], means=drawn.treatments[None])
+    measured = (_of_gaussian if trial.truth.model.family is None else _of_generalised)(task, trial, scenario, drawn)
     names = [each.name for each in task.estimators]
     baseline = measured[task.baseline.name][0]
     columns = {
-        (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.parts.dtype)
+        (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.responses.dtype)
         for name in names
         for (quantity, target), value in (measured[name][0] | paired(measured[name][0], baseline)).items()
     }

@@ -16,7 +16,6 @@ from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
 from jaxblock.memory import require_memory
 from jaxblock.model.options import ModelOptions, takes_model_options
-from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.fingerprints import digest
 from jaxblock.runtime.placement import Devices, on_host, place
 from jaxblock.studies import formulas, plan
@@ -27,6 +26,7 @@ from jaxblock.studies.descriptions import (
     inner_digests,
     own_functions,
 )
+from jaxblock.studies.drawing import Sampling, Truth
 from jaxblock.studies.estimators import ESTIMATORS, StudyMethod, assumed_models, blocks_as, true_model
 from jaxblock.studies.hypotheses import critical_series
 from jaxblock.studies.measures import DIMENSIONS, Scenario
@@ -35,6 +35,7 @@ from jaxblock.studies.processes import Processes
 from jaxblock.studies.replicate import PlannedTrial, Statistic, StudyTask
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
 from jaxblock.studies.running import Job, StudyRun, sized
+from jaxblock.studies.sharing import sharing_programs
 from jaxblock.studies.storage import INNER_DIGESTS, Folder, canonical
 
 MOST_REPLICATES = 4_000_000_000  # they are numbered in 32 bits
@@ -190,9 +191,9 @@ def study(
         with on_host():
             if isinstance(book, formulas.ModelLayout):
                 assumed = formulas.assumed_models(book, [*chosen, reference], models, missing)
-                return PlannedTrial(choice.planned(book.truth.model, None), book.treatment, assumed, book.mean)
+                return PlannedTrial(Truth(choice.planned(book.truth.model, None), book.treatment, book.mean), assumed)
             assumed = assumed_models(book, [each.name for each in (*chosen, reference)], missing > 0)
-            return PlannedTrial(true_model(book), book.treatment, assumed, np.zeros(len(book.treatment)))
+            return PlannedTrial(Truth(true_model(book), book.treatment, np.zeros(len(book.treatment))), assumed)
 
     trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
     with placement.scope():
@@ -224,23 +225,27 @@ def study(
     jobs = []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout
+        null_set = _first_null(sets[book][1]) if "family" in truth else None
+        of_statistics, of_samplers = (digest(canonical(each)) for each in traced[book])
         task = StudyTask(
             estimators=chosen,
             baseline=reference,
-            samplers=samplers(own.truth, drawn[book]),
+            sampling=Sampling(
+                samplers(own.truth.model, drawn[book]), of_samplers, book.random_treatments, null_set is None
+            ),
             statistics=tuple(functions.items()),
             keep=bool(keep),
             mesh=processes.mesh,
-            fingerprint=digest(canonical(traced[book])),
-            random_treatments=book.random_treatments,
+            fingerprint=of_statistics,
+            has_random_treatments=bool(book.random_treatments),
             with_accuracy=bool(models),
-            null_set=_first_null(sets[book][1]) if "family" in truth else None,
+            null_set=null_set,
             tiled=placement.has_tiles,
         )
-        scenario = _scenario(cell, sets[book][1], compared[book], seed, alpha)
-        job = sized(Job(task, own, scenario), placement, replicates, chunk_size)
-        effort = for_batch(replicates * len(cells), job.task.group_size)
-        jobs.append(job._replace(task=job.task._replace(effort=effort)))
+        jobs.append(Job(task, own, _scenario(cell, sets[book][1], compared[book], seed, alpha)))
+    if not functions:  # a user's statistic is given arrays of the layout's own shape
+        jobs = sharing_programs(jobs, replicates, not any(each.samplers for each in traced.values()))
+    jobs = [sized(job, placement, replicates, chunk_size, replicates * len(cells)) for job in jobs]
     processes.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, processes.in_first)
     return Study(
@@ -299,7 +304,8 @@ def _scenario(cell: Cell, effects: np.ndarray, contrasts: dict[str, np.ndarray],
     key = np.array(divmod(seed, 2**32), np.uint32)  # that of jax.random.key(seed)
     names = cell.layout.truth.model.covariance.parameters if isinstance(cell.layout, formulas.ModelLayout) else shares
     params = dict(zip(names, cell.layout.params(shares), strict=True))
-    return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical_series(alpha), params)
+    critical, is_treatment = critical_series(alpha), np.ones(effects.shape[1], bool)
+    return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical, params, is_treatment)
 
 
 def _distributions(books: list[Layout], distribution: Any) -> dict[Layout, dict[str, str | Sampler]]:

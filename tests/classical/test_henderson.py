@@ -150,7 +150,7 @@ def test_the_algebra_of_large_trials_gives_the_same_or_is_refused_by_memory(monk
     design = jb.Design.from_formula(TWO_WAY, frame, algebra="bordered")
     monkeypatch.setenv("JAXBLOCK_MEMORY_GB", "1e-5")
     with pytest.raises(jb.JaxblockError, match="random levels would need about"):
-        check_henderson1(design)
+        check_henderson1(model_of(design))
 
 
 def test_a_held_variance_leaves_its_line_out():
@@ -166,19 +166,19 @@ def test_models_that_a_method_does_not_suit_are_refused_with_the_reason():
     saturated = jb.Design.from_formula("~ (1|g)", frame, kinship={"g": oracle.kinship(list(frame.g))})
     for check in (check_henderson1, check_henderson3):
         with pytest.raises(jb.JaxblockError, match="no degrees of freedom are left for 'residual'"):
-            check(saturated)
+            check(model_of(saturated))
         with pytest.raises(jb.JaxblockError, match="covariance structure"):
-            check(jb.Design.from_formula("~ (1|a)", two_way(), residual="by(t)"))
+            check(model_of(jb.Design.from_formula("~ (1|a)", two_way(), residual="by(t)")))
     assert np.isnan(henderson3(saturated, saturated.system(), np.arange(6.0))).all()
     twins = two_way().assign(twin=two_way().a)
     design = jb.Design.from_formula("~ (1|a) + (1|twin)", twins, kinship={"a": oracle.kinship(sorted(set(twins.a)))})
     with pytest.raises(jb.JaxblockError, match="do not separate 'a', 'twin'"):
-        check_henderson3(design)
+        check_henderson3(model_of(design))
 
 
 def test_a_term_that_others_span_together_needs_the_sequential_analysis():
     frame = oracle.grid(a=4, b=3, plot=2).assign(x=lambda each: (each.a == "a0") + 2.0 * (each.b == "b0"), all="one")
     design = jb.Design.from_formula("~ (0 + x|all) + (1|a) + (1|b)", frame)
     with pytest.raises(jb.JaxblockError, match=r"no degrees of freedom are left for '0\+x\|all'"):
-        check_henderson3(design)
+        check_henderson3(model_of(design))
     assert MomentEstimator(design, "sequential").anova().df.tolist() == [1, 3, 1, 18]

@@ -68,7 +68,7 @@ def test_the_default_prior_follows_the_units_of_slopes_weights_and_kinships():
 
 def test_refusals():
     with pytest.raises(jb.JaxblockError, match="correlations"):
-        check_minque(jb.Design.from_formula("~ (1 + x|a)", two_way()))
+        check_minque(model_of(jb.Design.from_formula("~ (1 + x|a)", two_way())))
     for prior in ([1, 1, 1, 0], [-1, 1, 1, 1], [np.nan, 1, 1, 1]):
         with pytest.raises(jb.JaxblockError, match="none negative"):
             run(oracle.two_way_design(), two_way().y, prior)

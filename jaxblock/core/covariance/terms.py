@@ -102,6 +102,11 @@ class Term:
         return sum(bool(each.parameters) for each in self.structures) > 1
 
     @property
+    def is_plain_factor(self) -> bool:
+        """Each plot has one of its effects, and they are independent with one variance."""
+        return self.is_component and self.between is None and self.effect.values is None and self.effect.also is None
+
+    @property
     def is_component(self) -> bool:
         """G is one variance times the identity, or times the relationships of effects that are one for each level."""
         is_plain = isinstance(self.within, Independent) and not self.within.labels and len(self.parameters) == 1

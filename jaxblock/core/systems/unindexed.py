@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.linalg.arrays import STATIC, pytree
-from jaxblock.core.linalg.effects import entries
+from jaxblock.core.linalg.effects import entries, spans
 from jaxblock.core.systems.direct.plans import DirectPlan
 from jaxblock.core.systems.equations.bordered import BorderedPlan, Bucket
 from jaxblock.core.systems.model import MixedModel
@@ -66,10 +66,22 @@ class Unindexed(PlotPlan):
 
 
 def _absorbing(model: MixedModel) -> BorderedPlan:
-    """Each level of the largest fixed factor as a group, with all other effects in the dense block."""
-    absorbed, *others = model.fixed.effects + model.covariance.effects
+    """Each level of one factor as a group, with all other effects in the dense block."""
+    effects = model.fixed.effects + model.covariance.effects
+    position = _factor_to_absorb(model)
+    absorbed, others = effects[position], effects[:position] + effects[position + 1 :]
     dense = sum(effect.size for effect in others)
-    own = np.arange(absorbed.levels)[:, None]
+    own = spans(effects)[position].start + np.arange(absorbed.levels)[:, None]
     places = jnp.pad(1 + jnp.maximum(entries(others, len(model.present))[0], 0), ((0, 0), (1, 0)))
     starts = jnp.maximum(absorbed.codes, 0)[:, None] * (1 + dense)
-    return BorderedPlan((False, *[True] * len(others)), (Bucket(own, None, own, dense, 1),), places, starts)
+    in_dense = tuple(index != position for index in range(len(effects)))
+    return BorderedPlan(in_dense, (Bucket(own, None, own, dense, int(position == 0)),), places, starts)
+
+
+def _factor_to_absorb(model: MixedModel) -> int:
+    """Its place among all effects: the largest fixed factor; or a generalised model's first term, if that is larger."""
+    if model.family is None or not model.covariance.terms:
+        return 0
+    term = model.covariance.terms[0]
+    is_larger = term.effect.levels > model.fixed.effects[0].levels
+    return len(model.fixed.effects) if term.is_plain_factor and is_larger else 0

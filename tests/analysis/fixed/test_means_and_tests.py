@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxblock as jb
 from jaxblock.core.inference import small_sample
+from jaxblock.core.linalg.inverses import covariance_root
 from jaxblock.model.design import model_of
 from tests import oracle, trials
 
@@ -136,7 +137,7 @@ def test_kenward_roger_maps_over_replicates(x64):
     algebra, rows, y = model.system(), model.fixed.working_weights(L).toarray(), data["y"].to_numpy()
 
     def test(params):
-        root = small_sample.covariance_root(jb.information(params, design, y), params > 0)
+        root = covariance_root(jb.information(params, design, y), params > 0)
         found = small_sample.uncertainty(algebra.estimator(), params, root, True)
         return small_sample.kenward_roger_test(
             rows @ algebra.factorise(params).effects(y)[0], found.map(lambda m: rows @ m @ rows.T)

@@ -219,7 +219,7 @@ def test_a_large_series_with_a_kinship_is_planned_through_its_factors():
     """Each environment meets every line, and the product would have 12,000 columns."""
     lines, sites = np.divmod(np.arange(500 * 24), 24)
     data, kinship = pd.DataFrame({"gen": lines, "env": sites}), pd.DataFrame(np.eye(500) + 0.1)
-    read = specify("~ env + (0 + env|gen)", data, "env", kinship={"gen": kinship}, covariance={"gen": "fa(1)"})
+    read = specify("~ env + (0 + env|gen)", data, factors="env", kinship={"gen": kinship}, covariance={"gen": "fa(1)"})
     assert isinstance(choice.planned(read.model, None).plan, factored.FactoredPlan)
 
 

@@ -1,0 +1,156 @@
+"""A model at standard sizes, so that many layouts share one compiled program.
+
+A smaller layout is a larger one with plots that are absent and levels that have no plots. Its likelihood is the same.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxblock.core.linalg.arrays import Array, pad_to
+from jaxblock.core.linalg.effects import Effect, spans
+from jaxblock.core.systems.model import Fixed, MixedModel
+from jaxblock.core.systems.spectral.decomposition import ContrastMatrix, Spectral
+from jaxblock.core.systems.spectral.density import Canonical, ContrastDensity, Full
+from jaxblock.core.systems.unindexed import Unindexed
+from jaxblock.runtime.sizes import next_multiple, rounded_size, standard_levels
+
+PASSES_OF_A_FAMILY = 10  # about how many times the work of a Gaussian fit its search takes
+MOST_GENERALISED_LEVELS = 64  # with more, the plan that the host makes for the exact layout is much quicker
+
+
+class Sizes(NamedTuple):
+    plots: int
+    coefficients: int
+    fixed: tuple[int, ...]  # the levels of each effect
+    random: tuple[int, ...]
+
+    @classmethod
+    def of(cls, model: MixedModel) -> "Sizes":
+        fixed, random = ([each.levels for each in part.effects] for part in (model.fixed, model.covariance))
+        return cls(len(model.present), len(model.fixed.order), tuple(fixed), tuple(random))
+
+    @classmethod
+    def standard(cls, model: MixedModel) -> "Sizes":
+        # The covariates are one effect with one level, and stay so.
+        fixed = [standard_levels(each.levels) if each.values is None else 1 for each in model.fixed.effects]
+        random = [standard_levels(each.levels) for each in model.covariance.effects]
+        columns = sum(levels * each.width for levels, each in zip(fixed, model.fixed.effects, strict=True))
+        coefficients = max(columns, standard_levels(len(model.fixed.order)))
+        return cls(rounded_size(len(model.present)), coefficients, tuple(fixed), tuple(random))
+
+    @property
+    def work_of_reducing(self) -> int:
+        """About how many array elements it takes to decompose such a design."""
+        absorbed, *others = self.fixed
+        columns = sum(others) + sum(self.random)
+        return columns * (absorbed + columns * (2 + len(self.random))) + 4 * self.plots
+
+
+def can_be_padded(model: MixedModel) -> bool:
+    """One design, whose random terms are plain factors and whose plots are otherwise independent and alike."""
+    covariance = model.covariance
+    if model.present.ndim != 1 or not all(term.is_plain_factor for term in covariance.terms):
+        return False
+    if model.family is not None:
+        is_small = sum(each.size for each in covariance.effects) <= MOST_GENERALISED_LEVELS
+        return is_small and model.plan.name(model) == "bordered"
+    is_spectral = isinstance(model.plan, Unindexed) and model.plan.algebra is None
+    return is_spectral and covariance.components_only and not jax.tree.leaves(covariance.residual)
+
+
+def padded(model: MixedModel, sizes: Sizes) -> MixedModel:
+    """On the host. The plots and the user's coefficients keep their places, and the padding follows them."""
+
+    def per_plot(values: Array | None, fill: int = 0) -> np.ndarray | None:
+        return None if values is None else pad_to(values, (sizes.plots,), fill)
+
+    pairs = zip(model.covariance.terms, sizes.random, strict=True)
+    terms = tuple(replace(term, effect=_effect(term.effect, sizes.plots, levels)) for term, levels in pairs)
+    larger = MixedModel(
+        _fixed(model.fixed, sizes),
+        replace(model.covariance, terms=terms),
+        pad_to(model.present, (sizes.plots,)),
+        per_plot(model.weights),
+        model.held,
+        Unindexed(),
+        offset=per_plot(model.offset),
+    )
+    if model.observations is not None:
+        trials = pad_to(model.observations.trials, (sizes.plots,), 1)
+        return replace(larger, observations=replace(model.observations, trials=trials))
+    return larger if model.cache is None else replace(larger, cache=_spectral(model.cache, larger))
+
+
+def with_columns_of(matrix: Array, effects: tuple[Effect, ...], larger: tuple[Effect, ...]) -> np.ndarray:
+    """A matrix with a column for each column of `effects`, given zeros for the further levels of the `larger` ones."""
+    result = np.zeros((len(matrix), sum(each.size for each in larger)), matrix.dtype)
+    result[:, _places(effects, larger)] = matrix
+    return result
+
+
+def _places(effects: tuple[Effect, ...], larger: tuple[Effect, ...]) -> np.ndarray:
+    places = (span.start + np.arange(each.size) for each, span in zip(effects, spans(larger), strict=True))
+    return np.concatenate([np.zeros(0, int), *places])
+
+
+def _effect(effect: Effect, plots: int, levels: int) -> Effect:
+    values = None if effect.values is None else pad_to(effect.values, (plots, effect.width))
+    return Effect(pad_to(effect.codes, (plots,), -1), values, levels)
+
+
+def _fixed(fixed: Fixed, sizes: Sizes) -> Fixed:
+    effects = tuple(_effect(each, sizes.plots, levels) for each, levels in zip(fixed.effects, sizes.fixed, strict=True))
+    order = np.where(fixed.order < 0, -1, _places(fixed.effects, effects)[fixed.order]).astype(np.int32)
+    recoding = with_columns_of(fixed.recoding.T, fixed.effects, effects).T
+    return Fixed(effects, recoding, pad_to(order, (sizes.coefficients,), -1))
+
+
+def _spectral(spectral: Spectral, model: MixedModel) -> Spectral:
+    """The decomposition of the padded `model`, from that of the exact one."""
+    own, random = tuple(spectral.random), model.covariance.effects
+    levels = sum(each.size for each in random)
+    order = spectral.blocks.padding.shape[-1] if isinstance(spectral.blocks, Canonical) else 1
+    contrasts = next_multiple(max(levels, len(spectral.loadings)), order)
+
+    def of_contrasts(matrix: Array) -> np.ndarray:
+        return pad_to(with_columns_of(matrix, own, random), (contrasts, levels))
+
+    bias = with_columns_of(spectral.bias, own, random)
+    bias = with_columns_of(bias.T, spectral.least_squares.effects, model.fixed.effects).T
+    density = _density(spectral.density, contrasts, order)
+    with jax.enable_x64():  # the host works in float64
+        least_squares = model.least_squares()
+    matrix = spectral.contrast_matrix and _contrast_matrix(spectral, len(model.present), contrasts, order)
+    loadings, to_contrasts = of_contrasts(spectral.loadings), of_contrasts(spectral.to_contrasts)
+    terms = model.covariance.terms
+    return Spectral(least_squares, terms, loadings, to_contrasts, bias, density, spectral.identifiable, matrix)
+
+
+def _density(density: ContrastDensity, contrasts: int, order: int) -> ContrastDensity:
+    own = density.restricted.blocks
+    runs = contrasts // order
+    blocks: Canonical | Full = own.padded(runs)
+    if isinstance(own, Canonical) and isinstance(blocks, Canonical):
+        members = np.arange(len(own.counts), dtype=np.int32) if own.members is None else own.members
+        # Wherever a run is padding the last class is too, since there are no more classes than runs.
+        blocks = replace(blocks, members=pad_to(members, (runs,), runs - 1))
+    whole = density.whole
+    if whole is not None:
+        whole = replace(whole, blocks=whole.blocks.padded(max(contrasts, len(whole.blocks.padding))))
+    return replace(density, restricted=replace(density.restricted, blocks=blocks), whole=whole)
+
+
+def _contrast_matrix(spectral: Spectral, plots: int, contrasts: int, order: int) -> ContrastMatrix:
+    assert spectral.contrast_matrix is not None
+    matrix, tally = spectral.contrast_matrix.matrix, spectral.contrast_matrix.tally
+    spanned = len(spectral.loadings)
+    places = np.r_[:spanned, contrasts : contrasts + len(tally) - spanned]
+    classes = contrasts if isinstance(spectral.blocks, Canonical) and order == 1 else 0
+    larger = ContrastMatrix(np.zeros((plots, contrasts + plots)), np.zeros((contrasts + plots, classes + 2)))
+    larger.matrix[: len(matrix), places] = matrix
+    larger.tally[places, : tally.shape[1] - 2] = tally[:, :-2]
+    larger.tally[places, -2:] = tally[:, -2:]
+    return larger
