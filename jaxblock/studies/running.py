@@ -124,8 +124,8 @@ class StudyRun:
     def _chunks(self, job: Job, tally: Tally, stop: int) -> Iterator[Tally]:
         task, devices = job.task, self.processes.mesh.size
         blocks = task.capacity if self.chunk_size is None else max(1, self.chunk_size // task.group_size)
-        # A short run is still spread over the threads.
-        blocks = min(blocks, math.ceil((stop - tally.done) / (task.group_size * devices * self.processes.threads)))
+        if self.placement.on_cpu:  # a short run is still spread over the threads
+            blocks = min(blocks, math.ceil((stop - tally.done) / (task.group_size * devices * self.processes.threads)))
         with self.placement.scope():
             constants = self.processes.replicated((job.trial, job.scenario), self.placement.dtype)
             exact = self.processes.replicated(job.apart and job.apart[1:], self.placement.dtype)
@@ -143,9 +143,10 @@ class StudyRun:
 
         size = blocks * task.group_size * devices
         threads = self.processes.threads
-        if threads > 1:
+        starts_together = threads > 1 and self.placement.on_cpu
+        if starts_together:
             work(0, range(0))  # compiles, in the thread that shows progress and hears Ctrl-C
-        for count, found in run_in_chunks(work, range(tally.done, stop), size, threads, is_compiled=threads > 1):
+        for count, found in run_in_chunks(work, range(tally.done, stop), size, threads, starts_together):
             if tally.done and not set(found.columns) <= set(tally.columns):
                 # Another release began this checkpoint. Replicates depend on their numbers alone, so the figures that
                 # it did not record are found by drawing its replicates again.

@@ -7,12 +7,13 @@ import typing
 import pytest
 
 import jaxblock as jb
+from jaxblock.analysis.each.fit_each import FitOptions
 from jaxblock.cli import main
 from jaxblock.model.options import OPTIONS, ModelOptions
 
 pytestmark = pytest.mark.quick
 TRIAL = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
-ENTRY_POINTS = [jb.fit, jb.fit_each, jb.Design.from_formula, jb.study]
+ENTRY_POINTS = [jb.fit, jb.Design.from_formula, jb.study]
 
 
 def test_each_option_has_a_type():
@@ -23,6 +24,11 @@ def test_each_option_has_a_type():
 def test_an_entry_point_shows_and_describes_each_option(function):
     assert OPTIONS.keys() <= inspect.signature(function).parameters.keys()
     assert [name for name in OPTIONS if not re.search(rf"^{name}$", inspect.getdoc(function), re.M)] == []
+
+
+def test_fit_each_takes_all_that_fit_does():
+    own = {"formula", "data", "progress"}
+    assert FitOptions.__annotations__.keys() == inspect.signature(jb.fit).parameters.keys() - own >= OPTIONS.keys()
 
 
 def test_the_command_has_a_flag_for_each_option(capsys):

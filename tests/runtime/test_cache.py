@@ -1,3 +1,4 @@
+import collections
 import errno
 import functools
 import os
@@ -44,7 +45,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(x=np.full(3, 2, np.float32), function=positive_or_one):  # noqa: B008
     """Whether a function that this process has not yet compiled is compiled, and not loaded."""
-    with compilations() as seen, mock.patch.object(compilation, "_PROGRAMS", {}):
+    with compilations() as seen, mock.patch.object(compilation, "_PROGRAMS", collections.OrderedDict()):
         found = compilation.compiled(function)(x)
     assert np.asarray(found)[0] == 2
     return bool(seen)

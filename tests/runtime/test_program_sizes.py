@@ -1,5 +1,7 @@
 """A first fit waits for the compiler, so the number and size of its programs are capped."""
 
+import collections
+
 import numpy as np
 import pytest
 
@@ -29,7 +31,7 @@ def test_a_whole_analysis_compiles_a_few_small_programs(terms, options, programs
         sizes.append(len(lowered.as_text().splitlines()))
         return with_effort(lowered, effort)
 
-    monkeypatch.setattr(compilation, "_PROGRAMS", {})
+    monkeypatch.setattr(compilation, "_PROGRAMS", collections.OrderedDict())
     monkeypatch.setattr(compilation, "compile_with", measured)
     fit = jb.fit(f"y ~ gen + {terms}", DATA, **options)
     assert fit.converged and "residual" in str(fit)

@@ -26,11 +26,13 @@ class Sizes(NamedTuple):
     coefficients: int
     fixed: tuple[int, ...]  # the levels of each effect
     random: tuple[int, ...]
+    contrasts: int  # of the design's decomposition, if it has one
 
     @classmethod
     def of(cls, model: MixedModel) -> "Sizes":
         fixed, random = ([each.levels for each in part.effects] for part in (model.fixed, model.covariance))
-        return cls(len(model.present), len(model.fixed.order), tuple(fixed), tuple(random))
+        contrasts = len(model.cache.loadings) if isinstance(model.cache, Spectral) else 0
+        return cls(len(model.present), len(model.fixed.order), tuple(fixed), tuple(random), contrasts)
 
     @classmethod
     def standard(cls, model: MixedModel) -> "Sizes":
@@ -39,7 +41,8 @@ class Sizes(NamedTuple):
         random = [standard_levels(each.levels) for each in model.covariance.effects]
         columns = sum(levels * each.width for levels, each in zip(fixed, model.fixed.effects, strict=True))
         coefficients = max(columns, standard_levels(len(model.fixed.order)))
-        return cls(rounded_size(len(model.present)), coefficients, tuple(fixed), tuple(random))
+        contrasts = max(sum(random), standard_levels(cls.of(model).contrasts))
+        return cls(rounded_size(len(model.present)), coefficients, tuple(fixed), tuple(random), contrasts)
 
     @property
     def work_of_reducing(self) -> int:
@@ -81,7 +84,7 @@ def padded(model: MixedModel, sizes: Sizes) -> MixedModel:
     if model.observations is not None:
         trials = pad_to(model.observations.trials, (sizes.plots,), 1)
         return replace(larger, observations=replace(model.observations, trials=trials))
-    return larger if model.cache is None else replace(larger, cache=_spectral(model.cache, larger))
+    return larger if model.cache is None else replace(larger, cache=_spectral(model.cache, larger, sizes))
 
 
 def with_columns_of(matrix: Array, effects: tuple[Effect, ...], larger: tuple[Effect, ...]) -> np.ndarray:
@@ -108,12 +111,12 @@ def _fixed(fixed: Fixed, sizes: Sizes) -> Fixed:
     return Fixed(effects, recoding, pad_to(order, (sizes.coefficients,), -1))
 
 
-def _spectral(spectral: Spectral, model: MixedModel) -> Spectral:
+def _spectral(spectral: Spectral, model: MixedModel, sizes: Sizes) -> Spectral:
     """The decomposition of the padded `model`, from that of the exact one."""
     own, random = tuple(spectral.random), model.covariance.effects
     levels = sum(each.size for each in random)
     order = spectral.blocks.padding.shape[-1] if isinstance(spectral.blocks, Canonical) else 1
-    contrasts = next_multiple(max(levels, len(spectral.loadings)), order)
+    contrasts = next_multiple(sizes.contrasts, order)
 
     def of_contrasts(matrix: Array) -> np.ndarray:
         return pad_to(with_columns_of(matrix, own, random), (contrasts, levels))

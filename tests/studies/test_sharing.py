@@ -1,0 +1,103 @@
+"""Layouts that are padded share a program, and every replicate is as it is for the exact layout."""
+
+import collections
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxblock as jb
+from jaxblock.runtime import compilation
+from jaxblock.studies import sharing
+
+
+def alphas(*sizes, seed=1):
+    return {f"{v}x{r}": jb.layouts.alpha(treatments=v, block_size=4, replicates=r, seed=seed) for v, r in sizes}
+
+
+def blocks(*counts):
+    return {r: jb.layouts.complete_blocks(treatments=3, replicates=r, seed=1).assign(n=200) for r in counts}
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The names of those that are used from here on."""
+    used = {}
+    find = compilation.Compiled._program
+
+    def noted(self, *arguments):
+        program = find(self, *arguments)
+        if program is not None:  # else it is traced into another
+            used[id(program)] = self.__name__, program
+        return program
+
+    monkeypatch.setattr(compilation.Compiled, "_program", noted)
+    return lambda: collections.Counter(name for name, _ in used.values())
+
+
+def test_a_grid_and_the_next_one_have_one_program(programs):
+    for seed, treatments in enumerate([(12, 20, 24), (16, 20, 24)]):
+        books = alphas(*((v, r) for v in treatments for r in (2, 3, 4, 5)), seed=seed)
+        found = jb.study(books, {"block": [0.3, 1], "residual": 1}, effects=[2, 3], replicates=40)
+        assert found.table("failed").estimate.max() == 0
+    assert programs() == {"run_chunk": 1}
+
+
+def test_a_long_run_keeps_its_exact_size(monkeypatch):
+    def show_plots(_, jobs, __):
+        raise InterruptedError(f"{len(jobs[0].trial.truth.treatment)} plots")
+
+    monkeypatch.setattr("jaxblock.studies.running.StudyRun.tallies", show_plots)
+    for replicates, plots in ((1000, 64), (1_000_000, 24)):
+        with pytest.raises(InterruptedError, match=f"^{plots} plots"):
+            jb.study(alphas((12, 2)), {"block": 1, "residual": 1}, replicates=replicates)
+
+
+def skewed(key, shape):
+    """Each draw depends on the number of them."""
+    draws = jax.random.exponential(key, shape)
+    return draws - draws.mean()
+
+
+PLAIN = {"variances": {"block": 0.6, "residual": 1}}
+CASES = {
+    "every estimator": PLAIN
+    | {
+        "layouts": {v: jb.layouts.bib(treatments=v, block_size=k, seed=1) for v, k in ((10, 4), (13, 4))},
+        "estimators": ["reml", "ml", "yates", "shah", "henderson1", "minque", "intra-block", "ignore-blocks"],
+        "effects": {"none": {}, "all but one": {"T01": -2}},
+        "contrasts": {"first": {"T01": 1, "T02": -1}},
+        "distribution": {"block": "gamma(2)", "residual": "t(5)"},
+    },
+    "lost plots, and a sampler of the user's": PLAIN
+    | {"layouts": alphas((12, 2), (16, 2)), "missing": 0.2, "effects": [-1], "distribution": {"block": skewed}},
+    "random treatments": {
+        "layouts": alphas((20, 3), (24, 3)),
+        "formula": "~ rep + (1|treatment) + (1|rep:block)",
+        "variances": {"treatment": 1, "rep:block": 0.5, "residual": 1},
+    },
+    "large counts": {
+        "layouts": blocks(4, 7),
+        "formula": "~ treatment + (1|block)",
+        "family": "binomial",
+        "weights": "n",
+        "variances": {"block": 0.3},
+        "effects": [0.3],
+    },
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_padding_changes_no_replicate(case, programs, monkeypatch):
+    arguments = CASES[case] | {"replicates": 60, "keep": True}
+    shared = jb.study(**arguments)
+    assert programs()["run_chunk"] == 1
+    name = next(iter(arguments["layouts"]))
+    monkeypatch.setattr(sharing, "WORTH_A_PROGRAM", -1)
+    exact = jb.study(**arguments | {"layouts": {name: arguments["layouts"][name]}})
+    assert programs()["run_chunk"] == 2
+    for own, other in ((shared.fits, exact.fits), (shared.summary, exact.summary)):
+        own = own[own["layout"] == name].reset_index(drop=True)[other.columns]
+        assert np.isfinite(other.select_dtypes("float")).any().any()
+        pd.testing.assert_frame_equal(own, other, check_dtype=False, check_categorical=False, rtol=1e-6, atol=1e-9)
