@@ -17,7 +17,7 @@ import numpy as np
 from jaxblock.batches.responses import Responses, Rows
 from jaxblock.core.systems.choice import has_tridiagonal_form
 from jaxblock.core.systems.model import MixedModel
-from jaxblock.core.systems.padding import PASSES_OF_A_FAMILY, Sizes, can_be_padded, padded
+from jaxblock.core.systems.padding import Sizes, can_be_padded, padded
 from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.sizes import WORTH_A_PROGRAM
@@ -86,12 +86,9 @@ def sharing_a_program(route: Route) -> Route:
     if route.complete is not None or not len(route.rows) or not can_be_padded(model):
         return route
 
-    def work(sizes: Sizes) -> float:
-        passes = 1 if model.family is None else PASSES_OF_A_FAMILY
-        return passes * sizes.work_of_reducing if route.masked else sizes.plots + sum(sizes.random)
-
     sizes = Sizes.standard(model)
-    if len(route.rows) * (work(sizes) - work(Sizes.of(model))) > WORTH_A_PROGRAM or len(route.rows) >= WORTH_COMPILING:
+    added_work = len(route.rows) * (sizes.work(model) - Sizes.of(model).work(model))
+    if added_work > WORTH_A_PROGRAM or len(route.rows) >= WORTH_COMPILING:
         return route
     return route._replace(model=padded(model, sizes))
 

@@ -23,6 +23,11 @@ def rounded_size(size: int) -> int:
     return 64 if size <= 64 else 128 if size <= 128 else next_multiple(size, 32)
 
 
+def standard_plots(count: int) -> int:
+    """The same for the plots of many fits."""
+    return 16 if count <= 16 else rounded_size(count)
+
+
 def standard_levels(count: int) -> int:
     """The same for the levels of a factor in many fits, where padding costs more: multiples of 8, and later of 16."""
     return next_multiple(count, 8 if count <= 32 else 16)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.likelihood.simulation import samplers
 from jaxblock.core.linalg.arrays import Array
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime import chunk_sizes
 from jaxblock.runtime.effort import for_batch
 from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
@@ -26,6 +28,7 @@ from jaxblock.studies.replicate import Measurements, PlannedTrial, StudyTask
 from jaxblock.studies.storage import Folder
 
 LARGEST_GROUP = 512
+FEW_OBSERVATIONS = 24
 BLOCKS_IN_A_CALL = 32  # on a CPU; fewer would leave the threads waiting for Python
 
 
@@ -69,7 +72,17 @@ def sized(job: Job, placement: Placement, replicates: int, chunk_size: int | Non
         group_size = chunk_sizes.accelerator_rows(placement, size, replicates, task.mesh.size)
     capacity = max(BLOCKS_IN_A_CALL if placement.on_cpu else 1, (chunk_size or 0) // group_size)
     effort = for_batch(total, group_size)
+    if placement.on_cpu and _is_erratic(model):
+        group_size = 1
     return job._replace(task=task._replace(group_size=group_size, capacity=capacity, effort=effort))
+
+
+def _is_erratic(model: MixedModel) -> bool:
+    """With few scores or successes, blocks often separate them. Such a search is long, and holds a whole block back."""
+    observations = model.observations
+    if observations is None or not (observations.family.has_trials or isinstance(observations.family, Ordinal)):
+        return False
+    return bool((observations.trials * model.present).sum() <= FEW_OBSERVATIONS)
 
 
 @dataclass

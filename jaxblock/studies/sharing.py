@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxblock.core.linalg.arrays import pad_to
-from jaxblock.core.systems.padding import PASSES_OF_A_FAMILY, Sizes, can_be_padded, padded, with_columns_of
+from jaxblock.core.systems.padding import Sizes, can_be_padded, padded, with_columns_of
 from jaxblock.core.systems.unindexed import Unindexed
 from jaxblock.runtime.placement import on_host
 from jaxblock.runtime.sizes import WORTH_A_PROGRAM, standard_levels
@@ -54,9 +54,8 @@ class Candidate(NamedTuple):
 
     def work(self, sizes: TrialSizes) -> int:
         """Of all replicates, in array elements."""
-        reducing = sum(each.work_of_reducing for each in sizes.assumed.values()) * self.reduces_each_replicate
-        passes = 1 if self.trial.truth.model.family is None else PASSES_OF_A_FAMILY
-        return self.replicates * passes * (sizes.truth.plots + sizes.treatments**2 + reducing)
+        fitting = sum(sizes.assumed[name].work(each.model) for name, each in self.trial.assumed.items())
+        return self.replicates * (fitting + sizes.treatments**2)
 
     def gains_by(self, sizes: TrialSizes) -> bool:
         """Whether padding to these sizes adds less work than compiling a program of its own would."""

@@ -15,7 +15,7 @@ from jaxblock.core.systems.model import Fixed, MixedModel
 from jaxblock.core.systems.spectral.decomposition import ContrastMatrix, Spectral
 from jaxblock.core.systems.spectral.density import Canonical, ContrastDensity, Full
 from jaxblock.core.systems.unindexed import Unindexed
-from jaxblock.runtime.sizes import next_multiple, rounded_size, standard_levels
+from jaxblock.runtime.sizes import next_multiple, standard_levels, standard_plots
 
 PASSES_OF_A_FAMILY = 10  # about how many times the work of a Gaussian fit its search takes
 MOST_GENERALISED_LEVELS = 64  # with more, the plan that the host makes for the exact layout is much quicker
@@ -42,14 +42,20 @@ class Sizes(NamedTuple):
         columns = sum(levels * each.width for levels, each in zip(fixed, model.fixed.effects, strict=True))
         coefficients = max(columns, standard_levels(len(model.fixed.order)))
         contrasts = max(sum(random), standard_levels(cls.of(model).contrasts))
-        return cls(rounded_size(len(model.present)), coefficients, tuple(fixed), tuple(random), contrasts)
+        return cls(standard_plots(len(model.present)), coefficients, tuple(fixed), tuple(random), contrasts)
 
-    @property
-    def work_of_reducing(self) -> int:
-        """About how many array elements it takes to decompose such a design."""
+    def work(self, model: MixedModel) -> int:
+        """About how many array elements one fit of the model takes at these sizes."""
+        if isinstance(model.cache, Spectral):
+            is_dense = isinstance(model.cache.blocks, Full)
+            return self.plots + (self.contrasts**3 // 8 if is_dense else self.contrasts)
+        # Each fit reduces a design of its own.
         absorbed, *others = self.fixed
         columns = sum(others) + sum(self.random)
-        return columns * (absorbed + columns * (2 + len(self.random))) + 4 * self.plots
+        reducing = columns * (absorbed + columns * (2 + len(self.random))) + 4 * self.plots
+        if model.family is not None:
+            return PASSES_OF_A_FAMILY * reducing
+        return reducing + (sum(self.random) ** 3 // 8 if len(self.random) > 1 else 0)
 
 
 def can_be_padded(model: MixedModel) -> bool:
