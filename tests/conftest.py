@@ -21,6 +21,14 @@ def pytest_configure(config):
     os.environ["JAXBLOCK_CACHE"] = config.getoption("--compiled-in") or "off"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def programs_shared_between_tests():
+    """The tests fit many more kinds of model than a user's session does."""
+    from jaxblock.runtime import compilation
+
+    compilation.MOST_PROGRAMS = 1024
+
+
 @pytest.fixture
 def x64():
     """The pure functions follow JAX's precision. Everything else must work without this."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import os
 import pickle
 import zlib
@@ -83,13 +84,12 @@ def _without_xla_log() -> Iterator[None]:
     if not jax.lib.__version__.startswith("0.9."):
         yield
         return
-    from jaxlib.utils import absl_set_min_log_level
-
-    absl_set_min_log_level(_LOG_LEVELS["CRITICAL"])
+    set_log_level = importlib.import_module("jaxlib.utils").absl_set_min_log_level
+    set_log_level(_LOG_LEVELS["CRITICAL"])
     try:
         yield
     finally:
-        absl_set_min_log_level(_usual_log_level())
+        set_log_level(_usual_log_level())
 
 
 def _usual_log_level() -> int:

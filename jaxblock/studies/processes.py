@@ -23,14 +23,14 @@ class Processes:
     threads: int
 
     @classmethod
-    def of(cls, placement: Placement, device: Any) -> "Processes":
+    def of(cls, placement: Placement, device: Any, most_threads: int) -> "Processes":
         """Every process takes part unless `device` picks devices out."""
         devices = placement.devices
         if jax.process_count() > 1 and (device is None or isinstance(device, str)):
             devices = tuple(jax.devices(devices[0].platform))
         # Processes must make their calls in one order, and so use one thread.
         mesh = Mesh(np.array(devices), (AXIS,))
-        return cls(mesh, 1 if mesh.is_multi_process else placement.threads_for(len(devices)))
+        return cls(mesh, 1 if mesh.is_multi_process else min(placement.threads_for(len(devices)), most_threads))
 
     @property
     def is_first(self) -> bool:

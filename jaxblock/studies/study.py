@@ -14,7 +14,7 @@ from jaxblock.core.likelihood.simulation import Distributions, Sampler, samplers
 from jaxblock.core.systems import choice
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
-from jaxblock.memory import require_memory
+from jaxblock.memory import memory_limit, require_memory
 from jaxblock.model.options import ModelOptions, takes_model_options
 from jaxblock.runtime.fingerprints import digest
 from jaxblock.runtime.placement import Devices, on_host, place
@@ -177,9 +177,8 @@ def study(
     drawn = _distributions(books, distribution)
     most = max(len(book.treatments) for book in books)
     fits = len(chosen) * len(sets[books[0]][0])
-    require_memory(
-        most**2 * (200 + 16 * fits), f"Comparing every pair of {most:,} treatments", "Study a smaller trial."
-    )
+    bytes_per_thread = most**2 * (300 + 35 * fits + 150 * any(cell.missing for cell in cells))  # as measured
+    require_memory(bytes_per_thread, f"Comparing every pair of {most:,} treatments", "Study a smaller trial.")
     if keep:
         size = replicates * len(cells) * fits * (most + len(functions) + 7) * placement.dtype.itemsize
         require_memory(
@@ -221,7 +220,7 @@ def study(
             definition |= described_models(books, chosen, models)
     if inner := inner_digests(list(traced.values()), models):
         definition[INNER_DIGESTS] = inner
-    processes = Processes.of(placement, device)
+    processes = Processes.of(placement, device, most_threads=int(memory_limit() // bytes_per_thread))
     jobs = []
     for cell, own in zip(cells, trials, strict=True):
         book = cell.layout

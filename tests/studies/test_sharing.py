@@ -101,3 +101,16 @@ def test_padding_changes_no_replicate(case, programs, monkeypatch):
         own = own[own["layout"] == name].reset_index(drop=True)[other.columns]
         assert np.isfinite(other.select_dtypes("float")).any().any()
         pd.testing.assert_frame_equal(own, other, check_dtype=False, check_categorical=False, rtol=1e-6, atol=1e-9)
+
+
+def test_a_study_takes_fewer_threads_to_keep_within_its_memory_or_is_refused(monkeypatch):
+    def show_threads(run, *_):
+        raise InterruptedError(f"{run.processes.threads} threads")
+
+    monkeypatch.setattr("jaxblock.studies.running.StudyRun.tallies", show_threads)
+    monkeypatch.setattr("jaxblock.runtime.placement.Placement.threads_for", lambda *_: 8)
+    book = jb.layouts.complete_blocks(treatments=200, replicates=2, seed=1)
+    for limit, error, message in (("0.03", InterruptedError, "^2 threads"), ("0.012", jb.JaxblockError, "every pair")):
+        monkeypatch.setenv("JAXBLOCK_MEMORY_GB", limit)
+        with pytest.raises(error, match=message):
+            jb.study(book, {"block": 1, "residual": 1})
