@@ -166,9 +166,12 @@ class BatchRun:
             with jax.enable_x64():  # the host works in float64
                 functions = self.source.functions(np.asarray(rows))
         y, origin = self.responses.load(rows, present, self.placement.dtype, sharding)
+        weights = self.responses.weights
+        weights = None if weights is None else weights[as_index(rows)].astype(self.placement.dtype)
         if padding := model.present.shape[-1] - y.shape[1]:
             y = namespace(y).pad(y, ((0, 0), (0, padding)))
-        return PerRow(models, y, origin, functions)
+            weights = None if weights is None else np.pad(weights, ((0, 0), (0, padding)), constant_values=1)
+        return PerRow(models, y, origin, functions, weights)
 
     def _fit(self, route: Route, program: Program, limit: int) -> Program:
         """Returns the program that it ended with, which is smaller if a device ran out of memory."""

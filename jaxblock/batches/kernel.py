@@ -69,6 +69,7 @@ class PerRow(NamedTuple):
     y: Array
     origin: Array | None = None  # the response is `y + origin`, kept apart so that float32 can hold it
     functions: LinearFunctions | None = None  # in place of those of the requests
+    weights: Array | None = None  # in place of those of the model
 
 
 @functools.partial(compiled, static=(0,), effort=operator.attrgetter("effort"))
@@ -97,6 +98,7 @@ def _fit_row(task: BatchTask, shared: Shared, row: PerRow) -> Fitted:
     model = shared.model or row.model
     origin = row.origin
     assert model is not None
+    model = model.with_weights(row.weights)
     y = model.less_offset(row.y)
     model = model.keeping(~jnp.isnan(y)) if task.masked else model
     if origin is not None:

@@ -47,8 +47,9 @@ def _numbers(rows: Rows) -> np.ndarray:
 class HostResponses:
     """In any NumPy array of numbers. It may be memory-mapped."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, weights: np.ndarray | None = None) -> None:
         self.values, self.shape = values, values.shape
+        self.weights = weights  # if each row has its own
         self._buffers = threading.local()
         self._rows_in_piece = max(PIECE // max(values.shape[1], 1), 1)
 
@@ -106,6 +107,8 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
 
 class DeviceResponses:
     """In a JAX array on one or more accelerators. Only flags and counts of missing plots reach the host."""
+
+    weights = None
 
     def __init__(self, values: jax.Array) -> None:
         self.values, self.shape = values, values.shape

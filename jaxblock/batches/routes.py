@@ -5,7 +5,7 @@
 | complete, of one design | the design's system, which the host has prepared |
 | with a few missing plots, for variances alone | a correction to that system |
 | of many designs with one term, for variances alone | the tridiagonal form of each |
-| any other, and all of a generalised model | the row's own system |
+| any other, those with weights of their own, and all of a generalised model | the row's own system |
 """
 
 from dataclasses import replace
@@ -49,11 +49,15 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
     # JAX has the tridiagonal reduction for CPUs and GPUs alone, and only on a CPU is it known to gain.
     if model.present.ndim > 1:
         own = Route(rows, model, masked=True)
-        suits = only_variances and placement.on_cpu and has_tridiagonal_form(model)
+        suits = only_variances and placement.on_cpu and has_tridiagonal_form(model) and responses.weights is None
         if suits and len(rows) >= WORTH_A_SECOND_PROGRAM:
             return [own._replace(tridiagonal=True), own._replace(rows=np.zeros(0, int))]
         return [own]
     counts = responses.missing_counts(np.asarray(model.present), placement.threads_for(1))
+    # Nothing that the host computed serves a row with its own system.
+    own_model = replace(model, plan=model.plan.with_holes(int(counts.max(initial=0))), cache=None)
+    if responses.weights is not None:
+        return [Route(rows, own_model, masked=True)]
     if not counts.any():
         return [Route(rows, model)]
     # A few complete rows do not repay a program of their own.
@@ -63,8 +67,6 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
     capacities = np.zeros_like(counts)
     if complete is not None:
         capacities[~is_complete] = _capacities(counts[~is_complete], complete.most_missing)
-    # Nothing that the host computed serves a row with its own system.
-    own_model = replace(model, plan=model.plan.with_holes(int(counts.max())), cache=None)
     own = Route(np.flatnonzero(~is_complete & (capacities == 0)), own_model, masked=True)
     corrections = [
         Route(

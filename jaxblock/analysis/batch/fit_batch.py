@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jaxblock.argument_types import ByName, Precision
 from jaxblock.batches.batch import parts_of, run_parts
 from jaxblock.batches.results import BatchResult
+from jaxblock.batches.weights import weighted_parts
 from jaxblock.core.inference.small_sample import method_of_df
 from jaxblock.core.likelihood.methods import USUAL, method_for
 from jaxblock.core.solvers.methods import SolverOption
@@ -37,6 +38,7 @@ def fit_batch(
     ddf: str | None = None,
     scale: str = "link",
     quadrature: int = 1,
+    weights: ArrayLike | Sequence[ArrayLike] | None = None,
 ) -> BatchResult:
     """Fits each row of `Y`. A fit that fails gets a status of its own, and spoils no other.
 
@@ -82,6 +84,9 @@ def fit_batch(
         For `means`, as for `Fit.means`.
     quadrature
         As for `fit`.
+    weights
+        Shaped as `Y`: each row's own weights, in place of the design's. For a binomial they are the numbers of
+        trials. A zero leaves the plot out.
 
     Returns
     -------
@@ -114,7 +119,7 @@ def fit_batch(
         raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧ or ⟦anova=⟧. Give one of those.")
     if scale != "link" and not means:
         raise JaxblockError("⟦scale=⟧ has no effect without ⟦means=⟧. Give that.")
-    parts = parts_of(designs, Y)
+    parts = parts_of(designs, Y) if weights is None else weighted_parts(designs, Y, weights)
     if not (means or anova or blups):
         return run_parts(parts, **options)[0]
     from jaxblock.analysis.batch.tables import with_tables

@@ -157,18 +157,19 @@ def _separation(design: Design, responses: Responses, placement: Placement) -> S
         own = model if model.present.ndim == 1 else jax.tree.map(operator.itemgetter(as_index(whole)), model)
         with placement.scope():
             y = responses.load(whole, None, placement.dtype, placement.devices[0])[0]
-            certain, direction = _separation_of_rows(own, y)
+            weights = None if responses.weights is None else responses.weights[as_index(whole)].astype(y.dtype)
+            certain, direction = _separation_of_rows(own, y, weights)
         found.certain[as_index(rows)] = np.asarray(certain)[: len(rows)]
         found.direction[as_index(rows)] = np.asarray(direction)[: len(rows)]
     return found
 
 
 @compiled_briefly
-def _separation_of_rows(model: MixedModel, responses: Matrix) -> tuple[Matrix, Matrix]:
-    def of_row(model: MixedModel, y: PerPlot) -> tuple[PerPlot, PerPlot]:
-        return separation_of(model, y)[:2]
+def _separation_of_rows(model: MixedModel, responses: Matrix, weights: Matrix | None) -> tuple[Matrix, Matrix]:
+    def of_row(model: MixedModel, y: PerPlot, weights: PerPlot | None) -> tuple[PerPlot, PerPlot]:
+        return separation_of(model.with_weights(weights), y)[:2]
 
-    return jax.vmap(of_row, (None if model.present.ndim == 1 else 0, 0))(model, responses)
+    return jax.vmap(of_row, (None if model.present.ndim == 1 else 0, 0, 0))(model, responses, weights)
 
 
 def _alike_in_levels(codes: Codes, plots: np.ndarray) -> _Alike:

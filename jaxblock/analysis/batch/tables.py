@@ -89,7 +89,9 @@ def _unstacked(stack: Design, responses: Responses) -> list[Part]:
     for index, y in enumerate(np.asarray(responses.values)):
         specification = specification_of(stack, index)
         design = Design._of(planning.prepared(specification.model), stack.coefficient_names, [specification])
-        parts.append((design, HostResponses(y[None, : len(model_of(design).present)])))
+        plots = len(model_of(design).present)
+        weights = None if responses.weights is None else responses.weights[index, None, :plots]
+        parts.append((design, HostResponses(y[None, :plots], weights)))
     return parts
 
 

@@ -153,6 +153,14 @@ class MixedModel:
         fixed = Fixed((nowhere,), np.zeros((1, 0)), np.zeros(0, np.int32))
         return replace(self, fixed=fixed, plan=self.plan.without_fixed, cache=None)
 
+    def with_weights(self, weights: PerPlot | None) -> "MixedModel":
+        """With these in place of its own, if any are given. For a family that has trials, they are their numbers."""
+        if weights is None:
+            return self
+        if self.observations is not None and self.observations.family.has_trials:
+            return replace(self, observations=replace(self.observations, trials=weights))
+        return replace(self, weights=weights, cache=None)
+
     def unweighted(self) -> "MixedModel":
         return replace(self, weights=None, cache=None)
 
