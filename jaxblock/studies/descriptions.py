@@ -1,5 +1,6 @@
 """Describing a study in JSON, so that a checkpoint can tell whether it is of the same one."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,39 @@ from jaxblock.studies.estimators import StudyMethod
 from jaxblock.studies.measures import Replicate
 from jaxblock.studies.plan import Layout
 from jaxblock.studies.replicate import Statistic
+from jaxblock.studies.request import StudyRequest
+from jaxblock.studies.storage import INNER_DIGESTS
+
+
+def definition_of(request: StudyRequest, functions: Mapping[Layout, "OwnFunctions"]) -> dict[str, Any]:
+    layouts = request.layouts
+    cells = [
+        {"layout": each.layout.name, "variances": each.variances, "missing": each.missing} for each in request.cells
+    ]
+    definition = {
+        "layouts": [described_layout(book) for book in layouts],
+        "cells": cells,
+        "effects": {"labels": request.effect_labels, "values": [own.effects.tolist() for own in layouts.values()]},
+        "contrasts": [{name: each.tolist() for name, each in own.contrasts.items()} for own in layouts.values()],
+        "statistics": {
+            "names": list(request.statistics),
+            "digests": [[each.outer for each in functions[book].statistics.values()] for book in layouts],
+        },
+        "distribution": [described_distributions(own.distributions, functions[book]) for book, own in layouts.items()],
+        "estimators": [each.name for each in request.estimators],
+        "baseline": request.baseline.name,
+        "replicates": request.replicates,
+        "seed": request.seed,
+        "alpha": request.alpha,
+        "keep": request.keep,
+        "precision": request.placement.dtype.name,
+    }
+    if request.models:
+        with request.placement.scope():
+            definition |= described_models(list(layouts), request.estimators, request.models)
+    if inner := inner_digests(list(functions.values()), request.models):
+        definition[INNER_DIGESTS] = inner
+    return definition
 
 
 def described_models(books: list[Any], chosen: tuple[StudyMethod, ...], models: dict[str, Any]) -> dict[str, Any]:

@@ -1,42 +1,33 @@
 """`study`: simulated trials, crossed over layouts, true values and estimators."""
 
-import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxblock.argument_types import ByLevel, FilePath, Label, Labelled, Precision, Table
 from jaxblock.core.likelihood.methods import USUAL
-from jaxblock.core.likelihood.simulation import Distributions, Sampler, samplers
-from jaxblock.core.systems import choice
+from jaxblock.core.likelihood.simulation import Distributions, Sampler
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.layouts.arguments import whole_number
-from jaxblock.memory import memory_limit, require_memory
+from jaxblock.memory import memory_limit
 from jaxblock.model.options import ModelOptions, takes_model_options
-from jaxblock.runtime.fingerprints import digest
-from jaxblock.runtime.placement import Devices, on_host, place
+from jaxblock.runtime.placement import Devices, place
 from jaxblock.studies import formulas, plan
 from jaxblock.studies.descriptions import (
-    described_distributions,
-    described_layout,
-    described_models,
-    inner_digests,
+    definition_of,
     own_functions,
 )
-from jaxblock.studies.drawing import Sampling, Truth
-from jaxblock.studies.estimators import ESTIMATORS, StudyMethod, assumed_models, blocks_as, true_model
-from jaxblock.studies.hypotheses import critical_series
-from jaxblock.studies.measures import DIMENSIONS, Scenario
-from jaxblock.studies.plan import Cell, Layout
+from jaxblock.studies.estimators import ESTIMATORS, StudyMethod, blocks_as
+from jaxblock.studies.jobs import jobs_of, planned_trials
+from jaxblock.studies.measures import DIMENSIONS
+from jaxblock.studies.plan import Layout
 from jaxblock.studies.processes import Processes
-from jaxblock.studies.replicate import PlannedTrial, Statistic, StudyTask
+from jaxblock.studies.replicate import Statistic
+from jaxblock.studies.request import OfLayout, StudyRequest
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
-from jaxblock.studies.running import Job, StudyRun, sized
-from jaxblock.studies.sharing import sharing_programs
-from jaxblock.studies.storage import INNER_DIGESTS, Folder, canonical
+from jaxblock.studies.running import StudyRun
+from jaxblock.studies.storage import Folder, canonical
 
 MOST_REPLICATES = 4_000_000_000  # they are numbered in 32 bits
 TAKEN = (
@@ -168,93 +159,35 @@ def study(
         raise JaxblockError(f"replicates can be at most {MOST_REPLICATES:,}, and seed must be below 2**64.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     interval = plan.number("checkpoint_seconds", checkpoint_seconds, 0)
-    functions = plan.named("statistics", statistics, "functions", (*TAKEN, *["accuracy"] * bool(models)))
-    sets = {book: plan.read_effects(book, effects) for book in books}
-    of_random = [sets[book] for book in books if book.random_treatments]
-    if any(values.any() or len(labels) > 1 for labels, values in of_random):
-        raise JaxblockError("The treatments are random, so their effects are drawn. Leave out ⟦effects=⟧.")
-    compared = {book: plan.read_contrasts(book, contrasts) for book in books}
-    drawn = _distributions(books, distribution)
-    most = max(len(book.treatments) for book in books)
-    fits = len(chosen) * len(sets[books[0]][0])
-    bytes_per_thread = most**2 * (300 + 35 * fits + 150 * any(cell.missing for cell in cells))  # as measured
-    require_memory(bytes_per_thread, f"Comparing every pair of {most:,} treatments", "Study a smaller trial.")
-    if keep:
-        size = replicates * len(cells) * fits * (most + len(functions) + 7) * placement.dtype.itemsize
-        require_memory(
-            size, "Keeping every replicate", "Leave out ⟦keep=True⟧, and add what you need as ⟦statistics=⟧."
-        )
+    named = plan.named("statistics", statistics, "functions", (*TAKEN, "accuracy") if models else TAKEN)
+    of_layouts = _of_layouts(books, effects, contrasts, distribution)
+    request = StudyRequest(
+        of_layouts, cells, chosen, reference, models, named, replicates, seed, alpha, bool(keep), placement
+    )
+    request.require_memory()
 
-    @functools.cache
-    def trial(book: Layout, missing: float) -> PlannedTrial:
-        with on_host():
-            if isinstance(book, formulas.ModelLayout):
-                assumed = formulas.assumed_models(book, [*chosen, reference], models, missing)
-                return PlannedTrial(Truth(choice.planned(book.truth.model, None), book.treatment, book.mean), assumed)
-            assumed = assumed_models(book, [each.name for each in (*chosen, reference)], missing > 0)
-            return PlannedTrial(Truth(true_model(book), book.treatment, np.zeros(len(book.treatment))), assumed)
-
-    trials = [trial(cell.layout, cell.missing if models else cell.missing > 0) for cell in cells]
+    trials = planned_trials(request)
     with placement.scope():
-        traced = {book: own_functions(book, functions, drawn[book]) for book in books}
-    definition = {
-        "layouts": [described_layout(book) for book in books],
-        "cells": [{"layout": cell.layout.name, "variances": cell.variances, "missing": cell.missing} for cell in cells],
-        "effects": {"labels": sets[books[0]][0], "values": [sets[book][1].tolist() for book in books]},
-        "contrasts": [{name: each.tolist() for name, each in compared[book].items()} for book in books],
-        "statistics": {
-            "names": list(functions),
-            "digests": [[each.outer for each in traced[book].statistics.values()] for book in books],
-        },
-        "distribution": [described_distributions(drawn[book], traced[book]) for book in books],
-        "estimators": [each.name for each in chosen],
-        "baseline": baseline,
-        "replicates": replicates,
-        "seed": seed,
-        "alpha": alpha,
-        "keep": bool(keep),
-        "precision": placement.dtype.name,
-    }
-    if models:
-        with placement.scope():
-            definition |= described_models(books, chosen, models)
-    if inner := inner_digests(list(traced.values()), models):
-        definition[INNER_DIGESTS] = inner
-    processes = Processes.of(placement, device, most_threads=int(memory_limit() // bytes_per_thread))
-    jobs = []
-    for cell, own in zip(cells, trials, strict=True):
-        book = cell.layout
-        null_set = _first_null(sets[book][1]) if "family" in truth else None
-        of_statistics, of_samplers = (digest(canonical(each)) for each in traced[book])
-        task = StudyTask(
-            estimators=chosen,
-            baseline=reference,
-            sampling=Sampling(
-                samplers(own.truth.model, drawn[book]), of_samplers, book.random_treatments, null_set is None
-            ),
-            statistics=tuple(functions.items()),
-            keep=bool(keep),
-            mesh=processes.mesh,
-            fingerprint=of_statistics,
-            has_random_treatments=bool(book.random_treatments),
-            with_accuracy=bool(models),
-            null_set=null_set,
-            tiled=placement.has_tiles,
-        )
-        jobs.append(Job(task, own, _scenario(cell, sets[book][1], compared[book], seed, alpha)))
-    if not functions:  # a user's statistic is given arrays of the layout's own shape
-        jobs = sharing_programs(jobs, replicates, not any(each.samplers for each in traced.values()))
-    jobs = [sized(job, placement, replicates, chunk_size, replicates * len(cells)) for job in jobs]
+        functions = {book: own_functions(book, named, own.distributions) for book, own in of_layouts.items()}
+    definition = definition_of(request, functions)
+    processes = Processes.of(placement, device, most_threads=int(memory_limit() // request.bytes_per_thread))
+    jobs = jobs_of(request, trials, functions, processes.mesh, chunk_size)
     processes.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, processes.in_first)
-    return Study(
-        definition, StudyRun(definition, placement, processes, chunk_size, store, interval).tallies(jobs, progress)
-    )
+    run = StudyRun(definition, placement, processes, chunk_size, store, interval)
+    return Study(definition, run.tallies(jobs, progress))
 
 
-def _first_null(sets_of_effects: np.ndarray) -> int | None:
-    """The place of a set in which every effect is zero."""
-    return next((place for place, effects in enumerate(sets_of_effects) if not effects.any()), None)
+def _of_layouts(books: list[Layout], effects: Any, contrasts: Any, distribution: Any) -> dict[Layout, OfLayout]:
+    sets = [plan.read_effects(book, effects) for book in books]
+    for book, (labels, values) in zip(books, sets, strict=True):
+        if book.random_treatments and (values.any() or len(labels) > 1):
+            raise JaxblockError("The treatments are random, so their effects are drawn. Leave out ⟦effects=⟧.")
+    compared = [plan.read_contrasts(book, contrasts) for book in books]
+    drawn = _distributions(books, distribution)
+    return {
+        book: OfLayout(*own, weights, drawn[book]) for book, own, weights in zip(books, sets, compared, strict=True)
+    }
 
 
 def _books(tables: dict[Any, Any], truth: dict[str, Any], mean: Any, roles: dict[str, Any]) -> list[Layout]:
@@ -291,20 +224,6 @@ def _estimators(
     plan.distinct("estimators", list(named))
     found, models = formulas.read_estimators({baseline: baseline} | named, truth)
     return tuple(found[name] for name in named), found[baseline], models
-
-
-def _scenario(cell: Cell, effects: np.ndarray, contrasts: dict[str, np.ndarray], seed: int, alpha: float) -> Scenario:
-    # A formula may hold values and structures in the response's own units, so it is not rescaled.
-    has_formula = isinstance(cell.layout, formulas.ModelLayout)
-    total = 1.0 if has_formula else sum(cell.variances.values())
-    unit = math.sqrt(total)
-    shares: dict[str, Any] = {term: value / total for term, value in cell.variances.items()}
-    centred = (effects - effects.mean(1, keepdims=True)) / unit
-    key = np.array(divmod(seed, 2**32), np.uint32)  # that of jax.random.key(seed)
-    names = cell.layout.truth.model.covariance.parameters if isinstance(cell.layout, formulas.ModelLayout) else shares
-    params = dict(zip(names, cell.layout.params(shares), strict=True))
-    critical, is_treatment = critical_series(alpha), np.ones(effects.shape[1], bool)
-    return Scenario(key, unit, shares, cell.missing, centred, effects, contrasts, alpha, critical, params, is_treatment)
 
 
 def _distributions(books: list[Layout], distribution: Any) -> dict[Layout, dict[str, str | Sampler]]:
