@@ -169,7 +169,7 @@ def test_models_that_a_method_does_not_suit_are_refused_with_the_reason():
             check(model_of(saturated))
         with pytest.raises(jb.JaxblockError, match="covariance structure"):
             check(model_of(jb.Design.from_formula("~ (1|a)", two_way(), residual="by(t)")))
-    assert np.isnan(henderson3(saturated, saturated.system(), np.arange(6.0))).all()
+    assert np.isnan(henderson3(model_of(saturated), model_of(saturated).system(), np.arange(6.0))).all()
     twins = two_way().assign(twin=two_way().a)
     design = jb.Design.from_formula("~ (1|a) + (1|twin)", twins, kinship={"a": oracle.kinship(sorted(set(twins.a)))})
     with pytest.raises(jb.JaxblockError, match="do not separate 'a', 'twin'"):

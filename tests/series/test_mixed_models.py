@@ -39,7 +39,7 @@ def fitted(name):
             patch.setattr(choice, "WORTH_ANALYSING", 0)
             patch.setattr(choice, "_bordered", lambda *_: [(np.inf, None)])
             fit = jb.fit(data=DATA, **FACTORS, **(related if name == "factored" else {}))
-            assert type(fit._analysis.system).__name__ == name.title().replace("-", "")
+            assert type(fit._analysis.system).__name__ == {"low-rank": "LowRank", "factored": "KinshipFactors"}[name]
         else:
             kinship = {"kinship": dict.fromkeys(["gen", "gen:env"], KINSHIP)} if name == "related" else {}
             fit = jb.fit("y ~ env + (1|env:rep) + (1|gen) + (1|gen:env)", DATA, "zone", **kinship)
