@@ -31,8 +31,6 @@ def field(rows, cols, nugget, holes=20):
 
 def first_and_warm(job, repeats=5):
     first = common.timed(job)[0]
-    for _ in range(2 * (repeats > 1)):  # a small program is optimised once it has run a few times
-        job()
     return first, common.median_time(job, repeats)
 
 
