@@ -35,18 +35,18 @@ class Recorder:
     def __init__(self, target, label):
         self.target, self.label = target, label
         self.seen, self.failures = {}, []
-        self.planned = None  # the rows of a call, and their bytes
+        self.bytes_per_row = None
 
-    def plan(self, placement, bytes_per_row, count, devices, real=chunk_sizes.accelerator_rows):
-        rows = real(placement, bytes_per_row, count, devices)
-        self.planned = rows, rows * bytes_per_row
-        return rows
+    def plan(self, placement, bytes_per_row, real=chunk_sizes.rows_in_memory):
+        self.bytes_per_row = bytes_per_row
+        return real(placement, bytes_per_row)
 
     def made(self, function, arguments, *others, real=Compiled._made):
         """One fit goes on with the CPU's program, since its next program depends on the results."""
         is_mapped = hasattr(arguments[0], "group_size")
         if function.__name__ != "structured_gram":  # that check of a design runs on the host
-            self.report(function, arguments, self.planned if is_mapped else None)
+            rows = arguments[0].group_size if is_mapped else 1
+            self.report(function, arguments, (rows, rows * self.bytes_per_row) if is_mapped else None)
         if not is_mapped:
             return real(function, arguments, *others)
         shapes = function._jitted.eval_shape(*arguments)
@@ -74,7 +74,7 @@ def run(target, precision, model, job):
     kind, recorder = KINDS[model](), Recorder(target, f"{model}:{job}")
     with (
         mock.patch.multiple(Placement, platform=target.platform, memory=target.memory),
-        mock.patch.object(chunk_sizes, "accelerator_rows", recorder.plan),
+        mock.patch.object(chunk_sizes, "rows_in_memory", recorder.plan),
         mock.patch.object(Compiled, "_made", lambda *arguments: recorder.made(*arguments)),
         mock.patch.dict("jaxblock.runtime.compilation._PROGRAMS", clear=True),
         np.errstate(all="ignore"),  # the results are zeros

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from jaxblock.model.stacking import stack as stack
     from jaxblock.runtime.cache import enable_cache as enable_cache
     from jaxblock.status import Status as Status
+    from jaxblock.studies.power.power import power as power
+    from jaxblock.studies.power.results import Power as Power
     from jaxblock.studies.results import Study as Study
     from jaxblock.studies.study import study as study
     from jaxblock.tables.reading import read_table as read_table
@@ -56,6 +58,7 @@ _HOMES = {
     "JaxblockError": "errors",
     "JaxblockWarning": "errors",
     "Parameter": "core.covariance.structure",
+    "Power": "studies.power.results",
     "Recovery": "classical.recovery",
     "Relationship": "model.relatives.relationship",
     "Solution": "analysis.pure.solve",
@@ -73,6 +76,7 @@ _HOMES = {
     "information": "analysis.pure.likelihood",
     "loglik": "analysis.pure.likelihood",
     "pedigree_kinship": "model.relatives.pedigree",
+    "power": "studies.power.power",
     "read_table": "tables.reading",
     "recover": "classical.recovery_fitting",
     "reml_loglik": "analysis.pure.likelihood",

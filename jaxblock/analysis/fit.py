@@ -24,16 +24,21 @@ from jaxblock.analysis.random import means as random_means
 from jaxblock.analysis.random.effects import RandomEffects
 from jaxblock.analysis.random.factor_analysis import FactorAnalysis, factor_analysis
 from jaxblock.analysis.random.heritability import heritability
+from jaxblock.analysis.resampling import refits
+from jaxblock.analysis.resampling.bootstrap import bootstrap_table
+from jaxblock.analysis.resampling.randomisation import randomisation_table
 from jaxblock.analysis.residuals import adequacy, prediction, spatial
-from jaxblock.analysis.variances import intervals, likelihood_ratio, parameters, resampling
+from jaxblock.analysis.variances import intervals, likelihood_ratio, parameters
 from jaxblock.argument_types import ContrastWeights, Label, Table
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.likelihood.simulation import refuse_frequencies
-from jaxblock.core.systems.choice import for_reuse
 from jaxblock.core.systems.responses import weight_offsets
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model.design import Design
 from jaxblock.status import Status
+from jaxblock.tables.inputs import as_names
+
+TESTS = ("wald", "lrt", "bootstrap", "randomisation")
 
 
 class Fit:
@@ -71,9 +76,7 @@ class Fit:
     @functools.cached_property
     def design(self) -> Design:
         """For the pure functions and `fit_batch`."""
-        return Design._of(
-            for_reuse(self._analysis.model.rebased(standardised=False)), self._names, [self._analysis.specification]
-        )
+        return refits.design_of(self._analysis)
 
     # The likelihood.
 
@@ -559,7 +562,16 @@ class Fit:
         """
         return comparisons.errors_of_differences(self._analysis, means_of(self._analysis, term, by, at), ddf, level)
 
-    def anova(self, ddf: str | None = None, *, kind: str = "marginal", test: str = "wald") -> pd.DataFrame:
+    def anova(
+        self,
+        ddf: str | None = None,
+        *,
+        kind: str = "marginal",
+        test: str = "wald",
+        within: Names | None = None,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
         """Tests of the fixed terms.
 
         Parameters
@@ -570,12 +582,21 @@ class Fit:
             "marginal" for Type III tests, or "sequential" for Type I.
         test
             "wald" for F tests, or after ML "lrt" for likelihood-ratio tests, which refit the model for each term.
+            "bootstrap" compares that ratio with those of draws from the ML fit without the term. "randomisation"
+            compares F with those of the designs in which the term's labels are permuted.
+        within
+            For "randomisation", the columns within whose levels the trial was randomised.
+        replicates
+            For those two, the draws or permutations. By default 2,000.
+        seed
+            Of the same.
 
         Returns
         -------
         pandas.DataFrame
             `num_df`, `den_df`, `F` and `p_value`, by term; with several traits, by trait and term. For a generalised
             model `den_df` is infinite, and F is Wald's χ² over `num_df`. "lrt" gives `df`, `chi_square` and `p_value`.
+            A simulated p-value has its `mc_error`, and the number of fits that `failed`.
 
         Raises
         ------
@@ -590,11 +611,59 @@ class Fit:
         >>> fit.anova().loc["gen"].round(3).to_dict()
         {'num_df': 2.0, 'den_df': 3.024, 'F': 76.114, 'p_value': 0.003}
         """
-        if test not in ("wald", "lrt"):
-            raise unknown_name("test", test, ("wald", "lrt"))
-        if test == "lrt" and ddf is not None:
+        if test not in TESTS:
+            raise unknown_name("test", test, TESTS)
+        if test in ("lrt", "bootstrap") and ddf is not None:
             raise JaxblockError("A likelihood-ratio test has no denominator. Leave out ⟦ddf=⟧.")
-        return anova_table(self._analysis, ddf, kind) if test == "wald" else deviance_table(self._analysis, kind)
+        if within is not None and test != "randomisation":
+            raise JaxblockError('⟦within=⟧ has no effect without ⟦test="randomisation"⟧.')
+        if test in ("wald", "lrt"):
+            if replicates is not None or seed:
+                raise JaxblockError('⟦replicates=⟧ and ⟦seed=⟧ have no effect without ⟦test="bootstrap"⟧.')
+            return anova_table(self._analysis, ddf, kind) if test == "wald" else deviance_table(self._analysis, kind)
+        replicates = 2000 if replicates is None else replicates
+        if test == "bootstrap":
+            return deviance_table(self._analysis, kind, replicates, seed)
+        return randomisation_table(self._analysis, ddf, kind, as_names(within), replicates, seed)
+
+    def bootstrap(
+        self, quantities: Names, *, level: float = 0.95, scale: str = "link", replicates: int = 2000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Percentile intervals, from refits of responses that are simulated from this fit.
+
+        Parameters
+        ----------
+        quantities
+            Any of: a fixed factor, for its adjusted means; "coef"; "heritability(gen)", for Cullis's; and the name of a
+            variance or another parameter.
+        level
+            Of the intervals.
+        scale
+            Of the means, as for `means`.
+        replicates
+            The number of draws.
+        seed
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By quantity: `estimate`, `lower`, `upper`, the `std_error` of the draws, and the number that `failed`.
+
+        Raises
+        ------
+        JaxblockError
+            If a quantity is unknown, or the fit is not by REML or ML.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> fit = jb.fit("y ~ gen + (1 | block)", trial)
+        >>> list(fit.bootstrap(["gen", "block"], replicates=200).index)
+        ['gen[A]', 'gen[B]', 'gen[C]', 'block']
+        """
+        return bootstrap_table(self._analysis, self.coef, quantities, level, scale, replicates, seed)
 
     # The random effects.
 
@@ -846,7 +915,7 @@ class Fit:
         (100, 9)
         """
         refuse_frequencies(self._analysis.model)
-        return resampling.responses(self._analysis, size, seed)
+        return refits.responses(self._analysis, size, seed)
 
     @property
     def residuals(self) -> pd.Series:

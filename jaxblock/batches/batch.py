@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblock.batches.chunks import BatchRun, RequestSource
-from jaxblock.batches.kernel import Fitted
 from jaxblock.batches.responses import DeviceResponses, HostResponses, Responses, is_on_accelerator
 from jaxblock.batches.results import BatchResult
+from jaxblock.batches.running import BatchRun, RequestSource
+from jaxblock.batches.stages import Fitted
 from jaxblock.core.covariance.total import Covariance
 from jaxblock.core.inference.tables import Requests, Tables
 from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for, start_values
 from jaxblock.core.systems.choice import gains_by_stacking
+from jaxblock.core.systems.padding import Sizes
 from jaxblock.errors import JaxblockError
 from jaxblock.memory import require_memory
 from jaxblock.model.design import Design, in_row_order, model_of
@@ -43,8 +44,12 @@ def run_parts(
     progress: bool | None = None,
     quadrature: int = 1,
     requests: Sequence[RequestSource] = (),
+    room: Sizes | None = None,
 ) -> tuple[BatchResult, Tables | None]:
-    """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`."""
+    """See `fit_batch`. The second result is the arrays of `inference.tables`, if each part has `requests`.
+
+    A design that is padded gets at least the `room`, so that it shares its program with a larger one.
+    """
     placement = placement_for(parts, device, precision)
     limit = iteration_limit(solver, max_iterations)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
@@ -80,7 +85,7 @@ def run_parts(
                 own = own._replace(tables=_for_own_individuals(own.tables, source.requests))
             begin = start_values(model_of(design), start, negative)
             BatchRun(
-                model_of(design), responses, own, options, begin, limit, placement, chunk_size, bar, source
+                model_of(design), responses, own, options, begin, limit, placement, chunk_size, bar, source, room
             ).fit_all()
     variances, variance_names = _variances(model_of(first).covariance, out.params)
     result = BatchResult(
@@ -121,6 +126,7 @@ def _empty_tables(requests: list[Requests], design: Design, count: int, dtype: n
             arrays(2, size, len(range(effects[each.term].width)[each.columns]))
             for each, size in zip(first.blups, most, strict=True)
         ],
+        heritabilities=[arrays(1)[0] for each in first.blups if each.compared is not None],
         rank=np.empty(count, np.int32),
     )
 

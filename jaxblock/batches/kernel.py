@@ -1,148 +1,82 @@
-"""The compiled program that fits one chunk of a batch."""
+"""The one compiled program of batches, studies and bootstraps. It takes a chunk of rows through some stages."""
 
 import functools
 import operator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxblock.core.inference.effects import coefficient_covariance
-from jaxblock.core.inference.inference import Inference
-from jaxblock.core.inference.tables import LinearFunctions, Requests, Tables, tables
-from jaxblock.core.linalg.arrays import Array
-from jaxblock.core.solvers.maximise import maximise
-from jaxblock.core.solvers.objectives.choice import objective_for
-from jaxblock.core.solvers.objectives.problem import Options
-from jaxblock.core.systems.model import MixedModel
-from jaxblock.core.systems.protocol import Fittable
-from jaxblock.core.systems.spectral import tridiagonal
-from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
+from jaxblock.batches.processes import AXIS
+from jaxblock.core.linalg.arrays import Array, Tree, Vector
 from jaxblock.runtime.compilation import compiled
 from jaxblock.runtime.effort import Effort
 from jaxblock.runtime.small_matrices import elementwise
 
-AXIS = "rows"
+
+class Stage(Protocol):
+    """Static: equal stages share their programs."""
+
+    def __call__(self, shared: Tree, rows: Tree, is_real: Vector) -> Tree:
+        """For one group. `rows` and the result have a leading axis. A row that only fills the group is not real."""
 
 
-class BatchTask(NamedTuple):
+class Program(NamedTuple):
     """Static."""
 
-    options: Options
-    group_size: int  # fits that are mapped together
-    masked: bool  # NaN marks a missing plot, so each row has a design of its own
-    coefficients: bool
-    tridiagonal: bool  # that form may be used; a row that it does not suit comes back as NOT_FINITE
-    most_missing: int = 0  # the most missing plots in a row that is a correction to the complete design
-    tiled: bool = False  # for a TPU
+    stages: tuple[Stage, ...]  # each is given the results of the one before
+    group_size: int = 1  # rows that are mapped together
+    capacity: int = 1  # the most groups that a device takes in one call
     effort: Effort = Effort.FULL
+    tiled: bool = False  # for a TPU
     mesh: Mesh | None = None  # if several devices share the rows
 
 
-class Fitted(NamedTuple):
-    params: Array
-    loglik: Array
-    status: Array
-    iterations: Array
-    cut_short: Array
-    coef: Array | None
-    std_errors: Array | None
-    tables: Tables | None = None
-
-
-class Shared(NamedTuple):
-    """What all rows have in common."""
-
-    model: MixedModel | None  # None if each has its own
-    start: Array | None
-    limit: Array  # on iterations
-    requests: Requests | None = None
-    complete: CompleteDesign | None = None  # if each row's likelihood is a correction to this design's
-
-
-class PerRow(NamedTuple):
-    """With a leading axis of rows."""
-
-    model: MixedModel | None
-    y: Array
-    origin: Array | None = None  # the response is `y + origin`, kept apart so that float32 can hold it
-    functions: LinearFunctions | None = None  # in place of those of the requests
-    weights: Array | None = None  # in place of those of the model
+def each_row(function: Callable[[Tree], Tree], rows: Tree) -> Tree:
+    """`vmap`. A group of one row goes without it, since it turns branches into selections and slows loops."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.vmap(function)(rows)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(jax.tree.map(operator.itemgetter(0), rows)))
 
 
 @functools.partial(compiled, static=(0,), effort=operator.attrgetter("effort"))
-def fit_chunk(task: BatchTask, shared: Shared, rows: PerRow) -> Fitted:
-    """Each device of the mesh takes an equal part of the rows, and fits one group of them after another."""
+def run_chunk(program: Program, shared: tuple[Tree, ...], rows: Tree, counters: Array) -> Tree:
+    """`shared` has an entry for each stage. `rows` and the results have room for the capacity of every device.
 
-    def on_device(shared: Shared, rows: PerRow) -> Fitted:
-        count = len(rows.y)
-        fit = functools.partial(_fit_row, task, shared)
-        if task.group_size == 1:
-            return jax.lax.map(fit, rows)
-        shape = (count // task.group_size, task.group_size)
-        fitted = jax.lax.map(jax.vmap(fit), jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), rows))
-        return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), fitted)
-
-    program = elementwise(on_device) if task.tiled else on_device
-    if task.mesh is None:
-        return program(shared, rows)
-    copied = PartitionSpec()
-    split = PartitionSpec(AXIS)
-    on_mesh = jax.shard_map(program, mesh=task.mesh, in_specs=(copied, split), out_specs=split, check_vma=False)
-    return on_mesh(shared, rows)
-
-
-def _fit_row(task: BatchTask, shared: Shared, row: PerRow) -> Fitted:
-    model = shared.model or row.model
-    origin = row.origin
-    assert model is not None
-    model = model.with_weights(row.weights)
-    y = model.less_offset(row.y)
-    model = model.keeping(~jnp.isnan(y)) if task.masked else model
-    if origin is not None:
-        spans_constant = (model.fixed.effects[0].codes >= 0).any()
-        y = jnp.where(spans_constant, y, y + origin)
-        origin = spans_constant * origin
-    model = model.rebased(standardised=True)
-    quicker: Fittable | None = None
-    if shared.complete is not None:
-        missing = _listed(jnp.isnan(y) & model.present, task.most_missing)
-        quicker = shared.complete.without(missing, y, task.tridiagonal)
-    elif task.tridiagonal:
-        quicker = tridiagonal.of_design(model, y)
-    objective = objective_for(model, y, task.options, shared.start, quicker)
-    found = maximise(objective, shared.limit)
-    params = jnp.where(jnp.isnan(found.loglik), jnp.nan, objective.all_parameters(found))
-    fitted = Fitted(params, found.loglik, found.status, found.iterations, found.cut_short, None, None)
-    if not (task.coefficients or shared.requests):
-        return fitted
-    inference = Inference(objective.at(found))
-    coef, errors = _coefficients(inference, origin) if task.coefficients else (None, None)
-    if shared.requests is not None:
-        own = shared.requests if row.functions is None else replace(shared.requests, functions=row.functions)
-        fitted = fitted._replace(tables=tables(own, inference, origin))
-    return fitted._replace(coef=coef, std_errors=errors)
-
-
-def _listed(flags: Array, most_missing: int) -> Array:
-    """The first positions that are flagged, padded with -1. `nonzero` would scatter, which costs more."""
-    counts = jnp.cumsum(flags, dtype=jnp.int32)
-    positions = (counts <= jnp.arange(most_missing, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
-    return jnp.where(positions < len(flags), positions, -1)
-
-
-def _coefficients(inference: Inference, origin: Array | None) -> tuple[Array, Array]:
-    model, system, y = inference.model, inference.system, inference.y
-    least_squares, to_user = system.least_squares, model.fixed.coefficients
-    coef = to_user(inference.effects[0])
-    if origin is not None:
-        # The coefficients of a constant are nearly always 0 and 1, and their rounding must not be multiplied up.
-        unit = to_user(least_squares.coefficients(jnp.ones_like(y)))
-        coef += origin * jnp.where(jnp.abs(unit - unit.round()) < 1e-4, unit.round(), unit)
-    errors = jnp.sqrt(
-        coefficient_covariance(model, inference.coefficient_uncertainty("asymptotic").covariance).diagonal()
+    `counters` holds the groups that each device takes, and the real rows among them all. They are not static, so that
+    one program, with one rounding, serves every size of chunk.
+    """
+    on_device = functools.partial(_on_device, program)
+    function = elementwise(on_device) if program.tiled else on_device
+    if program.mesh is None:
+        return function(shared, rows, counters)
+    copied, split = PartitionSpec(), PartitionSpec(AXIS)
+    on_mesh = jax.shard_map(
+        function, mesh=program.mesh, in_specs=(copied, split, copied), out_specs=split, check_vma=False
     )
-    known = inference.estimable_coefficients & ~jnp.isnan(inference.estimate.loglik)
-    return jnp.where(known, coef, jnp.nan), jnp.where(known, errors, jnp.nan)
+    return on_mesh(shared, rows, counters)
+
+
+def _on_device(program: Program, shared: tuple[Tree, ...], rows: Tree, counters: Array) -> Tree:
+    groups, count = counters
+    size = program.group_size
+    device = 0 if program.mesh is None else jax.lax.axis_index(AXIS)
+    grouped = jax.tree.map(lambda leaf: leaf.reshape(program.capacity, size, *leaf.shape[1:]), rows)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def of_group(index: Array) -> Tree:
+        is_real = (device * groups + index) * size + jnp.arange(size) < count
+        values = jax.tree.map(operator.itemgetter(index), grouped)
+        for stage, own in zip(program.stages, shared, strict=True):
+            values = stage(own, values, is_real)
+        return values
+
+    def step(index: Array, results: Tree) -> Tree:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, of_group(index))
+
+    shapes = jax.eval_shape(of_group, groups)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((program.capacity, *leaf.shape), leaf.dtype), shapes)
+    results = jax.lax.fori_loop(jnp.zeros_like(groups), groups, step, empty)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results)

@@ -37,10 +37,10 @@ def is_on_accelerator(values: Any) -> bool:
 
 def filled(rows: Rows, size: int) -> Rows:
     """Repeated up to the size of a program."""
-    return rows if len(rows) == size else np.resize(_numbers(rows), size)
+    return rows if len(rows) == size else np.resize(as_array(rows), size)
 
 
-def _numbers(rows: Rows) -> np.ndarray:
+def as_array(rows: Rows) -> np.ndarray:
     return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
@@ -131,7 +131,7 @@ class DeviceResponses:
 
     def load(self, rows: Rows, present: np.ndarray | None, dtype: np.dtype, sharding: Any) -> Loaded:
         with jax.enable_x64(8 in (dtype.itemsize, self.values.dtype.itemsize)):
-            loaded = _taken(self.values, _numbers(rows).astype(np.int32), present, dtype)
+            loaded = _taken(self.values, as_array(rows).astype(np.int32), present, dtype)
             return jax.device_put(loaded, sharding)
 
 

@@ -15,15 +15,18 @@ import jax
 import numpy as np
 
 from jaxblock.batches.responses import Responses, Rows
+from jaxblock.core.inference.tables import LinearFunctions
+from jaxblock.core.linalg.arrays import Array, pad_to
 from jaxblock.core.systems.choice import has_tridiagonal_form
 from jaxblock.core.systems.model import MixedModel
-from jaxblock.core.systems.padding import Sizes, can_be_padded, padded
+from jaxblock.core.systems.padding import Sizes, can_be_padded, padded, with_columns_of
 from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
 from jaxblock.runtime.placement import Placement
-from jaxblock.runtime.sizes import WORTH_A_PROGRAM
+from jaxblock.runtime.sizes import WORTH_A_PROGRAM, standard_levels
 
 WORTH_COMPILING = 20_000  # rows that repay a larger program, or a second one
 WORTH_A_SECOND_PROGRAM = 1000  # designs
+FEW_FUNCTIONS = 4  # so few are far quicker to test than a standard count
 WORK_OF_COMPILING = 1e8  # rows times the square of their plots, fitted as if each had missing plots
 
 
@@ -82,17 +85,36 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
     return [Route(np.flatnonzero(is_complete), model), *corrections, own]
 
 
-def sharing_a_program(route: Route) -> Route:
+def sharing_a_program(route: Route, room: Sizes | None) -> Route:
     """With its design at standard sizes, if that adds less work than compiling a program of its own would."""
     model = route.model
-    if route.complete is not None or not len(route.rows) or not can_be_padded(model):
+    if route.complete is not None or len(route.rows) >= WORTH_COMPILING or not can_be_padded(model):
         return route
 
-    sizes = Sizes.standard(model)
-    added_work = len(route.rows) * (sizes.work(model) - Sizes.of(model).work(model))
-    if added_work > WORTH_A_PROGRAM or len(route.rows) >= WORTH_COMPILING:
-        return route
-    return route._replace(model=padded(model, sizes))
+    standard = Sizes.standard(model)
+    is_alike = jax.tree.structure(room) == jax.tree.structure(standard)
+    for sizes in (jax.tree.map(max, standard, room), standard) if is_alike else (standard,):
+        if len(route.rows) * (sizes.work(model) - Sizes.of(model).work(model)) <= WORTH_A_PROGRAM:
+            return route._replace(model=padded(model, sizes))
+    return route
+
+
+def padded_functions(functions: LinearFunctions, model: MixedModel, larger: MixedModel) -> LinearFunctions:
+    """For the padded model, and at standard counts. They may have a leading axis of rows."""
+    if larger.fixed is model.fixed:
+        return functions
+
+    def count_of(own: int) -> int:
+        return own if own <= FEW_FUNCTIONS else standard_levels(own)
+
+    def of_matrix(rows: Array) -> np.ndarray:
+        moved = with_columns_of(rows, model.fixed.effects, larger.fixed.effects)
+        return pad_to(moved, (*moved.shape[:-2], count_of(moved.shape[-2]), moved.shape[-1]))
+
+    offsets = (pad_to(each, (*each.shape[:-1], count_of(each.shape[-1]))) for each in functions.offsets)
+    return LinearFunctions(
+        tuple(map(of_matrix, functions.means)), tuple(offsets), tuple(map(of_matrix, functions.tests))
+    )
 
 
 def _capacities(counts: np.ndarray, most: int) -> np.ndarray:

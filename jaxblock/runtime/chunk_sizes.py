@@ -19,9 +19,12 @@ def cached_rows(elements: int) -> int:
     return min(MOST_ON_CPU, _power_of_two_below(max(CACHE_ELEMENTS // max(elements, 1), 1)))
 
 
-def accelerator_rows(placement: Placement, bytes_per_row: float, count: int, devices: int) -> int:
+def rows_in_memory(placement: Placement, bytes_per_row: float) -> int:
+    return max(int(MEMORY_SHARE * placement.memory / bytes_per_row), 1)
+
+
+def accelerator_rows(placement: Placement, in_memory: int, count: int, devices: int) -> int:
     """The fits that each device maps together: as many as its memory allows, in calls of nearly equal size."""
-    in_memory = max(int(MEMORY_SHARE * placement.memory / bytes_per_row), 1)
     most = min(in_memory, MOST_ON_TPU if placement.platform == "tpu" else MOST_ON_GPU)
     most -= most % _size_step(most)
     calls = math.ceil(count / (most * devices))

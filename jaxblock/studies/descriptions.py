@@ -14,7 +14,7 @@ from jaxblock.studies import formulas
 from jaxblock.studies.estimators import StudyMethod
 from jaxblock.studies.measures import Replicate
 from jaxblock.studies.plan import Layout
-from jaxblock.studies.replicate import Statistic
+from jaxblock.studies.recording import Statistic
 from jaxblock.studies.request import StudyRequest
 from jaxblock.studies.storage import INNER_DIGESTS
 

@@ -1,13 +1,15 @@
 """The random numbers of one replicate. They depend on the seed and the replicate's number, and on nothing else."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.batches.kernel import each_row
 from jaxblock.core.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
-from jaxblock.core.linalg.arrays import Array
+from jaxblock.core.linalg.arrays import Array, Vector
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.studies.measures import Scenario
 
@@ -22,13 +24,19 @@ class Truth(NamedTuple):
     mean: Array  # of each plot, beside the effects of its treatment
 
 
-class Sampling(NamedTuple):
-    """Static."""
+@dataclass(frozen=True)
+class Drawing:
+    """The first stage of a study. Its rows are the numbers of the replicates."""
 
     samplers: tuple[Sampler, ...]
     fingerprint: str  # of the user's samplers, so that one whose constants have changed is compiled again
     random_treatments: tuple[int, ...]  # the terms of the true model that are their effects
     adds_null_set: bool  # a generalised model's effects hold no set of zeros, from which to find the size of its test
+    plots: int  # that the result is padded to
+    treatments: int
+
+    def __call__(self, shared: tuple[Truth, Scenario], numbers: Vector, is_real: Vector) -> "SimulatedTrial":
+        return each_row(lambda each: simulated_trial(self, *shared, each).padded(self.plots, self.treatments), numbers)
 
 
 class SimulatedTrial(NamedTuple):
@@ -48,17 +56,17 @@ def survives_padding(truth: Truth, are_own_samplers: bool) -> bool:
 
     That holds for our own continuous variates. Counts are drawn by rejection, which goes on until all plots have one.
     """
-    return truth.model.family is None and are_own_samplers and jax.threefry_partitionable.value
+    return truth.model.family is None and are_own_samplers
 
 
-def simulated_trial(sampling: Sampling, truth: Truth, scenario: Scenario, number: Array) -> SimulatedTrial:
+def simulated_trial(drawing: Drawing, truth: Truth, scenario: Scenario, number: Array) -> SimulatedTrial:
     model = truth.model
     key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
     params = jnp.array([scenario.params[name] for name in model.covariance.parameters], float)
-    *parts, residuals = parts_of_draw(key, model, params, sampling.samplers)
+    *parts, residuals = parts_of_draw(key, model, params, drawing.samplers)
     treatments = jnp.zeros(scenario.effects.shape[1], residuals.dtype)
-    if sampling.random_treatments:
-        of_plots = sum(parts[index] for index in sampling.random_treatments)
+    if drawing.random_treatments:
+        of_plots = sum(parts[index] for index in drawing.random_treatments)
         treatments = treatments.at[truth.treatment].set(of_plots, mode="drop")
     chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), residuals.shape)
     plots = chances >= scenario.missing
@@ -69,6 +77,6 @@ def simulated_trial(sampling: Sampling, truth: Truth, scenario: Scenario, number
     def of_set(means: Array) -> Array:
         return draw_generalised(key, model, params, predictor + (means - treatments)[truth.treatment])
 
-    means = treatments[None] if sampling.random_treatments else scenario.means
-    means = jnp.pad(means, ((0, int(sampling.adds_null_set)), (0, 0)))
+    means = treatments[None] if drawing.random_treatments else scenario.means
+    means = jnp.pad(means, ((0, int(drawing.adds_null_set)), (0, 0)))
     return SimulatedTrial(jax.lax.map(of_set, means), treatments, plots)

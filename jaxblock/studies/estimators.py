@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxblock.batches.stages import fit
 from jaxblock.core.inference.inference import Inference
 from jaxblock.core.inference.small_sample import Uncertainty
 from jaxblock.core.linalg.arrays import Array, segment_sum
@@ -15,10 +16,8 @@ from jaxblock.core.linalg.effects import spans
 from jaxblock.core.moments import methods
 from jaxblock.core.moments.shah import shah_effects
 from jaxblock.core.solvers.estimate import Estimate, given_estimate
-from jaxblock.core.solvers.maximise import maximise
-from jaxblock.core.solvers.objectives.choice import objective_for
 from jaxblock.core.solvers.objectives.linear_model import LinearModel
-from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for
+from jaxblock.core.solvers.objectives.problem import options_for
 from jaxblock.core.systems.choice import plan_on_device
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.protocol import System
@@ -132,7 +131,7 @@ def _estimate(estimator: str, complete: MixedModel, model: MixedModel, system: S
         return given_estimate(model, params)._replace(status=status)
     options = options_for(complete, "auto", "ml" if estimator == "ml" else "reml", None, False, False)
     options = replace(options, unrolled=False)  # the search is a small part of a replicate
-    return maximise(objective_for(model, y, options, None, system), jnp.int32(iteration_limit("auto", None)))
+    return fit(model, y, options, system)[1]
 
 
 def groups(estimators: Iterable[StudyMethod]) -> list[tuple[StudyMethod, ...]]:

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from jaxblock.batches.stages import fit
 from jaxblock.core.inference.estimability import is_estimable
 from jaxblock.core.inference.inference import Inference
 from jaxblock.core.linalg.arrays import Array, segment_sum
-from jaxblock.core.solvers.maximise import maximise
-from jaxblock.core.solvers.objectives.choice import objective_for
-from jaxblock.core.solvers.objectives.problem import iteration_limit, options_for
+from jaxblock.core.solvers.objectives.problem import options_for
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.studies.estimators import (
     NOT_ESTIMABLE,
@@ -46,8 +45,7 @@ def analyse_generalised(
     """A separated treatment counts as lost, as it does in the Wald tests of `jb.fit`."""
     model = replace(assumed.model.keeping(~jnp.isnan(y)), held=held)
     options = options_for(model, "auto", "reml" if restricted else "ml", None, False, False)
-    objective = objective_for(model, y, options, None)
-    found = maximise(objective, jnp.int32(iteration_limit("auto", None)))
+    objective, found = fit(model, y, options)
     inference = Inference(objective.at(found))
     separation = objective.separation
     plots = segment_sum(jnp.asarray(inference.model.present, jnp.int32), treatment, treatments)

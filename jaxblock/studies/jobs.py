@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxblock.core.likelihood.simulation import samplers
 from jaxblock.core.systems import choice
@@ -14,15 +13,16 @@ from jaxblock.runtime.fingerprints import digest
 from jaxblock.runtime.placement import on_host
 from jaxblock.studies import formulas
 from jaxblock.studies.descriptions import OwnFunctions
-from jaxblock.studies.drawing import Sampling, Truth
+from jaxblock.studies.drawing import Drawing, Truth
 from jaxblock.studies.estimators import assumed_models, true_model
 from jaxblock.studies.hypotheses import critical_series
 from jaxblock.studies.measures import Scenario
 from jaxblock.studies.plan import Cell, Layout
-from jaxblock.studies.replicate import PlannedTrial, StudyTask
+from jaxblock.studies.recording import Recording
+from jaxblock.studies.replicate import Analysing, PlannedTrial
 from jaxblock.studies.request import StudyRequest
-from jaxblock.studies.running import Job, sized
 from jaxblock.studies.sharing import sharing_programs
+from jaxblock.studies.stages import Job
 from jaxblock.studies.storage import canonical
 
 
@@ -46,42 +46,44 @@ def jobs_of(
     request: StudyRequest,
     trials: list[PlannedTrial],
     functions: Mapping[Layout, OwnFunctions],
-    mesh: Mesh,
-    chunk_size: int | None,
 ) -> list[Job]:
-    jobs = [
-        Job(_task(request, cell.layout, trial, functions[cell.layout], mesh), trial, _scenario(request, cell))
-        for cell, trial in zip(request.cells, trials, strict=True)
-    ]
-    if not request.statistics:  # a user's statistic is given arrays of the layout's own shape
-        has_users_samplers = any(each.samplers for each in functions.values())
-        jobs = sharing_programs(jobs, request.replicates, not has_users_samplers)
-    total = request.replicates * len(jobs)
-    return [sized(job, request.placement, request.replicates, chunk_size, total) for job in jobs]
+    pairs = zip(request.cells, trials, strict=True)
+    jobs = [_job(request, cell, trial, functions[cell.layout]) for cell, trial in pairs]
+    has_users_samplers = any(each.samplers for each in functions.values())
+    return sharing_programs(jobs, request.replicates, not has_users_samplers)
 
 
-def _task(request: StudyRequest, book: Layout, trial: PlannedTrial, functions: OwnFunctions, mesh: Mesh) -> StudyTask:
-    own, model = request.layouts[book], trial.truth.model
+def _job(request: StudyRequest, cell: Cell, trial: PlannedTrial, functions: OwnFunctions) -> Job:
+    book, model = cell.layout, trial.truth.model
+    own = request.layouts[book]
     null_set = None if model.family is None else _first_null(own.effects)
-    sampling = Sampling(
+    drawing = Drawing(
         samplers=samplers(model, own.distributions),
         fingerprint=digest(canonical(functions.samplers)),
         random_treatments=book.random_treatments,
         adds_null_set=null_set is None,
+        plots=len(book.treatment),
+        treatments=len(book.treatments),
     )
-    return StudyTask(
+    analysing = Analysing(
         estimators=request.estimators,
         baseline=request.baseline,
-        sampling=sampling,
-        statistics=tuple(request.statistics.items()),
+        statistics=tuple(request.statistics),
         keep=request.keep,
-        mesh=mesh,
-        fingerprint=digest(canonical(functions.statistics)),
         has_random_treatments=bool(book.random_treatments),
         with_accuracy=bool(request.models),
         null_set=null_set,
-        tiled=request.placement.has_tiles,
     )
+    recording = Recording(
+        statistics=tuple(request.statistics.items()),
+        fingerprint=digest(canonical(functions.statistics)),
+        keep=request.keep,
+        estimators=tuple(each.name for each in request.estimators),
+        terms=tuple(model.covariance.reported_names),
+        plots=drawing.plots,
+        treatments=drawing.treatments,
+    )
+    return Job(drawing, analysing, recording, trial, _scenario(request, cell))
 
 
 def _first_null(sets_of_effects: np.ndarray) -> int | None:

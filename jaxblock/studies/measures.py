@@ -198,16 +198,15 @@ def paired(figures: Figures, baseline: Figures) -> Figures:
     return result
 
 
-def for_each_set(
-    function: Callable[[Replicate], Array],
+def as_replicate(
     analysed: ReplicateAnalysis,
     projection: Projection,
     scenario: Scenario,
     test: Test,
     noise: Array,
     treatment: Array,
-) -> Array:
-    """`function` of the replicate as a user sees it under each set of effects, or NaN if the fit failed."""
+) -> Replicate:
+    """As a user sees it, with a leading axis for the sets of effects."""
     unit, (f, df, p_values) = scenario.unit, test
     observed = projection.observed
     errors = projection.effects(analysed.estimates)
@@ -216,10 +215,10 @@ def for_each_set(
     true = {term: value * unit**2 for term, value in scenario.variances.items()}
     estimated = {term: analysed.variances.get(term, jnp.nan) * unit**2 for term in true}
 
-    def one(effects: Array, means: Array, f: Array, p_value: Array) -> Array:
+    def one(effects: Array, means: Array, f: Array, p_value: Array) -> Replicate:
         effects = effects - _mean(effects, observed)
         estimates = jnp.where(observed, effects + errors, jnp.nan)
         y = means[treatment] + noise * unit
-        return function(Replicate(y, estimated, true, estimates * unit, effects * unit, covariance, f, df, p_value))
+        return Replicate(y, estimated, true, estimates * unit, effects * unit, covariance, f, df, p_value)
 
-    return jnp.where(analysed.outcome == OK, jax.vmap(one)(scenario.effects, scenario.means, f, p_values), jnp.nan)
+    return jax.vmap(one)(scenario.effects, scenario.means, f, p_values)

@@ -2,43 +2,20 @@
 
 import functools
 import operator
-from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
-from jaxblock.core.linalg.arrays import STATIC, Array, pytree
-from jaxblock.runtime.effort import Effort
-from jaxblock.studies.drawing import Sampling, SimulatedTrial, Truth
+from jaxblock.batches.kernel import each_row
+from jaxblock.core.linalg.arrays import STATIC, Array, Vector, pytree
+from jaxblock.studies.drawing import SimulatedTrial, Truth
 from jaxblock.studies.estimators import AnalysisModel, ReplicateAnalysis, StudyMethod, analyse, groups
 from jaxblock.studies.generalised import analyse_generalised, held_by, searches
-from jaxblock.studies.measures import Figures, Replicate, Scenario, for_each_set, measure, paired
+from jaxblock.studies.measures import Figures, Replicate, Scenario, as_replicate, measure, paired
 from jaxblock.studies.moments import Column
 from jaxblock.studies.projection import Projection
-
-Statistic = Callable[[Replicate], Array]
-
-
-class StudyTask(NamedTuple):
-    """Static."""
-
-    estimators: tuple[StudyMethod, ...]
-    baseline: StudyMethod
-    sampling: Sampling | None  # None if another program draws the replicates
-    statistics: tuple[tuple[str, Statistic], ...]
-    keep: bool
-    mesh: Mesh
-    fingerprint: str  # of the user's statistics, so that one whose constants have changed is compiled again
-    has_random_treatments: bool = False
-    with_accuracy: bool = False
-    null_set: int | None = None  # of a generalised model: which set of effects is all zeros
-    group_size: int = 1  # replicates in a block, which are mapped and summed together
-    capacity: int = 1  # the most blocks that a device takes in one call
-    tiled: bool = False  # for a TPU
-    effort: Effort = Effort.FULL
 
 
 class PlannedTrial(NamedTuple):
@@ -47,27 +24,41 @@ class PlannedTrial(NamedTuple):
 
 
 @pytree
-class Measurements:
-    values: Array  # (columns, sets) for a replicate; (3, columns, sets) for a block
-    kept: Array | None  # (estimators, sets, fields) for each replicate
+class Analysed:
+    """Of one replicate, or with a leading axis of them."""
+
+    values: Array  # (columns, sets)
+    outcomes: Array  # (estimators, sets)
+    replicates: Replicate | None  # with the same two axes, if they are kept or have statistics
     columns: tuple[Column, ...] = field(metadata=STATIC)
 
 
-def _fields(task: StudyTask, terms: list[str], replicate: Replicate) -> Array:
-    """The user's statistics, and if replicates are kept the rest of a row, in the order that `results` names."""
-    values = jnp.array([statistic(replicate) for _, statistic in task.statistics], replicate.y.dtype)
-    if not task.keep:
-        return values
-    variances = [replicate.variances[term] for term in terms]
-    test = [replicate.F, replicate.df, replicate.p_value]
-    return jnp.concatenate([values, jnp.array([*variances, *test]), replicate.effects])
+@dataclass(frozen=True)
+class Analysing:
+    """The large stage of a study, which layouts share."""
+
+    estimators: tuple[StudyMethod, ...]
+    baseline: StudyMethod
+    statistics: tuple[str, ...]  # their columns are filled by the next stage
+    keep: bool
+    has_random_treatments: bool
+    with_accuracy: bool
+    null_set: int | None  # of a generalised model: which set of effects is all zeros
+
+    def __call__(self, shared: tuple[PlannedTrial, Scenario], drawn: SimulatedTrial, is_real: Vector) -> Analysed:
+        return each_row(functools.partial(_analysed, self, *shared), drawn)
 
 
-Measured = tuple[Figures, Array]  # with a row of fields for each set of effects
+class Measured(NamedTuple):
+    """By one estimator."""
+
+    figures: Figures
+    outcomes: Array  # for each set of effects
+    replicates: Replicate | None
 
 
 def _judged(
-    task: StudyTask,
+    task: Analysing,
     trial: PlannedTrial,
     method: StudyMethod,
     scenario: Scenario,
@@ -82,14 +73,14 @@ def _judged(
         kinds = zip(covariance.parameters.items(), covariance.is_error_variance, strict=True)
         may_vanish = [name for (name, each), is_error in kinds if each.kind == "variance" and not is_error]
     figures, test = measure(errors, projection, scenario, may_vanish, task.with_accuracy)
-    of_replicate = functools.partial(_fields, task, trial.truth.model.covariance.reported_names)
-    fields = for_each_set(of_replicate, errors, projection, scenario, test, noise, trial.truth.treatment)
-    figures |= {(name, ""): fields[:, index] for index, (name, _) in enumerate(task.statistics)}
-    return figures, jnp.concatenate([jnp.full((len(fields), 1), errors.outcome, noise.dtype), fields], 1)
+    figures |= {(name, ""): jnp.array(jnp.nan) for name in task.statistics}
+    is_seen = task.keep or task.statistics
+    replicates = as_replicate(errors, projection, scenario, test, noise, trial.truth.treatment) if is_seen else None
+    return Measured(figures, jnp.full(len(scenario.effects), errors.outcome), replicates)
 
 
 def _of_gaussian(
-    task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
+    task: Analysing, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
 ) -> dict[str, Measured]:
     assumed = trial.assumed
     treatments = len(drawn.treatments)
@@ -113,7 +104,7 @@ def _of_gaussian(
 
 
 def _of_generalised(
-    task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
+    task: Analysing, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial
 ) -> dict[str, Measured]:
     """Each set of effects has a response and a fit of its own. The size of the test comes from a set of zeros."""
     sets = len(scenario.effects)
@@ -137,29 +128,30 @@ def _of_generalised(
                 projection, found = jax.tree.map(operator.itemgetter(index), fitted)
                 errors = found._replace(estimates=found.estimates - projection.from_effects @ effects)
                 noise = y - means[trial.truth.treatment]
-                figures, fields = _judged(task, trial, method, alone, noise, projection, errors)
-                measured[method.name] = jax.tree.map(jnp.squeeze, figures), fields[0]
+                judged = _judged(task, trial, method, alone, noise, projection, errors)
+                measured[method.name] = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, judged)
         return measured
 
     found = jax.lax.map(of_set, (effects, means, drawn.responses))
     measured = jax.tree.map(lambda leaf: leaf[:sets], found)
-    for name, (figures, _) in measured.items():
-        figures["f_size", ""] = found[name][0]["f_power", ""][null]
+    for name, own in measured.items():
+        own.figures["f_size", ""] = found[name].figures["f_power", ""][null]
     return measured
 
 
-def replicate(task: StudyTask, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial) -> Measurements:
+def _analysed(task: Analysing, trial: PlannedTrial, scenario: Scenario, drawn: SimulatedTrial) -> Analysed:
     sets = len(scenario.effects)
     if task.has_random_treatments:
         centred = scenario.is_treatment * (drawn.treatments - drawn.treatments.sum() / scenario.is_treatment.sum())
         scenario = scenario._replace(effects=centred[None], means=drawn.treatments[None])
     measured = (_of_gaussian if trial.truth.model.family is None else _of_generalised)(task, trial, scenario, drawn)
-    names = [each.name for each in task.estimators]
-    baseline = measured[task.baseline.name][0]
+    reported = {each.name: measured[each.name] for each in task.estimators}
+    baseline = measured[task.baseline.name].figures
     columns = {
         (name, quantity, target): jnp.broadcast_to(value, sets).astype(drawn.responses.dtype)
-        for name in names
-        for (quantity, target), value in (measured[name][0] | paired(measured[name][0], baseline)).items()
+        for name, own in reported.items()
+        for (quantity, target), value in (own.figures | paired(own.figures, baseline)).items()
     }
-    kept = jnp.stack([measured[name][1] for name in names]) if task.keep else None
-    return Measurements(jnp.stack(list(columns.values())), kept, tuple(columns))
+    outcomes = jnp.stack([own.outcomes for own in reported.values()])
+    replicates = jax.tree.map(lambda *each: jnp.stack(each), *(own.replicates for own in reported.values()))
+    return Analysed(jnp.stack(list(columns.values())), outcomes, replicates, tuple(columns))

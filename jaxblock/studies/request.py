@@ -10,7 +10,7 @@ from jaxblock.memory import require_memory
 from jaxblock.runtime.placement import Placement
 from jaxblock.studies.estimators import StudyMethod
 from jaxblock.studies.plan import Cell, Label, Layout
-from jaxblock.studies.replicate import Statistic
+from jaxblock.studies.recording import Statistic
 
 
 class OfLayout(NamedTuple):

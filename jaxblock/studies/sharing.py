@@ -6,7 +6,7 @@ The choice follows from the study's definition alone. So neither chunks nor a st
 import collections
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from jaxblock.studies.estimators import AnalysisModel
 from jaxblock.studies.measures import Scenario
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.replicate import PlannedTrial
-from jaxblock.studies.running import Job
+from jaxblock.studies.stages import Job
 
 
 class TrialSizes(NamedTuple):
@@ -78,12 +78,16 @@ def sharing_programs(jobs: Sequence[Job], replicates: int, are_own_samplers: boo
         own = sizes[id(job.trial)]
         if own is None:
             return job
-        larger = Job(job.task, trials[id(job.trial)], _padded_scenario(job.scenario, own.treatments))
-        if survives_padding(job.trial.truth, are_own_samplers):
-            return larger
-        assert job.task.sampling is not None
-        apart = job.task.sampling, _for_drawing(job.trial.truth), job.scenario
-        return larger._replace(task=job.task._replace(sampling=None), apart=apart)
+        trial, scenario = trials[id(job.trial)], _padded_scenario(job.scenario, own.treatments)
+        sizes_of_arrays: dict[str, Any] = {"plots": own.truth.plots, "treatments": own.treatments}
+        exact = (
+            None
+            if survives_padding(job.trial.truth, are_own_samplers)
+            else (_for_drawing(job.trial.truth), job.scenario)
+        )
+        # A user's statistic is given arrays of the layout's own shape.
+        recording = job.recording if job.recording.statistics else replace(job.recording, **sizes_of_arrays)
+        return Job(replace(job.drawing, **sizes_of_arrays), job.analysing, recording, trial, scenario, exact)
 
     return [padded_job(job) for job in jobs]
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from jaxblock.argument_types import ByLevel, FilePath, Label, Labelled, Precision, Table
+from jaxblock.batches.processes import Processes
 from jaxblock.core.likelihood.methods import USUAL
 from jaxblock.core.likelihood.simulation import Distributions, Sampler
 from jaxblock.errors import JaxblockError, unknown_name
@@ -22,8 +23,7 @@ from jaxblock.studies.estimators import ESTIMATORS, StudyMethod, blocks_as
 from jaxblock.studies.jobs import jobs_of, planned_trials
 from jaxblock.studies.measures import DIMENSIONS
 from jaxblock.studies.plan import Layout
-from jaxblock.studies.processes import Processes
-from jaxblock.studies.replicate import Statistic
+from jaxblock.studies.recording import Statistic
 from jaxblock.studies.request import OfLayout, StudyRequest
 from jaxblock.studies.results import HEADLINE, ROOTS, TERMS, TEST_FIELDS, Study
 from jaxblock.studies.running import StudyRun
@@ -170,8 +170,8 @@ def study(
     with placement.scope():
         functions = {book: own_functions(book, named, own.distributions) for book, own in of_layouts.items()}
     definition = definition_of(request, functions)
-    processes = Processes.of(placement, device, most_threads=int(memory_limit() // request.bytes_per_thread))
-    jobs = jobs_of(request, trials, functions, processes.mesh, chunk_size)
+    processes = Processes.of_all(placement, device, most_threads=memory_limit() // request.bytes_per_thread)
+    jobs = jobs_of(request, trials, functions)
     processes.require_agreement(canonical([definition, chunk_size, folder is None]))
     store = None if folder is None else Folder(folder, processes.in_first)
     run = StudyRun(definition, placement, processes, chunk_size, store, interval)

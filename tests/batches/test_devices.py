@@ -13,13 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batches import chunks, responses
+from jaxblock.batches import engine, responses
 from jaxblock.cli import main
 from jaxblock.cli.checking import jobs
 from jaxblock.cli.checking.kinds import KINDS
 from jaxblock.runtime import chunk_sizes, footprint, placement
 from jaxblock.runtime.small_matrices import elementwise
-from jaxblock.studies import running
 
 KIND = KINDS["blocks"]()
 DESIGN, Y = KIND.design(), KIND.responses(40)
@@ -35,7 +34,8 @@ def test_padding_is_at_most_a_quarter_and_the_size_follows_the_memory(devices):
     rng = np.random.default_rng(0)
     for count, memory in zip(10 ** rng.uniform(2, 7, 300), 10 ** rng.uniform(8, 11, 300), strict=True):
         device = mock.Mock(platform="gpu", memory_stats=lambda memory=memory: {"bytes_limit": memory})
-        rows = chunk_sizes.accelerator_rows(placement.place(device), 5e4, int(count), devices)
+        own = placement.place(device)
+        rows = chunk_sizes.accelerator_rows(own, chunk_sizes.rows_in_memory(own, 5e4), int(count), devices)
         assert rows * 5e4 <= memory / 8
         assert np.ceil(int(count) / (rows * devices)) * rows * devices <= 1.25 * count + devices + rows * devices / 4
 
@@ -52,31 +52,31 @@ def test_the_footprint_is_near_what_the_compiler_needs():
 
 
 def test_a_batch_that_runs_out_of_memory_goes_on_in_halves(monkeypatch):
-    want, real, sizes = jb.fit_batch(DESIGN, Y, chunk_size=8), chunks.fit_chunk, []
+    want, real, sizes = jb.fit_batch(DESIGN, Y, chunk_size=8), engine.run_chunk, []
 
     def short_of_memory(task, *others):
-        sizes.append(task.group_size)
+        sizes.extend([task.group_size] * bool(others[-1][1]))  # a call with no rows only compiles
         if task.group_size > 8 and len(sizes) > 1:
             raise FULL
         return real(task, *others)
 
-    monkeypatch.setattr(chunks, "fit_chunk", short_of_memory)
+    monkeypatch.setattr(engine, "run_chunk", short_of_memory)
     with pytest.warns(jb.JaxblockWarning, match="ran out of memory for 16 fits at once"):
         assert_allclose(jb.fit_batch(DESIGN, Y, chunk_size=16).params, want.params, rtol=1e-10)
-    assert sizes.count(8) == 3
-    monkeypatch.setattr(chunks, "fit_chunk", mock.Mock(side_effect=FULL))
+    assert sizes.count(8) in (3, 5)  # the first two calls run side by side, and either may fail
+    monkeypatch.setattr(engine, "run_chunk", mock.Mock(side_effect=FULL))
     with pytest.raises(jb.JaxblockError, match="One fit needs more memory"):
         jb.fit_batch(DESIGN, Y, chunk_size=1)
-    monkeypatch.setattr(chunks, "fit_chunk", mock.Mock(side_effect=jax.errors.JaxRuntimeError("INTERNAL")))
+    monkeypatch.setattr(engine, "run_chunk", mock.Mock(side_effect=jax.errors.JaxRuntimeError("INTERNAL")))
     with pytest.raises(jax.errors.JaxRuntimeError):
         jb.fit_batch(DESIGN, Y)
 
 
 def test_a_study_on_an_accelerator_fits_its_replicates_and_survives_a_full_device(monkeypatch):
-    book, real, sizes = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1), running.run_chunk, []
+    book, real, sizes = jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1), engine.run_chunk, []
 
     def short_of_memory(task, *others):
-        sizes.append(task.group_size)
+        sizes.extend([task.group_size] * bool(others[-1][1]))
         if task.group_size > 200:
             raise FULL
         return real(task, *others)
@@ -85,7 +85,7 @@ def test_a_study_on_an_accelerator_fits_its_replicates_and_survives_a_full_devic
         return jb.study(book, {"block": 1, "residual": 1}, estimators="known", replicates=300).summary
 
     want = table()
-    monkeypatch.setattr(running, "run_chunk", mock.Mock(side_effect=short_of_memory, traced=real.traced))
+    monkeypatch.setattr(engine, "run_chunk", mock.Mock(side_effect=short_of_memory, traced=real.traced))
     with as_if("gpu"), pytest.warns(jb.JaxblockWarning, match="ran out of memory"):
         found = table()
     assert sizes == [320, 160, 160]
@@ -136,12 +136,12 @@ def run_script(script, devices=1):
 def test_a_batch_is_shared_among_the_devices_and_small_work_stays_on_the_host():
     """The second CPU device plays a default device that has no float64."""
     script = """
-from jaxblock.batches import chunks
+from jaxblock.batches import engine
 from jaxblock.cli.checking.kinds import KINDS
 from jaxblock.runtime.placement import place_on_host
-kind, real, used = KINDS["blocks"](), chunks.fit_chunk, []
+kind, real, used = KINDS["blocks"](), engine.run_chunk, []
 design, Y = kind.design(), kind.responses(1000)
-chunks.fit_chunk = lambda *each: used.append(len((found := real(*each)).params.devices())) or found
+engine.run_chunk = lambda *each: used.append(len((found := real(*each)).params.devices())) or found
 whole, few = jb.fit_batch(design, Y), jb.fit_batch(design, Y[-8:])
 np.testing.assert_allclose(whole.params[-8:], few.params, rtol=1e-10)
 with jax.default_device(jax.devices()[1]):

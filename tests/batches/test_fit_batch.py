@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxblock as jb
-from jaxblock.batches import chunks
+from jaxblock.batches import running
 from jaxblock.runtime.placement import place
 from tests import oracle
 
@@ -86,7 +86,7 @@ def test_a_structured_design_with_missing_plots():
 
 def test_chunks_threads_and_the_second_pass_change_nothing(monkeypatch, capsys):
     whole = jb.fit_batch(DESIGN, Y, chunk_size=512)
-    monkeypatch.setattr(chunks, "FIRST_LIMIT", 3)
+    monkeypatch.setattr(running, "FIRST_LIMIT", 3)
     parts = jb.fit_batch(DESIGN, Y, chunk_size=8, progress=True)
     assert whole.converged.all() and (whole.iterations > 3).any()
     assert_array_equal(parts.status, whole.status)

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batches.kernel import BatchTask, PerRow, Shared, fit_chunk
+from jaxblock.batches.kernel import Program, run_chunk
+from jaxblock.batches.stages import Fitting, PerRow, Shared
 from jaxblock.core.solvers.methods import NAMED
 from jaxblock.core.solvers.objectives.problem import options_for
 from jaxblock.core.systems.spectral.missing_plots import CompleteDesign
@@ -105,20 +106,22 @@ def test_every_solver_lowers(solver):
 @pytest.mark.parametrize(("algebra", "masked"), [("canonical", False), ("canonical", True), ("dense", True)])
 def test_the_batch_kernel_lowers(algebra, masked):
     design = model_of(design_for(algebra))
-    task = BatchTask(options_for(design, "auto", "reml", None, False, False), 4, masked, True, False)
-    assert_stays_on_the_device(
-        lambda design, y: fit_chunk(task, Shared(design, None, 50), PerRow(None, y)), design, np.tile(Y, (8, 1))
-    )
+    program = Program((Fitting(options_for(design, "auto", "reml", None, False, False), masked, True),), 4, 2)
+
+    def kernel(design, y):
+        return run_chunk(program, (Shared(design, None, 50),), PerRow(None, y), np.int32([2, 8]))
+
+    assert_stays_on_the_device(kernel, design, np.tile(Y, (8, 1)))
 
 
 def test_the_correction_for_missing_plots_lowers():
     design = model_of(design_for("dense"))
-    task = BatchTask(options_for(design, "auto", "reml", None, False, False), 2, False, False, False, most_missing=2)
+    program = Program((Fitting(options_for(design, "auto", "reml", None, False, False), most_missing=2),), 2)
     with jax.enable_x64():
         complete = CompleteDesign.of(design)
 
     def kernel(design, y, complete):
-        return fit_chunk(task, Shared(design, None, 50, None, complete), PerRow(None, y))
+        return run_chunk(program, (Shared(design, None, 50, None, complete),), PerRow(None, y), np.int32([1, 2]))
 
     assert_stays_on_the_device(kernel, design, np.tile(Y, (2, 1)), complete)
 

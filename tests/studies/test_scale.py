@@ -9,7 +9,7 @@ import jax
 import pytest
 
 import jaxblock as jb
-from jaxblock.studies import kernel, running
+from jaxblock.batches import engine, kernel
 from jaxblock.studies.estimators import ESTIMATORS
 from tests.studies.cases import BIB, assert_identical, assert_same_but_for_rounding, cheap, whole_plots
 
@@ -79,7 +79,7 @@ def test_the_kernel_lowers_for_accelerators_without_a_host_callback(monkeypatch,
         program = jax.jit(kernel.run_chunk, static_argnums=0)
         raise Lowered(jax.export.export(program, platforms=("cuda", "tpu"))(*arguments).mlir_module())
 
-    monkeypatch.setattr(running, "run_chunk", export)
+    monkeypatch.setattr(engine, "run_chunk", export)
     with pytest.raises(Lowered) as caught:
         jb.study(BIB, {"block": 1, "residual": 1}, missing=missing, estimators=estimators, precision="float32")
     module = caught.value.args[0]

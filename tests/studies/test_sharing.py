@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxblock as jb
+from jaxblock.batches import kernel
 from jaxblock.runtime import compilation
 from jaxblock.studies import sharing
 
@@ -22,18 +23,18 @@ def blocks(*counts):
 
 @pytest.fixture
 def programs(monkeypatch):
-    """The names of those that are used from here on."""
+    """Those that are used from here on, counted by their stages."""
     used = {}
     find = compilation.Compiled._program
 
     def noted(self, *arguments):
         program = find(self, *arguments)
-        if program is not None:  # else it is traced into another
-            used[id(program)] = self.__name__, program
+        if self is kernel.run_chunk:
+            used[id(program)] = [type(each).__name__ for each in arguments[0][0].stages], program
         return program
 
     monkeypatch.setattr(compilation.Compiled, "_program", noted)
-    return lambda: collections.Counter(name for name, _ in used.values())
+    return lambda: collections.Counter(name for names, _ in used.values() for name in names)
 
 
 def test_a_grid_and_the_next_one_have_one_program(programs):
@@ -41,7 +42,7 @@ def test_a_grid_and_the_next_one_have_one_program(programs):
         books = alphas(*((v, r) for v in treatments for r in (2, 3, 4, 5)), seed=seed)
         found = jb.study(books, {"block": [0.3, 1], "residual": 1}, effects=[2, 3], replicates=40)
         assert found.table("failed").estimate.max() == 0
-    assert programs() == {"run_chunk": 1}
+    assert programs() == {"Drawing": 1, "Analysing": 1, "Recording": 1}
 
 
 def test_a_long_run_keeps_its_exact_size(monkeypatch):
@@ -70,8 +71,14 @@ CASES = {
         "contrasts": {"first": {"T01": 1, "T02": -1}},
         "distribution": {"block": "gamma(2)", "residual": "t(5)"},
     },
-    "lost plots, and a sampler of the user's": PLAIN
-    | {"layouts": alphas((12, 2), (16, 2)), "missing": 0.2, "effects": [-1], "distribution": {"block": skewed}},
+    "lost plots, and functions of the user's": PLAIN
+    | {
+        "layouts": alphas((12, 2), (16, 2)),
+        "missing": 0.2,
+        "effects": [-1],
+        "distribution": {"block": skewed},
+        "statistics": {"sizes": lambda each: each.y.size + each.covariance.size + each.effects[-1]},
+    },
     "random treatments": {
         "layouts": alphas((20, 3), (24, 3)),
         "formula": "~ rep + (1|treatment) + (1|rep:block)",
@@ -92,11 +99,11 @@ CASES = {
 def test_padding_changes_no_replicate(case, programs, monkeypatch):
     arguments = CASES[case] | {"replicates": 60, "keep": True}
     shared = jb.study(**arguments)
-    assert programs()["run_chunk"] == 1
+    assert programs()["Analysing"] == 1
     name = next(iter(arguments["layouts"]))
     monkeypatch.setattr(sharing, "WORTH_A_PROGRAM", -1)
     exact = jb.study(**arguments | {"layouts": {name: arguments["layouts"][name]}})
-    assert programs()["run_chunk"] == 2
+    assert programs()["Analysing"] == 2
     for own, other in ((shared.fits, exact.fits), (shared.summary, exact.summary)):
         own = own[own["layout"] == name].reset_index(drop=True)[other.columns]
         assert np.isfinite(other.select_dtypes("float")).any().any()

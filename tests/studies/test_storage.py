@@ -7,7 +7,6 @@ import pytest
 
 import jaxblock as jb
 from jaxblock.runtime.fingerprints import fingerprint
-from jaxblock.studies import running
 from tests.studies.cases import BIB, assert_identical, cheap
 
 
@@ -18,7 +17,7 @@ def contents(folder):
 def test_a_saved_study_loads_and_is_not_run_again(tmp_path, monkeypatch):
     result = cheap(layouts={"été, <b>": BIB})
     result.save(tmp_path / "a" / "b")
-    monkeypatch.delattr(running, "run_chunk")
+    monkeypatch.delattr("jaxblock.batches.engine.run_chunk")
     assert_identical(jb.Study.load(tmp_path / "a" / "b"), result)
     assert_identical(cheap(layouts={"été, <b>": BIB}, folder=str(tmp_path / "a" / "b")), result)
 

@@ -1,11 +1,13 @@
 """The tables that a user asks of a batch."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxblock.analysis.fixed.contrasts import contrast_rows
 from jaxblock.analysis.fixed.hypotheses import hypotheses
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model.specification import Specification
@@ -17,6 +19,7 @@ class RequestedTerms:
     anova: bool | list[str]
     blups: list[str]
     ddf: str
+    contrasts: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # by name, a factor and its weights
 
     @classmethod
     def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "RequestedTerms":
@@ -34,6 +37,14 @@ class RequestedTerms:
         )
 
     def tests(self, specification: Specification, least_squares: Any, strict: bool = False) -> dict[Any, np.ndarray]:
+        """Unless it is `strict`, a term or a contrast that the design lacks is left out."""
+        found = self._of_terms(specification, least_squares, strict)
+        for name, (factor, weights) in self.contrasts.items():
+            with contextlib.suppress(*() if strict else (JaxblockError,)):
+                found[name] = contrast_rows(specification, least_squares, factor, weights)
+        return found
+
+    def _of_terms(self, specification: Specification, least_squares: Any, strict: bool) -> dict[Any, np.ndarray]:
         found = hypotheses(specification, least_squares, "marginal") if self.anova else {}
         if isinstance(self.anova, bool):
             return found

@@ -217,14 +217,13 @@ class Analysis:
                 "digits and may be wrong. Make that term fixed: it has no information to recover."
             )
 
-    def related(self, specification: Specification, model: MixedModel) -> "Analysis":
-        """Another model, fitted in the same way."""
+    def related(self, specification: Specification, model: MixedModel, method: str | None = None) -> "Analysis":
+        """Another model, fitted in the same way; or by that `method`."""
         options, host = self.likelihood.options, self.likelihood.host
-        model = planning.prepared(model, reused=False, whole=not options.restricted, negative=options.negative)
+        restricted = options.restricted if method is None else method == "reml"
+        model = planning.prepared(model, reused=False, whole=not restricted, negative=options.negative)
         points = options.quadrature if model.covariance.terms else 1
-        likelihood = Likelihood.of(
-            specification, model, host, options.restricted, negative=options.negative, quadrature=points
-        )
+        likelihood = Likelihood.of(specification, model, host, restricted, negative=options.negative, quadrature=points)
         likelihood.refuse_confounded()
         return Analysis.maximising(likelihood)
 

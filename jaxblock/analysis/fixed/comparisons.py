@@ -1,6 +1,5 @@
 """Tables of adjusted means, their differences and other contrasts."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,15 @@ import pandas as pd
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed import multiplicity
+from jaxblock.analysis.fixed.contrasts import contrast_weights, independent_rows, level_positions
 from jaxblock.analysis.fixed.letters import letter_display
 from jaxblock.analysis.fixed.linear import check_level, estimate_table, f_test, t_quantile, with_confidence_limits
 from jaxblock.analysis.fixed.means import Means, reasons
 from jaxblock.analysis.fixed.scales import inverse_of, transformed_means, transformed_pairs
 from jaxblock.analysis.notes import noted
 from jaxblock.core.inference.estimability import is_estimable
-from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.memory import require_memory
-from jaxblock.tables.frames import positions_among
 
 ADJUSTMENTS = ("none", "tukey", "dunnett", "holm", "bonferroni")
 SEPARATED = "separated: the responses put this at infinity"
@@ -122,7 +121,7 @@ def _notes_on_holm(table: pd.DataFrame, level: float) -> np.ndarray:
 def _controls(levels: pd.Index, control: Any) -> np.ndarray:
     """A tuple is one level of a combination of factors, if the levels are such."""
     is_one_level = not pd.api.types.is_list_like(control) or (isinstance(control, tuple) and control in levels)
-    positions = pd.unique(_positions(levels, [control] if is_one_level else list(control)))
+    positions = pd.unique(level_positions(levels, [control] if is_one_level else list(control)))
     if not 0 < len(positions) < len(levels):
         raise JaxblockError("⟦control=⟧ must name some of the levels, and leave others to compare with them.")
     return positions
@@ -202,50 +201,6 @@ def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, lev
     return Differences(pd.DataFrame(matrix, labels, labels), *map(float, figures))
 
 
-def _positions(levels: pd.Index, labels: Any) -> np.ndarray:
-    positions = positions_among(levels, labels)
-    if (positions < 0).any():
-        raise unknown_name("level", list(labels)[positions.argmin()], levels)
-    return positions
-
-
-def _weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
-    """The names of the contrasts, and their weights (contrasts, levels)."""
-    if isinstance(given, pd.DataFrame):
-        given = {name: row for name, row in given.iterrows()}  # noqa: C416
-    elif isinstance(given, Mapping | pd.Series):
-        entries = [each for _, each in given.items()]
-        several = all(isinstance(each, Mapping) or np.ndim(each) for each in entries)
-        given = given if several else {1: given}
-    else:
-        given = dict(
-            enumerate(
-                given
-                if np.ndim(given) and len(given) and (np.ndim(given[0]) or isinstance(given[0], Mapping))
-                else [given],
-                1,
-            )
-        )
-    matrix = np.zeros((len(given), len(levels)))
-    for row, weights in zip(matrix, given.values(), strict=True):
-        by_level = isinstance(weights, Mapping | pd.Series)
-        values = np.asarray([weight for _, weight in weights.items()] if by_level else weights)
-        if (
-            values.dtype.kind not in "biuf"
-            or not np.isfinite(values).all()
-            or not (by_level or values.shape == row.shape)
-        ):
-            raise JaxblockError(
-                f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order "
-                f"{listing(levels)}."
-            )
-        positions = _positions(levels, weights.keys()) if by_level else np.arange(len(row))
-        np.add.at(row, positions, values)
-    if not len(matrix) or not matrix.any(1).all():
-        raise JaxblockError("A contrast has no weights but zeros. Give at least one level a weight.")
-    return list(given), matrix
-
-
 def contrast_table(
     analysis: Analysis, means: Means, weights: Any, joint: bool, ddf: str | None, adjust: str, level: float
 ) -> pd.DataFrame:
@@ -255,16 +210,13 @@ def contrast_table(
         raise unknown_name("adjustment for these contrasts called", adjust, allowed)
     tables, notes = [], []
     for rows in means.groups():
-        names, matrix = _weights(weights, means.levels(rows))
+        names, matrix = contrast_weights(weights, means.levels(rows))
         functions = means.functions.subset(rows).combined(matrix)
         estimable = functions.estimable
         empty = (matrix != 0) @ means.empty_cell[rows]
         if joint:
-            scales = np.abs(matrix).max(1)
-            left, sizes, basis = np.linalg.svd(functions.rows.toarray() / scales[:, None], full_matrices=False)
-            kept = (sizes > 1e-10 * sizes[0]) & estimable.all()
-            offset = (functions.offset / scales) @ left[:, kept] / sizes[kept]
-            table = pd.DataFrame([f_test(analysis, basis[kept], ddf, offset)])
+            basis, offsets = independent_rows(functions, matrix)
+            table = pd.DataFrame([f_test(analysis, basis, ddf, offsets)])
             estimable = np.array([estimable.all()])
             empty = np.array([empty.any()])
         else:

@@ -1,6 +1,7 @@
 """Best linear unbiased predictions of one random term, with their prediction error variances."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ from jaxblock.core.covariance.relationships.protocol import KnownCovariance
 from jaxblock.core.covariance.relationships.unrelated import Unrelated
 from jaxblock.core.inference.inference import Groups, Individuals, Predictions
 from jaxblock.core.linalg.arrays import segment_sum
-from jaxblock.core.linalg.effects import spans
 from jaxblock.errors import JaxblockError
 from jaxblock.memory import require_memory
 from jaxblock.model.random_terms import RandomTerm
@@ -155,12 +155,8 @@ class RandomEffects:
 
     def error_semivariance(self, chosen: np.ndarray) -> float:
         """Half the mean prediction error variance of a difference, among these levels of a term with one column."""
-        # The trace and the sum of G - G Z'PZ G need only its diagonal and one product with Z'PZ.
-        count = chosen.sum()
-        span = spans(self.analysis.model.covariance.effects)[self.index]
-        with_total = self._times(1.0 * chosen[:, None])[self.observed, 0]
-        total = with_total @ (chosen - self._inference.effects_of(self.term.effect.times(with_total))[1][span])
-        return float(self._with_errors.error_variances[self.observed[chosen]].sum() - total / count) / (count - 1)
+        individuals = replace(self._individuals, compared=1.0 * chosen)
+        return float(self._inference.semivariances(individuals, self._with_errors.error_variances)[1])
 
     def error_matrix(self) -> pd.DataFrame:
         if self._individuals.groups is not None:

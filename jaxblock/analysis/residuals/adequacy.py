@@ -9,8 +9,8 @@ from scipy import special
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed import separation
 from jaxblock.analysis.fixed.scales import inverse_of
+from jaxblock.analysis.resampling import refits
 from jaxblock.analysis.residuals import prediction
-from jaxblock.analysis.variances import resampling
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.errors import JaxblockError, listing
 
@@ -36,12 +36,12 @@ def pearson(analysis: Analysis) -> np.ndarray:
 
 def quantile_residuals(analysis: Analysis, replicates: int, seed: int) -> np.ndarray:
     """Each response's place among simulated ones, with ties broken at random (Dunn and Smyth, 1996)."""
-    resampling.check_replicates(replicates, seed)
+    refits.check_replicates(replicates, seed)
     y = analysis.specification.response
     below, tied = np.zeros((2, len(y)))
-    size = min(replicates, max(resampling.ELEMENTS_AT_ONCE // len(y), 1))
+    size = min(replicates, max(refits.ELEMENTS_AT_ONCE // len(y), 1))
     for first in range(0, replicates, size):
-        drawn = resampling.responses(analysis, size, seed, first)[: replicates - first]
+        drawn = refits.responses(analysis, size, seed, first)[: replicates - first]
         below = below + (drawn < y).sum(0)
         tied = tied + (drawn == y).sum(0)
     places = (below + np.random.default_rng(seed).random(len(y)) * (tied + 1)) / (replicates + 1)

@@ -9,8 +9,8 @@ from scipy import special
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import check_level
+from jaxblock.analysis.resampling import refits
 from jaxblock.analysis.variances.parameters import delta, named_values, reported
-from jaxblock.analysis.variances.resampling import refits
 from jaxblock.core.linalg.arrays import Array
 from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.status import Status
@@ -69,7 +69,8 @@ def confidence_intervals(
         half = z * errors.where(errors > 0)
         return table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)
     covariance = analysis.model.covariance.rebased(standardised=False)
-    ((params, _),) = refits(analysis, [analysis], replicates, seed)
+    design, options = refits.design_of(analysis), refits.batch_options(analysis)
+    params = refits.of_draws(analysis, replicates, seed, lambda Y: refits.refitted(design, Y, options))[:, :-1]
     params = params[~np.isnan(params).any(1)]
     with analysis.likelihood.placement.scope():
         draws = jax.vmap(lambda each: _quantities(analysis, names, named_values(covariance, each)))(params)

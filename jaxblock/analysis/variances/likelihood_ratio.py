@@ -8,12 +8,11 @@ import pandas as pd
 from scipy import special
 
 from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.resampling import refits
+from jaxblock.analysis.resampling.refits import TIE
 from jaxblock.analysis.variances.nesting import is_nested
-from jaxblock.analysis.variances.resampling import refits
 from jaxblock.core.linalg.effects import times
 from jaxblock.errors import JaxblockError
-
-TIE = 1e-7  # statistics that differ by less are equal: many are exactly zero but for rounding
 
 
 def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) -> pd.Series:
@@ -120,16 +119,9 @@ def _test(full: Analysis, null: Analysis, df: int, on_boundary: bool, replicates
     tails = [special.chdtrc(each, statistic) if each else tail_of_no_df for each in (df - on_boundary, df)]
     result = {"statistic": statistic, "df": df, "p_value": np.mean(tails)}
     if replicates:
-        (_, larger), (_, smaller) = refits(null, [full, null], replicates, seed)
-        simulated = 2 * (larger - smaller)
-        simulated = simulated[~np.isnan(simulated)]
-        count = len(simulated)
-        p_value = (1 + (simulated >= statistic - TIE).sum()) / (1 + count) if count else np.nan
-        error = np.sqrt(p_value * (1 - p_value) / max(count, 1))
-        result |= {
-            "p_simulated": p_value,
-            "p_simulated_error": error,
-            "replicates": count,
-            "failed": replicates - count,
-        }
+        designs, options = [refits.design_of(each) for each in (full, null)], refits.batch_options(full)
+        simulated = refits.of_draws(null, replicates, seed, lambda Y: refits.likelihood_ratios(designs, Y, options))
+        p_value, error, failed = refits.simulated_p_value(statistic, simulated)
+        result |= {"p_simulated": p_value, "p_simulated_error": error}
+        result |= {"replicates": replicates - failed, "failed": failed}
     return pd.Series(result, dtype=float)

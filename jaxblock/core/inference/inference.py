@@ -62,6 +62,7 @@ class Individuals:
     others: Vector  # the places of the rest
     span: tuple[int, int] | None = field(default=None, metadata=STATIC)  # of the columns that are wanted, if not all
     groups: Groups | None = None
+    compared: Vector | None = None  # ones for the levels among which a heritability is wanted
 
     @property
     def columns(self) -> slice:
@@ -156,6 +157,12 @@ class Inference:
             covariance = covariance + self.covariance(self.system.estimator())
         return Uncertainty.asymptotic(covariance)
 
+    def uncertainty_of(self, rows: Matrix, ddf: str) -> Uncertainty:
+        """The same for these functions of them."""
+        if self.coefficient_root is None:
+            return self.uncertainty(self.system.estimator(rows), ddf)
+        return self.coefficient_uncertainty(ddf).matrices_of(rows)
+
     @property
     def negligible_variance(self) -> Scalar | None:
         """If a residual variance has ended at its bound, an estimate with no more variance than this has none."""
@@ -214,6 +221,23 @@ class Inference:
             estimates = estimates + groups.shares @ (groups.functions @ coefficients).T
             errors = errors + self._errors_of_groups(wanted, groups)
         return Predictions(estimates, self.scale * errors, reliabilities)
+
+    def semivariances(self, individuals: Individuals, error_variances: Matrix) -> tuple[Scalar, Scalar]:
+        """Half the mean variance of a difference among the `compared` effects, and the same of their errors.
+
+        The sum over all differences is n times the trace, less the variance of the total. So the diagonal of
+        G - G Z'PZ G and one product with Z'PZ are enough.
+        """
+        wanted, compared = self.prediction(individuals), individuals.compared
+        assert compared is not None
+        observed, effects = wanted.observed, self.model.covariance.effects
+        related = wanted.relationship.times(segment_sum(compared[:, None], observed, wanted.relationship.size))
+        with_total = self.scale * wanted.with_own[0, 0] * related[observed, 0]
+        explained = with_total @ self.effects_of(effects[wanted.term].times(with_total))[1][spans(effects)[wanted.term]]
+        of_total = with_total @ compared
+        prior = self.scale * wanted.prior[observed, 0] @ compared - of_total / compared.sum()
+        error = error_variances[observed, 0] @ compared - (of_total - explained) / compared.sum()
+        return prior / (compared.sum() - 1), error / (compared.sum() - 1)
 
     def _errors_of_groups(self, wanted: Prediction, groups: Groups) -> Matrix:
         """What Qĝ adds to the error variances. With ĝ = h'y, its covariance with the errors of û is -GZ'h."""

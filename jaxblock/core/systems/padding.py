@@ -15,7 +15,7 @@ from jaxblock.core.systems.model import Fixed, MixedModel
 from jaxblock.core.systems.spectral.decomposition import ContrastMatrix, Spectral
 from jaxblock.core.systems.spectral.density import Canonical, ContrastDensity, Full
 from jaxblock.core.systems.unindexed import Unindexed
-from jaxblock.runtime.sizes import next_multiple, standard_levels, standard_plots
+from jaxblock.runtime.sizes import next_multiple, next_power, standard_levels, standard_plots
 
 PASSES_OF_A_FAMILY = 10  # about how many times the work of a Gaussian fit its search takes
 MOST_GENERALISED_LEVELS = 64  # with more, the plan that the host makes for the exact layout is much quicker
@@ -93,10 +93,33 @@ def padded(model: MixedModel, sizes: Sizes) -> MixedModel:
     return larger if model.cache is None else replace(larger, cache=_spectral(model.cache, larger, sizes))
 
 
+def for_common_draws(model: MixedModel) -> MixedModel:
+    """Without its fixed effects, and such that the draws for a longer table begin with those for a shorter one.
+
+    Levels are numbered as they first appear. With independent levels and plots the sizes are coarse, so that one
+    program draws for many trials.
+    """
+    covariance = model.covariance
+    if jax.tree.leaves(covariance.residual):
+        return model
+    if any(term.between is not None or term.effect.also is not None for term in covariance.terms):
+        return replace(model.without_fixed(), plan=Unindexed())
+    plots = max(next_power(len(model.present), base=2), 256)
+    effects = [replace(each, codes=_by_first_appearance(each.codes)) for each in covariance.effects]
+    terms = tuple(replace(term, effect=each) for term, each in zip(covariance.terms, effects, strict=True))
+    plain = replace(model.without_fixed(), covariance=replace(covariance, terms=terms))
+    return padded(plain, Sizes(plots, 0, (1,), (plots,) * len(terms), 0))
+
+
+def _by_first_appearance(codes: Array) -> np.ndarray:
+    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+    return np.where(codes < 0, -1, firsts.argsort().argsort()[places]).astype(np.int32)
+
+
 def with_columns_of(matrix: Array, effects: tuple[Effect, ...], larger: tuple[Effect, ...]) -> np.ndarray:
     """A matrix with a column for each column of `effects`, given zeros for the further levels of the `larger` ones."""
-    result = np.zeros((len(matrix), sum(each.size for each in larger)), matrix.dtype)
-    result[:, _places(effects, larger)] = matrix
+    result = np.zeros((*matrix.shape[:-1], sum(each.size for each in larger)), matrix.dtype)
+    result[..., _places(effects, larger)] = matrix
     return result
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxblock as jb
-from jaxblock.batches import chunks, routes
+from jaxblock.batches import engine, routes
 from tests import oracle
 from tests.analysis.random.test_against_oracle import DATA as ANIMALS
 from tests.analysis.random.test_against_oracle import PEDIGREE
@@ -30,10 +30,10 @@ def responses(data, count, *terms):
 )
 def test_missing_plots_are_a_correction_to_the_complete_design(data, terms, weights, monkeypatch):
     design = jb.Design.from_formula("~ gen + " + " + ".join(f"(1|{term})" for term in terms), data, weights=weights)
-    Y, original, masked = responses(data, 12, *terms), chunks.fit_chunk, []
+    Y, original, masked = responses(data, 12, *terms), engine.run_chunk, []
     Y[5, data["gen"] == data["gen"][0]] = np.nan  # a treatment is lost
     Y[6] += 1e4 * data["gen"].factorize()[0]
-    monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: masked.append(task.masked) or original(task, *more))
+    monkeypatch.setattr(engine, "run_chunk", lambda *each: masked.append(each[0].stages[0].masked) or original(*each))
     monkeypatch.setattr(routes.CompleteDesign, "most_missing", 8)
     batch = jb.fit_batch(design, Y)
     assert batch.converged.all() and not any(masked)
@@ -57,9 +57,9 @@ def test_the_tridiagonal_form_of_many_designs_is_their_own_likelihood(weighted, 
     Y = 50 + np.take_along_axis(rng.normal(size=(12, 7)), blocks, 1) + rng.normal(size=blocks.shape)
     Y[2], Y[3], Y[4, :5], Y[5] = 1, blocks[3], np.nan, Y[5] + 1e4 * blocks[5]
     design = jb.Design.from_codes({"gen": gen}, {"block": blocks}, weights=weights if weighted else None)
-    by_eigenvalues, original, tasks = jb.fit_batch(design, Y), chunks.fit_chunk, []
+    by_eigenvalues, original, tasks = jb.fit_batch(design, Y), engine.run_chunk, []
     monkeypatch.setattr(routes, "WORTH_A_SECOND_PROGRAM", 1)
-    monkeypatch.setattr(chunks, "fit_chunk", lambda task, *more: tasks.append(task) or original(task, *more))
+    monkeypatch.setattr(engine, "run_chunk", lambda *each: tasks.append(each[0].stages[0]) or original(*each))
     batch = jb.fit_batch(design, Y)
     assert [(task.tridiagonal, task.group_size) for task in tasks] == [(True, 64), (False, 8)]
     assert batch.status.tolist() == by_eigenvalues.status.tolist() and batch.converged.sum() == 9

@@ -22,6 +22,7 @@ from jaxblock.core.systems.protocol import Fittable, Statistics
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.status import Status
 
+USUAL_LIMIT = 200  # on the steps of one run
 SMALL_FIELD = 1000  # plots. In so few, chance often makes a further maximum at a negative correlation
 
 
@@ -111,7 +112,7 @@ def _needs_curvature(covariance: Covariance) -> bool:
 
 def iteration_limit(solver: Any, max_iterations: int | None) -> int:
     if max_iterations is None:
-        return 200 if isinstance(solver, str) else 20_000
+        return USUAL_LIMIT if isinstance(solver, str) else 20_000
     if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
         raise JaxblockError(f"max_iterations is {max_iterations!r}. Give a whole number from 0.")
     return int(max_iterations)

@@ -1,26 +1,27 @@
-"""Feeding the rows of a batch to the kernel, chunk by chunk, from several threads."""
+"""Taking the rows of a batch through the engine, by their routes and in rounds."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxblock.batches.kernel import AXIS, BatchTask, Fitted, PerRow, Shared, fit_chunk
-from jaxblock.batches.responses import Responses, Rows, as_index, filled
-from jaxblock.batches.routes import WORTH_COMPILING, Route, routes, sharing_a_program
+from jaxblock.batches.engine import Engine, Step, rows_in_memory
+from jaxblock.batches.processes import Processes
+from jaxblock.batches.responses import Responses, Rows, as_index
+from jaxblock.batches.routes import WORTH_COMPILING, Route, padded_functions, routes, sharing_a_program
+from jaxblock.batches.stages import Fitted, Fitting, PerRow, Shared
 from jaxblock.core.inference.tables import LinearFunctions, Requests
 from jaxblock.core.linalg.arrays import namespace
 from jaxblock.core.solvers.objectives.problem import Options
 from jaxblock.core.systems.model import MixedModel
+from jaxblock.core.systems.padding import Sizes
 from jaxblock.runtime import chunk_sizes
 from jaxblock.runtime.effort import for_batch
-from jaxblock.runtime.footprint import TRIAL_ROWS, bytes_per_row
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
-from jaxblock.runtime.runner import run_in_chunks
 from jaxblock.runtime.sizes import next_power
 from jaxblock.status import Status
 
@@ -42,20 +43,6 @@ class RequestSource(Protocol):
         """Given the ranks of these rows' fixed effects, those that now have other functions."""
 
 
-class Program(NamedTuple):
-    task: BatchTask
-    groups: int  # that each device fits in turn, in one call
-
-    @property
-    def devices(self) -> int:
-        return 1 if self.task.mesh is None else self.task.mesh.size
-
-    @property
-    def rows(self) -> int:
-        """In one call."""
-        return self.task.group_size * self.groups * self.devices
-
-
 @dataclass
 class BatchRun:
     model: MixedModel
@@ -68,6 +55,7 @@ class BatchRun:
     chunk_size: int | None
     progress: Progress
     source: RequestSource | None = None
+    room: Sizes | None = None
 
     @property
     def _only_variances(self) -> bool:
@@ -88,50 +76,55 @@ class BatchRun:
         rows, options = route.rows, self.options
         if not len(rows):
             return
-        if self.source is None and self.start is None:  # tables and starts are written in the design's own columns
-            route = sharing_a_program(route)
-        program = self._program(route)
-        quick = options.solver.name in ("auto", "newton") and not options.negative and program.task.group_size > 1
+        if self.source is None or not self.source.requests.blups:  # predictions are for the design's own levels
+            route = sharing_a_program(route, self.room)
+        engine = self._engine(route)
+        quick = options.solver.name in ("auto", "newton") and not options.negative and engine.group_size > 1
         # The second round fills a whole call, which is little only beside several others.
-        is_long = len(rows) > program.rows * (1 if self.placement.on_cpu else 3)
+        is_long = len(rows) > engine.most_rows * (1 if self.placement.on_cpu else 3)
         first_limit = FIRST_LIMIT if route.model.family is None else FIRST_GENERALISED_LIMIT
         limit = min(first_limit, self.limit) if quick and is_long else self.limit
-        program = self._fit(route, program, limit)
+        self._fit(engine, route, rows, limit)
         if limit < self.limit:
-            program = self._fit(route._replace(rows=_among(rows, self.out.cut_short)), program, self.limit)
+            self._fit(engine, route, _among(rows, self.out.cut_short), self.limit)
         if route.masked and self.source is not None and self.out.tables is not None:
             fitted = _among(rows, self.out.status < Status.EXACT_FIT)
-            again = route._replace(rows=self.source.corrected(fitted, self.out.tables.rank[fitted]))
-            replace(self, progress=Progress(None, "", show=False))._fit(again, program, self.limit)
+            again = self.source.corrected(fitted, self.out.tables.rank[fitted])
+            replace(self, progress=Progress(None, "", show=False))._fit(engine, route, again, self.limit)
 
-    def _program(self, route: Route) -> Program:
+    def _step(self, route: Route, limit: int) -> Step:
         model = route.model
-        count = len(route.rows)
-        devices = self.placement.devices
         profiled = self.options.profiled and model.plan.can_profile(model)
         if route.tridiagonal and route.masked:  # a row that suits this form has pure error, so σ² can be profiled out
             profiled = self.options.solver.is_automatic
-        options = replace(self.options, profiled=profiled, unrolled=count >= WORTH_COMPILING)
-        task = BatchTask(
-            options, TRIAL_ROWS, route.masked, self.out.coef is not None, route.tridiagonal, route.most_missing
-        )
-        task = task._replace(tiled=self.placement.has_tiles)
-        devices = devices[: max(min(count, count * self.responses.shape[1] // WORTH_SPLITTING), 1)]
+        options = replace(self.options, profiled=profiled, unrolled=len(route.rows) >= WORTH_COMPILING)
+        stage = Fitting(options, route.masked, self.out.coef is not None, route.tridiagonal, route.most_missing)
+        requests = None if self.source is None else self.source.requests
+        if requests is not None:
+            requests = replace(requests, functions=padded_functions(requests.functions, self.model, model))
+        common = model if model.present.ndim == 1 else None
+        return Step(stage, Shared(common, self.start, np.int32(limit), requests, route.complete))
+
+    def _engine(self, route: Route) -> Engine:
+        placement, count = self.placement, len(route.rows)
+        devices = placement.devices[: max(min(count, count * self.responses.shape[1] // WORTH_SPLITTING), 1)]
         on_each = math.ceil(count / len(devices))
-        if self.placement.on_cpu:
+        if placement.on_cpu:
             # Small batches are padded to a power of eight. That costs milliseconds, and another program a second.
             group_size = chunk_sizes.cached_rows(self._elements(route))
             group_size = group_size if self.chunk_size else min(group_size, next_power(on_each, base=8))
-            groups = GROUPS_IN_A_CALL if group_size > 1 and on_each >= 2 * GROUPS_IN_A_CALL * group_size else 1
+            capacity = GROUPS_IN_A_CALL if group_size > 1 and on_each >= 2 * GROUPS_IN_A_CALL * group_size else 1
         else:
-            size = self._bytes_per_row(route, task)
-            group_size = chunk_sizes.accelerator_rows(self.placement, size, count, len(devices))
-            groups = 1
+            with placement.scope():
+                row = self._per_row(route, route.rows[:1], devices[0])
+            most = rows_in_memory([self._step(route, self.limit)], row, placement, route.model.family is not None)
+            group_size, capacity = chunk_sizes.accelerator_rows(placement, most, count, len(devices)), 1
         if self.chunk_size is not None:
             group_size = min(group_size, self.chunk_size)
-            groups = min(self.chunk_size // group_size, math.ceil(on_each / group_size))
-        mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
-        return Program(task._replace(group_size=group_size, effort=for_batch(count, group_size), mesh=mesh), groups)
+            capacity = min(self.chunk_size // group_size, math.ceil(on_each / group_size))
+        # A fit that is too large to be mapped uses the cores itself.
+        processes = Processes.of(placement, devices, most_threads=math.inf if group_size > 1 else 1)
+        return Engine(placement, processes, group_size, capacity, for_batch(count, group_size))
 
     def _elements(self, route: Route) -> int:
         """Roughly those that one fit reads at every step, and that should stay in a processor's cache."""
@@ -143,20 +136,6 @@ class BatchRun:
             elements += route.most_missing * (route.most_missing + len(route.complete.spanned))
         return elements
 
-    def _bytes_per_row(self, route: Route, task: BatchTask) -> float:
-        def for_trial(leaf: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((TRIAL_ROWS, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-        with self.placement.scope():
-            one = self._per_row(route, route.rows[:1], self.placement.devices[0])
-            traced = fit_chunk.traced(task, self._shared(route, self.limit), jax.tree.map(for_trial, one))
-        return bytes_per_row(traced, self.placement.has_tiles, route.model.family is not None)
-
-    def _shared(self, route: Route, limit: int) -> Shared:
-        requests = None if self.source is None else self.source.requests
-        model = route.model if route.model.present.ndim == 1 else None
-        return Shared(model, self.start, np.int32(limit), requests, route.complete)
-
     def _per_row(self, route: Route, rows: Rows, sharding: Any) -> PerRow:
         model, functions = route.model, None
         models = None if model.present.ndim == 1 else jax.tree.map(lambda leaf: leaf[as_index(rows)], model)
@@ -164,7 +143,7 @@ class BatchRun:
         present = np.asarray(self.model.present if models is None else models.present) if needs_origin else None
         if route.masked and self.source is not None:
             with jax.enable_x64():  # the host works in float64
-                functions = self.source.functions(np.asarray(rows))
+                functions = padded_functions(self.source.functions(np.asarray(rows)), self.model, model)
         y, origin = self.responses.load(rows, present, self.placement.dtype, sharding)
         weights = self.responses.weights
         weights = None if weights is None else weights[as_index(rows)].astype(self.placement.dtype)
@@ -173,43 +152,20 @@ class BatchRun:
             weights = None if weights is None else np.pad(weights, ((0, 0), (0, padding)), constant_values=1)
         return PerRow(models, y, origin, functions, weights)
 
-    def _fit(self, route: Route, program: Program, limit: int) -> Program:
-        """Returns the program that it ended with, which is smaller if a device ran out of memory."""
-        rows = route.rows
-        while len(rows):
-            try:
-                for count, finished in self._calls(route._replace(rows=rows), program, limit):
-                    rows = rows[count:]
-                    self.progress.advance(finished)
-            except jax.errors.JaxRuntimeError as error:
-                group_size = chunk_sizes.halved(error, program.task.group_size)
-                program = Program(program.task._replace(group_size=group_size), 1)
-        return program
-
-    def _calls(self, route: Route, program: Program, limit: int) -> Any:
-        """For each call in order, its rows, and how many of them need no further round."""
-        placement, mesh = self.placement, program.task.mesh
-        copied = split = placement.devices[0]
-        if mesh is not None:
-            copied = NamedSharding(mesh, PartitionSpec())
-            split = NamedSharding(mesh, PartitionSpec(AXIS))
-        with placement.scope():
-            shared = jax.device_put(self._shared(route, limit), copied)
-
-        def work(_: int, own: Rows) -> tuple[int, int]:
+    def _fit(self, engine: Engine, route: Route, rows: Rows, limit: int) -> None:
+        def store(own: Rows, fitted: Fitted) -> int:
+            """Returns how many of the rows need no further round."""
             target = as_index(own)
-            with placement.scope():
-                per_row = self._per_row(route, filled(own, program.rows), split)
-                fitted = fit_chunk(program.task, shared, per_row if mesh is None else jax.device_put(per_row, split))
             for whole, part in zip(jax.tree.leaves(self.out), jax.tree.leaves(fitted), strict=True):
-                whole[target] = np.asarray(part)[(slice(len(own)), *map(slice, whole.shape[1:]))]  # less any padding
+                whole[target] = part[(slice(len(own)), *map(slice, whole.shape[1:]))]  # less any padding
             waiting = self.out.cut_short[target] & (limit < self.limit)
             if route.may_refuse:
                 waiting |= self.out.status[target] == Status.NOT_FINITE
-            return len(own), len(own) - int(waiting.sum())
+            return len(own) - int(waiting.sum())
 
-        workers = placement.threads_for(program.devices) if program.task.group_size > 1 else 1
-        return run_in_chunks(work, route.rows, program.rows, workers)
+        load = functools.partial(self._per_row, route)
+        for finished in engine.results([self._step(route, limit)], rows, load, store):
+            self.progress.advance(finished)
 
 
 def _among(rows: Rows, flags: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""The devices that share a study, in one process or in all those that `jax.distributed` has joined."""
+"""The devices that share many fits, in one process or in all those that `jax.distributed` has joined."""
 
 import hashlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxblock.errors import JaxblockError
 from jaxblock.runtime.placement import Placement
 
-AXIS = "replicates"
+AXIS = "rows"
 _NOTHING, _BYTES, _ERROR = range(3)
 
 
@@ -23,26 +24,46 @@ class Processes:
     threads: int
 
     @classmethod
-    def of(cls, placement: Placement, device: Any, most_threads: int) -> "Processes":
+    def of(cls, placement: Placement, devices: Sequence[Any], most_threads: float = math.inf) -> "Processes":
+        # Processes must make their calls in one order, and so use one thread.
+        mesh = Mesh(np.array(devices), (AXIS,))
+        return cls(mesh, 1 if mesh.is_multi_process else int(min(placement.threads_for(mesh.size), most_threads)))
+
+    @classmethod
+    def of_all(cls, placement: Placement, device: Any, most_threads: float) -> "Processes":
         """Every process takes part unless `device` picks devices out."""
         devices = placement.devices
         if jax.process_count() > 1 and (device is None or isinstance(device, str)):
             devices = tuple(jax.devices(devices[0].platform))
-        # Processes must make their calls in one order, and so use one thread.
-        mesh = Mesh(np.array(devices), (AXIS,))
-        return cls(mesh, 1 if mesh.is_multi_process else min(placement.threads_for(len(devices)), most_threads))
+        return cls.of(placement, devices, most_threads)
 
     @property
     def is_first(self) -> bool:
         return not self.mesh.is_multi_process or jax.process_index() == 0
 
-    def replicated(self, tree: Any, dtype: np.dtype) -> Any:
-        """A copy of host arrays on every device, with floats as `dtype`."""
-        sharding = NamedSharding(self.mesh, PartitionSpec())
+    @property
+    def rows_sharding(self) -> Any:
+        return self._sharding(PartitionSpec(AXIS))
 
-        def put(leaf: Any) -> jax.Array:
-            array = np.asarray(leaf)
-            array = array.astype(dtype) if array.dtype.kind == "f" else array
+    def _sharding(self, axes: PartitionSpec) -> Any:
+        return NamedSharding(self.mesh, axes) if self.mesh.size > 1 else self.mesh.devices.item()
+
+    def replicated(self, tree: Any) -> Any:
+        """A copy on every device, in the precision that is in force."""
+        return self._placed(tree, self._sharding(PartitionSpec()))
+
+    def split(self, rows: Any) -> Any:
+        """An equal share of the rows on each device. One device reads the host's arrays as it is called."""
+        return rows if self.mesh.size == 1 else self._placed(rows, self.rows_sharding)
+
+    def _placed(self, tree: Any, sharding: Any) -> Any:
+        # A number of Python's would be weakly typed, and so make another program.
+        tree = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), tree)
+        if not self.mesh.is_multi_process:
+            return jax.device_put(tree, sharding)
+
+        def put(leaf: np.ndarray) -> jax.Array:
+            array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
             return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
         return jax.tree.map(put, tree)

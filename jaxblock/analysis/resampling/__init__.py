@@ -1,0 +1,1 @@
+"""Refits of simulated or permuted trials, for tests and intervals."""
