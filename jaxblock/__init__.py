@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxblock.analysis.batch.fit_batch import fit_batch as fit_batch
     from jaxblock.analysis.comparison import compare as compare
     from jaxblock.analysis.cross_validation import cross_validate as cross_validate
+    from jaxblock.analysis.each.choice import choose as choose
     from jaxblock.analysis.each.fit_each import fit_each as fit_each
     from jaxblock.analysis.each.fits import Fits as Fits
     from jaxblock.analysis.fit import Fit as Fit
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxblock.analysis.pure.simulate import simulate as simulate
     from jaxblock.analysis.pure.solve import Solution as Solution
     from jaxblock.analysis.pure.solve import solve as solve
+    from jaxblock.analysis.storage.load import load as load
     from jaxblock.batches.results import BatchResult as BatchResult
     from jaxblock.classical.recovery import Recovery as Recovery
     from jaxblock.classical.recovery_fitting import recover as recover
@@ -65,6 +67,7 @@ _HOMES = {
     "Status": "status",
     "Structure": "core.covariance.user",
     "Study": "studies.results",
+    "choose": "analysis.each.choice",
     "compare": "analysis.comparison",
     "cross_validate": "analysis.cross_validation",
     "enable_cache": "runtime.cache",
@@ -74,6 +77,7 @@ _HOMES = {
     "genomic_kinship": "model.relatives.markers",
     "gls": "analysis.pure.likelihood",
     "information": "analysis.pure.likelihood",
+    "load": "analysis.storage.load",
     "loglik": "analysis.pure.likelihood",
     "pedigree_kinship": "model.relatives.pedigree",
     "power": "studies.power.power",

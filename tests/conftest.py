@@ -6,7 +6,9 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend nearly all their time compiling. The quick start in .ci/run uses XLA's usual optimisation.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + OLD_EMITTERS
+)
 # Tracing makes millions of objects, and the usual threshold would search them for garbage again and again.
 gc.set_threshold(200_000)
 

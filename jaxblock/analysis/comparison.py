@@ -59,12 +59,15 @@ def compare(fits: Mapping[str, Fit | Fits] | Sequence[Fit | Fits], term: str | N
     return compared(single, term) if single else _of_each_trial(sets, term)
 
 
+def require_same_trials(sets: Mapping[Any, Fits]) -> None:
+    if len({frozenset(each._by_key) for each in sets.values()}) > 1:
+        raise JaxblockError("The sets of fits differ in their trials or traits. Give each the same responses and by.")
+
+
 def _of_each_trial(sets: Mapping[Any, Fits], term: str | None) -> pd.DataFrame:
     first = next(iter(sets.values()))
     parts = {}
-    keys = first._by_key.keys()
-    if any(each._by_key.keys() != keys for each in sets.values()):
-        raise JaxblockError("The sets of fits differ in their trials or traits. Give each the same responses and by.")
+    require_same_trials(sets)
     for key, entry in first._by_key.items():
         fitted = {name: each[key] for name, each in sets.items() if key in each}
         if len(fitted) < len(sets):

@@ -10,14 +10,17 @@ import pandas as pd
 from scipy import sparse
 
 from jaxblock.analysis import summary
+from jaxblock.analysis.estimands import entries, estimands
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed import comparisons
+from jaxblock.analysis.fixed.comparisons import Testing
 from jaxblock.analysis.fixed.covariate_values import At
 from jaxblock.analysis.fixed.deviance import deviance_table
+from jaxblock.analysis.fixed.errors_of_differences import Differences, errors_of_differences
 from jaxblock.analysis.fixed.hypotheses import anova_table
-from jaxblock.analysis.fixed.means import Names
+from jaxblock.analysis.fixed.means import Means, Names
 from jaxblock.analysis.fixed.scales import coefficient_of_variation, inverse_of
-from jaxblock.analysis.fixed.separation import means_of
+from jaxblock.analysis.fixed.simple_effects import simple_effects
 from jaxblock.analysis.notes import with_boundary_notes
 from jaxblock.analysis.random import genetics
 from jaxblock.analysis.random import means as random_means
@@ -28,8 +31,11 @@ from jaxblock.analysis.resampling import refits
 from jaxblock.analysis.resampling.bootstrap import bootstrap_table
 from jaxblock.analysis.resampling.randomisation import randomisation_table
 from jaxblock.analysis.residuals import adequacy, prediction, spatial
+from jaxblock.analysis.residuals.prediction_intervals import predictions_with_intervals
+from jaxblock.analysis.selection import Selection
+from jaxblock.analysis.storage import archive, saved_fit
 from jaxblock.analysis.variances import intervals, likelihood_ratio, parameters
-from jaxblock.argument_types import ContrastWeights, Label, Table
+from jaxblock.argument_types import ContrastWeights, FilePath, Label, Table
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.likelihood.simulation import refuse_frequencies
 from jaxblock.core.systems.responses import weight_offsets
@@ -370,8 +376,8 @@ class Fit:
         level
             Of the confidence limits.
         at
-            Values of covariates, such as {"dose": 10}. A list is averaged over, unless `term` or `by` names the
-            covariate. By default each is at its mean.
+            Values of covariates, such as {"dose": 10}, or the only levels of a factor to use. A list is averaged over,
+            unless `term` or `by` names it. By default each covariate is at its mean.
         letters
             True for a letter display by Tukey's test, or the name of another adjustment.
         scale
@@ -400,12 +406,56 @@ class Fit:
         1   B      6.67       0.93  3.24   3.81   9.52
         2   C      9.06       0.93  3.24   6.20  11.91
         """
-        if random_means.is_random_factor(self._analysis.specification, term):
-            return random_means.means_table(self._analysis, str(term), by, at, ddf, level, letters, scale)
-        analysis = self._analysis
-        means = means_of(self._analysis, term, by, at)
-        table = comparisons.means_table(analysis, means, ddf, level, letters, scale)
-        return with_boundary_notes(analysis, ddf, table, lambda other: means.functions.table(analysis, other))
+        return self._means_table(estimands(self._analysis, term, by, at, ddf), ddf, level, letters, scale)
+
+    def slopes(
+        self,
+        term: Names | None = None,
+        by: Names | None = None,
+        *,
+        of: str,
+        ddf: str | None = None,
+        level: float = 0.95,
+        at: At = None,
+        letters: bool | str = False,
+    ) -> pd.DataFrame:
+        """The slope in a covariate at each level of a factor, on the scale of the analysis.
+
+        Parameters
+        ----------
+        term
+            A fixed factor, or a combination. By default there is one slope, averaged over the factors.
+        by
+            As for `means`.
+        of
+            The covariate. For a curve, the slope is that at its mean, or at its values in `at`.
+        ddf
+            As for `means`.
+        level
+            Of the confidence limits.
+        at
+            As for `means`.
+        letters
+            As for `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table like that of `means`. To compare slopes, give `of` to `pairs` or `contrast`.
+
+        Raises
+        ------
+        JaxblockError
+            If `of` is no covariate of the fixed terms, or a factor is unknown.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("AB") * 6, "dose": [0, 0, 1, 1, 4, 4] * 2, "y": [1, 2, 2, 4, 4, 9, 2, 2, 3, 5, 4, 8]}
+        >>> jb.fit("y ~ gen * dose", trial).slopes("gen", of="dose")["estimate"].round(2).tolist()
+        [0.6, 1.56]
+        """
+        return self._means_table(estimands(self._analysis, term or (), by, at, ddf, of), ddf, level, letters, "link")
 
     def pairs(
         self,
@@ -418,28 +468,35 @@ class Fit:
         level: float = 0.95,
         at: At = None,
         scale: str = "link",
+        side: str = "two-sided",
+        of: str | None = None,
     ) -> pd.DataFrame:
         """Differences of adjusted means, first minus second. Each level of `by` is a family of its own.
 
         Parameters
         ----------
         term
-            A fixed factor, or a combination such as "gen:nitro".
+            As for `means`.
         by
-            Other fixed factors, within whose levels the results are given.
+            Other factors, within whose levels the results are given.
         control
             A level to compare all others with, or a list of such levels. By default all pairs are compared.
         ddf
             As for `means`.
         adjust
-            "tukey" (the default), "dunnett" (the default with a control), "holm", "bonferroni" or "none".
+            "tukey" (the default), "dunnett" (the default with a control), "holm", "bonferroni", "fdr" for Benjamini
+            and Hochberg's false discovery rate, or "none". With one side and no control the default is "holm".
         level
             Of the confidence limits.
         at
-            Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+            As for `means`.
         scale
             "response" gives ratios after a log, odds ratios after a logit, and otherwise differences of the responses.
             The column `note` says which. The tests stay on the scale of the analysis, and the limits agree with them.
+        side
+            "greater" or "less" tests whether the first is above, or below, the second.
+        of
+            A covariate, whose slopes are compared in place of the means.
 
         Returns
         -------
@@ -461,14 +518,15 @@ class Fit:
         0     B      A     1.633    0.025
         1     C      A     4.024    0.002
         """
-        means = means_of(self._analysis, term, by, at)
-        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, level=level, scale=scale)
-        return with_boundary_notes(self._analysis, ddf, pairs(ddf, adjust), lambda other: pairs(other, "none"))
+        means = self._compared(term, by, at, ddf, of, scale)
+        testing = Testing.of(level, adjust or comparisons.usual_adjustment(control, side), side)
+        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, scale=scale)
+        return self._noted(means, ddf, pairs(ddf, testing), lambda other: pairs(other, Testing(level, "none")))
 
     def contrast(
         self,
         term: Names,
-        weights: ContrastWeights,
+        weights: ContrastWeights | str,
         by: Names | None = None,
         *,
         joint: bool = False,
@@ -476,6 +534,9 @@ class Fit:
         adjust: str = "none",
         level: float = 0.95,
         at: At = None,
+        scale: str = "link",
+        side: str = "two-sided",
+        of: str | None = None,
     ) -> pd.DataFrame:
         """Weighted sums of adjusted means.
 
@@ -485,6 +546,7 @@ class Fit:
             A fixed factor, or a combination such as "gen:nitro".
         weights
             A dict by level, or a sequence in the order of `means`. For several contrasts, a dict or list of those.
+            "poly" gives the linear, quadratic and higher trends, in the levels' own values if they are numbers.
         by
             Other fixed factors, within whose levels the results are given.
         joint
@@ -492,11 +554,18 @@ class Fit:
         ddf
             As for `means`.
         adjust
-            For multiplicity: "none", "holm" or "bonferroni".
+            For multiplicity: "none", "holm", "bonferroni" or "fdr".
         level
             Of the confidence limits.
         at
-            Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+            As for `means`.
+        scale
+            "response" gives ratios after a log or a logit, as `pairs` does, if the weights add up to zero. Otherwise it
+            weights the means of the response, with errors by the delta method. The column `note` says which.
+        side
+            As for `pairs`.
+        of
+            As for `pairs`.
 
         Returns
         -------
@@ -517,35 +586,37 @@ class Fit:
                      contrast  estimate      t
         0  C against the rest      3.21  11.29
         """
-        means = means_of(self._analysis, term, by, at)
+        means = self._compared(term, by, at, ddf, of, scale)
+        testing = Testing.of(level, adjust, side, ("none",) if joint else ("none", "holm", "bonferroni", "fdr"))
 
         def table(ddf: str | None) -> pd.DataFrame:
-            return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, adjust, level)
+            return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, testing, scale)
 
-        return with_boundary_notes(self._analysis, ddf, table(ddf), table)
+        return self._noted(means, ddf, table(ddf), table)
 
     def sed(
         self, term: Names, by: Names | None = None, *, ddf: str | None = None, level: float = 0.95, at: At = None
-    ) -> comparisons.Differences:
+    ) -> Differences:
         """Standard errors of the differences between adjusted means.
 
         Parameters
         ----------
         term
-            A fixed factor, or a combination such as "gen:nitro".
+            As for `means`.
         by
-            Other fixed factors, within whose levels the results are given.
+            Other factors, within whose levels the results are given.
         ddf
             As for `means`.
         level
             Of the least significant difference.
         at
-            Values of covariates, such as {"dose": 10}. A list is averaged over. By default each is at its mean.
+            As for `means`.
 
         Returns
         -------
         Differences
-            An object with `matrix`, `minimum`, `mean`, `maximum`, `mean_variance` and `lsd`.
+            An object with `matrix`, `minimum`, `mean`, `maximum`, `mean_variance` and `lsd`. Its table `kinds` has
+            them for each kind of comparison, as a split or strip plot needs.
 
         Raises
         ------
@@ -560,7 +631,71 @@ class Fit:
         >>> round(float(fit.sed("gen").mean), 3)
         0.328
         """
-        return comparisons.errors_of_differences(self._analysis, means_of(self._analysis, term, by, at), ddf, level)
+        return errors_of_differences(self._analysis, estimands(self._analysis, term, by, at, ddf), ddf, level)
+
+    def select(
+        self,
+        term: str,
+        by: Names | None = None,
+        *,
+        checks: Label | Sequence[Label] | None = None,
+        fraction: float = 0.1,
+        lower_is_better: bool = False,
+        candidates: Sequence[Label] | None = None,
+        at: At = None,
+        scale: str = "link",
+        draws: int = 10_000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Ranks fixed or random entries, compares them with the checks, and selects the best.
+
+        The errors are those of the mixed model equations, with the variances taken as known.
+
+        Parameters
+        ----------
+        term
+            The factor of the entries.
+        by
+            Other factors, within whose levels each selection is made.
+        checks
+            Levels to compare with. They are ranked, and are no candidates. By default those of checks() in the formula.
+        fraction
+            The share of the candidates to select, rounded to a whole number from 1.
+        lower_is_better
+            As for a score of disease.
+        candidates
+            The only levels to choose among. Those of a kinship or pedigree need have no plots.
+        at
+            As for `means`.
+        scale
+            As for `means`. The chances do not depend on it, but for `p_better` with several checks.
+        draws
+            Joint draws of the true values, for `p_top`.
+        seed
+            Of those draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Best first: `estimate`, `std_error` and `rank`; with checks, `versus_checks` (the entry less their mean),
+            `versus_checks_error` and `p_better`; the chance `p_top` of being within the fraction; and `selected`.
+            `attrs["gain"]` is the mean of the selected less that of all candidates.
+
+        Raises
+        ------
+        JaxblockError
+            If a factor or a level is unknown, or no candidate is estimable.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> table = jb.fit("y ~ gen + (1 | block)", trial).select("gen", checks="A", fraction=0.5)
+        >>> table["gen"].tolist(), table["versus_checks"].round(2).tolist(), round(table.attrs["gain"], 2)
+        (['C', 'B', 'A'], [4.02, 1.63, 0.0], 1.2)
+        """
+        means, checks = entries(self._analysis, term, by, at, checks, candidates)
+        return Selection(checks, fraction, bool(lower_is_better), scale, draws, seed).table(self._analysis, means)
 
     def anova(
         self,
@@ -568,6 +703,8 @@ class Fit:
         *,
         kind: str = "marginal",
         test: str = "wald",
+        by: Names | None = None,
+        at: At = None,
         within: Names | None = None,
         replicates: int | None = None,
         seed: int = 0,
@@ -584,6 +721,10 @@ class Fit:
             "wald" for F tests, or after ML "lrt" for likelihood-ratio tests, which refit the model for each term.
             "bootstrap" compares that ratio with those of draws from the ML fit without the term. "randomisation"
             compares F with those of the designs in which the term's labels are permuted.
+        by
+            Factors within whose levels the other terms are tested: their simple effects.
+        at
+            With `by`, as for `means`.
         within
             For "randomisation", the columns within whose levels the trial was randomised.
         replicates
@@ -617,6 +758,12 @@ class Fit:
             raise JaxblockError("A likelihood-ratio test has no denominator. Leave out ⟦ddf=⟧.")
         if within is not None and test != "randomisation":
             raise JaxblockError('⟦within=⟧ has no effect without ⟦test="randomisation"⟧.')
+        if at is not None and by is None:
+            raise JaxblockError("⟦at=⟧ has no effect on these tests without ⟦by=⟧.")
+        if by is not None and (test, kind, replicates) != ("wald", "marginal", None):
+            raise JaxblockError("Simple effects have marginal Wald tests alone. Leave out ⟦test=⟧ and ⟦kind=‖--kind⟧.")
+        if by is not None:
+            return simple_effects(self._analysis, by, at, ddf)
         if test in ("wald", "lrt"):
             if replicates is not None or seed:
                 raise JaxblockError('⟦replicates=⟧ and ⟦seed=⟧ have no effect without ⟦test="bootstrap"⟧.')
@@ -844,7 +991,10 @@ class Fit:
         *,
         unseen: str = "warn",
         scale: str = "link",
-    ) -> pd.Series:
+        interval: str | None = None,
+        level: float = 0.95,
+        ddf: str | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predictions for new rows, or for those that were fitted.
 
         Parameters
@@ -858,11 +1008,19 @@ class Fit:
             A random level that the trial lacks gets the effect zero, with "warn" or silently with "zero"; or "error".
         scale
             "link" or "response", as for `means`.
+        interval
+            "confidence" for the limits of the expected response, or "prediction" for those of one new plot. That has a
+            new residual, and a new level of each term that `random` leaves out.
+        level
+            Of the interval.
+        ddf
+            As for `means`. With random terms, confidence limits are normal.
 
         Returns
         -------
-        pandas.Series
-            A value for each row. It is NaN where a value is missing, or the prediction is not estimable.
+        pandas.Series or pandas.DataFrame
+            A value for each row. It is NaN where a value is missing, or the prediction is not estimable. With an
+            `interval` it is a table of `estimate`, `std_error`, `df`, `lower` and `upper`.
 
         Raises
         ------
@@ -878,6 +1036,10 @@ class Fit:
         [4.2, 8.22]
         """
         terms = prediction.chosen_terms(self._analysis, random)
+        if interval is not None:
+            return predictions_with_intervals(self._analysis, data, terms, unseen, interval, level, ddf, scale)
+        if (level, ddf) != (0.95, None):
+            raise JaxblockError("⟦level=⟧ and ⟦ddf=⟧ have no effect without ⟦interval=⟧.")
         inverse = inverse_of(self._analysis, scale)
         if data is None:
             found = self._by_row(prediction.linear_predictor(self._analysis, terms, inverse is not None), "predicted")
@@ -1026,6 +1188,133 @@ class Fit:
         """
         return adequacy.overdispersion(self._analysis)
 
+    # Handing over. A report is made of a fit's own tables, so its module is imported when it is needed.
+
+    def to_excel(
+        self,
+        path: FilePath,
+        term: str,
+        *,
+        checks: Label | Sequence[Label] | None = None,
+        fraction: float = 0.1,
+        lower_is_better: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Writes the command's workbook: summary, components, coefficients, anova, means, select, pairs and outliers.
+
+        Parameters
+        ----------
+        path
+            Ending in .xlsx.
+        term
+            The treatments.
+        checks
+            As for `select`. The pairs are then those with a check.
+        fraction
+            As for `select`.
+        lower_is_better
+            As for `select`.
+        overwrite
+            Whether to replace a file that is there.
+
+        Returns
+        -------
+        None
+            The file appears whole or not at all. Its summary states the model, the input and the version.
+
+        Raises
+        ------
+        JaxblockError
+            If the model has no such term, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit("y ~ gen + (1 | block)", trial).to_excel("trial.xlsx", "gen")
+        """
+        from jaxblock.analysis.reports.handing_over import Handover
+
+        Handover.of_fit(self, term, checks, fraction, lower_is_better).write_workbook(path, overwrite)
+
+    def to_html(
+        self,
+        path: FilePath,
+        term: str,
+        *,
+        checks: Label | Sequence[Label] | None = None,
+        fraction: float = 0.1,
+        lower_is_better: bool = False,
+        details: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Writes the command's page: the ranking, the pairs, maps of the field, and the plots to check.
+
+        Parameters
+        ----------
+        path
+            Ending in .html.
+        term
+            The treatments.
+        checks
+            As for `to_excel`.
+        fraction
+            As for `select`.
+        lower_is_better
+            As for `select`.
+        details
+            Adds the variances, the tests and the methods.
+        overwrite
+            Whether to replace a file that is there.
+
+        Returns
+        -------
+        None
+            One file, with no script and no link to anything outside it.
+
+        Raises
+        ------
+        JaxblockError
+            If the model has no such term, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit("y ~ gen + (1 | block)", trial).to_html("trial.html", "gen")
+        """
+        from jaxblock.analysis.reports.handing_over import Handover
+
+        Handover.of_fit(self, term, checks, fraction, lower_is_better).write_page(path, details, overwrite)
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Keeps the fit, with its table, in a file that `jb.load` opens in this and every later release.
+
+        Parameters
+        ----------
+        path
+            Any name, such as "trial.jbfit".
+        overwrite
+            Whether to replace a file that is there.
+
+        Returns
+        -------
+        None
+            The file appears whole or not at all. It holds no pickle and no code.
+
+        Raises
+        ------
+        JaxblockError
+            If a label is neither text, a number nor a date, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit("y ~ gen + (1 | block)", trial).save("trial.jbfit")
+        """
+        archive.write_archive(path, saved_fit.content_of(self._analysis), overwrite)
+
     # Printing, and what the members above share.
 
     def __repr__(self) -> str:
@@ -1033,6 +1322,22 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._sections())
+
+    def _compared(self, term: Names, by: Names | None, at: At, ddf: str | None, of: str | None, scale: str) -> Means:
+        if of is not None and scale != "link":
+            raise JaxblockError("Slopes are on the scale of the analysis. Leave out ⟦scale=⟧.")
+        return estimands(self._analysis, term, by, at, ddf, of)
+
+    def _means_table(
+        self, means: Means, ddf: str | None, level: float, letters: bool | str, scale: str
+    ) -> pd.DataFrame:
+        table = comparisons.means_table(self._analysis, means, ddf, level, letters, scale)
+        return self._noted(means, ddf, table, lambda other: means.functions.table(self._analysis, other))
+
+    def _noted(
+        self, means: Means, ddf: str | None, table: pd.DataFrame, table_for: Callable[[str], pd.DataFrame]
+    ) -> pd.DataFrame:
+        return table if means.functions.random else with_boundary_notes(self._analysis, ddf, table, table_for)
 
     def _penalised(self, penalty: float) -> float:
         criterion = -2 * self.loglik if self.method == "ml" else self.reml_criterion

@@ -1,5 +1,7 @@
 """The column `note` of a table of results, and the names of its label columns."""
 
+import collections
+import html
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
@@ -8,13 +10,52 @@ import pandas as pd
 from jaxblock.analysis.fitted.analysis import Analysis
 
 
+class NotedTable(pd.DataFrame):
+    """A data frame that prints a note once, however many rows it is on. Its column `note` is whole."""
+
+    @property
+    def _constructor(self) -> type:
+        return NotedTable
+
+    def __repr__(self) -> str:
+        table, footnotes = with_footnotes(self)
+        return "\n".join([repr(table), *footnotes])
+
+    def _repr_html_(self) -> str | None:
+        table, footnotes = with_footnotes(self)
+        shown = table._repr_html_()
+        return shown and shown + "".join(f"<p>{html.escape(each)}</p>" for each in footnotes)
+
+
+def with_footnotes(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A note that is on several rows leaves a number there, or nothing if it is on all."""
+    plain = pd.DataFrame(table)
+    if list(plain.columns).count("note") != 1:
+        return plain, []
+    notes = [
+        list(dict.fromkeys(filter(None, each.split("; ")))) if isinstance(each, str) else [] for each in plain["note"]
+    ]
+    counts = collections.Counter(note for own in notes for note in own)
+    of_all = [note for note, count in counts.items() if count == len(plain) > 1]
+    shared = (note for note, count in counts.items() if 1 < count < len(plain))
+    marks = {note: f"[{number}]" for number, note in enumerate(shared, 1)}
+    left = ["; ".join(marks.get(note, note) for note in own if note not in of_all) for own in notes]
+    footnotes = [*[f"Note: {'; '.join(of_all)}"] * bool(of_all), *(f"{mark} {note}" for note, mark in marks.items())]
+    return plain.assign(note=left) if any(left) else plain.drop(columns="note"), footnotes
+
+
 def noted(table: pd.DataFrame, notes: Sequence[str] | np.ndarray | str) -> pd.DataFrame:
     """With these notes after any that it has. A table with nothing to note has no such column."""
     added = np.broadcast_to(np.asarray(notes, object), len(table))
     if not (added != "").any():
         return table
     before = table["note"] if "note" in table else [""] * len(table)
-    return table.assign(note=["; ".join(filter(None, pair)) for pair in zip(before, added, strict=True)])
+    table = table.assign(note=["; ".join(filter(None, pair)) for pair in zip(before, added, strict=True)])
+    return (
+        NotedTable(table)
+        if table["note"][table["note"] != ""].duplicated().any() or len(set(added)) == 1 < len(added)
+        else table
+    )
 
 
 def with_boundary_notes(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock import __version__
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed import separation
 from jaxblock.analysis.residuals import adequacy
@@ -123,6 +124,13 @@ def model_options(analysis: Analysis) -> dict[str, str]:
     return {name: text for name, text in found.items() if text}
 
 
+def provenance(analysis: Analysis) -> dict[str, str]:
+    """The file, if the table is from one; what its reading left out; and the version."""
+    specification = analysis.specification
+    known = (specification.frame if specification.wide is None else specification.wide[0]).attrs
+    return {name: str(known[name]) for name in ("file", "left_out") if known.get(name)} | {"version": __version__}
+
+
 def _option_text(value: Any) -> str:
     if isinstance(value, Mapping):
         keys = ("+".join(key) if isinstance(key, tuple) else key for key in value)
@@ -153,10 +161,14 @@ def fit_sections(
     options = model_options(analysis)
     shaping = ("weights", "residual", "covariance", "hold", "negative", "precision")
     head += [f"{name.capitalize()}: {options[name]}" for name in shaping if name in options]
+    source = provenance(analysis)
+    head += [f"File: {source['file']}"] if "file" in source else []
+    head += [f"Left out: {source['left_out']}."] if "left_out" in source else []
     head += describe_relatives(analysis) + describe_rows(analysis)
     if method in ("reml", "ml") or analysis.iterations:
         head.append(f"{ending} ({analysis.model.plan.name(analysis.model)} backend)")
     head.append(", ".join(f"{name} {value:.4f}" for name, value in figures.items() if not np.isnan(value)))
+    head.append(f"By jaxblock {source['version']}")
     shown = coefficients if len(coefficients) <= MOST_COEFFICIENTS + 3 else coefficients.head(MOST_COEFFICIENTS)
     repairs = (term.relatives.note for term in analysis.specification.random if term.relatives is not None)
     notes = [note for note in dict.fromkeys(repairs) if note]

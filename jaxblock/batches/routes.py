@@ -85,16 +85,19 @@ def routes(model: MixedModel, responses: Responses, only_variances: bool, placem
     return [Route(np.flatnonzero(is_complete), model), *corrections, own]
 
 
-def sharing_a_program(route: Route, room: Sizes | None) -> Route:
+def sharing_a_program(route: Route, room: Sizes | None, has_means: bool) -> Route:
     """With its design at standard sizes, if that adds less work than compiling a program of its own would."""
     model = route.model
     if route.complete is not None or len(route.rows) >= WORTH_COMPILING or not can_be_padded(model):
         return route
 
+    def work(sizes: Sizes) -> int:
+        return len(route.rows) * (sizes.work(model) + has_means * sum(sizes.fixed) ** 3 // 4)
+
     standard = Sizes.standard(model)
     is_alike = jax.tree.structure(room) == jax.tree.structure(standard)
     for sizes in (jax.tree.map(max, standard, room), standard) if is_alike else (standard,):
-        if len(route.rows) * (sizes.work(model) - Sizes.of(model).work(model)) <= WORTH_A_PROGRAM:
+        if work(sizes) - work(Sizes.of(model)) <= WORTH_A_PROGRAM:
             return route._replace(model=padded(model, sizes))
     return route
 

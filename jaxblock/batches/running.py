@@ -77,7 +77,7 @@ class BatchRun:
         if not len(rows):
             return
         if self.source is None or not self.source.requests.blups:  # predictions are for the design's own levels
-            route = sharing_a_program(route, self.room)
+            route = sharing_a_program(route, self.room, bool(self.source and self.source.requests.functions.means))
         engine = self._engine(route)
         quick = options.solver.name in ("auto", "newton") and not options.negative and engine.group_size > 1
         # The second round fills a whole call, which is little only beside several others.

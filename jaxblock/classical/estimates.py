@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxblock.analysis.fixed.comparisons import Differences, all_pairs
+from jaxblock.analysis.fixed.comparisons import all_pairs
+from jaxblock.analysis.fixed.errors_of_differences import Differences
 from jaxblock.analysis.fixed.linear import estimate_table, t_quantile
 from jaxblock.classical.trial import Trial, sizes
 from jaxblock.core.inference.estimability import is_estimable

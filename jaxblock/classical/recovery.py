@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxblock.analysis.fit import Fit
 from jaxblock.analysis.fitted.analysis import Analysis
-from jaxblock.analysis.fixed.comparisons import Differences, _weights
+from jaxblock.analysis.fixed.contrasts import contrast_weights
+from jaxblock.analysis.fixed.errors_of_differences import Differences
 from jaxblock.analysis.fixed.linear import t_quantile, t_tail, with_confidence_limits
 from jaxblock.analysis.fixed.means import adjusted_means
 from jaxblock.analysis.summary import Section, as_html, as_text
@@ -253,7 +254,7 @@ class Recovery:
         >>> recovery.contrast({"A": -1, "C": 1}, "intra")["estimate"].round(3).tolist()
         [4.0]
         """
-        names, matrix = _weights(weights, self._trial.levels)
+        names, matrix = contrast_weights(weights, self._trial.levels)
         table = self._tested(analysis, self._of(analysis).combinations(matrix), self._of("intra").combinations(matrix))
         table.insert(0, "contrast", names)
         return table

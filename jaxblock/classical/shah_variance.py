@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import betainc
 
-from jaxblock.analysis.fixed.comparisons import _weights
+from jaxblock.analysis.fixed.contrasts import contrast_weights
 from jaxblock.analysis.summary import Section, as_html, as_text
 from jaxblock.argument_types import Table
 from jaxblock.classical.recognition import DesignClass, balanced_groups, describe
@@ -146,7 +146,7 @@ class ShahVerdict:
 
     def _shares(self, contrast: Any) -> np.ndarray:
         """Of the contrast's intra-block variance, by eigenvalue."""
-        weights = _weights(contrast, self.contrasts.columns)[1]
+        weights = contrast_weights(contrast, self.contrasts.columns)[1]
         tolerance = EQUAL * np.abs(weights).sum()
         if len(weights) != 1 or abs(weights.sum()) > tolerance:
             raise JaxblockError("Give one contrast: weights on the treatments that add up to zero.")

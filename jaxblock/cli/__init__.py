@@ -2,20 +2,23 @@
 
 import contextlib
 import gc
+import importlib
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxblock.cli import console
-from jaxblock.cli.arguments import UsageError, build_parser
+from jaxblock.cli.arguments import UsageError
 from jaxblock.cli.combinations import check_together
 from jaxblock.cli.destinations import destinations
+from jaxblock.cli.flags.parser import build_parser
 from jaxblock.cli.wording import explain
 
 __all__ = ["main"]
 
 FAILED, MISUSED, INCOMPLETE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+_MODULES = {"fit": "analyses", "recover": "analyses", "layout": "layouts", "power": "power"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,12 +64,13 @@ def _run(arguments: Namespace) -> int:
     check_together(arguments)
     files = destinations(arguments)
 
-    from jaxblock.cli import analyses, layouts, results
+    from jaxblock.cli import results
 
-    found = layouts.run(arguments) if arguments.command == "layout" else analyses.run(arguments)
+    outcome = importlib.import_module(f"jaxblock.cli.{_MODULES[arguments.command]}").run(arguments)
+    found = outcome.results
     results.tell_messages(found)
     if all(each.error for each in found):
         return FAILED
-    results.deliver(found, files, arguments)
+    results.deliver(outcome, files, arguments)
     is_complete = all(not each.error and each.summary.get("converged", True) for each in found)
     return 0 if is_complete else INCOMPLETE

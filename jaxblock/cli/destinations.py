@@ -8,10 +8,26 @@ from argparse import Namespace
 from pathlib import Path
 
 from jaxblock.cli.arguments import REQUESTS, UsageError, given
+from jaxblock.cli.wording import flag
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.tables.files import is_same_file
 
 Destinations = dict[Path, list[str] | None]  # None stands for every table
+
+
+PAGES, PICTURES = (".html", ".htm"), (".png", ".svg", ".pdf")
+_OTHER_ENDINGS = {"fit": PAGES, "power": (*PAGES, *PICTURES)}  # than those of tables, by command
+
+
+def endings_of(command: str) -> str:
+    *others, last = (
+        ".xlsx",
+        ".csv",
+        ".tsv",
+        ".json",
+        *(each for each in _OTHER_ENDINGS.get(command, ()) if each != ".htm"),
+    )
+    return f"{', '.join(others)} or {last}"
 
 
 def main_tables(arguments: Namespace) -> list[str]:
@@ -20,11 +36,11 @@ def main_tables(arguments: Namespace) -> list[str]:
         return list(dict.fromkeys(arguments.table))
     if arguments.command == "fit":
         return list(given(arguments, *REQUESTS)) or ["components"]
-    return ["means" if arguments.command == "recover" else "layout"]
+    return ["means" if arguments.command == "recover" else arguments.command]
 
 
 def is_page(arguments: Namespace) -> bool:
-    return arguments.command == "fit" and str(arguments.output).lower().endswith((".html", ".htm"))
+    return str(arguments.output).lower().endswith(PAGES)
 
 
 def destinations(arguments: Namespace) -> Destinations:
@@ -32,34 +48,21 @@ def destinations(arguments: Namespace) -> Destinations:
     inputs = _inputs(arguments)
     if arguments.csv and len(tables) > 1:
         raise UsageError(f"--csv prints one table, and there are {listing(tables)}. Choose with --table.")
-    for option in given(arguments, "field", "checks", "details") if arguments.command == "fit" else ():
-        if not is_page(arguments):
+    if arguments.command == "fit" and not is_page(arguments):
+        for option in given(arguments, "field", "details"):
             raise UsageError(f"--{option} has no effect without --output NAME.html.")
+        for option in () if arguments.select else given(arguments, "checks", "lower_is_better"):
+            raise UsageError(f"{flag(option)} has no effect without --output NAME.html, or --select.")
     if given(arguments, "sheet_per_trial") and not (
         arguments.split and str(arguments.output).lower().endswith(".xlsx")
     ):
         raise UsageError("--sheet-per-trial needs --split, and --output NAME.xlsx.")
     _refuse_printing_into(inputs)
-    if arguments.output is None:
-        return {}
-    path = Path(os.path.expanduser(arguments.output))
-    files: Destinations
-    if path.suffix.lower() in (".csv", ".tsv"):
-        files = {path.with_stem(f"{path.stem}_{name}"): [name] for name in tables}
-        if len(tables) == 1:
-            files = {path: list(tables)}
-    elif is_page(arguments):
-        files = {path: None}
-    elif path.suffix.lower() in (".xlsx", ".json"):
-        # A second sheet would make a field book ambiguous when it is read again.
-        files = {path: tables if arguments.table or arguments.command == "layout" else None}
-    else:
-        raise UsageError(
-            f"Cannot tell the format of {arguments.output!r}. End it with .xlsx, .csv, .tsv or .json, or for fit .html."
-        )
-    if len({os.path.realpath(each) for each in files}) < len(files):
-        raise JaxblockError(f"Some of {listing(files)} are links to one file. Choose another name for --output.")
-    for each in files:
+    files = {} if arguments.output is None else _files(Path(os.path.expanduser(arguments.output)), tables, arguments)
+    written = [*files, *(Path(os.path.expanduser(each)) for each in given(arguments, "save").values())]
+    if len({os.path.realpath(each) for each in written}) < len(written):
+        raise JaxblockError(f"Some of {listing(written)} are links to one file. Choose another name for --output.")
+    for each in written:
         try:
             _check(each, inputs, arguments.overwrite)
         except OSError as error:
@@ -67,11 +70,32 @@ def destinations(arguments: Namespace) -> Destinations:
     return files
 
 
+def _files(path: Path, tables: list[str], arguments: Namespace) -> Destinations:
+    files: Destinations
+    if path.suffix.lower() in (".csv", ".tsv"):
+        files = {path.with_stem(f"{path.stem}_{name}"): [name] for name in tables}
+        if len(tables) == 1:
+            files = {path: list(tables)}
+    elif path.suffix.lower() in _OTHER_ENDINGS.get(arguments.command, ()):
+        files = {path: None}
+    elif path.suffix.lower() in (".xlsx", ".json"):
+        # A second sheet would make a field book ambiguous when it is read again.
+        files = {path: tables if arguments.table or arguments.command == "layout" else None}
+    else:
+        raise UsageError(
+            f"Cannot tell the format of {arguments.output!r}. End it with {endings_of(arguments.command)}."
+        )
+    return files
+
+
 def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
-    named = given(arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from")
+    named = given(
+        arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from", "predict"
+    )
     paths = [
         named.get("file"),
         named.get("genomic"),
+        named.get("predict"),
         named.get("treatments_from", [None])[0],
         *(path for option in ("kinship", "pedigree", "inverse", "labels_of") for _, path in named.get(option, ())),
     ]

@@ -16,7 +16,7 @@ GENERATORS = {
     "alpha": Generator(
         "complete replicates of incomplete blocks, for any number of treatments",
         ("block_size", "replicates"),
-        (),
+        ("checks", "check_plots"),
         "--treatments 24 --block-size 4 --replicates 3",
     ),
     "complete_blocks": Generator(
@@ -82,6 +82,24 @@ GENERATORS = {
         (),
         "--whole-treatments dry wet --treatments 4 --replicates 3",
     ),
+    "split_split_plot": Generator(
+        "whole plots that are split, and split again",
+        ("whole_treatments", "split_treatments", "replicates"),
+        (),
+        "--whole-treatments dry wet --split-treatments 3 --treatments 4 --replicates 3",
+    ),
+    "strip_plot": Generator(
+        "one factor on strips across each replicate, and the other on strips along it",
+        ("whole_treatments", "replicates"),
+        (),
+        "--whole-treatments dry wet --treatments 4 --replicates 3",
+    ),
+    "factorial": Generator(
+        "every combination of several factors, in complete or confounded blocks",
+        ("replicates",),
+        ("block_size",),
+        "--factor gen 3 --factor nitro 0 60 120 --replicates 4",
+    ),
 }
 
 NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
@@ -95,12 +113,13 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "latinised": {"choices": ("cols", "rows"), "help": "spread each treatment over those that run through the field"},
     "steps": {**_COUNT, "help": "swaps in the search; the default suits the size"},
     "repeated": {**NAMES, "help": "entries with two plots at a site: a count, or their names"},
-    "check_plots": {**_COUNT, "help": "of each check at each site (default: 2)"},
+    "check_plots": {**_COUNT, "help": "of each check at each site, or in each replicate (default: 2)"},
     "sites": {**NAMES, "help": "a count, or their names"},
     "groups": {**_COUNT, "help": "the number of equal groups of treatments"},
     "blocks": {**_COUNT, "help": "the number of blocks"},
     "checks": {**NAMES, "help": "a count, or their names"},
     "whole_treatments": {**NAMES, "help": "of the whole plots: a count, or their names"},
+    "split_treatments": {**NAMES, "help": "of the subplots: a count, or their names"},
     "concurrences": {"type": int, "nargs": 2, "metavar": ("WITHIN", "BETWEEN"), "help": "meetings of a pair"},
     "initial_blocks": {**_LISTS, "help": "the blocks to shift, with treatments counted from 0"},
     "classifications": {

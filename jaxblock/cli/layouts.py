@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 import jaxblock as jb
+from jaxblock.analysis.reports.result import Result, table_text
 from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.generators import OPTIONS
-from jaxblock.cli.results import Result, recording, table_text
+from jaxblock.cli.results import Outcome, recording
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.values import is_count
 from jaxblock.model.formulas.parsing import parse
@@ -57,20 +58,20 @@ def _model(arguments: Namespace) -> dict[str, Any]:
     return mappings(arguments, "parameters") | structure_options(arguments)
 
 
-def run(arguments: Namespace) -> list[Result]:
+def run(arguments: Namespace) -> Outcome:
     result = Result(None)
     with recording(result, arguments):
         if arguments.generator in ("optimise", "evaluate"):
             _on_a_book(result, arguments)
         else:
             _generate(result, arguments)
-    return [result]
+    return Outcome([result])
 
 
 def _generate(result: Result, arguments: Namespace) -> None:
     book = getattr(jb.layouts, arguments.generator)(**_options(arguments))
     seed = book.attrs["seed"]
-    treatment = [name for name in ("whole_treatment", "treatment") if name in book]
+    treatment = [name for name in ("whole_treatment", "split_treatment", "treatment") if name in book]
     result.tables = {"layout": book}
     result.summary = {"design": arguments.generator, "seed": seed, "plots": len(book), "efficiency_factor": None}
     report = [f"Layout: {arguments.design}, with --seed {seed}"]
@@ -81,6 +82,8 @@ def _generate(result: Result, arguments: Namespace) -> None:
         # A split plot is disconnected on purpose, which the evaluation would report as a fault.
         if len(treatment) == 1:
             report.append(str(evaluation))
+    if confounded := book.attrs.get("confounded"):
+        report.append(f"Confounded with blocks, wholly or in part: {', '.join(confounded)}")
     if given(arguments, "field_cols", "field_sites", "flag_checks"):
         book = result.tables["layout"] = _in_fields(book, arguments)
         result.summary["plots"] = len(book)
@@ -100,18 +103,24 @@ def _in_fields(first: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
     return jb.layouts.serpentine(books, arguments.field_cols, arguments.flag_checks or ())
 
 
+def _count_or_labels(names: list[str]) -> int | list[str]:
+    # Trimmed as the reader trims, so that the field book reads back to the same labels.
+    return int(names[0]) if len(names) == 1 and is_count(names[0]) else [trimmed(name) for name in names]
+
+
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "treatments", "seed", "formula", *OPTIONS)
     if arguments.generator == "partially_replicated":
         if given(arguments, "weights", "covariance"):
             raise UsageError("--weights and --covariance need a field book. Make one, and then use layout optimise.")
         options |= _model(arguments)
-    for option, names in given(arguments, "treatments", "checks", "whole_treatments", "repeated", "sites").items():
-        # Trimmed as the reader trims, so that the field book reads back to the same labels.
-        labels = [trimmed(name) for name in names]
-        is_number = len(names) == 1 and is_count(names[0])
-        options[option] = int(names[0]) if is_number else labels
-    if arguments.treatments_from:
+    named = given(arguments, "treatments", "checks", "whole_treatments", "split_treatments", "repeated", "sites")
+    options |= {option: _count_or_labels(names) for option, names in named.items()}
+    if arguments.generator == "factorial":
+        options["factors"] = {name: _count_or_labels(levels) for name, *levels in arguments.factor}
+        if len(options["factors"]) < len(arguments.factor):
+            raise UsageError("--factor names a factor twice. Keep one.")
+    elif arguments.treatments_from:
         path, column = arguments.treatments_from
         options["treatments"] = as_frame(TableFile(path, reading_options(arguments)), [column], [column])[column]
     if lists := options.get("classifications"):

@@ -28,6 +28,24 @@ def named_number(text: str) -> tuple[str, float]:
         raise ArgumentTypeError(f"{value!r} in {text!r} is not a number such as 1.5") from None
 
 
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def named_values(text: str) -> tuple[str, float | str | list[float | str]]:
+    """Numbers or levels, joined by commas. A decimal comma is refused, since it would be read as two values."""
+    name, value = named_text(text)
+    if re.fullmatch(r"-?[0-9]+,[0-9]+", value):
+        raise ArgumentTypeError(
+            f"{value!r} in {text!r} is not a number such as 1.5. For two values, end it with a comma"
+        )
+    listed = [number_or_text(each) for each in value.rstrip(",").split(",")]
+    return name, listed if len(listed) > 1 else listed[0]
+
+
 def column_name(text: str) -> tuple[int, str]:
     if not (found := re.fullmatch(r"([1-9][0-9]*)=(.+)", text)):
         raise ArgumentTypeError(f"{text!r} is not a column's number and its new name, such as 5=height")

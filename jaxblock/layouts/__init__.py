@@ -6,6 +6,7 @@ from jaxblock.layouts.cyclic_designs import cyclic
 from jaxblock.layouts.divisible import group_divisible
 from jaxblock.layouts.evaluating import evaluate
 from jaxblock.layouts.evaluation import Evaluation
+from jaxblock.layouts.factorials import factorial, split_split_plot, strip_plot
 from jaxblock.layouts.field_order import serpentine
 from jaxblock.layouts.fields import partially_replicated, row_column
 from jaxblock.layouts.lattices import lattice_square, rectangular_lattice, square_lattice
@@ -20,6 +21,7 @@ __all__ = [
     "complete_blocks",
     "cyclic",
     "evaluate",
+    "factorial",
     "group_divisible",
     "lattice_square",
     "linked_blocks",
@@ -29,5 +31,7 @@ __all__ = [
     "row_column",
     "serpentine",
     "split_plot",
+    "split_split_plot",
     "square_lattice",
+    "strip_plot",
 ]

@@ -5,19 +5,28 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxblock.errors import JaxblockError, warn
-from jaxblock.layouts import classifications
+from jaxblock.errors import JaxblockError, listing, warn
+from jaxblock.layouts import arguments, classifications
 from jaxblock.layouts.alpha_arrays import best_arrays, develop
-from jaxblock.layouts.arguments import Treatments, check_plots, incomplete_block_size, treatment_names, whole_number
+from jaxblock.layouts.arguments import Treatments, incomplete_block_size, treatment_names, whole_number
 from jaxblock.layouts.bounds import concurrence_bound, upper_bound
 from jaxblock.layouts.field_book import Randomiser, blocks_of
 from jaxblock.layouts.interchange import improve
+from jaxblock.layouts.repeated_checks import allotted_with_checks
 
 _MOST_TREATMENTS = 5000
 _MOST_REPLICATES = 50
 
 
-def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int | None = None) -> pd.DataFrame:
+def alpha(
+    *,
+    treatments: Treatments,
+    block_size: int,
+    replicates: int,
+    seed: int | None = None,
+    checks: Treatments | None = None,
+    check_plots: int | None = None,
+) -> pd.DataFrame:
     """A resolvable design with the highest efficiency factor found.
 
     The best alpha arrays and lattices are refined by exchanging treatments, so the result need not be cyclic.
@@ -32,6 +41,10 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
         The plots of each treatment.
     seed
         The same seed gives the same book. By default a new one is drawn, and kept in `attrs["seed"]`.
+    checks
+        Further treatments that are repeated within each replicate, in different blocks: a count, or their names.
+    check_plots
+        Of each check in each replicate. By default 2.
 
     Returns
     -------
@@ -51,7 +64,13 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
     0.7302
     """
     names = treatment_names(treatments)
-    v = len(names)
+    if checks is None and check_plots is not None:
+        raise JaxblockError("⟦check_plots=⟧ has no effect without ⟦checks=⟧.")
+    controls = [] if checks is None else treatment_names(checks, "checks", "C", least=1)
+    if both := sorted(set(names) & set(controls)):
+        raise JaxblockError(f"Both treatments and checks name {listing(both)}. List the checks only under checks.")
+    repeats = whole_number("check_plots", 2 if check_plots is None else check_plots, 1)
+    v = len(names) + repeats * len(controls)
     r = whole_number("replicates", replicates, 1)
     if r == 1:
         raise JaxblockError("One replicate of incomplete blocks is disconnected. Use 2 or more, or use augmented.")
@@ -60,7 +79,7 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
             f"The search takes at most {_MOST_TREATMENTS} treatments and {_MOST_REPLICATES} replicates, "
             f"not {v} and {r}. Divide the trial into sets."
         )
-    check_plots(v * r)
+    arguments.check_plots(v * r)
     sizes = _block_sizes(v, incomplete_block_size(block_size, v))
     k = int(sizes[0])
     randomiser = Randomiser(seed)
@@ -69,8 +88,11 @@ def alpha(*, treatments: Treatments, block_size: int, replicates: int, seed: int
     else:
         enough = concurrence_bound(v, k, r, resolvable=True)
     plan = improve(_starts(sizes, r, randomiser.rng), enough, randomiser.rng)
-    allotted = randomiser.allot(names)
-    return randomiser.replicates([blocks_of(each, allotted) for each in plan], names)
+    if controls:
+        allotted = allotted_with_checks(plan, len(names), len(controls), repeats, randomiser.rng)
+    else:
+        allotted = randomiser.allot(names)
+    return randomiser.replicates([blocks_of(each, allotted) for each in plan], names + controls)
 
 
 def _block_sizes(v: int, block_size: int) -> np.ndarray:

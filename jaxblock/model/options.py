@@ -64,7 +64,8 @@ OPTIONS = {
         "COLUMN",
     ),
     "residual": ModelOption(
-        'Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", or a `Structure`.',
+        'Such as "ar1(col):ar1(row)", "ar1(col):ar1(row) + nugget", "by(site)", "id(subject):ar1h(week)", or a '
+        "`Structure`.",
         'such as "ar1(col):ar1(row)" or "by(site)"',
         "TEXT",
     ),
@@ -73,8 +74,9 @@ OPTIONS = {
         "a labelled matrix: square, one triangle, or three columns",
     ),
     "covariance": ModelOption(
-        'For a term such as (0 + env | gen): "us", "diag", "corh", "fa(1)", or a `Structure`. For one such as '
-        '(1 | row): "ar1". For terms that share a kinship or pedigree, as in {("animal", "dam"): "us"}, a covariance '
+        'For a term such as (0 + env | gen): "us", "diag", "corh", "ar1h", "ante", "fa(1)", or a `Structure`. '
+        'For one such as (1 | row): "ar1". '
+        'For terms that share a kinship or pedigree, as in {("animal", "dam"): "us"}, a covariance '
         "between them.",
         'of a term such as (0+env|gen): us, diag, corh, "fa(1)"; of (1|row): ar1; between terms: animal+dam=us',
     ),

@@ -88,7 +88,7 @@ def _rows_of_part(part: RandomPart, frame: pd.DataFrame, strict: bool = True) ->
 
 
 def _levels(part: RandomPart, frame: pd.DataFrame, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    for name, marks in part.unknown_marks:
+    for name, marks in (*part.unknown_marks, *[(part.factor, part.checks)] * bool(part.checks)):
         frame = frame.assign(**{name: frame[name].astype(object).mask(rows_at(frame[name], marks, strict=False))})
     if part.overlaid:
         stacked = pd.concat([frame[name].astype(object) for name in part.grouping], ignore_index=True)

@@ -10,7 +10,7 @@ from jaxblock.core.covariance.kronecker import Kronecker
 from jaxblock.core.covariance.residuals import Residual, ResidualModel
 from jaxblock.core.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing
-from jaxblock.model.separable_syntax import CALL, OF_LABELS, Separable, parse_calls, shared_position
+from jaxblock.model.separable_syntax import CALL, WITH_SCALE, Separable, parse_calls, shared_position
 from jaxblock.model.term_structures import check_structure
 from jaxblock.tables.frames import group_levels, rows_at
 
@@ -59,6 +59,12 @@ class ResidualSyntax:
     @property
     def axes(self) -> list[str]:
         return [name for part in self.parts for name in part.separable.axes]
+
+    @property
+    def scales(self) -> list[str]:
+        """The columns whose levels have variances of their own."""
+        own = [call.arguments[0] for part in self.parts for call in part.separable.factors if call.kind in WITH_SCALE]
+        return list(dict.fromkeys([*(name for part in self.parts for name in part.by), *own]))
 
     def complete(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows that have every column which their own part needs."""
@@ -111,7 +117,8 @@ def parse_residual(residual: str | Structure | None) -> ResidualSyntax:
         or not (len(parts) == 1 or by_level)
     ):
         raise JaxblockError(
-            f"⟦residual={residual!r}⟧ is not supported. Join ar1(column), us(column), exp(x, y), gau(x, y), mat(x, y), "
+            f"⟦residual={residual!r}⟧ is not supported. Join ar1(column), ar1h(column), corh(column), ante(column), "
+            "us(column), exp(x, y), gau(x, y), mat(x, y), "
             'id(column) and by(column) with colons, each column once, and end with "+ nugget" if you want one: '
             '"by(site):ar1(col):ar1(row) + nugget". id() and a nugget need a correlation. For different models at '
             'different sites write "at(site, A, B):ar1(row) + at(site, C)". For any other covariance give a '
@@ -133,6 +140,6 @@ def _part(text: str, nugget: bool) -> Part | None:
         len(set(columns)) < len(columns)
         or (levels is not None and len(by) > 1)
         or ((nugget or separable.independent) and not separable.factors)
-        or sum(call.kind in OF_LABELS for call in separable.factors) > 1  # two scales could not be told apart
+        or sum(call.kind in WITH_SCALE for call in separable.factors) > 1  # two scales could not be told apart
     )
     return None if inconsistent else Part(by, levels, separable, nugget)

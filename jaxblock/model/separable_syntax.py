@@ -10,18 +10,22 @@ import pandas as pd
 from jaxblock.core.covariance.autoregressive import Autoregressive
 from jaxblock.core.covariance.distance import SMOOTHNESS, Distance
 from jaxblock.core.covariance.factor_analytic import FactorAnalytic
+from jaxblock.core.covariance.growing_variances import Antedependence, HeterogeneousAutoregressive
 from jaxblock.core.covariance.independent import Independent
 from jaxblock.core.covariance.kronecker import Kronecker
 from jaxblock.core.covariance.structure import BaseStructure
+from jaxblock.core.covariance.uniform_correlation import UniformCorrelation
 from jaxblock.core.covariance.unstructured import Unstructured
 from jaxblock.errors import JaxblockError
 from jaxblock.model.grid_positions import grid_lines
 from jaxblock.tables.frames import as_codes, as_numbers, combine, group_levels, row_name
 
 _QUOTED = r"""`[^`]+`|"[^"]*"|'[^']*'"""
-CALL = rf"""\s*(ar1|by|id|at|us|diag|fa|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
+CALL = rf"""\s*(ar1h|ar1|by|id|at|us|diag|fa|corh|ante|exp|gau|mat)\(((?:{_QUOTED}|[^()`"'])+)\)\s*"""
 DISTANCES = ("exp", "gau", "mat")
-OF_LABELS = ("us", "diag", "fa")
+AMONG_LABELS = {"us": Unstructured, "diag": Independent, "corh": UniformCorrelation, "ante": Antedependence}
+OF_LABELS = (*AMONG_LABELS, "fa")
+WITH_SCALE = (*OF_LABELS, "ar1h")  # they have variances of their own
 
 
 class Call(NamedTuple):
@@ -119,7 +123,13 @@ def _factor(
     labels = tuple(map(str, levels))
     if call.kind == "fa":
         return FactorAnalytic.checked(labels, call.rank), np.maximum(codes, 0)
-    return Unstructured(labels) if call.kind == "us" else Independent(labels), np.maximum(codes, 0)
+    if call.kind in ("ar1h", "corh", "ante") and len(labels) < 2:
+        raise JaxblockError(f"{name!r} has one level, so {call.kind}({name}) has no correlation. Drop it.")
+    if call.kind == "ar1h":
+        together = np.zeros(len(levels), int)
+        lags = np.diff(grid_lines(levels.to_series(), together, together))
+        return HeterogeneousAutoregressive(labels, name, tuple(lags.tolist())), np.maximum(codes, 0)
+    return AMONG_LABELS[call.kind](labels), np.maximum(codes, 0)
 
 
 def _distance(call: Call, frame: pd.DataFrame, fields: np.ndarray) -> tuple[Distance, np.ndarray]:

@@ -15,7 +15,7 @@ from jaxblock.core.families.observations import FamilyResidual, Observations
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.unindexed import Unindexed
-from jaxblock.errors import JaxblockError, warn
+from jaxblock.errors import JaxblockError, listing, warn
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.formulas.coding import Coding, code_terms
 from jaxblock.model.formulas.needed_rows import complete_rows
@@ -48,6 +48,7 @@ from jaxblock.model.term_options import individuals_by_column, relatives_by_term
 from jaxblock.model.term_structures import placing_columns
 from jaxblock.model.traits import Traits, never_together, warn_of_binomial_counts
 from jaxblock.runtime.threads import blas_threads_for
+from jaxblock.tables.frames import rows_at
 from jaxblock.tables.inputs import as_frame, as_names
 
 
@@ -65,6 +66,7 @@ class Specification:
     traits: Traits | None = None  # after cbind(), when `frame` has a row for each record and trait
     unpaired: tuple[tuple[str, str], ...] = ()  # traits whose residual correlation no record bears on
     response_note: str = ""  # on how its labels were read
+    wide: tuple[pd.DataFrame, dict[str, Any]] | None = None  # after cbind(), the table and the options as given
 
     @property
     def response(self) -> np.ndarray:
@@ -180,7 +182,7 @@ def _of_traits(parsed: Formula, data: Any, given: dict[str, Any]) -> Specificati
     columns += [name for part in crossed.random for name in (*part.grouping, *part.at[:1])]
     crossed = replace(crossed, columns=(traits.value, *dict.fromkeys(columns)))
     found = _specified(crossed, traits.long(wide).assign(**{traits.value: values.ravel()}), options)
-    return _without_unpaired(replace(found, traits=traits))
+    return _without_unpaired(replace(found, traits=traits, wide=(wide, given)))
 
 
 def _has_column(data: Any, name: str) -> bool:
@@ -214,6 +216,7 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     used = [*parsed.columns, *([weights] if isinstance(weights, str) else [])]
     placing = _placing(syntax, options)
     refuse_repeated_terms(parsed.random)
+    _warn_of_absent_checks(parsed, frame)
     relatives = relatives_by_term(options["kinship"], options["pedigree"], parsed.random)
     individuals = individuals_by_column(relatives, parsed.random)
     parts = parsed.random if options["codes"] else with_unknown_parents(parsed.random, frame, individuals)
@@ -256,6 +259,13 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     model = MixedModel(aliasing.fixed, structure, present, own_weights, held, Unindexed(), offset=offset)
     found = Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
     return found if read is None else _generalised(found, read)
+
+
+def _warn_of_absent_checks(parsed: Formula, frame: pd.DataFrame) -> None:
+    """One trial of a series may lack a check, so this is no error."""
+    for name, checks in {part.factor: part.checks for part in parsed.random if part.checks}.items():
+        if absent := [each for each in checks if not rows_at(frame[name], [each], strict=False).any()]:
+            warn(f"The checks {listing(absent)} are not among the levels of {name}.")
 
 
 def _generalised(found: Specification, read: Observed) -> Specification:

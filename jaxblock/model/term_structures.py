@@ -9,31 +9,29 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.core.covariance.factor_analytic import FactorAnalytic
+from jaxblock.core.covariance.growing_variances import HeterogeneousAutoregressive
 from jaxblock.core.covariance.independent import Independent
 from jaxblock.core.covariance.placed import Placed
 from jaxblock.core.covariance.structure import BaseStructure
-from jaxblock.core.covariance.uniform_correlation import UniformCorrelation
-from jaxblock.core.covariance.unstructured import Unstructured
 from jaxblock.core.covariance.user import Structure, UserDefined
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.model.formulas.terms import RandomPart
 from jaxblock.model.matrices import checked_covariance
-from jaxblock.model.separable_syntax import OF_LABELS, Separable, parse_calls, shared_position
+from jaxblock.model.separable_syntax import AMONG_LABELS, WITH_SCALE, Separable, parse_calls, shared_position
 from jaxblock.runtime.placement import on_host
 from jaxblock.tables.frames import positions_among, row_name
 
 # Each is made from the names of a term's columns.
 AMONG_COLUMNS: dict[str, Callable[[tuple[str, ...]], BaseStructure]] = {
-    "us": Unstructured,
-    "diag": Independent,
-    "corh": UniformCorrelation,
+    **AMONG_LABELS,
+    "ar1h": HeterogeneousAutoregressive,
 }
 
 
 def separable_of(chosen: Any) -> Separable | None:
     """A correlation among a term's levels, such as "id(site):ar1(row)"."""
     calls = parse_calls(chosen) if isinstance(chosen, str) else None
-    if calls is None or any(call.kind in ("by", "at", *OF_LABELS) for call in calls):
+    if calls is None or any(call.kind in ("by", "at", *WITH_SCALE) for call in calls):
         return None
     return Separable.of(calls)
 

@@ -3,8 +3,10 @@
 from jaxblock.plots.adjusted_means import means
 from jaxblock.plots.diagnostics import residuals
 from jaxblock.plots.factors import genetic_correlations, performance
+from jaxblock.plots.interactions import interaction
 from jaxblock.plots.likelihood import profile
 from jaxblock.plots.maps import field_map
+from jaxblock.plots.power_curves import power
 from jaxblock.plots.recovery import intra_vs_combined
 from jaxblock.plots.study_curves import study
 from jaxblock.plots.trend import spatial
@@ -13,9 +15,11 @@ from jaxblock.plots.variograms import variogram
 __all__ = [
     "field_map",
     "genetic_correlations",
+    "interaction",
     "intra_vs_combined",
     "means",
     "performance",
+    "power",
     "profile",
     "residuals",
     "spatial",

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.estimands import estimands
 from jaxblock.analysis.fit import Fit
 from jaxblock.analysis.fixed.covariate_values import At
 from jaxblock.analysis.fixed.letters import letter_display
-from jaxblock.analysis.fixed.means import Names, adjusted_means
+from jaxblock.analysis.fixed.means import Names
 from jaxblock.errors import JaxblockError
 from jaxblock.plots import canvas
 from jaxblock.plots.canvas import BLUE, GREY, LITERAL, SMALL, Axes
+from jaxblock.tables.frames import doses_of
 
 MOST_NAMED = 80  # a new figure grows to name this many means
 LEAST_ROW = 6  # points that a name needs
@@ -47,7 +49,7 @@ def means(
     letters
         True for Tukey's, another adjustment, or False. By default Tukey's, if the means can be named.
     sort
-        Highest first, or if False in the order of the levels.
+        Highest first, or if False in the order of the levels. Doses and times always keep their order.
     top
         Draws only so many of the highest means, for each level of `by`. Tests still allow for all of them.
     ddf
@@ -80,7 +82,8 @@ def means(
     """
     canvas.require(fit, Fit, "jb.fit")
     canvas.require_count("top", top)
-    found = adjusted_means(fit._analysis.specification, term, by, at)
+    found = estimands(fit._analysis, term, by, at)
+    sort = sort and all(doses_of(name, found.labels[name].unique()) is None for name in found.compared)
     families = found.groups()
     heading_rows = len(families) if found.by else 0
     rows = sum(len(family[:top]) for family in families) + heading_rows
@@ -88,7 +91,7 @@ def means(
     named = bool(rows <= room) or (ax is None and bool(letters or top))
     if letters and not named:
         raise JaxblockError(f"These axes have no room for {rows} rows of letters. Give ⟦top=⟧, or taller axes.")
-    letters = named if letters is None else letters
+    letters = (named and found.functions.random is None) if letters is None else letters
     table = fit.means(term, by, ddf=ddf, level=level, at=at, letters=letters, scale=scale)
     table["estimate"] = table["estimate"].where(np.isfinite(table["estimate"]))
     if table["estimate"].isna().all():
@@ -127,12 +130,7 @@ def means(
         ax.set_yticks([1, *ranks])
         _list_leaders(ax, shown)
     order = "" if named else ", by rank" if sort else ", in the order of its levels"
-    name = canvas.response_name(fit)
-    if scale == "link" and fit.link != "identity":
-        name = f"{fit.link} of {name}"
-    elif scale == "response" and fit.link == "identity":
-        name += ", transformed back"
-    canvas.name_axes(ax, f"{name}: mean and {100 * level:g}% interval", compared + order)
+    canvas.name_axes(ax, f"{canvas.scaled_name(fit, scale)}: mean and {100 * level:g}% interval", compared + order)
     ax.grid(axis="x", color="#E5E5E5")
     ax.set_axisbelow(True)
     unknown = table["estimate"].isna().sum()

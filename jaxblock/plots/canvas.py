@@ -58,6 +58,14 @@ def response_name(fit: Fit) -> str:
     return "y" if response is None else response.column or response.name
 
 
+def scaled_name(fit: Fit, scale: str) -> str:
+    """Of the response, as its means are given."""
+    name = response_name(fit)
+    if scale == "link" and fit.link != "identity":
+        return f"{fit.link} of {name}"
+    return f"{name}, transformed back" if scale == "response" and fit.link == "identity" else name
+
+
 def size_in_points(ax: Axes) -> np.ndarray:
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi
 

@@ -40,6 +40,7 @@ class PlacedPlots:
     values: np.ndarray  # NaN for a missing plot
     name: str
     are_residuals: bool
+    labels: list[str] | None = None  # if the values are the codes of these
 
     def spread(self, values: np.ndarray, hole: float = np.nan) -> np.ndarray:
         """One value for each plot, as an array (rows, columns)."""
@@ -58,9 +59,14 @@ def read_field(
     position = [row] if col is None else [row, col]
     numbers = [values] if isinstance(values, str) else _response_column(data, values)
     labels = [*labels, *conditions(where)]
-    frame = as_frame(data, [*position, *labels, *numbers], [n for n in labels if n not in position + numbers], numbers)
+    texts = [name for name in labels if name not in position + numbers]
+    frame = as_frame(data, [*position, *labels, *numbers], texts, [] if isinstance(values, str) else numbers)
     series = _values(frame, values)
     keep = selected(frame, where)
+    levels = None
+    if isinstance(values, str) and _are_labels(series):
+        codes, levels = as_codes(series, keep)
+        series = pd.Series(np.where(codes < 0, np.nan, codes), series.index, name=series.name)
     measured = as_numbers(series)
     lost = keep & frame[position].isna().any(axis=1).to_numpy()
     if (unplaced := lost & (~np.isnan(measured) | (values is None))).any():
@@ -91,7 +97,17 @@ def read_field(
         )
     are_residuals = not isinstance(values, str) and series.name in ("residual", "studentized")
     name = f"{response_name(values)} residual" if isinstance(values, Fit) else str(series.name)
-    return PlacedPlots(plots, rows, columns, measured[keep], name, are_residuals)
+    return PlacedPlots(
+        plots, rows, columns, measured[keep], name, are_residuals, None if levels is None else list(map(str, levels))
+    )
+
+
+def _are_labels(column: pd.Series) -> bool:
+    """Numbers with a word among them are a column of numbers with a slip, which is refused."""
+    if is_numeric(column) or column.isna().all():
+        return False
+    are_numbers = pd.to_numeric(column.dropna().astype(object), errors="coerce").notna()
+    return isinstance(column.dtype, pd.CategoricalDtype) or are_numbers.mean() < 0.5
 
 
 def _response_column(data: Any, values: Any) -> list[str]:

@@ -39,7 +39,7 @@ def field_map(
     data
         A table with a row for each plot, or the path of one.
     values
-        A column's name, a `Fit` for its residuals, a number for each row, or None for the bare plan.
+        A column of numbers or of labels, a `Fit` for its residuals, a number for each row, or None for the bare plan.
     row
         The column of positions down the map: numbers on an even grid, or labels.
     col
@@ -82,6 +82,8 @@ def field_map(
     if texts:
         inches = np.maximum(inches, np.minimum(shape * np.array([letters + 0.6, 1.6]) * 7 / 72, 40))
     ax = canvas.axes(ax, tuple(inches * 1.1 + (1.5, 0.7)))
+    if field.labels is not None and centre is not None:
+        raise JaxblockError(f"{field.name!r} holds labels, which have no middle. Leave out ⟦centre=⟧.")
     centre = 0 if centre is None and field.are_residuals else centre
     mesh = _colour(ax, field, centre, plan=values is None)
     ax.set(facecolor=GROUND, xlim=(-0.5, shape[0] - 0.5), ylim=(shape[1] - 0.5, -0.5))
@@ -120,6 +122,8 @@ def _colour(ax: Axes, field: PlacedPlots, centre: float | None, plan: bool) -> A
     if plan:
         grid = field.spread(np.zeros(len(field.values)))
         return ax.pcolormesh(*edges, grid, cmap="Greys", vmin=0, vmax=1, edgecolors=GROUND, linewidth=0.3)
+    if field.labels is not None:
+        return _by_label(ax, field, field.labels, edges)
     # Without the darkest part of viridis, on which outlines vanish.
     scale: dict[str, Any] = {"cmap": ListedColormap(colormaps["viridis"](np.linspace(0.2, 1, 200)))}
     if centre is not None:
@@ -127,6 +131,26 @@ def _colour(ax: Axes, field: PlacedPlots, centre: float | None, plan: bool) -> A
         scale = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
     mesh = ax.pcolormesh(*edges, field.spread(field.values), **scale)
     canvas.colour_bar(ax, mesh, field.name)
+    return mesh
+
+
+def _by_label(ax: Axes, field: PlacedPlots, labels: list[str], edges: tuple[np.ndarray, np.ndarray]) -> Any:
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    # The strong colours first and then the pale ones, without the two greys.
+    palette = np.delete(colormaps["tab20"](np.arange(20)), [14, 15], 0)[np.r_[0:18:2, 1:18:2]]
+    colours = palette[np.arange(len(labels)) % len(palette)]
+    scale: dict[str, Any] = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(labels) - 0.5}
+    mesh = ax.pcolormesh(*edges, field.spread(field.values), **scale)
+    if len(labels) <= len(palette):
+        patches = [Patch(color=each) for each in colours]
+        canvas.legend(ax, patches, labels, field.name, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    else:
+        ax.set_title(
+            f"{field.name}: {len(labels):,} labels, whose colours repeat", loc="left", fontsize=SMALL, **LITERAL
+        )
     return mesh
 
 

@@ -42,6 +42,8 @@ def definition_of(request: StudyRequest, functions: Mapping[Layout, "OwnFunction
         "keep": request.keep,
         "precision": request.placement.dtype.name,
     }
+    if request.fraction is not None:
+        definition["fraction"] = request.fraction
     if request.models:
         with request.placement.scope():
             definition |= described_models(list(layouts), request.estimators, request.models)

@@ -18,7 +18,6 @@ from jaxblock.core.moments import methods
 from jaxblock.errors import JaxblockError, marked, unknown_name, warn
 from jaxblock.model import planning
 from jaxblock.model.formulas.parsing import parse
-from jaxblock.model.formulas.variables import is_name_of_labels
 from jaxblock.model.given_parameters import from_named
 from jaxblock.model.options import OPTIONS, with_defaults
 from jaxblock.model.relatives.labelled import Relatives
@@ -30,7 +29,7 @@ from jaxblock.studies.estimators import AnalysisModel, StudyMethod, assumed
 from jaxblock.studies.plan import Layout, number
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
-from jaxblock.tables.frames import as_numbers, group_levels, is_numeric, row_name
+from jaxblock.tables.frames import as_numbers, group_levels, is_name_of_labels, is_numeric, row_name
 from jaxblock.tables.inputs import as_frame, as_names
 
 # A checkpoint's digest holds these options even at their defaults. It holds any other only if it was given.

@@ -31,10 +31,11 @@ def critical_series(alpha: float) -> np.ndarray:
 def critical_t(series: Array, df: Array) -> Array:
     u = 1 / (1 + jnp.maximum(df, FEWEST_DF))
     x = 2 * (1 + FEWEST_DF) * u - 1
-    last, before = 0.0, 0.0
-    for degree in range(DEGREE, 0, -1):  # Clenshaw's recurrence
-        last, before = series[degree] + 2 * x * last - before, last
-    return jnp.exp((series[0] + x * last - before) / (1 - u))
+    first, *others = jnp.unstack(series)
+    twice, last, before = 2 * x, 0.0, 0.0
+    for coefficient in reversed(others):  # Clenshaw's recurrence
+        last, before = coefficient + twice * last - before, last
+    return jnp.exp((first + x * last - before) / (1 - u))
 
 
 def f_tail(f: Array, order: Array, df: Array) -> Array:

@@ -72,6 +72,7 @@ def _job(request: StudyRequest, cell: Cell, trial: PlannedTrial, functions: OwnF
         keep=request.keep,
         has_random_treatments=bool(book.random_treatments),
         with_accuracy=bool(request.models),
+        fraction=request.fraction,
         null_set=null_set,
     )
     recording = Recording(

@@ -139,6 +139,19 @@ def _best_picked(analysed: ReplicateAnalysis, projection: Projection, scenario: 
     return jnp.where((best == is_treatment).all(1), jnp.nan, picked)
 
 
+def _gain(analysed: ReplicateAnalysis, projection: Projection, scenario: Scenario, fraction: float) -> Array:
+    """The true mean of the treatments that look best, less that of all, in the units of the response."""
+    observed = projection.observed
+    estimates = jnp.where(observed, scenario.effects + projection.effects(analysed.estimates), -jnp.inf)
+    count = jnp.maximum(jnp.round(fraction * observed.sum()), 1)
+    # Predictions tie if their variance is estimated at zero. They then share the places that are left.
+    gaps = jnp.where(observed, estimates[:, None] - estimates[..., None], -jnp.inf)
+    rounding = 64 * jnp.finfo(gaps.dtype).eps * jnp.abs(scenario.effects).max()
+    above, level = (gaps > rounding).sum(-1), (jnp.abs(gaps) <= rounding).sum(-1)
+    shares = observed * jnp.clip((count - above) / jnp.maximum(level, 1), 0, 1)
+    return scenario.unit * ((shares * scenario.effects).sum(1) / shares.sum(1) - _mean(scenario.effects, observed))
+
+
 def _accuracy(analysed: ReplicateAnalysis, projection: Projection, effects: Array) -> Array:
     """The correlation between the true effects and their estimates."""
     observed = projection.observed
@@ -154,6 +167,7 @@ def measure(
     scenario: Scenario,
     may_vanish: Container[str] | None,
     with_accuracy: bool,
+    fraction: float | None,
 ) -> tuple[Figures, Test]:
     """The figures, and the F test for each set of effects. `may_vanish` is None if no variance was estimated."""
     figures: Figures = OrderedDict()  # JAX would sort a plain dict
@@ -166,6 +180,8 @@ def measure(
     figures["best_picked", ""] = _best_picked(analysed, projection, scenario)
     if with_accuracy:
         figures["accuracy", ""] = _accuracy(analysed, projection, scenario.effects)
+    if fraction is not None:
+        figures["gain", ""] = _gain(analysed, projection, scenario, fraction)
     families = {name: _contrast(weights, projection.observed) for name, weights in scenario.contrasts.items()}
     pairs = _pairs(projection.observed, scenario.is_treatment)
     for target, family in ({"pairs": pairs} | families).items():

@@ -43,6 +43,7 @@ class Analysing:
     keep: bool
     has_random_treatments: bool
     with_accuracy: bool
+    fraction: float | None  # of the treatments that are selected
     null_set: int | None  # of a generalised model: which set of effects is all zeros
 
     def __call__(self, shared: tuple[PlannedTrial, Scenario], drawn: SimulatedTrial, is_real: Vector) -> Analysed:
@@ -72,7 +73,7 @@ def _judged(
     if method.method != "known" or is_predicted:
         kinds = zip(covariance.parameters.items(), covariance.is_error_variance, strict=True)
         may_vanish = [name for (name, each), is_error in kinds if each.kind == "variance" and not is_error]
-    figures, test = measure(errors, projection, scenario, may_vanish, task.with_accuracy)
+    figures, test = measure(errors, projection, scenario, may_vanish, task.with_accuracy, task.fraction)
     figures |= {(name, ""): jnp.array(jnp.nan) for name in task.statistics}
     is_seen = task.keep or task.statistics
     replicates = as_replicate(errors, projection, scenario, test, noise, trial.truth.treatment) if is_seen else None

@@ -35,6 +35,7 @@ class StudyRequest:
     alpha: float
     keep: bool
     placement: Placement
+    fraction: float | None
 
     @property
     def effect_labels(self) -> list[Label]:

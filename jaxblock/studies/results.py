@@ -16,7 +16,7 @@ from jaxblock.studies.storage import Folder
 ROOTS = {"squared_error": "rmse", "variance_squared_error": "variance_rmse"}
 TERMS = ("block", "row", "col", "residual")
 TEST_FIELDS = ("F", "df", "p_value")
-HEADLINE = ("f_size", "f_power", "t_power", "coverage", "rmse", "efficiency", "best_picked", "failed")
+HEADLINE = ("f_size", "f_power", "t_power", "coverage", "rmse", "efficiency", "best_picked", "gain", "failed")
 
 
 def _figures(tally: Tally) -> Iterator[tuple[str, str, str, np.ndarray, np.ndarray, np.ndarray]]:
@@ -223,9 +223,9 @@ class Study:
             return head
         table = rows.loc[rows["statistic"] == HEADLINE[0], self._factors].reset_index(drop=True)
         table = table.loc[:, (table.nunique(dropna=False) > 1) | (table.columns == "estimator")]
-        for name in HEADLINE:
+        for name in (name for name in HEADLINE if (rows["statistic"] == name).any()):
             table[name] = [f"{each:.4g}" for each in rows.loc[rows["statistic"] == name, "estimate"]]
-        rates = rows[~rows["statistic"].isin(("rmse", "efficiency"))]
+        rates = rows[~rows["statistic"].isin(("rmse", "efficiency", "gain"))]
         foot = f"Rates have Monte Carlo errors up to {rates['mc_error'].max():.2g}. All figures are in .summary."
         if (most := self._summary.query("statistic == 'with_separation'")["estimate"].max()) > 0:
             foot += (

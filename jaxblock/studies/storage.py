@@ -69,6 +69,7 @@ class Folder:
         if found is None:
             return None
         stored = found[0]
+        definition = {"fraction": None} | definition  # which is written only if it was given
         compared = [key for key in definition if key != INNER_DIGESTS or key in stored]
         differing = [key for key in compared if canonical(stored.get(key)) != canonical(definition[key])]
         if differing:

@@ -63,6 +63,7 @@ def study(
     progress: bool | None = None,
     formula: str | None = None,
     mean: str | float | None = None,
+    fraction: float | None = None,
     **options: Unpack[ModelOptions],
 ) -> Study:
     """Simulates trials for each layout, set of variances and rate of missing plots, and judges each estimator on them.
@@ -123,6 +124,8 @@ def study(
         a model need it. With a `family`, the variances, effects and figures are on the scale of the link.
     mean
         With a `formula`, a number or a column that adds to each plot's mean, or with a `family` to its predictor.
+    fraction
+        Adds the statistic "gain": the true mean of this share of the treatments that look best, less that of all.
     **options
         Those of the true model.
 
@@ -159,10 +162,12 @@ def study(
         raise JaxblockError(f"replicates can be at most {MOST_REPLICATES:,}, and seed must be below 2**64.")
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     interval = plan.number("checkpoint_seconds", checkpoint_seconds, 0)
-    named = plan.named("statistics", statistics, "functions", (*TAKEN, "accuracy") if models else TAKEN)
+    fraction = None if fraction is None else plan.number("fraction", fraction, 1e-10, 1)
+    taken = (*TAKEN, *["accuracy"] * bool(models), *["gain"] * bool(fraction))
+    named = plan.named("statistics", statistics, "functions", taken)
     of_layouts = _of_layouts(books, effects, contrasts, distribution)
     request = StudyRequest(
-        of_layouts, cells, chosen, reference, models, named, replicates, seed, alpha, bool(keep), placement
+        of_layouts, cells, chosen, reference, models, named, replicates, seed, alpha, bool(keep), placement, fraction
     )
     request.require_memory()
 

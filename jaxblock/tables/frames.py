@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxblock.errors import JaxblockError, unknown_name
 
+_LABEL_NAMES = re.compile(r"(gen|geno|genotype|treat|treatment|trt|variety|entry|line|block|rep|replicate|site|env)s?")
 _DIGITS = re.compile(r"([0-9]+)")
 _PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
 
@@ -18,8 +19,8 @@ _PRINTED_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]*[1-9])?")
 class FileRows:
     """The rows of a file, as a spreadsheet numbers them. It travels in the `attrs` of the frame that a model reads."""
 
-    def __init__(self, numbers: np.ndarray) -> None:
-        self.numbers = numbers
+    def __init__(self, numbers: np.ndarray, sheets: Sequence[str] | None = None) -> None:
+        self.numbers, self.sheets = numbers, sheets
 
     def __deepcopy__(self, _: object) -> "FileRows":  # which pandas calls at every step
         return self
@@ -34,7 +35,9 @@ def file_rows(table: pd.DataFrame | pd.Series) -> np.ndarray | None:
 def row_name(table: pd.DataFrame | pd.Series, position: int) -> str:
     """A row of the user's table, for a message."""
     if (rows := file_rows(table)) is not None:
-        return f"row {rows[position]} of the file"
+        sheets = table.attrs[FileRows.__name__].sheets
+        place = "the file" if sheets is None else f"sheet {sheets[table.index.get_level_values(0)[position]]!r}"
+        return f"row {rows[position]} of {place}"
     label = table.index[position]
     counted = f"data row {position + 1}"
     return counted if isinstance(label, numbers.Integral) and label == position else f"{counted} (index {label})"
@@ -132,6 +135,17 @@ def as_number(label: Hashable) -> Any:
     if not (isinstance(label, str) and _PRINTED_NUMBER.fullmatch(label)):
         return label
     return float(label) if "." in label else int(label)
+
+
+def doses_of(name: str, levels: Iterable[Any], most: float = 12) -> np.ndarray | None:
+    """The levels as numbers, if they are quantities whose order matters. Entries and blocks may be numbered too."""
+    values = [as_number(each) for each in levels]
+    are_doses = all(map(_is_number, values)) and len(values) <= most and not is_name_of_labels(name)
+    return np.array(values, float) if are_doses else None
+
+
+def is_name_of_labels(name: str) -> bool:
+    return _LABEL_NAMES.fullmatch(name.lower()) is not None
 
 
 def _natural_order(label: Hashable) -> tuple[Any, ...]:

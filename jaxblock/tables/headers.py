@@ -33,7 +33,7 @@ def choose_sheet(sheets: Mapping[str, Sheet], wanted: Sequence[str]) -> Sheet:
     if len(best) > 1 and evidences[best[0]][2]:
         raise sheets[best[0]].error(
             f"this is one of {len(best)} sheets that could hold the table ({listing(map(repr, best))}). "
-            f"Choose with ⟦sheet={best[0]!r}⟧."
+            f"Choose with ⟦sheet={best[0]!r}⟧, or read them all with ⟦stack='site'⟧."
         )
     return sheets[best[0]]
 

@@ -1,7 +1,8 @@
 """`read_table`: a field book, as it was saved, to a data frame."""
 
+import itertools
 import os
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.errors import JaxblockError, marked, unknown_name, warn
-from jaxblock.tables import clean_text
+from jaxblock.tables import clean_text, leaving_out
 from jaxblock.tables.careful_reading import Request, read_grid
 from jaxblock.tables.frames import FileRows
 from jaxblock.tables.grid import cell_at, trimmed
@@ -17,6 +18,7 @@ from jaxblock.tables.headers import choose_sheet
 from jaxblock.tables.numerals import proven_marks, rough_value
 from jaxblock.tables.parquet import is_parquet, read_parquet
 from jaxblock.tables.sources import TableFile
+from jaxblock.tables.stacked_sheets import read_stacked
 from jaxblock.tables.text_files import read_text
 
 Names = str | Iterable[str]
@@ -37,9 +39,11 @@ def read_table(
     names: Mapping[int, str] | None = None,
     skip_rows: int | Iterable[int] = (),
     keep_rows: int | Iterable[int] = (),
-    sheet: str | int | None = None,
+    sheet: str | int | Sequence[str | int] | None = None,
     sep: str | None = None,
     encoding: str | None = None,
+    stack: str | None = None,
+    leave_out: leaving_out.Plots = (),
 ) -> pd.DataFrame:
     r"""Reads delimited text, plain or compressed; an xlsx, xls or ods workbook; or a Parquet file.
 
@@ -74,18 +78,21 @@ def read_table(
     keep_rows
         Rows that are data, though they look like totals or notes or have too few or too many fields.
     sheet
-        The name or number of a workbook's sheet.
+        The name or number of a workbook's sheet; or with `stack`, a list of them.
     sep
         The separator of a text file; " " stands for any run of spaces and tabs.
     encoding
         The encoding of a text file that has no byte-order mark.
+    stack
+        Reads every sheet of plots, one under another, and puts its name in a new column of this name, such as "site".
+    leave_out
+        Plots by their own columns, such as [{"site": "A", "plot": 12}].
 
     Returns
     -------
     pandas.DataFrame
         A data frame with a RangeIndex, whose columns are text, int64 or float64. Those of a Parquet file keep their
-        types.
-
+        types. Its `attrs` name the file and what was left out, and the outputs of a fit repeat them.
     Raises
     ------
     JaxblockError
@@ -106,6 +113,13 @@ def read_table(
     asked = [*_names("columns", columns), *labels, *numbers]
     if columns is not None and not asked:
         raise JaxblockError("⟦columns=⟧ is empty. Name the columns to keep, or leave the option out to keep all.")
+    if stack is not None and not (isinstance(stack, str) and stack):
+        raise JaxblockError('⟦stack=⟧ names the new column for the sheets\' names, such as "site".')
+    if stack is None and isinstance(sheet, list | tuple):
+        raise JaxblockError('Several sheets need a column for their names, as in ⟦stack="site"⟧.')
+    plots = leaving_out.named_plots(leave_out)
+    naming = [name for name in dict.fromkeys(name for plot in plots for name in plot) if name not in asked]
+    asked += naming
     by_column = missing.items() if isinstance(missing, Mapping) else [(None, missing)]
     request = Request(
         asked=asked,
@@ -121,24 +135,33 @@ def read_table(
         skip_rows=_row_numbers("skip_rows", skip_rows),
         keep_rows=_row_numbers("keep_rows", keep_rows),
     )
-    for_text: dict[str, Any] = {
-        "fill_down": fill_down,
-        "header": header,
-        "names": names,
-        "sheet": sheet,
-        "encoding": encoding,
-    }
+    file = path if isinstance(path, TableFile) else TableFile(path)
+    frame = _read(file, request, sheet, sep, encoding, stack)
+    is_left_out, said = leaving_out.flags_of(frame, plots) if plots else (None, [])
+    if is_left_out is not None:
+        frame = frame[~is_left_out].drop(columns=[] if columns is None else naming).reset_index(drop=True)
+        file.row_numbers, file.row_sheets = (
+            each and list(itertools.compress(each, ~is_left_out)) for each in (file.row_numbers, file.row_sheets)
+        )
+    file.left_out = leaving_out.described(file.marked_missing, request.skip_rows, said)
+    frame.attrs |= {"file": os.path.basename(file), "left_out": file.left_out}
+    return frame
+
+
+def _read(
+    file: TableFile, request: Request, sheet: Any, sep: str | None, encoding: str | None, stack: str | None
+) -> pd.DataFrame:
+    for_text: dict[str, Any] = {name: getattr(request, name) for name in ("fill_down", "header", "names")}
+    for_text |= {"sheet": sheet, "encoding": encoding, "stack": stack}
     for_text |= {"skip_rows": request.skip_rows, "keep_rows": request.keep_rows}
     used = [name for name, value in for_text.items() if value or value == 0]
-
-    file = path if isinstance(path, TableFile) else TableFile(path)
+    source = os.fspath(file)
     if is_parquet(file.read()):
-        used += [name for name, value in {"sep": sep, "decimal": decimal}.items() if value]
-        for name in used + ["similar_labels"] * (similar_labels == "merge"):
-            raise JaxblockError(
-                f"{os.fspath(path)} is a Parquet file, to which ⟦{name}=⟧ does not apply. Leave it out."
-            )
-        return read_parquet(file.read(), os.fspath(path), asked, columns is None, labels, numbers, request.missing)
+        used += [name for name, value in {"sep": sep, "decimal": request.decimal}.items() if value]
+        for name in used + ["similar_labels"] * (request.similar_labels == "merge"):
+            raise JaxblockError(f"{source} is a Parquet file, to which ⟦{name}=⟧ does not apply. Leave it out.")
+        roles = request.labels, request.numbers, request.missing
+        return read_parquet(file.read(), source, request.asked, request.everything, *roles)
     if not used and not any(request.missing.values()):
         frame = _read_if_clean(file.read(), request, sep)
         if frame is not None:
@@ -146,12 +169,16 @@ def read_table(
             is_one_to_a_line = file.read().rstrip().count(b"\n") == len(frame)
             file.row_numbers = range(2, len(frame) + 2) if is_one_to_a_line else None
             return frame
-    grid = choose_sheet(file.grids(sheet, sep, encoding, request.keep_rows), asked)
-    reading = read_grid(grid, request)
+    grids = file.grids(sheet, sep, encoding, request.keep_rows)
+    if stack is None:
+        grid = choose_sheet(grids, request.asked)
+        reading, source = read_grid(grid, request), grid.source
+    else:
+        reading, file.row_sheets = read_stacked(grids, request, stack)
     file.row_numbers = reading.row_numbers
     file.marked_missing |= reading.marked_missing
     for doubt in reading.doubts:
-        warn(file.advised(f"{grid.source}: {doubt}"))
+        warn(file.advised(f"{source}: {doubt}"))
     return reading.frame
 
 
@@ -199,7 +226,7 @@ def read_by_roles(
         raise JaxblockError(file.advised(marked(error))) from None
     table = table[[name for name in table.columns if name in columns]]
     if file.row_numbers is not None:
-        table.attrs[FileRows.__name__] = FileRows(np.asarray(file.row_numbers))
+        table.attrs[FileRows.__name__] = FileRows(np.asarray(file.row_numbers), file.row_sheets)
     return table
 
 

@@ -27,6 +27,8 @@ class TableFile:
     content: bytes | None = None
     parsed: dict[str, Sheet] | JaxblockError | None = None
     row_numbers: Sequence[int] | None = None  # of the plots, once they have been read
+    row_sheets: Sequence[str] | None = None  # the same, if sheets are stacked
+    left_out: str = ""  # by the options, in all readings so far
     marked_missing: dict[tuple[str, str], list[int]] = field(default_factory=dict)  # rows, by column and marker
 
     def __fspath__(self) -> str:
@@ -74,7 +76,7 @@ def read_content(path: str | os.PathLike[str]) -> bytes:
 def read_grids(
     content: bytes,
     source: str,
-    sheet: str | int | None = None,
+    sheet: str | int | Sequence[str | int] | None = None,
     sep: str | None = None,
     encoding: str | None = None,
     keep_rows: Container[int] = (),
@@ -85,7 +87,9 @@ def read_grids(
             raise JaxblockError(
                 f"{source} is a workbook, to which ⟦sep=⟧ and ⟦encoding=⟧ do not apply. Leave them out."
             )
-        return (read_other_workbook if is_other_workbook(content) else read_workbook)(content, source, sheet)
+        read = read_other_workbook if is_other_workbook(content) else read_workbook
+        chosen = [sheet] if isinstance(sheet, str) or not isinstance(sheet, Sequence) else sheet
+        return {name: grid for each in chosen for name, grid in read(content, source, each).items()}
     if sheet is not None:
         raise JaxblockError(f"{source} is a text file, which has no sheets. Leave ⟦sheet=⟧ out.")
     return {source: read_text(content, source, sep=sep, encoding=encoding, keep_rows=keep_rows)}

@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 import jaxblock as jb
-from jaxblock.cli.arguments import build_parser
+from jaxblock.cli.flags.parser import build_parser
 
 # Users receive these classes and never construct them, so their constructors are no part of the promise.
 RESULTS = {"BatchResult", "Design", "Fit", "Fits", "Recovery", "Study", "Solution", "Status", "Evaluation"}

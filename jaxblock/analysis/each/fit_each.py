@@ -10,7 +10,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxblock.analysis.each.fits import Entry, Fits
+from jaxblock.analysis.each.entry import Entry
+from jaxblock.analysis.each.fits import Fits
 from jaxblock.analysis.each.places import place_columns
 from jaxblock.analysis.fitted.likelihood import Likelihood
 from jaxblock.analysis.fitting import Estimation

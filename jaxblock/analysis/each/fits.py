@@ -2,50 +2,26 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.each.entry import Entry
 from jaxblock.analysis.each.trial_tables import sheets_by_trial, weights_of_means
 from jaxblock.analysis.fit import Fit
 from jaxblock.analysis.fixed.covariate_values import At
 from jaxblock.analysis.fixed.means import Names
-from jaxblock.analysis.notes import label_names
+from jaxblock.analysis.notes import NotedTable, label_names
 from jaxblock.analysis.random.means import is_random_factor
+from jaxblock.analysis.reports.handing_over import Handover, with_ending
 from jaxblock.analysis.residuals.spatial import located_outliers
-from jaxblock.analysis.summary import model_options
+from jaxblock.analysis.summary import model_options, provenance
 from jaxblock.argument_types import Label
 from jaxblock.errors import JaxblockError, listing, marked, unknown_name, warn
-from jaxblock.status import Status
 from jaxblock.tables.writing import write_tables
 
 FIGURES = ("n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
-
-
-@dataclass(eq=False)
-class Entry:
-    """One trait of one trial."""
-
-    trial: tuple[Any, ...]
-    trait: str
-    rows: np.ndarray | None = None  # of the whole table
-    places: dict[str, np.ndarray] = field(default_factory=dict)  # of those rows, in the field
-    fit: Fit | None = None
-    error: Exception | None = None
-    failure: Status | None = None
-    warnings: list[Warning] = field(default_factory=list)
-
-    @property
-    def key(self) -> Any:
-        return (*self.trial, self.trait) if self.trial else self.trait
-
-    @property
-    def status(self) -> str:
-        if self.fit:
-            return str(self.fit.status)
-        return "error" if self.failure is None else str(self.failure)
 
 
 class MeansOptions(TypedDict, total=False):
@@ -54,6 +30,28 @@ class MeansOptions(TypedDict, total=False):
     at: At
     letters: bool | str
     scale: str
+
+
+class SelectOptions(TypedDict, total=False):
+    checks: Label | Sequence[Label] | None
+    fraction: float
+    lower_is_better: bool
+    candidates: Sequence[Label] | None
+    at: At
+    scale: str
+    draws: int
+    seed: int
+
+
+class PairsOptions(TypedDict, total=False):
+    control: Label | Sequence[Label] | None
+    ddf: str | None
+    adjust: str | None
+    level: float
+    at: At
+    scale: str
+    side: str
+    of: str | None
 
 
 class NotFitted(JaxblockError, KeyError):
@@ -102,7 +100,8 @@ class Fits(Mapping[Any, Fit]):
         lengths = [len(each) for each in parts.values()]
         owners = np.repeat(range(len(keys)), lengths)
         leading = pd.DataFrame(keys, columns=names).iloc[owners]
-        return pd.concat([leading.reset_index(drop=True), table], axis=1)
+        table = pd.concat([leading.reset_index(drop=True), table], axis=1)
+        return NotedTable(table) if any(isinstance(each, NotedTable) for each in parts.values()) else table
 
     def _stacked(self, tabulate: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         """A fit that cannot give the table is left out, with a warning. If none can, the error is raised."""
@@ -127,9 +126,8 @@ class Fits(Mapping[Any, Fit]):
             messages = dict.fromkeys(str(each) for each in (entry.error, *entry.warnings) if each)
             figures = {name: getattr(entry.fit, name, 0 if name == "n_obs" else np.nan) for name in FIGURES}
             converged = bool(entry.fit and entry.fit.converged)
-            return pd.DataFrame(
-                [{"status": entry.status, "converged": converged, **figures, "message": " ".join(messages)}]
-            )
+            state = entry.choice | {"status": entry.status, "converged": converged}
+            return pd.DataFrame([state | figures | {"message": " ".join(messages)}])
 
         return self._led({entry: row(entry) for entry in self._entries})
 
@@ -181,6 +179,68 @@ class Fits(Mapping[Any, Fit]):
             return means.assign(weight=weights_of_means(fit, term, by, options.get("at"))) if weights else means
 
         return self._stacked(table)
+
+    def pairs(self, term: Names, by: Names | None = None, **options: Unpack[PairsOptions]) -> pd.DataFrame:
+        """The differences of means in every fit.
+
+        Parameters
+        ----------
+        term
+            As for `Fit.pairs`.
+        by
+            As for `Fit.pairs`.
+        **options
+            Any other argument of `Fit.pairs`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> len(jb.fit_each("~ gen + (1 | block)", trial, ["y"]).pairs("gen", control="A"))
+        2
+        """
+        return self._stacked(lambda fit: fit.pairs(term, by, **options))
+
+    def select(self, term: str, by: Names | None = None, **options: Unpack[SelectOptions]) -> pd.DataFrame:
+        """The selection in every fit.
+
+        Parameters
+        ----------
+        term
+            As for `Fit.select`.
+        by
+            As for `Fit.select`.
+        **options
+            Any other argument of `Fit.select`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A long table.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).select("gen")["gen"].tolist()
+        ['C', 'B', 'A']
+        """
+        return self._stacked(lambda fit: fit.select(term, by, **options))
 
     def anova(self, ddf: str | None = None, *, kind: str = "marginal", test: str = "wald") -> pd.DataFrame:
         """The F tests of every fit.
@@ -298,8 +358,17 @@ class Fits(Mapping[Any, Fit]):
         places = {id(entry.fit): entry.places for entry in self._entries}
         return self._stacked(lambda fit: located_outliers(fit._analysis, limit, places[id(fit)]))
 
-    def to_excel(self, path: str | os.PathLike[str], term: str, *, overwrite: bool = False) -> None:
-        """Writes the first stage as a workbook: summary, heritability, outliers and means, and a sheet for each trial.
+    def to_excel(
+        self,
+        path: str | os.PathLike[str],
+        term: str,
+        *,
+        checks: Label | Sequence[Label] | None = None,
+        fraction: float = 0.1,
+        lower_is_better: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Writes the first stage as a workbook: the sheets of `Fit.to_excel`, heritability, and one for each trial.
 
         Parameters
         ----------
@@ -307,6 +376,12 @@ class Fits(Mapping[Any, Fit]):
             Ending in .xlsx.
         term
             The treatments. If they are fixed, their means have second-stage weights.
+        checks
+            As for `Fit.to_excel`.
+        fraction
+            As for `Fit.select`.
+        lower_is_better
+            As for `Fit.select`.
         overwrite
             Whether to replace a file that is there.
 
@@ -328,7 +403,8 @@ class Fits(Mapping[Any, Fit]):
         """
         is_random = any(is_random_factor(fit._analysis.specification, term) for fit in self.values())
         means = self.means(term, weights=not is_random)
-        models = [{} if each.fit is None else model_options(each.fit._analysis) for each in self._entries]
+        analyses = (each.fit and each.fit._analysis for each in self._entries)
+        models = [model_options(each) | provenance(each) if each else {} for each in analyses]
         sheets = {"summary": self.summary.join(pd.DataFrame(models), rsuffix="_")}
         for name, tabulate in (("heritability", lambda: self.heritability(term)), ("outliers", self.outliers)):
             try:
@@ -336,4 +412,56 @@ class Fits(Mapping[Any, Fit]):
             except JaxblockError as error:
                 warn(f"The workbook has no sheet of {name}. {marked(error)}")
         sheets["means"] = means
-        write_tables(sheets | sheets_by_trial(means, len(self._by), sheets), path, overwrite=overwrite)
+        usual = Handover.of(self._entries, self._by, term, checks, fraction, lower_is_better).sheets()
+        by_trial = sheets_by_trial(means, len(self._by), [*sheets, *usual])
+        added = {name: table for name, table in usual.items() if name not in sheets}
+        write_tables(sheets | by_trial | added, with_ending(path, [".xlsx"]), overwrite=overwrite)
+
+    def to_html(
+        self,
+        path: str | os.PathLike[str],
+        term: str,
+        *,
+        checks: Label | Sequence[Label] | None = None,
+        fraction: float = 0.1,
+        lower_is_better: bool = False,
+        details: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Writes the command's page: a summary with the doubtful trials first, all trials combined, and then each.
+
+        Parameters
+        ----------
+        path
+            Ending in .html.
+        term
+            The treatments.
+        checks
+            As for `Fit.to_excel`.
+        fraction
+            As for `Fit.select`.
+        lower_is_better
+            As for `Fit.select`.
+        details
+            As for `Fit.to_html`.
+        overwrite
+            Whether to replace a file that is there.
+
+        Returns
+        -------
+        None
+            The file appears whole or not at all.
+
+        Raises
+        ------
+        JaxblockError
+            If no fit has the term, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import jaxblock as jb
+        >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
+        >>> jb.fit_each("~ gen + (1 | block)", trial, ["y"]).to_html("season.html", "gen")
+        """
+        handover = Handover.of(self._entries, self._by, term, checks, fraction, lower_is_better)
+        handover.write_page(path, details, overwrite)

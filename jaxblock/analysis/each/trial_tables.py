@@ -1,6 +1,6 @@
 """Tables of one trial among many: what a second stage needs, and which plots to look at again."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def weights_of_means(fit: Fit, term: Names, by: Names | None, at: Any) -> np.nda
     return weights
 
 
-def sheets_by_trial(table: pd.DataFrame, by: int, taken: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+def sheets_by_trial(table: pd.DataFrame, by: int, taken: Collection[str]) -> dict[str, pd.DataFrame]:
     """The rows of a long table for each trial, which its first `by` columns name."""
     sheets: dict[str, pd.DataFrame] = {}
     for labels, rows in table.groupby(list(table.columns[:by]), sort=False, observed=True) if by else ():

@@ -12,7 +12,9 @@ from jaxblock.core.inference.estimability import is_estimable, undetermined_part
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.model.specification import Specification
-from jaxblock.tables.frames import positions_among
+from jaxblock.tables.frames import doses_of, positions_among
+
+DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 
 
 def level_positions(levels: pd.Index, labels: Any) -> np.ndarray:
@@ -33,9 +35,27 @@ def _by_name(given: Any) -> dict[Any, Any]:
     return dict(enumerate(given if are_several else [given], 1))
 
 
+def spacing_of(levels: pd.Index) -> np.ndarray | None:
+    """The levels as numbers, if they are such."""
+    return doses_of("", levels, most=np.inf)
+
+
+def _polynomials(name: str, levels: pd.Index) -> dict[str, np.ndarray]:
+    """Orthonormal, in the levels' own values; or in their order, if they are no numbers."""
+    if name != "poly":
+        raise unknown_name("set of contrasts called", name, ["poly"])
+    if len(levels) < 2 or isinstance(levels[0], tuple):
+        raise JaxblockError("A trend is over the levels of one factor. Put any other in ⟦by=⟧.")
+    values = spacing_of(levels)
+    values = np.arange(len(levels), dtype=float) if values is None else values
+    powers = np.vander((values - values.mean()) / np.ptp(values), min(len(levels), len(DEGREES) + 1), increasing=True)
+    basis, triangle = np.linalg.qr(powers)
+    return dict(zip(DEGREES, (basis * np.sign(triangle.diagonal())).T[1:], strict=False))
+
+
 def contrast_weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarray]:
     """The names of the contrasts, and their weights (contrasts, levels)."""
-    named = _by_name(given)
+    named = _polynomials(given, levels) if isinstance(given, str) else _by_name(given)
     matrix = np.zeros((len(named), len(levels)))
     for row, weights in zip(matrix, named.values(), strict=True):
         by_level = isinstance(weights, Mapping | pd.Series)

@@ -6,18 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.argument_types import Label
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model.formulas.variables import Variable
 from jaxblock.model.specification import Specification
-from jaxblock.tables.frames import as_numbers, is_numeric
+from jaxblock.tables.frames import as_numbers, is_numeric, positions_among
 
-At = Mapping[str, float | Sequence[float]] | None
+At = Mapping[str, Label | Sequence[Label]] | None
 Columns = dict[Variable, np.ndarray]
+
+
+def _chosen(factor: Variable, given: Any) -> np.ndarray:
+    labels = list(given) if pd.api.types.is_list_like(given) else [given]
+    codes = positions_among(factor.labels, labels)
+    if not labels or (codes < 0).any():
+        raise unknown_name(f"level of {factor.name} called", labels[codes.argmin()] if labels else "", factor.labels)
+    return codes
 
 
 class CovariateValues:
     """A column is at its mean over the plots, or is averaged over the values that `at` gives.
 
+    A factor that `at` names takes those levels alone.
     One column is one variable. So a column that is also a factor takes, at each level, the value that it has there.
     With `subsets` of the plots, which are flags (subsets, plots), a column has a mean for each of them.
     """
@@ -30,9 +40,12 @@ class CovariateValues:
         columns = dict.fromkeys(name for each in numeric if each not in of_groups for name in each.expression.columns)
         if not isinstance(at, Mapping):
             raise JaxblockError('at must name its covariates, as in ⟦at={"dose": 10}⟧.')
+        named = {each.name: each for each in self._codes}
         for name in at:
-            if name not in columns:
-                raise unknown_name("covariate", name, columns)
+            if name not in columns and name not in named:
+                raise unknown_name("covariate or fixed factor", name, [*columns, *named])
+        self.levels = {named[name]: _chosen(named[name], given) for name, given in at.items() if name not in columns}
+        at = {name: given for name, given in at.items() if name in columns}
         finest_last = sorted(self._codes, key=lambda each: len(each.labels))
         factors = {each.expression.columns[0]: each for each in finest_last if len(each.expression.columns) == 1}
         self._tied = {name: factors[name] for name in columns if name in factors}

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.random.totals import Totals
 from jaxblock.core.inference import small_sample
 from jaxblock.core.inference.estimability import is_estimable
 from jaxblock.core.inference.small_sample import Uncertainty
@@ -24,6 +25,7 @@ class Functions:
     unknown: np.ndarray
     offset: np.ndarray  # a known part of each
     limits: np.ndarray | float = np.nan  # ±∞ for one that is not estimable since it rests on a separated cell
+    random: Totals | None = None  # if they have random parts. They are then predictions, with normal errors
 
     @classmethod
     def of_coefficients(
@@ -56,7 +58,12 @@ class Functions:
     def combined(self, weights: np.ndarray) -> "Functions":
         sizes = np.abs(weights).max(1, keepdims=True)
         unknown = weights / positive_or_one(sizes) @ self.unknown
-        return Functions(sparse.csr_array(weights) @ self.rows, unknown, weights @ self.offset)
+        return Functions(
+            sparse.csr_array(weights) @ self.rows,
+            unknown,
+            weights @ self.offset,
+            random=self.random and self.random.combined(sparse.csr_array(weights)),
+        )
 
     def subset(self, index: np.ndarray) -> "Functions":
         return Functions(
@@ -64,17 +71,23 @@ class Functions:
             self.unknown[index],
             self.offset[index],
             np.broadcast_to(self.limits, self.offset.shape)[index],
+            self.random and self.random.combined(sparse.eye_array(len(self.offset), format="csr")[index]),
         )
 
     def estimates(self, analysis: Analysis) -> np.ndarray:
-        return self.rows @ analysis.estimates + self.offset
+        return self.rows @ analysis.estimates + self.offset + (0 if self.random is None else self.random.predictions)
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
         with analysis.likelihood.blas_threads():
+            if self.random is not None:
+                return Uncertainty.asymptotic(self.random.covariance(analysis, self.rows))
             return analysis.matrices_of(self.rows, ddf)
 
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
         with analysis.likelihood.blas_threads():
+            if self.random is not None:
+                variances = Uncertainty.asymptotic(self.random.variances(analysis, self.rows)[1])
+                return estimate_table(self.estimates(analysis), variances, self.estimable)
             variances = analysis.variances_of(self.rows, ddf)
             return estimate_table(
                 self.estimates(analysis), variances, self.estimable, analysis.inference.negligible_variance

@@ -31,7 +31,7 @@ class Means:
     by: list[str]
     functions: Functions
     empty_cell: np.ndarray  # whether a mean averages over a cell that had no plots
-    note: str = ""  # on all of them
+    note: str | np.ndarray = ""  # on all of them, or on each
 
     def groups(self) -> list[np.ndarray]:
         """The means at each level of `by`."""
@@ -72,7 +72,7 @@ def adjusted_means(
     if not (compared or overall) or len(set(targets)) < len(targets):
         raise JaxblockError(f"Name at least one factor, and each only once in term and by: {term!r}, {by!r}.")
     covariates = CovariateValues(specification, at or {}, subsets)
-    grid = _ReferenceGrid(coding, specification.model.present & covariates.plots)
+    grid = _ReferenceGrid(coding, specification.model.present & covariates.plots, covariates.levels)
     joined = grid.join(targets)[0]
     combinations = np.zeros((1, 0), int)  # the overall mean
     if targets:
@@ -199,7 +199,8 @@ def _factors(specification: Specification, given: Names) -> list[Variable]:
 class _ReferenceGrid:
     """Combinations of the levels of fixed factors: all of them, but for a nested factor only those that occur."""
 
-    def __init__(self, coding: Coding, present: np.ndarray) -> None:
+    def __init__(self, coding: Coding, present: np.ndarray, chosen: Columns) -> None:
+        self.chosen = chosen  # the codes of the only levels that some factors take
         self.codes = {each: codes[present] for each, codes in coding.values.items() if each.levels is not None}
         terms = {each: {term for term in coding.terms if each in term.factors} for each in self.codes}
         # Nested in the data (each level lies in one level of the other) or in the model (it never appears without it).
@@ -234,6 +235,8 @@ class _ReferenceGrid:
         for each in self.closure(factors):
             family = self.closure([each])
             cells = combine([self.codes[member] for member in family])[1]
+            for member, codes in ((member, codes) for member, codes in self.chosen.items() if member in family):
+                cells = cells[np.isin(cells[:, family.index(member)], codes)]
             nests = combine([np.zeros(len(cells), int), *cells.T[1:]])[0]
             shares = np.ones(len(cells)) if each in equal else 1 / np.bincount(nests)[nests]
             table = dict(zip(family, cells.T, strict=True))

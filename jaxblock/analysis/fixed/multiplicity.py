@@ -6,6 +6,7 @@ tabulated once, and each p-value is one short quadrature over the divisor.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -35,8 +36,10 @@ def range_tail(means: int) -> LogTail:
     return _interpolated(step * (largest * -np.expm1((means - 1) * np.log1p(-below))).sum(1))
 
 
-def control_tail(covariance: np.ndarray) -> LogTail:
+def control_tail(covariance: np.ndarray, event: str = "either side") -> LogTail:
     """Of the largest |z| among comparisons with a control, by Hsu's approximation of their correlations as λᵢλⱼ.
+
+    For one side the `event` is that "any is above" a point, or that "all are below" minus that point.
 
     That form is exact when the means are uncorrelated or equally correlated, and for up to three comparisons.
     """
@@ -49,14 +52,17 @@ def control_tail(covariance: np.ndarray) -> LogTail:
     distinct, counts = np.unique(loadings.round(4), return_counts=True)
     step = min(0.1, np.sqrt(1 - np.abs(distinct).max() ** 2) / 4)
     common = np.arange(step / 2, LARGEST + 4, step)
-    inside = np.zeros((len(_POINTS), len(common)))
+    signs = (-1, 1) if event == "either side" else (1,)
+    common = common if len(signs) > 1 else np.append(-common, common)
+    points = -_POINTS if event == "all are below" else _POINTS
+    inside = np.zeros((len(points), len(common)))
     for loading, count in zip(distinct, counts, strict=True):
         spread = np.sqrt(1 - loading**2)
-        outside = sum(special.ndtr((sign * loading * common - _POINTS[:, None]) / spread) for sign in (-1, 1))
+        outside = sum(special.ndtr((sign * loading * common - points[:, None]) / spread) for sign in signs)
         inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
     density = np.exp(-(common**2) / 2) / np.sqrt(2 * np.pi)
-    any_outside = -np.expm1(inside)
-    return _interpolated(2 * step * any_outside @ density)
+    chances = np.exp(inside) if event == "all are below" else -np.expm1(inside)
+    return _interpolated(len(signs) * step * chances @ density)
 
 
 def tail_of_any(families: list[LogTail]) -> LogTail:
@@ -91,11 +97,11 @@ def studentised_tail(log_tail: LogTail, t: np.ndarray, df: np.ndarray) -> np.nda
     return np.minimum(result, 1)
 
 
-def _critical_values(log_tail: LogTail, df: np.ndarray, tail: float, tests: int) -> np.ndarray:
+def _critical_values(log_tail: LogTail, df: np.ndarray, tail: float, tests: int, sides: int) -> np.ndarray:
     def solve(reciprocals: np.ndarray) -> np.ndarray:
         nu = 1 / reciprocals
-        low = np.log(t_quantile(nu, tail))
-        high = np.log(t_quantile(nu, tail / tests))
+        low = np.log(np.maximum(t_quantile(nu, 2 / sides * tail), 1e-9))
+        high = np.log(t_quantile(nu, 2 / sides * tail / tests))
         for _ in range(36):
             middle = (low + high) / 2
             beyond = studentised_tail(log_tail, np.exp(middle), nu) > tail
@@ -108,18 +114,52 @@ def _critical_values(log_tail: LogTail, df: np.ndarray, tail: float, tests: int)
     return np.exp(np.polynomial.Chebyshev.interpolate(solve, 16, [reciprocals.min(), reciprocals.max()])(reciprocals))
 
 
+class Extreme(NamedTuple):
+    """The distribution of the most extreme statistic of a family."""
+
+    log_tail: LogTail
+    all_below: LogTail | None = None  # for one side: the logarithm of the chance that all are below minus a point
+
+    @classmethod
+    def of_controls(cls, covariances: list[np.ndarray], one_sided: bool) -> "Extreme":
+        """Given the covariance of the comparisons with each control."""
+        if not one_sided:
+            return cls(tail_of_any([control_tail(each) for each in covariances]))
+        below = [control_tail(each, "all are below") for each in covariances]
+        above = tail_of_any([control_tail(each, "any is above") for each in covariances])
+        return cls(above, lambda points: np.sum([each(points) for each in below], 0))
+
+    def p_values(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        tails = studentised_tail(self.log_tail, t, df)
+        return tails if self.all_below is None else np.where(t > 0, tails, 1 - studentised_tail(self.all_below, t, df))
+
+
+def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's q-values, over those p-values that are not NaN."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    scaled = p_values[order] * len(order) / np.arange(1, len(order) + 1)
+    rates = np.full(len(p_values), np.nan)
+    rates[order] = np.minimum(np.minimum.accumulate(scaled[::-1])[::-1], 1)
+    return rates
+
+
 def adjusted(
-    t: np.ndarray, df: np.ndarray, level: float, method: str, log_tail: LogTail | None
+    t: np.ndarray, df: np.ndarray, level: float, method: str, extreme: Extreme | None, sides: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """p-values, and the multiples of the standard errors for intervals. Holm's intervals are Bonferroni's."""
-    plain = t_tail(df, t)
-    tests = len(t)
+    """p-values, and the multiples of the standard errors for intervals. With one side, a high t is significant.
+
+    The intervals of Holm's method and of the false discovery rate are Bonferroni's.
+    """
+    plain = t_tail(df, t) if sides == 2 else special.stdtr(np.minimum(df, 1e15), -t)
+    tests, tail = len(t), 2 / sides * (1 - level)
     if method == "none" or tests <= 1:
-        return plain, t_quantile(df, 1 - level)
-    if log_tail is not None:
-        return np.maximum(studentised_tail(log_tail, t, df), plain), _critical_values(log_tail, df, 1 - level, tests)
-    p_values = tests * plain
+        return plain, t_quantile(df, tail)
+    if extreme is not None:
+        return np.maximum(extreme.p_values(t, df), plain), _critical_values(
+            extreme.log_tail, df, 1 - level, tests, sides
+        )
+    p_values = false_discovery_rates(plain) if method == "fdr" else tests * plain
     if method == "holm":
         order = plain.argsort()
         p_values[order] = np.maximum.accumulate(plain[order] * np.arange(tests, 0, -1))
-    return np.minimum(p_values, 1), t_quantile(df, (1 - level) / tests)
+    return np.minimum(p_values, 1), t_quantile(df, tail / tests)

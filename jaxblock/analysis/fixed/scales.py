@@ -115,6 +115,13 @@ def _with_ordered_limits(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(lower=limits[:, 0], upper=limits[:, 1])
 
 
+def as_ratios(inverse: Inverse, table: pd.DataFrame) -> pd.DataFrame:
+    """Contrasts of logarithms, or of logits."""
+    values = {name: np.exp(inverse.log_base * table[name]) for name in ("estimate", "lower", "upper")}
+    errors = abs(inverse.log_base) * values["estimate"] * table["std_error"]
+    return _with_ordered_limits(table.assign(std_error=errors, t=np.sign(inverse.log_base) * table["t"], **values))
+
+
 def transformed_pairs(
     analysis: Analysis,
     inverse: Inverse,
@@ -125,10 +132,7 @@ def transformed_pairs(
 ) -> tuple[pd.DataFrame, str]:
     """With what they now are. The tests stay those of the scale of the analysis."""
     if inverse.ratio is not None:
-        values = {name: np.exp(inverse.log_base * table[name]) for name in ("estimate", "lower", "upper")}
-        errors = abs(inverse.log_base) * values["estimate"] * table["std_error"]
-        table = table.assign(std_error=errors, t=np.sign(inverse.log_base) * table["t"], **values)
-        return _with_ordered_limits(table), inverse.ratio
+        return as_ratios(inverse, table), inverse.ratio
     first, second = pairs
     covariance = response_covariance(analysis, inverse, functions, ddf)
     means = inverse.value(functions.estimates(analysis))

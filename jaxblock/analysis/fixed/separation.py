@@ -36,12 +36,12 @@ def with_infinite_limits(analysis: Analysis, functions: Functions) -> Functions:
     return replace(functions, unknown=unknown, limits=np.where(functions.estimable, limits, np.nan))
 
 
-def means_of(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means:
+def means_of(analysis: Analysis, term: Names, by: Names | None, at: At, overall: bool = False) -> Means:
     """A separated level of another factor is left out of the averages, as a level without plots is."""
-    means = adjusted_means(analysis.specification, term, by, at)
+    means = adjusted_means(analysis.specification, term, by, at, overall=overall)
     if not analysis.separation.is_found:
         return means
-    kept = adjusted_means(analysis.informative, term, by, at)
+    kept = adjusted_means(analysis.informative, term, by, at, overall=overall)
     places = positions_among(_keys(kept), _keys(means))
     own = np.where(places < 0, np.arange(len(places)), len(places) + places)
     both = Functions.stacked([means.functions, kept.functions])
@@ -49,7 +49,7 @@ def means_of(analysis: Analysis, term: Names, by: Names | None, at: At) -> Means
 
 
 def _keys(means: Means) -> pd.Index:
-    return pd.Index(list(means.labels.itertuples(index=False, name=None)), tupleize_cols=False)
+    return pd.Index(list(means.labels.itertuples(index=False, name=None)) or [()], tupleize_cols=False)
 
 
 def described(analysis: Analysis) -> str:

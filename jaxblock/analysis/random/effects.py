@@ -74,9 +74,30 @@ class RandomEffects:
         return self._scale * np.asarray(self._wanted.within)
 
     def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
-        """G v among the effects in the trial, for those columns."""
-        product = self.own_within @ vectors.reshape(len(self.observed), self.term.effect.width, -1)
-        return self._related(product.reshape(len(product), -1))[self.observed].reshape(vectors.shape)
+        """G v, among the effects of all individuals in those columns."""
+        product = self.own_within @ vectors.reshape(len(self.levels), self.term.effect.width, -1)
+        return np.asarray(self.relationship.times(product.reshape(len(product), -1))).reshape(vectors.shape)
+
+    def in_trial(self, vectors: np.ndarray) -> np.ndarray:
+        """Of vectors over those effects, the rows of the levels that have plots."""
+        return vectors.reshape(len(self.levels), -1)[self.observed].reshape(-1, vectors.shape[1])
+
+    def among_all(self, vectors: np.ndarray) -> np.ndarray:
+        """The reverse, with zeros for the others."""
+        by_level = segment_sum(vectors.reshape(len(self.observed), -1), self.observed, len(self.levels))
+        return by_level.reshape(-1, vectors.shape[1])
+
+    def weights_on(self, places: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        """For each row, these multipliers of the own columns of the individual in that place, if it is not -1."""
+        rows, own = np.nonzero(columns * (places >= 0)[:, None])
+        width = self.term.effect.width
+        return sparse.csr_array(
+            (columns[rows, own], (rows, places[rows] * width + own)), (len(places), len(self.levels) * width)
+        )
+
+    def in_own_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Multipliers of the user's effects, as those of the term's own."""
+        return columns @ np.asarray(self._wanted.to_user)
 
     def predicted_with(self, covariances: np.ndarray) -> np.ndarray:
         """Predictions of other effects of each level, which have these covariances (width, others) with its own."""
@@ -97,7 +118,7 @@ class RandomEffects:
         return self.within[0, 0] * centred_trace / (len(rows) - 1)
 
     @functools.cached_property
-    def _own_predictions(self) -> np.ndarray:
+    def own_predictions(self) -> np.ndarray:
         return np.asarray(self._inference.predicted(self._wanted))
 
     @property
@@ -105,13 +126,13 @@ class RandomEffects:
         """Of the levels in the trial, for the columns of the term's design matrix. Another member's are zero."""
         found = np.zeros((len(self.observed), self.term.effect.width))
         own = self.random.own_columns
-        found[:, own] = self._own_predictions[self.observed, own]
+        found[:, own] = self.own_predictions[self.observed, own]
         return found
 
     @property
     def predictions(self) -> np.ndarray:
         """(levels, width), without any genetic groups."""
-        return self._own_predictions @ np.asarray(self._wanted.to_user).T + 0.0
+        return self.own_predictions @ np.asarray(self._wanted.to_user).T + 0.0
 
     @functools.cached_property
     def _with_errors(self) -> Predictions:

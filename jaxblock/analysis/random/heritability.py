@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fitted.related_fits import made_fixed, made_random
-from jaxblock.analysis.fixed.comparisons import errors_of_differences
+from jaxblock.analysis.fixed.errors_of_differences import errors_of_differences
 from jaxblock.analysis.fixed.separation import means_of
 from jaxblock.analysis.random.effects import RandomEffects
 from jaxblock.core.inference.estimability import is_estimable

@@ -2,26 +2,26 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fixed.contrasts import level_positions
 from jaxblock.analysis.fixed.covariate_values import At
-from jaxblock.analysis.fixed.linear import Functions, check_level, t_quantile, with_confidence_limits
-from jaxblock.analysis.fixed.means import TAKEN, Names, adjusted_means, covariate_columns, lies_within, reasons
-from jaxblock.analysis.fixed.scales import inverse_of, transformed_means
+from jaxblock.analysis.fixed.linear import Functions
+from jaxblock.analysis.fixed.means import TAKEN, Means, Names, adjusted_means, covariate_columns, lies_within
 from jaxblock.analysis.fixed.separation import with_infinite_limits
-from jaxblock.analysis.notes import label_names, noted
+from jaxblock.analysis.notes import label_names
 from jaxblock.analysis.random.effects import RandomEffects
 from jaxblock.analysis.random.totals import Totals
-from jaxblock.errors import JaxblockError
+from jaxblock.errors import JaxblockError, listing
 from jaxblock.model.formulas.variables import Variable
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.specification import Specification
-from jaxblock.tables.frames import group_levels, positions_among
+from jaxblock.tables.frames import group_levels, positions_among, rows_at
 from jaxblock.tables.inputs import as_names
 
 
@@ -44,7 +44,7 @@ class Cells(NamedTuple):
     own: pd.DataFrame  # for each cell, the other columns that belong to its level, such as a genotype's family
 
     def has_own(self, columns: Iterable[str]) -> bool:
-        return all(name in self.own for name in columns)
+        return all(name in self.own or name == self.labels.columns[0] for name in columns)
 
 
 def _own_columns(specification: Specification, term: str, codes: np.ndarray) -> pd.DataFrame:
@@ -59,7 +59,7 @@ def _own_columns(specification: Specification, term: str, codes: np.ndarray) -> 
     return by_level.first().loc[:, is_own]
 
 
-def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
+def _cells(specification: Specification, term: str, by: Names | None, candidates: Any = None) -> Cells:
     frame, present = specification.frame, specification.model.present
     names = as_names(by)
     if specification.traits and specification.traits.column not in names:
@@ -70,6 +70,10 @@ def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
                 f"⟦by={name!r}⟧ must be another column of the model. Add it to the formula, or to ⟦factors=⟧."
             )
     codes, levels = group_levels(frame, [term], present)
+    own = _own_columns(specification, term, codes).drop(columns=names, errors="ignore")
+    if candidates is not None:
+        levels = levels.append(_without_plots(specification, term, levels, candidates, list(own)))
+        own = own.reindex(range(len(levels)))
     groups = np.where(present, 0, -1)
     labels = pd.DataFrame({term: levels})
     if names:
@@ -78,9 +82,22 @@ def _cells(specification: Specification, term: str, by: Names | None) -> Cells:
     known = (codes >= 0) & (groups >= 0)
     counts = np.bincount((groups * len(levels) + codes)[known], minlength=len(labels))
     group_count = len(labels) // len(levels)
-    own = _own_columns(specification, term, codes).drop(columns=names, errors="ignore")
     own = pd.concat([own] * group_count, ignore_index=True)
     return Cells(labels[[term, *names]], groups, group_count, counts, names, codes, own)
+
+
+def _without_plots(
+    specification: Specification, term: str, levels: pd.Index, candidates: Any, own: list[str]
+) -> pd.Index:
+    """Those of the candidates that only a kinship or a pedigree knows."""
+    known = max((each.all_levels for each in specification.written if each.grouping == (term,)), key=len)
+    given = pd.Index(list(candidates), tupleize_cols=False)
+    others = known[np.unique(level_positions(known, given[positions_among(levels, given) < 0]))]
+    if len(others) and (own or any(each.part.checks for each in specification.written)):
+        raise JaxblockError(
+            f"{listing(others)} has no plots, and so no {listing(own or ['check'])}. Use ⟦blups()‖--blups⟧."
+        )
+    return others
 
 
 def _mean_columns(random: RandomTerm, cells: Cells) -> np.ndarray:
@@ -110,7 +127,7 @@ def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Tota
     labels = pd.concat([cells.labels, cells.own], axis=1)
     terms = []
     weights = []
-    unseen = np.zeros(count)
+    unseen = [sparse.csr_array((count, 0))]
     for random in analysis.specification.written:
         others = set(random.grouping) - classifying
         has_groups = random.relatives is not None and random.relatives.groups is not None
@@ -122,22 +139,23 @@ def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Tota
         if is_special:
             raise JaxblockError(f"The term {random.name!r} has no one effect to add to a mean. Use ⟦blups()‖--blups⟧.")
         effects = RandomEffects(analysis, random)
-        effect = random.term.effect
         if (effects.own_within.diagonal() < 0).any():
             raise JaxblockError(
                 f"The variance of {random.name!r} is negative, so it predicts nothing. Leave out ⟦negative=⟧."
             )
         codes, levels = group_levels(labels, random.grouping, None)
-        places = positions_among(random.levels, levels)[codes]
+        places = positions_among(effects.levels, levels)[codes]
         columns = _mean_columns(random, cells)
-        if (places < 0).any() and random.term.between is not None:
+        if random.part.checks:
+            columns = columns * ~rows_at(labels[term], random.part.checks, strict=False)[:, None]
+        is_unseen = (places < 0) & columns.any(1)
+        if is_unseen.any() and random.term.between is not None:
             raise JaxblockError(f"Some of these cells have no level of {random.name!r}. Use ⟦predict()⟧.")
-        rows, own = np.nonzero(columns * (places >= 0)[:, None])
-        positions = (rows, places[rows] * effect.width + own)
         terms.append(effects)
-        weights.append(sparse.csr_array((columns[rows, own], positions), (count, effect.size)))
-        unseen += (places < 0) * (columns @ effects.own_within * columns).sum(1)
-    return Totals(terms, weights, unseen)
+        weights.append(effects.weights_on(places, columns))
+        deviations = np.sqrt(is_unseen * (columns @ effects.own_within * columns).sum(1))
+        unseen.append(sparse.csr_array((deviations, (np.arange(count), codes)), (count, len(levels))))
+    return Totals(terms, weights, sparse.hstack(unseen, format="csr"))
 
 
 def _fixed_part(analysis: Analysis, cells: Cells, at: At) -> Functions:
@@ -186,34 +204,13 @@ def _within_groups(
     return replace(found, unknown=np.column_stack([found.unknown, counts == 0]))
 
 
-def means_table(
-    analysis: Analysis,
-    term: str,
-    by: Names | None,
-    at: At,
-    ddf: str | None,
-    level: float,
-    letters: bool | str,
-    scale: str,
-) -> pd.DataFrame:
-    check_level(level)
-    if letters or ddf not in (None, "asymptotic"):
-        raise JaxblockError(
-            f"{term!r} is random, so its means are predictions, with normal limits and no tests. Leave out ⟦letters=⟧ "
-            "and ⟦ddf=⟧, or make it fixed."
-        )
-    cells = _cells(analysis.specification, term, by)
-    totals = _totals(analysis, term, cells, with_own=True)
-    fixed = _fixed_part(analysis, cells, at)
-    fixed = replace(fixed, offset=fixed.offset + totals.predictions)
-    figures = {"estimate": fixed.estimates(analysis), "std_error": np.sqrt(totals.variances(analysis, fixed.rows)[1])}
-    table = pd.DataFrame(figures).assign(df=np.inf).where(pd.Series(fixed.estimable), axis=0)
-    table = with_confidence_limits(table, t_quantile(np.inf, 1 - level))
-    if (inverse := inverse_of(analysis, scale)) is not None:
-        table = transformed_means(analysis, inverse, fixed, table, ddf)
-    labels = cells.labels.set_axis(label_names(cells.labels.columns, TAKEN), axis=1)
-    table = noted(pd.concat([labels, table], axis=1), reasons(fixed.estimable, ~np.isfinite(fixed.offset), cells.by))
-    return noted(table, np.where(cells.counts == 0, "no plots: predicted from the others", ""))
+def predicted_means(analysis: Analysis, term: str, by: Names | None, at: At, candidates: Any = None) -> Means:
+    """Of the levels that have plots, and of any further `candidates`."""
+    cells = _cells(analysis.specification, term, by, candidates)
+    functions = replace(_fixed_part(analysis, cells, at), random=_totals(analysis, term, cells, with_own=True))
+    compared, *within = names = label_names(cells.labels.columns, TAKEN)
+    notes = np.where(cells.counts == 0, "no plots: predicted from the others", "")
+    return Means(cells.labels.set_axis(names, axis=1), [compared], within, functions, np.zeros(len(notes), bool), notes)
 
 
 def heritabilities(analysis: Analysis, term: str, by: Names) -> pd.Series:
@@ -227,7 +224,8 @@ def heritabilities(analysis: Analysis, term: str, by: Names) -> pd.Series:
     members = sparse.csr_array(
         (np.ones(len(grown)), (grown // levels, np.arange(len(grown)))), (cells.group_count, len(grown))
     )
-    totals = Totals(every.terms, [each[grown] for each in every.weights], every.unseen[grown]).with_sums(members)
+    each_grown = sparse.eye_array(len(cells.labels), format="csr")[grown]
+    totals = every.combined(sparse.vstack([each_grown, members @ each_grown], format="csr"))
     # The sum of the variances of all differences is n times the sum of the variances, less the variance of the sum.
     count = len(grown)
     sizes = members.sum(1)

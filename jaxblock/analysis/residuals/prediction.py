@@ -1,17 +1,21 @@
 """Fitted values, residuals, and predictions for new rows."""
 
+import functools
+import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import Functions
 from jaxblock.analysis.fixed.separation import with_infinite_limits
 from jaxblock.analysis.random.effects import RandomEffects
+from jaxblock.analysis.random.totals import Totals
 from jaxblock.core.likelihood.separation import FAR_OUT
-from jaxblock.core.linalg.arrays import take
 from jaxblock.core.linalg.effects import times
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.model.random_terms import RandomTerm
@@ -64,16 +68,8 @@ def plot_variances(analysis: Analysis) -> np.ndarray:
     return variances / np.where(analysis.model.present, analysis.model.row_weights, np.nan)
 
 
-def _effects_in(rows: pd.DataFrame, term: RandomTerm, effects: np.ndarray, reached: np.ndarray) -> np.ndarray:
-    values = np.zeros(len(rows))
-    if reached.any():
-        values[reached] = (effects[reached] * term.rows(rows[reached])).sum(1)
-    return values
-
-
-def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
-    if unseen not in ("warn", "zero", "error"):
-        raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
+def new_rows(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], more: Sequence[str] = ()) -> pd.DataFrame:
+    """The columns that a prediction needs, and `more`. With several traits each row is repeated for them."""
     coding = analysis.specification.coding
     variables = [
         *coding.values,
@@ -92,34 +88,56 @@ def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: 
         *(each.expression.column for each in variables if each.levels is not None and each.expression.column),
     ]
     traits = analysis.specification.traits
-    names = [*(name for each in variables for name in each.expression.columns), *grouping]
+    names = [*(name for each in variables for name in each.expression.columns), *grouping, *more]
     names = [name for name in names if not (traits and name == traits.column)]
     frame = as_frame(data, names, [name for name in labels if name in names and name not in numeric])
-    frame = traits.long(frame) if traits else frame
+    return traits.long(frame) if traits else frame
+
+
+def predictions(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm], unseen: str) -> Functions:
+    """For rows that lack no value."""
+    if unseen not in ("warn", "zero", "error"):
+        raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
+    specification = analysis.specification
+    fixed = Functions.of_coefficients(specification, *specification.coding.rows(rows), specification.offset_of(rows))
+    effects = [RandomEffects(analysis, term) for term in terms]
+    parts = [_weights(each, rows, unseen) for each in effects]
+    random = (
+        Totals(effects, [each[0] for each in parts], sparse.hstack([each[1] for each in parts], "csr"))
+        if terms
+        else None
+    )
+    return replace(with_infinite_limits(analysis, fixed), random=random)
+
+
+def _weights(effects: RandomEffects, rows: pd.DataFrame, unseen: str) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """On the term's effects, and on those of levels that it lacks. See `Totals`."""
+    term = effects.random
+    codes, levels = term.levels_of(rows)
+    known = np.append(positions_among(effects.levels, levels), -1)
+    reached = codes.max(1) >= 0
+    columns = np.zeros((len(rows), len(effects.within)))
+    if reached.any():
+        columns[reached] = term.rows(rows[reached])
+    # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
+    is_lacking = (codes >= 0) & (known[codes] < 0) & columns.any(1)[:, None]
+    if is_lacking.any() and unseen != "zero":
+        message = f"The trial had no {':'.join(term.grouping)} {listing(levels[np.unique(codes[is_lacking])])}."
+        if unseen == "error":
+            raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
+        warn(f'{message} Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.')
+    own = effects.in_own_columns(columns)
+    weights = functools.reduce(operator.add, (effects.weights_on(known[each], own) for each in codes.T))
+    deviations = np.sqrt(np.maximum((columns @ effects.within * columns).sum(1), 0))
+    lacking = np.nonzero(is_lacking)[0]
+    return weights, sparse.csr_array((deviations[lacking], (lacking, codes[is_lacking])), (len(rows), len(levels)))
+
+
+def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
+    frame = new_rows(analysis, data, terms)
     complete = frame.notna().all(axis=1).to_numpy()
-    rows = frame[complete]
-    values = np.zeros(int(complete.sum()))
-    if len(rows):
-        functions = Functions.of_coefficients(
-            analysis.specification, *coding.rows(rows), analysis.specification.offset_of(rows)
-        )
-        functions = with_infinite_limits(analysis, functions)
-        values = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
-    for term in terms if len(rows) else ():
-        effects = RandomEffects(analysis, term)
-        codes, levels = term.levels_of(rows)
-        known = positions_among(effects.levels, levels)
-        reached = codes.max(1) >= 0
-        # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
-        acting = codes[reached][term.rows(rows[reached]).any(1)] if reached.any() else codes[:0]
-        lacking = (known < 0) & np.isin(np.arange(len(levels)), acting)
-        if lacking.any() and unseen != "zero":
-            message = f"The trial had no {':'.join(term.grouping)} {listing(levels[lacking])}."
-            if unseen == "error":
-                raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
-            message += ' Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.'
-            warn(message)
-        values += _effects_in(rows, term, take(effects.predictions, np.append(known, -1)[codes]).sum(1), reached)
     result = np.full(len(frame), np.nan)
-    result[complete] = values
+    if complete.any():
+        functions = predictions(analysis, frame[complete], terms, unseen)
+        result[complete] = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
     return pd.Series(result, frame.index, name="predicted")

@@ -40,7 +40,7 @@ def is_positive_definite(matrix: Array) -> Flag:
     xp = namespace(matrix)
     if xp is jnp and len(matrix) <= UNROLLED:
         return jnp.stack(unrolled_inverse(matrix)[0]).min() > 0
-    return xp.isfinite(_cholesky(matrix)).all()
+    return xp.isfinite(_cholesky(matrix)[-1:, -1:]).all()  # what is not finite spreads to the last pivot
 
 
 def positive_solve(matrix: Array, right: Array) -> Array:
@@ -57,7 +57,8 @@ def positive_solve(matrix: Array, right: Array) -> Array:
 def _cholesky(matrices: Array) -> Array:
     """NaN unless they are positive definite, in NumPy as in JAX."""
     if namespace(matrices) is jnp:
-        return jnp.linalg.cholesky(matrices)
+        # LAPACK reads by columns, so the transpose of a symmetric matrix saves a copy.
+        return jax.lax.linalg.cholesky(jnp.asarray(matrices).mT, symmetrize_input=False)
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.core.linalg.arrays import Flag, Tree
+from jaxblock.core.linalg.arrays import Flag, Tree, namespace
 
 State = TypeVar("State")
 
@@ -30,6 +30,12 @@ def while_loop(xp: ModuleType, goes_on: Callable[[State], Flag], body: Callable[
         return jax.lax.while_loop(goes_on, body, state)
     varying = varying_like(goes_on(state), body(state))
     return jax.lax.while_loop(goes_on, lambda each: varying(body(each)), varying(state))
+
+
+def only_if(is_needed: Flag, compute: Callable[[], State], default: State) -> State:
+    """A loop of no passes or one. Unlike a branch under vmap, it is skipped when no row needs it."""
+    xp = namespace(is_needed, default)
+    return while_loop(xp, lambda state: state[0], lambda _: (xp.array(False), compute()), (is_needed, default))[1]
 
 
 def scan(

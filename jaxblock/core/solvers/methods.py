@@ -1,5 +1,6 @@
 """The methods. Each proposes the next point; `Solver` shortens the step and decides when to stop."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxblock.core.linalg.arrays import Flag, Matrix, Scalar, Vector, namespace, positive_or_one
 from jaxblock.core.linalg.inverses import is_positive_definite, positive_solve
+from jaxblock.core.linalg.loops import only_if
 from jaxblock.core.solvers.bounds import Box, bounded_minimum, restrict
 from jaxblock.core.solvers.objective import LocalExpansion, Objective
 from jaxblock.core.solvers.solver import Memory, Proposal, Solver
@@ -103,10 +105,10 @@ class CorrectedAverageInformation(Solver):
         is_updated = near & memory.near & ((miss @ step) ** 2 > 1e-3 * lengths)
         divisor = xp.where(is_updated, miss @ step, 1)
         if self.objective.is_approximate:
-            damped = _damped(divisor, miss, matrix + memory.correction, box.blocked(local.gradient))
+            damp = functools.partial(_damped, divisor, miss, matrix + memory.correction, box.blocked(local.gradient))
             # In float32 a search that creeps would be taken to have ended.
             is_creeping = (memory.steps >= USUAL_STEPS) | (step.dtype == np.float32)
-            divisor = xp.where(is_creeping, damped, divisor)
+            divisor = only_if(is_creeping, damp, divisor)
         correction = memory.correction + is_updated * xp.outer(miss, miss) / divisor
         trusted = near & _is_usable(matrix + correction, local, box)
 

@@ -123,7 +123,16 @@ def _natural_spline(
     return dict(enumerate((basis @ natural).T, start=1))
 
 
+def _checks(column: Any, *names: str) -> Labels:
+    """A level for each check, and one for all other entries."""
+    labels = pd.Series("(new)", range(len(column)), object).where(pd.notna(np.asarray(column)))
+    for name in names:
+        labels[rows_at(column, [name], strict=False)] = name
+    return Labels(labels, reference="(new)")
+
+
 FUNCTIONS = {
+    "checks": _checks,
     **TRANSFORMS,
     **ARITHMETIC,
     **OPERATORS,

@@ -13,7 +13,13 @@ import numpy as np
 
 from jaxblock.errors import JaxblockError
 from jaxblock.model.formulas import operators
-from jaxblock.model.formulas.special_terms import chosen_levels, read_spline, with_quoted_levels, without_splines
+from jaxblock.model.formulas.special_terms import (
+    chosen_levels,
+    read_spline,
+    with_quoted_levels,
+    without_checks,
+    without_splines,
+)
 from jaxblock.model.formulas.terms import Expression, Formula, RandomPart, Terms
 
 _TOKEN = re.compile(
@@ -72,7 +78,13 @@ def _parse(text: str) -> Formula:
         if len({each.name for each in traits}) < max(len(traits), 2):
             raise JaxblockError(f"cbind() needs two or more different responses, unlike {text!r}.")
     response = _response(left, columns, text) if left and not traits else None
-    return Formula(text, response, terms, tuple(random), columns, offsets, tuple(traits))
+    return Formula(text, response, terms, without_checks(tuple(random), terms), columns, offsets, tuple(traits))
+
+
+def functions_called(text: str) -> set[str]:
+    """By the names under which they would be evaluated. The method of a column, as in x.mean(), is not among them."""
+    calls = (token for token in _TOKEN.finditer(text) if token["use"] and token[0].endswith("("))
+    return {_function(each["name"]) for each in calls if each["name"].rpartition(".")[2] not in _METHODS}
 
 
 def _response(code: str, columns: tuple[str, ...], text: str) -> Expression:

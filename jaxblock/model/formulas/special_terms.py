@@ -13,14 +13,14 @@ _WORD = r"""`[^`]+`|"[^"]*"|'[^']*'|[^,()`"']+"""
 
 
 def with_quoted_levels(text: str) -> str:
-    """at(site, S3) as at(site, 'S3'), so that a level is not taken for a column."""
+    """at(site, S3) as at(site, 'S3'), and checks() alike, so that a level is not taken for a column."""
 
     def quoted(found: re.Match[str]) -> str:
-        column, *levels = (word.strip() for word in re.findall(_WORD, found[1]) if word.strip())
+        column, *levels = (word.strip() for word in re.findall(_WORD, found[2]) if word.strip())
         bare = [level[1:-1] if level[0] in "`'\"" else level for level in levels]
-        return f"at({', '.join([column, *map(repr, bare)])})"
+        return f"{found[1]}({', '.join([column, *map(repr, bare)])})"
 
-    return re.sub(r"""(?<![\w.`])at\(((?:`[^`]+`|"[^"]*"|'[^']*'|[^()`"'])*[^()\s,]\s*)\)""", quoted, text)
+    return re.sub(r"""(?<![\w.`])(at|checks)\(((?:`[^`]+`|"[^"]*"|'[^']*'|[^()`"'])*[^()\s,]\s*)\)""", quoted, text)
 
 
 def chosen_levels(expression: Expression) -> list[tuple[str, str]]:
@@ -34,6 +34,17 @@ def chosen_levels(expression: Expression) -> list[tuple[str, str]]:
             "For a variance at every site write (0 + site || row)."
         )
     return [(expression.columns[0], each.value) for each in call.args[1:]]
+
+
+def without_checks(parts: tuple[RandomPart, ...], fixed: Terms) -> tuple[RandomPart, ...]:
+    """Beside checks(gen, A, B), the random term of gen is for the other entries alone."""
+    named = {}
+    for expression in (each for term in fixed for each in term if each.code.startswith("checks(")):
+        call: Any = ast.parse(expression.code, mode="eval").body
+        if len(call.args) < 2 or not isinstance(call.args[0], ast.Name):
+            raise JaxblockError(f"{expression.name} names no check. Write checks(gen, Ada, Bor) + (1 | gen).")
+        named[expression.columns[0],] = tuple(each.value for each in call.args[1:])
+    return tuple(replace(part, checks=named.get(part.grouping, ())) for part in parts)
 
 
 def read_spline(code: str, name: str) -> Spline | None:

@@ -47,6 +47,7 @@ class RandomPart:
     unknown_marks: tuple[
         tuple[str, tuple[Any, ...]], ...
     ] = ()  # columns of parents, with their marks for an unknown one
+    checks: tuple[str, ...] = ()  # levels that are fixed, and so have no effect in this term
     nested_in: tuple[str, ...] = ()  # of (1 | gen:env) with a kinship: its effects are one for each level of these
 
     @property

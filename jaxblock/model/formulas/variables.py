@@ -15,10 +15,9 @@ from jaxblock.model.formulas.evaluation import Frozen, columns_of
 from jaxblock.model.formulas.functions import Labels
 from jaxblock.model.formulas.splines import SmoothingSpline, Surface
 from jaxblock.model.formulas.terms import Expression
-from jaxblock.tables.frames import as_codes, as_numbers, is_numeric, positions_among, row_name
+from jaxblock.tables.frames import as_codes, as_numbers, is_name_of_labels, is_numeric, positions_among, row_name
 
 _RECODED = re.compile(r"((C|ordered|as_ordered|relevel)\()+_c")
-_LABEL_NAMES = re.compile(r"(gen|geno|genotype|treat|treatment|trt|variety|entry|line|block|rep|replicate|site|env)s?")
 _QUANTITY_NAMES = re.compile(r"(^|[\W_])(age|days?|weeks?|months?|stand|counts?|plants|height|weight|size)($|[\W_])")
 
 
@@ -223,10 +222,6 @@ def _look_like_codes(name: str, values: np.ndarray) -> bool:
         distinct[0] in (0, 1) and (usual_share >= 0.5 or counts.max() <= 2 * counts.min())
     )
     return bool(repeated_run and replicated) or is_name_of_labels(name)
-
-
-def is_name_of_labels(name: str) -> bool:
-    return _LABEL_NAMES.fullmatch(name.lower()) is not None
 
 
 def _look_like_measurements(levels: pd.Index) -> bool:

@@ -48,8 +48,7 @@ def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES, groups: Any = 
             f"The pedigree lists {labels[individual]} with different parents, in rows "
             f"{listing(np.flatnonzero(codes[:, 0] == individual) + 1)}. Give each individual one row."
         )
-    generations = _generations(parents, labels)
-    structure = Pedigree(parents, generations, _inbreeding(parents, generations), int(generations.max()))
+    structure = pedigree_of(parents, labels)
     found = Relatives(
         structure, labels, "pedigree", os.path.basename(given) if isinstance(given, str | os.PathLike) else ""
     )
@@ -63,6 +62,16 @@ def read_pedigree(given: Any, names: Sequence[str] = USUAL_NAMES, groups: Any = 
     return replace(
         found, groups=shares, note=f"Genetic groups: {listing(group_names)}. Predictions are relative to {base}."
     )
+
+
+def pedigree_of(parents: np.ndarray, labels: pd.Index) -> Pedigree:
+    """From the positions of each individual's two parents, which are -1 if unknown."""
+    generations = _generations(parents, labels)
+    return Pedigree(parents, generations, _inbreeding(parents, generations), int(generations.max()))
+
+
+def parents_of(relatives: Relatives) -> np.ndarray | None:
+    return np.asarray(relatives.structure.parents) if isinstance(relatives.structure, Pedigree) else None
 
 
 def _columns(table: pd.DataFrame, names: Sequence[str]) -> list[Any]:

@@ -56,6 +56,17 @@ class Power:
         )
         return f"{statement} {self._verdict()}".strip()
 
+    @property
+    def _axis(self) -> tuple[str, float | None]:
+        """The column that was varied, and its value in the answer."""
+        return ("multiple", self.multiple) if "multiple" in self.table else ("size", self.size)
+
+    @property
+    def _axis_name(self) -> str:
+        if "multiple" in self.table:
+            return "multiple of the effect"
+        return f"levels of {self.along}" if self.along else "size" if self._has_sizes else "observations"
+
     def _counted(self, size: int) -> str:
         if self.along is None:
             return f"a size of {size:,}"
@@ -63,7 +74,7 @@ class Power:
 
     def _answering_rows(self) -> pd.DataFrame:
         """Those of the answer, or else of the largest trial."""
-        column, answer = ("multiple", self.multiple) if "multiple" in self.table else ("size", self.size)
+        column, answer = self._axis
         return self.table[self.table[column] == (self.table[column].max() if answer is None else answer)]
 
     def _verdict(self) -> str:
@@ -97,7 +108,7 @@ class Power:
         return cautions
 
     def _sections(self) -> list[summary.Section]:
-        table = self.table.round(3).set_index("multiple" if "multiple" in self.table else "size")
+        table = self.table.round(3).set_index(self._axis[0])
         return [textwrap.fill(self.sentence, 100), ("Simulated power", table), *self._cautions()]
 
     def __repr__(self) -> str:

@@ -26,7 +26,7 @@ from jaxblock.core.linalg.autodiff import first_order
 from jaxblock.core.linalg.effects import Effect, spans, times, totals
 from jaxblock.core.linalg.inverses import Triangles, log_det_and_solve
 from jaxblock.core.linalg.least_squares import LeastSquares
-from jaxblock.core.linalg.loops import while_loop
+from jaxblock.core.linalg.loops import only_if
 from jaxblock.core.systems.equations.inertia import count_negative, roots_and_signs
 from jaxblock.core.systems.protocol import Quadratic
 from jaxblock.core.systems.responses import approximate_eigenvalue
@@ -236,14 +236,7 @@ class Equations:
         system, params = jax.lax.stop_gradient((self, params))
         is_variance = np.array([each.kind == "variance" for each in self.model.parameters.values()])
         negative = (params < 0) & is_variance
-        # A loop of no passes or one. Unlike a branch under vmap, it is skipped when no variance is negative.
-        _, definite = while_loop(
-            jnp,
-            lambda state: state[0],
-            lambda _: (jnp.array(False), system._extra_negative(params, restricted) == 0),
-            (negative.any(), jnp.array(True)),
-        )
-        return definite
+        return only_if(jnp.any(negative), lambda: system._extra_negative(params, restricted) == 0, jnp.array(True))
 
     def _extra_negative(self, params: Params, restricted: bool) -> Scalar:
         values = self.values(params)

@@ -5,7 +5,7 @@ With G = Z'SZ and t = Z'Sy, the log-determinant is (n - p) log σ² + log|I + γ
 a quarter of an eigendecomposition. Both parts then follow from one recurrence.
 """
 
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,19 @@ from jaxblock.core.systems.spectral.row_densities import RowDensity, RowSystem
 from jaxblock.runtime.effort import Cost
 
 RUN = 4  # pivots whose product is taken before one logarithm, which costs more than the rest of a step
+
+
+Taylor: TypeAlias = tuple[Scalar, Scalar, Scalar]  # a value, and its first and second derivatives in γ
+
+
+class _Pivot(NamedTuple):
+    reciprocal: Scalar
+    slope: Scalar  # over the pivot
+    second: Scalar  # derivative, likewise
+
+    def dividing(self, constant: Scalar) -> Taylor:
+        quotient = constant * self.reciprocal
+        return quotient, -quotient * self.slope, quotient * (2 * self.slope**2 - self.second)
 
 
 @pytree
@@ -42,35 +55,39 @@ class Tridiagonal(RowDensity):
         return cls(diagonal[::-1].reshape(-1, RUN), neighbours[::-1].reshape(-1, RUN), below[0] ** 2, offset, df, count)
 
     def _eliminated(self, ratio: Scalar) -> tuple[Scalar, Scalar]:
-        """`_recurrence` as its Taylor polynomial of degree two, which is all that a search differentiates.
+        """log|I + γG| and σ² y'Py, as Taylor polynomials of degree two, which is all that a search differentiates.
 
         One loop then serves the value, the score and the information, where reverse mode would add several.
         """
         point = jax.lax.stop_gradient(ratio)
         step = ratio - point
-        values, slopes, curvatures = self._derivatives(point)
-        log_det, squares = (a + step * (b + step * c / 2) for a, b, c in zip(values, slopes, curvatures, strict=True))
+        log_det, squares = (value + step * (slope + step * second / 2) for value, slope, second in self._taylor(point))
         return log_det, squares
 
     @jax.jit  # so that it is traced once
-    def _derivatives(self, ratio: Scalar) -> tuple[tuple[Scalar, Scalar], ...]:
-        one = jnp.ones_like(ratio)
-        (values, slopes), (_, curvatures) = jax.jvp(lambda x: jax.jvp(self._recurrence, (x,), (one,)), (ratio,), (one,))
-        return values, slopes, curvatures
+    def _taylor(self, ratio: Scalar) -> tuple[Taylor, Taylor]:
+        """Each pivot is 1 + γd - γ²n / (the one before). Autodiff would make this loop four times as long."""
 
-    def _recurrence(self, ratio: Scalar) -> tuple[Scalar, Scalar]:
-        """log|I + γG|, and σ² y'Py."""
+        def run(state: tuple[_Pivot, Taylor], rows: tuple[Vector, Vector]) -> tuple[Any, None]:
+            pivot, (log_det, slope, second) = state
+            product = 1.0
+            for diagonal, neighbour in zip(*map(jnp.unstack, rows), strict=True):
+                term, term_slope, term_second = pivot.dividing(neighbour)
+                value = 1 + ratio * (diagonal - ratio * term)
+                own_slope = diagonal - ratio * (2 * term + ratio * term_slope)
+                own_second = -2 * term - ratio * (4 * term_slope + ratio * term_second)
+                reciprocal = 1 / value
+                pivot = _Pivot(reciprocal, own_slope * reciprocal, own_second * reciprocal)
+                product = product * value
+                slope += pivot.slope
+                second += pivot.second - pivot.slope**2
+            return (pivot, (log_det + jnp.log(product), slope, second)), None
 
-        def run(state: tuple[Scalar, Scalar], rows: tuple[Vector, Vector]) -> tuple[tuple[Scalar, Scalar], None]:
-            (pivot, log_det), product = state, 1.0
-            for diagonal, neighbour in zip(*rows, strict=True):
-                pivot = 1 + ratio * diagonal - ratio**2 * neighbour / pivot
-                product = product * pivot
-            return (pivot, log_det + jnp.log(product)), None
-
-        start = (jnp.ones_like(ratio), jnp.zeros_like(ratio))
-        (first_pivot, log_det), _ = scan(run, start, (self.diagonal, self.neighbours))
-        return log_det, self.df - ratio * self.totals / first_pivot
+        zero = jnp.zeros_like(ratio)
+        start = _Pivot(zero + 1, zero, zero), (zero, zero, zero)
+        (first, log_det), _ = scan(run, start, (self.diagonal, self.neighbours))
+        term, slope, second = first.dividing(self.totals)
+        return log_det, (self.df - ratio * term, -term - ratio * slope, -2 * slope - ratio * second)
 
     def factorise_values(self, values: Params, restricted: bool) -> tuple[Scalar, tuple[()]]:
         return self.df * jnp.log(values[1]) + self._eliminated(values[0] / values[1])[0] + self.offset, ()
@@ -81,7 +98,7 @@ class Tridiagonal(RowDensity):
     def is_regular(self, size: Scalar) -> Scalar:
         """Whether G is not zero beside the `size` of Z'Z, and the subtraction in y'Py leaves most digits."""
         least_share = jnp.finfo(self.diagonal.dtype).eps ** 0.25
-        error_squares = self._recurrence(least_share**-2 / self.mean_eigenvalue())[1]
+        error_squares = self._eliminated(least_share**-2 / self.mean_eigenvalue())[1]
         has_term = self.diagonal.sum() > rank_tolerance(self.diagonal) ** 0.5 * size
         return has_term & (error_squares > least_share * self.df)
 

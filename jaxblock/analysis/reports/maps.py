@@ -1,31 +1,27 @@
 """Which pictures the HTML report has of one fit, and where its plots lie."""
 
-from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxblock.analysis.fit import Fit
+from jaxblock.analysis.reports import pictures
+from jaxblock.analysis.reports.pictures import PlotGrid
 from jaxblock.analysis.residuals.adequacy import checked_residuals
-from jaxblock.cli.report import pictures
-from jaxblock.cli.report.pictures import PlotGrid
 from jaxblock.errors import JaxblockError
 from jaxblock.model.residual_syntax import parse_residual
 from jaxblock.tables.frames import as_codes
 from jaxblock.tables.inputs import as_frame
-from jaxblock.tables.sources import TableFile
 
 
-def field_positions(file: TableFile, arguments: Namespace) -> pd.DataFrame | None:
-    """The row and column of every plot, if the file has them."""
-    if arguments.field:
-        return as_frame(file, arguments.field)[arguments.field]
-    axes = (
-        []
-        if arguments.residual in (None, "us", "diag") or arguments.residual.startswith("fa")
-        else parse_residual(arguments.residual).axes
-    )
+def field_positions(file: Any, field: list[str] | None, residual: Any) -> pd.DataFrame | None:
+    """The row and column of every plot, if the file or table has them."""
+    if field:
+        return as_frame(file, field)[field]
+    has_axes = isinstance(residual, str) and residual not in ("us", "diag") and not residual.startswith("fa")
+    axes = parse_residual(residual).axes if has_axes else []
     for names in (["row", "col"], ["row", "column"], ["row", "range"], list(dict.fromkeys(axes))[::-1]):
         try:
             if len(names) == 2:

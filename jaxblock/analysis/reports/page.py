@@ -1,14 +1,13 @@
 """The HTML report: one page with no script and no link to anything outside it. Every label is escaped."""
 
-import os
-from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
 from jaxblock import __version__
-from jaxblock.cli.report import across_trials
-from jaxblock.cli.report.tables import as_html, column_cells, of_columns
+from jaxblock.analysis.reports import across_trials
+from jaxblock.analysis.reports.options import ReportOptions
+from jaxblock.analysis.reports.tables import as_html, column_cells, of_columns
 
 _GLOSSARY = (
     "CV: the error of one plot, as a percentage of the mean. Heritability: the share of the differences between means "
@@ -85,49 +84,69 @@ def _summary(trait: str, numbered: list[tuple[int, Any]], titled: bool) -> str:
     return f"<h3>{escape(trait)}</h3>" * titled + of_columns(columns, ' class="summary"')
 
 
-def _across_trials(trait: str, results: list[Any], arguments: Namespace) -> str:
+def _across_trials(trait: str, results: list[Any], options: ReportOptions) -> str:
     stages = {_name(each) + " (in doubt)" * bool(_doubts(each)): each.page.first_stage for each in results}
-    return across_trials.section(trait, {name: each for name, each in stages.items() if each}, arguments)
+    return across_trials.section(trait, {name: each for name, each in stages.items() if each}, options)
 
 
-def _model(results: Sequence[Any], arguments: Namespace) -> str:
-    options = next(each.page.model for each in results if not each.error) | {"formula": arguments.formula}
-    left_out = f" Left out: {results[0].summary['left_out']}." if "left_out" in results[0].summary else ""
-    listed = "; ".join(f"{name} <code>{escape(text)}</code>" for name, text in options.items())
+def stated(options: Mapping[str, Any]) -> str:
+    """A model with its options, the file, what was left out, and the version."""
+    model = {name: text for name, text in options.items() if name not in ("left_out", "version")}
+    listed = "; ".join(f"{name} <code>{escape(str(text))}</code>" for name, text in model.items())
+    left_out = f" Left out: {options['left_out']}." if options.get("left_out") else ""
     return f"Model: {listed}. By jaxblock {__version__}.{escape(left_out)}"
 
 
-def _section(number: int, result: Any) -> str:
+def paragraph(text: str, is_trouble: bool = False) -> str:
+    kind = ' class="trouble"' * is_trouble
+    return f"<p{kind}>{escape(text)}</p>"
+
+
+def _shared_model(results: Sequence[Any]) -> dict[str, Any]:
+    """What all fits have in common. Each section states the rest."""
+    first, *others = (each for each in results if not each.error)
+    shared = {
+        name: text
+        for name, text in first.page.model.items()
+        if all(each.page.model.get(name) == text for each in others)
+    }
+    return shared | {name: first.summary[name] for name in ("file", "left_out") if name in first.summary}
+
+
+def _section(number: int, result: Any, shared: Mapping[str, Any]) -> str:
     parts = [f'<h2>{escape(result.title)}</h2><a class="back" href="#top">To the summary</a>']
-    parts += [f'<p class="trouble">{escape(message)}</p>' for message in _doubts(result)]
+    parts += [paragraph(message, is_trouble=True) for message in _doubts(result)]
+    if own := [f"{name} {text}" for name, text in result.page.model.items() if name not in shared]:
+        parts.append(f"<small>{escape('; '.join(own))}</small>")
     parts.append(f"<p>{'<br>'.join(map(escape, result.page.details.splitlines()))}</p>")
     for title, content in result.page.parts:
         parts.append(f"<h3>{escape(title)}</h3>{content if isinstance(content, str) else as_html(content)}")
     return f'<section id="fit-{number}">{"".join(parts)}</section>'
 
 
-def written(results: Sequence[Any], arguments: Namespace) -> str:
-    """`results` are those of `jaxblock fit`."""
-    title = escape(f"Analysis of {os.path.basename(arguments.file)}")
+def written(results: Sequence[Any], options: ReportOptions) -> str:
+    shared = _shared_model(results)
     failed = sum(bool(each.error) for each in results)
     doubted = sum(bool(_doubts(each)) for each in results)
     counts = f"Analyses: {len(results):,}. Not fitted: {failed:,}. In doubt: {doubted - failed:,}."
     traits: dict[str, list[tuple[int, Any]]] = {}
     for number, each in enumerate(results):
         traits.setdefault(each.trait, []).append((number, each))
-    summaries = "".join(_summary(trait, own, bool(arguments.split)) for trait, own in traits.items())
+    summaries = "".join(_summary(trait, own, bool(options.split)) for trait, own in traits.items())
     by_trait = {trait: [each for _, each in own] for trait, own in traits.items()}
-    series = "".join(_across_trials(trait, own, arguments) for trait, own in by_trait.items())
-    sections = "\n".join(_section(number, each) for number, each in enumerate(results) if not each.error)
+    series = "".join(_across_trials(trait, own, options) for trait, own in by_trait.items())
+    sections = "\n".join(_section(number, each, shared) for number, each in enumerate(results) if not each.error)
+    body = f"<p>{counts}</p>\n{summaries}\n<p><small>{_GLOSSARY}<br>{stated(shared)}</small></p>\n{series}\n{sections}"
+    return framed(f"Analysis of {shared.get('file') or ', '.join(traits)}", body)
+
+
+def framed(title: str, body: str) -> str:
+    title = escape(title)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>{title}</title><style>{_STYLE}</style></head>
 <body><h1 id="top">{title}</h1>
-<p>{counts}</p>
-{summaries}
-<p><small>{_GLOSSARY}<br>{_model(results, arguments)}</small></p>
-{series}
-{sections}
+{body}
 </body></html>
 """

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.notes import with_footnotes
 from jaxblock.tables.writing import plain_rows
 
 MOST_ROWS = 2000
 _DECIMALS = {"p_value": 4, "df": 1, "den_df": 1, "standard errors away": 1, "CV, %": 1, "heritability": 2}
+_DECIMALS |= {"beats checks": 2, "among the best": 2, "power": 3, "mc_error": 3, "false_positive": 3}
 
 
 def decimals_for(values: Sequence[Any]) -> int:
@@ -48,8 +50,10 @@ def as_html(table: pd.DataFrame) -> str:
     """Without the columns that are empty."""
     if table.empty:
         return "<p>None.</p>"
+    table, footnotes = with_footnotes(table)
     by_name = [(str(name), values) for name, *values in zip(*plain_rows(table.head(MOST_ROWS)), strict=True)]
     filled = [(name, values) for name, values in by_name if any(each not in (None, "") for each in values)]
     columns = [column_cells(name, values) for name, values in filled]
     more = f"<p>{len(table) - MOST_ROWS:,} more rows are left out. A workbook, -o NAME.xlsx, holds all.</p>"
-    return of_columns(columns) + more * (len(table) > MOST_ROWS)
+    notes = "".join(f"<small>{escape(each)}</small>" for each in footnotes)
+    return of_columns(columns) + notes + more * (len(table) > MOST_ROWS)

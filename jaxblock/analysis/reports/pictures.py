@@ -8,6 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 WIDTH, HEIGHT, MARGIN = 260, 200, 36
 TOP = 16  # of a map, under the numbers of its columns
@@ -80,6 +81,31 @@ def field(title: str, grid: PlotGrid, values: np.ndarray, marked: np.ndarray, ce
     ]
     note = grid.note + "; outliers are ringed" * bool((shown & marked).any())
     return _figure(title, "".join(marks), note, max(left + width * across + 4, WIDTH), bottom + 22)
+
+
+def power_curve(title: str, across: str, x: np.ndarray, rows: pd.DataFrame, target: float | None) -> str:
+    """From the `power`, `mc_error` and `false_positive` of the rows of a `Power`."""
+    width, height = 2 * WIDTH, 1.5 * HEIGHT
+    left = MARGIN + 10 + (x - x.min()) / (np.ptp(x) or 1) * (width - MARGIN - 30)
+
+    def top(share: np.ndarray | float) -> np.ndarray:
+        return 4 + (1 - np.clip(np.nan_to_num(share), 0, 1)) * (height - MARGIN - 6)
+
+    def points(shares: pd.Series) -> list[str]:
+        return [f"{a:.1f} {b:.1f}" for a, b in zip(left, top(shares.to_numpy(float)), strict=True)]
+
+    lower, upper = (points(rows["power"] + side * 1.96 * rows["mc_error"]) for side in (-1, 1))
+    marks = [
+        f'<rect class="frame" x="{MARGIN}" y="1" width="{width - MARGIN - 1}" height="{height - MARGIN:.0f}"/>',
+        f'<path fill="#0072b2" stroke="#0072b2" opacity=".3" d="M{"L".join([*lower, *upper[::-1]])}z"/>',
+        f'<path class="dots" d="{"".join(f"M{each}h0" for each in points(rows["power"]))}"/>',
+        f'<path fill="none" stroke="#d55e00" d="M{"L".join(points(rows["false_positive"]))}h2"/>',
+        *([] if target is None else [f'<path class="guide" d="M{MARGIN} {top(target):.1f}H{width}"/>']),
+        *(_text(MARGIN - 4, float(top(each)) + 4, f"{each:g}", "end") for each in (0, 0.2, 0.4, 0.6, 0.8, 1)),
+        *(_text(left[each], height - 22, f"{x[each]:g}") for each in {0, len(x) // 2, len(x) - 1}),
+        _text((width + MARGIN) / 2, height - 8, across),
+    ]
+    return _figure(title, "".join(marks), "with 95% Monte Carlo limits; in orange, with no effect", width, height)
 
 
 def scatter(title: str, across: str, x: np.ndarray, y: np.ndarray, slope: float) -> str:

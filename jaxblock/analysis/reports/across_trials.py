@@ -1,6 +1,5 @@
 """The report's table of all trials: a second stage, which weights each trial's means by their precision."""
 
-from argparse import Namespace
 from html import escape
 from typing import Any
 
@@ -8,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxblock.analysis.fitting import fit
-from jaxblock.cli.report.contents import FirstStage
-from jaxblock.cli.report.tables import as_html
-from jaxblock.cli.wording import explain
+from jaxblock.analysis.reports.contents import FirstStage
+from jaxblock.analysis.reports.options import ReportOptions
+from jaxblock.analysis.reports.tables import as_html
 from jaxblock.errors import JaxblockError, collecting
 
 TRIALS_ACROSS = 6  # in one table, so that it fits a printed page
@@ -20,20 +19,20 @@ _METHOD = (
 )
 
 
-def section(trait: str, trials: dict[str, FirstStage], arguments: Namespace) -> str:
+def section(trait: str, trials: dict[str, FirstStage], options: ReportOptions) -> str:
     if len(trials) < 2:
         return ""
     try:
         with collecting():
-            content = _content(trials, arguments.checks or [])
+            content = _content(trials, options)
     except JaxblockError as error:
-        content = f'<p class="trouble">The trials cannot be combined. {escape(explain(error, arguments))}</p>'
+        content = f'<p class="trouble">The trials cannot be combined. {escape(options.explain(error))}</p>'
     return f'<section class="series"><h2>{escape(trait)} in all trials</h2>{content}</section>'
 
 
-def _content(trials: dict[str, FirstStage], checks: list[str]) -> str:
+def _content(trials: dict[str, FirstStage], options: ReportOptions) -> str:
     first = next(iter(trials.values()))
-    table = _combined({name: each.means for name, each in trials.items()}, first, checks)
+    table = _combined({name: each.means for name, each in trials.items()}, first, options)
     own_means = pd.DataFrame({name: each.shown for name, each in trials.items()}).reindex(table.index)
     table["trials"] = own_means.notna().sum(axis=1)
     paragraphs = [f"<p>{_METHOD}</p>"]
@@ -43,7 +42,7 @@ def _content(trials: dict[str, FirstStage], checks: list[str]) -> str:
         cleaned = {
             name: each.means if each.without_doubted is None else each.without_doubted for name, each in trials.items()
         }
-        other = _combined(cleaned, first, checks)
+        other = _combined(cleaned, first, options)
         paragraphs.append(_what_changes(table, other))
         table["rank without doubted plots"] = other["rank"]
         table["mean without doubted plots"] = other["mean"]
@@ -55,18 +54,20 @@ def _content(trials: dict[str, FirstStage], checks: list[str]) -> str:
     return f"{''.join(paragraphs)}{ranking}<h3>Means in each trial</h3>{by_trial}"
 
 
-def _combined(means: dict[str, pd.DataFrame], first: FirstStage, checks: list[str]) -> pd.DataFrame:
-    """By level, from the highest down. With the weights of Smith, Cullis and Gilmour the residual variance is 1."""
+def _combined(means: dict[str, pd.DataFrame], first: FirstStage, options: ReportOptions) -> pd.DataFrame:
+    """By level, with the best first. With the weights of Smith, Cullis and Gilmour the residual variance is 1."""
     long = pd.concat(means, names=["trial", "level"]).reset_index()
     long = long[np.isfinite(long["estimate"]) & (long["weight"] > 0)]
     formula = "estimate ~ trial + (1 | level) + (1 | level:trial)"
     second = fit(formula, long, factors="trial", weights="weight", hold={"residual": 1})
-    found = second.means("level").set_index("level")
+    is_reversed = first.inverse is not None and first.inverse.slope(long["estimate"].to_numpy()).sum() < 0
+    found = second.select("level", lower_is_better=options.lower_is_better != is_reversed, draws=0).set_index("level")
+    checks = [str(each) for each in options.checks or ()]
     mean, error = found["estimate"].to_numpy(), found["std_error"].to_numpy()
     if first.inverse is not None:
         mean, error = first.inverse.value(mean), error * np.abs(first.inverse.slope(mean))
     table = pd.DataFrame({"mean": mean, "standard error": error}, found.index.astype(str))
-    table.insert(0, "rank", table["mean"].rank(ascending=False, method="min").astype("Int64"))
+    table.insert(0, "rank", found["rank"].array)
     base = table["mean"][table.index.isin(checks)].mean() if checks else mean.mean()
     if first.has_true_zero and base > 0 and mean.min() >= 0:
         table["% of checks" if checks else "% of mean"] = 100 * mean / base

@@ -1,7 +1,6 @@
 """What the HTML report shows of one fit."""
 
 import contextlib
-from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -14,33 +13,40 @@ from jaxblock.analysis.fitted import related_fits
 from jaxblock.analysis.fixed.means import TAKEN
 from jaxblock.analysis.fixed.scales import inverse_of
 from jaxblock.analysis.random.means import is_random_factor
+from jaxblock.analysis.reports.contents import Contents, FirstStage
+from jaxblock.analysis.reports.maps import drawn
+from jaxblock.analysis.reports.options import ReportOptions
+from jaxblock.analysis.reports.result import Result
+from jaxblock.analysis.reports.tabulation import checks_among
 from jaxblock.analysis.residuals.spatial import located_outliers
-from jaxblock.cli.arguments import given, mappings
-from jaxblock.cli.report.contents import Contents, FirstStage
-from jaxblock.cli.report.maps import drawn
-from jaxblock.cli.results import Result
-from jaxblock.cli.wording import explain
+from jaxblock.analysis.summary import model_options
 from jaxblock.errors import JaxblockError, collecting, listing, warn
 from jaxblock.model.formulas.transformations import Inverse
 
 HIGH_CV, LOW_HERITABILITY = 30.0, 0.2
 _TREATMENTS = ("gen", "genotype", "entry", "variety", "cultivar", "line", "hybrid", "clone", "treatment", "trt")
-_TITLES = {"anova": "Type III tests of fixed terms", "blups": "Predicted effects"}
+_TITLES = {"anova": "Type III tests of fixed terms", "blups": "Predicted effects", "sed": "Errors of differences"}
+_SHOWN_AS_THEY_ARE = (
+    *("anova", "simple_effects", "pairs", "sed", "trends", "slopes", "blups", "heritability", "genetic_parameters"),
+    "predict",
+)
+_OF_SELECTION = {"p_better": "beats checks", "p_top": "among the best", "selected": "selected"}
 
 
 def contents_of(
-    fit: Fit, result: Result, positions: pd.DataFrame | None, places: Mapping[str, np.ndarray], arguments: Namespace
+    fit: Fit, result: Result, positions: pd.DataFrame | None, places: Mapping[str, np.ndarray], options: ReportOptions
 ) -> Contents:
     """A part that this fit cannot give is replaced by the reason."""
-    page = Contents()
-    terms = arguments.means or _treatment(fit, arguments)
+    page = Contents(model=model_options(fit._analysis))
+    page.model["formula"] = "~" + fit.formula.partition("~")[2]  # the trait is in each title
+    terms = list(dict.fromkeys([*(options.means or ()), *(options.select or ())])) or _treatment(fit, options)
 
     @contextlib.contextmanager
     def part(title: str) -> Iterator[Callable[[Any], None]]:
         try:
             yield lambda content: page.parts.append((title, content))
         except JaxblockError as error:
-            page.parts.append((title, pd.DataFrame({"note": [explain(error, arguments)]})))
+            page.parts.append((title, pd.DataFrame({"note": [options.explain(error)]})))
 
     outliers = pd.DataFrame()
     if fit.family == "gaussian":
@@ -57,32 +63,32 @@ def contents_of(
         with part(
             f"{'Predicted' if is_random_factor(fit._analysis.specification, term) else 'Adjusted'} means of {term}"
         ) as add:
-            add(table := _ranked(fit, term, arguments))
-            if arguments.split and term == terms[0] and table.columns.get_loc("mean") == 2:
+            add(table := _ranked(fit, term, options))
+            if options.split and term == terms[0] and table.columns.get_loc("mean") == 2:
                 shown = table.set_index(table.columns[1])["mean"].rename(index=str)
-                page.first_stage = _first_stage(fit, term, shown, outliers.index.to_numpy(int), arguments)
+                page.first_stage = _first_stage(fit, term, shown, outliers.index.to_numpy(int), options)
     if not fit._analysis.specification.traits:
-        _add_figures(page, fit, terms[0] if terms else None, arguments)
-    for name in given(arguments, "anova", "pairs", "blups", "heritability", "genetic_parameters"):
+        _add_figures(page, fit, terms[0] if terms else None, options)
+    for name in options.given(*_SHOWN_AS_THEY_ARE):
         page.parts.append((_TITLES.get(name, name.replace("_", " ").capitalize()), result.tables[name]))
     with part("Field and residuals") as add:
-        add(drawn(fit, positions, outliers.index.to_numpy(int), arguments.details))
-    if arguments.details:
+        add(drawn(fit, positions, outliers.index.to_numpy(int), options.details))
+    if options.details:
         page.details = result.report.partition("\n\n")[0]
         page.parts.append(("Variance components", result.tables["components"].drop(columns="ratio")))
-    if arguments.details and not arguments.anova:
+    if options.details and not options.anova:
         with part(_TITLES["anova"]) as add:
-            add(fit.anova(arguments.ddf).reset_index())
+            add(fit.anova(options.ddf).reset_index())
     return page
 
 
-def _treatment(fit: Fit, arguments: Namespace) -> list[str]:
+def _treatment(fit: Fit, options: ReportOptions) -> list[str]:
     """A factor that is named as treatments are; else one that the user asked about; else the largest."""
     specification = fit._analysis.specification
     trait = specification.traits and specification.traits.column
     sizes = {each.name: len(each.labels) for each in specification.coding.values if each.levels is not None}
     random = {each.grouping[0]: len(each.levels) for each in specification.written if len(each.grouping) == 1}
-    asked = [name for names in given(arguments, "heritability", "blups", "pairs").values() for name in names]
+    asked = [name for names in options.given("heritability", "blups", "pairs").values() for name in names]
     named = [name for name in sizes | random if name.casefold() in _TREATMENTS]
     largest = sorted(sizes.keys() - {trait}, key=lambda name: (-sizes[name], name))
     return [name for name in (*named, *asked, *largest) if name in sizes | random][:1]
@@ -96,8 +102,8 @@ def _to_response(fit: Fit) -> tuple[Inverse | None, bool]:
         return None, False
 
 
-def _first_stage(fit: Fit, term: str, shown: pd.Series, doubted: np.ndarray, arguments: Namespace) -> FirstStage:
-    at = mappings(arguments, "at").get("at")
+def _first_stage(fit: Fit, term: str, shown: pd.Series, doubted: np.ndarray, options: ReportOptions) -> FirstStage:
+    at = options.at
 
     def weighted_means(analysis: Any) -> pd.DataFrame:
         if is_random_factor(analysis.specification, term):  # predictions would be shrunk a second time
@@ -111,62 +117,75 @@ def _first_stage(fit: Fit, term: str, shown: pd.Series, doubted: np.ndarray, arg
         means = weighted_means(fit._analysis)
         without = weighted_means(related_fits.without_plots(fit._analysis, doubted)) if len(doubted) else None
     inverse, is_quantity = _to_response(fit)
-    if arguments.scale == "link" and inverse is not None:
+    if options.scale == "link" and inverse is not None:
         inverse, is_quantity = None, False
     return FirstStage(term, means, without, shown, inverse, is_quantity)
 
 
-def _ranked(fit: Fit, term: str, arguments: Namespace) -> pd.DataFrame:
-    """From the highest down, within each level of any other factors."""
-    options: dict[str, Any] = given(arguments, "by", "ddf", "level") | mappings(arguments, "at")
+def _ranked(fit: Fit, term: str, options: ReportOptions) -> pd.DataFrame:
+    """With the best first, within each level of any other factors."""
     inverse, is_quantity = _to_response(fit)
-    options["scale"] = arguments.scale or ("link" if inverse is None else "response")
-    table = fit.means(term, letters=arguments.letters and (arguments.adjust or True), **options)
+    scale = options.scale or ("link" if inverse is None else "response")
+    letters = options.letters and (options.adjust or True)
+    table = fit.means(term, letters=letters, scale=scale, **options.given("by", "ddf", "level", "at"))
     labels = [name for name in table if name not in TAKEN]
+    chosen = _selection(fit, term, table[labels], scale, options)
     compared, means = labels[: term.count(":") + 1], table["estimate"]
     groups = table.groupby(labels[len(compared) :], sort=False).ngroup() if labels != compared else 0 * table.index
-    responses = (
-        means if inverse is None or options["scale"] == "response" else 0 * means + inverse.value(means.to_numpy())
-    )
+    responses = means if inverse is None or scale == "response" else 0 * means + inverse.value(means.to_numpy())
     base = responses.where(np.isfinite(responses) & is_quantity)
     name = "% of mean"
-    if arguments.checks:
-        is_check = table[compared[0]].astype(str).isin(arguments.checks)
-        if lacking := set(arguments.checks) - set(table[compared[0]].astype(str)):
+    if options.checks:
+        checks = set(map(str, options.checks))
+        is_check = table[compared[0]].astype(str).isin(checks)
+        if lacking := checks - set(table[compared[0]].astype(str)):
             warn(f"The checks {listing(sorted(lacking))} are not among the levels of {compared[0]}.")
         base = base.where(is_check)
         name = "% of checks"
     base = base.groupby(groups).transform("mean")
-    extras = TAKEN[2:] if arguments.details else ("letters", "note")
+    extras = TAKEN[2:] if options.details else ("letters", "note")
     columns = [
-        means.groupby(groups).rank(ascending=False, method="min").astype("Int64").rename("rank"),
+        chosen["rank"],
         table[labels],
         means.rename("mean"),
         (100 * responses / base).where((base > 0) & (responses.min() >= 0)).rename(name),  # a share needs a true zero
         table["std_error"].rename("standard error"),
+        chosen[[each for each in _OF_SELECTION if each in chosen and term in (options.select or ())]].rename(
+            columns=_OF_SELECTION
+        ),
         table[[each for each in extras if each in table]],
     ]
     renamed = {each: f"{each}_" for each in ("rank", "mean") if each in labels}
     columns[1] = columns[1].rename(columns=renamed)
-    return pd.concat(columns, axis=1).iloc[np.lexsort((-means.to_numpy(), groups))].reset_index(drop=True)
+    order = np.lexsort((chosen["rank"].to_numpy(float, na_value=np.inf), groups))
+    return pd.concat(columns, axis=1).iloc[order].reset_index(drop=True)
 
 
-def _add_figures(page: Contents, fit: Fit, term: str | None, arguments: Namespace) -> None:
+def _selection(fit: Fit, term: str, labels: pd.DataFrame, scale: str, options: ReportOptions) -> pd.DataFrame:
+    """In the order of the means, which have these labels."""
+    settings = options.given("by", "at", "fraction", "lower_is_better", "seed")
+    with collecting():  # the ranking names any check that is lacking
+        settings |= {"checks": checks_among(fit, term, options)} if term in (options.select or ()) else {"draws": 0}
+    table = fit.select(term, scale=scale, **settings)
+    rows = pd.MultiIndex.from_frame(table.iloc[:, : labels.shape[1]]).get_indexer(pd.MultiIndex.from_frame(labels))
+    table = table.iloc[rows].set_axis(labels.index)
+    return table.assign(selected=np.where(table["selected"], "yes", ""))
+
+
+def _add_figures(page: Contents, fit: Fit, term: str | None, options: ReportOptions) -> None:
     """Those of the first screen. One that the model does not define stays empty."""
-    inverse = _to_response(fit)[0] if fit.family == "gaussian" and arguments.scale != "link" else None
+    inverse = _to_response(fit)[0] if fit.family == "gaussian" and options.scale != "link" else None
     page.mean = float(np.nanmean(fit._observed if inverse is None else inverse.value(fit._observed)))
     if fit.cv > HIGH_CV:
         page.doubts.append(f"The CV is {fit.cv:.0f}%.")
     if term is None:
         return
     with contextlib.suppress(JaxblockError):
-        page.heritability = fit.heritability(term, arguments.heritability_kind or "cullis")
+        page.heritability = fit.heritability(term, options.heritability_kind or "cullis")
     if page.heritability < LOW_HERITABILITY:
         page.doubts.append(f"The trial hardly tells the levels of {term} apart.")
     with contextlib.suppress(JaxblockError):
-        page.lsd = (
-            fit.sed(term, **given(arguments, "ddf")).lsd if fit.family == "gaussian" and inverse is None else np.nan
-        )
+        page.lsd = fit.sed(term, **options.given("ddf")).lsd if fit.family == "gaussian" and inverse is None else np.nan
 
 
 def _of_outliers(fit: Fit, outliers: pd.DataFrame) -> list[str]:

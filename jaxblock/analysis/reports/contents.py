@@ -26,6 +26,6 @@ class Contents:
     outliers: int | None = None
     doubts: list[str] = field(default_factory=list)
     first_stage: FirstStage | None = None
-    model: dict[str, str] = field(default_factory=dict)  # its formula and options
+    model: dict[str, Any] = field(default_factory=dict)  # its formula and options
     details: str = ""
     parts: list[tuple[str, pd.DataFrame | str]] = field(default_factory=list)  # titled tables and pictures

@@ -1,0 +1,59 @@
+"""Standard errors of the differences between means, over all pairs and for each kind of comparison."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxblock.analysis import summary
+from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fixed.comparisons import all_pairs, differences
+from jaxblock.analysis.fixed.linear import check_level, t_quantile
+from jaxblock.analysis.fixed.means import Means
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Differences:
+    """Standard errors of the differences between adjusted means, over the pairs that are estimable."""
+
+    matrix: pd.DataFrame
+    minimum: float
+    mean: float
+    maximum: float
+    mean_variance: float
+    lsd: float  # the mean least significant difference
+    # By the factors in which two means differ: minimum, mean, maximum, df and lsd. A split plot has an error for each.
+    kinds: pd.DataFrame
+
+    def __repr__(self) -> str:
+        overall = (
+            f"Standard error of a difference: minimum {self.minimum:.5g}, mean {self.mean:.5g}, maximum "
+            f"{self.maximum:.5g}. Least significant difference: {self.lsd:.5g}."
+        )
+        return summary.as_text([overall, *[("By kind of comparison", self.kinds)] * (len(self.kinds) > 1)])
+
+
+def errors_of_differences(analysis: Analysis, means: Means, ddf: str | None, level: float) -> Differences:
+    check_level(level)
+    first, second = np.concatenate([group[np.array(all_pairs(len(group)))] for group in means.groups()], 1)
+    table = differences(analysis, means.functions, first, second, ddf)[0]
+    matrix = np.where(np.eye(len(means.labels)), 0, np.nan)
+    matrix[first, second] = matrix[second, first] = errors = table["std_error"]
+    labels = pd.MultiIndex.from_frame(means.labels) if means.labels.shape[1] > 1 else pd.Index(means.labels.iloc[:, 0])
+    table["lsd"] = errors * t_quantile(table["df"].to_numpy(), 1 - level)
+    figures = (errors.min(), errors.mean(), errors.max(), (errors**2).mean(), table["lsd"].mean())
+    return Differences(pd.DataFrame(matrix, labels, labels), *map(float, figures), _kinds(means, first, second, table))
+
+
+def _kinds(means: Means, first: np.ndarray, second: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
+    codes = np.array([pd.factorize(means.labels[name])[0] for name in means.compared])
+    patterns = 2 ** np.arange(len(codes)) @ (codes[:, first] != codes[:, second])
+
+    def name_of(pattern: int) -> str:
+        differing = [name for place, name in enumerate(means.compared) if pattern >> place & 1]
+        same = [name for name in (*means.compared, *means.by) if name not in differing]
+        return f"different {' and '.join(differing)}" + f", same {' and '.join(same)}" * bool(same)
+
+    figures = {"minimum": ("std_error", "min"), "mean": ("std_error", "mean"), "maximum": ("std_error", "max")}
+    kinds = table.groupby(patterns).agg(**figures, df=("df", "mean"), lsd=("lsd", "mean"))
+    return kinds.rename(index=name_of).rename_axis("comparison")
