@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxblock.analysis.fixed.comparisons import all_pairs
 from jaxblock.analysis.fixed.errors_of_differences import Differences
-from jaxblock.analysis.fixed.linear import estimate_table, t_quantile
+from jaxblock.analysis.fixed.linear import estimate_table
 from jaxblock.classical.trial import Trial, sizes
 from jaxblock.core.inference.estimability import is_estimable
 from jaxblock.core.inference.small_sample import Uncertainty
@@ -45,13 +45,8 @@ class Estimates:
         return estimate_table(self.values[first] - self.values[second], variances, estimable)
 
     def differences(self, levels: pd.Index, level: float) -> Differences:
-        pairs = self.pairs()
-        matrix = np.where(np.eye(len(levels)), 0, np.nan)
-        first, second = np.triu_indices(len(levels), 1)
-        matrix[first, second] = matrix[second, first] = errors = pairs["std_error"]
-        lsd = (errors * t_quantile(pairs["df"].to_numpy(), 1 - level)).mean()
-        figures = (errors.min(), errors.mean(), errors.max(), (errors**2).mean(), lsd)
-        return Differences(pd.DataFrame(matrix, levels, levels), *map(float, figures))
+        means = pd.DataFrame({"treatment": levels})
+        return Differences.of(self.pairs(), np.triu_indices(len(levels), 1), means, ["treatment"], level, levels)
 
 
 def regression(effects: Sequence[Effect]) -> LeastSquares:

@@ -66,11 +66,11 @@ def _run(arguments: Namespace) -> int:
 
     from jaxblock.cli import results
 
-    outcome = importlib.import_module(f"jaxblock.cli.{_MODULES[arguments.command]}").run(arguments)
-    found = outcome.results
+    findings = importlib.import_module(f"jaxblock.cli.{_MODULES[arguments.command]}").run(arguments)
+    found = findings.results
     results.tell_messages(found)
     if all(each.error for each in found):
         return FAILED
-    results.deliver(outcome, files, arguments)
+    results.deliver(findings, files, arguments)
     is_complete = all(not each.error and each.summary.get("converged", True) for each in found)
     return 0 if is_complete else INCOMPLETE

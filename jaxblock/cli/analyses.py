@@ -22,14 +22,14 @@ from jaxblock.analysis.reports.tabulation import summary_of, tabulate
 from jaxblock.analysis.summary import as_marked_text
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.destinations import is_page
-from jaxblock.cli.results import Outcome, recording, source_of
+from jaxblock.cli.results import Findings, recording, source_of
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.errors import JaxblockError, collecting
 from jaxblock.tables.sources import TableFile
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Findings:
     if arguments.cache is not None:
         try:
             jb.enable_cache(os.path.expanduser(arguments.cache))
@@ -38,10 +38,10 @@ def run(arguments: Namespace) -> Outcome:
                 f"Cannot keep a cache in {arguments.cache!r}: {error.strerror}. Name a folder."
             ) from None
     file = TableFile(arguments.file, reading_options(arguments))
-    outcome = _fit_each(file, arguments) if arguments.command == "fit" else Outcome(_recover_each(file, arguments))
-    for result in outcome.results:
+    findings = _fit_each(file, arguments) if arguments.command == "fit" else Findings(_recover_each(file, arguments))
+    for result in findings.results:
         result.summary |= source_of(file) if file.left_out or not result.error else {}
-    return outcome
+    return findings
 
 
 def _recover_each(file: TableFile, arguments: Namespace) -> list[Result]:
@@ -53,7 +53,7 @@ def _recover_each(file: TableFile, arguments: Namespace) -> list[Result]:
     return results
 
 
-def _fit_each(file: TableFile, arguments: Namespace) -> Outcome:
+def _fit_each(file: TableFile, arguments: Namespace) -> Findings:
     options = _report_options(arguments)
     entries = _entries(file, arguments)
     positions = field_positions(file, arguments.field, arguments.residual) if options.is_page else None
@@ -75,7 +75,7 @@ def _fit_each(file: TableFile, arguments: Namespace) -> Outcome:
                 result.page.model |= typed
             if arguments.save:
                 entry.fit.save(arguments.save, overwrite=arguments.overwrite)
-    return Outcome(results, lambda: page.written(results, options))
+    return Findings(results, lambda: page.written(results, options))
 
 
 def _entries(file: TableFile, arguments: Namespace) -> list[Entry]:
@@ -88,7 +88,7 @@ def _entries(file: TableFile, arguments: Namespace) -> list[Entry]:
     options |= mappings(arguments, "start") | structure_options(arguments)
     candidates = {}
     for formula, residual in itertools.product(formulas, [arguments.residual, *(arguments.or_residual or ())]):
-        own = options | {"residual": residual}
+        own = options if residual is None else options | {"residual": residual}
         name = formula if residual is None else f"{formula}, with {residual}"
         candidates[name] = fitted_quietly(formula, file, arguments.response, arguments.split or [], None, own)
     if len(candidates) == 1:

@@ -10,7 +10,7 @@ from jaxblock.analysis.reports.result import Result, table_text
 from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
 from jaxblock.cli.generators import OPTIONS
-from jaxblock.cli.results import Outcome, recording
+from jaxblock.cli.results import Findings, recording
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.values import is_count
 from jaxblock.model.formulas.parsing import parse
@@ -58,14 +58,14 @@ def _model(arguments: Namespace) -> dict[str, Any]:
     return mappings(arguments, "parameters") | structure_options(arguments)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Findings:
     result = Result(None)
     with recording(result, arguments):
         if arguments.generator in ("optimise", "evaluate"):
             _on_a_book(result, arguments)
         else:
             _generate(result, arguments)
-    return Outcome([result])
+    return Findings([result])
 
 
 def _generate(result: Result, arguments: Namespace) -> None:

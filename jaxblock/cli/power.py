@@ -10,7 +10,7 @@ from jaxblock.analysis.reports.tables import as_html
 from jaxblock.analysis.summary import as_marked_text
 from jaxblock.cli import values
 from jaxblock.cli.arguments import UsageError, given, mappings, reading_options
-from jaxblock.cli.results import Outcome, recording, source_of
+from jaxblock.cli.results import Findings, recording, source_of
 from jaxblock.cli.structures import structure_options
 from jaxblock.cli.wording import worded
 from jaxblock.tables.sources import TableFile
@@ -19,7 +19,7 @@ _SETTINGS = ("mean", "test", "along", "target", "sizes", "alpha", "statistic", "
 _ESTIMATION = ("method", "quadrature", "device", "precision")
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Findings:
     result = Result(None)
     with recording(result, arguments):
         file = TableFile(arguments.file, reading_options(arguments))
@@ -30,8 +30,8 @@ def run(arguments: Namespace) -> Outcome:
         result.tables = {"power": found.table}
         result.report = worded(as_marked_text(found._sections()), arguments)
     if result.error:
-        return Outcome([result])
-    return Outcome([result], lambda: _page(found, result, assumed, arguments), lambda: jb.plots.power(found))
+        return Findings([result])
+    return Findings([result], lambda: _page(found, result, assumed, arguments), lambda: jb.plots.power(found))
 
 
 def _calculated(file: TableFile, arguments: Namespace) -> "jb.Power":

@@ -26,7 +26,7 @@ from jaxblock.tables.writing import as_csv, plain_rows, write_tables, write_whol
 FORMAT_VERSION = 1
 
 
-class Outcome(NamedTuple):
+class Findings(NamedTuple):
     results: list[Result]
     page: Callable[[], str] | None = None  # these two make what only some endings of --output need
     picture: Callable[[], Any] | None = None  # matplotlib's axes
@@ -67,15 +67,15 @@ def tell_messages(results: Sequence[Result]) -> None:
             console.tell(kind, text if holds_for_all else f"{listing(names)}: {text}")
 
 
-def deliver(outcome: Outcome, files: Destinations, arguments: Namespace) -> None:
+def deliver(findings: Findings, files: Destinations, arguments: Namespace) -> None:
     """Files come first, so that a closed pipe cannot cost them."""
-    results = outcome.results
+    results = findings.results
     for path, names in files.items():
         with console.on_interrupt(signal.default_int_handler):  # lets the writer remove its draft
-            if outcome.page and is_page(arguments):
-                write_whole(path, outcome.page().encode(), overwrite=arguments.overwrite)
-            elif outcome.picture and path.suffix.lower() in PICTURES:
-                outcome.picture().figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=200)
+            if findings.page and is_page(arguments):
+                write_whole(path, findings.page().encode(), overwrite=arguments.overwrite)
+            elif findings.picture and path.suffix.lower() in PICTURES:
+                findings.picture().figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=200)
                 write_whole(path, drawn.getvalue(), overwrite=arguments.overwrite)
             elif path.suffix.lower() == ".json":
                 write_whole(path, _json(results, names, arguments).encode(), overwrite=arguments.overwrite)

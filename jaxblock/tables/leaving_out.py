@@ -47,7 +47,7 @@ def described(marked: Mapping[tuple[str, str], list[int]], skipped: Any, plots: 
         ]
     if runs:
         texts = [f"{first}-{last}" if first < last else str(first) for first, last in runs]
-        parts.append(f"the file's row{'s' * (runs[0][0] < runs[-1][1])} {listing(texts, 20)}")
+        parts.append(f"the file's row{'s' * int(runs[0][0] < runs[-1][1])} {listing(texts, 20)}")
     return "; ".join([*parts, *plots])
 
 

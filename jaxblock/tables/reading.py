@@ -93,6 +93,7 @@ def read_table(
     pandas.DataFrame
         A data frame with a RangeIndex, whose columns are text, int64 or float64. Those of a Parquet file keep their
         types. Its `attrs` name the file and what was left out, and the outputs of a fit repeat them.
+
     Raises
     ------
     JaxblockError
@@ -155,8 +156,9 @@ def _read(
     for_text |= {"sheet": sheet, "encoding": encoding, "stack": stack}
     for_text |= {"skip_rows": request.skip_rows, "keep_rows": request.keep_rows}
     used = [name for name, value in for_text.items() if value or value == 0]
+    content = file.read()
     source = os.fspath(file)
-    if is_parquet(file.read()):
+    if is_parquet(content):
         used += [name for name, value in {"sep": sep, "decimal": request.decimal}.items() if value]
         for name in used + ["similar_labels"] * (request.similar_labels == "merge"):
             raise JaxblockError(f"{source} is a Parquet file, to which ⟦{name}=⟧ does not apply. Leave it out.")

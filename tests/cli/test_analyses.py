@@ -160,6 +160,7 @@ def test_a_cell_that_looks_like_an_option_is_quoted_as_it_is(run):
 
 def test_sheet_and_encoding(run, trial):
     expected = run(f"{FIT} --json").results
+    expected[0]["summary"]["file"] = "book.xlsx"
     with pd.ExcelWriter("book.xlsx") as book:
         trial.head(8).to_excel(book, sheet_name="old trial", index=False)
         trial.to_excel(book, sheet_name="2024", index=False)

@@ -15,10 +15,11 @@ import jaxblock as jb
 from jaxblock.analysis import fitting
 from jaxblock.cli import arguments
 from jaxblock.cli.combinations import check_together
+from jaxblock.cli.flags.parser import build_parser
 from jaxblock.cli.generators import GENERATORS
 from tests.cli.conftest import BOOK, FIT, PAGE, ROOT, TERMS
 
-COMMANDS = ["", "fit", "recover", "layout", *(f"layout {name}" for name in GENERATORS)]
+COMMANDS = ["", "fit", "recover", "layout", "power", *(f"layout {name}" for name in GENERATORS)]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs named pipes, signals and a POSIX shell")
 
 
@@ -43,8 +44,8 @@ def test_help_has_examples_that_parse_and_flags_that_are_documented(run, command
     examples = re.findall(r"^  jaxblock (.*)", done.out.split("examples:")[1], re.MULTILINE)
     assert done.status == 0 and examples and done.out.isascii()
     for example in examples:
-        check_together(arguments.build_parser().parse_args(shlex.split(example)))
-    if command in ("fit", "recover"):
+        check_together(build_parser().parse_args(shlex.split(example)))
+    if command in ("fit", "recover", "power"):
         assert set(re.findall(r"--[a-z-]+", done.out)) <= set(re.findall(r"--[a-z-]+", PAGE))
 
 
@@ -58,7 +59,12 @@ def test_flags_keep_up_with_the_library():
     for name, generator in GENERATORS.items():
         expected = set(inspect.signature(getattr(jb.layouts, name)).parameters)
         expected -= {"formula", "parameters", "residual", "kinship", "pedigree"}  # the flags of a model
-        assert {"treatments", "seed", *generator.required, *generator.optional} == expected
+        assert {
+            "factors" if name == "factorial" else "treatments",
+            "seed",
+            *generator.required,
+            *generator.optional,
+        } == expected
 
 
 @pytest.mark.parametrize(
@@ -136,6 +142,7 @@ def test_a_pipe_serves_every_trait(run):
     os.close(writer)
     piped = run(f'fit /dev/fd/{reader} "{TERMS}" --response yield height')
     os.close(reader)
+    piped = piped._replace(out=piped.out.replace(f"File: {reader}", "File: trial.csv"))
     assert piped == run(f'fit trial.csv "{TERMS}" --response yield height') and piped.status == 0
 
 

@@ -132,6 +132,9 @@ LAYOUTS = {
     "row_column": {"treatments": 12, "rows": 3, "cols": 4, "replicates": 3},
     "partially_replicated": {"treatments": 20, "repeated": 4, "rows": 6, "cols": 4},
     "split_plot": {"whole_treatments": ["dry", "wet"], "treatments": 4, "replicates": 3},
+    "strip_plot": {"whole_treatments": ["dry", "wet"], "treatments": 4, "replicates": 3},
+    "split_split_plot": {"whole_treatments": ["dry", "wet"], "split_treatments": 3, "treatments": 4, "replicates": 3},
+    "factorial": {"factors": {"gen": 3, "nitro": ["0", "60", "120"]}, "replicates": 4},
 }
 
 
