@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jaxblock.classical.recovery_fitting import recover as recover
     from jaxblock.core.covariance.structure import Parameter as Parameter
     from jaxblock.core.covariance.user import Structure as Structure
+    from jaxblock.core.families.user import Family as Family
     from jaxblock.errors import JaxblockError as JaxblockError
     from jaxblock.errors import JaxblockWarning as JaxblockWarning
     from jaxblock.model.design import Design as Design
@@ -55,6 +56,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "BatchResult": "batches.results",
     "Design": "model.design",
+    "Family": "core.families.user",
     "Fit": "analysis.fit",
     "Fits": "analysis.each.fits",
     "JaxblockError": "errors",

@@ -15,7 +15,7 @@ from jaxblock.core.covariance.relationships.protocol import SparseInverse
 from jaxblock.core.covariance.relationships.sparse import SparseRelationship
 from jaxblock.core.covariance.structure import BaseStructure, Parameter
 from jaxblock.core.families import names
-from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.families.family import BaseFamily, is_count
 from jaxblock.core.linalg.arrays import STATIC, namespace, pytree
 from jaxblock.core.linalg.effects import cross, times, totals
 from jaxblock.core.solvers import methods
@@ -111,7 +111,7 @@ def test_a_relationship(trial):
     np.testing.assert_allclose(fit.blups("gen")[columns], dense.blups("gen")[columns], atol=1e-6)
 
 
-class Geometric(Family):
+class Geometric(BaseFamily):
     name, links, support = "geometric", ("log",), "a whole number from 0"
 
     def log_density(self, y, trials, eta, values):

@@ -169,10 +169,8 @@ class Fit:
 
     @property
     def dispersion(self) -> float:
-        """θ of a negative binomial, the shape of a gamma, or the precision of a beta or beta-binomial. Else NaN."""
-        return (
-            float(parameters.reported(self._analysis).get("dispersion", np.nan)) if self.link != "identity" else np.nan
-        )
+        """θ of a negative binomial, φ of nbinom1 or a Tweedie, a gamma's shape, or a beta's precision. Else NaN."""
+        return np.nan if self._analysis.model.family is None else float(self.parameters.get("dispersion", np.nan))
 
     @property
     def thresholds(self) -> pd.Series:
@@ -191,7 +189,7 @@ class Fit:
 
         It is NaN with several residual variances, a response below zero, or rows that are means with known errors.
         """
-        if self.link != "identity":
+        if self._analysis.model.family is not None:
             return 100 / self.dispersion**0.5 if self.family == "gamma" else np.nan
         variance = self.variances.get("residual", np.nan) + self.variances.get("nugget", 0)
         return coefficient_of_variation(self._analysis, variance)
@@ -308,12 +306,12 @@ class Fit:
         return likelihood_ratio.test_random_term(self._analysis, against, replicates, seed)
 
     def delta(self, function: Callable[[Mapping[str, jax.Array]], jax.Array | float]) -> pd.DataFrame:
-        """A function of the covariance parameters, with its standard error by the delta method.
+        """A function of the parameters and the coefficients, with its standard error by the delta method.
 
         Parameters
         ----------
         function
-            A JAX function of the dict of `parameters`, which returns one value or several.
+            A JAX function of a dict by the names of `parameters` and `coef`, which returns one value or several.
 
         Returns
         -------
@@ -361,6 +359,7 @@ class Fit:
         at: At = None,
         letters: bool | str = False,
         scale: str = "link",
+        of: str | None = None,
     ) -> pd.DataFrame:
         """Adjusted means, averaged with equal weights over the other fixed factors.
 
@@ -382,7 +381,10 @@ class Fit:
             True for a letter display by Tukey's test, or the name of another adjustment.
         scale
             "link" for the scale of the analysis, or "response" to undo the link, or a transformation of the response.
-            The errors are then by the delta method. Of an ordinal response it gives the mean score.
+            The errors are then by the delta method. Of an ordinal response it gives the mean score. With extra zeros
+            or a hurdle it includes the zeros.
+        of
+            One of several predictors, such as "zero" or a parameter of a curve, in place of the response.
 
         Returns
         -------
@@ -406,7 +408,9 @@ class Fit:
         1   B      6.67       0.93  3.24   3.81   9.52
         2   C      9.06       0.93  3.24   6.20  11.91
         """
-        return self._means_table(estimands(self._analysis, term, by, at, ddf), ddf, level, letters, scale)
+        analysis = self._analysis if of is None else self._analysis.of(of)
+        means = estimands(analysis, term, by, at, ddf, scale=scale)
+        return self._means_table(analysis, means, ddf, level, letters, scale)
 
     def slopes(
         self,
@@ -455,7 +459,8 @@ class Fit:
         >>> jb.fit("y ~ gen * dose", trial).slopes("gen", of="dose")["estimate"].round(2).tolist()
         [0.6, 1.56]
         """
-        return self._means_table(estimands(self._analysis, term or (), by, at, ddf, of), ddf, level, letters, "link")
+        slopes = estimands(self._analysis, term or (), by, at, ddf, of)
+        return self._means_table(self._analysis, slopes, ddf, level, letters, "link")
 
     def pairs(
         self,
@@ -496,7 +501,7 @@ class Fit:
         side
             "greater" or "less" tests whether the first is above, or below, the second.
         of
-            A covariate, whose slopes are compared in place of the means.
+            A covariate, whose slopes are compared in place of the means; or one of several predictors.
 
         Returns
         -------
@@ -518,9 +523,9 @@ class Fit:
         0     B      A     1.633    0.025
         1     C      A     4.024    0.002
         """
-        means = self._compared(term, by, at, ddf, of, scale)
+        analysis, means = self._compared(term, by, at, ddf, of, scale)
         testing = Testing.of(level, adjust or comparisons.usual_adjustment(control, side), side)
-        pairs = functools.partial(comparisons.pairs_table, self._analysis, means, control, scale=scale)
+        pairs = functools.partial(comparisons.pairs_table, analysis, means, control, scale=scale)
         return self._noted(means, ddf, pairs(ddf, testing), lambda other: pairs(other, Testing(level, "none")))
 
     def contrast(
@@ -586,11 +591,11 @@ class Fit:
                      contrast  estimate      t
         0  C against the rest      3.21  11.29
         """
-        means = self._compared(term, by, at, ddf, of, scale)
+        analysis, means = self._compared(term, by, at, ddf, of, scale)
         testing = Testing.of(level, adjust, side, ("none",) if joint else ("none", "holm", "bonferroni", "fdr"))
 
         def table(ddf: str | None) -> pd.DataFrame:
-            return comparisons.contrast_table(self._analysis, means, weights, joint, ddf, testing, scale)
+            return comparisons.contrast_table(analysis, means, weights, joint, ddf, testing, scale)
 
         return self._noted(means, ddf, table(ddf), table)
 
@@ -694,7 +699,7 @@ class Fit:
         >>> table["gen"].tolist(), table["versus_checks"].round(2).tolist(), round(table.attrs["gain"], 2)
         (['C', 'B', 'A'], [4.02, 1.63, 0.0], 1.2)
         """
-        means, checks = entries(self._analysis, term, by, at, checks, candidates)
+        means, checks = entries(self._analysis, term, by, at, checks, candidates, scale)
         return Selection(checks, fraction, bool(lower_is_better), scale, draws, seed).table(self._analysis, means)
 
     def anova(
@@ -1007,7 +1012,7 @@ class Fit:
         unseen
             A random level that the trial lacks gets the effect zero, with "warn" or silently with "zero"; or "error".
         scale
-            "link" or "response", as for `means`.
+            "link" or "response", as for `means`; or "probability", for a column of each score of an ordinal response.
         interval
             "confidence" for the limits of the expected response, or "prediction" for those of one new plot. That has a
             new residual, and a new level of each term that `random` leaves out.
@@ -1040,11 +1045,13 @@ class Fit:
             return predictions_with_intervals(self._analysis, data, terms, unseen, interval, level, ddf, scale)
         if (level, ddf) != (0.95, None):
             raise JaxblockError("⟦level=⟧ and ⟦ddf=⟧ have no effect without ⟦interval=⟧.")
-        inverse = inverse_of(self._analysis, scale)
+        inverse = None if scale == "probability" else inverse_of(self._analysis, scale)
         if data is None:
-            found = self._by_row(prediction.linear_predictor(self._analysis, terms, inverse is not None), "predicted")
+            found = self._by_row(prediction.linear_predictor(self._analysis, terms, scale != "link"), "predicted")
         else:
-            found = prediction.predict(self._analysis, data, terms, unseen)
+            found = prediction.predict(self._analysis, data, terms, unseen, scale)
+        if scale == "probability":
+            return prediction.probabilities(self._analysis, found)
         return found if inverse is None else pd.Series(inverse.value(found.to_numpy()), found.index, name=found.name)
 
     def simulate(self, size: int, seed: int = 0) -> np.ndarray:
@@ -1323,16 +1330,21 @@ class Fit:
     def _repr_html_(self) -> str:
         return summary.as_html(self._sections())
 
-    def _compared(self, term: Names, by: Names | None, at: At, ddf: str | None, of: str | None, scale: str) -> Means:
+    def _compared(
+        self, term: Names, by: Names | None, at: At, ddf: str | None, of: str | None, scale: str
+    ) -> tuple[Analysis, Means]:
+        analysis = self._analysis
+        if of is not None and of in analysis.specification.codings:
+            analysis, of = analysis.of(of), None
         if of is not None and scale != "link":
             raise JaxblockError("Slopes are on the scale of the analysis. Leave out ⟦scale=⟧.")
-        return estimands(self._analysis, term, by, at, ddf, of)
+        return analysis, estimands(analysis, term, by, at, ddf, of, scale)
 
     def _means_table(
-        self, means: Means, ddf: str | None, level: float, letters: bool | str, scale: str
+        self, analysis: Analysis, means: Means, ddf: str | None, level: float, letters: bool | str, scale: str
     ) -> pd.DataFrame:
-        table = comparisons.means_table(self._analysis, means, ddf, level, letters, scale)
-        return self._noted(means, ddf, table, lambda other: means.functions.table(self._analysis, other))
+        table = comparisons.means_table(analysis, means, ddf, level, letters, scale)
+        return self._noted(means, ddf, table, lambda other: means.functions.table(analysis, other))
 
     def _noted(
         self, means: Means, ddf: str | None, table: pd.DataFrame, table_for: Callable[[str], pd.DataFrame]
@@ -1348,11 +1360,8 @@ class Fit:
         return self._analysis.specification.coding.column_names()
 
     def _coefficients(self, working: np.ndarray) -> np.ndarray:
-        fixed = self._analysis.model.fixed
-        known = fixed.order >= 0
-        if self._analysis.separation.is_found:
-            known = self._analysis.inference.estimable_coefficients
-        return np.where(known, fixed.coefficients(working).T, np.nan)
+        known = parameters.known_coefficients(self._analysis)
+        return np.where(known, self._analysis.model.fixed.coefficients(working).T, np.nan)
 
     def _coefficient_table(self, count: int | None = None) -> pd.DataFrame:
         """With the standard errors of the first `count`, or of all."""
@@ -1370,9 +1379,13 @@ class Fit:
         return pd.Series(values, self._analysis.specification.frame.index, name=name)
 
     def _expected(self, random: bool) -> pd.Series:
-        return self.predict(random=random, scale="link" if self._analysis.model.family is None else "response")
+        return self._by_row(prediction.expected(self._analysis, prediction.chosen_terms(self._analysis, random)), "")
 
     @property
     def _observed(self) -> np.ndarray:
         observations, response = self._analysis.model.observations, self._analysis.specification.response
-        return response if observations is None else response / observations.trials
+        return response / observations.trials if observations and observations.family.has_trials else response
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._analysis.model.family is None

@@ -16,6 +16,7 @@ from jaxblock.errors import JaxblockError, unknown_name, warn
 from jaxblock.model import planning
 from jaxblock.model.arguments import Columns, Kinships, ResidualOption, Weights
 from jaxblock.model.options import KeywordOptions, takes_model_options
+from jaxblock.model.predictors.curve_starts import split_start
 from jaxblock.model.specification import Specification, specify
 from jaxblock.runtime.placement import Devices, place
 from jaxblock.runtime.threads import blas_threads_for
@@ -60,7 +61,8 @@ def fit(
     solver
         "auto", "fisher", "gauss-newton", "average-information", "newton", "lbfgs" or an optax transformation.
     start
-        Starting values, in order or by name. The search then runs from there alone.
+        Starting values, in order or by name. The search then runs from there alone. A curve needs them for its
+        parameters, unless it is one of the usual curves.
     negative
         Lets variances go below zero, as far as the covariance stays positive definite.
     max_iterations
@@ -99,8 +101,10 @@ def fit(
     2   C      9.06       0.93  3.24   6.20  11.91       a
     """
     host = Host(place(device, precision))
+    start, of_curve = split_start(start, options.get("nonlinear"))
     search = Estimation(method, solver, start, negative, max_iterations, algebra, host, quadrature)
-    read = specify(formula, data, factors=factors, weights=weights, residual=residual, kinship=kinship, **options)
+    by_position: dict[str, Any] = {"factors": factors, "weights": weights, "residual": residual, "kinship": kinship}
+    read = specify(formula, data, curve_start=of_curve, **by_position, **options)
     return search.fitted(search.likelihood_of(read))
 
 

@@ -14,6 +14,7 @@ from jaxblock.analysis.residuals import adequacy
 from jaxblock.analysis.variances.parameters import singular_terms
 from jaxblock.core.covariance.user import Structure
 from jaxblock.errors import for_library, listing
+from jaxblock.model.predictors.formulas import FURTHER
 from jaxblock.status import Status
 from jaxblock.tables.frames import as_codes
 
@@ -112,7 +113,10 @@ def model_options(analysis: Analysis) -> dict[str, str]:
     found = {"formula": specification.formula.text, "method": analysis.method}
     if family is not None:
         found |= {"family": family.name, "link": family.link_name}
-    found |= {name: _option_text(options[name]) for name in ("factors", "weights", "residual", "covariance", "hold")}
+    found |= {
+        name: _option_text(options[name])
+        for name in ("factors", "weights", "residual", "covariance", "hold", "nonlinear", *FURTHER)
+    }
     for option in ("kinship", "pedigree"):
         related = {each.part.key: each.relatives for each in specification.written if each.relatives is not None}
         is_pedigree = option == "pedigree"
@@ -154,12 +158,13 @@ def fit_sections(
     if (family := analysis.model.family) is not None:
         points = analysis.likelihood.options.quadrature
         approximation = "Laplace's approximation" if points == 1 else f"adaptive quadrature with {points} points"
-        head = [f"Generalised mixed model fitted by {method.upper()}, with {approximation}"]
+        kind = "Nonlinear" if analysis.model.predictors.curve else "Generalised"
+        head = [f"{kind} mixed model fitted by {method.upper()}, with {approximation}"]
         head.append(f"Family: {family.name}, with the {family.link_name} link")
     head.append(f"Formula: {analysis.specification.formula.text}")
     head += filter(None, [analysis.specification.response_note])
     options = model_options(analysis)
-    shaping = ("weights", "residual", "covariance", "hold", "negative", "precision")
+    shaping = ("nonlinear", *FURTHER, "weights", "residual", "covariance", "hold", "negative", "precision")
     head += [f"{name.capitalize()}: {options[name]}" for name in shaping if name in options]
     source = provenance(analysis)
     head += [f"File: {source['file']}"] if "file" in source else []
@@ -181,7 +186,7 @@ def fit_sections(
     if len(aliased):
         cause = (
             "Infinite, or aliased with earlier columns"
-            if analysis.separation.is_found
+            if analysis.has_infinite_effects
             else "Aliased with earlier columns"
         )
         notes.append(f"{cause}, and left out: {listing(aliased)}.")

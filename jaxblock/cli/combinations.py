@@ -24,7 +24,7 @@ def check_together(arguments: argparse.Namespace) -> None:
         needs |= {"letters": ("means", "slopes"), "adjust": ("pairs", "letters")}
         needs |= dict.fromkeys(("control", "controls", "side"), ("pairs",))
         needs |= {"ddf": (*of_means, "anova", "simple_effects", "predict"), "heritability_kind": ("heritability",)}
-        needs |= {"slopes": ("of",), "of": ("slopes", "pairs"), "criterion": ("or_formula", "or_residual")}
+        needs |= {"slopes": ("of",), "of": ("slopes", "pairs", "means"), "criterion": ("or_formula", "or_residual")}
         needs |= dict.fromkeys(("interval", "fixed_only"), ("predict",))
         needs |= {"within": ("test",), "replicates": ("test",), "seed": ("test", "select"), "fraction": ("select",)}
         if arguments.save and (arguments.split or len(arguments.response or ()) > 1):
@@ -32,7 +32,7 @@ def check_together(arguments: argparse.Namespace) -> None:
         needs |= {"mean_weights": ("means",), "sheet_per_trial": ("means",)}
         if arguments.mean_weights and arguments.scale == "response":
             raise UsageError("A second stage is analysed on the scale of the first. Leave out --scale.")
-        needs |= {"test": ("anova",), "link": ("family",), "quadrature": ("family",)}
+        needs |= {"test": ("anova",), "quadrature": ("family", "link", "nonlinear", "dispersion")}
         for table in arguments.table or ():
             if table in REQUESTS and not given(arguments, table):
                 raise UsageError(f"--table {table} needs {flag(table)}.")

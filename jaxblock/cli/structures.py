@@ -10,7 +10,9 @@ from jaxblock.model.term_options import read_relatives
 
 
 def structure_options(arguments: Namespace) -> dict[str, Any]:
-    options = given(arguments, "factors", *TEXT_OPTIONS) | mappings(arguments, "covariance", "kinship", "hold")
+    options = given(arguments, "factors", *TEXT_OPTIONS) | mappings(
+        arguments, "covariance", "kinship", "hold", "nonlinear"
+    )
     if "covariance" in options:  # animal+dam joins two terms
         options["covariance"] = {
             tuple(key.split("+")) if "+" in key and "|" not in key else key: kind

@@ -20,6 +20,12 @@ def named_text(text: str) -> tuple[str, str]:
     return name, value
 
 
+def named_formula(text: str) -> tuple[str, str]:
+    """A name alone has an intercept."""
+    name, _, formula = text.partition("=")
+    return name.strip(), formula or "~ 1"
+
+
 def named_number(text: str) -> tuple[str, float]:
     name, value = named_text(text)
     try:

@@ -11,7 +11,7 @@ from jaxblock.core.covariance.relationships.kinship import Kinship
 from jaxblock.core.covariance.residuals import Residual
 from jaxblock.core.covariance.terms import Term
 from jaxblock.core.covariance.total import Covariance
-from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.families.family import BaseFamily, is_count
 from jaxblock.core.families.observations import FamilyResidual, Observations
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.linalg.arrays import Array, is_traced, namespace
@@ -34,7 +34,7 @@ def model_from_codes(
     levels: Mapping[str, int] | None,
     hold: Mapping[str, Any] | None,
     kinship: Mapping[str, Any],
-    family: Family | None = None,
+    family: BaseFamily | None = None,
 ) -> tuple[MixedModel, list[str]]:
     """The model, and the names of its coefficients."""
     if not all(isinstance(each, Mapping) for each in (fixed, random, covariates, kinship)) or "residual" in random:
@@ -73,7 +73,7 @@ def model_from_codes(
         terms.append(_with_relationship(term, related[name]) if name in related else term)
     columns = [_numbers(name, values, present) for name, values in covariates.items()]
     names = ["Intercept", *(f"{name}[T.{level}]" for name, each in factors.items() for level in range(1, each.levels))]
-    residual = Residual() if family is None else Residual((FamilyResidual.of(family),))
+    residual = Residual() if family is None else Residual((FamilyResidual(own=tuple(family.parameters.items())),))
     covariance = Covariance(tuple(terms), residual)
     held = held_values(covariance, hold)
     held = None if held is None else _for_each(held, batch, 1)
@@ -95,7 +95,7 @@ def _with_relationship(term: Term, relatives: Relatives) -> Term:
     return replace(term, between=between, level_rows=level_rows)
 
 
-def _generalised(model: MixedModel, family: Family) -> MixedModel:
+def _generalised(model: MixedModel, family: BaseFamily) -> MixedModel:
     if isinstance(family, Ordinal) and len(family.scores) < 2:
         raise JaxblockError('Give the number of scores, as in ⟦family="ordinal(5)"⟧ for the scores 1 to 5.')
     trials = np.ones(model.present.shape)

@@ -48,6 +48,7 @@ class Design:
         factors: Columns = (),
         *,
         algebra: str | None = None,
+        start: Mapping[str, float] | None = None,
         **options: Unpack[DesignOptions],
     ) -> "Design":
         """The design of a formula.
@@ -65,6 +66,8 @@ class Design:
             Those of the model, with `factors`.
         algebra
             As for `jb.fit`.
+        start
+            With `nonlinear`, where every fit starts the parameters of the curve.
 
         Returns
         -------
@@ -83,9 +86,13 @@ class Design:
         >>> jb.Design.from_formula("~ gen + (1 | block)", trial).parameter_names
         ('block', 'residual')
         """
+        from jaxblock.model.predictors.curve_starts import split_start
         from jaxblock.model.specification import specify
 
-        read = specify(formula, data, factors=factors, reused=True, **options)
+        others, of_curve = split_start(start, options.get("nonlinear"))
+        if others is not None:
+            raise JaxblockError("A design keeps the start of a curve alone. Give any other to fit_batch or solve.")
+        read = specify(formula, data, factors=factors, reused=True, curve_start=of_curve, **options)
         return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
     @classmethod
@@ -174,7 +181,9 @@ class Design:
         if is_traced(model):
             return cls._of(model, names)
         row_weights = model.present if model.weights is None else model.row_weights
-        if model.observations is not None and model.observations.family.has_trials:
+        if model.observations is not None and (
+            model.observations.family.has_trials or model.observations.family.has_precisions
+        ):
             row_weights = model.present * model.observations.trials
         return cls._of(
             model,

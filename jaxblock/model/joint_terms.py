@@ -82,6 +82,12 @@ def _joint(members: Sequence[RandomTerm]) -> RandomTerm:
         values[:, index, start:stop] = 1 if each.term.effect.values is None else each.term.effect.values
     codes = codes.astype(np.int32)
     effect = Effect(np.ascontiguousarray(codes[:, 0]), values[:, 0], len(levels), codes[:, 1:], values[:, 1:])
+    # Terms of one grouping, as in two predictors, have one level in a row. They can then be eliminated level by level.
+    is_one_level = ((codes == codes.max(1, keepdims=True)) | (codes < 0)).all() and len(
+        {each.grouping for each in members}
+    ) == 1
+    if is_one_level:
+        effect = Effect(codes.max(1), (values * (codes >= 0)[..., None]).sum(1), len(levels))
     variances = [list(each.term.parameters)[: len(each.columns)] for each in members]
     labels = tuple(name for own in variances for name in own)
     name = "+".join(each.name for each in members)
@@ -96,7 +102,14 @@ def _joint(members: Sequence[RandomTerm]) -> RandomTerm:
     )
     whole = whole if first.relatives is None else related(whole, first.relatives)
     views = (
-        replace(each, term=whole.term, levels=levels, relatives=first.relatives, span=spans[index], membership=index)
+        replace(
+            each,
+            term=whole.term,
+            levels=levels,
+            relatives=first.relatives,
+            span=spans[index],
+            membership=index * (not is_one_level),
+        )
         for index, each in enumerate(members)
     )
     return replace(whole, members=tuple(views))

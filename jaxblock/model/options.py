@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 from jaxblock.errors import JaxblockError, unknown_name
 
 if TYPE_CHECKING:
+    from jaxblock.core.families.user import Family
     from jaxblock.model.arguments import Columns, Covariances, Kinships, Pedigrees, ResidualOption, Weights
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,8 +27,12 @@ class KeywordOptions(TypedDict, total=False):
     covariance: Covariances | None
     hold: Mapping[str, float] | None
     pedigree: Pedigrees | None
-    family: str | None
+    family: str | Family | None
     link: str | None
+    zero: str | None
+    hurdle: str | None
+    dispersion: str | None
+    nonlinear: Mapping[str, str] | None
 
 
 class DesignOptions(KeywordOptions, total=False):
@@ -89,15 +94,36 @@ OPTIONS = {
         "a table of individuals and their two parents",
     ),
     "family": ModelOption(
-        '"binomial", "poisson", "negative_binomial", "gamma", "beta", "beta_binomial" or "ordinal". By default '
-        'Gaussian. Where no response gives the scores, "ordinal(5)" has 1 to 5.',
-        "binomial, poisson, negative_binomial, gamma, beta, beta_binomial or ordinal (default: gaussian)",
+        '"binomial", "poisson", "negative_binomial", "nbinom1", "gamma", "tweedie", "beta", "beta_binomial", '
+        '"ordinal", or a `Family`. By default Gaussian. Where no response gives the scores, "ordinal(5)" has 1 to 5.',
+        "binomial, poisson, negative_binomial, nbinom1, gamma, tweedie, beta, beta_binomial or ordinal",
         "NAME",
     ),
     "link": ModelOption(
-        '"logit", "probit" or "cloglog" for a binomial, and the first two for scores. Other families have one link.',
-        "logit, probit or cloglog, where the family has a choice",
+        '"logit", "probit" or "cloglog" for a binomial, and the first two for scores; "log" or "identity" for counts; '
+        'and those or "inverse" for a gamma or Gaussian response.',
+        "logit, probit, cloglog, log, identity or inverse, where the family has a choice",
         "NAME",
+    ),
+    "zero": ModelOption(
+        'Terms such as "~ trt + (1 | block)", for the logit of the chance of an extra zero among counts.',
+        'terms for the chance of an extra zero, such as "~ 1"',
+        "TERMS",
+    ),
+    "hurdle": ModelOption(
+        "Terms for the logit of the chance of a zero. The other responses come from the family without its zeros.",
+        "terms for the chance of a zero, apart from the other responses",
+        "TERMS",
+    ),
+    "dispersion": ModelOption(
+        "Terms for the logarithm of the family's dispersion, which for a Gaussian response is the residual variance.",
+        "terms for the logarithm of the dispersion",
+        "TERMS",
+    ),
+    "nonlinear": ModelOption(
+        'The terms of each parameter of a curve, such as {"top": "~ gen + (1 | year)", "rate": "~ 1"}. The right side '
+        "of the formula is then an expression in these and in columns.",
+        'the terms of each parameter of a curve: "top=~ gen + (1|year)" "rate=~ 1"',
     ),
 }
 

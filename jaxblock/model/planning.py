@@ -43,9 +43,10 @@ def prepared(
             choice.planned(model, algebra, spectral, negative, not reused), reused, whole or negative
         )
     least_squares = model.cache.least_squares
-    if least_squares.df <= 0 and model.free.any():
+    plots = int(least_squares.count) // model.predictors.rows
+    if plots <= least_squares.active.sum() and (model.free.any() or model.predictors.rows > 1):
         raise JaxblockError(
-            f"The fixed effects use up all {int(least_squares.count)} plots, which leaves no degrees of freedom to "
+            f"The fixed effects use up all {plots} plots, which leaves no degrees of freedom to "
             "estimate a variance from. Drop a fixed term, or add plots."
         )
     if model.family is not None:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxblock.core.families.family import Family, is_count
+from jaxblock.core.families.family import BaseFamily, is_count
+from jaxblock.core.families.observations import Observations
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.model.formulas.terms import Expression, Formula
@@ -48,7 +49,7 @@ def row_weights(weights: Any, frame: pd.DataFrame, present: np.ndarray) -> np.nd
     return values
 
 
-def with_counts(formula: Formula, family: Family | None) -> Formula:
+def with_counts(formula: Formula, family: BaseFamily | None) -> Formula:
     """For a family, cbind() holds successes and failures, and not traits."""
     if family is None or not formula.traits:
         return formula
@@ -60,12 +61,12 @@ def with_counts(formula: Formula, family: Family | None) -> Formula:
     return replace(formula, response=formula.traits[0], failures=formula.traits[1], traits=())
 
 
-def may_be_labels(family: Family | None) -> bool:
+def may_be_labels(family: BaseFamily | None) -> bool:
     return family is not None and (family.has_trials or isinstance(family, Ordinal))
 
 
 class Observed(NamedTuple):
-    family: Family  # an ordinal one with its scores
+    family: BaseFamily  # an ordinal one with its scores
     y: np.ndarray  # of a binomial, the successes
     trials: np.ndarray  # zero for a plot that has none
     frequencies: np.ndarray | None
@@ -73,7 +74,7 @@ class Observed(NamedTuple):
 
 
 def observed(
-    family: Family, formula: Formula, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
+    family: BaseFamily, formula: Formula, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
 ) -> Observed:
     """Any value that the family cannot have is refused."""
     response = formula.response
@@ -84,13 +85,14 @@ def observed(
     elif family.has_trials:
         found = _successes(family, formula, frame, present, weights)
     else:
-        found = Observed(family, response_values(response, frame, present), np.ones(len(frame)), weights)
-    if (row := _first(present & ~is_count(found.trials))) is not None:
+        found = _without_response(family, weights, len(frame))._replace(y=response_values(response, frame, present))
+    if family.has_trials and (row := _first(present & ~is_count(found.trials))) is not None:
         raise JaxblockError(
             f"{row_name(frame, row)} has {found.trials[row]:g} trials. The weights of a {family.name} response "
             "are its numbers of trials, so give whole numbers."
         )
-    if response and (row := _first(present & ~found.family.is_possible(found.y, found.trials))) is not None:
+    is_possible = Observations(found.family, found.trials, formula.predictors).is_possible(found.y)
+    if response and (row := _first(present & ~is_possible)) is not None:
         raise _impossible(found.family, response, found.y[row], row_name(frame, row))
     return found
 
@@ -99,15 +101,15 @@ def _first(flags: np.ndarray) -> int | None:
     return int(flags.argmax()) if flags.any() else None
 
 
-def _impossible(family: Family, response: Expression, value: float, row: str) -> JaxblockError:
+def _impossible(family: BaseFamily, response: Expression, value: float, row: str) -> JaxblockError:
     cause = f"{response.name} is {value:g} in {row}, and the {family.name} family needs {family.support}."
     return JaxblockError(f"{cause} {family.remedy(value)}")
 
 
-def _without_response(family: Family, weights: np.ndarray | None, rows: int) -> Observed:
+def _without_response(family: BaseFamily, weights: np.ndarray | None, rows: int) -> Observed:
     if isinstance(family, Ordinal) and len(family.scores) < 2:
         raise JaxblockError('With no response to read them from, give the number of scores: ⟦family="ordinal(5)"⟧.')
-    if family.has_trials and weights is not None:
+    if (family.has_trials or family.has_precisions) and weights is not None:
         return Observed(family, np.full(rows, np.nan), weights, None)
     return Observed(family, np.full(rows, np.nan), np.ones(rows), weights)
 
@@ -125,7 +127,7 @@ def _labels(response: Expression, frame: pd.DataFrame, present: np.ndarray) -> t
 
 
 def _successes(
-    family: Family, formula: Formula, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
+    family: BaseFamily, formula: Formula, frame: pd.DataFrame, present: np.ndarray, weights: np.ndarray | None
 ) -> Observed:
     response, note = formula.response, ""
     assert response is not None

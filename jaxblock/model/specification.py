@@ -1,7 +1,7 @@
 """A formula, its options and a table, read into a model with the labels that its arrays stand for."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,22 +9,22 @@ import pandas as pd
 
 from jaxblock.core.covariance.residuals import Residual
 from jaxblock.core.covariance.total import Covariance
-from jaxblock.core.families.family import Family
-from jaxblock.core.families.names import family_named
 from jaxblock.core.families.observations import FamilyResidual, Observations
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.unindexed import Unindexed
-from jaxblock.errors import JaxblockError, listing, warn
+from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.model.aliasing import Aliasing, resolve
 from jaxblock.model.formulas.coding import Coding, code_terms
 from jaxblock.model.formulas.needed_rows import complete_rows
-from jaxblock.model.formulas.parsing import parse
 from jaxblock.model.formulas.terms import Formula
 from jaxblock.model.formulas.variables import Variable, read_variable, warn_of_misreading
 from jaxblock.model.holding import held_values
 from jaxblock.model.joint_terms import joined, of_single_terms
 from jaxblock.model.options import with_defaults
+from jaxblock.model.predictors import rows
+from jaxblock.model.predictors.formulas import family_of, parse_model
+from jaxblock.model.predictors.observed import observations_of
 from jaxblock.model.random_terms import (
     RandomTerm,
     find_term,
@@ -67,6 +67,8 @@ class Specification:
     unpaired: tuple[tuple[str, str], ...] = ()  # traits whose residual correlation no record bears on
     response_note: str = ""  # on how its labels were read
     wide: tuple[pd.DataFrame, dict[str, Any]] | None = None  # after cbind(), the table and the options as given
+    codings: Mapping[str, Coding] = field(default_factory=dict)  # of each predictor, if there is more than the mean's
+    predictor: str | None = None  # if this is the view of one of them
 
     @property
     def response(self) -> np.ndarray:
@@ -84,7 +86,35 @@ class Specification:
     @property
     def written(self) -> list[RandomTerm]:
         """The random terms as the formula has them, though some may share a covariance."""
-        return [each for term in self.random for each in term.members or [term]]
+        members = (each for term in self.random for each in term.members or [term])
+        return [each for each in members if self.predictor in (None, each.part.predictor)]
+
+    def of(self, name: str) -> "Specification":
+        """One predictor as if it were the model. It keeps the working columns of all, and so shares their fit."""
+        if name not in self.codings:
+            raise unknown_name("predictor", name, self.codings)
+        model, predictors = self.model, self.model.predictors
+        assert model.observations is not None
+        sizes = [sum(each.size for each in coding.effects) for coding in self.codings.values()]
+        is_own = np.repeat([each == name for each in self.codings], sizes)
+        effects = tuple(rows.of_predictor(each, predictors, name) for each in model.fixed.effects)
+        fixed = replace(model.fixed, effects=effects, order=model.fixed.order[is_own])
+        observations = Observations(model.observations.family, model.observations.trials)
+        random = tuple(
+            rows.with_effect(each, rows.of_predictor(each.term.effect, predictors, name)) for each in self.random
+        )
+        return replace(
+            self,
+            model=replace(
+                model, fixed=fixed, observations=observations, offset=model.offset if name == "mean" else None
+            ),
+            coding=self.codings[name],
+            aliasing=Aliasing(fixed, self.aliasing.null[is_own], 0),
+            random=random,
+            offsets=self.offsets if name == "mean" else (),
+            codings={},
+            predictor=name,
+        )
 
     def random_term(self, name: str | tuple[str, ...]) -> RandomTerm:
         """Terms that share a covariance are named together, as in ("animal", "dam"), or one by one."""
@@ -104,6 +134,7 @@ def specify(
     *,
     codes: bool = False,
     reused: bool = False,
+    curve_start: Mapping[str, float] | None = None,
     **given: Any,
 ) -> Specification:
     """Reads a model, given any of its `OPTIONS`. It has no system yet.
@@ -111,8 +142,8 @@ def specify(
     If the labels are `codes`, none of them stands for an unknown parent. If it is `reused` for other responses, it
     keeps the scores of an ordinal family that this one lacks.
     """
-    parsed = formula if isinstance(formula, Formula) else parse(formula)
-    options: dict[str, Any] = with_defaults(given) | {"codes": codes, "reused": reused}
+    options: dict[str, Any] = with_defaults(given) | {"codes": codes, "reused": reused, "curve_start": curve_start}
+    parsed = formula if isinstance(formula, Formula) else parse_model(formula, options)
     options["factors"] = as_names(options["factors"])
     parsed = with_counts(parsed, family_of(options))
     if parsed.traits:
@@ -130,14 +161,19 @@ def model_columns(parsed: Formula, data: Any, options: dict[str, Any], more: Ite
     grouping = [name for part in parsed.random for name in (*part.grouping, *part.at[:1])]
     responses = [parsed.response, parsed.failures, *parsed.traits]
     responses = [] if may_be_labels(family_of(options)) and parsed.failures is None else responses
-    numeric = [*(each.column for each in responses if each and each.column), *weights]
+    numeric = [*(each.column for each in responses if each and each.column), *weights, *parsed.known_columns]
     # A column that is a number anywhere in the model is read as one, even if it also groups the plots.
-    fixed = [each for term in parsed.fixed for each in term]
+    fixed = [each for term in parsed.all_fixed for each in term]
     slopes = [each.column for each in fixed if not each.categorical and each.column not in factors]
     slopes += [name for each in fixed if each.column is None for name in each.columns]
     labels = [name for name in (*factors, *grouping, *syntax.labels, *more) if name not in [*slopes, *numeric]]
     names = [*parsed.columns, *weights, *_placing(syntax, options), *factors, *more]
     added = options.get("added", ())
+    for name in parsed.predictors.curve.columns if parsed.predictors.curve else ():
+        if not _has_column(data, name):
+            raise JaxblockError(
+                f"{name!r} is neither a column nor a parameter of the curve. Correct it, or add it to ⟦nonlinear=⟧."
+            )
     return as_frame(data, *([name for name in each if name not in added] for each in (names, labels, numeric)))
 
 
@@ -244,13 +280,21 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     y = y if offset is None or read is not None else y - offset
     coding = code_terms(with_groups(parsed, parts, relatives).fixed, frame, present, factors)
     random = random_terms(parts, frame, present, factors, relatives, of_single_terms(options["covariance"]))
+    codings, predictors = _codings(parsed, coding, random, frame, present, factors), parsed.predictors
+    if codings:
+        coding = rows.joint_coding(codings)
+        random = [
+            rows.with_effect(each, rows.in_rows(each.term.effect, predictors, each.part.predictor)) for each in random
+        ]
     random = joined(random, options["covariance"])
     random = [with_orthonormal_columns(each, hold if isinstance(hold, Mapping) else ()) for each in random]
     slopes = [each for part in parsed.random for term in part.effects for each in term]
     varying = [name for each in slopes for name in each.columns]
     warn_of_misreading(coding.values, present, [*factors, *varying, *syntax.axes])
-    aliasing = resolve(coding.effects, present)
-    residual = syntax.on(frame, present) if read is None else Residual((FamilyResidual.of(read.family),))
+    aliasings = {name: resolve(each.effects, present) for name, each in codings.items()}
+    aliasing = rows.joint_aliasing(aliasings, predictors) if codings else resolve(coding.effects, present)
+    observations = None if read is None else observations_of(parsed, frame, read, present, codings, options)
+    residual = syntax.on(frame, present) if observations is None else Residual((FamilyResidual.of(observations),))
     warn_of_confounded_groups(coding, aliasing.fixed.order)
     structure = Covariance(tuple(each.term for each in random), residual)
     if read is not None and isinstance(hold, Mapping):
@@ -258,7 +302,17 @@ def _specified(parsed: Formula, frame: pd.DataFrame, options: dict[str, Any]) ->
     held = held_values(structure, hold)
     model = MixedModel(aliasing.fixed, structure, present, own_weights, held, Unindexed(), offset=offset)
     found = Specification(parsed, frame, model, y, coding, aliasing, tuple(random), options, tuple(offsets))
-    return found if read is None else _generalised(found, read)
+    return found if read is None else _generalised(replace(found, codings=codings), read, observations)
+
+
+def _codings(
+    parsed: Formula, of_mean: Coding, random: list[RandomTerm], frame: pd.DataFrame, present: np.ndarray, factors: Any
+) -> dict[str, Coding]:
+    """By predictor; or none, if there is the mean's alone."""
+    if any(each.relatives and each.relatives.groups and each.part.predictor != "mean" for each in random):
+        raise JaxblockError("Only the mean's predictor takes genetic groups. Give the pedigree without them.")
+    further = {name: code_terms(terms, frame, present, factors) for name, terms in parsed.further}
+    return {name: further.get(name, of_mean) for name in parsed.predictors.names if further}
 
 
 def _warn_of_absent_checks(parsed: Formula, frame: pd.DataFrame) -> None:
@@ -268,23 +322,14 @@ def _warn_of_absent_checks(parsed: Formula, frame: pd.DataFrame) -> None:
             warn(f"The checks {listing(absent)} are not among the levels of {name}.")
 
 
-def _generalised(found: Specification, read: Observed) -> Specification:
-    model = replace(found.model, weights=read.frequencies)
+def _generalised(found: Specification, read: Observed, observations: Observations | None) -> Specification:
+    model = replace(found.model, weights=read.frequencies, observations=observations)
     if isinstance(read.family, Ordinal):
+        if found.codings:
+            raise JaxblockError("An ordinal response has one linear predictor. Leave out ⟦nonlinear=⟧.")
         misfit_of_constant = model.least_squares().residuals(1.0 * model.present)
         if np.abs(misfit_of_constant).max() > 1e-8:
             raise JaxblockError(
                 "The thresholds of an ordinal model hold an intercept. Take 0 or -1 out of the formula."
             )
-    observations = Observations(read.family, np.where(model.present, read.trials, 1))
-    return replace(found, model=replace(model, observations=observations), response_note=read.note)
-
-
-def family_of(options: Mapping[str, Any]) -> Family | None:
-    family = family_named(options.get("family"), options.get("link"))
-    if family is not None and options.get("residual") is not None:
-        raise JaxblockError(
-            f"A {family.name} response has no residual to give a structure. Write a term for the plots, such as "
-            '(1 | col:row), with ⟦covariance={"col:row": "ar1(col):ar1(row)"}⟧.'
-        )
-    return family
+    return replace(found, model=model, response_note=read.note)

@@ -30,7 +30,7 @@ def check_alike(designs: Sequence[Design]) -> None:
     first = model_of(designs[0])
     names = tuple(first.covariance.parameters)
     for position, model in enumerate(map(model_of, designs)):
-        if model.family != first.family:
+        if (model.family, model.predictors) != (first.family, first.predictors):
             raise JaxblockError(f"Design {position} has another family or link than design 0. Fit them apart.")
         if tuple(model.covariance.parameters) != names:
             raise JaxblockError(
@@ -107,7 +107,9 @@ class _ModelsWithLabels:
 def _observations(alike: Sequence[Any]) -> Observations | None:
     if alike[0] is None:
         return None
-    return Observations(alike[0].family, _padded([each.trials for each in alike], 1))
+    columns = None if alike[0].columns is None else _padded([each.columns for each in alike])
+    trials, starts = _padded([each.trials for each in alike], 1), _stacked([each.curve_start for each in alike])
+    return replace(alike[0], trials=trials, columns=columns, curve_start=starts)
 
 
 def _term(alike: Sequence[Term]) -> Term:

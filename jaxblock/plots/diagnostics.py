@@ -60,7 +60,7 @@ def residuals(
             raise unknown_name("kind of residual plot", each, KINDS)
     shown = checked_residuals(fit._analysis)
     scaled = pd.Series(shown.scores, fit.fitted.index)
-    raw = fit.residuals if fit.link == "identity" else fit.pearson_residuals
+    raw = fit.residuals if fit._is_linear else fit.pearson_residuals
     values = (scaled if studentized else raw).to_numpy()
     used = np.flatnonzero(np.isfinite(values))
     if len(used) < 2:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxblock.analysis.fixed.means import adjusted_means
 from jaxblock.core.covariance.user import Structure, UserDefined
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.family import BaseFamily
 from jaxblock.core.families.names import family_named
 from jaxblock.core.likelihood.simulation import refuse_frequencies
 from jaxblock.core.linalg.effects import Effect
@@ -200,7 +200,7 @@ def assumed_models(
     return found
 
 
-def _check_family(assumed: Family | None, true: Family | None, method: str) -> None:
+def _check_family(assumed: BaseFamily | None, true: BaseFamily | None, method: str) -> None:
     kinds = [each and (each.link_name, each.has_trials, each.is_discrete) for each in (assumed, true)]
     if kinds[0] != kinds[1]:
         raise JaxblockError("Its family must take the same responses as the true one, and have the same link.")

@@ -52,7 +52,7 @@ class LabelledDesign:
         self._has_same_columns = model_of(design).fixed is self.specification.model.fixed
 
     def _own(self, effect: Effect, is_stacked: bool, index: int) -> Effect:
-        plots = slice(len(self.present))
+        plots = slice(len(self.specification.model.fixed.effects[0].codes))
         rows = (index, plots) if is_stacked else (plots,)
         return Effect(effect.codes[rows], None if effect.values is None else effect.values[rows], effect.levels)
 
@@ -71,7 +71,7 @@ class LabelledDesign:
 
     def least_squares(self) -> LeastSquares:
         """In the columns of the batch."""
-        return LeastSquares.build(self._effects, 1.0 * self.present)
+        return LeastSquares.build(self._effects, 1.0 * self.specification.model.on_rows().present)
 
     def cells(self) -> sparse.csr_array:
         """Flags (plots, cells of all fixed terms)."""

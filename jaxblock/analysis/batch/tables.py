@@ -12,6 +12,7 @@ from jaxblock.analysis.batch.wanted import RequestedTerms
 from jaxblock.analysis.fixed.hypotheses import notes_on_origins
 from jaxblock.analysis.fixed.linear import f_tail
 from jaxblock.analysis.fixed.scales import inverse_for, transformed_errors
+from jaxblock.analysis.fixed.several_predictors import needs_several
 from jaxblock.analysis.random.effects import individuals_of
 from jaxblock.batches.batch import Part, placement_for, run_parts
 from jaxblock.batches.responses import HostResponses, Responses
@@ -19,7 +20,7 @@ from jaxblock.batches.results import BatchMeans, BatchResult, Blups, Tests
 from jaxblock.core.covariance.relationships.unrelated import Unrelated
 from jaxblock.core.inference.inference import Individuals
 from jaxblock.core.inference.tables import LinearFunctions, Requests
-from jaxblock.errors import warn
+from jaxblock.errors import JaxblockError, warn
 from jaxblock.model import planning
 from jaxblock.model.design import Design, model_of
 from jaxblock.model.labels import Codes
@@ -29,6 +30,12 @@ from jaxblock.tables.frames import positions_among
 
 def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: dict[str, Any]) -> BatchResult:
     inverse = inverse_for(specification_of(parts[0][0], 0), scale)
+    if scale == "response" and (
+        needs_several(specification_of(parts[0][0], 0), scale) or any("[" in each for each in wanted.means)
+    ):
+        raise JaxblockError(
+            'A batch gives the means of each predictor, such as "gen" and "zero[gen]". Leave out ⟦scale=⟧.'
+        )
     if _predicts_relatives(parts[0][0], wanted):
         parts = _unstacked(*parts[0])
     placement = placement_for(parts, options["device"], options["precision"])

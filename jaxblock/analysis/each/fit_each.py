@@ -19,11 +19,12 @@ from jaxblock.argument_types import ByName, Precision, Table
 from jaxblock.core.likelihood.running import Host
 from jaxblock.core.solvers.methods import SolverOption
 from jaxblock.errors import JaxblockError, JaxblockWarning, TooLarge, collecting, listing, marked, unknown_name, warn
-from jaxblock.model.formulas.parsing import parse
 from jaxblock.model.formulas.terms import Formula
 from jaxblock.model.options import OPTIONS, ModelOptions, with_defaults
+from jaxblock.model.predictors.curve_starts import split_start
+from jaxblock.model.predictors.formulas import family_of, parse_model
 from jaxblock.model.responses import row_weights
-from jaxblock.model.specification import columns_for, family_of, specify
+from jaxblock.model.specification import columns_for, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.runtime.placement import Devices, place
 from jaxblock.runtime.progress import Progress
@@ -119,6 +120,7 @@ def fitted_quietly(
         raise unknown_name("option of fit called", name, [*OPTIONS, *_SEARCH, *_PLACE])
     model = with_defaults({name: value for name, value in given.items() if name in OPTIONS})
     estimation, placing = ({name: given.get(name, usual) for name, usual in each.items()} for each in (_SEARCH, _PLACE))
+    estimation["start"], model["curve_start"] = split_start(estimation["start"], model["nonlinear"])
     search = Estimation(**estimation, host=Host(place(**placing)))
     by = as_names(by)
     model["factors"] = as_names(model["factors"])
@@ -126,10 +128,12 @@ def fitted_quietly(
     model |= {option: read_relatives(option, model[option]) for option in ("kinship", "pedigree")}
     if isinstance(data, str | os.PathLike) and not isinstance(data, TableFile):
         data = TableFile(data, advice="To give an option, pass the result of jb.read_table in place of the path.")
-    formulas = _formulas(formula, responses)
+    formulas = _formulas(formula, responses, model)
     entries, likelihoods = _likelihoods(formulas, data, by, model, search, progress)
     first = next(iter(likelihoods), None)
-    places = {} if first is None else place_columns(data, [*by, *parse(str(formulas[first.trait])).columns])
+    places = (
+        {} if first is None else place_columns(data, [*by, *parse_model(str(formulas[first.trait]), model).columns])
+    )
     for entry in likelihoods:
         entry.places = {name: column.to_numpy()[entry.rows] for name, column in places.items()}
     with Progress(len(likelihoods), "fit", progress) as bar:
@@ -140,9 +144,9 @@ def fitted_quietly(
     return Fits(by, entries)
 
 
-def _formulas(formula: str, responses: Any) -> dict[str, str | None]:
+def _formulas(formula: str, responses: Any, model: dict[str, Any]) -> dict[str, str | None]:
     """By trait. None for a name that no formula can hold."""
-    parsed = parse(formula if "~" in str(formula) or responses is None else f"~ {formula}")
+    parsed = parse_model(formula if "~" in str(formula) or responses is None else f"~ {formula}", model)
     left, _, terms = parsed.text.partition("~")
     if (responses is None) == (not left.strip()):
         raise JaxblockError(
@@ -227,7 +231,7 @@ def _likelihoods(
                 raise JaxblockError(
                     f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it⟦‖ with --names⟧."
                 )
-            frames[trait] = _columns(parse(text), data, model, by)
+            frames[trait] = _columns(parse_model(text, model), data, model, by)
     errors = [each.error for each in readings.values() if each.error]
     if not frames and len({str(each) for each in errors}) == 1:
         raise errors[0]
@@ -261,7 +265,7 @@ def _likelihoods(
 def _likelihood(
     entry: Entry, formula: str, frame: pd.DataFrame, model: dict[str, Any], search: Estimation
 ) -> Likelihood | None:
-    response = parse(formula).response
+    response = parse_model(formula, model).response
     is_empty = response is not None and frame[response.columns].isna().any(axis=1).all()
     with _recording(entry, Status.NO_DATA if is_empty else None):
         specification = specify(formula, frame, **model)

@@ -1,5 +1,6 @@
 """The numbers behind a `Fit`: its estimate, and the inference from it, kept once they are found."""
 
+import copy
 import functools
 import math
 from dataclasses import dataclass, field, replace
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxblock.analysis.fitted.likelihood import Likelihood
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.family import BaseFamily
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.inference import small_sample
 from jaxblock.core.inference.inference import Inference
@@ -89,6 +90,20 @@ class Analysis:
     def system(self) -> System:
         return self.likelihood.system
 
+    def of(self, predictor: str) -> "Analysis":
+        """With the labels of one predictor. It shares all numbers with this one."""
+        view = copy.copy(self)
+        view.__dict__.pop("informative", None)
+        likelihood = replace(self.likelihood, specification=self.specification.of(predictor))
+        view.__dict__.update(likelihood=likelihood, inference=self.inference)
+        return view
+
+    @property
+    def has_infinite_effects(self) -> bool:
+        if self.model.predictors.rows == 1:
+            return bool(self.separation.is_found)
+        return bool(self.inference.along_infinite_gaps(np.eye(len(self.estimates))).any())
+
     @property
     def params(self) -> np.ndarray:
         """In the basis of the search."""
@@ -109,7 +124,7 @@ class Analysis:
         return self.likelihood.objective.separation
 
     @property
-    def family(self) -> Family | None:
+    def family(self) -> BaseFamily | None:
         """An ordinal one has its zero among the thresholds that are finite."""
         family, gaps = self.model.family, self.separation.gaps
         return replace(family, centre=tuple(gaps.centre)) if isinstance(family, Ordinal) and gaps else family
@@ -240,7 +255,8 @@ class Analysis:
 
     def require_gaussian(self, what: str, remedy: str) -> None:
         if self.model.family is not None:
-            raise JaxblockError(f"{what} needs Gaussian residuals, and this fit is {self.model.family.name}. {remedy}")
+            kind = "not linear" if self.model.family.has_precisions else self.model.family.name
+            raise JaxblockError(f"{what} needs Gaussian residuals, and this fit is {kind}. {remedy}")
 
     def require_likelihood(self, what: str) -> None:
         if self.method not in ("reml", "ml"):

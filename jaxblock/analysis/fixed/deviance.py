@@ -60,7 +60,7 @@ def deviance_table(analysis: Analysis, kind: str, replicates: int | None = None,
 def with_columns(model: MixedModel, columns: np.ndarray) -> MixedModel:
     """With these (plots, columns) as its fixed effects. It needs a new plan."""
     count = columns.shape[1]
-    effects = (*model.without_fixed().fixed.effects, Effect(model.present.astype(np.int32) - 1, columns, 1))
+    effects = (*model.without_fixed().fixed.effects, Effect(model.on_rows().present.astype(np.int32) - 1, columns, 1))
     return replace(model, fixed=Fixed(effects, np.eye(1 + count)[:, 1:], np.arange(1, 1 + count, dtype=np.int32)))
 
 

@@ -14,7 +14,7 @@ from jaxblock.core.linalg.effects import cross
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.errors import unknown_name
 from jaxblock.memory import require_memory
-from jaxblock.model.formulas.coding import CodedTerm, every_cell
+from jaxblock.model.formulas.coding import CodedTerm, every_cell, owned_name
 from jaxblock.model.specification import Specification
 
 NO_WALD_TEST = "no Wald test: the effect is infinite. A likelihood-ratio test has a meaning"
@@ -38,6 +38,8 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
         whole = hypotheses(analysis.specification, analysis.model.least_squares(), kind)
         is_lost = np.array([len(whole.get(term, ())) > 0 for term in tested]) & table["F"].isna()
         notes = np.where(is_lost, NO_WALD_TEST, notes)
+    elif analysis.has_infinite_effects:
+        notes = np.where(table["F"].isna() & (table["num_df"] > 0), NO_WALD_TEST, notes)
     has_error = analysis.inference.negligible_variance is None
     notes = np.where(
         table["F"].isna() & (notes == "") & has_error, "too few degrees of freedom for this approximation", notes
@@ -51,6 +53,13 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
 
 def notes_on_origins(specification: Specification, terms: Iterable[Any], kind: str) -> list[str]:
     """Beside trt:age, the Type III test of trt is that of the lines at an age of 0, which may mean nothing."""
+    if specification.codings:
+        of_each = (_notes_in(specification.of(name), terms, kind) for name in specification.codings)
+        return ["".join(notes) for notes in zip(*of_each, strict=True)]
+    return _notes_in(specification, terms, kind)
+
+
+def _notes_in(specification: Specification, terms: Iterable[Any], kind: str) -> list[str]:
     coding, present = specification.coding, np.asarray(specification.model.present)
     trait = specification.traits and specification.traits.column
     off_centre = {
@@ -65,7 +74,9 @@ def notes_on_origins(specification: Specification, terms: Iterable[Any], kind: s
         names = dict.fromkeys(each.name for each in further if each in off_centre - own)
         if names:
             name = ":".join(each.expression.name for each in term.variables if each.name != trait)
-            notes[name] = f"tested at {' and '.join(f'{each} = 0' for each in names)}; centre that to test at its mean"
+            notes[owned_name(specification.predictor or "mean", name)] = (
+                f"tested at {' and '.join(f'{each} = 0' for each in names)}; centre that to test at its mean"
+            )
     return [notes.get(term[-1] if trait else term, "") for term in terms]
 
 
@@ -80,6 +91,10 @@ def hypotheses(specification: Specification, least_squares: LeastSquares, kind: 
     """By term, or with several traits by trait and term."""
     if kind not in ("marginal", "sequential"):
         raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
+    if specification.codings:
+        views = {name: specification.of(name) for name in specification.codings}
+        of_each = {name: hypotheses(own, own.model.least_squares(), kind) for name, own in views.items()}
+        return {owned_name(name, term): weights for name, own in of_each.items() for term, weights in own.items()}
     traits, present = specification.traits, specification.model.present
     if traits is None:
         return _within_rows(specification, least_squares, kind, present)

@@ -26,6 +26,7 @@ class Functions:
     offset: np.ndarray  # a known part of each
     limits: np.ndarray | float = np.nan  # ±∞ for one that is not estimable since it rests on a separated cell
     random: Totals | None = None  # if they have random parts. They are then predictions, with normal errors
+    by_parameters: np.ndarray | None = None  # their slopes in the parameters, if they are tangents that have any
 
     @classmethod
     def of_coefficients(
@@ -56,13 +57,14 @@ class Functions:
         return is_estimable(self.unknown)
 
     def combined(self, weights: np.ndarray) -> "Functions":
-        sizes = np.abs(weights).max(1, keepdims=True)
-        unknown = weights / positive_or_one(sizes) @ self.unknown
+        sizes = abs(sparse.csr_array(weights)).max(axis=1).toarray().reshape(-1, 1)
+        unknown = weights @ self.unknown / positive_or_one(sizes)
         return Functions(
             sparse.csr_array(weights) @ self.rows,
             unknown,
             weights @ self.offset,
             random=self.random and self.random.combined(sparse.csr_array(weights)),
+            by_parameters=None if self.by_parameters is None else weights @ self.by_parameters,
         )
 
     def subset(self, index: np.ndarray) -> "Functions":
@@ -72,6 +74,7 @@ class Functions:
             self.offset[index],
             np.broadcast_to(self.limits, self.offset.shape)[index],
             self.random and self.random.combined(sparse.eye_array(len(self.offset), format="csr")[index]),
+            None if self.by_parameters is None else self.by_parameters[index],
         )
 
     def estimates(self, analysis: Analysis) -> np.ndarray:
@@ -79,19 +82,30 @@ class Functions:
 
     def matrices(self, analysis: Analysis, ddf: str | None) -> Uncertainty:
         with analysis.likelihood.blas_threads():
-            if self.random is not None:
-                return Uncertainty.asymptotic(self.random.covariance(analysis, self.rows))
-            return analysis.matrices_of(self.rows, ddf)
+            if self.random is None:
+                found = analysis.matrices_of(self.rows, ddf)
+            else:
+                found = Uncertainty.asymptotic(self.random.covariance(analysis, self.rows))
+        if self.by_parameters is None:
+            return found
+        without, whole = self._roots(analysis)
+        return Uncertainty.asymptotic(found.covariance + whole @ whole.T - without @ without.T)
 
     def table(self, analysis: Analysis, ddf: str | None) -> pd.DataFrame:
         with analysis.likelihood.blas_threads():
-            if self.random is not None:
-                variances = Uncertainty.asymptotic(self.random.variances(analysis, self.rows)[1])
-                return estimate_table(self.estimates(analysis), variances, self.estimable)
-            variances = analysis.variances_of(self.rows, ddf)
-            return estimate_table(
-                self.estimates(analysis), variances, self.estimable, analysis.inference.negligible_variance
-            )
+            if self.random is None:
+                variances, negligible = analysis.variances_of(self.rows, ddf), analysis.inference.negligible_variance
+            else:
+                variances, negligible = Uncertainty.asymptotic(self.random.variances(analysis, self.rows)[1]), None
+        if self.by_parameters is not None:
+            without, whole = self._roots(analysis)
+            variances = Uncertainty.asymptotic(variances.covariance + (whole**2 - without**2).sum(1))
+        return estimate_table(self.estimates(analysis), variances, self.estimable, negligible)
+
+    def _roots(self, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+        """Of the covariance of the fixed parts, without the parameters' share and with it."""
+        without = self.rows @ analysis.inference.coefficient_root
+        return without, without + self.by_parameters @ analysis.parameter_root
 
 
 def estimate_table(

@@ -1,6 +1,7 @@
 """Adjusted means: predictions averaged with equal weights over the other fixed factors, as emmeans averages them."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,6 +60,8 @@ def adjusted_means(
 
     With no factor there is one mean, if the `overall` one is wanted.
     """
+    if specification.codings:
+        specification, term = _in_predictor(specification, term)
     if subsets is None and (doses := _doses(specification, term, by, at)):
         return _at_each_dose(specification, term, by, at or {}, doses)
     coding = specification.coding
@@ -115,12 +118,22 @@ def adjusted_means(
     )
 
 
+def _in_predictor(specification: Specification, term: Names) -> tuple[Specification, Names]:
+    """A term of another predictor than the mean's is named as in the analysis of variance: top[gen]."""
+    if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(term))) and found[1] in specification.codings:
+        return specification.of(found[1]), found[2]
+    if "mean" not in specification.codings:
+        first = next(iter(specification.codings))
+        raise JaxblockError(f'These means are of one parameter of the curve. Name it, as in "{first}[{term}]".')
+    return specification.of("mean"), term
+
+
 def _variables(specification: Specification) -> dict[str, Variable]:
     variables = {key: each for each in specification.coding.values for key in (each.expression.name, each.name)}
     return variables | {each.name: each for each in specification.coding.values if each.levels is not None}
 
 
-def _names(specification: Specification, names: Names | None) -> list[str]:
+def names_of(specification: Specification, names: Names | None) -> list[str]:
     if not isinstance(names, str):
         return list(names or ())
     return [names] if names in _variables(specification) else [name.strip().strip("`") for name in names.split(":")]
@@ -135,14 +148,15 @@ def covariate_columns(specification: Specification) -> set[str]:
         if each.levels is None and not each.expression.shares
         for name in each.expression.columns
     }
-    return numeric - {each.name for each in variables if each.levels is not None}
+    curve = specification.model.predictors.curve
+    return numeric.union(curve.columns if curve else ()) - {each.name for each in variables if each.levels is not None}
 
 
 def _doses(specification: Specification, term: Names, by: Names | None, at: At) -> dict[str, list[Any]]:
     """The covariates that are named as factors are, with their values: those of `at`, or the levels of a grouping."""
     groupings = {name for each in specification.random for name in each.grouping}
     found = {}
-    for name in (*_names(specification, by), *_names(specification, term)):
+    for name in (*names_of(specification, by), *names_of(specification, term)):
         if name in covariate_columns(specification) and isinstance(at, Mapping) and name in at:
             found[name] = list(dict.fromkeys(np.atleast_1d(at[name]).tolist()))
         elif name in covariate_columns(specification) and name in groupings:
@@ -153,7 +167,7 @@ def _doses(specification: Specification, term: Names, by: Names | None, at: At) 
 def _at_each_dose(
     specification: Specification, term: Names, by: Names | None, at: Mapping[str, Any], doses: dict[str, list[Any]]
 ) -> Means:
-    asked = [_names(specification, each) for each in (term, by)]
+    asked = [names_of(specification, each) for each in (term, by)]
     compared, within = ([name for name in names if name not in doses] for names in asked)
     points = [dict(zip(doses, values, strict=True)) for values in itertools.product(*doses.values())]
     if not points:
@@ -177,7 +191,7 @@ def _at_each_dose(
 
 def _factors(specification: Specification, given: Names) -> list[Variable]:
     variables = _variables(specification)
-    names = _names(specification, given)
+    names = names_of(specification, given)
     for name in names:
         if name in covariate_columns(specification) or (name in variables and variables[name].levels is None):
             raise JaxblockError(

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import Functions
+from jaxblock.core.families.links import LINKS
 from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.errors import JaxblockError, listing, unknown_name
 from jaxblock.model.formulas.transformations import Inverse, inverse_of_response
@@ -23,7 +24,17 @@ def inverse_for(specification: Specification, scale: str) -> Inverse | None:
     if family is None:
         return _of_transformation(specification)
     if not isinstance(family, Ordinal):
-        return Inverse(family.link.mean, family.link.slope, family.link.ratio)
+        own = {
+            None: family.link_name,
+            "mean": family.link_name,
+            "zero": "logit",
+            "hurdle": "logit",
+            "dispersion": "log",
+        }
+        name = own.get(specification.predictor, "identity")
+        if name == "identity":
+            return _of_transformation(specification) if specification.predictor in (None, "mean") else None
+        return Inverse(LINKS[name].mean, LINKS[name].slope, LINKS[name].ratio)
     raise JaxblockError("A mean score depends on each fit's thresholds. Leave out ⟦scale=⟧ for the latent means.")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from jaxblock.analysis.estimands import slopes_of
+from jaxblock.analysis.estimands import estimands
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.contrasts import independent_rows
 from jaxblock.analysis.fixed.covariate_values import At
@@ -15,10 +15,23 @@ from jaxblock.analysis.fixed.means import Means, Names
 from jaxblock.analysis.fixed.separation import means_of
 from jaxblock.analysis.notes import noted, with_boundary_notes
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.model.formulas.coding import owned_name
 from jaxblock.tables.inputs import as_names
 
 
 def simple_effects(analysis: Analysis, by: Names, at: At, ddf: str | None) -> pd.DataFrame:
+    """With several predictors, in each that has those factors and another term."""
+    views = (analysis.of(name) for name in analysis.specification.codings)
+    factors = set(as_names(by))
+    having = [each for each in views if factors < {own.name for own in each.specification.coding.values}]
+    return (
+        pd.concat([_of_predictor(each, by, at, ddf) for each in having])
+        if having
+        else _of_predictor(analysis, by, at, ddf)
+    )
+
+
+def _of_predictor(analysis: Analysis, by: Names, at: At, ddf: str | None) -> pd.DataFrame:
     analysis.method_of_df(ddf)
     groups = means_of(analysis, (), by, at, overall=True)
     within = {*groups.by, *as_names(by)}
@@ -27,10 +40,12 @@ def simple_effects(analysis: Analysis, by: Names, at: At, ddf: str | None) -> pd
         means = (
             means_of(analysis, factors, by, at)
             if covariate is None
-            else slopes_of(analysis, factors, by, at, covariate)
+            else estimands(analysis, factors, by, at, of=covariate)
         )
         for rows in means.groups():
-            hypotheses[(*means.labels[means.by].iloc[rows[0]], name)] = _hypothesis(means, rows)
+            hypotheses[
+                (*means.labels[means.by].iloc[rows[0]], owned_name(analysis.specification.predictor or "mean", name))
+            ] = _hypothesis(means, rows)
     if not hypotheses:
         raise JaxblockError(f"There is no other fixed term to test within {listing(within)}. Leave out ⟦by=⟧.")
     order = {tuple(labels): place for place, labels in enumerate(groups.labels[groups.by].itertuples(index=False))}

@@ -131,7 +131,12 @@ def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Tota
     for random in analysis.specification.written:
         others = set(random.grouping) - classifying
         has_groups = random.relatives is not None and random.relatives.groups is not None
-        is_special = random.span or has_groups or random.part.at or random.part.overlaid
+        is_special = (
+            (random.span and not analysis.specification.predictor)
+            or has_groups
+            or random.part.at
+            or random.part.overlaid
+        )
         is_own = cells.has_own(others) and (term in random.grouping or (with_own and others and not is_special))
         # A parent's effect on its offspring is no part of the offspring's merit.
         if not is_own or not classifying.issuperset(random.part.nested_in) or (others and random.relatives):
@@ -146,6 +151,8 @@ def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Tota
         codes, levels = group_levels(labels, random.grouping, None)
         places = positions_among(effects.levels, levels)[codes]
         columns = _mean_columns(random, cells)
+        if random.span:  # of a term that several predictors share
+            columns = columns * np.isin(range(columns.shape[1]), range(*random.span))
         if random.part.checks:
             columns = columns * ~rows_at(labels[term], random.part.checks, strict=False)[:, None]
         is_unseen = (places < 0) & columns.any(1)
@@ -155,7 +162,7 @@ def _totals(analysis: Analysis, term: str, cells: Cells, with_own: bool) -> Tota
         weights.append(effects.weights_on(places, columns))
         deviations = np.sqrt(is_unseen * (columns @ effects.own_within * columns).sum(1))
         unseen.append(sparse.csr_array((deviations, (np.arange(count), codes)), (count, len(levels))))
-    return Totals(terms, weights, sparse.hstack(unseen, format="csr"))
+    return Totals.of(terms, weights, sparse.hstack(unseen, format="csr"))
 
 
 def _fixed_part(analysis: Analysis, cells: Cells, at: At) -> Functions:

@@ -1,6 +1,6 @@
 """The random parts m'u of sums of fixed and random effects, l'β + m'u, with the errors of their predictions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,20 @@ class Totals:
     terms: list[RandomEffects]
     weights: list[sparse.csr_array]  # m: (totals, the term's own effects of all its individuals)
     unseen: sparse.csr_array  # (totals, any): weights on independent effects of variance 1 that no plot has
+
+    @classmethod
+    def of(cls, terms: list[RandomEffects], weights: list[sparse.csr_array], unseen: sparse.csr_array) -> "Totals":
+        """Terms that share a covariance are taken together."""
+        distinct = list({term.index: term for term in terms}.values())
+        pairs = list(zip(terms, weights, strict=True))
+        return cls(distinct, [sum(own for term, own in pairs if term.index == each.index) for each in distinct], unseen)
+
+    @classmethod
+    def summed(cls, parts: Sequence["Totals"]) -> "Totals | None":
+        if not parts:
+            return None
+        terms, weights = ([own for each in parts for own in getattr(each, name)] for name in ("terms", "weights"))
+        return cls.of(terms, weights, sparse.hstack([each.unseen for each in parts], "csr"))
 
     def combined(self, weights: sparse.csr_array) -> "Totals":
         return Totals(self.terms, [weights @ each for each in self.weights], weights @ self.unseen)

@@ -103,7 +103,7 @@ def _fill(result: Result, entry: Entry, fit: Fit, options: ReportOptions) -> Non
     (term,) = as_names(options.means)
     with collecting():  # the selection names any check that is lacking
         controls = checks_among(fit, term, options)
-    options = replace(options, controls=controls, outliers=fit.family == "gaussian" and not options.is_page)
+    options = replace(options, controls=controls, outliers=fit._is_linear and not options.is_page)
     tabulate(result, fit, entry.places, options)
     if options.is_page:
         specification = fit._analysis.specification

@@ -46,7 +46,7 @@ def drawn(fit: Fit, positions: pd.DataFrame | None, outliers: np.ndarray, detail
         if grid is not None:
             found.append(pictures.field(f"Values{of}", grid, observed, marked, centred=False))
             found.append(pictures.field(f"Residuals{of}", grid, residuals, marked, centred=True))
-        if details or grid is None or fit.family != "gaussian":  # which has no test of outliers
+        if details or grid is None or not fit._is_linear:  # which has no test of outliers
             ordered = np.sort(scores[np.isfinite(scores)])
             quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1))
             found.append(pictures.scatter(f"{checked.name.capitalize()}s{of}", "fitted value", fitted, scores, slope=0))

@@ -49,7 +49,7 @@ def contents_of(
             page.parts.append((title, pd.DataFrame({"note": [options.explain(error)]})))
 
     outliers = pd.DataFrame()
-    if fit.family == "gaussian":
+    if fit._is_linear:
         with part("Plots to check"):
             outliers = located_outliers(fit._analysis, None, places)
             page.outliers = len(outliers)
@@ -174,7 +174,7 @@ def _selection(fit: Fit, term: str, labels: pd.DataFrame, scale: str, options: R
 
 def _add_figures(page: Contents, fit: Fit, term: str | None, options: ReportOptions) -> None:
     """Those of the first screen. One that the model does not define stays empty."""
-    inverse = _to_response(fit)[0] if fit.family == "gaussian" and options.scale != "link" else None
+    inverse = _to_response(fit)[0] if fit._is_linear and options.scale != "link" else None
     page.mean = float(np.nanmean(fit._observed if inverse is None else inverse.value(fit._observed)))
     if fit.cv > HIGH_CV:
         page.doubts.append(f"The CV is {fit.cv:.0f}%.")
@@ -185,7 +185,7 @@ def _add_figures(page: Contents, fit: Fit, term: str | None, options: ReportOpti
     if page.heritability < LOW_HERITABILITY:
         page.doubts.append(f"The trial hardly tells the levels of {term} apart.")
     with contextlib.suppress(JaxblockError):
-        page.lsd = fit.sed(term, **options.given("ddf")).lsd if fit.family == "gaussian" and inverse is None else np.nan
+        page.lsd = fit.sed(term, **options.given("ddf")).lsd if fit._is_linear and inverse is None else np.nan
 
 
 def _of_outliers(fit: Fit, outliers: pd.DataFrame) -> list[str]:

@@ -23,7 +23,7 @@ _SHARED = ("by", "at", "ddf", "level")
 
 def summary_of(fit: Fit) -> dict[str, Any]:
     names: tuple[str, ...] = ("formula", "method", "converged", "n_obs", "loglik", "reml_criterion", "aic", "bic", "cv")
-    names += ("family", "link", "dispersion") * (fit.family != "gaussian")
+    names += ("family", "link", "dispersion") * (not fit._is_linear)
     summary = {name: getattr(fit, name) for name in names} | {"status": fit.status.name.lower()}
     return summary | model_options(fit._analysis) | provenance(fit._analysis)
 
@@ -69,7 +69,8 @@ def _by_term(fit: Fit, options: ReportOptions) -> dict[str, tuple[str, Callable[
     adjust = options.adjust or usual_adjustment(options.controls, options.side or "two-sided")
 
     def means(term: str) -> pd.DataFrame:
-        table = fit.means(term, letters=letters, **shared, **options.given("scale"))
+        is_of_predictor = not (options.slopes or options.pairs) or options.of in fit._analysis.specification.codings
+        table = fit.means(term, letters=letters, **shared, **options.given("scale", *["of"] * is_of_predictor))
         return (
             table.assign(weight=weights_of_means(fit, term, options.by, options.at)) if options.mean_weights else table
         )

@@ -1,5 +1,6 @@
 """Whether a family suits the data: Pearson and quantile residuals, overdispersion, and the doubts that a fit raises."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,25 @@ from scipy import special
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed import separation
-from jaxblock.analysis.fixed.scales import inverse_of
 from jaxblock.analysis.resampling import refits
 from jaxblock.analysis.residuals import prediction
+from jaxblock.core.families.observations import Observations
 from jaxblock.core.families.ordinal import Ordinal
+from jaxblock.core.families.predictors import ByPredictor
+from jaxblock.core.linalg.arrays import PerPlot, Vector
 from jaxblock.errors import JaxblockError, listing
+from jaxblock.runtime.compilation import compiled_briefly
 
 OVERDISPERSED, CLEARLY = 1.5, 0.01  # a ratio, and its p-value
 HUGE_VARIANCE = 100.0
 _WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
+
+
+def _moments(observations: Observations, eta: ByPredictor, values: Vector) -> tuple[PerPlot, PerPlot]:
+    return observations.moments(observations.on_link(eta), values)
+
+
+_moments_by_jax = compiled_briefly(_moments)  # a hurdle's need the density, which NumPy cannot give
 
 
 def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
@@ -24,8 +35,13 @@ def moments(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     observations = analysis.model.observations
     values = analysis.model.covariance.split(analysis.params)[-1]
     assert observations is not None and analysis.family is not None
-    eta = prediction.linear_predictor(analysis, analysis.specification.random, for_family=True)
-    return analysis.family.moments(observations.trials, eta, values)
+    eta = prediction.predictors_of_plots(analysis, analysis.specification.random, for_family=True)
+    function = _moments_by_jax if observations.predictors.zeros == "hurdle" else _moments
+    with analysis.likelihood.placement.scope():
+        mean, variance = map(np.asarray, function(replace(observations, family=analysis.family), eta, values))
+    if np.isnan(variance).all():
+        raise JaxblockError("The variance of a Family of your own is not known. Use quantile_residuals().")
+    return mean, variance
 
 
 def pearson(analysis: Analysis) -> np.ndarray:
@@ -57,13 +73,12 @@ class NormalResiduals(NamedTuple):
 
 
 def checked_residuals(analysis: Analysis) -> NormalResiduals:
-    inverse = inverse_of(analysis, "link" if analysis.model.family is None else "response")
-    if inverse is None:
+    if analysis.model.family is None:
         fitted = prediction.linear_predictor(analysis, analysis.specification.random)
         scores = prediction.studentized(analysis, analysis.specification.response - fitted)
         return NormalResiduals("studentized residual", scores, fitted)
     # The simulation draws new random effects, so the residuals hold the predicted ones, and would rise with them.
-    fitted = inverse.value(prediction.linear_predictor(analysis, [], for_family=True))
+    fitted = prediction.expected(analysis, [])
     return NormalResiduals("quantile residual", special.ndtri(quantile_residuals(analysis, 1000, 0)), fitted)
 
 
@@ -84,7 +99,11 @@ def overdispersion(analysis: Analysis) -> pd.Series:
             f"Overdispersion is a property of counts, and has no meaning for {kind}. See quantile_residuals()."
         )
     least_squares = analysis.system.least_squares
-    df = float(least_squares.weights.sum() - least_squares.active.sum() - analysis.model.free.sum())
+    df = float(
+        least_squares.weights.sum() / analysis.model.predictors.rows
+        - least_squares.active.sum()
+        - analysis.model.free.sum()
+    )
     statistic = float(np.nansum(pearson(analysis) ** 2))
     ratio, p_value = (statistic / df, special.chdtrc(df, statistic)) if df > 0 else (np.nan, np.nan)
     return pd.Series({"chi_square": statistic, "df": df, "ratio": ratio, "p_value": p_value})
@@ -92,7 +111,7 @@ def overdispersion(analysis: Analysis) -> pd.Series:
 
 def overdispersion_note(analysis: Analysis) -> str:
     family = analysis.model.family
-    if family is None or family.name not in _WIDER or _is_binary(analysis):
+    if family is None or family.name not in _WIDER or _is_binary(analysis) or analysis.specification.codings:
         return ""
     found = overdispersion(analysis)
     if not (found["ratio"] > OVERDISPERSED and found["p_value"] < CLEARLY):
@@ -112,7 +131,12 @@ def doubts(analysis: Analysis) -> list[str]:
 
 def _huge_variances(analysis: Analysis) -> str:
     """Separation by the random effects, which shows only in the fit."""
-    if analysis.family is None or not analysis.family.is_discrete:
+    if (
+        analysis.family is None
+        or not analysis.family.is_discrete
+        or analysis.family.link.has_units
+        or analysis.model.predictors.curve
+    ):
         return ""
     terms = analysis.model.covariance.terms
     values = analysis.model.covariance.split(analysis.user_params)
@@ -132,7 +156,7 @@ def _huge_variances(analysis: Analysis) -> str:
 
 
 def _few_records(analysis: Analysis) -> str:
-    if not _is_binary(analysis) or analysis.likelihood.options.quadrature > 1:
+    if not _is_binary(analysis) or analysis.likelihood.options.quadrature > 1 or analysis.specification.codings:
         return ""
     weights, terms = analysis.model.row_weights, analysis.model.covariance.terms
     counts = {term.name: np.bincount(term.effect.codes + 1, weights)[1:] for term in terms}

@@ -11,10 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from jaxblock.analysis.fitted.analysis import Analysis
+from jaxblock.analysis.fixed import several_predictors
 from jaxblock.analysis.fixed.linear import Functions
+from jaxblock.analysis.fixed.scales import inverse_of
 from jaxblock.analysis.fixed.separation import with_infinite_limits
 from jaxblock.analysis.random.effects import RandomEffects
 from jaxblock.analysis.random.totals import Totals
+from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.likelihood.separation import FAR_OUT
 from jaxblock.core.linalg.effects import times
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
@@ -37,17 +40,35 @@ def fitted_values(analysis: Analysis, terms: Sequence[RandomTerm], infinity: flo
     values = times(analysis.model.fixed.effects, analysis.estimates)
     for term in terms:
         values = values + term.term.effect.times(RandomEffects(analysis, term).working_predictions.ravel())
-    direction = analysis.separation.direction
-    values = values + np.where(direction == 0, 0, infinity) * direction
-    return np.where(analysis.model.present, values, np.nan)
+    direction, present = map(
+        analysis.model.predictors.repeated, (analysis.separation.direction, analysis.model.present)
+    )
+    return np.where(present, values + np.where(direction == 0, 0, infinity) * direction, np.nan)
+
+
+def predictors_of_plots(analysis: Analysis, terms: Sequence[RandomTerm], for_family: bool) -> np.ndarray:
+    """(plots, predictors), with any offset. `for_family` keeps η at its distance from thresholds that are infinite."""
+    has_thresholds = for_family and analysis.separation.gaps is not None
+    values = fitted_values(analysis, terms, FAR_OUT if has_thresholds else np.inf)
+    offset, predictors = analysis.model.offset, analysis.model.predictors
+    return predictors.of_plots(values if offset is None else values + predictors.in_first(offset))
 
 
 def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm], for_family: bool = False) -> np.ndarray:
-    """With any offset. `for_family` keeps it at its distance from thresholds that are infinite too."""
-    has_thresholds = for_family and analysis.separation.gaps is not None
-    values = fitted_values(analysis, terms, FAR_OUT if has_thresholds else np.inf)
-    offset = analysis.model.offset
-    return values if offset is None else values + offset
+    """The mean's. `for_family` gives the one whose inverse link is the expected response."""
+    eta, scale = predictors_of_plots(analysis, terms, for_family), "response" if for_family else "link"
+    if not several_predictors.needs_several(analysis.specification, scale):
+        return eta[:, 0]
+    assert analysis.model.observations is not None
+    return several_predictors.tangent(analysis, analysis.model.observations, eta, scale)[0]
+
+
+def expected(analysis: Analysis, terms: Sequence[RandomTerm]) -> np.ndarray:
+    """Of each response as the formula has it. That of a binomial is a proportion."""
+    family = analysis.model.family
+    eta = linear_predictor(analysis, terms, for_family=family is not None)
+    inverse = None if family is None or family.link_name == "identity" else inverse_of(analysis, "response")
+    return eta if inverse is None else inverse.value(eta)
 
 
 def studentized(analysis: Analysis, residuals: np.ndarray) -> np.ndarray:
@@ -89,13 +110,35 @@ def new_rows(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], more: S
     ]
     traits = analysis.specification.traits
     names = [*(name for each in variables for name in each.expression.columns), *grouping, *more]
+    curve = analysis.model.predictors.curve
+    names += curve.columns if curve else ()
     names = [name for name in names if not (traits and name == traits.column)]
     frame = as_frame(data, names, [name for name in labels if name in names and name not in numeric])
     return traits.long(frame) if traits else frame
 
 
-def predictions(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm], unseen: str) -> Functions:
-    """For rows that lack no value."""
+def predictions(
+    analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm], unseen: str, scale: str = "link"
+) -> Functions:
+    """For rows that lack no value. They are on the scale of the link, and `scale` says of which mean."""
+    if several_predictors.needs_several(analysis.specification, scale):
+        return several_predictors.combined(analysis, of_each_predictor(analysis, rows, terms, unseen), rows, scale)
+    return of_each_predictor(analysis, rows, terms, unseen)[0]
+
+
+def of_each_predictor(
+    analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm], unseen: str
+) -> list[Functions]:
+    views = {name: analysis.of(name) for name in analysis.specification.codings} or {
+        analysis.specification.predictor or "mean": analysis
+    }
+    return [
+        _of_one(view, rows, [each for each in terms if each.part.predictor == name], unseen)
+        for name, view in views.items()
+    ]
+
+
+def _of_one(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm], unseen: str) -> Functions:
     if unseen not in ("warn", "zero", "error"):
         raise unknown_name("treatment of unseen levels", unseen, ("warn", "zero", "error"))
     specification = analysis.specification
@@ -103,7 +146,7 @@ def predictions(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTe
     effects = [RandomEffects(analysis, term) for term in terms]
     parts = [_weights(each, rows, unseen) for each in effects]
     random = (
-        Totals(effects, [each[0] for each in parts], sparse.hstack([each[1] for each in parts], "csr"))
+        Totals.of(effects, [each[0] for each in parts], sparse.hstack([each[1] for each in parts], "csr"))
         if terms
         else None
     )
@@ -133,11 +176,23 @@ def _weights(effects: RandomEffects, rows: pd.DataFrame, unseen: str) -> tuple[s
     return weights, sparse.csr_array((deviations[lacking], (lacking, codes[is_lacking])), (len(rows), len(levels)))
 
 
-def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str) -> pd.Series:
+def probabilities(analysis: Analysis, eta: pd.Series) -> pd.DataFrame:
+    """Of each score of an ordinal response, given the latent means."""
+    family = analysis.family
+    if not isinstance(family, Ordinal):
+        raise JaxblockError('Only an ordinal response has a probability for each score. Use ⟦scale="response"⟧.')
+    thresholds = family.thresholds(analysis.model.covariance.split(analysis.params)[-1])
+    # Beside an infinite threshold, an infinite latent mean does not say which scores are likely.
+    is_lost = np.isinf(eta) & (analysis.separation.direction[~analysis.separation.certain] != 0).any()
+    below = family.link.mean(thresholds - eta.mask(is_lost).to_numpy()[:, None])
+    return pd.DataFrame(np.diff(below, prepend=0, append=1), eta.index, list(family.names))
+
+
+def predict(analysis: Analysis, data: Any, terms: Sequence[RandomTerm], unseen: str, scale: str = "link") -> pd.Series:
     frame = new_rows(analysis, data, terms)
     complete = frame.notna().all(axis=1).to_numpy()
     result = np.full(len(frame), np.nan)
     if complete.any():
-        functions = predictions(analysis, frame[complete], terms, unseen)
+        functions = predictions(analysis, frame[complete], terms, unseen, scale)
         result[complete] = np.where(functions.estimable, functions.estimates(analysis), functions.limits)
     return pd.Series(result, frame.index, name="predicted")

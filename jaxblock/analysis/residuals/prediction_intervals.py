@@ -11,10 +11,11 @@ import pandas as pd
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import Functions, check_level, t_quantile, with_confidence_limits
 from jaxblock.analysis.fixed.scales import inverse_of, transformed_means
+from jaxblock.analysis.fixed.several_predictors import observations_at
 from jaxblock.analysis.notes import noted
 from jaxblock.analysis.random.effects import RandomEffects
-from jaxblock.analysis.residuals.prediction import new_rows, plot_variances, predictions
-from jaxblock.errors import JaxblockError, listing, unknown_name
+from jaxblock.analysis.residuals.prediction import new_rows, of_each_predictor, plot_variances, predictions
+from jaxblock.errors import JaxblockError, collecting, listing, unknown_name
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.model.residual_syntax import parse_residual
 from jaxblock.tables.frames import as_numbers, group_levels, positions_among, rows_at
@@ -43,7 +44,7 @@ def predictions_with_intervals(
         complete = frame.notna().all(axis=1).to_numpy()
     table = pd.DataFrame(columns=["estimate", "std_error", "df", "lower", "upper"], dtype=float)
     if complete.any():
-        functions = predictions(analysis, frame[complete], terms, unseen)
+        functions = predictions(analysis, frame[complete], terms, unseen, scale)
         table = _table(analysis, functions, frame[complete], terms, interval, level, ddf, scale)
     return table.set_axis(np.flatnonzero(complete)).reindex(range(len(frame))).set_axis(frame.index)
 
@@ -55,7 +56,12 @@ def _further_columns(analysis: Analysis, terms: Sequence[RandomTerm]) -> list[st
     names = [name for each in others if each.coding for own in each.coding.values for name in own.expression.columns]
     names += [name for each in others for name in each.part.at[:1]]
     weights = specification.options["weights"]
-    return [*names, *parse_residual(specification.options["residual"]).scales, *[weights] * isinstance(weights, str)]
+    return [
+        *names,
+        *specification.formula.known_columns,
+        *parse_residual(specification.options["residual"]).scales,
+        *[weights] * isinstance(weights, str),
+    ]
 
 
 def _table(
@@ -70,10 +76,10 @@ def _table(
 ) -> pd.DataFrame:
     table = functions.table(analysis, ddf)
     if interval == "prediction":
-        table["std_error"] = np.sqrt(table["std_error"] ** 2 + _of_other_terms(analysis, rows, terms))
         if analysis.model.family is not None:
-            return _of_family(analysis, table, rows, level, scale)
-        table["std_error"] = np.sqrt(table["std_error"] ** 2 + _of_residual(analysis, rows))
+            return _of_family(analysis, table, rows, terms, level, scale)
+        of_terms = (_roots_of_other_terms(analysis, rows, terms) ** 2).sum((0, 2))
+        table["std_error"] = np.sqrt(table["std_error"] ** 2 + of_terms + _of_residual(analysis, rows))
         table["df"] = replace(functions, random=None).table(analysis, ddf)["df"]
     table = with_confidence_limits(table, t_quantile(table["df"].to_numpy(), 1 - level))
     table["estimate"] = np.where(functions.estimable, table["estimate"], functions.limits)
@@ -83,17 +89,21 @@ def _table(
     return noted(table, "for a plot whose residual is not correlated with those of the trial" * is_apart)
 
 
-def _of_other_terms(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm]) -> np.ndarray:
-    """The variance of those that are not predicted: the plot has a new level of each."""
-    total = np.zeros(len(rows))
-    for random in (each for each in analysis.specification.written if each not in terms):
-        effects, columns = RandomEffects(analysis, random), random.rows(rows)
-        reached = rows_at(rows[random.part.at[0]], random.part.at[1:], strict=False) if random.part.at else 1
-        typical = effects.relationship.diagonal[effects.observed].mean() * (
-            len(random.grouping) if random.part.overlaid else 1
-        )
-        total += reached * typical * (columns @ effects.within * columns).sum(1)
-    return total
+def _roots_of_other_terms(analysis: Analysis, rows: pd.DataFrame, terms: Sequence[RandomTerm]) -> np.ndarray:
+    """Of those that are not predicted, and have a new level: (independent variates, rows, predictors)."""
+    names = analysis.model.predictors.names
+    found = [np.zeros((0, len(rows), len(names)))]
+    for whole in analysis.specification.random:
+        effects = RandomEffects(analysis, whole)
+        eigenvalues, vectors = np.linalg.eigh(effects.within)
+        root = vectors * np.sqrt(np.maximum(eigenvalues, 0) * effects.relationship.diagonal[effects.observed].mean())
+        found.append(np.zeros((len(root), len(rows), len(names))))
+        for random in (each for each in whole.members or [whole] if each not in terms):
+            reached = rows_at(rows[random.part.at[0]], random.part.at[1:], strict=False) if random.part.at else 1
+            memberships = len(random.grouping) if random.part.overlaid else 1
+            own = (random.rows(rows) @ root[random.own_columns]).T
+            found[-1][:, :, names.index(random.part.predictor)] += reached * np.sqrt(memberships) * own
+    return np.concatenate(found)
 
 
 def _weights(analysis: Analysis, rows: pd.DataFrame) -> np.ndarray | None:
@@ -118,30 +128,47 @@ def _of_residual(analysis: Analysis, rows: pd.DataFrame) -> np.ndarray:
     return by_level[places[own]] / (1 if weights is None else weights)
 
 
-def _of_family(analysis: Analysis, table: pd.DataFrame, rows: pd.DataFrame, level: float, scale: str) -> pd.DataFrame:
-    """From seeded draws of the linear predictor, and then of the response. A binomial one is a proportion."""
-    family, observations, inverse = analysis.family, analysis.model.observations, inverse_of(analysis, scale)
-    assert family is not None and observations is not None
-    if inverse is None:
+def _of_family(
+    analysis: Analysis, table: pd.DataFrame, rows: pd.DataFrame, terms: Sequence[RandomTerm], level: float, scale: str
+) -> pd.DataFrame:
+    """From seeded draws of the linear predictors, and then of the response. A binomial one is a proportion."""
+    family, inverse = analysis.family, inverse_of(analysis, scale)
+    assert family is not None
+    if inverse is None and family.link_name != "identity":
         raise JaxblockError(f'A new {family.name} plot has no value on the scale of the link. Pass ⟦scale="response"⟧.')
-    trials = _weights(analysis, rows) if family.has_trials else np.ones(len(rows))
-    if trials is None:
-        usual = np.unique(observations.trials[analysis.model.present])
-        if len(usual) > 1:
-            raise JaxblockError("The interval depends on the new plot's trials. Refit with their column in ⟦weights=⟧.")
-        trials = np.full(len(rows), usual[0])
+    trials = _trials(analysis, rows)
     values = analysis.model.covariance.split(analysis.params)[-1]
+    with collecting():  # the predictions have given the warnings
+        at_estimates = np.column_stack(
+            [each.estimates(analysis) for each in of_each_predictor(analysis, rows, terms, "zero")]
+        )
+    roots = _roots_of_other_terms(analysis, rows, terms)
     centres, errors = (table[name].to_numpy() for name in ("estimate", "std_error"))
-    normal = np.random.default_rng(0).standard_normal((DRAWS, 1))
+    normal = np.random.default_rng(0).standard_normal((DRAWS, 1 + len(roots)))
     figures = np.empty((3, len(rows)))
     for first in range(0, len(rows), ROWS_AT_ONCE):
         own = slice(first, first + ROWS_AT_ONCE)
-        eta = np.nan_to_num(centres[own] + normal * errors[own])
+        observations = replace(observations_at(analysis, rows.iloc[own], trials[own]), family=family)
+        on_link = observations.on_link(at_estimates[own] + np.tensordot(normal[:, 1:], roots[:, own], 1))
+        on_link = on_link._replace(mean=np.nan_to_num(on_link.mean + normal[:, :1] * errors[own]))
         with analysis.likelihood.placement.scope():
-            drawn = (
-                np.asarray(family.draw(jax.random.key(0), trials[own], jax.numpy.asarray(eta), values)) / trials[own]
-            )
+            drawn = np.asarray(observations.draw(jax.random.key(0), jax.tree.map(jax.numpy.asarray, on_link), values))
+        drawn = drawn / trials[own] if family.has_trials else drawn
+        drawn = inverse.value(drawn) if inverse and family.link_name == "identity" else drawn  # of a transformation
         figures[0, own] = drawn.std(0)
         figures[1:, own] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf")
     error, lower, upper = figures + 0 * centres
-    return table.assign(estimate=inverse.value(centres), std_error=error, lower=lower, upper=upper)
+    estimates = centres if inverse is None else inverse.value(centres)
+    return table.assign(estimate=estimates, std_error=error, lower=lower, upper=upper)
+
+
+def _trials(analysis: Analysis, rows: pd.DataFrame) -> np.ndarray:
+    observations = analysis.model.observations
+    assert observations is not None
+    family, given = observations.family, _weights(analysis, rows)
+    if given is not None and (family.has_trials or family.has_precisions):
+        return given
+    usual = np.unique(observations.trials[analysis.model.present]) if family.has_trials else [1.0]
+    if len(usual) > 1:
+        raise JaxblockError("The interval depends on the new plot's trials. Refit with their column in ⟦weights=⟧.")
+    return np.full(len(rows), usual[0])

@@ -1,5 +1,6 @@
 """Likelihood-ratio tests that respect the boundary at a variance of zero."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,9 @@ from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.resampling import refits
 from jaxblock.analysis.resampling.refits import TIE
 from jaxblock.analysis.variances.nesting import is_nested
+from jaxblock.core.families.normal import Normal
 from jaxblock.core.linalg.effects import times
+from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import JaxblockError
 
 
@@ -36,10 +39,35 @@ def test_random_term(analysis: Analysis, name: str, replicates: int, seed: int) 
 
 def _spans(larger: Analysis, smaller: Analysis) -> bool:
     """Whether the fixed effects of one model include those of the other, by a random combination of the latter."""
-    effects = smaller.model.fixed.effects
-    probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
-    misfit = larger.model.least_squares().residuals(probe)
-    return bool(np.abs(misfit).max() <= 1e-8 * np.abs(probe).max())
+    of_larger = _by_predictor(larger)
+    for name, model in _by_predictor(smaller).items():
+        effects = model.fixed.effects
+        probe = times(effects, np.random.default_rng(0).uniform(1, 2, sum(effect.size for effect in effects)))
+        if (
+            name not in of_larger
+            or np.abs(of_larger[name].least_squares().residuals(probe)).max() > 1e-8 * np.abs(probe).max()
+        ):
+            return False
+    return True
+
+
+def _by_predictor(analysis: Analysis) -> dict[str, MixedModel]:
+    specification = replace(analysis.specification, model=analysis.model)
+    return {name: specification.of(name).model for name in specification.codings} or {"mean": analysis.model}
+
+
+def _has_nested_predictors(null: Analysis, full: Analysis) -> bool:
+    """Extra zeros may vanish, and a dispersion may be constant. Random terms are matched by name."""
+    smaller, larger = null.model.predictors, full.model.predictors
+    if smaller.curve != larger.curve or (
+        smaller.zeros != larger.zeros and (smaller.zeros, larger.zeros) != (None, "zero")
+    ):
+        return False
+    of_null, of_full = (
+        set(itertools.compress(each.model.covariance.parameters, each.model.covariance.of_terms))
+        for each in (null, full)
+    )
+    return of_null <= of_full
 
 
 def _measure(analysis: Analysis) -> tuple[Any, ...]:
@@ -90,12 +118,18 @@ def compare_fits(first: Analysis, second: Analysis, replicates: int, seed: int) 
         0.0 if each.model.offset is None or each.model.family is None else each.model.offset for each in (full, null)
     ]
     same_weights = same_weights and not np.any(np.nan_to_num(offsets[0] - offsets[1]))
-    is_special = same_weights and (null.model.family == full.model.family or _is_limit(null, full))
-    if not (df and is_special and _spans(full, null) and is_nested(null, full)) or full.loglik < null.loglik - 1e-4:
+    is_special = same_weights and (
+        null.model.family == full.model.family
+        or (null.model.family is None and full.model.family == Normal("identity"))
+        or _is_limit(null, full)
+    )
+    nested = _has_nested_predictors if full.specification.codings else is_nested
+    if not (df and is_special and _spans(full, null) and nested(null, full)) or full.loglik < null.loglik - 1e-4:
         raise JaxblockError(
             "Neither model is a special case of the other, so there is no test. Compare their aic instead."
         )
     on_boundary = _variances_that_may_vanish(full) > _variances_that_may_vanish(null) or _is_limit(null, full)
+    on_boundary |= full.model.predictors.zeros != null.model.predictors.zeros
     return _test(full, null, df, on_boundary and not full.likelihood.options.negative, replicates, seed)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.random.effects import RandomEffects
@@ -70,8 +71,25 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
     """A row for each value of `function`: one number, a sequence or a dict of them."""
     covariance = analysis.model.covariance
 
+    fixed, count = analysis.model.fixed, len(analysis.params)
+    places = {name: place for place, name in enumerate(analysis.specification.coding.column_names())}
+    is_known = known_coefficients(analysis)
+
+    class WithCoefficients(dict[str, Array]):
+        """They are found only if they are asked for. "top" stands for "top[Intercept]"."""
+
+        def __init__(self, joint: Array) -> None:
+            super().__init__(named_values(covariance, joint[:count]))
+            self.working = joint[count:]
+
+        def __missing__(self, name: str) -> Array:
+            place = places.get(name, places.get(f"{name}[Intercept]"))
+            if place is None:
+                raise unknown_name("parameter or coefficient", name, [*self, *places])
+            return fixed.coefficients(self.working)[place] * (1 if is_known[place] else np.nan)
+
     def values(params: Array) -> Array:
-        result = function(named_values(covariance, params))
+        result = function(WithCoefficients(params))
         if isinstance(result, Mapping):
             names[:] = list(result)
             result = list(result.values())
@@ -79,12 +97,28 @@ def delta(analysis: Analysis, function: Callable[[Mapping[str, Array]], Any]) ->
 
     names: list[Any] = []
     try:
-        table = with_errors(analysis, values)
+        with analysis.likelihood.placement.scope():
+            joint = jnp.asarray(np.concatenate([analysis.params, analysis.estimates]))
+            estimates, jacobian = values(joint), np.asarray(jax.jacrev(values)(joint), float)
     except jax.errors.JAXTypeError:
         raise JaxblockError(
             "The function must be differentiable by JAX. Write it with jax.numpy, not numpy or math."
         ) from None
+    table = _with_errors(analysis, estimates, jacobian[:, :count])
+    if (rows := jacobian[:, count:]).any():
+        variances = table["std_error"] ** 2 + analysis.variances_of(sparse.csr_array(rows), "asymptotic").covariance
+        if (shared := analysis.inference.coefficient_root) is not None:
+            by_parameters = np.where(analysis.parameter_root.any(1), jacobian[:, :count], 0) @ analysis.parameter_root
+            variances += 2 * (by_parameters * (rows @ shared)).sum(1)
+        table["std_error"] = np.sqrt(np.maximum(variances, 0))
     return table.set_axis(names) if names else table
+
+
+def known_coefficients(analysis: Analysis) -> np.ndarray:
+    """Flags of those that are neither aliased nor infinite."""
+    return (
+        analysis.inference.estimable_coefficients if analysis.has_infinite_effects else analysis.model.fixed.order >= 0
+    )
 
 
 def with_errors(analysis: Analysis, function: Callable[[Array], Array]) -> pd.DataFrame:
@@ -131,7 +165,9 @@ def residual_covariance(analysis: Analysis, params: Array) -> tuple[tuple[str, .
     covariance = analysis.model.covariance
     model, *others = covariance.residual.models
     if (family := analysis.model.family) is not None:
-        if family.name not in ("binomial", "ordinal"):
+        if "residual" in covariance.residual.parameters:
+            return ("residual",), params[-1] * np.ones((1, 1))
+        if family.name not in ("binomial", "ordinal") or analysis.specification.codings:
             raise JaxblockError(f"A {family.name} response has no one residual variance. For a ratio use delta().")
         return ("residual",), np.full((1, 1), family.link.latent_variance)  # of the liability
     if others or model.sections is not None:

@@ -89,7 +89,9 @@ def _add_tables(tables: Any) -> None:
     tables.add_argument("--side", choices=("two-sided", "greater", "less"), help="of pairs (default: two-sided)")
     add_list(tables, "--sed", "TERM", "the error of a difference, for each kind of comparison")
     add_list(tables, "--slopes", "TERM", "the slope in --of at each level")
-    tables.add_argument("--of", metavar="COLUMN", help="the covariate of --slopes; --pairs then compares slopes too")
+    tables.add_argument(
+        "--of", metavar="NAME", help="the covariate of --slopes and --pairs; or a predictor, for --means and --pairs"
+    )
     tables.add_argument(
         "--adjust",
         choices=("tukey", "dunnett", "holm", "bonferroni", "fdr", "none"),

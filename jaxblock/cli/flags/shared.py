@@ -29,6 +29,7 @@ def add_file(parser: Any) -> None:
 def add_model(model: Any) -> None:
     add_list(model, "--factors", "COLUMN", MODEL_OPTIONS["factors"].flag_help)
     add_text_options(model, [name for name in TEXT_OPTIONS if name not in OF_LAYOUTS])
+    add_list(model, "--nonlinear", "NAME=TERMS", MODEL_OPTIONS["nonlinear"].flag_help, type=values.named_formula)
     model.add_argument("--quadrature", type=int, metavar="N", help="points, in place of Laplace's approximation")
     add_structures(model)
     add_list(model, "--hold", "NAME=VALUE", MODEL_OPTIONS["hold"].flag_help, type=values.named_number)

@@ -5,15 +5,15 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.family import BaseFamily
 from jaxblock.core.families.log_gamma import stirling_error
 from jaxblock.core.linalg.arrays import Array, Vector, namespace
 
 
-class Beta(Family):
+class Beta(BaseFamily):
     name, links, support = "beta", ("logit",), "a number strictly between 0 and 1"
     is_discrete = False
-    most_dispersion = 2.0**30
+    has_dispersion, most_dispersion = True, 2.0**30
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         precision = values[0]

@@ -10,9 +10,9 @@ from jaxblock.core.linalg.arrays import Array, Vector
 
 class BetaBinomial(Binomial):
     name, links = "beta_binomial", ("logit",)
-    most_dispersion = 2.0**20
+    has_dispersion, most_dispersion = True, 2.0**20
     limit = "binomial"
-    is_log_concave = False
+    concave_links = ()
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         a = values[0] * self.link.mean(eta)

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import jax
 
-from jaxblock.core.families.family import Family, is_count, log_factorial
+from jaxblock.core.families.family import BaseFamily, is_count, log_factorial
 from jaxblock.core.linalg.arrays import Array, Vector
 
 
-class Binomial(Family):
+class Binomial(BaseFamily):
     name, has_trials = "binomial", True
-    is_log_concave = True
+    concave_links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     support = "a whole number of successes, from 0 to the number of trials"
 

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
+import numpy as np
 
-from jaxblock.core.covariance.structure import Parameter
+from jaxblock.core.covariance.structure import POWERS, Parameter
 from jaxblock.core.families.links import LINKS, Link, special
-from jaxblock.core.linalg.arrays import Array, Vector, namespace
+from jaxblock.core.linalg.arrays import Array, Scalar, Vector, namespace
 
 
 @dataclass(frozen=True)
-class Family:
+class BaseFamily:
     """The distribution of a response, given its linear predictor η.
 
-    Every method works plot by plot. `trials` is 1 unless the family has them, and `values` are its `parameters`.
+    Every method works plot by plot. `trials` is 1 unless the family has them, and `values` are its `parameters`. The
+    dispersion is the last of those, and may have a value for each plot.
     """
 
     link_name: str
@@ -24,15 +26,28 @@ class Family:
     links: ClassVar[tuple[str, ...]]  # the first is the default
     support: ClassVar[str]  # what a response must be, to follow "needs"
     has_trials: ClassVar[bool] = False
+    has_precisions: ClassVar[bool] = False  # the weights are reciprocal variances, and stand in `trials`
     is_discrete: ClassVar[bool] = True
-    is_log_concave: ClassVar[bool] = False  # in η, so that the search for the mode needs no safeguard
-    # If there is a dispersion: the greatest that is tried, unless `dispersion_scale` is large. It is a power of two.
+    concave_links: ClassVar[tuple[str, ...]] = ()  # with these, the search for the mode needs no line search
+    has_dispersion: ClassVar[bool] = False
+    # If the variance falls as the dispersion grows: the greatest that is tried, unless `dispersion_scale` is large. It
+    # is a power of two.
     most_dispersion: ClassVar[float | None] = None
-    limit: ClassVar[str | None] = None  # the family that this becomes as its dispersion grows
+    limit: ClassVar[str | None] = None  # the family that this becomes at the end of its dispersion's range
 
     @property
     def link(self) -> Link:
         return LINKS[self.link_name]
+
+    @property
+    def has_zeros(self) -> bool:
+        """With a probability above zero."""
+        return self.is_discrete
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Of the table, which follow the parameters in `values`."""
+        return ()
 
     @property
     def any_response(self) -> float:
@@ -44,6 +59,13 @@ class Family:
         if self.most_dispersion is None:
             return {}
         return {"dispersion": Parameter(10.0, 2.0**-20, math.inf)}
+
+    def first_values(self, ratio: Scalar) -> Vector:
+        """To start from, if the variance of the responses is `ratio` times that at the parameters' own starts."""
+        starts, powers = (
+            np.array([(each.start, POWERS[each.kind]) for each in self.parameters.values()]).reshape(-1, 2).T
+        )
+        return (starts * ratio**powers).astype(ratio.dtype)
 
     def parameter_name(self, given: str) -> str:
         """Of the parameter that a user calls so."""

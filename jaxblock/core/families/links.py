@@ -19,6 +19,7 @@ def special(array: Array) -> Any:
 
 
 class Link:
+    has_units: ClassVar[bool] = False  # η is in those of the response, or their reciprocal, and so has no usual size
     ratio: ClassVar[str | None] = None  # what exp(η₁ - η₂) is called, if it has a meaning
     latent_variance: ClassVar[float | None] = None  # of the liability whose distribution function is the inverse
 
@@ -32,9 +33,36 @@ class Link:
         """Of the mean."""
         raise NotImplementedError
 
+    def log_mean(self, eta: Array) -> Array:
+        return namespace(eta).log(self.mean(eta))
+
     def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         """log p and log(1 - p), each without the rounding of p itself."""
         raise NotImplementedError
+
+
+class IdentityLink(Link):
+    has_units = True
+
+    def predictor(self, mean: Array) -> Array:
+        return mean
+
+    mean = predictor
+
+    def slope(self, eta: Array) -> Array:
+        return namespace(eta).ones_like(eta)
+
+
+class Reciprocal(Link):
+    has_units = True
+
+    def predictor(self, mean: Array) -> Array:
+        return 1 / mean
+
+    mean = predictor
+
+    def slope(self, eta: Array) -> Array:
+        return -1 / eta**2
 
 
 class Log(Link):
@@ -47,6 +75,9 @@ class Log(Link):
         return namespace(eta).exp(eta)
 
     slope = mean
+
+    def log_mean(self, eta: Array) -> Array:
+        return eta
 
 
 class Logit(Link):
@@ -63,17 +94,17 @@ class Logit(Link):
         return self.mean(eta) * self.mean(-eta)
 
     def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
-        of_failure = -_softplus(eta)
+        of_failure = -softplus(eta)
         return eta + of_failure, of_failure
 
 
 @jax.custom_jvp
-def _softplus(x: Array) -> Array:
+def softplus(x: Array) -> Array:
     return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
 
 
 # So that Newton's method, which needs derivatives alone, takes no logarithm.
-_softplus.defjvps(lambda change, _, x: change * jax.lax.logistic(x))
+softplus.defjvps(lambda change, _, x: change * jax.lax.logistic(x))
 
 
 class Probit(Link):
@@ -110,3 +141,4 @@ class ComplementaryLogLog(Link):
 
 
 LINKS: dict[str, Link] = {"log": Log(), "logit": Logit(), "probit": Probit(), "cloglog": ComplementaryLogLog()}
+LINKS |= {"identity": IdentityLink(), "inverse": Reciprocal()}

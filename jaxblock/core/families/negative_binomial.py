@@ -11,12 +11,12 @@ from jaxblock.core.linalg.arrays import Array, Vector
 
 class NegativeBinomial(Poisson):
     name = "negative_binomial"
-    most_dispersion = 2.0**20
+    has_dispersion, most_dispersion = True, 2.0**20
     limit = "poisson"
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
         theta = values[0]
-        return log_rising(theta, y) + y * eta - (theta + y) * jnp.log1p(jnp.exp(eta) / theta)
+        return log_rising(theta, y) + y * self.link.log_mean(eta) - (theta + y) * jnp.log1p(self.link.mean(eta) / theta)
 
     def dispersion_scale(self, y: Array, trials: Array) -> Array:
         return y
@@ -31,4 +31,4 @@ class NegativeBinomial(Poisson):
     def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
         first, second = jax.random.split(key)
         frailty = jax.random.gamma(first, values[0], eta.shape, eta.dtype) / values[0]
-        return super().draw(second, trials, eta + jnp.log(frailty), values)
+        return jax.random.poisson(second, jnp.exp(self.link.log_mean(eta) + jnp.log(frailty))).astype(eta.dtype)

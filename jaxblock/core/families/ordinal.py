@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.covariance.structure import Parameter
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.family import BaseFamily
 from jaxblock.core.linalg.arrays import Array, Vector, namespace
 from jaxblock.errors import listing
 
@@ -20,13 +20,13 @@ LEAST_GAP, GREATEST_GAP = 2.0**-20, 32.0
 
 
 @dataclass(frozen=True)
-class Ordinal(Family):
+class Ordinal(BaseFamily):
     scores: tuple[float, ...] = ()  # in rising order; none until the response is read
     labels: tuple[str, ...] | None = None  # of an ordered factor, whose scores are 1, 2 and so on
     centre: tuple[float, ...] | None = None  # weights for the mean of the thresholds, if they are not equal
 
     name, links, support = "ordinal", ("logit", "probit"), "one of its scores"
-    is_log_concave = True
+    concave_links = ("logit", "probit")
 
     @property
     def names(self) -> tuple[str, ...]:

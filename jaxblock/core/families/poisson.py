@@ -1,20 +1,21 @@
 """Counts whose variance is their mean."""
 
-import jax
-import jax.numpy as jnp
+from typing import ClassVar
 
-from jaxblock.core.families.family import Family, is_count, log_factorial
+import jax
+
+from jaxblock.core.families.family import BaseFamily, is_count, log_factorial
 from jaxblock.core.linalg.arrays import Array, Vector, namespace
 
 
-class Poisson(Family):
-    name, links, support = "poisson", ("log",), "a whole number from 0"
-    is_log_concave = True
+class Poisson(BaseFamily):
+    name, links, support = "poisson", ("log", "identity"), "a whole number from 0"
+    concave_links: ClassVar[tuple[str, ...]] = ("log",)
 
     # The part y log y - y is moved to the constant, so that large counts leave float32 its digits.
 
     def log_density(self, y: Array, trials: Array, eta: Array, values: Vector) -> Array:
-        return y * (eta - _log_or_zero(y)) + y - jnp.exp(eta)
+        return y * (self.link.log_mean(eta) - _log_or_zero(y)) + y - self.link.mean(eta)
 
     def log_constant(self, y: Array, trials: Array) -> Array:
         return y * _log_or_zero(y) - y - log_factorial(y)
@@ -37,7 +38,7 @@ class Poisson(Family):
         return self.link.mean(eta), self.link.mean(eta)
 
     def draw(self, key: jax.Array, trials: Array, eta: Array, values: Vector) -> Array:
-        return jax.random.poisson(key, jnp.exp(eta)).astype(eta.dtype)
+        return jax.random.poisson(key, self.link.mean(eta)).astype(eta.dtype)
 
 
 def _log_or_zero(count: Array) -> Array:

@@ -6,6 +6,8 @@ with the weights W, so the Gaussian systems do all of the algebra. At the mode b
 
     log L = Σ log f(y | η) - g'ZGZ'g / 2 - log|I + GZ'WZ| / 2.
 
+With several predictors η, g and W have several rows for each plot: see `families.predictors`.
+
 REML integrates over β as well, which then joins b in the equations. ML leaves β to the search, and its system has none.
 """
 
@@ -16,21 +18,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxblock.core.families.family import Family
-from jaxblock.core.families.ordinal import Ordinal
+from jaxblock.core.likelihood import modes
 from jaxblock.core.likelihood.loglik import LOG_TWO_PI
+from jaxblock.core.likelihood.plot_densities import LatentShift, PlotDensities
 from jaxblock.core.likelihood.quadrature import quadrature_correction
-from jaxblock.core.likelihood.separation import FAR_OUT, Separation
-from jaxblock.core.linalg.arrays import STATIC, Array, Params, PerPlot, Scalar, Tree, Vector, namespace, pytree
+from jaxblock.core.linalg.arrays import STATIC, Flag, Params, PerPlot, Scalar, Tree, Vector, namespace, pytree
 from jaxblock.core.linalg.effects import Effect, times, totals
-from jaxblock.core.linalg.loops import while_loop
 from jaxblock.core.systems.equations.base import Equations, Terms
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.runtime.effort import Cost
-
-MOST_STEPS = 60  # of Newton's method
 
 
 class Mode(NamedTuple):
@@ -45,92 +42,47 @@ class Evaluated(NamedTuple):
     factor: Tree  # of the equations there, as a constant
 
 
-class LatentShift(NamedTuple):
-    """From the η of the search to that of an ordinal family, which differ if some threshold is infinite."""
-
-    of_plots: PerPlot
-    of_gaps: Vector  # for each unit of them
-
-    @classmethod
-    def of(cls, family: Family, separation: Separation) -> "LatentShift | None":
-        if separation.gaps is None:
-            return None
-        assert isinstance(family, Ordinal)
-        by_gap = family.thresholds(np.eye(len(family.parameters), dtype=separation.direction.dtype))
-        return cls(FAR_OUT * separation.direction * ~separation.certain, separation.gaps.centre @ by_gap)
-
-
 @pytree
 class Laplace:
     """One response, with all that its likelihood needs. Both g and W include the plots' frequencies."""
 
     system: Equations  # of the effects that are integrated over
     searched: tuple[Effect, ...]  # the fixed effects that are not
-    y: PerPlot  # a possible value even where there is no plot
-    trials: PerPlot
+    plots: PlotDensities
     offset: PerPlot
     constant: Scalar
-    latent_shift: LatentShift | None
-    family: Family = field(metadata=STATIC)
     quadrature: int = field(metadata=STATIC)  # points
 
     @classmethod
     def of(
         cls, model: MixedModel, y: PerPlot, restricted: bool, quadrature: int, shift: LatentShift | None = None
     ) -> "Laplace":
-        assert model.observations is not None
-        xp = namespace(model, y)
-        family = model.observations.family
-        used = model.row_weights > 0
-        plain = model.without_fixed()
+        plots, plain = PlotDensities.of(model, y, shift), model.without_fixed()
         system, searched = (model.equations(), plain.fixed) if restricted else (plain.equations(), model.fixed)
-        trials = xp.where(used, model.observations.trials, 1)
-        offset = 0.0 if model.offset is None else model.offset
-        y = xp.where(used, y, family.any_response)
-        constant = model.row_weights @ family.log_constant(y, trials)
-        constant += system.least_squares.active.sum().astype(y.dtype) * LOG_TWO_PI / 2
-        offset = xp.where(used, offset, 0).astype(y.dtype)
-        return cls(system, searched.effects, y, trials, offset, constant, shift, family, quadrature)
+        constant = plots.constant + system.least_squares.active.sum().astype(y.dtype) * LOG_TWO_PI / 2
+        offset = namespace(model, y).where(plots.frequencies > 0, 0.0 if model.offset is None else model.offset, 0)
+        return cls(
+            system, searched.effects, plots, model.predictors.in_first(offset.astype(y.dtype)), constant, quadrature
+        )
 
     @property
     def cost(self) -> Cost:
         return self.system.cost
 
-    @property
-    def starting_predictor(self) -> PerPlot:
-        """From each response alone, less its offset."""
-        return self.family.starting_predictor(self.y, self.trials) - self.offset
-
     def split(self, params: Params) -> tuple[Terms, Vector]:
         """G of each term, and the family's parameters."""
         return self.system.model.term_values(params), self.system.model.split(params)[-1]
-
-    def log_densities(self, eta: Array, values: Vector) -> Array:
-        frequencies = self.system.weights
-        if (shift := self.latent_shift) is not None:
-            eta = eta + shift.of_plots + shift.of_gaps @ values
-        return frequencies * self.family.log_density(self.y, self.trials, jnp.where(frequencies > 0, eta, 0), values)
-
-    def score(self, eta: PerPlot, values: Vector) -> PerPlot:
-        """Plots are independent, so one direction gives the derivative of each."""
-        return jax.jvp(lambda each: self.log_densities(each, values), (eta,), (jnp.ones_like(eta),))[1]
-
-    @jax.jit  # so that it is traced once
-    def derivatives(self, eta: PerPlot, values: Vector) -> tuple[PerPlot, PerPlot]:
-        """g and W."""
-        return jax.jvp(lambda each: self.score(each, values), (eta,), (-jnp.ones_like(eta),))
 
     def known_part(self, coefficients: Vector) -> PerPlot:
         return self.offset + times(self.searched, coefficients)
 
     @jax.jit  # so that it is traced once
-    def _newton(self, terms: Terms, values: Vector, known: PerPlot, eta: PerPlot, is_far: Scalar) -> Evaluated:
+    def _newton(self, terms: Terms, values: Vector, known: PerPlot, eta: PerPlot, is_safe: Flag) -> Evaluated:
         """The next point, with the weights and the factor of this one."""
         system = self.system
-        score, weights = self.derivatives(eta, values)
-        if not self.family.is_log_concave:
-            # A step with negative weights could lead downhill. In a straight tail the score must limit the step.
-            weights = jnp.where(is_far, jnp.maximum(jnp.abs(weights), jnp.abs(score) / 4), weights)
+        score, weights = self.plots.derivatives(eta, values)
+        if not self.plots.observations.is_log_concave:
+            weights = jnp.where(is_safe, self.plots.safe_weights(eta, values), weights)
         factor = system.factorise_weighted(terms, weights)[1]
         effects = system.solution(terms, factor, totals(system.all_effects, score + weights * (eta - known)))
         mode = Mode(known + times(system.all_effects, effects), effects[: len(system.least_squares.pivots)])
@@ -138,19 +90,20 @@ class Laplace:
 
     def _found(self, terms: Terms, values: Vector, known: PerPlot, guess: PerPlot) -> Evaluated:
         """The mode, from a `guess` at η less its known part. It is NaN if there is none."""
-        near = float(np.finfo(guess.dtype).eps) ** 0.25  # the error is squared by that step, and again by the last
+        observed = jnp.array(False)
 
-        def step(state: tuple[PerPlot, Scalar, Scalar]) -> tuple[PerPlot, Scalar, Scalar]:
-            eta, longest, count = state
-            is_far = longest > 0.03
-            change = self._newton(terms, values, known, eta, is_far).mode.eta - eta
-            longest = jnp.abs(jnp.where(self.system.weights > 0, change, 0)).max()
-            # W changes about as fast as exp(η). A step of this length then never overshoots (Bach, 2010).
-            return eta + change * jnp.where(longest > 0.5, jnp.log1p(longest) / longest, 1), longest, count + 1
+        def newton(eta: PerPlot, is_safe: Flag = observed) -> modes.NewtonStep:
+            found = self._newton(terms, values, known, eta, is_safe)
+            return modes.NewtonStep(found.mode.eta - eta, found.score, found.weights)
 
-        first: tuple[PerPlot, Scalar, Scalar] = (known + guess, jnp.ones((), guess.dtype), jnp.zeros((), jnp.int32))
-        eta, longest, _ = while_loop(jnp, lambda state: (state[1] > near) & (state[2] < MOST_STEPS), step, first)
-        return self._newton(terms, values, known, jnp.where(longest <= near, eta, jnp.nan), jnp.array(False))
+        def log_density(eta: PerPlot) -> Scalar:
+            return self.plots.log_densities(eta, values).sum()
+
+        if self.plots.observations.is_log_concave:
+            eta = modes.by_damping(newton, known + guess, self.system.weights > 0)
+        else:
+            eta = modes.by_line_search(newton, log_density, known, known + guess)
+        return self._newton(terms, values, known, eta, observed)
 
     def mode(self, terms: Terms, values: Vector, known: PerPlot, guess: PerPlot) -> Evaluated:
         """It has derivatives of any order, by the implicit function theorem."""
@@ -161,27 +114,30 @@ class Laplace:
         # The unknowns are η and then the fixed effects, in one vector.
         def equations(unknowns: Vector) -> Vector:
             eta, integrated = jnp.split(unknowns, [len(guess)])
-            score = self.derivatives(eta, values)[0]
+            score = self.plots.derivatives(eta, values)[0]
             predicted = known + times(fixed.effects, fixed.active * integrated)
             predicted += system.model.random_times(terms, score)
             return jnp.append(eta - predicted, jnp.where(fixed.active, totals(fixed.effects, score), integrated))
 
-        def solved(before: PerPlot | int, after: PerPlot | int, _: object, right: Vector) -> Vector:
-            """By the Jacobian of those equations if the weights come `before`, and by its transpose if `after`."""
+        weighted = partial(self.plots.predictors.weighted, found.weights)
+
+        def solved(is_transposed: bool, _: object, right: Vector) -> Vector:
+            """By the Jacobian of those equations."""
             of_plots, of_fixed = jnp.split(right, [len(guess)])
             effects = constant.system.all_effects
-            sums = jnp.asarray(totals(effects, before * of_plots)).at[: len(of_fixed)].add(of_fixed)
+            sums = totals(effects, of_plots if is_transposed else weighted(of_plots))
+            sums = jnp.asarray(sums).at[: len(of_fixed)].add(of_fixed)
             solution = constant.system.solution(constant_terms, found.factor, sums)
             of_fixed = jnp.where(fixed.active, -solution[: len(of_fixed)], of_fixed)
-            return jnp.append(of_plots - after * times(effects, solution), of_fixed)
+            explained = times(effects, solution)
+            return jnp.append(of_plots - (weighted(explained) if is_transposed else explained), of_fixed)
 
         def tangent(jacobian: Callable[[Vector], Vector], right: Vector) -> Vector:
-            inverse, transposed = partial(solved, found.weights, 1), partial(solved, 1, found.weights)
-            return jax.lax.custom_linear_solve(jacobian, right, inverse, transposed)
+            return jax.lax.custom_linear_solve(jacobian, right, partial(solved, False), partial(solved, True))
 
         root = jax.lax.custom_root(equations, jnp.concatenate(found.mode), lambda _, unknowns: unknowns, tangent)
         mode = Mode(*jnp.split(root, [len(guess)]))
-        score, weights = self.derivatives(mode.eta, values)
+        score, weights = self.plots.derivatives(mode.eta, values)
         return Evaluated(mode, score, weights, found.factor)
 
     def loglik(self, terms: Terms, values: Vector, coefficients: Vector, guess: PerPlot) -> tuple[Scalar, Evaluated]:
@@ -193,9 +149,9 @@ class Laplace:
         random = eta - known - times(system.least_squares.effects, integrated)
         # At the mode this is b'G⁻¹b / 2. Written so, the sum is stationary in η, and rounding in the mode is harmless.
         penalty = score @ (random - system.model.random_times(terms, score) / 2)
-        value = self.log_densities(eta, values).sum() - penalty - system.factorise_weighted(terms, weights)[0] / 2
+        value = self.plots.log_densities(eta, values).sum() - penalty - system.factorise_weighted(terms, weights)[0] / 2
         if self.quadrature > 1:
-            at_eta = partial(self.log_densities, values=values)
+            at_eta = partial(self.plots.log_densities, values=values)
             value += quadrature_correction(
                 at_eta, eta, score, weights, system.model.effects[0], terms[0], self.quadrature
             )

@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.observations import Observations
+from jaxblock.core.families.ordinal import Ordinal
 from jaxblock.core.likelihood.laplace import Evaluated, Laplace
 from jaxblock.core.linalg.arrays import (
     Matrix,
     Params,
     PerPlot,
     Scalar,
+    Tree,
     Vector,
     map_in_batches,
     namespace,
@@ -26,13 +28,14 @@ from jaxblock.core.linalg.arrays import (
 )
 from jaxblock.core.linalg.autodiff import second_order
 from jaxblock.core.linalg.effects import cross, totals
+from jaxblock.core.linalg.inverses import is_positive_definite
 from jaxblock.core.systems.equations.base import Terms
 from jaxblock.runtime.compilation import compiled_for_one_fit
 
 
-def with_reciprocal(family: Family, params: Params) -> Params:
+def with_reciprocal(model: Observations, params: Params) -> Params:
     """From the parameters to their part of a point, or back."""
-    if family.most_dispersion is None:
+    if model.most_dispersion is None:
         return params
     return namespace(params).concatenate([params[:-1], 1 / params[-1:]])
 
@@ -40,7 +43,7 @@ def with_reciprocal(family: Family, params: Params) -> Params:
 def parts_of(laplace: Laplace, point: Vector) -> tuple[Params, Vector]:
     """The parameters, and the fixed effects."""
     count = len(laplace.system.model.parameters)
-    return with_reciprocal(laplace.family, point[:count]), point[count:]
+    return with_reciprocal(laplace.plots.observations, point[:count]), point[count:]
 
 
 def minus_loglik(laplace: Laplace, point: Vector, guess: PerPlot) -> tuple[Scalar, Evaluated]:
@@ -102,29 +105,55 @@ def _information(laplace: Laplace, point: Vector, terms: Terms, found: Evaluated
     For the terms it is the average information, from the working `variates` ZGᵢZ'g. For the other parameters it is
     the information given the random effects, less what those explain.
     """
-    system, weights, fixed = laplace.system, found.weights, laplace.searched
-    factor = found.factor
-    if not laplace.family.is_log_concave:  # with negative weights the information could be indefinite
-        weights = jnp.abs(weights)
+    system, plots, eta = laplace.system, laplace.plots, found.mode.eta
+    observations, own = plots.observations, variates.shape[1]
+    coordinates = point[own : len(system.model.parameters)]
+
+    def log_densities(each: Vector) -> PerPlot:
+        return plots.log_densities(eta, with_reciprocal(observations, each))
+
+    def observed() -> Matrix:
+        crossed, direct = jnp.zeros((len(eta), 0), eta.dtype), jnp.zeros((0, 0), eta.dtype)
+        if len(coordinates):
+            crossed = -jax.jacfwd(lambda each: plots.score(eta, with_reciprocal(observations, each)))(coordinates)
+            direct = -jax.jacfwd(jax.jacfwd(lambda each: log_densities(each).sum()))(coordinates)
+        return _given_weights(laplace, terms, found.weights, found.factor, variates, crossed, direct)
+
+    if observations.is_log_concave and (isinstance(observations.family, Ordinal) or not len(coordinates)):
+        return observed()
+    weights, factor = found.weights, found.factor
+    if not observations.is_log_concave:
+        weights = plots.safe_weights(eta, with_reciprocal(observations, coordinates))
         factor = system.factorise_weighted(terms, weights)[1]
-    own = variates.shape[1]
-    count = len(system.model.parameters)
+    # Far from its estimate the second derivative in a dispersion has either sign, so the squared scores stand for it.
+    scores = jax.jacfwd(log_densities)(coordinates) if len(coordinates) else plots.y[:, None][:, :0]
+    direct = scores.T @ (scores / positive_or_one(plots.frequencies)[:, None])
+    safe = _given_weights(
+        laplace, terms, weights, factor, variates, jnp.zeros((len(eta), len(direct)), eta.dtype), direct
+    )
+    if observations.most_dispersion is not None and observations.predictors.are_plain:
+        return safe  # the mean and such a dispersion are nearly orthogonal
+    return _where_positive(observed(), safe, own)
 
-    def total(values: Vector) -> Scalar:
-        return laplace.log_densities(found.mode.eta, with_reciprocal(laplace.family, values)).sum()
 
-    of_family = jnp.zeros((len(weights), 0), weights.dtype)
-    direct = jnp.zeros((0, 0), weights.dtype)
-    if laplace.family.most_dispersion is not None:
-        # Far from its estimate the second derivative has either sign, so the squares of the scores stand for it.
-        scores = jax.jacfwd(lambda each: laplace.log_densities(found.mode.eta, with_reciprocal(laplace.family, each)))(
-            point[own:count]
-        )
-        of_family = 0 * scores
-        direct = scores.T @ (scores / positive_or_one(system.weights)[:, None])
-    elif count > own:
-        of_family = -jax.jacfwd(laplace.score, 1)(found.mode.eta, point[own:count])
-        direct = -jax.hessian(total)(point[own:count])
+def _where_positive(observed: Matrix, safe: Matrix, own: int) -> Matrix:
+    """The part of the observed information that is not of the terms, as far as it stays positive definite."""
+    of_others, safe_of_others = observed[own:, own:], safe[own:, own:]
+    is_silent = jnp.diag(safe_of_others.diagonal() <= 0)
+    shares = jnp.array([1, 0.9, 0.5, 0], safe.dtype)
+
+    def blend(share: Scalar) -> Matrix:
+        return share * of_others + (1 - share) * safe_of_others
+
+    is_positive = jax.vmap(lambda share: is_positive_definite(blend(share) - 0.01 * safe_of_others + is_silent))(shares)
+    return safe.at[own:, own:].set(blend((shares * is_positive).max()))
+
+
+def _given_weights(
+    laplace: Laplace, terms: Terms, weights: PerPlot, factor: Tree, variates: Matrix, of_family: Matrix, direct: Matrix
+) -> Matrix:
+    """`of_family` is the information between each row and the family's parameters, and `direct` that among those."""
+    system, fixed, own = laplace.system, laplace.searched, variates.shape[1]
     weighted = weights[:, None] * variates
     sums = totals(system.all_effects, jnp.concatenate([weighted, of_family], 1))
     sums = jnp.concatenate([sums, cross(system.all_effects, fixed, weights)], 1)

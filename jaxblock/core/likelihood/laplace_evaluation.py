@@ -5,8 +5,10 @@ import contextlib
 import numpy as np
 
 from jaxblock.core.likelihood import laplace_derivatives as derivatives
-from jaxblock.core.likelihood.laplace import Evaluated, Laplace, LatentShift
+from jaxblock.core.likelihood.laplace import Evaluated, Laplace
 from jaxblock.core.likelihood.laplace_derivatives import Curvature, LaplaceExpansion
+from jaxblock.core.likelihood.laplace_starts import first_values
+from jaxblock.core.likelihood.plot_densities import LatentShift
 from jaxblock.core.likelihood.running import Host, HostRunner, Runner
 from jaxblock.core.likelihood.separation import separation_of
 from jaxblock.core.linalg.arrays import PerPlot, Vector
@@ -27,17 +29,18 @@ class LaplaceEvaluator(Runner):
         self.informative = model = model.keeping(~self.separation.certain)
         self.laplace = laplace = Laplace.of(model, y, restricted, quadrature, shift)
         self.system = model.equations()  # with the fixed effects
-        fixed = self.system.least_squares
-        self.starting_predictor = laplace.starting_predictor
-        # The search starts from least squares on the scale of the link.
-        coefficients = fixed.coefficients(self.starting_predictor)
+        self.observations = laplace.plots.observations
+        self.fixed = fixed = self.system.least_squares if model.predictors.rows == 1 else model.least_squares()
+        offset = model.predictors.of_plots(laplace.offset)[:, 0]
+        self.first = first_values(laplace.plots, fixed, offset, len(model.covariance.terms))
+        coefficients = self.first.coefficients
         if restricted:
             self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
             self.first_guess = times(fixed.effects, coefficients)
         else:
             self.is_searched = fixed.active
             self.first_coefficients = coefficients
-            self.first_guess = 0 * self.starting_predictor
+            self.first_guess = 0 * laplace.offset
 
     def expansion(self, point: Vector, guess: PerPlot, curved: bool) -> LaplaceExpansion:
         return derivatives.expansion(self.laplace, (point, guess), curved)
@@ -76,7 +79,10 @@ class HostLaplaceEvaluator(HostRunner, LaplaceEvaluator):
         information = information if centre.curvature is None else information + np.abs(centre.curvature.diagonal())
         # A small share of a standard error, and of the distance to a bound.
         share = np.finfo(self.placement.dtype).eps ** 0.25
-        steps = np.minimum(share / np.sqrt(np.maximum(information, 1)), self._distance_to_bounds(point) / 10)
+        steps = np.minimum(
+            share / np.sqrt(np.maximum(information, self._least_information(point))),
+            self._distance_to_bounds(point) / 10,
+        )
         hessian = np.zeros((len(point), len(point)))
         slopes = np.zeros((len(centre.at_mode.mode.integrated), len(point)))
         with contextlib.nullcontext() if self._bound is not None else self.on_device():
@@ -87,9 +93,14 @@ class HostLaplaceEvaluator(HostRunner, LaplaceEvaluator):
                 slopes[:, index] = (up.at_mode.mode.integrated - down.at_mode.mode.integrated) / (2 * steps[index])
         return Curvature((hessian + hessian.T) / 2, slopes)
 
+    def _least_information(self, point: Vector) -> Vector | float:
+        """So that a step is small on the scale of a link, or beside a parameter that has the response's units."""
+        has_units = self.observations.family.link.has_units or self.observations.predictors.curve is not None
+        return 1 / np.maximum(point**2, 1) if has_units else 1.0
+
     def _distance_to_bounds(self, point: Vector) -> Vector:
         parameters = self.laplace.system.model.parameters.values()
         lower, upper = (np.array([getattr(each, name) for each in parameters]) for name in ("lower", "upper"))
-        ends = (derivatives.with_reciprocal(self.laplace.family, each) for each in (lower, upper))
+        ends = (derivatives.with_reciprocal(self.observations, each) for each in (lower, upper))
         distances = np.min([np.abs(point[: len(lower)] - each) for each in ends], 0)
         return np.append(distances, np.full(len(point) - len(distances), np.inf))

@@ -22,6 +22,8 @@ def method_for(model: MixedModel, method: str | None) -> str:
         return "reml" if model.family is None else "ml"
     if method not in ("reml", "ml"):
         raise unknown_name("method here called", method, ("reml", "ml"))
+    if method == "reml" and not model.predictors.are_plain:
+        raise JaxblockError('A curve, or a model with several predictors, is fitted by ML alone. Use ⟦method="ml"⟧.')
     return method
 
 

@@ -32,11 +32,12 @@ def quadrature_correction(
     deviations = (variances > 0) * jnp.sqrt(positive_or_one(variances))
     spread = effect.times(deviations)
     at_mode = log_densities(eta)
+    by_plot = Effect(effect.codes.reshape(len(at_mode), -1).max(1), None, effect.levels)  # which may have several rows
 
     def remainder(node: Scalar) -> Vector:
         shift = node * spread
-        of_plots = log_densities(eta + shift) - at_mode - score * shift + weights * shift**2 / 2
-        return Effect(effect.codes, None, effect.levels).totals(of_plots)
+        expansion = (score * shift - weights * shift**2 / 2).reshape(len(at_mode), -1).sum(1)
+        return by_plot.totals(log_densities(eta + shift) - at_mode - expansion)
 
     remainders = jax.vmap(remainder)(nodes.astype(score.dtype))
     log_masses = np.log(masses / masses.sum()).astype(score.dtype)

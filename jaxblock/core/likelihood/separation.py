@@ -19,6 +19,7 @@ from jaxblock.core.linalg.loops import while_loop
 from jaxblock.core.systems.model import MixedModel
 
 FAR_OUT = 30.0  # on the scale of the link, this stands for infinity
+NEARLY_INFINITE = 12.0  # a chance of six in a million
 MOST_STEPS = 200
 STEP_LENGTHS = 0.5 ** np.arange(12)
 
@@ -50,10 +51,30 @@ def no_separation(model: MixedModel) -> Separation:
     return Separation(np.zeros(model.present.shape, bool), np.zeros(model.present.shape))
 
 
+def informative_rows(model: MixedModel, y: PerPlot, coefficients: Vector) -> LeastSquares:
+    """For several predictors: least squares on those that bear on the likelihood at these estimates.
+
+    Their separation cannot be told from the responses. The search follows it until nothing is left to gain, as when
+    there are no extra zeros, and the columns that only such rows have are then infinite.
+    """
+    assert model.observations is not None
+    xp, predictors, family = namespace(model, y, coefficients), model.predictors, model.observations.family
+    eta = predictors.of_plots(times(model.fixed.effects, coefficients))
+    is_far = {name: xp.abs(eta[:, index]) > NEARLY_INFINITE for index, name in enumerate(predictors.names)}
+    has_ends = predictors.curve is None and family.has_zeros and not family.link.has_units
+    at_an_end = has_ends & is_far[predictors.names[0]] & (family.has_trials | (eta[:, 0] < 0))
+    is_silent = at_an_end | ((y == 0) & (predictors.zeros == "hurdle"))
+    is_lost = [is_silent] * len(predictors.of_mean) + ([is_far[predictors.zeros]] if predictors.zeros else [])
+    if predictors.dispersion:
+        is_lost.append(is_silent | (is_far["dispersion"] & (family.limit is not None)))
+    weights = predictors.in_own_rows(model.row_weights[:, None] * ~xp.stack(is_lost, 1))
+    return LeastSquares.build(model.fixed.effects, weights)
+
+
 def separation_of(model: MixedModel, y: PerPlot, gaps_are_known: bool = False) -> Separation:
     """Of all directions, it has one that moves the most plots. The random effects have no part in it."""
     family = model.family
-    if family is None or not family.is_discrete:
+    if family is None or not family.has_zeros or family.link.has_units or not model.predictors.are_plain:
         return no_separation(model)
     assert model.observations is not None
     xp = namespace(model, y)

@@ -98,11 +98,16 @@ def parts_of_draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sa
 
 
 def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ...], mean: Array) -> Array:
-    """One response, with NaN in the rows that the design leaves out."""
-    *terms, residuals = parts_of_draw(key, model, params, chosen)
+    """One response, with NaN in the plots that the design leaves out. `mean` is by plot, or by row of the effects."""
+    *terms, residuals = parts_of_draw(key, model.on_rows(), params, chosen)
     if model.family is not None:
         fixed = times(model.fixed.effects, model.fixed.working(params[len(model.covariance.parameters) :]))
-        return draw_generalised(key, model, params, sum(terms, fixed + mean))
+        return draw_generalised(
+            key,
+            model,
+            params,
+            sum(terms, fixed + (mean if len(mean) == len(fixed) else model.predictors.in_first(mean))),
+        )
     drawn = jnp.where(model.row_weights > 0, sum(terms, residuals), jnp.nan)
     return (drawn if model.offset is None else drawn + model.offset) + mean
 
@@ -112,9 +117,11 @@ def draw_generalised(key: Array, model: MixedModel, params: Array, eta: Array) -
     assert model.observations is not None
     used = model.row_weights > 0
     values = model.covariance.split(params)[-1]
-    eta = jnp.where(used, eta if model.offset is None else eta + model.offset, 0)
+    observations, predictors = model.observations.within(used), model.predictors
+    eta = predictors.of_plots(eta if model.offset is None else eta + predictors.in_first(model.offset))
+    on_link = observations.on_link(jnp.where(used[:, None], eta, observations.any_predictors))
     own = jax.random.fold_in(key, np.uint32(RESPONSE_STREAM))
-    return jnp.where(used, model.observations.family.draw(own, model.observations.trials, eta, values), jnp.nan)
+    return jnp.where(used, observations.draw(own, on_link, values), jnp.nan)
 
 
 def require_in_range(model: MixedModel, params: Array) -> None:
@@ -153,5 +160,5 @@ def simulated(
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(size, dtype=jnp.uint32))
     axis = 0 if model.present.ndim > 1 else None
     return jax.vmap(lambda key, model, mean: draw(key, model, params, chosen, mean), (0, axis, 0))(
-        keys, model, jnp.broadcast_to(mean, (size, model.present.shape[-1]))
+        keys, model, jnp.broadcast_to(mean, (size, max((*jnp.shape(mean)[-1:], model.present.shape[-1]))))
     )

@@ -33,7 +33,7 @@ def estimate_at(objective: ModelObjective, minimum: Minimum) -> Estimate:
         working, singular = model.covariance.onto_boundary(
             working, is_free * share / xp.sqrt(best.information[: len(working)])
         )
-    on_boundary = (at_bound | singular).any() | (minimum.barrier > 0) | separation.is_found
+    on_boundary = (at_bound | singular).any() | (minimum.barrier > 0) | objective.has_infinite_effects(best.point)
     status = xp.where(on_boundary & (status == Status.CONVERGED.value), Status.BOUNDARY.value, status)
     params = working * model.covariance.units(problem.scale)
     if model.held is not None:

@@ -51,10 +51,10 @@ def planned(
     check_algebra(model, algebra)
     if model.family is None:
         return _planned(model, algebra, spectral, negative, once)
-    whole = _planned(model, algebra, spectral=False, negative=False, once=False)
+    whole = _planned(model.on_rows(), algebra, spectral=False, negative=False, once=False)
     random = _planned(whole.without_fixed(), algebra, spectral=False, negative=False, once=False)
     assert isinstance(whole.plan, PlotPlan) and isinstance(random.plan, PlotPlan)
-    return replace(whole, plan=GeneralisedPlan(whole.plan, random.plan))
+    return replace(model, covariance=whole.covariance, plan=GeneralisedPlan(whole.plan, random.plan), cache=None)
 
 
 def _planned(model: MixedModel, algebra: str | None, spectral: bool, negative: bool, once: bool) -> MixedModel:

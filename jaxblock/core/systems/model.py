@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
+import jax
 import numpy as np
 
 from jaxblock.core.covariance.total import Covariance
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.family import BaseFamily
 from jaxblock.core.families.observations import Observations
+from jaxblock.core.families.predictors import Predictors
 from jaxblock.core.linalg.arrays import (
     Array,
     Params,
@@ -114,9 +116,25 @@ class MixedModel:
     observations: Observations | None = None  # of a generalised model, whose `weights` are frequencies
 
     @property
-    def family(self) -> Family | None:
+    def family(self) -> BaseFamily | None:
         """None for a Gaussian response."""
         return None if self.observations is None else self.observations.family
+
+    @property
+    def predictors(self) -> Predictors:
+        """With several, the effects have several rows for each plot."""
+        return Predictors() if self.observations is None else self.observations.predictors
+
+    def on_rows(self) -> "MixedModel":
+        """As a system sees it, with each row of the effects as a plot."""
+        predictors = self.predictors
+        if self.observations is None or predictors.rows == 1:
+            return self
+        present, weights, trials = jax.tree.map(
+            predictors.repeated, (self.present, self.weights, self.observations.trials)
+        )
+        observations = Observations(self.observations.family, trials)
+        return replace(self, present=present, weights=weights, offset=None, observations=observations)
 
     @property
     def row_weights(self) -> PerPlot:
@@ -136,7 +154,11 @@ class MixedModel:
         return self.present.shape[-1] <= sum(effect.size for effect in self.fixed.effects + self.covariance.effects)
 
     def least_squares(self) -> LeastSquares:
-        return LeastSquares.build(self.fixed.effects, self.row_weights)
+        """With several predictors, that of each by itself."""
+        predictors, weights = self.predictors, self.row_weights
+        if predictors.rows > 1:
+            weights = predictors.in_own_rows(weights[:, None] * np.ones(len(predictors.names), bool))
+        return LeastSquares.build(self.fixed.effects, weights)
 
     def system(self) -> System:
         self.require_single()
@@ -145,19 +167,21 @@ class MixedModel:
     def equations(self) -> Any:
         """Of a generalised model, unchecked, in NumPy's arrays if the model's are."""
         self.require_single()
-        return self.plan.equations(self)
+        return self.plan.equations(self.on_rows())
 
     def without_fixed(self) -> "MixedModel":
         """Least squares absorbs a factor, so it is left one that no plot has."""
-        nowhere = Effect(namespace(self.present).full(self.present.shape, -1, np.int32), None, 1)
+        nowhere = Effect(namespace(self.present).full(self.fixed.effects[0].codes.shape, -1, np.int32), None, 1)
         fixed = Fixed((nowhere,), np.zeros((1, 0)), np.zeros(0, np.int32))
         return replace(self, fixed=fixed, plan=self.plan.without_fixed, cache=None)
 
     def with_weights(self, weights: PerPlot | None) -> "MixedModel":
-        """With these in place of its own, if any are given. For a family that has trials, they are their numbers."""
+        """With these in place of its own, if any are given. See `BaseFamily` for when they are its trials."""
         if weights is None:
             return self
-        if self.observations is not None and self.observations.family.has_trials:
+        if self.observations is not None and (
+            self.observations.family.has_trials or self.observations.family.has_precisions
+        ):
             return replace(self, observations=replace(self.observations, trials=weights))
         return replace(self, weights=weights, cache=None)
 

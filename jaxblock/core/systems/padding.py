@@ -54,7 +54,7 @@ class Sizes(NamedTuple):
         columns = sum(others) + sum(self.random)
         reducing = columns * (absorbed + columns * (2 + len(self.random))) + 4 * self.plots
         if model.family is not None:
-            return PASSES_OF_A_FAMILY * reducing
+            return PASSES_OF_A_FAMILY * reducing * model.predictors.rows
         return reducing + (sum(self.random) ** 3 // 8 if len(self.random) > 1 else 0)
 
 
@@ -77,9 +77,10 @@ def padded(model: MixedModel, sizes: Sizes) -> MixedModel:
         return None if values is None else pad_to(values, (sizes.plots,), fill)
 
     pairs = zip(model.covariance.terms, sizes.random, strict=True)
-    terms = tuple(replace(term, effect=_effect(term.effect, sizes.plots, levels)) for term, levels in pairs)
+    rows = sizes.plots * model.predictors.rows
+    terms = tuple(replace(term, effect=_effect(term.effect, rows, levels)) for term, levels in pairs)
     larger = MixedModel(
-        _fixed(model.fixed, sizes),
+        _fixed(model.fixed, sizes._replace(plots=rows)),
         replace(model.covariance, terms=terms),
         pad_to(model.present, (sizes.plots,)),
         per_plot(model.weights),
@@ -89,7 +90,9 @@ def padded(model: MixedModel, sizes: Sizes) -> MixedModel:
     )
     if model.observations is not None:
         trials = pad_to(model.observations.trials, (sizes.plots,), 1)
-        return replace(larger, observations=replace(model.observations, trials=trials))
+        columns = model.observations.columns
+        columns = None if columns is None else pad_to(columns, (sizes.plots, columns.shape[1]))
+        return replace(larger, observations=replace(model.observations, trials=trials, columns=columns))
     return larger if model.cache is None else replace(larger, cache=_spectral(model.cache, larger, sizes))
 
 
@@ -113,7 +116,8 @@ def for_common_draws(model: MixedModel) -> MixedModel:
 
 def _by_first_appearance(codes: Array) -> np.ndarray:
     _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
-    return np.where(codes < 0, -1, firsts.argsort().argsort()[places]).astype(np.int32)
+    ranks = np.where(codes[firsts] < 0, len(codes), firsts).argsort().argsort()
+    return np.where(codes < 0, -1, ranks[places]).astype(np.int32)
 
 
 def with_columns_of(matrix: Array, effects: tuple[Effect, ...], larger: tuple[Effect, ...]) -> np.ndarray:

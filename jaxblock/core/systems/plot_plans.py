@@ -23,7 +23,7 @@ class Constants(NamedTuple):
 
     @classmethod
     def of(cls, model: MixedModel) -> "Constants":
-        least_squares = model.least_squares()
+        least_squares = model.on_rows().least_squares()
         return cls(least_squares, weight_offsets(least_squares, model.weights is not None)[0])
 
 

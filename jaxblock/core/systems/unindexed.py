@@ -72,7 +72,7 @@ def _absorbing(model: MixedModel) -> BorderedPlan:
     absorbed, others = effects[position], effects[:position] + effects[position + 1 :]
     dense = sum(effect.size for effect in others)
     own = spans(effects)[position].start + np.arange(absorbed.levels)[:, None]
-    places = jnp.pad(1 + jnp.maximum(entries(others, len(model.present))[0], 0), ((0, 0), (1, 0)))
+    places = jnp.pad(1 + jnp.maximum(entries(others, len(absorbed.codes))[0], 0), ((0, 0), (1, 0)))
     starts = jnp.maximum(absorbed.codes, 0)[:, None] * (1 + dense)
     in_dense = tuple(index != position for index in range(len(effects)))
     return BorderedPlan(in_dense, (Bucket(own, None, own, dense, int(position == 0)),), places, starts)

@@ -101,9 +101,11 @@ class Coding:
     terms: tuple[CodedTerm, ...]
     effects: tuple[Effect, ...]  # each term's columns
     values: Values
+    owners: tuple[str, ...] = ()  # with several predictors, that of each term
 
     def column_names(self, short: bool = False) -> list[str]:
-        return [name for term in self.terms for name in term.column_names(short)]
+        owned = zip(self.terms, self.owners or ("mean",) * len(self.terms), strict=True)
+        return [owned_name(owner, name) for term, owner in owned for name in term.column_names(short)]
 
     def rows(self, frame: pd.DataFrame) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The model matrix of new rows, and their entries in columns that the trial did not have."""
@@ -112,6 +114,11 @@ class Coding:
         weights = np.ones(len(frame))
         blocks = [term.average(values, weights, each_row) for term in self.terms]
         return side_by_side(blocks, len(frame))
+
+
+def owned_name(predictor: str, name: str) -> str:
+    """Of a coefficient or a term."""
+    return name if predictor == "mean" else f"{predictor}[{name}]"
 
 
 def side_by_side(

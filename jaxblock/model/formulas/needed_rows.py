@@ -33,7 +33,8 @@ def _uses(formula: Formula, frame: pd.DataFrame, optional: Container[str]) -> It
 
     for each in (formula.response, formula.failures, *formula.offsets):
         yield each.columns if each else [], everywhere
-    for term in formula.fixed:
+    yield list(formula.known_columns), everywhere
+    for term in formula.all_fixed:
         yield from of_term(term, everywhere)
     for part in formula.random:
         rows = rows_at(frame[part.at[0]], part.at[1:], strict=False) if part.at else everywhere

@@ -48,7 +48,7 @@ def parse(text: str) -> Formula:
 
 @functools.lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    code, columns = _with_aliases(with_quoted_levels(text))
+    code, columns = with_aliases(with_quoted_levels(text))
     sides = [piece for _, piece in _split(code, "~")]
     if len(sides) != 2 or not sides[1].strip():
         raise JaxblockError(f'The formula {text!r} needs one "~" before its terms, as in "y ~ gen + (1 | block)".')
@@ -101,7 +101,7 @@ def _response(code: str, columns: tuple[str, ...], text: str) -> Expression:
     return replace(terms[0][0], name=_restored(code, columns).replace("**", "^")) if is_arithmetic else terms[0][0]
 
 
-def _with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
+def with_aliases(text: str) -> tuple[str, tuple[str, ...]]:
     columns: dict[str, str] = {}
     pieces: list[str] = []
     in_python = [not text.lstrip().startswith("~") and "~" in text]  # for each open bracket; outside, the response

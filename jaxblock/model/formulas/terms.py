@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxblock.core.families.curves import Node
+from jaxblock.core.families.predictors import Predictors
 from jaxblock.model.formulas.splines import Spline
 
 
@@ -49,6 +51,7 @@ class RandomPart:
     ] = ()  # columns of parents, with their marks for an unknown one
     checks: tuple[str, ...] = ()  # levels that are fixed, and so have no effect in this term
     nested_in: tuple[str, ...] = ()  # of (1 | gen:env) with a kinship: its effects are one for each level of these
+    predictor: str = "mean"  # that it belongs to. The name of any other begins its own
 
     @property
     def key(self) -> str:
@@ -58,7 +61,9 @@ class RandomPart:
     @property
     def factor(self) -> str:
         """What stands after the bar."""
-        return self.name.rpartition("|")[2] if self.overlaid or self.unrelated else ":".join(self.grouping)
+        if self.overlaid or self.unrelated:
+            return self.name.rpartition("|")[2]
+        return ":".join([*[self.predictor] * (self.predictor != "mean"), *self.grouping])
 
     @property
     def is_spline(self) -> bool:
@@ -75,3 +80,11 @@ class Formula:
     offsets: tuple[Expression, ...] = ()
     traits: tuple[Expression, ...] = ()  # the responses in cbind()
     failures: Expression | None = None  # of a binomial response in cbind(), which then has no traits
+    predictors: Predictors = field(default_factory=Predictors)
+    further: tuple[tuple[str, Terms], ...] = ()  # the fixed terms of each predictor but the mean's
+    known_columns: tuple[str, ...] = ()  # those of the curve, and then those of the family
+    usual_curves: tuple[tuple[str, tuple[Node, ...]], ...] = ()  # see `WrittenCurve`
+
+    @property
+    def all_fixed(self) -> Terms:
+        return (*self.fixed, *(term for _, terms in self.further for term in terms))

@@ -68,6 +68,9 @@ class Gaussian(GaussianLikelihood):
     def coefficients(self, point: Vector) -> None:
         """They are no part of the search."""
 
+    def has_infinite_effects(self, point: Vector) -> bool:
+        return False
+
     def all_parameters(self, estimate: Estimate) -> Params:
         return self.model.covariance.converted(estimate.params, standardised=False)
 

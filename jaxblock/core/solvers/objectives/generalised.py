@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.core.families.family import Family
+from jaxblock.core.families.observations import Observations
 from jaxblock.core.likelihood import laplace_derivatives as derivatives
-from jaxblock.core.likelihood.laplace import Laplace, LatentShift
+from jaxblock.core.likelihood.laplace import Laplace
 from jaxblock.core.likelihood.laplace_derivatives import with_reciprocal
 from jaxblock.core.likelihood.laplace_evaluation import HostLaplaceEvaluator, LaplaceEvaluator
+from jaxblock.core.likelihood.plot_densities import LatentShift
 from jaxblock.core.likelihood.running import Host
-from jaxblock.core.likelihood.separation import FAR_OUT, Separation
+from jaxblock.core.likelihood.separation import FAR_OUT, Separation, informative_rows
 from jaxblock.core.linalg.arrays import (
     STATIC,
     Flag,
@@ -71,7 +72,7 @@ class Generalised:
         return self.evaluator.separation
 
     def point_of(self, params: Params, coefficients: Vector) -> Vector:
-        return self.evaluator.xp.concatenate([with_reciprocal(self.evaluator.laplace.family, params), coefficients])
+        return self.evaluator.xp.concatenate([with_reciprocal(self.evaluator.observations, params), coefficients])
 
     @functools.cached_property
     def bounds(self) -> Bounds:
@@ -93,7 +94,7 @@ class Generalised:
 
     @property
     def observations(self) -> Scalar:
-        return self.evaluator.system.count
+        return self.evaluator.system.count / self.model.predictors.rows
 
     def parameters(self, point: Vector, profiled: Scalar) -> Params:
         return derivatives.parts_of(self.evaluator.laplace, point)[0]
@@ -144,9 +145,20 @@ class Generalised:
         """A continuous response that is fitted exactly has no greatest dispersion."""
         index = len(self.problem.start) - 1
         lower, upper, _ = self.bounds
-        if self.evaluator.laplace.family.is_discrete:
+        observations = self.evaluator.observations
+        if (
+            observations.family.is_discrete
+            or not observations.family.has_dispersion
+            or observations.predictors.dispersion
+        ):
             return False
         return (point[index] <= lower[index]) & (lower[index] < upper[index])
+
+    def has_infinite_effects(self, point: Vector) -> Flag:
+        if self.model.predictors.rows == 1:
+            return self.separation.is_found
+        informative = informative_rows(self.model, self.evaluator.laplace.plots.y, self.coefficients(point))
+        return informative.active.sum() < self.evaluator.fixed.active.sum()
 
     def all_parameters(self, estimate: Estimate) -> Params:
         assert estimate.coefficients is not None
@@ -164,7 +176,7 @@ class Generalised:
         point = self.point_of(params, jnp.where(failed, 0, searched))
         is_known = jnp.concatenate([estimate.at_bound | estimate.singular | ~self.model.free, ~evaluator.is_searched])
         guess = jnp.where(failed, 0, evaluator.first_guess)
-        criterion = LaplaceCriterion(self.separation, guess, failed, evaluator.laplace.family, self.options)
+        criterion = LaplaceCriterion(self.separation, guess, failed, evaluator.observations, self.options)
         return Maximum(criterion, point, jnp.ones_like(point), is_known, estimate.loglik)
 
     def is_regular_at_start(self) -> bool:
@@ -179,13 +191,13 @@ class LaplaceCriterion:
     separation: Separation
     guess: PerPlot
     failed: Flag
-    family: Family = field(metadata=STATIC)
+    observations: Observations
     options: Options = field(metadata=STATIC)
 
     def _laplace(self, model: MixedModel, y: PerPlot) -> Laplace:
         informative = model.keeping(~self.separation.certain)
-        y = jnp.where(self.failed, self.family.any_response, y)
-        shift = LatentShift.of(self.family, self.separation)
+        y = jnp.where(self.failed, self.observations.family.any_response, y)
+        shift = LatentShift.of(self.observations.family, self.separation)
         return Laplace.of(informative, y, self.options.restricted, self.options.quadrature, shift)
 
     def minus_loglik(self, point: Vector, model: MixedModel, y: PerPlot) -> Scalar:
@@ -193,7 +205,7 @@ class LaplaceCriterion:
         return derivatives.minus_loglik(laplace, point, self.guess)[0] - laplace.constant
 
     def point_of(self, params: Params) -> Vector:
-        return with_reciprocal(self.family, params)
+        return with_reciprocal(self.observations, params)
 
     def parameters(self, point: Vector, model: MixedModel, y: PerPlot) -> Params:
         laplace = self._laplace(model, y)
@@ -210,5 +222,5 @@ def _with_coefficients(model: MixedModel, params: Params, coefficients: Vector, 
     eta = FAR_OUT * separation.direction
     if (shift := LatentShift.of(model.family, separation)) is not None:
         eta = eta + shift.of_gaps @ model.covariance.split(params)[-1]
-    working = coefficients + model.least_squares().coefficients(eta)
+    working = coefficients + model.least_squares().coefficients(model.predictors.repeated(eta))
     return xp.concatenate([model.covariance.converted(params, standardised=False), model.fixed.coefficients(working)])

@@ -1,6 +1,8 @@
 """The bounds and the start of a search, and the options that shape its program."""
 
+import functools
 import numbers
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
@@ -214,6 +216,19 @@ def equal_shares(model: MixedModel, weights: PerPlot) -> Array:
     return 1 / (len(terms) + 1) / xp.stack([*sizes, one])[:-1].astype(weights.dtype)
 
 
+def rows_of_parameters(terms: tuple[Term, ...]) -> list[PerPlot]:
+    """For each parameter of the terms, flags of the rows that it bears on."""
+    rows = []
+    for term in terms:
+        for column in (each.column_of(name) for each in term.structures for name in each.parameters):
+            of_members = (
+                (each.codes >= 0) & (column is None or each.values is None or each.values[:, column] != 0)
+                for each in term.effect.memberships
+            )
+            rows.append(functools.reduce(operator.or_, of_members))
+    return rows
+
+
 def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Array:
     """For each parameter, the residual mean square of the rows that it bears on, over that of all rows.
 
@@ -222,11 +237,7 @@ def _relative_variances(model: MixedModel, system: Fittable, y: PerPlot) -> Arra
     xp = namespace(system, y)
     present = system.least_squares.weights > 0
     squares = system.least_squares.residuals(xp.where(present, y, 0)) ** 2
-    rows: list[Any] = []
-    for term in model.covariance.terms:
-        for column in (each.column_of(name) for each in term.structures for name in each.parameters):
-            in_column = True if column is None or term.effect.values is None else term.effect.values[:, column] != 0
-            rows.append((term.effect.codes >= 0) & in_column)
+    rows: list[Any] = rows_of_parameters(model.covariance.terms)
     for part in model.covariance.residual.models:
         own = []
         for factor, positions in zip(part.structure.factors, part.positions, strict=True):

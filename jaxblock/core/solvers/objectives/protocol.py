@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from jaxblock.core.likelihood.running import Runner
 from jaxblock.core.likelihood.separation import Separation
-from jaxblock.core.linalg.arrays import Matrix, Params, PerPlot, Scalar, Vector
+from jaxblock.core.linalg.arrays import Flag, Matrix, Params, PerPlot, Scalar, Vector
 from jaxblock.core.solvers.estimate import Estimate
 from jaxblock.core.solvers.objective import Objective
 from jaxblock.core.solvers.objectives.problem import Options, Problem
@@ -60,7 +60,7 @@ class AtEstimate(Protocol):
 
     @property
     def infinite_directions(self) -> Matrix | None:
-        """See `Gaps.directions`."""
+        """In which the working coefficients are not determined, though the design has plots: see `Gaps.directions`."""
 
 
 class Criterion(Protocol):
@@ -114,6 +114,8 @@ class ModelObjective(Objective, Protocol):
         """Of the working columns, if the search finds them."""
 
     def loglik(self, value: Scalar) -> Scalar: ...
+
+    def has_infinite_effects(self, point: Vector) -> Flag: ...
 
     def all_parameters(self, estimate: Estimate) -> Params:
         """As the pure functions take them."""

@@ -8,9 +8,11 @@ import numpy as np
 from jaxblock.core.likelihood.laplace import Evaluated
 from jaxblock.core.likelihood.laplace_derivatives import with_reciprocal
 from jaxblock.core.likelihood.laplace_evaluation import LaplaceEvaluator
+from jaxblock.core.likelihood.separation import informative_rows
 from jaxblock.core.linalg.arrays import Matrix, PerPlot, Scalar, Vector, positive_or_one
-from jaxblock.core.linalg.effects import totals
+from jaxblock.core.linalg.effects import cross, totals
 from jaxblock.core.linalg.inverses import covariance_root
+from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.solvers.estimate import Estimate
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.protocol import Factored, System
@@ -33,7 +35,7 @@ class WorkingModel:
 
     @property
     def y(self) -> PerPlot:
-        return self.evaluator.laplace.y
+        return self.evaluator.laplace.plots.y
 
     @property
     def scale(self) -> Scalar:
@@ -43,16 +45,26 @@ class WorkingModel:
     def integrates_coefficients(self) -> bool:
         return self.evaluator.restricted
 
-    @property
+    @functools.cached_property
+    def _informative(self) -> LeastSquares:
+        if self.model.predictors.rows == 1:
+            return self.evaluator.fixed
+        return informative_rows(self.model, self.y, self.estimate.coefficients)
+
+    @functools.cached_property
     def infinite_directions(self) -> Matrix | None:
-        gaps = self.evaluator.separation.gaps
-        return None if gaps is None else gaps.directions
+        if self.model.predictors.rows == 1:
+            gaps = self.evaluator.separation.gaps
+            return None if gaps is None else gaps.directions
+        own = self._informative
+        undetermined = self.evaluator.xp.eye(len(own.pivots)) - own.solve(cross(own.effects, own.effects, own.weights))
+        return undetermined * (self.evaluator.fixed.active & ~own.active)
 
     @functools.cached_property
     def _point(self) -> Vector:
         evaluator, estimate = self.evaluator, self.estimate
         searched = evaluator.first_coefficients if evaluator.restricted else estimate.coefficients
-        return evaluator.xp.concatenate([with_reciprocal(evaluator.laplace.family, estimate.params), searched])
+        return evaluator.xp.concatenate([with_reciprocal(evaluator.observations, estimate.params), searched])
 
     @functools.cached_property
     def _at_mode(self) -> Evaluated:
@@ -63,7 +75,14 @@ class WorkingModel:
         """A linear model needs positive weights. A negative one, which a beta density can give, counts as none."""
         xp, frequencies = self.evaluator.xp, self.system.least_squares.weights
         weights = self._at_mode.weights / positive_or_one(frequencies)
-        return self.system.factorise(self.estimate.params, xp.maximum(weights, np.finfo(weights.dtype).eps))
+        least = np.finfo(weights.dtype).eps
+        if self.model.predictors.are_plain:
+            return self.system.factorise(
+                self.estimate.params, xp.maximum(weights, least * xp.minimum(weights.max(), 1))
+            )
+        # The rows of pairs need their signs.
+        least = least * xp.minimum(xp.abs(weights).max(), 1)
+        return self.system.factorise(self.estimate.params, xp.where(xp.abs(weights) > least, weights, least))
 
     @functools.cached_property
     def effects(self) -> tuple[Vector, Vector]:
@@ -75,12 +94,13 @@ class WorkingModel:
     def _roots(self) -> tuple[Matrix, Matrix]:
         """Of the joint covariance of the parameters and the fixed effects. What is at a bound counts as known."""
         evaluator, estimate, xp = self.evaluator, self.estimate, self.evaluator.xp
-        free = xp.concatenate([self.model.free & ~(estimate.at_bound | estimate.singular), evaluator.is_searched])
+        is_finite = evaluator.is_searched if evaluator.restricted else self._informative.active
+        free = xp.concatenate([self.model.free & ~(estimate.at_bound | estimate.singular), is_finite])
         found = evaluator.curvature(self._point, free)
         root = covariance_root(found.hessian, free)
         count = len(estimate.params)
         # A dispersion is the reciprocal of its coordinate.
-        is_reciprocal = (np.arange(count) == count - 1) & (evaluator.laplace.family.most_dispersion is not None)
+        is_reciprocal = (np.arange(count) == count - 1) & (evaluator.observations.most_dispersion is not None)
         of_parameters = xp.where(is_reciprocal, -(estimate.params**2), 1)[:, None] * root[:count]
         return of_parameters, found.slopes @ root if evaluator.restricted else root[count:]
 

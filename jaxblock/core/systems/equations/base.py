@@ -80,7 +80,7 @@ class Equations:
     identifiable: Flag
     plan: EquationsPlan
 
-    multipliers: PerPlot | None = None  # of the model's weights
+    multipliers: PerPlot | None = None  # of the model's weights. With several predictors, some are negative
 
     @property
     def weights(self) -> PerPlot:
@@ -121,7 +121,7 @@ class Equations:
         Their derivatives in V, X and y come from those two equations, so the factorisation can stay a constant.
         """
         fixed = self.least_squares
-        present = self.weights > 0
+        present = self.weights != 0
 
         def multiply(unknowns: Vector) -> Vector:
             projected = present * unknowns[: len(y)]

@@ -40,9 +40,10 @@ class Grouped(EquationsSystem):
         matrices = []
         for bucket in self.plan.buckets:
             weights = pick(self.weights, bucket.rows)
-            units = (weights > 0) / jnp.sqrt(positive_or_one(weights))
+            units = (weights != 0) / jnp.sqrt(positive_or_one(jnp.abs(weights)))
             covariances = self.model.residual.among(params, self._inside(bucket))
-            matrices.append(covariances * units[:, :, None] * units[:, None, :])
+            # A row whose weight is negative is a group by itself.
+            matrices.append(covariances * jnp.where(weights < 0, -units, units)[:, :, None] * units[:, None, :])
         return tuple(matrices)
 
     def _residual_times(self, residual: tuple[Array, ...], vector: PerPlot) -> PerPlot:
@@ -63,7 +64,7 @@ class Grouped(EquationsSystem):
 
     def _inverses(self, bucket: Plots, matrices: Array) -> tuple[Scalar, Array]:
         """The total log-determinant and the inverses, among the plots that are there."""
-        present = pick(self.weights, bucket.rows) > 0
+        present = pick(self.weights, bucket.rows) != 0
         both = present[:, :, None] & present[:, None, :]
         matrices = jnp.where(both, matrices, jnp.eye(both.shape[1], dtype=matrices.dtype))
         if both.shape[1] <= UNROLLED:

@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from jaxblock.core.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, Vector, positive_or_one, pytree
+from jaxblock.core.linalg.arrays import Flag, Matrix, Params, PerPlot, SparseMatrix, Vector, pytree
 from jaxblock.core.systems.equations.base import Equations
 from jaxblock.core.systems.equations.estimators import EquationsEstimator, variances_of
 from jaxblock.core.systems.equations.factored import FactoredEquations
@@ -42,13 +42,13 @@ class IndependentResiduals(EquationsSystem):
     def _residual_values(self, params: Vector) -> PerPlot:
         weights = self.weights
         variances = self.model.residual.variances(params, len(weights))
-        return jnp.where(weights > 0, variances / positive_or_one(weights), 1)
+        return jnp.where(weights != 0, variances / jnp.where(weights != 0, weights, 1), 1)
 
     def _residual_times(self, residual: PerPlot, vector: PerPlot) -> PerPlot:
         return residual * vector
 
     def _precisions(self, residual: PerPlot) -> PerPlot:
-        return (self.weights > 0) / residual
+        return (self.weights != 0) / residual
 
     def precision_diagonal(self, params: Params) -> PerPlot:
         return self.precisions(params)[1].residual
