@@ -3,6 +3,7 @@
 from jaxblock.plots.adjusted_means import means
 from jaxblock.plots.diagnostics import residuals
 from jaxblock.plots.factors import genetic_correlations, performance
+from jaxblock.plots.fitted_curves import curves
 from jaxblock.plots.interactions import interaction
 from jaxblock.plots.likelihood import profile
 from jaxblock.plots.maps import field_map
@@ -13,6 +14,7 @@ from jaxblock.plots.trend import spatial
 from jaxblock.plots.variograms import variogram
 
 __all__ = [
+    "curves",
     "field_map",
     "genetic_correlations",
     "interaction",

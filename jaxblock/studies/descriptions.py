@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.covariance.user import Structure, UserDefined
+from jaxblock.core.families.user import Family, UserFamily
 from jaxblock.core.likelihood.simulation import Sampler
 from jaxblock.runtime.fingerprints import Fingerprint, fingerprint
 from jaxblock.studies import formulas
@@ -107,6 +108,8 @@ def inner_digests(of_layouts: list[OwnFunctions], models: dict[str, Any]) -> dic
         given = {"residual": model.get("residual"), **(model.get("covariance") or {})}
         structures = {term: each for term, each in given.items() if isinstance(each, Structure)}
         named += [(f"the structure of {term}", UserDefined.of(each).fingerprint) for term, each in structures.items()]
+        if isinstance(family := model.get("family"), Family):
+            named += [("the family", each) for each in UserFamily.of(family).fingerprints]
     found: dict[str, list[str]] = {}
     for name, each in named:
         if each.inner:

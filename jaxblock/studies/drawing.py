@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxblock.batches.kernel import each_row
 from jaxblock.core.likelihood.simulation import Sampler, draw_generalised, parts_of_draw
-from jaxblock.core.linalg.arrays import Array, Vector
+from jaxblock.core.linalg.arrays import Array, Vector, summed
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.studies.measures import Scenario
 
@@ -21,7 +21,7 @@ class Truth(NamedTuple):
 
     model: MixedModel  # its fixed effects are not used
     treatment: Array
-    mean: Array  # of each plot, beside the effects of its treatment
+    mean: Array  # of each row of the effects, beside the effects of its treatment
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Drawing:
     adds_null_set: bool  # a generalised model's effects hold no set of zeros, from which to find the size of its test
     plots: int  # that the result is padded to
     treatments: int
+    treated: int = 0  # the predictor that their effects are in
 
     def __call__(self, shared: tuple[Truth, Scenario], numbers: Vector, is_real: Vector) -> "SimulatedTrial":
         return each_row(lambda each: simulated_trial(self, *shared, each).padded(self.plots, self.treatments), numbers)
@@ -63,19 +64,21 @@ def simulated_trial(drawing: Drawing, truth: Truth, scenario: Scenario, number: 
     model = truth.model
     key = jax.random.fold_in(jax.random.wrap_key_data(scenario.key, impl="threefry2x32"), number)
     params = jnp.array([scenario.params[name] for name in model.covariance.parameters], float)
-    *parts, residuals = parts_of_draw(key, model, params, drawing.samplers)
+    *parts, residuals = parts_of_draw(key, model.on_rows(), params, drawing.samplers)
     treatments = jnp.zeros(scenario.effects.shape[1], residuals.dtype)
     if drawing.random_treatments:
-        of_plots = sum(parts[index] for index in drawing.random_treatments)
+        of_rows = summed(parts[index] for index in drawing.random_treatments)
+        of_plots = model.predictors.of_plots(of_rows)[:, drawing.treated]
         treatments = treatments.at[truth.treatment].set(of_plots, mode="drop")
-    chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), residuals.shape)
+    chances = jax.random.uniform(jax.random.fold_in(key, np.uint32(MISSING_STREAM)), model.present.shape)
     plots = chances >= scenario.missing
     predictor = sum(parts, truth.mean)
     if model.family is None:
         return SimulatedTrial(predictor + residuals, treatments, plots)
 
     def of_set(means: Array) -> Array:
-        return draw_generalised(key, model, params, predictor + (means - treatments)[truth.treatment])
+        effects = model.predictors.in_one((means - treatments)[truth.treatment], drawing.treated)
+        return draw_generalised(key, model, params, predictor + effects)
 
     means = treatments[None] if drawing.random_treatments else scenario.means
     means = jnp.pad(means, ((0, int(drawing.adds_null_set)), (0, 0)))

@@ -11,22 +11,23 @@ import pandas as pd
 from jaxblock.analysis.fixed.means import adjusted_means
 from jaxblock.core.covariance.user import Structure, UserDefined
 from jaxblock.core.families.family import BaseFamily
-from jaxblock.core.families.names import family_named
+from jaxblock.core.families.user import Family, UserFamily
 from jaxblock.core.likelihood.simulation import refuse_frequencies
 from jaxblock.core.linalg.effects import Effect
 from jaxblock.core.moments import methods
 from jaxblock.errors import JaxblockError, marked, unknown_name, warn
 from jaxblock.model import planning
-from jaxblock.model.formulas.parsing import parse
 from jaxblock.model.given_parameters import from_named
 from jaxblock.model.options import OPTIONS, with_defaults
+from jaxblock.model.predictors.expected import given_means
+from jaxblock.model.predictors.formulas import family_of, parse_model
 from jaxblock.model.relatives.labelled import Relatives
 from jaxblock.model.relatives.pedigree import read_pedigree
 from jaxblock.model.specification import Specification, specify
 from jaxblock.model.term_options import read_relatives
 from jaxblock.runtime.fingerprints import digest, fingerprint
 from jaxblock.studies.estimators import AnalysisModel, StudyMethod, assumed
-from jaxblock.studies.plan import Layout, number
+from jaxblock.studies.plan import Layout
 from jaxblock.studies.projection import Treatments
 from jaxblock.studies.storage import canonical
 from jaxblock.tables.frames import as_numbers, group_levels, is_name_of_labels, is_numeric, row_name
@@ -45,7 +46,16 @@ class ModelLayout(Layout):
     table: Any
     columns: tuple[str, ...]  # of the treatments
     truth: Specification
-    mean: np.ndarray  # of each plot, beside the effects of its treatment
+    mean: np.ndarray  # of each row of the effects, beside those of its treatment
+
+    @property
+    def treated(self) -> int:
+        return self.truth.model.predictors.names.index(_treated(self.truth, self.columns))
+
+    @property
+    def curve_start(self) -> dict[str, float]:
+        predictors = self.truth.model.predictors
+        return dict(zip(predictors.names, predictors.of_plots(self.mean).mean(0), strict=True))
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -65,9 +75,24 @@ class ModelLayout(Layout):
         return _treatment_terms(self.truth, self.columns)
 
 
+def _treated(specification: Specification, columns: tuple[str, ...]) -> str:
+    """The predictor that the treatments act on: the mean's, or the first parameter of a curve that has them."""
+    for name in specification.model.predictors.of_mean if specification.model.predictors.curve else ():
+        own = specification.of(name)
+        if set(columns) <= {each.name for each in own.coding.values} or columns in [
+            each.grouping for each in own.written
+        ]:
+            return name
+    return specification.model.predictors.names[0]
+
+
 def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> tuple[int, ...]:
+    treated = _treated(specification, columns)
     plain = (
-        each.grouping == columns and each.coding is None and not (each.part.at or each.part.overlaid)
+        each.part.predictor == treated
+        and each.grouping == columns
+        and each.coding is None
+        and not (each.part.at or each.part.overlaid)
         for each in specification.random
     )
     return tuple(np.flatnonzero(list(plain)).tolist())
@@ -75,15 +100,17 @@ def _treatment_terms(specification: Specification, columns: tuple[str, ...]) -> 
 
 def true_model_options(formula: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
     options = with_defaults(given)
-    is_generalised = family_named(options["family"], options["link"]) is not None
+    is_generalised = family_of(options) is not None
     kept = [name for name in options if options[name] is not OPTIONS[name].default and name not in ("family", "link")]
     kept += [*_ALWAYS_IN_DIGEST, *(("family", "link") if is_generalised else ())]
     return {"formula": formula} | {name: options[name] for name in options if name in kept}
 
 
-def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -> Specification:
-    parsed = parse(model["formula"])
+def _specified(
+    table: Any, columns: tuple[str, ...], model: Mapping[str, Any], start: Mapping[str, float] | None
+) -> Specification:
     options = {name: model.get(name) for name in OPTIONS}
+    parsed = parse_model(model["formula"], options)
     if parsed.traits and options["family"]:
         raise JaxblockError(
             'A study draws its own successes. Begin the formula with "~", and name the trials in ⟦weights=⟧.'
@@ -94,7 +121,7 @@ def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -
         )
     factors = [options["factors"]] if isinstance(options["factors"], str) else options["factors"] or []
     own: dict[str, Any] = options | {"factors": [*factors, *columns]}
-    found = specify("~" + parsed.text.partition("~")[2], table, **own)
+    found = specify("~" + parsed.text.partition("~")[2], table, curve_start=start, **own)
     if not found.model.present.all():
         row = row_name(found.frame, int(found.model.present.argmin()))
         raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")
@@ -105,25 +132,25 @@ def _specified(table: Any, columns: tuple[str, ...], model: Mapping[str, Any]) -
 def model_layout(name: Any, table: Any, treatment: Any, model: Mapping[str, Any], mean: Any) -> ModelLayout:
     columns = (treatment,) if isinstance(treatment, str) else tuple(treatment)
     try:
-        truth = _specified(table, columns, model)
+        predictors = parse_model(model["formula"], model).predictors
+        by_predictor = given_means(mean, predictors, table, len(as_frame(table, columns, columns)))
+        if lacking := [
+            name for name in predictors.names if name not in (*(mean if isinstance(mean, Mapping) else ()), "mean")
+        ]:
+            raise JaxblockError(f"Give the true value of each predictor, as in ⟦mean={{{lacking[0]!r}: -1}}⟧.")
+        truth = _specified(table, columns, model, dict(zip(predictors.names, by_predictor.mean(0), strict=True)))
         codes, levels = group_levels(truth.frame, columns, None)
         if codes.min() < 0 or len(levels) < 2:
             raise JaxblockError("Every plot needs a treatment, and there must be two or more.")
         _warn_of_doses(truth, columns, model)
-        if isinstance(mean, str):
-            values = as_numbers(as_frame(table, [mean], [], [mean])[mean])
-        else:
-            values = np.full(len(codes), 0.0 if mean is None else number("⟦mean=⟧", mean))
-        if not np.isfinite(values).all():
-            raise JaxblockError("⟦mean=⟧ must name a column with a number for every plot.")
     except JaxblockError as error:
         raise JaxblockError(f"Layout {name!r}: {marked(error)}") from None
-    return ModelLayout(name, levels, codes, 0 * codes, {}, table, columns, truth, values)
+    return ModelLayout(name, levels, codes, 0 * codes, {}, table, columns, truth, predictors.with_pairs(by_predictor))
 
 
 def _warn_of_doses(truth: Specification, columns: tuple[str, ...], model: Mapping[str, Any]) -> None:
     """`fit` would take a numeric column as a slope, and a study compares the levels of its treatments."""
-    plain = {each.column for term in truth.formula.fixed for each in term if not each.categorical}
+    plain = {each.column for term in truth.formula.all_fixed for each in term if not each.categorical}
     for name in (each for each in columns if each in plain and each not in as_names(model.get("factors"))):
         if not is_numeric(truth.frame[name]):
             continue
@@ -182,7 +209,9 @@ def assumed_models(
         try:
             if each.model not in found:
                 own = (
-                    layout.truth if each.model == TRUE else _specified(layout.table, layout.columns, models[each.model])
+                    layout.truth
+                    if each.model == TRUE
+                    else _specified(layout.table, layout.columns, models[each.model], layout.curve_start)
                 )
                 found[each.model] = _assumed(layout, own, missing)
             _check_family(found[each.model].model.family, layout.truth.model.family, each.method)
@@ -210,7 +239,8 @@ def _check_family(assumed: BaseFamily | None, true: BaseFamily | None, method: s
 
 def _assumed(layout: ModelLayout, specification: Specification, missing: float) -> AnalysisModel:
     model = planning.prepared(specification.model)
-    terms = _treatment_terms(specification, layout.columns)
+    terms, treated = _treatment_terms(specification, layout.columns), _treated(specification, layout.columns)
+    own = specification.of(treated) if specification.codings else specification
     count = len(layout.treatments)
     if terms and not layout.random_treatments:
         raise JaxblockError("It predicts random treatments, so the true model must have random treatments too.")
@@ -219,16 +249,14 @@ def _assumed(layout: ModelLayout, specification: Specification, missing: float) 
         treatments = Treatments(None, terms, related)
     else:
         probe = Effect(layout.treatment, None, count).times(np.random.default_rng(0).normal(size=count))
-        if np.abs(model.least_squares().residuals(probe)).max() > 1e-8:
+        if np.abs(own.model.least_squares().residuals(probe)).max() > 1e-8:
             are_doses = layout.treatments.dtype.kind in "iuf"
             raise JaxblockError(
                 f"Its formula must give every treatment an effect of its own: add {' * '.join(layout.columns)}."
                 + (f" {_way_to_a_slope(layout.treatments.to_numpy(float))}" if are_doses else "")
             )
         # As differences, since a mean itself need not be estimable.
-        treatments = Treatments(
-            adjusted_means(specification, layout.columns, None, None).functions.rows.toarray(), (), ()
-        )
+        treatments = Treatments(adjusted_means(own, layout.columns, None, None).functions.rows.toarray(), (), ())
     if missing:  # room for all but one replicate in a thousand million
         lost = missing * len(layout.treatment)
         most_lost = min(int(lost + 6 * lost**0.5 + 6), len(layout.treatment))
@@ -255,6 +283,13 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
             starts = np.array([each.start for each in value.parameters.values()])
             matrix = UserDefined.of(value).matrix
             return [repr(value.parameters), fingerprint("A structure", matrix, starts, matrix(starts).shape).outer]
+        if isinstance(value, Family):
+            return [
+                repr(value.parameters),
+                value.columns,
+                value.link,
+                [each.outer for each in UserFamily.of(value).fingerprints],
+            ]
         if isinstance(value, Relatives) and value.structure.known is None:
             rounded = [np.round(each, 9) for each in _defining(value)]
             digests = [digest(each.tobytes().hex()) for each in rounded]
@@ -283,6 +318,6 @@ def described(layout: ModelLayout, models: Mapping[str, Mapping[str, Any]]) -> d
         }
         if files:  # by their contents
             model = {**model, "kinship": {**model["kinship"], **read_relatives("kinship", files)}}
-        frame = _specified(layout.table, layout.columns, model).frame
+        frame = _specified(layout.table, layout.columns, model, layout.curve_start).frame
         found[name] = digest(canonical(text([{**model, "pedigree": parents}, frame, layout.mean])))
     return found

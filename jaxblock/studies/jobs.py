@@ -64,6 +64,7 @@ def _job(request: StudyRequest, cell: Cell, trial: PlannedTrial, functions: OwnF
         adds_null_set=null_set is None,
         plots=len(book.treatment),
         treatments=len(book.treatments),
+        treated=book.treated if isinstance(book, formulas.ModelLayout) else 0,
     )
     analysing = Analysing(
         estimators=request.estimators,

@@ -16,7 +16,7 @@ from jaxblock.studies.storage import Folder
 ROOTS = {"squared_error": "rmse", "variance_squared_error": "variance_rmse"}
 TERMS = ("block", "row", "col", "residual")
 TEST_FIELDS = ("F", "df", "p_value")
-HEADLINE = ("f_size", "f_power", "t_power", "coverage", "rmse", "efficiency", "best_picked", "gain", "failed")
+HEADLINE = ("f_size", "f_power", "t_power", "coverage", "rmse", "efficiency", "best_picked", "failed")
 
 
 def _figures(tally: Tally) -> Iterator[tuple[str, str, str, np.ndarray, np.ndarray, np.ndarray]]:
@@ -218,12 +218,13 @@ class Study:
         head = f"Study of {scenarios:,} scenario{'s' * (scenarios > 1)}, {replicates:,} replicates each"
         if not self.finished:
             head += f": UNFINISHED, {sum(tally.done for tally in self._tallies) / (cells * replicates):.1%} done"
-        rows = rows[rows["statistic"].isin(HEADLINE) & rows["target"].isin(("", "pairs"))]
+        shown = (*HEADLINE, "gain") if "fraction" in self._definition else HEADLINE
+        rows = rows[rows["statistic"].isin(shown) & rows["target"].isin(("", "pairs"))]
         if rows.empty:
             return head
         table = rows.loc[rows["statistic"] == HEADLINE[0], self._factors].reset_index(drop=True)
         table = table.loc[:, (table.nunique(dropna=False) > 1) | (table.columns == "estimator")]
-        for name in (name for name in HEADLINE if (rows["statistic"] == name).any()):
+        for name in shown:
             table[name] = [f"{each:.4g}" for each in rows.loc[rows["statistic"] == name, "estimate"]]
         rates = rows[~rows["statistic"].isin(("rmse", "efficiency", "gain"))]
         foot = f"Rates have Monte Carlo errors up to {rates['mc_error'].max():.2g}. All figures are in .summary."

@@ -129,7 +129,10 @@ def _padded_trial(trial: PlannedTrial, sizes: TrialSizes) -> PlannedTrial:
     # A code beyond the last treatment belongs to none.
     treatment = pad_to(truth.treatment, (plots,), sizes.treatments)
     assumed = {name: _assumed(each, sizes.assumed[name], sizes.treatments) for name, each in trial.assumed.items()}
-    return PlannedTrial(Truth(padded(truth.model, sizes.truth), treatment, pad_to(truth.mean, (plots,))), assumed)
+    return PlannedTrial(
+        Truth(padded(truth.model, sizes.truth), treatment, pad_to(truth.mean, (plots * truth.model.predictors.rows,))),
+        assumed,
+    )
 
 
 def _padded_scenario(scenario: Scenario, treatments: int) -> Scenario:

@@ -62,7 +62,7 @@ def study(
     chunk_size: int | None = None,
     progress: bool | None = None,
     formula: str | None = None,
-    mean: str | float | None = None,
+    mean: str | float | Mapping[str, str | float] | None = None,
     fraction: float | None = None,
     **options: Unpack[ModelOptions],
 ) -> Study:
@@ -123,7 +123,8 @@ def study(
         The true model, such as "~ treatment + rep + (1 | row)". Treatments in it are fixed or random. The options of
         a model need it. With a `family`, the variances, effects and figures are on the scale of the link.
     mean
-        With a `formula`, a number or a column that adds to each plot's mean, or with a `family` to its predictor.
+        With a `formula`, a number or a column that adds to each plot's mean, or with a `family` to its predictor. With
+        several predictors it is a dict of those, such as {"mean": 1, "zero": -1}.
     fraction
         Adds the statistic "gain": the true mean of this share of the treatments that look best, less that of all.
     **options

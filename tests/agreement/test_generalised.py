@@ -55,7 +55,7 @@ class Case:
         )
         covariance, root = np.linalg.inv(-hessian), self.root(variance**0.5)
         T = np.c_[Z @ root, X][kept]
-        inverse = np.linalg.inv(T.T * np.maximum(weights, 0) @ T + np.diag([1] * len(root) + [0] * 3))
+        inverse = np.linalg.inv(T.T * weights @ T + np.diag([1] * len(root) + [0] * 3))
         figures = {"loglik": loglik, "errors": np.sqrt(covariance.diagonal()[count:]), "blups": root @ modes}
         figures["pev"] = (root @ inverse[:-3, :-3] @ root.T).diagonal()
         return figures, np.sqrt(gradient @ covariance @ gradient)

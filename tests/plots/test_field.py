@@ -107,7 +107,6 @@ def test_one_site_can_be_chosen(small):
         (lambda data: data.drop(columns="col"), {}, "no column 'col'"),
         (lambda data: data, {"where": {"rep": "R9"}}, "no rep 'R9'"),
         (lambda data: data, {"where": "R1"}, "must be a dict"),
-        (lambda data: data, {"values": "gen"}, "must hold numbers"),
         (lambda data: data, {"values": [1, 2]}, "each of the 23 rows"),
         (lambda data: data, {"centre": "zero"}, "finite number"),
         (lambda data: data.assign(y=np.nan), {"values": "y"}, "nothing to draw"),

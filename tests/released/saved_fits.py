@@ -30,6 +30,11 @@ OPTIONS = {
     "pedigree": ("y ~ gen + (1|animal)", {"pedigree": {"animal": PEDIGREE}}),
     "counts": ("count ~ gen + (1|block)", {"family": "poisson"}),
     "scores": ("score ~ gen + (1|block)", {"family": "ordinal"}),
+    "zeros": ("count ~ gen + (1|block)", {"family": "poisson", "hurdle": "~ x"}),
+    "curve": (
+        "y ~ top * exp(rate * x)",
+        {"nonlinear": {"top": "~ gen + (1|block)", "rate": "~ 1"}, "start": {"top": 1, "rate": 0}},
+    ),
     "moments": ("y ~ gen + (1|block)", {"method": "henderson3"}),
 }
 

@@ -24,6 +24,7 @@ from jaxblock.analysis.notes import label_names
 from jaxblock.analysis.random.totals import Totals
 from jaxblock.core.families.observations import Observations
 from jaxblock.core.families.predictors import ByPredictor
+from jaxblock.core.likelihood.separation import NEARLY_INFINITE
 from jaxblock.core.linalg.arrays import Matrix, Vector
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model.predictors.observed import numbers_of
@@ -88,9 +89,12 @@ def combined(analysis: Analysis, parts: Sequence[Functions], rows: pd.DataFrame,
     scaled = [
         each.combined(sparse.diags_array(own).tocsr()) for each, own in zip(parts, np.nan_to_num(slopes).T, strict=True)
     ]
+    # A chance of extra zeros that has ended at none is infinite on its own scale, and does not move the mean.
+    is_of_mean = np.arange(len(parts)) < len(analysis.model.predictors.of_mean)
+    matters = np.abs(slopes) > np.where(is_of_mean, 0, np.exp(-NEARLY_INFINITE))
     found = Functions(
         sum(each.rows for each in scaled),
-        np.concatenate([each.unknown * (own != 0)[:, None] for each, own in zip(parts, slopes.T, strict=True)], 1),
+        np.concatenate([each.unknown * own[:, None] for each, own in zip(parts, matters.T, strict=True)], 1),
         np.zeros(len(values)),
         random=Totals.summed([each.random for each in scaled if each.random is not None]),
         by_parameters=np.pad(by_values, ((0, 0), (len(analysis.params) - by_values.shape[1], 0))),

@@ -51,7 +51,7 @@ def predictors_of_plots(analysis: Analysis, terms: Sequence[RandomTerm], for_fam
     has_thresholds = for_family and analysis.separation.gaps is not None
     values = fitted_values(analysis, terms, FAR_OUT if has_thresholds else np.inf)
     offset, predictors = analysis.model.offset, analysis.model.predictors
-    return predictors.of_plots(values if offset is None else values + predictors.in_first(offset))
+    return predictors.of_plots(values if offset is None else values + predictors.in_one(offset))
 
 
 def linear_predictor(analysis: Analysis, terms: Sequence[RandomTerm], for_family: bool = False) -> np.ndarray:

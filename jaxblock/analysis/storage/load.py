@@ -1,6 +1,7 @@
 """`load`: a saved fit."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from jaxblock.analysis.storage import saved_fit, values
 from jaxblock.analysis.storage.archive import damaged, read_archive
 from jaxblock.argument_types import FilePath
 from jaxblock.core.covariance.user import Structure
+from jaxblock.core.families.user import Family
 from jaxblock.core.likelihood.running import Host
 from jaxblock.errors import JaxblockError, collecting, listing
 from jaxblock.model.formulas.functions import FUNCTIONS
 from jaxblock.model.formulas.parsing import functions_called
+from jaxblock.model.predictors.formulas import FURTHER
 from jaxblock.model.specification import specify
 from jaxblock.runtime.placement import Devices, place
 
@@ -23,7 +26,7 @@ _READ_BY_THE_PARSER = ("cbind", "spl", "spl2d", "overlay", "ide", "c", "abs", "r
 def load(
     path: FilePath,
     *,
-    structures: Mapping[str, Structure] | None = None,
+    structures: Mapping[str, Structure | Family] | None = None,
     trust: bool = False,
     device: Devices | None = None,
 ) -> Fit:
@@ -34,7 +37,7 @@ def load(
     path
         The file.
     structures
-        Each `Structure` of the model, by its term or "residual", since a file holds no code.
+        A file holds no code. So give each `Structure` of the model by its term or "residual", and any "family".
     trust
         Lets the formula call other functions than those of the manual. A formula can evaluate Python, so pass this
         only for a file of your own.
@@ -61,8 +64,8 @@ def load(
     """
     content = read_archive(path)
     try:
-        if not trust:
-            _refuse_other_functions(content["formula"])
+        for formula in () if trust else _evaluated_parts(content["formula"], content["options"]):
+            _refuse_other_functions(formula)
         options = saved_fit.model_options_of(content, structures or {})
         with collecting():  # the fit gave its warnings when it was made
             specification = specify(content["formula"], values.table_of(content["table"]), **options)
@@ -74,6 +77,13 @@ def load(
         return Fit(saved_fit.analysis_of(content, likelihood))
     except (KeyError, TypeError, IndexError) as error:
         raise damaged(path, f"it lacks a field, or has a wrong one ({error})") from None
+
+
+def _evaluated_parts(formula: str, options: Mapping[str, Any]) -> list[str]:
+    """The expression of a curve is never evaluated."""
+    of_curve = options["nonlinear"] or {}
+    further = [options[name] for name in FURTHER if options[name] is not None]
+    return [formula.partition("~")[0] if of_curve else formula, *of_curve.values(), *further]
 
 
 def _refuse_other_functions(formula: str) -> None:

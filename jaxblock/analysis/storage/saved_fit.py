@@ -9,6 +9,7 @@ import numpy as np
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.storage import values
 from jaxblock.core.covariance.user import Structure
+from jaxblock.core.families.user import Family
 from jaxblock.core.solvers.estimate import Estimate
 from jaxblock.errors import JaxblockError
 from jaxblock.model.options import OPTIONS
@@ -32,7 +33,10 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
     return {
         "formula": specification.formula.text,
         "table": values.stored_table(table),
-        "options": {name: _STRUCTURE if isinstance(each, Structure) else each for name, each in options.items()},
+        "options": {
+            name: _STRUCTURE if isinstance(each, Structure | Family) else each for name, each in options.items()
+        },
+        "curve_start": _curve_start(analysis),
         "covariance": [
             [key, _STRUCTURE if isinstance(each, Structure) else each]
             for key, each in (given["covariance"] or {}).items()
@@ -56,13 +60,20 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def model_options_of(content: dict[str, Any], structures: Mapping[Any, Structure]) -> dict[str, Any]:
+def _curve_start(analysis: Analysis) -> dict[str, float] | None:
+    observations, curve = analysis.model.observations, analysis.model.predictors.curve
+    if observations is None or observations.curve_start is None or curve is None:
+        return None
+    return dict(zip(curve.parameters, observations.curve_start, strict=True))
+
+
+def model_options_of(content: dict[str, Any], structures: Mapping[Any, Structure | Family]) -> dict[str, Any]:
     def restored(name: Any, stored: Any) -> Any:
         if not isinstance(stored, dict) or stored != _STRUCTURE:
             return stored
         if name not in structures:
             raise JaxblockError(
-                f"The fit has a Structure, and a file holds no code. Pass ⟦structures={{{name!r}: ...}}⟧."
+                f"The fit has a function of yours, and a file holds no code. Pass ⟦structures={{{name!r}: ...}}⟧."
             )
         return structures[name]
 
@@ -71,7 +82,11 @@ def model_options_of(content: dict[str, Any], structures: Mapping[Any, Structure
     covariance = {key: restored(key, stored) for key, (_, stored) in zip(keys, content["covariance"], strict=True)}
     kinship = {term: relatives[index] for term, index in content["relatives_of"].items()}
     options = {name: restored(name, stored) for name, stored in content["options"].items()}
-    return options | {"covariance": covariance or None, "kinship": kinship or None}
+    return options | {
+        "covariance": covariance or None,
+        "kinship": kinship or None,
+        "curve_start": content["curve_start"],
+    }
 
 
 def analysis_of(content: dict[str, Any], likelihood: Any) -> Analysis:

@@ -70,9 +70,9 @@ class Predictors:
         sums = [values[:, first, None] + values[:, second, None] for first, second in self._pairs]
         return namespace(values).concatenate([values, *sums], 1).ravel()
 
-    def in_first(self, values: PerPlot) -> PerRow:
-        """As a part of the first predictor, such as its offset."""
-        return values if self.rows == 1 else (values[:, None] * self.membership[:, 0]).ravel()
+    def in_one(self, values: PerPlot, index: int = 0) -> PerRow:
+        """As a part of one predictor, such as the first's offset."""
+        return values if self.rows == 1 else (values[:, None] * self.membership[:, index]).ravel()
 
     def weights_of_rows(self, matrices: PlotMatrices) -> PerRow:
         own = [2 * matrices[:, each, each] - matrices[:, each].sum(-1) for each in range(len(self.names))]

@@ -62,7 +62,7 @@ class Laplace:
         constant = plots.constant + system.least_squares.active.sum().astype(y.dtype) * LOG_TWO_PI / 2
         offset = namespace(model, y).where(plots.frequencies > 0, 0.0 if model.offset is None else model.offset, 0)
         return cls(
-            system, searched.effects, plots, model.predictors.in_first(offset.astype(y.dtype)), constant, quadrature
+            system, searched.effects, plots, model.predictors.in_one(offset.astype(y.dtype)), constant, quadrature
         )
 
     @property

@@ -30,7 +30,7 @@ def first_values(plots: PlotDensities, fixed: LeastSquares, offset: PerPlot, ter
         return fixed.coefficients(predictors.in_own_rows(xp.stack(filled, 1)))
 
     def predicted(targets: list[PerPlot]) -> ByPredictor:
-        eta = predictors.of_plots(times(fixed.effects, coefficients_of(targets)) + predictors.in_first(offset))
+        eta = predictors.of_plots(times(fixed.effects, coefficients_of(targets)) + predictors.in_one(offset))
         return xp.where(plots.frequencies[:, None] > 0, eta, observations.any_predictors.astype(eta.dtype))
 
     own = plots.starting_predictor

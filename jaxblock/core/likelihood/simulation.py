@@ -106,7 +106,7 @@ def draw(key: Array, model: MixedModel, params: Array, chosen: tuple[Sampler, ..
             key,
             model,
             params,
-            sum(terms, fixed + (mean if len(mean) == len(fixed) else model.predictors.in_first(mean))),
+            sum(terms, fixed + (mean if len(mean) == len(fixed) else model.predictors.in_one(mean))),
         )
     drawn = jnp.where(model.row_weights > 0, sum(terms, residuals), jnp.nan)
     return (drawn if model.offset is None else drawn + model.offset) + mean
@@ -118,7 +118,7 @@ def draw_generalised(key: Array, model: MixedModel, params: Array, eta: Array) -
     used = model.row_weights > 0
     values = model.covariance.split(params)[-1]
     observations, predictors = model.observations.within(used), model.predictors
-    eta = predictors.of_plots(eta if model.offset is None else eta + predictors.in_first(model.offset))
+    eta = predictors.of_plots(eta if model.offset is None else eta + predictors.in_one(model.offset))
     on_link = observations.on_link(jnp.where(used[:, None], eta, observations.any_predictors))
     own = jax.random.fold_in(key, np.uint32(RESPONSE_STREAM))
     return jnp.where(used, observations.draw(own, on_link, values), jnp.nan)

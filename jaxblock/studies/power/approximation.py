@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse, special
 
@@ -10,6 +11,7 @@ from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fitted.likelihood import Likelihood
 from jaxblock.analysis.fixed.linear import f_test
 from jaxblock.core.covariance.residuals import Residual, ResidualModel
+from jaxblock.core.families.observations import Observations
 from jaxblock.core.likelihood.running import Host
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.errors import collecting
@@ -65,14 +67,32 @@ def _linear_model(trial: SizedTrial, expected: np.ndarray) -> tuple[MixedModel, 
     model = trial.specification.model
     if model.observations is None:
         return model, trial.params
-    family, trials = model.observations.family, model.observations.trials
     *of_terms, values = model.covariance.split(trial.params)
-    eta, step = expected + (0 if model.offset is None else model.offset), 1e-4
-    slopes = (family.moments(trials, eta + step, values)[0] - family.moments(trials, eta - step, values)[0]) / (
-        2 * step
-    )
-    weights = np.maximum(slopes**2 / np.maximum(family.moments(trials, eta, values)[1], 1e-300), 1e-8)
+    predictors = model.predictors
+    eta = predictors.of_plots(expected + (0 if model.offset is None else predictors.in_one(model.offset)))
+    with jax.enable_x64():
+        weights = predictors.in_own_rows(_information(model.observations, eta, values))
+    model = model.on_rows().keeping(weights > 0)
     params = np.concatenate([*of_terms, [1.0]])
     covariance = replace(model.covariance, residual=Residual((ResidualModel(),)))
     held = params  # so that no variance needs to be told from another
     return replace(model, covariance=covariance, weights=weights, held=held, offset=None, observations=None), params
+
+
+def _information(observations: Observations, eta: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """On each predictor of each plot with the others known, as far as a mean and a variance tell it."""
+
+    def moments(shift: np.ndarray | float) -> np.ndarray:
+        return np.array(observations.moments(observations.on_link(eta + shift), values))
+
+    variance = moments(0)[1]
+    if np.isnan(variance).all():  # that of a user's family, from the spread of its draws
+        on_link = observations.on_link(jax.numpy.broadcast_to(eta, (200, *eta.shape)))
+        drawn = np.asarray(observations.draw(jax.random.key(0), on_link, values))
+        variance = (np.abs(drawn - np.median(drawn, 0)).mean(0)) ** 2
+    steps = np.diag(1e-5 * np.where(eta.any(0), np.abs(eta).max(0), 1))
+    slopes = np.array([(moments(step) - moments(-step)) / (2 * step.max()) for step in steps])
+    found = slopes[:, 0] ** 2 / np.maximum(variance, 1e-300)
+    if observations.predictors.dispersion:
+        found[-1] = np.nan_to_num(slopes[-1, 1] / variance, nan=1) ** 2 / 2
+    return np.maximum(found, 1e-8 * np.clip(found.max(1, keepdims=True), 1e-100, 1)).T

@@ -98,7 +98,9 @@ class Calculation:
         guess = math.sqrt(search.shortfall(distributions(trial)))
         digits = 1 - math.floor(math.log10(guess / 3))
         effect = np.abs(trial.effect(list(trial.hypotheses))).max()
-        largest = 20 * guess if trial.specification.model.family is None else FAR_ON_A_LINK / 2 / effect
+        model = trial.specification.model
+        has_units = model.family is None or model.family.link.has_units or model.predictors.curve is not None
+        largest = 20 * guess if has_units else FAR_ON_A_LINK / 2 / effect
 
         def multiple_of(units: float) -> float:
             return round(units / 10**digits, digits)

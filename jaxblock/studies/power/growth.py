@@ -83,7 +83,9 @@ def _refuse_fixed_sets(specification: Specification, name: str) -> None:
     numbers = {
         own for coding in codings for each in coding.values if each.levels is None for own in each.expression.columns
     }
-    if name in numbers | set(parse_residual(specification.options["residual"]).axes):
+    if name in numbers | set(specification.formula.known_columns) | set(
+        parse_residual(specification.options["residual"]).axes
+    ):
         raise JaxblockError(
             f"{name!r} is a number in the model, so it cannot grow: its new values are unknown. If its values are "
             f"labels, pass ⟦factors=[{name!r}]⟧. Or make a field book of each size."

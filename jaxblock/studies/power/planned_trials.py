@@ -10,7 +10,7 @@ import pandas as pd
 from jaxblock.analysis.batch.wanted import RequestedTerms
 from jaxblock.errors import JaxblockError, collecting, listing
 from jaxblock.model.specification import Specification
-from jaxblock.studies.power.assumptions import OF_PILOT, Assumptions
+from jaxblock.studies.power.assumptions import OF_PILOT, Assumptions, expected_of
 from jaxblock.studies.power.growth import Growth
 from jaxblock.studies.power.trial import SizedTrial
 
@@ -105,9 +105,9 @@ class PlannedTrials:
 
     def note_on_observed_power(self) -> tuple[str, ...]:
         trial = self.at(self.first)
-        if OF_PILOT not in trial.book:
+        if self.assumed.pilot is None:
             return ()
-        change = trial.expected - trial.book[OF_PILOT].to_numpy(float)
+        change = trial.expected - expected_of(trial.book, self.assumed.predictors, OF_PILOT)
         unchanged = [name for name in trial.hypotheses if trial.is_negligible(trial.effect([name], change))]
         note = (
             f'The effect of {listing(unchanged)} is the pilot\'s own estimate. Such "observed power" only restates the '

@@ -33,7 +33,7 @@ def power(
     data: Table | Callable[[int], Table] | None = None,
     *,
     variances: Mapping[str, float] | Labelled | None = None,
-    mean: str | ArrayLike | None = None,
+    mean: str | ArrayLike | Mapping[str, str | ArrayLike] | None = None,
     coefficients: Mapping[str, float] | Labelled | None = None,
     test: str | Sequence[str] | Mapping[str, tuple[str, ContrastWeights]] | None = None,
     along: str | None = None,
@@ -64,7 +64,7 @@ def power(
         Every parameter of the model, by the names of `Fit.parameters`. They replace those of a pilot.
     mean
         Each row's expected response, as a column's name or values; or one number for all. With a `family` it is on
-        the scale of the link. Any offset is added to it.
+        the scale of the link. Any offset is added to it. With several predictors it is a dict of those.
     coefficients
         Fixed effects by the names of `Fit.coef`. They add to `mean`, or else replace those of a pilot.
     test

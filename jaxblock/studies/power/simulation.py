@@ -66,7 +66,7 @@ class Simulation:
     ) -> dict[str, np.ndarray]:
         """By test, (means, replicates); NaN where the fit or its test failed."""
         model = for_common_draws(model_of(trial.design))
-        plots = len(trial.expected)
+        plots = len(trial.book)
         can_pad = can_be_padded(model_of(room.design))
         analysed = trial if can_pad else room
         largest = room.design if self.statistic == "wald" else room.constrained_designs[None]
@@ -76,9 +76,9 @@ class Simulation:
         parts = []
         for own in (numbers[start : start + size] for start in range(0, len(numbers), size)):
             # In a larger design, the plots that this trial lacks are missing.
-            Y = np.full((len(means), len(own), len(analysed.expected)), np.nan)
+            Y = np.full((len(means), len(own), len(analysed.book)), np.nan)
             for responses, mean in zip(Y, means, strict=True):
-                padded = np.pad(mean, (0, len(model.present) - plots))
+                padded = np.pad(mean, (0, (len(model.present) - plots) * model.predictors.rows))
                 drawn = draws(model, trial.params, padded, self.seed, own, self.placement)[:, :plots]
                 responses[:, :plots] = np.where(self._is_lost(own, plots), np.nan, drawn)
             parts.append({name: each.reshape(len(means), -1) for name, each in test(np.concatenate(Y)).items()})

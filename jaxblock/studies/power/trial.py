@@ -17,7 +17,7 @@ from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model import planning
 from jaxblock.model.design import Design
 from jaxblock.model.specification import Specification
-from jaxblock.studies.power.assumptions import EXPECTED
+from jaxblock.studies.power.assumptions import expected_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class SizedTrial:
 
     @property
     def expected(self) -> np.ndarray:
-        return self.book[EXPECTED].to_numpy(float)
+        return expected_of(self.book, self.specification.model.predictors)
 
     def effect(self, tests: Sequence[str], expected: np.ndarray | None = None) -> np.ndarray:
         """The part of each plot's expected response that is removed to make these hypotheses true, by least squares."""

@@ -115,7 +115,7 @@ def test_a_stack_predicts_relatives_without_plots():
 def test_a_batch_that_is_long_enough_for_the_larger_program_has_the_same_answers(monkeypatch):
     design, Y = jb.Design.from_formula("~ gen + site + (1|block)", PLOTS), responses(*LOST)
     plain = jb.fit_batch(design, Y)
-    monkeypatch.setattr("jaxblock.batches.chunks.WORTH_COMPILING", 1)
+    monkeypatch.setattr("jaxblock.batches.running.WORTH_COMPILING", 1)
     unrolled = jb.fit_batch(design, Y)
     assert unrolled.iterations.sum() < plain.iterations.sum() and (unrolled.status == plain.status).all()
     assert_allclose(unrolled.params, plain.params, rtol=1e-7)

@@ -59,9 +59,9 @@ def test_the_tridiagonal_form_of_many_designs_is_their_own_likelihood(weighted, 
     design = jb.Design.from_codes({"gen": gen}, {"block": blocks}, weights=weights if weighted else None)
     by_eigenvalues, original, tasks = jb.fit_batch(design, Y), engine.run_chunk, []
     monkeypatch.setattr(routes, "WORTH_A_SECOND_PROGRAM", 1)
-    monkeypatch.setattr(engine, "run_chunk", lambda *each: tasks.append(each[0].stages[0]) or original(*each))
+    monkeypatch.setattr(engine, "run_chunk", lambda *each: tasks.append(each[0]) or original(*each))
     batch = jb.fit_batch(design, Y)
-    assert [(task.tridiagonal, task.group_size) for task in tasks] == [(True, 64), (False, 8)]
+    assert [(task.stages[0].tridiagonal, task.group_size) for task in tasks] == [(True, 64), (False, 8)]
     assert batch.status.tolist() == by_eigenvalues.status.tolist() and batch.converged.sum() == 9
     assert_allclose(batch.params, by_eigenvalues.params, rtol=1e-6)
     assert_allclose(batch.loglik, by_eigenvalues.loglik, atol=1e-7)

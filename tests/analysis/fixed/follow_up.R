@@ -6,6 +6,7 @@ tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
 found <- NULL
 keep <- function(case, ...) {
   columns <- list(...)
+  stopifnot(all(lengths(columns) > 0))
   for (name in names(columns))
     found <<- rbind(found, data.frame(case = case, column = name, value = signif(as.numeric(columns[[name]]), 9)))
 }
@@ -22,7 +23,10 @@ simple <- function(case, x) keep(case, num_df = x$df1, den_df = x$df2, F = x$F.r
 oats <- subset(transform(as.data.frame(Oats), nitro = 100 * nitro), nitro != 40)[-c(1, 8, 30), ]
 oats$N <- factor(oats$nitro)
 m <- lmer(yield ~ Variety * N + (1 | Block) + (1 | Block:Variety), oats, control = tight)
-simple("oats simple effects", joint_tests(m, by = "N"))
+# Without balance joint_tests takes the degrees of freedom of one contrast, so these are pbkrtest's for its hypotheses.
+within <- contrast(emmeans(m, ~ Variety | N), "consec")@linfct
+x <- do.call(rbind, lapply(0:2, function(dose) pbkrtest::KRmodcomp(m, within[2 * dose + 1:2, ])$test[1, ]))
+keep("oats simple effects", num_df = x$ndf, den_df = x$ddf, F = x$stat)
 x <- summary(contrast(emmeans(m, ~N), as.list(as.data.frame(contr.poly(3, scores = c(0, 20, 60))))))
 keep("oats trends", t = x$t.ratio, df = x$df)
 limits("oats at two doses", emmeans(m, ~Variety, at = list(N = c("0", "60"))))
@@ -44,7 +48,8 @@ simple("rice simple effects", joint_tests(m, by = c("gen", "planting")))
 m <- lmer(yield ~ gen + rep + (1 | rep:block), agridat("john.alpha"), control = tight)
 means <- emmeans(m, ~gen)
 tests("alpha false discoveries", pairs(means, adjust = "fdr"))
-tests("alpha one side", summary(contrast(means, "trt.vs.ctrl", ref = 3), side = ">", adjust = "holm"))
+x <- test(contrast(means, "trt.vs.ctrl", ref = 3), side = ">", adjust = "holm")
+keep("alpha one side", estimate = x$estimate, p_value = x$p.value)
 x <- summary(contrast(means, "trt.vs.ctrl", ref = c(1, 2)), adjust = "none")
 keep("alpha versus checks", versus_checks = x$estimate)
 
@@ -58,7 +63,7 @@ keep("cbpp mean response", estimate = x$estimate, std_error = x$SE)
 m <- lmer(log(weight) ~ Diet * (Time + I(Time^2)) + (1 | Rat), as.data.frame(BodyWeight), control = tight)
 limits("rats slopes of a curve", emtrends(m, ~Diet, var = "Time", at = list(Time = 20), delta.var = 1e-7), "Time.trend")
 
-precise <- glsControl(tolerance = 1e-10, msTol = 1e-10, opt = "optim", msMaxIter = 1000)
+precise <- glsControl(tolerance = 1e-10, msTol = 1e-10, msMaxIter = 1000)
 repeated <- function(case, data, correlation) {
   data$time <- factor(data$time); data$step <- as.integer(data$time)
   m <- gls(y ~ group * time, data, correlation, varIdent(form = ~ 1 | time), control = precise)

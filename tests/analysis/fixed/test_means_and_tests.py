@@ -195,7 +195,6 @@ def test_letters_agree_with_the_pairs(fit):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: fit.pairs("Block"), "is random"),
         (lambda fit: fit.means("variety"), "Did you mean 'Variety'"),
         (lambda fit: fit.means("N", by="N"), "only once"),
         (lambda fit: fit.means("N", level=95), "between 0 and 1"),

@@ -26,7 +26,9 @@ def test_far_tails_for_two_means_are_students(df):
 
 def test_critical_values_have_the_stated_tail():
     df = np.linspace(2, 60, 50)
-    _, critical = multiplicity.adjusted(np.ones(50), df, 0.95, "tukey", multiplicity.range_tail(10))
+    _, critical = multiplicity.adjusted(
+        np.ones(50), df, 0.95, "tukey", multiplicity.Extreme(multiplicity.range_tail(10)), 2
+    )
     assert_allclose(scipy.stats.studentized_range.sf(critical[::12] * np.sqrt(2), 10, df[::12]), 0.05, rtol=1e-5)
 
 

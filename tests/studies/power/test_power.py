@@ -66,7 +66,9 @@ def test_a_slope_a_contrast_and_a_function():
     def book(size):
         return pd.concat([BLOCKS.head(5).assign(block=each) for each in range(size)])
 
-    slope = jb.power("~ dose + (1|block)", book, variances=TRUTH["variances"], coefficients={"dose": 0.4}, sizes=6)
+    slope = jb.power(
+        "~ I(dose) + (1|block)", book, variances=TRUTH["variances"], coefficients={"I(dose)": 0.4}, sizes=6
+    )
     assert_agrees(slope.table, 0.843)
     contrast = jb.power(FORMULA, book, **TRUTH, test={"A less B": ("gen", {"A": 1, "B": -1})}, sizes=6)
     assert_agrees(contrast.table, exact(1.5**2 * 3, 1, 20))
@@ -103,11 +105,11 @@ def test_a_binomial_pilot_with_lost_plots_is_as_a_loop_of_its_own_draws():
         blocks = rng.normal(0, variance**0.5, (size, 8))[:, book["block"]]
         return rng.binomial(12, special.expit(intercept + slope * book["dose"].to_numpy() + blocks)).astype(float)
 
-    pilot = jb.fit("cbind(y, n - y) ~ dose + (1|block)", book.assign(y=drawn(1, 0.3)[0]), family="binomial")
-    found = jb.power(pilot, coefficients={"dose": 0.15}, missing=0.2)
+    pilot = jb.fit("cbind(y, n - y) ~ I(dose) + (1|block)", book.assign(y=drawn(1, 0.3)[0]), family="binomial")
+    found = jb.power(pilot, coefficients={"I(dose)": 0.15}, missing=0.2)
     Y = drawn(2000, 0.15, pilot.coef["Intercept"], pilot.variances["block"])
     Y[rng.random(Y.shape) < 0.2] = np.nan
-    rejected = np.mean(np.asarray(jb.fit_batch(pilot.design, Y, anova=True).anova["dose"].p_value) < 0.05)
+    rejected = np.mean(np.asarray(jb.fit_batch(pilot.design, Y, anova=True).anova["I(dose)"].p_value) < 0.05)
     assert found.table["power"].item() == pytest.approx(rejected, abs=0.05) and not found.notes
     assert "observed power" in repr(jb.power(pilot, missing=0.2))
 
@@ -122,10 +124,10 @@ def test_a_likelihood_ratio_is_too_liberal_and_its_bootstrap_is_not():
 def test_scores():
     variances = {"block": 0.5, "gap[2]": 1.0}
     found = jb.power(
-        "~ dose + (1|block)",
+        "~ I(dose) + (1|block)",
         BLOCKS,
         variances=variances,
-        coefficients={"dose": 0.4},
+        coefficients={"I(dose)": 0.4},
         family="ordinal(3)",
         along="block",
         sizes=[8, 16],
@@ -139,7 +141,7 @@ def test_scores():
     ("options", "said"),
     [
         ({"test": "gne"}, "Did you mean 'gen'"),
-        ({"along": "dose", "target": 0.8, "model": "~ dose + (1|block)"}, "cannot grow"),
+        ({"along": "dose", "target": 0.8, "model": "~ I(dose) + (1|block)"}, "cannot grow"),
         ({"along": "plot", "target": 0.8}, "plot"),
         ({"target": 0.04}, "above alpha"),
         ({"family": "binomial", "mean": 60, "variances": {"block": 1}}, "Give the logit"),

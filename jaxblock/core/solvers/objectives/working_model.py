@@ -72,16 +72,10 @@ class WorkingModel:
 
     @functools.cached_property
     def factored(self) -> Factored:
-        """A linear model needs positive weights. A negative one, which a beta density can give, counts as none."""
+        """A weight is negative where a density is not concave, and may be in the row of a pair of predictors."""
         xp, frequencies = self.evaluator.xp, self.system.least_squares.weights
         weights = self._at_mode.weights / positive_or_one(frequencies)
-        least = np.finfo(weights.dtype).eps
-        if self.model.predictors.are_plain:
-            return self.system.factorise(
-                self.estimate.params, xp.maximum(weights, least * xp.minimum(weights.max(), 1))
-            )
-        # The rows of pairs need their signs.
-        least = least * xp.minimum(xp.abs(weights).max(), 1)
+        least = np.finfo(weights.dtype).eps * xp.minimum(xp.abs(weights).max(), 1)
         return self.system.factorise(self.estimate.params, xp.where(xp.abs(weights) > least, weights, least))
 
     @functools.cached_property
