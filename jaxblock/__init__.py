@@ -47,6 +47,8 @@ if TYPE_CHECKING:
     from jaxblock.studies.power.power import power as power
     from jaxblock.studies.power.results import Power as Power
     from jaxblock.studies.results import Study as Study
+    from jaxblock.studies.scan.results import Scan as Scan
+    from jaxblock.studies.scan.scan import scan as scan
     from jaxblock.studies.study import study as study
     from jaxblock.tables.reading import read_table as read_table
 
@@ -65,6 +67,7 @@ _HOMES = {
     "Power": "studies.power.results",
     "Recovery": "classical.recovery",
     "Relationship": "model.relatives.relationship",
+    "Scan": "studies.scan.results",
     "Solution": "analysis.pure.solve",
     "Status": "status",
     "Structure": "core.covariance.user",
@@ -86,6 +89,7 @@ _HOMES = {
     "read_table": "tables.reading",
     "recover": "classical.recovery_fitting",
     "reml_loglik": "analysis.pure.likelihood",
+    "scan": "studies.scan.scan",
     "score": "analysis.pure.likelihood",
     "simulate": "analysis.pure.simulate",
     "solve": "analysis.pure.solve",

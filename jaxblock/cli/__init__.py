@@ -18,7 +18,7 @@ from jaxblock.cli.wording import explain
 __all__ = ["main"]
 
 FAILED, MISUSED, INCOMPLETE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
-_MODULES = {"fit": "analyses", "recover": "analyses", "layout": "layouts", "power": "power"}
+_MODULES = {"fit": "analyses", "recover": "analyses", "layout": "layouts", "power": "power", "scan": "scan"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

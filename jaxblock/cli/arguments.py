@@ -23,6 +23,7 @@ TABLES = {
     ),
     "layout": ("summary", "layout"),
     "power": ("summary", "power"),
+    "scan": ("summary", "scan"),
 }
 READING = (
     *("labels", "numbers", "missing", "missing_in", "decimal", "similar_labels", "fill_down", "header", "names"),

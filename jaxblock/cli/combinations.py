@@ -3,12 +3,17 @@
 import argparse
 
 from jaxblock.cli.arguments import ON_A_BOOK, READING, REQUESTS, UsageError, given
+from jaxblock.cli.destinations import FURTHER_OUTPUTS
 from jaxblock.cli.wording import flag
 
 
 def check_together(arguments: argparse.Namespace) -> None:
     """A flag that would have no effect is refused."""
-    needs: dict[str, tuple[str, ...]] = {"overwrite": ("output", *["save"] * ("save" in arguments))}
+    needs: dict[str, tuple[str, ...]] = {
+        "overwrite": ("output", *(each for each in FURTHER_OUTPUTS if each in arguments))
+    }
+    if arguments.command == "scan":
+        needs |= dict.fromkeys(("replicates", "seed"), ("threshold",))
     needs |= {"labels_of": ("inverse",), "sheets": ("stack",)}
     if len(given(arguments, "sheet", "sheets")) == 2:
         raise UsageError("Give --sheet or --sheets, and not both.")

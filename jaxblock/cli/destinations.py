@@ -16,6 +16,7 @@ Destinations = dict[Path, list[str] | None]  # None stands for every table
 
 
 PAGES, PICTURES = (".html", ".htm"), (".png", ".svg", ".pdf")
+FURTHER_OUTPUTS = ("save", "manhattan", "quantiles")  # the flags beside --output that name a file to write
 _OTHER_ENDINGS = {"fit": PAGES, "power": (*PAGES, *PICTURES)}  # than those of tables, by command
 
 
@@ -59,7 +60,10 @@ def destinations(arguments: Namespace) -> Destinations:
         raise UsageError("--sheet-per-trial needs --split, and --output NAME.xlsx.")
     _refuse_printing_into(inputs)
     files = {} if arguments.output is None else _files(Path(os.path.expanduser(arguments.output)), tables, arguments)
-    written = [*files, *(Path(os.path.expanduser(each)) for each in given(arguments, "save").values())]
+    for option, name in given(arguments, "manhattan", "quantiles").items():
+        if not name.lower().endswith(PICTURES):
+            raise UsageError(f"Cannot tell the format of {name!r}. End {flag(option)} with {listing(PICTURES)}.")
+    written = [*files, *(Path(os.path.expanduser(each)) for each in given(arguments, *FURTHER_OUTPUTS).values())]
     if len({os.path.realpath(each) for each in written}) < len(written):
         raise JaxblockError(f"Some of {listing(written)} are links to one file. Choose another name for --output.")
     for each in written:
@@ -89,13 +93,11 @@ def _files(path: Path, tables: list[str], arguments: Namespace) -> Destinations:
 
 
 def _inputs(arguments: Namespace) -> dict[str, os.stat_result]:
-    named = given(
-        arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from", "predict"
-    )
+    named = given(arguments, "file", "kinship", "pedigree", "inverse", "labels_of", "genomic", "treatments_from")
     paths = [
         named.get("file"),
         named.get("genomic"),
-        named.get("predict"),
+        *given(arguments, "predict", "markers", "positions").values(),
         named.get("treatments_from", [None])[0],
         *(path for option in ("kinship", "pedigree", "inverse", "labels_of") for _, path in named.get(option, ())),
     ]

@@ -31,7 +31,9 @@ def run(arguments: Namespace) -> Findings:
         result.report = worded(as_marked_text(found._sections()), arguments)
     if result.error:
         return Findings([result])
-    return Findings([result], lambda: _page(found, result, assumed, arguments), lambda: jb.plots.power(found))
+    return Findings(
+        [result], lambda: _page(found, result, assumed, arguments), {"output": lambda: jb.plots.power(found)}
+    )
 
 
 def _calculated(file: TableFile, arguments: Namespace) -> "jb.Power":

@@ -8,7 +8,8 @@ import os
 import signal
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -17,7 +18,7 @@ from jaxblock import __version__
 from jaxblock.analysis.reports.result import Result, joined_tables, table_text
 from jaxblock.cli import console
 from jaxblock.cli.arguments import UsageError, given
-from jaxblock.cli.destinations import PICTURES, Destinations, is_page, main_tables
+from jaxblock.cli.destinations import FURTHER_OUTPUTS, PICTURES, Destinations, is_page, main_tables
 from jaxblock.cli.wording import explain
 from jaxblock.errors import listing
 from jaxblock.tables.sources import TableFile
@@ -28,8 +29,8 @@ FORMAT_VERSION = 1
 
 class Findings(NamedTuple):
     results: list[Result]
-    page: Callable[[], str] | None = None  # these two make what only some endings of --output need
-    picture: Callable[[], Any] | None = None  # matplotlib's axes
+    page: Callable[[], str] | None = None  # these two are made only if they are asked for
+    pictures: Mapping[str, Callable[[], Any]] | None = None  # matplotlib's axes, by the flag that names the file
 
 
 def source_of(file: TableFile) -> dict[str, str]:
@@ -74,9 +75,8 @@ def deliver(findings: Findings, files: Destinations, arguments: Namespace) -> No
         with console.on_interrupt(signal.default_int_handler):  # lets the writer remove its draft
             if findings.page and is_page(arguments):
                 write_whole(path, findings.page().encode(), overwrite=arguments.overwrite)
-            elif findings.picture and path.suffix.lower() in PICTURES:
-                findings.picture().figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=200)
-                write_whole(path, drawn.getvalue(), overwrite=arguments.overwrite)
+            elif path.suffix.lower() in PICTURES:
+                continue  # these come last, since they need an extra
             elif path.suffix.lower() == ".json":
                 write_whole(path, _json(results, names, arguments).encode(), overwrite=arguments.overwrite)
             else:
@@ -86,6 +86,11 @@ def deliver(findings: Findings, files: Destinations, arguments: Namespace) -> No
 
                     tables |= sheets_by_trial(joined_tables(results, ["means"])["means"], len(arguments.split), tables)
                 write_tables(tables, path, overwrite=arguments.overwrite)
+    for option, draw in (findings.pictures or {}).items():
+        if (path := Path(os.path.expanduser(getattr(arguments, option) or ""))).suffix.lower() in PICTURES:
+            draw().figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=200)
+            with console.on_interrupt(signal.default_int_handler):
+                write_whole(path, drawn.getvalue(), overwrite=arguments.overwrite)
     left_out = [f"Left out: {each.summary['left_out']}." for each in results[:1] if "left_out" in each.summary]
     if arguments.json:
         console.show(_json(results, arguments.table, arguments))
@@ -96,7 +101,7 @@ def deliver(findings: Findings, files: Destinations, arguments: Namespace) -> No
     else:
         reports = [_report(each, arguments.table, len(results) > 1) for each in results if not each.error]
         unsaid = [line for line in left_out if line not in reports[-1]]
-        written = [*files, *given(arguments, "save").values()]
+        written = [*files, *given(arguments, *FURTHER_OUTPUTS).values()]
         console.show("\n\n".join([*reports, *unsaid, *[f"Written: {listing(written, 20)}"] * bool(written)]) + "\n")
 
 

@@ -33,6 +33,8 @@ def worded(text: str, arguments: Namespace) -> str:
 
 def _as_flag(option: Option, arguments: Namespace) -> str:
     name = _RENAMED.get(option.name, option.name)
+    if getattr(arguments, "command", None) == "scan" and name == "leave_out":
+        return "--leave-chromosome-out"
     written = option.value
     if name not in arguments:
         return f"{option.name}={written}"

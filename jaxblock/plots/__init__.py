@@ -9,6 +9,7 @@ from jaxblock.plots.likelihood import profile
 from jaxblock.plots.maps import field_map
 from jaxblock.plots.power_curves import power
 from jaxblock.plots.recovery import intra_vs_combined
+from jaxblock.plots.scans import manhattan, quantiles
 from jaxblock.plots.study_curves import study
 from jaxblock.plots.trend import spatial
 from jaxblock.plots.variograms import variogram
@@ -19,10 +20,12 @@ __all__ = [
     "genetic_correlations",
     "interaction",
     "intra_vs_combined",
+    "manhattan",
     "means",
     "performance",
     "power",
     "profile",
+    "quantiles",
     "residuals",
     "spatial",
     "study",

@@ -19,7 +19,7 @@ from jaxblock.cli.flags.parser import build_parser
 from jaxblock.cli.generators import GENERATORS
 from tests.cli.conftest import BOOK, FIT, PAGE, ROOT, TERMS
 
-COMMANDS = ["", "fit", "recover", "layout", "power", *(f"layout {name}" for name in GENERATORS)]
+COMMANDS = ["", "fit", "recover", "layout", "power", "scan", *(f"layout {name}" for name in GENERATORS)]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs named pipes, signals and a POSIX shell")
 
 
@@ -45,7 +45,7 @@ def test_help_has_examples_that_parse_and_flags_that_are_documented(run, command
     assert done.status == 0 and examples and done.out.isascii()
     for example in examples:
         check_together(build_parser().parse_args(shlex.split(example)))
-    if command in ("fit", "recover", "power"):
+    if command in ("fit", "recover", "power", "scan"):
         assert set(re.findall(r"--[a-z-]+", done.out)) <= set(re.findall(r"--[a-z-]+", PAGE))
 
 

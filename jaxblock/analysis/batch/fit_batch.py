@@ -1,6 +1,7 @@
 """`fit_batch`: many responses, many designs, or both."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -49,7 +50,7 @@ def fit_batch(
     Y
         Responses of shape (batch, n), in which NaN marks a missing plot. With a list of designs it may be a list of
         vectors of different lengths. A binomial row holds successes, and its design has the trials. A frame's columns
-        are matched by label if they are the index of the design's table.
+        are matched by label if they are the index of the design's table, and its own index labels the results.
     solver
         As for `solve`.
     method
@@ -63,7 +64,7 @@ def fit_batch(
     max_iterations
         The most steps in one run.
     coefficients
-        Adds the fixed effects and their standard errors.
+        Adds the fixed effects and their standard errors; and with a `ddf` or `anova`, their tests.
     precision
         "float64", whatever JAX's own setting is, or "float32".
     device
@@ -79,19 +80,19 @@ def fit_batch(
     blups
         Random terms whose predicted effects are wanted.
     ddf
-        For `means` and `anova`, as for `Fit.means`.
+        For `means`, `anova` and `coefficients`, as for `Fit.means`.
     scale
         For `means`, as for `Fit.means`.
     quadrature
         As for `fit`.
     weights
         Shaped as `Y`: each row's own weights, in place of the design's. For a binomial they are the numbers of
-        trials. A zero leaves the plot out.
+        trials. A zero leaves the plot out. If both are frames, their rows are matched by label.
 
     Returns
     -------
     BatchResult
-        A `BatchResult` of NumPy arrays. Its `means`, `anova` and `blups` are dicts by term.
+        NumPy arrays. Its `means`, `anova` and `blups` are dicts by term, and `table` makes each a long table.
 
     Raises
     ------
@@ -115,16 +116,19 @@ def fit_batch(
     }
     options |= {"max_iterations": max_iterations, "coefficients": coefficients, "precision": precision}
     options |= {"device": device, "chunk_size": chunk_size, "progress": progress, "quadrature": quadrature}
-    if ddf is not None and not (means or anova):
-        raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧ or ⟦anova=⟧. Give one of those.")
+    if ddf is not None and not (means or anova or coefficients):
+        raise JaxblockError("⟦ddf=⟧ has no effect without ⟦means=⟧, ⟦anova=⟧ or ⟦coefficients=⟧. Give one of those.")
     if scale != "link" and not means:
         raise JaxblockError("⟦scale=⟧ has no effect without ⟦means=⟧. Give that.")
     parts = parts_of(designs, Y) if weights is None else weighted_parts(designs, Y, weights)
-    if not (means or anova or blups):
-        return run_parts(parts, **options)[0]
+    labels = Y.index if hasattr(Y, "iloc") and hasattr(Y, "columns") else None  # type: ignore[union-attr]
+    tests_coefficients = bool(coefficients and (ddf or anova))
+    if not (means or anova or blups or tests_coefficients):
+        return replace(run_parts(parts, **options)[0], labels=labels)
     from jaxblock.analysis.batch.tables import with_tables
     from jaxblock.analysis.batch.wanted import RequestedTerms
 
     first = parts[0][0]
     ddf = method_of_df(ddf, method_for(model_of(first), method), model_of(first).family is not None)
-    return with_tables(parts, RequestedTerms.of(means, anova, blups, ddf), scale, options)
+    wanted = RequestedTerms.of(means, anova, blups, ddf, tests_coefficients)
+    return replace(with_tables(parts, wanted, scale, options), labels=labels)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxblock.analysis.batch.wanted import RequestedTerms
+from jaxblock.analysis.batch.wanted import COEFFICIENTS, RequestedTerms
+from jaxblock.analysis.fixed.linear import Functions
 from jaxblock.analysis.fixed.means import adjusted_means
 from jaxblock.core.inference.estimability import is_estimable, undetermined_part
 from jaxblock.core.inference.tables import LinearFunctions
@@ -39,6 +40,16 @@ def _levels(labels: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])
 
 
+def _means(specification: Specification, term: str, subsets: np.ndarray | None) -> tuple[pd.Index, Functions]:
+    if term != COEFFICIENTS:
+        found = adjusted_means(specification, term, None, None, subsets)
+        return _levels(found.labels), found.functions
+    fixed, names = specification.model.fixed, pd.Index(specification.coding.column_names())
+    rows = fixed.working_weights(sparse.eye_array(len(names), format="csr"))
+    functions = Functions(rows, 1.0 * (fixed.order < 0)[:, None], np.zeros(len(names)))
+    return names, functions.subset(np.tile(np.arange(len(names)), 1 if subsets is None else len(subsets)))
+
+
 class LabelledDesign:
     """One design of a batch. The batch may hold it in other working columns than its `specification` has."""
 
@@ -66,6 +77,8 @@ class LabelledDesign:
         """Only if it is `strict` is it an error to ask for the test of a term that this design lacks."""
         specification = self.specification
         means = {term: _levels(adjusted_means(specification, term, None, None).labels) for term in self._wanted.means}
+        if self._wanted.coefficients:
+            means[COEFFICIENTS] = pd.Index(specification.coding.column_names())
         tests = self._wanted.tests(specification, specification.model.least_squares(), strict)
         return Headings(means, {term: len(rows) for term, rows in tests.items()})
 
@@ -104,14 +117,13 @@ class LabelledDesign:
 
         means, offsets = [], []
         for term, levels in headings.means.items():
-            found = adjusted_means(kept, term, None, None, subsets)
-            rows = found.functions.rows.toarray()
-            estimable = found.functions.estimable
+            labels, functions = _means(kept, term, subsets)
+            rows, estimable = functions.rows.toarray(), functions.estimable
             if not least_squares.active.all():
                 estimable = estimable & is_estimable(undetermined_part(least_squares, rows))
-            places = positions_among(levels, _levels(found.labels.iloc[: len(rows) // count]))
+            places = positions_among(levels, labels[: len(rows) // count])
             means.append(_placed(in_batch_columns(rows), places, (count, len(levels), columns), 0))
-            offset = np.where(estimable, found.functions.offset, np.nan)
+            offset = np.where(estimable, functions.offset, np.nan)
             offsets.append(_placed(offset, places, (count, len(levels)), np.nan))
         tests = []
         hypotheses = self._wanted.tests(kept, least_squares)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxblock.analysis.batch.labelled_design import Headings, specification_of
 from jaxblock.analysis.batch.row_requests import RowRequests
-from jaxblock.analysis.batch.wanted import RequestedTerms
+from jaxblock.analysis.batch.wanted import COEFFICIENTS, RequestedTerms
 from jaxblock.analysis.fixed.hypotheses import notes_on_origins
 from jaxblock.analysis.fixed.linear import f_tail
 from jaxblock.analysis.fixed.scales import inverse_for, transformed_errors
@@ -60,14 +60,19 @@ def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: 
     means, anova, blups = {}, {}, {}
     for (term, levels), arrays in zip(headings.means.items(), found.means, strict=True):
         estimates, errors, df = arrays
-        if inverse is not None:
+        if inverse is not None and term != COEFFICIENTS:
             estimates, errors = inverse.value(estimates), transformed_errors(inverse, estimates, errors)
         means[term] = BatchMeans(levels, estimates, errors, df)
     for term, (statistic, df, order) in zip(headings.tests, found.tests, strict=True):
         anova[term] = Tests(order.astype(float), df, statistic, f_tail(order, df, statistic))
     for position, (term, arrays) in enumerate(zip(wanted.blups, found.blups, strict=True)):
         blups[term] = _labelled_blups(parts, [own[position] for own in predicted], arrays)
-    return replace(batch, means=means, anova=anova, blups=blups)
+    if (tests := means.pop(COEFFICIENTS, None)) is not None and batch.coefficient_names is not None:
+        # The program takes any origin of the response for a part of every mean, and so not of these.
+        tests = tests._replace(estimate=np.where(np.isnan(tests.estimate), np.nan, batch.coef))
+    return replace(
+        batch, means=means, anova=anova, blups=blups, _coefficient_tests=tests if batch.coefficient_names else None
+    )
 
 
 def _union(indexes: list[pd.Index]) -> pd.Index:

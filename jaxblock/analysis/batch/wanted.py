@@ -12,6 +12,8 @@ from jaxblock.analysis.fixed.hypotheses import hypotheses
 from jaxblock.errors import JaxblockError, unknown_name
 from jaxblock.model.specification import Specification
 
+COEFFICIENTS = "<coefficients>"
+
 
 @dataclass(frozen=True)
 class RequestedTerms:
@@ -20,9 +22,10 @@ class RequestedTerms:
     blups: list[str]
     ddf: str
     contrasts: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # by name, a factor and its weights
+    coefficients: bool = False  # their tests. They are then one more set of means, under the key `COEFFICIENTS`
 
     @classmethod
-    def of(cls, means: Any, anova: Any, blups: Any, ddf: str) -> "RequestedTerms":
+    def of(cls, means: Any, anova: Any, blups: Any, ddf: str, coefficients: bool = False) -> "RequestedTerms":
         def terms(name: str, given: Any) -> list[str]:
             listed = [given] if isinstance(given, str) else given or []
             if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):
@@ -34,6 +37,7 @@ class RequestedTerms:
             anova is True or terms("anova", anova),
             terms("blups", blups),
             ddf,
+            coefficients=coefficients,
         )
 
     def tests(self, specification: Specification, least_squares: Any, strict: bool = False) -> dict[Any, np.ndarray]:

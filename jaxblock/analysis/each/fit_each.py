@@ -4,15 +4,17 @@ import contextlib
 import keyword
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxblock.analysis.each import many_traits
 from jaxblock.analysis.each.entry import Entry
 from jaxblock.analysis.each.fits import Fits
 from jaxblock.analysis.each.places import place_columns
+from jaxblock.analysis.fit import Fit
 from jaxblock.analysis.fitted.likelihood import Likelihood
 from jaxblock.analysis.fitting import Estimation
 from jaxblock.argument_types import ByName, Precision, Table
@@ -136,10 +138,11 @@ def fitted_quietly(
     )
     for entry in likelihoods:
         entry.places = {name: column.to_numpy()[entry.rows] for name, column in places.items()}
+    batched = many_traits.batched(likelihoods, search) if len(formulas) >= many_traits.MANY_TRAITS else {}
     with Progress(len(likelihoods), "fit", progress) as bar:
         for entry, likelihood in likelihoods.items():
             with _recording(entry, Status.EXACT_FIT if search.maximises else None):
-                entry.fit = search.fitted(likelihood)
+                entry.fit = Fit(batched[entry]) if entry in batched else search.fitted(likelihood)
             bar.advance(1)
     return Fits(by, entries)
 
@@ -224,14 +227,15 @@ def _likelihoods(
     progress: bool | None,
 ) -> tuple[list[Entry], dict[Entry, Likelihood]]:
     readings = {trait: Entry((), trait) for trait in formulas}
-    frames = {}
+    parsed, frames = {}, {}
     for trait, text in formulas.items():
         with _recording(readings[trait]):
             if text is None:
                 raise JaxblockError(
                     f"{trait!r} is empty or holds a backtick, so no formula can name it. Rename it⟦‖ with --names⟧."
                 )
-            frames[trait] = _columns(parse_model(text, model), data, model, by)
+            parsed[trait] = parse_model(text, model)
+            frames[trait] = _columns(parsed[trait], data, model, by)
     errors = [each.error for each in readings.values() if each.error]
     if not frames and len({str(each) for each in errors}) == 1:
         raise errors[0]
@@ -246,30 +250,42 @@ def _likelihoods(
         weights = row_weights(weights, any_frame, np.ones(len(any_frame), bool))
     with Progress(len(trials), "trial", progress) as bar:
         for trial, rows in trials.items():
+            own = model if isinstance(weights, str | None) or not by else model | {"weights": np.asarray(weights)[rows]}
+            reader = TraitReader(own, search, shares=len(frames) >= many_traits.MANY_TRAITS)
             for trait, reading in readings.items():
                 entries.append(entry := Entry(trial, trait, rows, error=reading.error, warnings=list(reading.warnings)))
-                if trait in frames:
-                    own = (
-                        model
-                        if isinstance(weights, str | None) or not by
-                        else model | {"weights": np.asarray(weights)[rows]}
-                    )
-                    if (
-                        likelihood := _likelihood(entry, str(formulas[trait]), frames[trait].iloc[rows], own, search)
-                    ) is not None:
-                        likelihoods[entry] = likelihood
+                if trait in frames and (
+                    likelihood := reader.likelihood(entry, parsed[trait], frames[trait].iloc[rows])
+                ):
+                    likelihoods[entry] = likelihood
             bar.advance(1)
     return entries, likelihoods
 
 
-def _likelihood(
-    entry: Entry, formula: str, frame: pd.DataFrame, model: dict[str, Any], search: Estimation
-) -> Likelihood | None:
-    response = parse_model(formula, model).response
-    is_empty = response is not None and frame[response.columns].isna().any(axis=1).all()
-    with _recording(entry, Status.NO_DATA if is_empty else None):
-        specification = specify(formula, frame, **model)
-    if entry.error is None:
-        with _recording(entry, Status.NOT_IDENTIFIABLE):
-            return search.likelihood_of(specification)
-    return None
+@dataclass
+class TraitReader:
+    """Makes the likelihoods of one trial."""
+
+    model: dict[str, Any]
+    search: Estimation
+    shares: bool  # one reading of the model, among traits that were recorded on the same plots
+    known: dict[bytes, Likelihood] = field(default_factory=dict)
+
+    def likelihood(self, entry: Entry, formula: Formula, frame: pd.DataFrame) -> Likelihood | None:
+        assert formula.response is not None
+        is_missing = frame[formula.response.columns].isna().to_numpy().any(1)
+        like = self.known.get(is_missing.tobytes())
+        # A trait that is also a covariate leaves the formula a column short, and is refused below.
+        if like is not None and len(formula.columns) == len(like.specification.formula.columns):
+            with _recording(entry):
+                return many_traits.with_response(like, formula, frame, self.search)
+            return None
+        found = None
+        with _recording(entry, Status.NO_DATA if is_missing.all() else None):
+            specification = specify(formula, frame, **self.model)
+        if entry.error is None:
+            with _recording(entry, Status.NOT_IDENTIFIABLE):
+                found = self.search.likelihood_of(specification)
+        if self.shares and found and not entry.warnings and many_traits.suits_a_batch(found, self.search):
+            self.known[is_missing.tobytes()] = found
+        return found

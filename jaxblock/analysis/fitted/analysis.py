@@ -38,7 +38,7 @@ class Analysis:
     method: str
     estimate: Estimate
     loglik: float
-    history: np.ndarray  # (steps, parameters + 1): the parameters and the log-likelihood
+    steps: np.ndarray | None  # of the search. A batch does not keep them
     _uncertainties: dict[str, Uncertainty] = field(default_factory=dict)
 
     @classmethod
@@ -77,6 +77,11 @@ class Analysis:
             iterations=np.array(iterations)
         )
         return cls(likelihood, method, estimate, loglik, np.append(params, loglik)[None])
+
+    @functools.cached_property
+    def history(self) -> np.ndarray:
+        """(steps, parameters + 1): the parameters and the log-likelihood."""
+        return self.likelihood.maximise()[1] if self.steps is None else self.steps
 
     @property
     def specification(self) -> Specification:

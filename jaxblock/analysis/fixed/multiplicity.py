@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from jaxblock.analysis.fixed.linear import t_quantile, t_tail
+from jaxblock.core.inference.false_discoveries import false_discovery_rates
 
 LARGEST = 36.0  # the tail of a larger |z| is about to underflow
 _POINTS = np.concatenate([np.arange(0, 8, 0.025), np.arange(8, LARGEST + 0.1, 0.5)])
@@ -132,15 +133,6 @@ class Extreme(NamedTuple):
     def p_values(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         tails = studentised_tail(self.log_tail, t, df)
         return tails if self.all_below is None else np.where(t > 0, tails, 1 - studentised_tail(self.all_below, t, df))
-
-
-def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's q-values, over those p-values that are not NaN."""
-    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
-    scaled = p_values[order] * len(order) / np.arange(1, len(order) + 1)
-    rates = np.full(len(p_values), np.nan)
-    rates[order] = np.minimum(np.minimum.accumulate(scaled[::-1])[::-1], 1)
-    return rates
 
 
 def adjusted(

@@ -108,7 +108,7 @@ def analysis_of(content: dict[str, Any], likelihood: Any) -> Analysis:
         **{name: content[name] for name in _FLAGS},
     )
     analysis = Analysis(likelihood, content["estimation"]["method"], estimate, content["loglik"], content["history"])
-    return replace(analysis, history=_in_basis(analysis, content["history"], to_user=False))
+    return replace(analysis, steps=_in_basis(analysis, content["history"], to_user=False))
 
 
 def _in_basis(analysis: Analysis, history: np.ndarray, to_user: bool) -> np.ndarray:

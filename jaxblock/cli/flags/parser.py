@@ -9,6 +9,7 @@ from jaxblock.cli.arguments import DEVICES, PRECISIONS, UsageError
 from jaxblock.cli.flags.analyses import FIT_EXAMPLES, RECOVER_EXAMPLES, add_fit, add_recover
 from jaxblock.cli.flags.layouts import LAYOUT_EXAMPLES, add_layouts
 from jaxblock.cli.flags.power import POWER_EXAMPLES, add_power
+from jaxblock.cli.flags.scan import SCAN_EXAMPLES, add_scan
 from jaxblock.cli.flags.shared import (
     add_command,
     add_list,
@@ -50,6 +51,11 @@ def build_parser() -> argparse.ArgumentParser:
     add_layouts(layout.add_subparsers(dest="design", required=True, metavar="DESIGN", prog="jaxblock layout"))
     about = "the power of a planned trial, or the size that it needs"
     add_power(add_command(commands, "power", about, POWER_EXAMPLES, "FILE FORMULA"))
+    add_scan(
+        add_command(
+            commands, "scan", "test many markers on one trial", SCAN_EXAMPLES, "FILE FORMULA MARKERS --term COLUMN"
+        )
+    )
     add_check(add_command(commands, "check", "compare fits on a device with those on the CPU", _CHECK, "--device NAME"))
     return parser
 

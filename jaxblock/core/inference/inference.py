@@ -52,6 +52,11 @@ def _effects_of_each(factored: Factored, responses: Matrix) -> tuple[Matrix, Mat
     return jax.vmap(factored.effects)(responses)
 
 
+@compiled_for_one_fit
+def _projected_each(factored: Factored, vectors: Matrix) -> Matrix:
+    return jax.vmap(factored.project)(vectors)
+
+
 @pytree
 class Individuals:
     """Those whose effects in one term are predicted: its levels, and any relatives of theirs without plots."""
@@ -259,6 +264,15 @@ class Inference:
     def projected_response(self) -> PerPlot:
         """Py."""
         return self.evaluator.computed(self._factored.project, self.y / self.scale**0.5) / self.scale**0.5
+
+    def projected_each(self, vectors: Matrix) -> Matrix:
+        """P v, for each row v."""
+        return self.evaluator.computed(_projected_each, self._factored, vectors) / self.scale
+
+    def plot_scores(self) -> PerPlot:
+        """The slope of the log-likelihood in each plot's predictor, which for a linear model is Py."""
+        scores = self._at.scores
+        return self.projected_response() if scores is None else scores
 
     def precision_diagonal(self) -> PerPlot:
         return self.evaluator.computed(self._factored.precision_diagonal) / self.scale

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxblock.core.linalg.arrays import PerPlot, Vector, namespace, positive_or_one
+from jaxblock.core.linalg.arrays import Matrix, PerPlot, Vector, namespace, positive_or_one
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.systems.direct.plans import Packing
 from jaxblock.core.systems.equations.plans import elimination, grid_plans, sparse_plans
@@ -223,6 +223,19 @@ def spectral_form(model: MixedModel, system: System) -> Spectral:
         # A copy, since a value that held its own key would never be freed.
         _DECOMPOSED[least_squares] = decomposed(model, replace(least_squares))
     return _DECOMPOSED[least_squares]
+
+
+def canonical_form(model: MixedModel, system: System, y: PerPlot) -> tuple[Matrix, Vector, Vector, float]:
+    """The loadings, eigenvalues and values of the contrasts that the one random term reaches; the squares left."""
+    is_ready = (
+        isinstance(system, Spectral) and system.name == "canonical" and getattr(system.blocks, "members", 0) is None
+    )
+    spectral = system if isinstance(system, Spectral) and is_ready else decomposed(model, system.least_squares)
+    weights = spectral.least_squares.weights
+    y = namespace(y).where(weights > 0, y, 0)
+    contrasts = spectral.contrasts(y)
+    left = weights @ (spectral.least_squares.residuals(y) - spectral.spread(contrasts)) ** 2
+    return spectral.loadings, spectral.blocks.components[0, :, 0, 0], contrasts, float(left)
 
 
 def decomposed(model: MixedModel, least_squares: LeastSquares) -> Spectral:

@@ -24,7 +24,7 @@ class LinearModel:
     taken_out: Vector | None = None  # the coefficients of what was subtracted from the response
 
     # The information on the fixed effects is orthogonal to that on the parameters.
-    coefficient_root = infinite_directions = None
+    scores = coefficient_root = infinite_directions = None
     integrates_coefficients = True
 
     @classmethod

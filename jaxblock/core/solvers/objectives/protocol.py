@@ -47,6 +47,10 @@ class AtEstimate(Protocol):
     def effects(self) -> tuple[Vector, Vector]:
         """The estimates of the working columns, and Z'Py."""
 
+    @property
+    def scores(self) -> PerPlot | None:
+        """Of a family, with the fixed effects at their estimates. They stand where a linear model has Py."""
+
     def root(self, kind: str, bounds_are_known: bool = True) -> Matrix:
         """R, with RR' the covariance of the parameters in working units, by this kind of information."""
 

@@ -10,7 +10,7 @@ from jaxblock.core.likelihood.laplace_derivatives import with_reciprocal
 from jaxblock.core.likelihood.laplace_evaluation import LaplaceEvaluator
 from jaxblock.core.likelihood.separation import informative_rows
 from jaxblock.core.linalg.arrays import Matrix, PerPlot, Scalar, Vector, positive_or_one
-from jaxblock.core.linalg.effects import cross, totals
+from jaxblock.core.linalg.effects import cross, times, totals
 from jaxblock.core.linalg.inverses import covariance_root
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.solvers.estimate import Estimate
@@ -71,18 +71,35 @@ class WorkingModel:
         return self.evaluator.at_mode(self._point)
 
     @functools.cached_property
-    def factored(self) -> Factored:
+    def _multipliers(self) -> PerPlot:
         """A weight is negative where a density is not concave, and may be in the row of a pair of predictors."""
         xp, frequencies = self.evaluator.xp, self.system.least_squares.weights
         weights = self._at_mode.weights / positive_or_one(frequencies)
         least = np.finfo(weights.dtype).eps * xp.minimum(xp.abs(weights).max(), 1)
-        return self.system.factorise(self.estimate.params, xp.where(xp.abs(weights) > least, weights, least))
+        return xp.where(xp.abs(weights) > least, weights, least)
+
+    @functools.cached_property
+    def factored(self) -> Factored:
+        return self.system.factorise(self.estimate.params, self._multipliers)
 
     @functools.cached_property
     def effects(self) -> tuple[Vector, Vector]:
         """Z'g stands where a linear model has Z'Py."""
         assert self.estimate.coefficients is not None
         return self.estimate.coefficients, totals(self.model.covariance.effects, self._at_mode.score)
+
+    @property
+    def scores(self) -> PerPlot:
+        """Laplace's ML leaves X'g a little off zero, so that part is taken out as in the working model."""
+        found, effects = self._at_mode, self.system.least_squares.effects
+        # The working response is η + g/W, less a part in X that P removes.
+        known = self.evaluator.laplace.offset + times(effects, self.estimate.coefficients)
+        working = (
+            found.mode.eta
+            - known
+            + found.score / self._multipliers / positive_or_one(self.system.least_squares.weights)
+        )
+        return self.evaluator.computed(self.factored.project, working)
 
     @functools.cached_property
     def _roots(self) -> tuple[Matrix, Matrix]:

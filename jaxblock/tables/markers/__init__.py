@@ -1,0 +1,1 @@
+"""Markers from a table or a file, a few at a time."""
