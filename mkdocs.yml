@@ -42,9 +42,11 @@ nav:
       - models.md
       - analysis.md
       - generalised.md
+      - Zeros, curves, your own family: predictors.md
       - spatial.md
       - series.md
       - Relatives and traits: pedigrees.md
+      - markers.md
   - Planning and simulation:
       - layouts.md
       - studies.md

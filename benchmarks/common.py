@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,8 @@ class Worker:
         self.process = start_process(script, *arguments, environment=environment)
         self.facts = self.answer()
 
-    def ask(self):
-        print(file=self.process.stdin, flush=True)
+    def ask(self, request=""):
+        print(request, file=self.process.stdin, flush=True)
         return self
 
     def answer(self):
@@ -112,3 +113,38 @@ def alpha_trial(treatments=24, seed=0):
     book = jb.layouts.alpha(treatments=treatments, block_size=4, replicates=3, seed=seed)
     data = pd.DataFrame({"gen": "G" + book["treatment"].astype(str), "rep": book["rep"], "block": book["block"]})
     return data.assign(y=simulated(data, {"block": 0.7, "gen": 1.5}, 1, seed)[0])
+
+
+def first_later_and_warm(script, name):
+    """Of a job that `time_twice` runs: from an empty cache, in a second process with that cache, and repeated there."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments, cache = (script, "--run", name, *sys.argv[1:]), {"JAXBLOCK_CACHE": folder}
+        first, later = (result_of(start_process(*arguments, environment=cache)) for _ in range(2))
+    return first["first"], later["first"], later["warm"], later["result"]
+
+
+def time_twice(job):
+    first, result = timed(job)
+    warm = median_time(job, 3) if first < 2 else timed(job)[0]
+    print(json.dumps({"first": first, "warm": warm, "result": str(result)}))
+
+
+def table_of_jobs(script, jobs):
+    """Each of the `jobs` prepares its data, and returns the function that is timed. ONLY=text picks some by name."""
+    if sys.argv[1:2] == ["--run"]:
+        import jaxblock as jb
+
+        assert jb.fit and jb.fit_batch and jb.power and jb.scan  # imports are not timed
+        warnings.simplefilter("ignore")
+        time_twice(jobs[sys.argv[2]]())
+        sys.exit()
+    describe_machine()
+    unit = float(np.median([unit_of_r() for _ in range(3)]))
+    print(f"R = {unit:.2f} s\n\n| work | first | later | warm | result |\n|---|---|---|---|---|")
+    for name in jobs:
+        if os.environ.get("ONLY", "") in name:
+            first, later, warm, result = first_later_and_warm(script, name)
+            print(
+                f"| {name} | {first:.1f} s, {first / unit:.1f} R | {later:.2f} s | {warm:.3f} s | {result} |",
+                flush=True,
+            )

@@ -87,3 +87,14 @@ def test_links(page):
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
     assert page.name == "README.md" or str(page.relative_to(ROOT)) in PAGES[0].read_text("utf-8")
+
+
+def test_the_gallery_shows_every_picture_beside_the_line_that_drew_it():
+    import jaxblock as jb
+
+    gallery = re.findall(
+        r"^`(jb\.plots\.(\w+).*)`\n\n!\[.*\]\(images/(.*)\)", (ROOT / "docs/plots.md").read_text(), re.M
+    )
+    script = (ROOT / "examples/pictures.py").read_text("utf-8")
+    assert sorted(name for _, name, _ in gallery) == sorted(jb.plots.__all__)
+    assert [line for line, _, image in gallery if f'save({line}, "{image}"' not in script] == []

@@ -191,12 +191,18 @@ def fit_sections(
         )
         notes.append(f"{cause}, and left out: {listing(aliased)}.")
     notes += filter(None, [separation.described(analysis), adequacy.overdispersion_note(analysis)])
+    notes += filter(None, [adequacy.ridge_note(analysis)])
     singular = singular_terms(analysis)
     notes += [
         f"The covariance of {name} is singular: on the edge of the positive semidefinite matrices." for name in singular
     ]
     if analysis.estimate.barrier > 0:
         notes.append("A negative variance is as low as leaves the covariance positive definite.")
+    if (lead := analysis.estimate.lead) is not None:
+        notes.append(
+            f"The starts reached several maxima. The next is {lead:.3g} lower in log-likelihood, and a higher one may "
+            "exist."
+        )
     title = "Variance components" + " (errors from the average information)" * (analysis.information_kind == "average")
     sections: list[Section] = ["\n".join(head)]
     if len(components):

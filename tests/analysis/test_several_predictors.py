@@ -281,3 +281,11 @@ CURVE = {"nonlinear": {"a1": "~ 1", "b1": "~ 1"}, "start": {"a1": 1, "b1": 1}}
 def test_refusals(formula, options, said):
     with pytest.raises(jb.JaxblockError, match=said):
         jb.fit(formula, DATA, **options)
+
+
+@pytest.mark.slow
+def test_a_plateau_that_runs_off_to_infinity_has_a_note():
+    """Independent effects of blocks on both ends can be a common shift only if the curve is a line."""
+    terms = {"top": "~ 1 + (1 | Block)", "base": "~ 1 + (1 | Block)", "join": "~ 1"}
+    fit = jb.fit("yield ~ quadratic_plateau(nitro, base, top, join)", r_data("nlme", "Oats"), nonlinear=terms)
+    assert "hardly tell" in repr(fit) and "hardly tell" not in repr(fitted("correlated curve"))

@@ -1,11 +1,17 @@
-"""Each kind of fit that `Fit.save` stores. The data are simulated."""
+"""Each kind of fit that `Fit.save` stores. The data are simulated.
+
+For a new version of the format, pin them with: python -m tests.released.saved_fits
+"""
 
 import functools
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import jaxblock as jb
+from jaxblock.analysis.storage.archive import VERSIONS
 
 
 def trial():
@@ -51,3 +57,15 @@ KINDS = {kind: functools.partial(fitted, kind) for kind in OPTIONS}
 def tables(fit):
     found = {"components": fit.components, "means": fit.means("gen"), "fitted": fit.fitted.to_frame()}
     return found | {"figures": pd.DataFrame({"loglik": [fit.loglik], "aic": [fit.aic]})}
+
+
+def figures(fit):
+    numbers = {name: table.select_dtypes("float") for name, table in tables(fit).items()}
+    return {f"{name}: {column}": table[column].tolist() for name, table in numbers.items() for column in table}
+
+
+if __name__ == "__main__":
+    (folder := Path(__file__).parent / f"saved_fits_{VERSIONS[-1]}").mkdir()
+    for kind, fit in KINDS.items():
+        fit().save(folder / f"{kind}.jbfit")
+        (folder / f"{kind}.json").write_text(json.dumps(figures(fit())) + "\n")

@@ -15,6 +15,7 @@ from jaxblock.core.inference.inference import Inference
 from jaxblock.core.inference.small_sample import Uncertainty
 from jaxblock.core.likelihood.separation import Separation
 from jaxblock.core.linalg.arrays import SparseMatrix
+from jaxblock.core.linalg.subspaces import MANY_ROWS
 from jaxblock.core.solvers.estimate import Estimate, given_estimate
 from jaxblock.core.solvers.methods import SolverChoice
 from jaxblock.core.systems.model import MixedModel
@@ -211,7 +212,14 @@ class Analysis:
         if self._has_many_columns and count < columns / 2:
             require_memory(48 * math.prod(rows.shape), f"{count:,} functions of the effects", "Ask for fewer.")
             return self.inference.uncertainty(self.system.estimator(rows.toarray()), self.method_of_df(ddf), count)
-        return self.uncertainty(ddf).matrices_of(rows.toarray())
+        if columns < MANY_ROWS or rows.nnz > count * columns / 50:
+            return self.uncertainty(ddf).matrices_of(rows.toarray())
+
+        def between_rows(matrices: np.ndarray) -> np.ndarray:
+            products = [rows @ (rows @ each).T for each in matrices.reshape(-1, columns, columns)]
+            return np.reshape(products, (*matrices.shape[:-2], count, count))
+
+        return self.uncertainty(ddf).map(between_rows)
 
     def variances_of(self, rows: SparseMatrix, ddf: str | None) -> Uncertainty:
         """The diagonals of the same, in memory that grows with the number of functions and not its square."""

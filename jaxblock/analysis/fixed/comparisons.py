@@ -38,6 +38,7 @@ SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 WITHOUT_INTERVALS = {"holm": "Holm's test", "fdr": "the false discovery rate"}
 SEPARATED = "separated: the responses put this at infinity"
 BYTES_PER_PAIR = 900  # the table, its labels, and the integrals of Tukey's method
+MANY_PAIRS = 1000
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,19 @@ class Testing:
         if adjust == "tukey" and SIDES[side]:
             raise JaxblockError('Tukey\'s method is two-sided. Give a ⟦control=⟧, or ⟦adjust="holm"⟧.')
         return cls(level, adjust, SIDES[side])
+
+    def is_alike(self, table: pd.DataFrame, means: int) -> np.ndarray:
+        """Whether each difference is not significant. Among a million, few are near enough to need their p-value."""
+        is_clear = table[["estimate", "std_error", "df"]].notna().all(axis=None) and (table["std_error"] > 0).all()
+        if self.adjust not in ("none", "tukey") or len(table) < MANY_PAIRS or not is_clear:
+            return (self.tested(table, means)["p_value"] >= 1 - self.level).to_numpy()
+        ends = [table["df"].argmax(), table["df"].argmin()]
+        least, most = self.tested(table.iloc[ends].assign(estimate=0.0, std_error=1.0), means)["upper"]
+        sizes = (table["estimate"].abs() / table["std_error"]).to_numpy()
+        alike, is_near = sizes < least, (sizes > 0.999 * least) & (sizes < 1.001 * most)
+        is_near[:2] = True  # one test alone would not be adjusted
+        alike[is_near] = self.tested(table[is_near], means)["p_value"] >= 1 - self.level
+        return alike
 
     def tested(self, table: pd.DataFrame, family: Any = None) -> pd.DataFrame:
         """`family` is the number of means for Tukey's method; for Dunnett's, the comparisons' covariance and controls.
@@ -135,9 +149,9 @@ def _letters(analysis: Analysis, means: Means, estimates: np.ndarray, ddf: str |
         rows = rows[means.functions.estimable[rows]]
         rows = rows[np.argsort(-estimates[rows], kind="stable")]
         first, second = all_pairs(len(rows))
-        tests = testing.tested(differences(analysis, means.functions.subset(rows), first, second, ddf)[0], len(rows))
+        table = differences(analysis, means.functions.subset(rows), first, second, ddf)[0]
         alike = np.zeros((len(rows), len(rows)), bool)
-        alike[first, second] = alike[second, first] = tests["p_value"] >= 1 - testing.level
+        alike[first, second] = alike[second, first] = testing.is_alike(table, len(rows))
         shown[rows] = letter_display(alike)
     return shown
 

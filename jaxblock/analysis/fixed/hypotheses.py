@@ -9,9 +9,9 @@ import pandas as pd
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import f_test
 from jaxblock.analysis.notes import noted, with_boundary_notes
-from jaxblock.core.linalg.arrays import positive_or_one
 from jaxblock.core.linalg.effects import cross
 from jaxblock.core.linalg.least_squares import LeastSquares
+from jaxblock.core.linalg.subspaces import MANY_ROWS, sparse_complement, split, unit_columns
 from jaxblock.errors import unknown_name
 from jaxblock.memory import require_memory
 from jaxblock.model.formulas.coding import CodedTerm, every_cell, owned_name
@@ -25,7 +25,9 @@ def anova_table(analysis: Analysis, ddf: str | None, kind: str) -> pd.DataFrame:
     columns = len(analysis.system.least_squares.pivots)
     size = 8 * columns**2 * (12 + 3 * len(analysis.params))
     require_memory(size, f"Testing {columns:,} fixed effects", "Make the factor with the most levels random.")
-    tested = hypotheses(analysis.informative, analysis.system.least_squares, kind)
+    # Only Satterthwaite's rule depends on the basis of a hypothesis, and a sparse one is much quicker.
+    any_basis = columns > MANY_ROWS and analysis.method_of_df(ddf) != "satterthwaite"
+    tested = hypotheses(analysis.informative, analysis.system.least_squares, kind, any_basis)
     index = term_index(analysis, tested)
 
     def tests(ddf: str | None) -> pd.DataFrame:
@@ -87,7 +89,9 @@ def term_index(analysis: Analysis, tested: dict[Any, np.ndarray]) -> pd.Index:
     return pd.MultiIndex.from_tuples(list(tested), names=[traits.column, "term"])
 
 
-def hypotheses(specification: Specification, least_squares: LeastSquares, kind: str) -> dict[Any, np.ndarray]:
+def hypotheses(
+    specification: Specification, least_squares: LeastSquares, kind: str, any_basis: bool = False
+) -> dict[Any, np.ndarray]:
     """By term, or with several traits by trait and term."""
     if kind not in ("marginal", "sequential"):
         raise unknown_name("kind of analysis of variance", kind, ("marginal", "sequential"))
@@ -97,7 +101,7 @@ def hypotheses(specification: Specification, least_squares: LeastSquares, kind: 
         return {owned_name(name, term): weights for name, own in of_each.items() for term, weights in own.items()}
     traits, present = specification.traits, specification.model.present
     if traits is None:
-        return _within_rows(specification, least_squares, kind, present)
+        return _within_rows(specification, least_squares, kind, present, any_basis=any_basis)
     tested: dict[Any, np.ndarray] = {}
     labels = specification.frame[traits.column]
     for trait in traits.names:
@@ -107,7 +111,12 @@ def hypotheses(specification: Specification, least_squares: LeastSquares, kind: 
 
 
 def _within_rows(
-    specification: Specification, least_squares: LeastSquares, kind: str, rows: np.ndarray, trait: str | None = None
+    specification: Specification,
+    least_squares: LeastSquares,
+    kind: str,
+    rows: np.ndarray,
+    trait: str | None = None,
+    any_basis: bool = False,
 ) -> dict[str, np.ndarray]:
     """For each term, the functions of the working coefficients that its test sets to zero, within these rows."""
     spanned = _terms_in_working_columns(specification, least_squares, rows)
@@ -123,7 +132,7 @@ def _within_rows(
     else:
         # Missing plots may leave working columns aliased. Those have no coefficient.
         active = np.asarray(least_squares.active)
-        found = _type_three({term: columns[active] for term, columns in spanned.items()}, apart[active])
+        found = _type_three({term: columns[active] for term, columns in spanned.items()}, apart[active], any_basis)
         found = {term: _on_all_columns(weights, active) for term, weights in found.items()}
     names = {term: ":".join(each.expression.name for each in term.variables if each.name != trait) for term in found}
     return {names[term]: weights for term, weights in found.items() if names[term]}
@@ -151,23 +160,9 @@ def _terms_in_working_columns(
     return spanned
 
 
-def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal bases of the span of columns that had unit length before any projection, and of the rest."""
-    import scipy.linalg
-
-    if not matrix.size:
-        return matrix[:, :0], np.eye(len(matrix))
-    basis, triangle, _ = scipy.linalg.qr(matrix, pivoting=True)
-    rank = int((np.abs(triangle.diagonal()) > 1e-10).sum())
-    return basis[:, :rank], basis[:, rank:]
-
-
-def _unit(matrix: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(matrix, axis=0)
-    return matrix / positive_or_one(lengths)
-
-
-def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict[CodedTerm, np.ndarray]:
+def _type_three(
+    spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray, any_basis: bool
+) -> dict[CodedTerm, np.ndarray]:
     """SAS's definition: the estimable functions of a term and of the terms that contain it, orthogonal to those of the
     containing terms alone. Without empty cells these are the contrasts among equally weighted means."""
     hypotheses = {}
@@ -175,8 +170,13 @@ def _type_three(spanned: dict[CodedTerm, np.ndarray], apart: np.ndarray) -> dict
         if not term.variables:
             continue
         others = [apart, *(columns for other, columns in spanned.items() if not other.contains(term))]
-        allowed = _split(_unit(np.concatenate(others, 1)))[1]
-        involved, containing_only = (allowed @ basis for basis in _split(allowed.T @ _unit(own)))
+        beside = unit_columns(np.concatenate(others, 1))
+        is_in_no_other = len(others) == len(spanned)
+        if any_basis and is_in_no_other and (found := sparse_complement(beside)) is not None:
+            hypotheses[term] = found.T
+            continue
+        allowed = split(beside)[1]
+        involved, containing_only = (allowed @ basis for basis in split(allowed.T @ unit_columns(own)))
         cells = np.concatenate([columns for other, columns in spanned.items() if other.contains(term)], 1)
         # Made orthonormal in the cells' weights, so that Satterthwaite's rule, too, depends on no coding.
         functions = np.concatenate([containing_only, involved], 1)
@@ -192,9 +192,9 @@ def _sequential(
     """Each term after those before it, in the unweighted metric of X'X, as in lmerTest and SAS."""
     gram = cross(least_squares.effects, least_squares.effects, specification.model.present.astype(float))
     root = np.linalg.cholesky(gram + np.diag(~least_squares.active)).T
-    remaining = _split(_unit(root @ apart))[1]
+    remaining = split(unit_columns(root @ apart))[1]
     hypotheses = {}
     for term, columns in spanned.items():
-        added, remaining = (remaining @ basis for basis in _split(remaining.T @ _unit(root @ columns)))
+        added, remaining = (remaining @ basis for basis in split(remaining.T @ unit_columns(root @ columns)))
         hypotheses[term] = added.T @ root
     return hypotheses

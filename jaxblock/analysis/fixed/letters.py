@@ -10,27 +10,7 @@ def letter_display(alike: np.ndarray) -> list[str]:
 
     With unequal errors the alike means need not be neighbours, so each letter is any clique of the graph of `alike`.
     """
-    alike = alike | np.eye(len(alike), dtype=bool)
-    shared = np.zeros(alike.shape, np.int32)
-    cliques = []
-    for first in range(len(alike)):
-        while (open_pairs := alike[first] & (shared[first] == 0)).any():
-            members = [first]
-            candidates = alike[first].copy()
-            candidates[first] = False
-            while candidates.any():
-                wanted = candidates & open_pairs
-                members.append(int((wanted if wanted.any() else candidates).argmax()))
-                candidates &= alike[members[-1]]
-                candidates[members[-1]] = False
-            shared[np.ix_(members, members)] += 1
-            cliques.append(sorted(members))
-    needed = []
-    for members in cliques:
-        if shared[np.ix_(members, members)].min() > 1:
-            shared[np.ix_(members, members)] -= 1
-        else:
-            needed.append(members)
+    needed = _without_redundant(_covering_cliques(alike | np.eye(len(alike), dtype=bool)), len(alike))
     alphabet = string.ascii_letters
     letters = [""] * len(alike)
     digits = len(str(len(needed) // 52))
@@ -40,3 +20,40 @@ def letter_display(alike: np.ndarray) -> list[str]:
         for member in members:
             letters[member] += alphabet[number % 52] + suffix
     return letters
+
+
+def _covering_cliques(alike: np.ndarray) -> list[list[int]]:
+    """A set of means is an integer with a bit for each, which is a hundred times as quick as an array."""
+    neighbours = [int.from_bytes(row.tobytes(), "little") for row in np.packbits(alike, 1, "little")]
+    uncovered = neighbours.copy()  # for each mean, those with which it has yet to share a letter
+    cliques = []
+    for first in range(len(alike)):
+        while uncovered[first]:
+            members, clique = [first], 1 << first
+            candidates = neighbours[first] ^ clique
+            while candidates:
+                choices = candidates & uncovered[first] or candidates
+                lowest = choices & -choices
+                members.append(lowest.bit_length() - 1)
+                clique |= lowest
+                candidates = (candidates & neighbours[members[-1]]) ^ lowest
+            for member in members:
+                uncovered[member] &= ~clique
+            cliques.append(sorted(members))
+    return cliques
+
+
+def _without_redundant(cliques: list[list[int]], count: int) -> list[list[int]]:
+    """A clique is dropped if each of its pairs is in another."""
+    incidence = np.zeros((len(cliques), count), np.float32)
+    for row, members in zip(incidence, cliques, strict=True):
+        row[members] = 1
+    shared = incidence.T @ incidence
+    needed = []
+    for row, members in zip(incidence, cliques, strict=True):
+        is_member = row > 0
+        if any(shared[member, is_member].min() < 2 for member in members):
+            needed.append(members)
+        else:
+            shared[members] -= row
+    return needed

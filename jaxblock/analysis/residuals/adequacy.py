@@ -167,3 +167,15 @@ def _few_records(analysis: Analysis) -> str:
         f"Most levels of {listing(few)} have only one or two 0/1 records. Laplace's approximation is poor there, and a "
         "variance can be far off. With one such term use ⟦quadrature=25⟧; or pool the records into counts."
     )
+
+
+def ridge_note(analysis: Analysis) -> str:
+    """A curve can approach a simpler one, such as a line, while some of its parameters go to infinity together."""
+    if not analysis.model.predictors.curve:
+        return ""
+    errors = np.sqrt(analysis.covariance.diagonal())
+    used = errors > 0
+    correlations = (analysis.covariance[np.ix_(used, used)] / errors[used]) / errors[used, None]
+    if not np.isfinite(correlations).all() or np.linalg.eigvalsh(correlations).min(initial=1) > 1e-6:
+        return ""
+    return "The data can hardly tell the curve's parameters apart. Try a simpler curve, or other random terms."

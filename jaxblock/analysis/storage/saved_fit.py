@@ -54,6 +54,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         **{name: np.asarray(getattr(estimate, name)) for name in _FLAGS},
         "barrier": float(estimate.barrier),
         "loglik": analysis.loglik,
+        "lead": estimate.lead,
         "status": int(estimate.status),
         "iterations": analysis.iterations,
         "history": _in_basis(analysis, analysis.history, to_user=True),
@@ -104,6 +105,7 @@ def analysis_of(content: dict[str, Any], likelihood: Any) -> Analysis:
         iterations=np.array(content["iterations"]),
         barrier=np.array(content["barrier"]),
         cut_short=np.array(False),
+        lead=content["lead"],
         coefficients=None if coefficients is None else model.fixed.working(coefficients),
         **{name: content[name] for name in _FLAGS},
     )

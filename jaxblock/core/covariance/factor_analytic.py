@@ -36,11 +36,6 @@ class FactorAnalytic(BaseStructure):
         return [(row, factor) for factor in range(self.rank) for row in range(factor, count)]
 
     @property
-    def factor_of_each(self) -> list[int]:
-        """For each parameter: 0 for a specific variance, and for a loading its factor, from 1."""
-        return [0] * len(self.labels) + [factor + 1 for _, factor in self._loading_cells]
-
-    @property
     def parameters(self) -> dict[str, Parameter]:
         parameters = {f"specific,{label}": Parameter(0.5, kind="variance") for label in self.labels}
         for row, factor in self._loading_cells:

@@ -21,6 +21,7 @@ class Estimate(NamedTuple):
     barrier: Scalar  # its last weight, if the maximum is on the edge of the positive definite covariances
     cut_short: Flag  # some run met the limit on iterations
     coefficients: Vector | None = None  # of a generalised model, for its working columns
+    lead: float | None = None  # in log-likelihood, over the next maximum that the starts of one fit reached
 
 
 def given_estimate(model: MixedModel, params: Params, lower: Params | float = 0.0) -> Estimate:

@@ -13,7 +13,6 @@ from jaxblock.core.linalg.arrays import Flag, Scalar, Vector
 from jaxblock.core.solvers.estimate import Estimate
 from jaxblock.core.solvers.maximise import estimate_at
 from jaxblock.core.solvers.methods import solver_for
-from jaxblock.core.solvers.objective import Objective
 from jaxblock.core.solvers.objectives.gaussian_likelihood import GaussianLikelihood
 from jaxblock.core.solvers.objectives.problem import Options, Problem
 from jaxblock.core.solvers.objectives.protocol import ModelObjective
@@ -25,7 +24,7 @@ from jaxblock.runtime.progress import Progress
 from jaxblock.status import Status, is_answer
 
 HISTORY = 200  # steps that are recorded
-STAGE_STEPS = 8  # of a simpler model, whose fit is only a start
+DISTINCT = 1e-3  # maxima whose log-likelihoods differ by less are taken for one
 SAME_MINIMUM = 0.01  # a squared distance in standard errors
 
 
@@ -61,7 +60,7 @@ class _FromPython(Driver):
             self.progress.advance(1, f"to gain: {state.decrement / 2:.2g}")
             if not self.objective.has_barrier and any(self._is_heading_for(each, state) for each in self.found):
                 return state.outcome._replace(status=np.array(Status.STALLED.value, np.int32))
-        if is_answer(state.outcome.status):
+        if is_answer(state.outcome.status) and not barrier:
             self.found.append(state.outcome)
         return state.outcome._replace(history=tuple(history))
 
@@ -86,13 +85,10 @@ def maximise_from_python(objective: ModelObjective, max_iterations: int) -> tupl
     """With the history of the run that ended highest: the parameters and the log-likelihood at each step."""
     with Progress(None, " iterations", None) as progress, np.errstate(all="ignore"):
         driver = _FromPython(objective, objective.options.solver, np.array(max_iterations, np.int32), progress=progress)
-
-        def roughly(simpler: Objective, start: Vector) -> Vector:
-            limit = np.array(min(max_iterations, STAGE_STEPS), np.int32)
-            return _FromPython(simpler, driver.method, limit, progress=progress).run(start, np.zeros(())).point
-
-        minimum = minimise(driver, objective.starts(roughly))
+        minimum = minimise(driver, objective.starts())
         estimate = jax.tree.map(np.asarray, estimate_at(objective, minimum))
+    gaps = [float(each.value - minimum.best.value) for each in driver.found]
+    estimate = estimate._replace(lead=min((gap for gap in gaps if gap > DISTINCT), default=None))
     units = objective.model.covariance.units(objective.problem.scale)
     rows = [
         np.append(objective.parameters(each.point, each.profiled) * units, objective.loglik(each.value))

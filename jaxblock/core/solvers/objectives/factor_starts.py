@@ -1,72 +1,137 @@
-"""Starts for several factors over many environments, whose likelihood has many maxima."""
+"""Starts for a factor-analytic covariance, whose likelihood has many maxima when the table of cells is sparse.
 
-from collections.abc import Callable
-from dataclasses import replace
+The EM algorithm fits the table of levels by environments from random loadings. It ignores the other random terms, and
+a hundred of its steps cost about as much as one evaluation of the likelihood. The search goes on from the best.
+"""
+
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxblock.core.covariance.factor_analytic import FactorAnalytic
-from jaxblock.core.covariance.total import Covariance
-from jaxblock.core.linalg.arrays import Vector, positive_or_one
+from jaxblock.core.covariance.terms import Term
+from jaxblock.core.linalg.arrays import Array, PerPlot, Vector, positive_or_one
 from jaxblock.core.solvers.objectives.gaussian_likelihood import GaussianLikelihood
 from jaxblock.core.solvers.search import Starts
+from jaxblock.core.systems.model import MixedModel
 
-SHARE = 0.3  # of the specific variances, that a new factor starts with
-
-
-def with_factor_starts(
-    covariance: Covariance,
-    objective: GaussianLikelihood,
-    starts: Starts,
-    maximise: Callable[[GaussianLikelihood, Vector], Vector],
-) -> Starts:
-    """Two starts: one from principal components, and one that is reached by fitting one factor, then two, and so on."""
-    factors = _factor_of_each(covariance)
-    if not objective.has_approximate_information or objective.options.started or factors.max() < 2:
-        return starts
-    problem, point = objective.problem, starts.points[0]
-    for count in range(1, factors.max()):
-        later = (factors > count) & (problem.lower < problem.upper)
-        lower, upper, point = (np.where(later, 0, each) for each in (problem.lower, problem.upper, point))
-        point = maximise(replace(objective, problem=problem._replace(lower=lower, upper=upper)), point)
-        point = _with_new_factor(objective, point, later & (factors == count + 1), factors == 0)
-    components = _from_components(covariance, objective.evaluator.data, starts.points[0])
-    points = np.clip([components, point], problem.lower, problem.upper).astype(problem.start.dtype)
-    return Starts(points, starts.wanted[[0, 0]])
+CANDIDATES, EM_STEPS, SEARCHES = 12, 120, 3
 
 
-def _from_components(covariance: Covariance, residuals: Vector, usual: Vector) -> Vector:
-    """Loadings from the table of levels by environments, in which an empty cell is at its environment's mean."""
-    parts = [np.array(each) for each in covariance.split(usual)]
-    for own, term in zip(parts, covariance.terms, strict=False):
-        if isinstance(term.within, FactorAnalytic) and term.between is None:
-            effect, rank = term.effect, term.within.rank
-            counts = effect.squared().totals(np.ones(len(residuals))).reshape(effect.levels, -1)
-            table = effect.totals(np.asarray(residuals)).reshape(counts.shape) / positive_or_one(counts)
-            values, vectors = np.linalg.eigh(table.T @ table / (counts > 0).sum(0).mean())
-            loadings = vectors[:, ::-1][:, :rank] * np.sqrt(np.maximum(values[::-1][:rank], 0))
-            loadings[:, 0] = np.sqrt((loadings[:, 0] ** 2).mean())  # a main effect, which empty cells would hide
-            triangle = np.asarray(np.linalg.qr(loadings.T, mode="r"))
-            own[effect.width :] = triangle[np.triu_indices(rank, m=effect.width)]
-    return np.concatenate(parts)
+class Cells(NamedTuple):
+    levels: Vector
+    environments: Vector
+    means: Vector
+    variances: Vector  # of their errors
 
 
-def _factor_of_each(covariance: Covariance) -> np.ndarray:
-    """For each parameter: the factor of a loading, 0 for a specific variance, and -1 for any other."""
-    count = len(covariance.parameters)
-    found = [np.array(each) for each in covariance.split(np.full(count, -1))]
-    for own, term in zip(found, covariance.terms, strict=False):
-        if isinstance(term.within, FactorAnalytic) and term.between is None:
-            own[:] = term.within.factor_of_each
-    return np.concatenate(found)
+def with_factor_starts(model: MixedModel, objective: GaussianLikelihood, residuals: PerPlot, usual: Starts) -> Starts:
+    """`residuals` are from least squares, in working units."""
+    problem, covariance = objective.problem, model.covariance
+    if objective.options.started or problem.fault or covariance.residual.correlated:
+        return usual
+    parts = [np.tile(each, (CANDIDATES, 1)) for each in covariance.split(usual.points[0])]
+    own_terms = [(own, term) for own, term in zip(parts, covariance.terms, strict=False) if _is_a_table(term)]
+    if not own_terms:
+        return usual
+    errors = covariance.residual.variances(parts[-1][0], len(residuals))
+    weights = np.asarray(model.row_weights) / positive_or_one(errors)
+    is_estimated = (covariance.split(problem.lower)[-1] < covariance.split(problem.upper)[-1]).all()
+    for own, term in own_terms:
+        assert isinstance(term.within, FactorAnalytic)
+        cells, error_scale = _cells(term, residuals, weights, is_estimated)
+        own[:] = _by_em(cells, term.effect.width, term.within.rank)
+    parts[-1] *= error_scale
+    points = np.clip(np.concatenate(parts, 1), problem.lower, problem.upper).astype(problem.start.dtype)
+    best = points[np.argsort([objective.value(each, np.zeros(())) for each in points])[:SEARCHES]]
+    # The usual start is far from any maximum, which only a small model can afford.
+    points = best if objective.has_approximate_information else np.concatenate([usual.points, best])
+    return Starts(points, np.ones(len(points), bool))
 
 
-def _with_new_factor(objective: GaussianLikelihood, point: Vector, new: Vector, specific: Vector) -> Vector:
-    """Loadings of zero are a saddle point. They leave it along the direction in which the likelihood rises fastest."""
-    local = objective.local(point, False, np.zeros(()))
-    if not new.any() or local.observed is None or not np.isfinite(local.observed).all():
-        return point
-    direction = np.linalg.eigh(local.observed[np.ix_(new, new)])[1][:, 0]
-    moved = point.copy()
-    moved[new] = direction * np.sqrt(SHARE * point[specific].sum())
-    return moved
+def _is_a_table(term: Term) -> bool:
+    """Each plot is in one environment, and the levels are unrelated."""
+    values = term.effect.values
+    if not isinstance(term.within, FactorAnalytic) or term.between is not None or term.effect.also is not None:
+        return False
+    return values is not None and bool(np.isin(values, (0, 1)).all() and (values.sum(1) <= 1).all())
+
+
+def _cells(term: Term, residuals: PerPlot, weights: PerPlot, is_estimated: bool) -> tuple[Cells, float]:
+    """With the factor on the residual variances that the plots within the cells call for."""
+    effect = term.effect
+    precisions = effect.totals(weights)
+    means = effect.totals(weights * residuals) / positive_or_one(precisions)
+    filled = np.flatnonzero(precisions)
+    weights = weights * effect.times(np.ones(effect.size))
+    df = np.count_nonzero(weights) - len(filled)
+    squares = weights @ (residuals - effect.times(means)) ** 2
+    scale = float(squares / df) if is_estimated and df > 0 and squares > 0 else 1.0
+    return Cells(*np.divmod(filled, effect.width), means[filled], scale / precisions[filled]), scale
+
+
+def _by_em(cells: Cells, environments: int, rank: int) -> Annotated[Array, "candidates, parameters"]:
+    """The parameter-expanded EM of Liu, Rubin and Wu (1998) for Λ, with scoring steps for Ψ.
+
+    The last axis holds the candidates. They start from a main effect, and further factors that are small or large.
+    """
+    from scipy import sparse
+
+    def totals_by(codes: Vector, count: int) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes)))
+
+    def summed(matrix: sparse.csr_array, values: Array) -> Array:
+        return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    levels, places = np.unique(cells.levels, return_inverse=True)[1], cells.environments
+    by_level, by_place = totals_by(levels, levels.max() + 1), totals_by(places, environments)
+    y, spread = cells.means[:, None], cells.means.std()
+    sizes = np.resize([0.02, 0.02, 0.3], CANDIDATES)
+    loadings = spread * sizes * np.random.default_rng(0).standard_normal((environments, rank, CANDIDATES))
+    loadings[:, 0] += 0.6 * spread
+    means, specific = np.zeros((environments, CANDIDATES)), np.full((environments, CANDIDATES), spread**2 / 3)
+    for _ in range(EM_STEPS):
+        # The scores of each level, given its cells.
+        weights, own = 1 / (specific[places] + cells.variances[:, None]), loadings[places]
+        weighted, deviations = weights[:, None] * own, y - means[places]
+        doubt = _inverses(np.eye(rank)[..., None] + summed(by_level, weighted[:, :, None] * own[:, None]))
+        scores = _times(doubt, summed(by_level, weighted * deviations[:, None]))
+
+        # Ψ: the square of each cell's Py against its expectation, less the share that estimates the environment's mean.
+        squares = (weights * (deviations - (own * scores[levels]).sum(1))) ** 2
+        expected = weights - (weighted * _times(doubt[levels], weighted)).sum(1)
+        expected -= expected**2 / (by_place @ expected)[places]
+        step = by_place @ (squares - expected) / positive_or_one(by_place @ expected**2)
+        specific = np.maximum(specific + step / 2, specific / 2)
+
+        # Each environment's regression on a constant and the scores.
+        x = np.pad(scores, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+        moments = x[:, :, None] * x[:, None]
+        moments[:, 1:, 1:] += doubt
+        gram = summed(by_place, weights[:, None, None] * moments[levels])
+        gram[by_place.sum(1) == 0] = np.eye(rank + 1)[..., None]
+        slopes = _times(_inverses(gram), summed(by_place, (weights * y)[:, None] * x[levels]))
+
+        # The expansion: the scores' own mean and covariance pass into the parameters.
+        root = np.linalg.cholesky(moments.mean(0).T)
+        expanded = np.einsum("eac,cab->ebc", slopes, root)
+        means, loadings = expanded[:, 0], expanded[:, 1:]
+    triangles = np.linalg.qr(loadings.T, mode="r")  # the rotation that has zeros above Λ's diagonal
+    triangles *= np.where(triangles.sum(2, keepdims=True) < 0, -1, 1)
+    rows, columns = np.triu_indices(rank, m=environments)
+    return np.concatenate([specific.T, triangles[:, rows, columns]], 1)
+
+
+def _times(matrices: Annotated[Array, "n, k, k, candidates"], vectors: Annotated[Array, "n, k, candidates"]) -> Array:
+    return np.einsum("nabc,nbc->nac", matrices, vectors)
+
+
+def _inverses(matrices: Annotated[Array, "n, k, k, candidates"]) -> Array:
+    """By the sweep operator, since LAPACK is slow for so many tiny matrices."""
+    found = matrices.copy()
+    for index in range(found.shape[1]):
+        pivot = found[:, index, index].copy()
+        row = found[:, index] / pivot[:, None]
+        found -= found[:, index, :, None] * row[:, None]
+        found[:, index], found[:, :, index], found[:, index, index] = row, row, -1 / pivot
+    return -found

@@ -1,7 +1,6 @@
 """The objective of a Gaussian model. See `ModelObjective`."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -18,7 +17,6 @@ from jaxblock.core.likelihood.separation import Separation, no_separation
 from jaxblock.core.linalg.arrays import STATIC, Flag, Params, PerPlot, Scalar, Vector, pytree
 from jaxblock.core.linalg.inverses import generalised_inverse
 from jaxblock.core.solvers.estimate import Estimate
-from jaxblock.core.solvers.objective import Objective
 from jaxblock.core.solvers.objectives.factor_starts import with_factor_starts
 from jaxblock.core.solvers.objectives.gaussian_likelihood import GaussianLikelihood, needs_curvature
 from jaxblock.core.solvers.objectives.linear_model import LinearModel
@@ -61,9 +59,12 @@ class Gaussian(GaussianLikelihood):
     def separation(self) -> Separation:
         return no_separation(self.model)
 
-    def starts(self, roughly: Callable[[Objective, Vector], Vector] | None = None) -> Starts:
+    def starts(self) -> Starts:
         usual = starts_for(self)
-        return usual if roughly is None else with_factor_starts(self.model.covariance, self, usual, roughly)
+        if self.evaluator.xp is not np or self.options.components_only:
+            return usual
+        residuals = self.system.least_squares.residuals(np.where(self.model.present, self.y, 0))
+        return with_factor_starts(self.model, self, np.asarray(residuals) / np.sqrt(self.problem.scale), usual)
 
     def coefficients(self, point: Vector) -> None:
         """They are no part of the search."""

@@ -1,7 +1,6 @@
 """The objective of a generalised model, which is Laplace's approximation. See `ModelObjective`."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from jaxblock.core.linalg.arrays import (
     pytree,
 )
 from jaxblock.core.solvers.estimate import Estimate
-from jaxblock.core.solvers.objective import Bounds, LocalExpansion, Objective
+from jaxblock.core.solvers.objective import Bounds, LocalExpansion
 from jaxblock.core.solvers.objectives.generalised_problem import generalised_problem
 from jaxblock.core.solvers.objectives.problem import Options, Problem
 from jaxblock.core.solvers.objectives.protocol import Maximum
@@ -82,7 +81,7 @@ class Generalised:
         positive = np.concatenate([problem.positive, np.zeros(len(reach), bool)])
         return Bounds(xp.minimum(*ends), xp.maximum(*ends), positive)
 
-    def starts(self, roughly: Callable[[Objective, Vector], Vector] | None = None) -> Starts:
+    def starts(self) -> Starts:
         xp, problem = self.evaluator.xp, self.problem
         own = [problem.start, *(xp.where(np.isnan(each), problem.start, each) for each in problem.other_starts)]
         points = xp.stack([self.point_of(each, self.evaluator.first_coefficients) for each in own])

@@ -3,7 +3,6 @@
 Gaussian and generalised models differ here, and nowhere after. `choice.py` picks between them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jaxblock.core.likelihood.running import Runner
@@ -108,8 +107,7 @@ class ModelObjective(Objective, Protocol):
     @property
     def separation(self) -> Separation: ...
 
-    def starts(self, roughly: Callable[[Objective, Vector], Vector] | None = None) -> Starts:
-        """Given a function that minimises another objective `roughly`, they may come from simpler models."""
+    def starts(self) -> Starts: ...
 
     def parameters(self, point: Vector, profiled: Scalar) -> Params:
         """In working units."""

@@ -17,6 +17,7 @@ from jaxblock.core.linalg.arrays import STATIC, Array, Matrix, Params, PerPlot, 
 from jaxblock.core.linalg.effects import Effect, cross, times, totals
 from jaxblock.core.linalg.inverses import log_det_and_solve
 from jaxblock.core.systems.equations.base import EquationsFactor, Values
+from jaxblock.core.systems.equations.level_precisions import LevelPrecisions
 from jaxblock.core.systems.equations.system import IndependentResiduals
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.plot_plans import Constants, PlotPlan
@@ -163,12 +164,10 @@ class LowRank(IndependentResiduals):
         fitted = times(self.dense_effects, self._solve_dense(values.terms, factor, sums))
         return self._divided(values, factor.groups, vector - fitted)
 
-    def _blocks(self, loadings: Matrix, groups: LowRankElimination) -> tuple[Array, Array]:
-        """For each level, Z'V⁻¹Z and Z'V⁻¹W, with V the covariance of the residuals and this term."""
-        weights, links = self._table(groups.weights), self._table(groups.links)
-        slopes = weights[:, :, None] * loadings @ groups.inverses
-        identity = jnp.eye(len(loadings), dtype=loadings.dtype)
-        return (identity - slopes @ loadings.T) * weights[:, None, :], links - slopes @ (loadings.T @ links)
+    def _level_precisions(self, loadings: Matrix, groups: LowRankElimination) -> LevelPrecisions:
+        weights = self._table(groups.weights)
+        weighted = weights[:, :, None] * loadings
+        return LevelPrecisions(weights, weighted @ groups.inverses, weighted)
 
     def expand_quadratic(
         self, values_at: Callable[[Vector], Values], point: Vector, factor: EquationsFactor, data: PerPlot
@@ -178,7 +177,7 @@ class LowRank(IndependentResiduals):
         values = values_at(point)
         loadings = self._own(values).left
         sums = self._table(self._cells.totals(self.project(values, factor, data)))
-        blocks = self._blocks(loadings, factor.groups)[0]
+        blocks = self._level_precisions(loadings, factor.groups)
 
         def flat(other: Vector) -> Vector:
             own = self._own(values_at(other))
@@ -187,9 +186,9 @@ class LowRank(IndependentResiduals):
         chosen = jax.jacfwd(flat)(point)
         is_own = (chosen != 0).any(0)
         average = found.hessian / 4
-        expected = chosen.T @ _expected_information(blocks, loadings) @ chosen
+        expected = chosen.T @ blocks.expected_information(loadings) @ chosen
         of_loadings = chosen[len(loadings) :]
-        slope = jnp.kron(jnp.eye(loadings.shape[1], dtype=sums.dtype), blocks.sum(0) - sums.T @ sums)
+        slope = jnp.kron(jnp.eye(loadings.shape[1], dtype=sums.dtype), blocks.total - sums.T @ sums)
         observed = average + (is_own[:, None] & is_own) * (average - expected) + of_loadings.T @ slope @ of_loadings
         expected += (~is_own[:, None] & ~is_own) * average
         return found._replace(
@@ -201,18 +200,11 @@ class LowRank(IndependentResiduals):
             return IndependentResiduals.precision_blocks(self, params, term)
         values = self.values(params)
         factor = self.factorise_values(values, True, invert=True)[1]
-        blocks, links = self._blocks(self._own(values).left, factor.groups)
-        return blocks - links @ factor.inverse @ links.mT
+        loadings = self._own(values).left
+        own = self._level_precisions(loadings, factor.groups)
+        links = self._table(factor.groups.links)
+        links -= own.left @ (loadings.T @ links)  # Z'V⁻¹W
+        return own.blocks - links @ factor.inverse @ links.mT
 
     def _extra_negative(self, params: Params, restricted: bool) -> Scalar:
         return jnp.ones((), int)  # `choice` takes another system when variances may be negative
-
-
-def _expected_information(blocks: Array, loadings: Matrix) -> Matrix:
-    """½ Σ tr(P Gᵢ P Gⱼ) over the levels' blocks P, for Ψ and then each column of Λ."""
-    size = loadings.size
-    by_loadings = blocks @ loadings
-    mixed = jnp.einsum("lab,laf->afb", blocks, by_loadings).reshape(len(loadings), size)
-    within = jnp.einsum("lab,lfh->fahb", blocks, loadings.T @ by_loadings)
-    across = jnp.einsum("lah,lbf->fahb", by_loadings, by_loadings)
-    return jnp.block([[(blocks**2).sum(0) / 2, mixed], [mixed.T, (within + across).reshape(size, size)]])
