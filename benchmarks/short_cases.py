@@ -89,6 +89,14 @@ def traits():
     return lambda: jb.fit_each(BLOCKS[1:], data, names)
 
 
+def fields():
+    data = pd.concat([spatial.field(22, 15, 0.5, holes=0).assign(site=f"S{each}") for each in range(20)])
+    data = data.assign(
+        y=data["y"] + np.random.default_rng(0).normal(0, 0.3, len(data)), gen=(data.index % 110).astype(str)
+    )
+    return lambda: jb.fit_each("y ~ gen", data.reset_index(drop=True), by="site", residual=spatial.AR1)
+
+
 def study(replicates, **options):
     layout = jb.layouts.alpha(treatments=24, block_size=4, replicates=3, seed=1)
     return lambda: jb.study(layout, {"block": 0.5, "residual": 1}, effects=2.0, replicates=replicates, **options)
@@ -118,6 +126,7 @@ CASES = {
     "fit, binomial": lambda: binomial(1),
     "fit, negative binomial": counts,
     "fit_each": traits,
+    "fit_each, fields": fields,
     "batch, complete": lambda: batch("alpha", 300_000),
     "batch, short": lambda: batch("alpha", 5000),
     "batch, two terms": lambda: batch("row-column", 10_000),

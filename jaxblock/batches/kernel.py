@@ -19,7 +19,7 @@ from jaxblock.runtime.small_matrices import elementwise
 class Stage(Protocol):
     """Static: equal stages share their programs."""
 
-    def __call__(self, shared: Tree, rows: Tree, is_real: Vector) -> Tree:
+    def __call__(self, shared: Tree, rows: Tree, is_real: Vector, /) -> Tree:
         """For one group. `rows` and the result have a leading axis. A row that only fills the group is not real."""
 
 

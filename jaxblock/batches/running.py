@@ -34,7 +34,9 @@ WORTH_SPLITTING = 2**14  # plots for each device
 class RequestSource(Protocol):
     """The tables that the rows of a run are to have."""
 
-    requests: Requests  # of a row that has all plots of a shared design
+    @property
+    def requests(self) -> Requests:
+        """Of a row that has all plots of a shared design."""
 
     def functions(self, rows: np.ndarray) -> LinearFunctions:
         """With a leading axis of these rows, which have missing plots or designs of their own."""

@@ -98,7 +98,8 @@ def _entries(file: TableFile, arguments: Namespace) -> list[Entry]:
 
 
 def _report_options(arguments: Namespace) -> ReportOptions:
-    found = given(arguments, *(each.name for each in dataclasses.fields(ReportOptions))) | mappings(arguments, "at")
+    found = given(arguments, *(each.name for each in dataclasses.fields(ReportOptions)))
+    found |= mappings(arguments, "at")
     if arguments.control is not None:
         found["controls"] = [arguments.control]
     if arguments.predict is not None:

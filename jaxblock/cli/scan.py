@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> Findings:
         file = TableFile(arguments.file, reading_options(arguments))
         # A large text file is read once, for the kinship and the scan.
         coding = (arguments.ploidy or 2, arguments.missing_calls or (), arguments.centred)
-        markers = MarkerDosages.of(arguments.markers, None, *coding)
+        markers: Any = MarkerDosages.of(arguments.markers, None, *coding)
         fit = jb.fit(arguments.formula, file, **_model(markers, arguments))
         settings = given(arguments, "positions", "min_frequency", "refits", "device", "precision")
         settings["leave_out"] = "chromosome" if arguments.leave_chromosome_out else None

@@ -14,7 +14,7 @@ def allotted_with_checks(
 
     A check is several codes that seldom share a block, with each other or with another check.
     """
-    meetings = sum(each[:, None] == each for each in plan)
+    meetings = np.sum([each[:, None] == each for each in plan], 0)
     best = min((_spread(meetings, checks, plots, rng) for _ in range(TRIES)), key=lambda found: found[:2])
     if best[0]:
         warn("Some check is twice in one block. Give fewer ⟦check_plots=⟧, or smaller blocks.")

@@ -100,8 +100,8 @@ def interaction(
         else:
             ax.vlines(x, lower, upper, color=colour, linewidth=1)
         marker = "" if is_curve else MARKERS[number % len(MARKERS)]
-        style = {"color": colour, "marker": marker, "markersize": 5, "linestyle": STYLES[number % len(STYLES)]}
-        handles += ax.plot(x, np.where(np.isfinite(estimate), estimate, np.nan), **style)
+        dashes, finite = STYLES[number % len(STYLES)], np.where(np.isfinite(estimate), estimate, np.nan)
+        handles += ax.plot(x, finite, color=colour, marker=marker, markersize=5, linestyle=dashes)
     if len(levels) <= MOST_POINTS or doses is None:
         names = [f"{each:g}" if isinstance(each, float) else str(each) for each in levels]
         ax.set_xticks(places, names, rotation=45 * (sum(map(len, names)) > 50), **LITERAL)

@@ -41,7 +41,7 @@ class Recording:
             fields = jnp.where(outcomes == OK, of_all(analysed.replicates), jnp.nan)
             for index, (name, _statistic) in enumerate(self.statistics):
                 places = [analysed.columns.index((estimator, name, "")) for estimator in self.estimators]
-                values = values.at[:, places].set(fields[..., index])
+                values = jnp.asarray(values).at[:, places].set(fields[..., index])
             kept = jnp.concatenate([outcomes.astype(fields.dtype), fields], -1) if self.keep else None
         moments = block_moments(jnp.where(is_real[:, None, None], values, jnp.nan))
         return Measurements(moments[None], kept, analysed.columns)

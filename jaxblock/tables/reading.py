@@ -141,9 +141,8 @@ def read_table(
     is_left_out, said = leaving_out.flags_of(frame, plots) if plots else (None, [])
     if is_left_out is not None:
         frame = frame[~is_left_out].drop(columns=[] if columns is None else naming).reset_index(drop=True)
-        file.row_numbers, file.row_sheets = (
-            each and list(itertools.compress(each, ~is_left_out)) for each in (file.row_numbers, file.row_sheets)
-        )
+        file.row_numbers = file.row_numbers and list(itertools.compress(file.row_numbers, ~is_left_out))
+        file.row_sheets = file.row_sheets and list(itertools.compress(file.row_sheets, ~is_left_out))
     file.left_out = leaving_out.described(file.marked_missing, request.skip_rows, said)
     frame.attrs |= {"file": os.path.basename(file), "left_out": file.left_out}
     return frame

@@ -62,8 +62,8 @@ def _usual_columns(sheets: Mapping[str, Sheet], request: Request, column: str) -
 
 
 def _confined(request: Request, names: list[str]) -> Request:
-    roles = {role: [name for name in getattr(request, role) if name in names] for role in ("labels", "numbers")}
-    return request._replace(asked=names, everything=request.everything or not names, **roles)
+    labels, numbers = ([name for name in role if name in names] for role in (request.labels, request.numbers))
+    return request._replace(asked=names, everything=request.everything or not names, labels=labels, numbers=numbers)
 
 
 def _read(sheets: Mapping[str, Sheet], request: Request, wanted: list[str]) -> dict[str, Reading]:

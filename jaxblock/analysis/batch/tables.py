@@ -67,7 +67,7 @@ def with_tables(parts: list[Part], wanted: RequestedTerms, scale: str, options: 
         anova[term] = Tests(order.astype(float), df, statistic, f_tail(order, df, statistic))
     for position, (term, arrays) in enumerate(zip(wanted.blups, found.blups, strict=True)):
         blups[term] = _labelled_blups(parts, [own[position] for own in predicted], arrays)
-    if (tests := means.pop(COEFFICIENTS, None)) is not None and batch.coefficient_names is not None:
+    if (tests := means.pop(COEFFICIENTS, None)) is not None and batch.coefficient_names and batch.coef is not None:
         # The program takes any origin of the response for a part of every mean, and so not of these.
         tests = tests._replace(estimate=np.where(np.isnan(tests.estimate), np.nan, batch.coef))
     return replace(

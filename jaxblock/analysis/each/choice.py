@@ -51,7 +51,7 @@ def choose(candidates: Mapping[str, Fits] | Sequence[Fits], criterion: str = "ai
     return Fits(first._by, [_best(entries, criterion) for entries in by_trial])
 
 
-def _best(entries: Mapping[object, Entry], criterion: str) -> Entry:
+def _best(entries: Mapping[int | str, Entry], criterion: str) -> Entry:
     first = next(iter(entries.values()))
     fitted = {name: each.fit for name, each in entries.items() if each.fit is not None}
     eligible = {name: fit for name, fit in fitted.items() if fit.converged} or fitted

@@ -43,7 +43,7 @@ def with_response(like: Likelihood, formula: Formula, frame: pd.DataFrame, searc
 
 def batched(likelihoods: Mapping[Entry, Likelihood], search: Estimation) -> dict[Entry, Analysis]:
     """Those that a batch can fit. The others, and any that it fails on, are left to be fitted singly."""
-    trials = defaultdict(dict)
+    trials: dict[tuple[object, ...], dict[Entry, Likelihood]] = defaultdict(dict)
     for entry, likelihood in likelihoods.items():
         if suits_a_batch(likelihood, search) and not likelihood.problem.fault:
             trials[entry.trial][entry] = likelihood

@@ -261,7 +261,8 @@ def contrast_table(
         is_infinite = (matrix != 0) @ np.isinf(own.limits)
         if joint:
             table, kind = _joint_test(analysis, own, matrix, ddf), ""
-            estimable, empty, is_infinite = estimable.all(keepdims=True), empty.any(keepdims=True), is_infinite.any()
+            estimable, empty = np.array([estimable.all()]), np.array([empty.any()])
+            is_infinite = np.array([is_infinite.any()])
         else:
             table, kind = _contrasts(analysis, own, matrix, ddf, testing, inverse)
             table.insert(0, "contrast", names)

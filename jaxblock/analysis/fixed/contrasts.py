@@ -31,7 +31,7 @@ def _by_name(given: Any) -> dict[Any, Any]:
     if isinstance(given, Mapping | pd.Series):
         are_several = all(isinstance(each, Mapping) or np.ndim(each) for _, each in given.items())
         return dict(given) if are_several else {1: given}
-    are_several = np.ndim(given) and len(given) and (np.ndim(given[0]) or isinstance(given[0], Mapping))
+    are_several = np.ndim(given) > 0 and len(given) > 0 and (np.ndim(given[0]) > 0 or isinstance(given[0], Mapping))
     return dict(enumerate(given if are_several else [given], 1))
 
 
@@ -58,15 +58,16 @@ def contrast_weights(given: Any, levels: pd.Index) -> tuple[list[Any], np.ndarra
     named = _polynomials(given, levels) if isinstance(given, str) else _by_name(given)
     matrix = np.zeros((len(named), len(levels)))
     for row, weights in zip(matrix, named.values(), strict=True):
-        by_level = isinstance(weights, Mapping | pd.Series)
-        values = np.asarray([weight for _, weight in weights.items()] if by_level else weights)
+        by_level = list(weights.items()) if isinstance(weights, Mapping | pd.Series) else None
+        values = np.asarray(weights if by_level is None else [weight for _, weight in by_level])
         are_numbers = values.dtype.kind in "biuf" and np.isfinite(values).all()
         if not (are_numbers and (by_level or values.shape == row.shape)):
             raise JaxblockError(
                 f"A contrast needs a dict of finite weights by level, or {len(levels)} of them in the order "
                 f"{listing(levels)}."
             )
-        np.add.at(row, level_positions(levels, weights.keys()) if by_level else np.arange(len(row)), values)
+        places = np.arange(len(row)) if by_level is None else level_positions(levels, [level for level, _ in by_level])
+        np.add.at(row, places, values)
     if not len(matrix) or not matrix.any(1).all():
         raise JaxblockError("A contrast has no weights but zeros. Give at least one level a weight.")
     return list(named), matrix

@@ -41,9 +41,10 @@ class Differences:
         matrix = np.where(np.eye(len(labels)), 0, np.nan)
         matrix[first, second] = matrix[second, first] = errors = table["std_error"]
         table = table.assign(lsd=errors * t_quantile(table["df"].to_numpy(), 1 - level))
-        figures = (errors.min(), errors.mean(), errors.max(), (errors**2).mean(), table["lsd"].mean())
+        least, mean, most = map(float, (errors.min(), errors.mean(), errors.max()))
+        mean_variance, lsd = float((errors**2).mean()), float(table["lsd"].mean())
         kinds = _kinds(means, compared, first, second, table)
-        return cls(pd.DataFrame(matrix, labels, labels), *map(float, figures), kinds)
+        return cls(pd.DataFrame(matrix, labels, labels), least, mean, most, mean_variance, lsd, kinds)
 
     def __repr__(self) -> str:
         overall = (

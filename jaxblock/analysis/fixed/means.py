@@ -158,7 +158,7 @@ def _doses(specification: Specification, term: Names, by: Names | None, at: At) 
     found = {}
     for name in (*names_of(specification, by), *names_of(specification, term)):
         if name in covariate_columns(specification) and isinstance(at, Mapping) and name in at:
-            found[name] = list(dict.fromkeys(np.atleast_1d(at[name]).tolist()))
+            found[name] = list(dict.fromkeys(np.atleast_1d(np.asarray(at[name])).tolist()))
         elif name in covariate_columns(specification) and name in groupings:
             found[name] = list(as_codes(specification.frame[name], np.asarray(specification.model.present))[1])
     return found

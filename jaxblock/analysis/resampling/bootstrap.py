@@ -42,7 +42,7 @@ def bootstrap_table(
     names = list(dict.fromkeys(as_names(wanted)))
     if not names or not all(isinstance(each, str) for each in names):
         raise JaxblockError('Name what to bootstrap, as in ["gen", "heritability(gen)", "coef"].')
-    heritable = {name: found[1] for name in names if (found := _HERITABILITY.fullmatch(name))}
+    heritable = {name: match[1] for name in names if (match := _HERITABILITY.fullmatch(name))}
     estimates = {name: _estimates(analysis, coef, name, heritable.get(name), scale) for name in names}
     others = [name for name in names if name not in heritable]
     draws = {name: _heritabilities(analysis, term, replicates, seed) for name, term in heritable.items()}
@@ -74,7 +74,8 @@ def _estimates(analysis: Analysis, coef: pd.Series, name: str, heritable: str | 
 def _figures(analysis: Analysis, names: list[str], scale: str, Y: np.ndarray) -> np.ndarray:
     terms = [name for name in names if name != "coef" and not _is_parameter(analysis, name)]
     parts = parts_of(refits.design_of(analysis), Y)
-    options = refits.batch_options(analysis) | {"coefficients": "coef" in names}
+    options = refits.batch_options(analysis)
+    options["coefficients"] = "coef" in names
     if terms:
         batch = with_tables(parts, RequestedTerms(terms, False, [], "asymptotic"), scale, options)
     else:

@@ -163,7 +163,7 @@ def _weights(effects: RandomEffects, rows: pd.DataFrame, unseen: str) -> tuple[s
     if reached.any():
         columns[reached] = term.rows(rows[reached])
     # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
-    is_lacking = (codes >= 0) & (known[codes] < 0) & columns.any(1)[:, None]
+    is_lacking = (codes >= 0) & (known[codes] < 0) & np.reshape(columns.any(1), (-1, 1))
     if is_lacking.any() and unseen != "zero":
         message = f"The trial had no {':'.join(term.grouping)} {listing(levels[np.unique(codes[is_lacking])])}."
         if unseen == "error":

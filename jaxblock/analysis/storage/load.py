@@ -69,7 +69,7 @@ def load(
         options = saved_fit.model_options_of(content, structures or {})
         with collecting():  # the fit gave its warnings when it was made
             specification = specify(content["formula"], values.table_of(content["table"]), **options)
-            settings = {"solver": "auto", "start": None, "max_iterations": None, "algebra": None}
+            settings: dict[str, Any] = {"solver": "auto", "start": None, "max_iterations": None, "algebra": None}
             search = Estimation(**content["estimation"], **settings, host=Host(place(device, content["precision"])))
             likelihood = search.likelihood_of(specification)
             if content["algebra"] == "general" != likelihood.model.plan.name(likelihood.model):

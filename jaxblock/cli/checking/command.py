@@ -37,10 +37,13 @@ def run(arguments: Namespace) -> bool:
         name = f"{model}:{job}"
         count = 1 if job == "fit" else max(int(arguments.rows * kind.share_of_rows), 2)
         work = JOBS[job](kind, count)
-        reference, _, on_cpu = _timed(work, device=host, precision="float64")
+        on_host = reference, _, on_cpu = _timed(work, device=host, precision="float64")
         for precision in precisions:
             try:
-                found, first, warm = _timed(work, device=placement.devices, precision=precision)
+                if precision == "float64" and list(placement.devices) == [host]:  # the reference has just run there
+                    found, first, warm = on_host
+                else:
+                    found, first, warm = _timed(work, device=placement.devices, precision=precision)
             except Exception as error:  # a device that cannot run one case may yet run the others
                 if arguments.traceback:
                     raise

@@ -10,8 +10,10 @@ from jaxblock.analysis.batch.fit_batch import fit_batch
 from jaxblock.analysis.fitting import fit
 from jaxblock.cli.checking.kinds import ExampleModel
 from jaxblock.model.design import model_of
+from jaxblock.studies.scan.scan import scan
 from jaxblock.studies.study import study
 
+MOST_MARKERS = 10_000
 TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 MONTE_CARLO_ERRORS = 5  # float32 draws other random numbers, so two studies agree only to their sampling error
 
@@ -80,6 +82,18 @@ def simulation_study(kind: ExampleModel, count: int) -> Run:
     return run
 
 
+def marker_scan(kind: ExampleModel, count: int) -> Run:
+    fitted = fit(kind.formula, kind.data, **kind.options)
+    lines = kind.data[kind.random].unique().tolist()
+    markers = np.random.default_rng(0).binomial(2, 0.5, (len(lines), min(count, MOST_MARKERS)))
+
+    def run(**placing: Any) -> Figures:
+        table = scan(fitted, markers, kind.random, lines=lines, refits=0, progress=False, **placing).table
+        return Figures(table[["estimate", "std_error"]].to_numpy(), table[["std_error"]].to_numpy())
+
+    return run
+
+
 JOBS: dict[str, Callable[[ExampleModel, int], Run]] = {
     "fit": one_fit,
     "batch": complete_batch,
@@ -87,6 +101,7 @@ JOBS: dict[str, Callable[[ExampleModel, int], Run]] = {
     "means": batch_with_means,
     "designs": many_designs,
     "study": simulation_study,
+    "scan": marker_scan,
 }
 
 

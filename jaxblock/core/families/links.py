@@ -47,7 +47,8 @@ class IdentityLink(Link):
     def predictor(self, mean: Array) -> Array:
         return mean
 
-    mean = predictor
+    def mean(self, eta: Array) -> Array:
+        return eta
 
     def slope(self, eta: Array) -> Array:
         return namespace(eta).ones_like(eta)
@@ -59,7 +60,8 @@ class Reciprocal(Link):
     def predictor(self, mean: Array) -> Array:
         return 1 / mean
 
-    mean = predictor
+    def mean(self, eta: Array) -> Array:
+        return 1 / eta
 
     def slope(self, eta: Array) -> Array:
         return -1 / eta**2

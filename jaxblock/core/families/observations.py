@@ -57,7 +57,7 @@ class Observations:
     def on_link(self, eta: ByPredictor) -> OnLink:
         curve, count = self.predictors.curve, len(self.predictors.of_mean)
         return OnLink(
-            eta[..., 0] if curve is None else curve(eta, self.columns),
+            eta[..., 0] if curve is None else curve(eta, eta[..., :0] if self.columns is None else self.columns),
             eta[..., count] if self.predictors.zeros else None,
             eta[..., -1] if self.predictors.dispersion else None,
         )
@@ -74,7 +74,7 @@ class Observations:
     def log_density(self, y: PerPlot, on_link: OnLink, values: Vector) -> Array:
         """Less `log_constant`."""
         own = self._of_family(on_link, values)
-        if self.predictors.zeros is None:
+        if self.predictors.zeros is None or on_link.zeros is None:
             return self.family.log_density(y, self.trials, on_link.mean, own)
         return zeros.log_density(self.predictors.zeros, self.family, y, self.trials, on_link.mean, on_link.zeros, own)
 
@@ -92,13 +92,13 @@ class Observations:
 
     def moments(self, on_link: OnLink, values: Vector) -> tuple[Array, Array]:
         own = self._of_family(on_link, values)
-        if self.predictors.zeros is None:
+        if self.predictors.zeros is None or on_link.zeros is None:
             return self.family.moments(self.trials, on_link.mean, own)
         return zeros.moments(self.predictors.zeros, self.family, self.trials, on_link.mean, on_link.zeros, own)
 
     def draw(self, key: jax.Array, on_link: OnLink, values: Vector) -> Array:
         own = self._of_family(on_link, values)
-        if self.predictors.zeros is None:
+        if self.predictors.zeros is None or on_link.zeros is None:
             return self.family.draw(key, self.trials, on_link.mean, own)
         return zeros.draw(self.predictors.zeros, self.family, key, self.trials, on_link.mean, on_link.zeros, own)
 

@@ -65,4 +65,5 @@ def _above_zero(family: BaseFamily, key: jax.Array, trials: Array, eta: Array, v
         return count + 1, jnp.where(is_open, y, drawn), jnp.where(is_open, left - chance, 0)
 
     left = is_needed * jax.random.uniform(key, eta.shape, eta.dtype)
-    return jax.lax.while_loop(goes_on, step, (jnp.ones((), eta.dtype), jnp.ones_like(eta), left))[1]
+    first: tuple[Array, Array, Array] = (jnp.ones((), eta.dtype), jnp.ones_like(eta), left)
+    return jax.lax.while_loop(goes_on, step, first)[1]

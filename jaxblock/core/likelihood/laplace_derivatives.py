@@ -146,7 +146,7 @@ def _where_positive(observed: Matrix, safe: Matrix, own: int) -> Matrix:
         return share * of_others + (1 - share) * safe_of_others
 
     is_positive = jax.vmap(lambda share: is_positive_definite(blend(share) - 0.01 * safe_of_others + is_silent))(shares)
-    return safe.at[own:, own:].set(blend((shares * is_positive).max()))
+    return jnp.asarray(safe).at[own:, own:].set(blend((shares * is_positive).max()))
 
 
 def _given_weights(

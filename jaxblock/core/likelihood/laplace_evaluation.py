@@ -35,7 +35,8 @@ class LaplaceEvaluator(Runner):
         self.first = first_values(laplace.plots, fixed, offset, len(model.covariance.terms))
         coefficients = self.first.coefficients
         if restricted:
-            self.is_searched, self.first_coefficients = np.zeros(1, bool), np.zeros(1, coefficients.dtype)
+            self.is_searched: Vector = np.zeros(1, bool)
+            self.first_coefficients: Vector = np.zeros(1, coefficients.dtype)
             self.first_guess = times(fixed.effects, coefficients)
         else:
             self.is_searched = fixed.active

@@ -114,7 +114,9 @@ class PlotDensities:
         parts, structure = jax.tree.flatten(on_link)
         matrices = jnp.zeros((*by_predictor.shape, by_predictor.shape[1]), eta.dtype)
         for index in range(len(parts)):
-            unit = structure.unflatten([jnp.full_like(part, each == index) for each, part in enumerate(parts)])
+            unit = jax.tree.unflatten(
+                structure, [jnp.full_like(part, each == index) for each, part in enumerate(parts)]
+            )
             (slopes,) = pull_back(unit)
             size = jnp.abs(jax.tree.leaves(change(unit))[index])
             matrices += size[:, None, None] * slopes[:, :, None] * slopes[:, None, :]

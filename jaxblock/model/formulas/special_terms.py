@@ -38,7 +38,7 @@ def chosen_levels(expression: Expression) -> list[tuple[str, str]]:
 
 def without_checks(parts: tuple[RandomPart, ...], fixed: Terms) -> tuple[RandomPart, ...]:
     """Beside checks(gen, A, B), the random term of gen is for the other entries alone."""
-    named = {}
+    named: dict[tuple[str, ...], tuple[Any, ...]] = {}
     for expression in (each for term in fixed for each in term if each.code.startswith("checks(")):
         call: Any = ast.parse(expression.code, mode="eval").body
         if len(call.args) < 2 or not isinstance(call.args[0], ast.Name):

@@ -38,10 +38,8 @@ class Assumptions:
     pilot: Fit | None = None
 
     def specified(self, book: pd.DataFrame) -> Specification:
-        weights = WEIGHTS if WEIGHTS in book else None
-        found = specify(
-            self.formula, book, reused=True, curve_start=self._curve_start(book), **self.options | {"weights": weights}
-        )
+        options: dict[str, Any] = {**self.options, "weights": WEIGHTS if WEIGHTS in book else None}
+        found = specify(self.formula, book, reused=True, curve_start=self._curve_start(book), **options)
         if not found.model.present.all():
             row = row_name(book, int(found.model.present.argmin()))
             raise JaxblockError(f"{row} lacks a value that the model needs. Fill it in, or remove the plot.")

@@ -106,7 +106,7 @@ class Passes:
         if self.leave_out is not None:
             assert self._sums  # before this pass begins
         testers: dict[Any, Tester] = {}
-        finished = set()
+        finished: set[Any] = set()
         for numbers, chunk in self._chunks(what):
             groups = dict(self._by_chromosome(chunk))
             if not finished & groups.keys():
@@ -146,7 +146,7 @@ class Passes:
         estimates, errors = tester.tests(chunk.values, variances)
         is_rare = np.minimum(frequencies, 1 - frequencies) < self.least_frequency * (1 - 1e-12)
         reasons = np.select([np.isnan(frequencies), variances < 1e-12, is_rare, np.isnan(errors)], [1, 2, 3, 4])
-        figures = {"estimate": estimates, "std_error": errors, "df": tester.df}
+        figures = {"estimate": estimates, "std_error": errors, "df": np.array(tester.df)}
         return chunk.about.assign(
             frequency=frequencies,
             **{name: np.where(reasons == 0, values, np.nan) for name, values in figures.items()},

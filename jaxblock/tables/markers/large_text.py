@@ -37,7 +37,7 @@ def read_large_text(path: Path) -> MarkerSource:
             with lock:
                 for number, row in enumerate(counts):
                     copy.seek(row.itemsize * (number * len(names) + first))
-                    copy.readinto(row)
+                    copy.readinto(row.data)
             yield MarkerChunk(pd.DataFrame(index=own), counts)
 
     weakref.finalize(chunks, copy.close)

@@ -39,7 +39,7 @@ def with_factor_starts(model: MixedModel, objective: GaussianLikelihood, residua
     is_estimated = (covariance.split(problem.lower)[-1] < covariance.split(problem.upper)[-1]).all()
     for own, term in own_terms:
         assert isinstance(term.within, FactorAnalytic)
-        cells, error_scale = _cells(term, residuals, weights, is_estimated)
+        cells, error_scale = _cells(term, residuals, weights, bool(is_estimated))
         own[:] = _by_em(cells, term.effect.width, term.within.rank)
     parts[-1] *= error_scale
     points = np.clip(np.concatenate(parts, 1), problem.lower, problem.upper).astype(problem.start.dtype)
@@ -116,7 +116,7 @@ def _by_em(cells: Cells, environments: int, rank: int) -> Annotated[Array, "cand
         root = np.linalg.cholesky(moments.mean(0).T)
         expanded = np.einsum("eac,cab->ebc", slopes, root)
         means, loadings = expanded[:, 0], expanded[:, 1:]
-    triangles = np.linalg.qr(loadings.T, mode="r")  # the rotation that has zeros above Λ's diagonal
+    triangles = np.asarray(np.linalg.qr(loadings.T, mode="r"))  # the rotation that has zeros above Λ's diagonal
     triangles *= np.where(triangles.sum(2, keepdims=True) < 0, -1, 1)
     rows, columns = np.triu_indices(rank, m=environments)
     return np.concatenate([specific.T, triangles[:, rows, columns]], 1)

@@ -49,6 +49,7 @@ class WorkingModel:
     def _informative(self) -> LeastSquares:
         if self.model.predictors.rows == 1:
             return self.evaluator.fixed
+        assert self.estimate.coefficients is not None
         return informative_rows(self.model, self.y, self.estimate.coefficients)
 
     @functools.cached_property
@@ -92,6 +93,7 @@ class WorkingModel:
     def scores(self) -> PerPlot:
         """Laplace's ML leaves X'g a little off zero, so that part is taken out as in the working model."""
         found, effects = self._at_mode, self.system.least_squares.effects
+        assert self.estimate.coefficients is not None
         # The working response is η + g/W, less a part in X that P removes.
         known = self.evaluator.laplace.offset + times(effects, self.estimate.coefficients)
         working = (

@@ -35,6 +35,7 @@ from jaxblock.core.systems.equations.fields import FieldCovariance, Fields
 from jaxblock.core.systems.equations.system import EquationsSystem
 from jaxblock.core.systems.model import MixedModel
 from jaxblock.core.systems.plot_plans import Constants, PlotPlan
+from jaxblock.runtime.effort import Cost
 from jaxblock.runtime.sizes import next_multiple
 
 FEW_PLOTS = 2000
@@ -83,6 +84,12 @@ class GridEquations(EquationsSystem):
     def evaluation_size(self) -> int:
         columns = len(self.dense_columns) + self.plan.holes
         return columns**2 + self._cell_count * (4 + min(columns, ELEMENTS_AT_ONCE // self._cell_count))
+
+    @property
+    def cost(self) -> Cost:
+        """Its work is in XLA's own loops and not in BLAS, so optimising them pays from about 2,000 plots."""
+        usual = super().cost
+        return usual._replace(work=max(usual.work, 150 * self._cell_count))
 
     def _residual_values(self, params: Vector) -> Residuals:
         return Residuals(params)
