@@ -49,6 +49,8 @@ def _as_flag(option: Option, arguments: Namespace) -> str:
         return flag(name)
     if isinstance(value, tuple):  # several values to choose from
         return f"{flag(name)} {written}"
+    if name == "missing" and "missing_calls" in arguments and re.fullmatch(r"[-\d\[\]., ]+", option.value):
+        return _typed("--missing-calls", value if isinstance(value, list) else [value])
     if name == "missing" and isinstance(value, dict):
         return " ".join(_typed("--missing-in", pair) for pair in value.items())
     if isinstance(value, dict):

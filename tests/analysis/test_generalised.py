@@ -217,7 +217,7 @@ def test_an_unscaled_covariate_and_a_term_for_each_plot():
         ("y", 0 * Y, {"family": "poisson"}, "one end of its range"),
         ("y", Y, {"family": "poison"}, "Did you mean 'poisson'"),
         ("y", Y, {"family": "poisson", "link": "logit"}, "no link 'logit'"),
-        ("y", Y, {"family": None, "link": "log"}, "Gaussian response has no link"),
+        ("y", Y, {"family": None, "link": "logit"}, "Gaussian response has no link"),
         ("y", Y, {"family": None, "quadrature": 5}, "Gaussian likelihood is exact"),
         ("y", Y, {"family": "poisson", "quadrature": 5, "method": "reml"}, 'quadrature needs method="ml"'),
         ("y", Y, {"family": "poisson", "quadrature": 5, "covariance": {"a": "ar1"}}, "one random term|number"),

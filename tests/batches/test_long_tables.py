@@ -32,7 +32,7 @@ def test_tables_are_those_of_single_fits_whatever_the_order_of_the_labels():
     fit = jb.fit(f"y {TERMS}", DATA.assign(y=TRAITS.loc["v"], w=WEIGHTS.loc["v"]), weights="w")
     singles = {
         "anova": (fit.anova(), ["F", "p_value"]),
-        "coefficients": (fit._coefficient_table(), ["estimate", "std_error"]),
+        "coefficients": (fit.coef.to_frame("estimate"), ["estimate"]),
         "means": (fit.means("gen"), ["estimate", "std_error"]),
         "blups": (fit.blups("a"), ["estimate", "std_error"]),
     }

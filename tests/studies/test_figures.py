@@ -252,3 +252,10 @@ def test_rows_and_columns_in_float32_with_huge_units_and_skewed_effects():
         trial = oracle.Trial(book, y, ["rep"], ["row", "col"])
         assert trial.deviance(fit[terms].to_numpy(float)) < trial.least_deviance() + 1e-5
         check_fit(fit, trial, terms, 1e-3)
+
+
+def test_the_gain_from_a_fraction_is_that_of_the_kept_estimates():
+    book, true = jb.layouts.complete_blocks(treatments=8, replicates=3, seed=1), np.linspace(0, 2, 8)
+    result = jb.study(book, {"block": 1, "residual": 1}, effects={"a": true}, fraction=0.25, replicates=200, keep=True)
+    chosen = np.argsort(-result.fits.filter(like="effect[").to_numpy(), 1)[:, :2]
+    assert result.table("gain")["estimate"].item() == pytest.approx(true[chosen].mean() - 1)

@@ -272,8 +272,7 @@ class TraitReader:
     known: dict[bytes, Likelihood] = field(default_factory=dict)
 
     def likelihood(self, entry: Entry, formula: Formula, frame: pd.DataFrame) -> Likelihood | None:
-        assert formula.response is not None
-        is_missing = frame[formula.response.columns].isna().to_numpy().any(1)
+        is_missing = frame[formula.response.columns if formula.response else []].isna().to_numpy(bool).any(1)
         like = self.known.get(is_missing.tobytes())
         # A trait that is also a covariate leaves the formula a column short, and is refused below.
         if like is not None and len(formula.columns) == len(like.specification.formula.columns):

@@ -405,7 +405,9 @@ class Fits(Mapping[Any, Fit]):
         means = self.means(term, weights=not is_random)
         analyses = (each.fit and each.fit._analysis for each in self._entries)
         models = [model_options(each) | provenance(each) if each else {} for each in analyses]
-        sheets = {"summary": self.summary.join(pd.DataFrame(models), rsuffix="_")}
+        summary = self.summary
+        stated = pd.DataFrame(models).rename(columns=lambda name: f"{name}_" if name in summary else name)
+        sheets = {"summary": summary.join(stated)}
         for name, tabulate in (("heritability", lambda: self.heritability(term)), ("outliers", self.outliers)):
             try:
                 sheets[name] = tabulate()

@@ -67,12 +67,15 @@ class Testing:
     def is_alike(self, table: pd.DataFrame, means: int) -> np.ndarray:
         """Whether each difference is not significant. Among a million, few are near enough to need their p-value."""
         is_clear = table[["estimate", "std_error", "df"]].notna().all(axis=None) and (table["std_error"] > 0).all()
-        if self.adjust not in ("none", "tukey") or len(table) < MANY_PAIRS or not is_clear:
+        if self.adjust not in ("none", "tukey") or len(table) < MANY_PAIRS or self.level < 0.9 or not is_clear:
             return (self.tested(table, means)["p_value"] >= 1 - self.level).to_numpy()
-        ends = [table["df"].argmax(), table["df"].argmin()]
-        least, most = self.tested(table.iloc[ends].assign(estimate=0.0, std_error=1.0), means)["upper"]
+        # So far in the tail, the critical value falls as the degrees of freedom rise.
+        grid = pd.DataFrame({"estimate": np.geomspace(1, 100, 2000), "std_error": 1.0})
+        with_most, with_fewest = (self.tested(grid.assign(df=df), means) for df in table["df"].agg(["max", "min"]))
+        least = grid["estimate"][with_most["p_value"] >= 1 - self.level].to_numpy().max(initial=0)
+        most = grid["estimate"][with_fewest["p_value"] < 1 - self.level].to_numpy().min(initial=np.inf)
         sizes = (table["estimate"].abs() / table["std_error"]).to_numpy()
-        alike, is_near = sizes < least, (sizes > 0.999 * least) & (sizes < 1.001 * most)
+        alike, is_near = sizes <= least, (sizes > least) & (sizes < most)
         is_near[:2] = True  # one test alone would not be adjusted
         alike[is_near] = self.tested(table[is_near], means)["p_value"] >= 1 - self.level
         return alike

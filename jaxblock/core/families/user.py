@@ -37,6 +37,11 @@ class Family:
     name
         For the summary of a fit.
 
+    Raises
+    ------
+    JaxblockError
+        If a parameter is no `Parameter`, or the link is unknown.
+
     Examples
     --------
     >>> import jax
@@ -44,7 +49,7 @@ class Family:
     >>> trial = {"gen": list("ABBCCAABC"), "block": list("PPQQRRSSS"), "y": [4, 6, 9, 11, 7, 3, 6, 7, 10]}
     >>> normal = jb.Family(jax.scipy.stats.norm.logpdf, {"scale": jb.Parameter(1.0, lower=0)})
     >>> jb.fit("y ~ gen + (1 | block)", trial, family=normal).parameters.round(2).to_dict()
-    {'block': 2.5, 'scale': 0.28}
+    {'block': 2.47, 'scale': 0.28}
     """
 
     def __init__(

@@ -37,7 +37,7 @@ def _held(fit: Held, dosages: Dosages) -> MarkerTests:
     return MarkerTests(fit.scores @ dosages / information, information**-0.5, information, 0 * information)
 
 
-class Contrasts(NamedTuple):
+class MarkerContrasts(NamedTuple):
     """The error contrasts of a model with one random term, which are independent with variances σ²(1 + γλ).
 
     A marker needs three weighted sums of them at each ratio γ. Those are smooth in t = log(γ + 1/λ_max), which reaches

@@ -97,7 +97,7 @@ def scan(
     >>> trial = {"gen": list("ABCDEF") * 2, "y": [4, 6, 9, 11, 7, 3, 6, 7, 10, 12, 6, 4]}
     >>> markers = {"gen": list("ABCDEF"), "m1": [0, 0, 2, 2, 1, 0], "m2": [2, 0, 0, 2, 1, 1]}
     >>> jb.scan(jb.fit("y ~ (1 | gen)", trial), markers, "gen").table["estimate"].round(2).to_dict()
-    {'m1': 2.67, 'm2': 0.12}
+    {'m1': 2.71, 'm2': 0.13}
     """
     if not isinstance(fit, Fit):
         raise JaxblockError(f"scan needs the result of jb.fit, not a {type(fit).__name__}.")

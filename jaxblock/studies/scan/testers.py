@@ -11,7 +11,7 @@ from scipy import sparse
 from jaxblock.analysis.fitted.analysis import Analysis
 from jaxblock.analysis.fixed.linear import Functions
 from jaxblock.core.inference import marker_tests
-from jaxblock.core.inference.marker_tests import WIDTH, Contrasts, Held, MarkerTests
+from jaxblock.core.inference.marker_tests import WIDTH, Held, MarkerContrasts, MarkerTests
 from jaxblock.core.linalg.effects import Effect
 from jaxblock.core.systems import choice
 from jaxblock.core.systems.model import Fixed
@@ -65,13 +65,13 @@ class Tester:
         return Held(precision, self.lines.effect.totals(inference.plot_scores()))
 
     @functools.cached_property
-    def _contrasts(self) -> tuple[np.ndarray, Contrasts]:
+    def _contrasts(self) -> tuple[np.ndarray, MarkerContrasts]:
         """With the matrix that gives those of a marker."""
         with on_host():
             loadings, eigenvalues, y, error_squares = choice.canonical_form(
                 self.analysis.model, self.analysis.system, self.analysis.inference.y
             )
-        return loadings, Contrasts(eigenvalues, y, error_squares, self.df + 1)
+        return loadings, MarkerContrasts(eigenvalues, y, error_squares, self.df + 1)
 
     @functools.cached_property
     def _on_device(self) -> Any:

@@ -109,6 +109,5 @@ def _advice(values: np.ndarray, ploidy: int, centred: bool) -> str:
     if marks:
         listed = listing(f"{mark:g}" for mark in marks)
         given = listed if len(marks) == 1 else f"[{listed}]"
-        remedy = f"⟦pass missing={given}‖give --missing-calls {listed.replace(',', '')}⟧"
-        advice.append(f"If {given} marks a missing call, {remedy}.")
+        advice.append(f"If {given} marks a missing call, pass ⟦missing={given}⟧.")
     return " ".join(advice) or "Clip imputed dosages to that range."

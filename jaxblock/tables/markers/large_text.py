@@ -68,7 +68,7 @@ def _copied(path: Path, copy: io.BufferedRandom) -> tuple[pd.Index, list[str]]:
 
 def _numbers(cells: list[str], names: list[str], place: str) -> np.ndarray:
     # A row has few distinct cells, so each is read once.
-    codes, distinct = pd.factorize(np.array(cells, object))
+    codes, distinct = pd.factorize(np.asarray(cells, object))
     values = np.empty(len(distinct), np.float32)
     for code, cell in enumerate(distinct):
         if cell.strip() not in _MISSING and not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", cell):

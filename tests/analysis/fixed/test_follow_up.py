@@ -155,3 +155,32 @@ def test_a_note_is_printed_once():
 def test_refusals(ask, said):
     with pytest.raises(jb.JaxblockError, match=said):
         ask(oats("factor"))
+
+
+def test_an_interaction_is_drawn_at_its_doses_and_a_map_by_its_labels():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    data = r_data("nlme", "Oats").query("nitro != 0.4")
+    fit = jb.fit("yield ~ Variety * nitro + (1 | Block/Variety)", data, factors="nitro")
+    lines = [each for each in jb.plots.interaction(fit, "nitro", by="Variety").lines if len(each.get_xdata()) == 3]
+    cells = data.groupby(["Variety", "nitro"])["yield"].mean().unstack()
+    np.testing.assert_allclose([each.get_ydata() for each in lines], cells)
+    np.testing.assert_allclose(lines[1].get_xdata(), [0, 0.2, 0.6], atol=0.02)
+    field = jb.layouts.serpentine(jb.layouts.complete_blocks(treatments=4, replicates=3, seed=1), cols=4)
+    ax = jb.plots.field_map(field.assign(block="B" + field["block"].astype(str)), "block")
+    legends = [each for each in (ax.get_legend(), *ax.figure.legends) if each]
+    assert len(legends[0].get_texts()) == 3
+    plt.close("all")
+
+
+def test_many_entries_take_a_sparse_hypothesis_and_test_only_the_doubtful_pairs(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"gen": np.r_[rng.permutation(60), rng.permutation(60)], "rep": np.arange(120) // 60})
+    data = data.assign(block=np.arange(120) // 6, y=data["gen"] / 4 + rng.normal(size=120)).drop(index=3)
+    fit = jb.fit("y ~ gen + rep + (1|block)", data.assign(y=data["y"] + np.sin(data["block"])), ["gen", "rep"])
+    usual = fit.anova()
+    for module in ("fixed.hypotheses", "fitted.analysis"):
+        monkeypatch.setattr(f"jaxblock.analysis.{module}.MANY_ROWS", 10)
+    pd.testing.assert_frame_equal(fit.anova(), usual, rtol=1e-8)
+    letters, pairs = fit.means("gen", letters=True).set_index("gen")["letters"].map(set), fit.pairs("gen")
+    share = [bool(letters[a] & letters[b]) for a, b in zip(pairs["first"], pairs["second"], strict=True)]
+    assert share == (pairs["p_value"] >= 0.05).tolist() and 0.1 < np.mean(share) < 0.9

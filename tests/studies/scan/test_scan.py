@@ -95,7 +95,8 @@ def test_on_plots_the_variances_are_held_and_the_strongest_are_refitted():
     assert_allclose(table.loc[is_held, FIGURES], held[is_held], rtol=1e-7)
     marker = table["p_value"].idxmin()
     full = jb.fit("y ~ x + m + (1|gen) + (1|block)", PLOTS.assign(m=dosages[marker]), kinship={"gen": KINSHIP})
-    expected = [full.coef["m"], full.vcov.loc["m", "m"] ** 0.5, *full.anova().loc["m", ["den_df", "p_value"]]]
+    test = full.anova().loc["m"]
+    expected = [full.coef["m"], abs(full.coef["m"]) / test["F"] ** 0.5, test["den_df"], test["p_value"]]
     assert_allclose(table.loc[marker, [*FIGURES, "df", "p_value"]].astype(float), expected, 1e-4)
 
 
@@ -141,5 +142,7 @@ def test_the_command(run, trial, tmp_path):  # noqa: F811
     assert found.results[0]["summary"]["threshold"] == pytest.approx(scanned().threshold())
     assert (tmp_path / "m.png").stat().st_size > 5000 and "<svg" in (tmp_path / "q.svg").read_text()
     assert "Inflation" in run(words).out
+    MARKERS.replace({"m5": {2: -9}}).rename_axis("gen").to_csv("markers.csv")
+    assert "--missing-calls -9" in run(words).err.splitlines()[-1] and run(f"{words} --missing-calls -9").status == 0
     MARKERS.iloc[1:].rename_axis("gen").to_csv("markers.csv")
     assert "L0" in run(words).refusal()

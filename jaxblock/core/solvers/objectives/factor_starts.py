@@ -18,7 +18,7 @@ from jaxblock.core.systems.model import MixedModel
 CANDIDATES, EM_STEPS, SEARCHES = 12, 120, 3
 
 
-class Cells(NamedTuple):
+class FilledCells(NamedTuple):
     levels: Vector
     environments: Vector
     means: Vector
@@ -57,7 +57,7 @@ def _is_a_table(term: Term) -> bool:
     return values is not None and bool(np.isin(values, (0, 1)).all() and (values.sum(1) <= 1).all())
 
 
-def _cells(term: Term, residuals: PerPlot, weights: PerPlot, is_estimated: bool) -> tuple[Cells, float]:
+def _cells(term: Term, residuals: PerPlot, weights: PerPlot, is_estimated: bool) -> tuple[FilledCells, float]:
     """With the factor on the residual variances that the plots within the cells call for."""
     effect = term.effect
     precisions = effect.totals(weights)
@@ -67,10 +67,10 @@ def _cells(term: Term, residuals: PerPlot, weights: PerPlot, is_estimated: bool)
     df = np.count_nonzero(weights) - len(filled)
     squares = weights @ (residuals - effect.times(means)) ** 2
     scale = float(squares / df) if is_estimated and df > 0 and squares > 0 else 1.0
-    return Cells(*np.divmod(filled, effect.width), means[filled], scale / precisions[filled]), scale
+    return FilledCells(*np.divmod(filled, effect.width), means[filled], scale / precisions[filled]), scale
 
 
-def _by_em(cells: Cells, environments: int, rank: int) -> Annotated[Array, "candidates, parameters"]:
+def _by_em(cells: FilledCells, environments: int, rank: int) -> Annotated[Array, "candidates, parameters"]:
     """The parameter-expanded EM of Liu, Rubin and Wu (1998) for Λ, with scoring steps for Ψ.
 
     The last axis holds the candidates. They start from a main effect, and further factors that are small or large.
