@@ -1,6 +1,6 @@
 """How often tests of treatments reject a true hypothesis at 5%, in simulated binomial block designs.
 
-The bootstrap and the randomisation test are those of `Fit.anova`, with 99 draws for each of 400 trials.
+The bootstrap and the randomisation test are those of `Fit.anova`, with 99 draws for each of 300 trials.
 """
 
 import warnings
@@ -11,7 +11,7 @@ import pandas as pd
 import jaxblock as jb
 
 TREATMENTS, BLOCKS, REPLICATES = 6, 4, 4000
-RESAMPLED, DRAWS = 400, 99
+RESAMPLED, DRAWS = 300, 99
 FORMULA = "cbind(sick, n - sick) ~ treatment + (1|block)"
 BOOK = pd.DataFrame({"treatment": list("ABCDEF") * BLOCKS, "block": np.repeat(list("PQRS"), TREATMENTS)})
 

@@ -67,7 +67,8 @@ class Simulation:
         """By test, (means, replicates); NaN where the fit or its test failed."""
         model = for_common_draws(model_of(trial.design))
         plots = len(trial.book)
-        can_pad = can_be_padded(model_of(room.design))
+        # A family fits each row's own plots anyway, so the larger trial serves it better than standard sizes would.
+        can_pad = can_be_padded(model_of(room.design)) and model.family is None
         analysed = trial if can_pad else room
         largest = room.design if self.statistic == "wald" else room.constrained_designs[None]
         options = self.options | {"room": Sizes.standard(model_of(largest)) if can_pad else None, "progress": False}

@@ -16,6 +16,7 @@ from jaxblock.core.solvers.search import Starts
 from jaxblock.core.systems.model import MixedModel
 
 CANDIDATES, EM_STEPS, SEARCHES = 12, 120, 3
+SETTLED, ALIKE = 2e-4, 0.02  # changes in a loading: by one step, and between candidates. The response has variance 1
 
 
 class FilledCells(NamedTuple):
@@ -43,10 +44,17 @@ def with_factor_starts(model: MixedModel, objective: GaussianLikelihood, residua
         own[:] = _by_em(cells, term.effect.width, term.within.rank)
     parts[-1] *= error_scale
     points = np.clip(np.concatenate(parts, 1), problem.lower, problem.upper).astype(problem.start.dtype)
+    points = points[_distinct(points)]
     best = points[np.argsort([objective.value(each, np.zeros(())) for each in points])[:SEARCHES]]
     # The usual start is far from any maximum, which only a small model can afford.
     points = best if objective.has_approximate_information else np.concatenate([usual.points, best])
     return Starts(points, np.ones(len(points), bool))
+
+
+def _distinct(points: Annotated[Array, "candidates, parameters"]) -> Vector:
+    """Flags of those that differ from all before them."""
+    is_alike = np.abs(points[:, None] - points).max(2) < ALIKE
+    return ~np.tril(is_alike, -1).any(1)
 
 
 def _is_a_table(term: Term) -> bool:
@@ -115,7 +123,10 @@ def _by_em(cells: FilledCells, environments: int, rank: int) -> Annotated[Array,
         # The expansion: the scores' own mean and covariance pass into the parameters.
         root = np.linalg.cholesky(moments.mean(0).T)
         expanded = np.einsum("eac,cab->ebc", slopes, root)
+        change = np.abs(expanded[:, 1:] - loadings).max()
         means, loadings = expanded[:, 0], expanded[:, 1:]
+        if change < SETTLED:
+            break
     triangles = np.asarray(np.linalg.qr(loadings.T, mode="r"))  # the rotation that has zeros above Λ's diagonal
     triangles *= np.where(triangles.sum(2, keepdims=True) < 0, -1, 1)
     rows, columns = np.triu_indices(rank, m=environments)
