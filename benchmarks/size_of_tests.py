@@ -16,6 +16,13 @@ FORMULA = "cbind(sick, n - sick) ~ treatment + (1|block)"
 BOOK = pd.DataFrame({"treatment": list("ABCDEF") * BLOCKS, "block": np.repeat(list("PQRS"), TREATMENTS)})
 
 
+def p_value(fit, **test):
+    try:
+        return fit.anova(replicates=DRAWS, **test)["p_value"].iloc[0]
+    except jb.JaxblockError:  # an infinite effect has no randomisation test, and so is not rejected
+        return np.nan
+
+
 def sizes(trials, proportion, of_plots):
     """With a standard deviation of 0.5 between blocks, and `of_plots` that the analysis ignores."""
     rng = np.random.default_rng(0)
@@ -28,7 +35,7 @@ def sizes(trials, proportion, of_plots):
     for seed, y in enumerate(Y[:RESAMPLED]):
         fit = jb.fit(FORMULA, data.assign(sick=y), family="binomial")
         tests = ({"test": "bootstrap"}, {"test": "randomisation", "within": "block"})
-        resampled.append([fit.anova(replicates=DRAWS, seed=seed, **each)["p_value"].iloc[0] for each in tests])
+        resampled.append([p_value(fit, seed=seed, **each) for each in tests])
     return [(each <= 0.05).mean() for each in (wald, *np.transpose(resampled))]
 
 

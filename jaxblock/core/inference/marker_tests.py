@@ -67,7 +67,7 @@ class MarkerContrasts(NamedTuple):
         squares = self.y**2 @ (1 / variances) + self.error_squares
         deviances = np.log(variances).sum(0) + (self.df - 1) * np.log(squares)
         window = Window(1 / variances, self.y, squares, deviances - deviances.min(), to_series, np.array(self.df - 1))
-        return window, (first > lowest, first < highest - WIDTH)
+        return window, (first > lowest + 1e-6, first < highest - WIDTH - 1e-6)  # rounding must not hide an end
 
 
 class Window(NamedTuple):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxblock as jb
+from jaxblock.cli.checking.kinds import KINDS
 from tests import oracle
 from tests.cli.conftest import run, trial  # noqa: F401
 from tests.studies.scan.cases import KINSHIP, LINES, MARKERS, POSITIONS, fitted, scanned
@@ -56,6 +57,14 @@ def test_a_marker_that_explains_nearly_everything_moves_the_ratio_far():
     found = jb.scan(jb.fit("y ~ x + (1|gen)", data, kinship={"gen": KINSHIP}), MARKERS).table
     expected = refitted(KINSHIP.to_numpy(), columns_with("m7"), data["y"].to_numpy())
     assert_allclose(found.loc["m7", FIGURES].astype(float), expected, rtol=1e-5)
+
+
+def test_markers_whose_best_ratio_is_at_an_end_of_its_range():
+    """With few lines, one marker often leaves them no variance."""
+    kind = KINDS["blocks"]()
+    fit, lines = jb.fit(kind.formula, kind.data), kind.data["block"].unique().tolist()
+    markers = np.random.default_rng(0).binomial(2, 0.5, (len(lines), 10_000))
+    assert jb.scan(fit, markers, "block", lines=lines).table["std_error"].gt(0).all()
 
 
 def test_lines_are_matched_by_label_and_an_array_takes_labels():
