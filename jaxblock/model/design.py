@@ -17,6 +17,7 @@ from jaxblock.model.arguments import Columns, Related
 from jaxblock.model.labels import Codes
 from jaxblock.model.options import DesignOptions, takes_model_options
 from jaxblock.model.row_labels import in_order_of_rows
+from jaxblock.runtime.threads import blas_threads_for
 
 
 @pytree
@@ -93,7 +94,8 @@ class Design:
         if others is not None:
             raise JaxblockError("A design keeps the start of a curve alone. Give any other to fit_batch or solve.")
         read = specify(formula, data, factors=factors, reused=True, curve_start=of_curve, **options)
-        return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
+        with blas_threads_for(len(read.model.present) ** 2):  # idle ones would take the cores from the batch after it
+            return cls._of(planning.prepared(read.model, algebra), read.coding.column_names(), [read])
 
     @classmethod
     def from_codes(

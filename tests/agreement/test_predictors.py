@@ -60,6 +60,7 @@ class Case:
     truth: dict  # by predictor: its fixed terms, their coefficients, and the variance of any random term
     own: dict = field(default_factory=dict)
     correlation: float | None = None
+    unit: float = 1  # of the predictors, in which the oracle's differences must be large enough to outweigh rounding
 
     @property
     def random(self):
@@ -105,7 +106,8 @@ class Case:
                 ) ** 2
 
             score, weights = (
-                (4 * fine - coarse) / 3 for fine, coarse in zip(derivatives(1), derivatives(2), strict=True)
+                (4 * fine - coarse) / 3
+                for fine, coarse in zip(derivatives(self.unit), derivatives(2 * self.unit), strict=True)
             )
             hessian = np.eye(len(modes)) + T.T @ weights @ T
             values, vectors = np.linalg.eigh(hessian)
@@ -185,6 +187,7 @@ CASES = {
         {"family": "poisson", "link": "identity"},
         lambda y, eta: stats.poisson.logpmf(y, eta),
         {"mean": ("gen", [12, 3], 6)},
+        unit=10,
     ),
     "correlated curve": Case(
         "y ~ asymptotic(x, top, base, rate)",
