@@ -31,6 +31,20 @@ class Placed(BaseStructure):
         entries = self.structure.entries_at(jnp.asarray(values), self.positions, levels[:, None], levels)
         return entries * (self.blocks[:, None] == self.blocks)
 
+    @property
+    def grid_shape(self) -> tuple[int, ...] | None:
+        """Of the least grid that holds the levels, blocks first. None unless each axis has a sparse precision."""
+        if not all(axis.has_precision for axis in self.structure.axes):
+            return None
+        return tuple(int(np.max(each)) + 1 for each in (self.blocks, *self.positions))
+
+    def cells(self, shape: tuple[int, ...]) -> Vector:
+        """The number of each level's cell in that grid."""
+        cells = self.blocks
+        for index, length in zip(self.positions, shape[1:], strict=True):
+            cells = cells * length + index
+        return cells
+
     def name(self, owner: str, parameter: str) -> str:
         return self.structure.name(owner, parameter)
 

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.covariance.independent import Independent
+from jaxblock.core.covariance.placed import Placed
 from jaxblock.core.covariance.relationships.kinship import Kinship
 from jaxblock.core.covariance.relationships.protocol import KnownCovariance
+from jaxblock.core.covariance.relationships.sparse import SparseRelationship
 from jaxblock.core.covariance.relationships.unrelated import Unrelated
+from jaxblock.core.covariance.relationships.whole_grid import WholeGrid
 from jaxblock.core.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.core.linalg.arrays import STATIC, Array, Matrix, Vector, namespace, pytree, segment_sum
 from jaxblock.core.linalg.effects import Effect
@@ -26,6 +29,7 @@ class TermValues(NamedTuple):
     between: Annotated[Array, "levels, levels"] | None  # None for independent levels, and beside a sparse inverse
     # Where both factors move, the tangent to G is their product less the product of their changes.
     changes: "TermValues | None" = None
+    of_relationship: Vector | None = None  # the parameters of a sparse inverse, if it has any
 
     def times(self, vectors: Array) -> Array:
         """G v, for v of shape (levels · width, ...)."""
@@ -73,10 +77,16 @@ class Term:
         """The levels are related, by a matrix that is never formed."""
         return self.between is not None and self.between.relationship is not None and self.between.known is None
 
-    def related_times(self, vectors: Array) -> Array:
-        """(A ⊗ I) v among the term's levels, for its known relationship A."""
+    def relationship_at(self, values: TermValues | None) -> KnownCovariance:
+        if values is None or values.of_relationship is None:
+            return self.relationship
+        assert isinstance(self.between, SparseRelationship)
+        return self.between.at(values.of_relationship).relationship
+
+    def related_times(self, vectors: Array, values: TermValues | None = None) -> Array:
+        """(A ⊗ I) v among the term's levels, for its relationship A."""
         by_level = vectors.reshape(self.effect.levels, -1)
-        relationship = self.relationship
+        relationship = self.relationship_at(values)
         if not self.has_sparse_inverse or self.level_rows is None:
             return relationship.times(by_level).reshape(vectors.shape)
         by_individual = segment_sum(by_level, self.level_rows, relationship.size)
@@ -85,7 +95,14 @@ class Term:
     def times(self, values: TermValues, vectors: Array) -> Array:
         """G v."""
         product = values.times(vectors)
-        return product if values.between is not None else self.related_times(product)
+        return product if values.between is not None else self.related_times(product, values)
+
+    def on_whole_grid(self, shape: tuple[int, ...] | None) -> "Term":
+        """With its levels as cells of a grid of this shape, if one is given. See `Placed.grid_shape`."""
+        if shape is None:
+            return self
+        assert isinstance(self.between, Placed)
+        return replace(self, between=WholeGrid(self.between.structure, shape), level_rows=self.between.cells(shape))
 
     def with_dense_kinship(self) -> "Term":
         """With the relationships among its own levels as a matrix, for what cannot use their sparse inverse."""
@@ -138,9 +155,9 @@ class Term:
     def values(self, values: Vector) -> TermValues:
         within = self.within_matrix(values)
         copies = jnp.broadcast_to(within, (self.effect.levels, *within.shape))
-        if self.between is None or self.has_sparse_inverse:
-            return TermValues(copies, None)
         own = self.split(values)[1]
+        if self.between is None or self.has_sparse_inverse:
+            return TermValues(copies, None, of_relationship=own if len(own) else None)
         if self.level_rows is None:
             return TermValues(copies, self.between.matrix(own))
         return TermValues(copies, self.between.entries(own, self.level_rows[:, None], self.level_rows))

@@ -162,6 +162,10 @@ class Covariance:
     def with_dense_kinships(self) -> "Covariance":
         return replace(self, terms=tuple(term.with_dense_kinship() for term in self.terms))
 
+    def on_whole_grids(self, shapes: Sequence[tuple[int, ...] | None]) -> "Covariance":
+        terms = (term.on_whole_grid(shape) for term, shape in zip(self.terms, shapes, strict=True))
+        return replace(self, terms=tuple(terms))
+
     def report(self, params: Params) -> Iterator[Reported]:
         *parts, last = self.split(params)
         for term, part in zip(self.terms, parts, strict=True):

@@ -1,5 +1,6 @@
 """Choosing a design's system from its structure, and doing on the host what all of its responses share."""
 
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,12 +8,14 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from jaxblock.core.covariance.placed import Placed
+from jaxblock.core.covariance.terms import Term
 from jaxblock.core.linalg.arrays import Matrix, PerPlot, Vector, namespace, positive_or_one
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.systems.direct.plans import Packing
 from jaxblock.core.systems.equations.plans import elimination, grid_plans, sparse_plans
 from jaxblock.core.systems.model import MixedModel, Plan
-from jaxblock.core.systems.plot_plans import Constants, GeneralisedPlan, PlotPlan
+from jaxblock.core.systems.plot_plans import Constants, GeneralisedPlan, PlotPlan, WholeGridsPlan
 from jaxblock.core.systems.protocol import System
 from jaxblock.core.systems.spectral import compression
 from jaxblock.core.systems.spectral.decomposition import Spectral, decompose
@@ -26,6 +29,7 @@ MOST_CANONICAL, MOST_DENSE = 1200, 700
 MOST_STACKED = 100  # random levels of a generalised model
 WORTH_ANALYSING, ANALYSING = 5e7, 2e7  # costs of an evaluation, in the units of `elimination`
 QUICK_ENOUGH = 6e7  # in the same units: ten such evaluations take less time than compiling another system
+MOST_DENSE_FIELD, MOST_CELLS_PER_LEVEL = 500, 4  # of a spatial term in a generalised model
 MOST_INCIDENCE = 2e7  # fixed columns times random levels, of which the spectral form holds several tables
 
 
@@ -52,9 +56,28 @@ def planned(
     if model.family is None:
         return _planned(model, algebra, spectral, negative, once)
     whole = _planned(model.on_rows(), algebra, spectral=False, negative=False, once=False)
-    random = _planned(whole.without_fixed(), algebra, spectral=False, negative=False, once=False)
-    assert isinstance(whole.plan, PlotPlan) and isinstance(random.plan, PlotPlan)
-    return replace(model, covariance=whole.covariance, plan=GeneralisedPlan(whole.plan, random.plan), cache=None)
+    assert isinstance(whole.plan, PlotPlan)
+    plan = GeneralisedPlan(whole.plan, _of_random_terms(whole.without_fixed(), algebra))
+    return replace(model, covariance=whole.covariance, plan=plan, cache=None)
+
+
+def _of_random_terms(model: MixedModel, algebra: str | None) -> PlotPlan:
+    shapes = tuple(map(_large_grid, model.covariance.terms))
+    if algebra is None and any(shapes):
+        on_grids = replace(model, covariance=model.covariance.on_whole_grids(shapes))
+        return WholeGridsPlan(sparse_plans.analysed(on_grids).plan(), shapes)
+    plan = _planned(model, algebra, spectral=False, negative=False, once=False).plan
+    assert isinstance(plan, PlotPlan)
+    return plan
+
+
+def _large_grid(term: Term) -> tuple[int, ...] | None:
+    """The shape of a spatial term's grid, if its sparse precision repays the longer compilation."""
+    shape = term.between.grid_shape if isinstance(term.between, Placed) else None
+    levels = term.effect.levels
+    if shape is None or levels <= MOST_DENSE_FIELD or math.prod(shape) > MOST_CELLS_PER_LEVEL * levels:
+        return None
+    return shape
 
 
 def _planned(model: MixedModel, algebra: str | None, spectral: bool, negative: bool, once: bool) -> MixedModel:

@@ -1,13 +1,13 @@
 """What the plans of the dense system and of the mixed model equations share."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblock.core.linalg.arrays import Scalar, pytree
+from jaxblock.core.linalg.arrays import STATIC, Scalar, pytree
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.systems.identifiability import identifiable
 from jaxblock.core.systems.model import MixedModel, Plan
@@ -55,6 +55,23 @@ class PlotPlan(Plan):
         else:
             shapes = self.build(model, model.cache)
         return shapes.density.cost.size * len(model.covariance.parameters)
+
+
+@pytree
+class WholeGridsPlan(PlotPlan):
+    """Gives a system the sparse precision of each spatial term, in place of its dense covariance.
+
+    That serves Laplace's approximation. Inference needs the tangents of the covariance, whose inverses are not sparse.
+    """
+
+    sparse: PlotPlan
+    shapes: tuple[tuple[int, ...] | None, ...] = field(metadata=STATIC)  # of each term's grid
+
+    def name(self, model: MixedModel) -> str:
+        return self.sparse.name(model)
+
+    def build(self, model: MixedModel, constants: Constants) -> PlotSystem:
+        return self.sparse.build(replace(model, covariance=model.covariance.on_whole_grids(self.shapes)), constants)
 
 
 @pytree

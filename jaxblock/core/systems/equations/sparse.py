@@ -99,13 +99,13 @@ class Sparse(Grouped):
         widened = jnp.pad(blocks, ((0, 0), *[(0, int(padding.sum()))] * 2))
         return widened + np.diag(diagonal * padding).astype(blocks.dtype) if diagonal else widened
 
-    def _precision_blocks(self, factors: dict[int, Matrix]) -> tuple[Scalar, Blocks]:
+    def _precision_blocks(self, terms: Terms, factors: dict[int, Matrix]) -> tuple[Scalar, Blocks]:
         """log|A ⊗ I|, and the matrix A⁻¹ ⊗ I; for a term in `factors`, with that in place of I."""
         plan, dtype = self.plan, self.weights.dtype
         log_det: Scalar = jnp.zeros((), dtype)
         blocks: Blocks = jnp.zeros((plan.schedule.cell_count, plan.width, plan.width), dtype)
         for nodes in plan.terms:
-            inverse = self.model.terms[nodes.term].relationship.inverse
+            inverse = self.model.terms[nodes.term].relationship_at(terms[nodes.term]).inverse
             assert inverse is not None
             entries = inverse.values
             log_det = log_det + plan.width * inverse.log_det
@@ -145,7 +145,7 @@ class Sparse(Grouped):
         return self._eliminate_given(terms, tuple(pick(weights, each.rows)[..., None] for each in self.plan.buckets))
 
     def _eliminate_given(self, terms: Terms, precisions: tuple[Array, ...]) -> tuple[Scalar, SparseElimination, Matrix]:
-        log_det, blocks = self._precision_blocks({})
+        log_det, blocks = self._precision_blocks(terms, {})
         blocks = self._with_plots(blocks, precisions, self._priors(terms))
         of_equations, eliminated, schur = self._eliminate_blocks(blocks, precisions)
         return log_det + of_equations, eliminated, schur
@@ -191,7 +191,7 @@ class Sparse(Grouped):
         factors = {nodes.term: self._widened(signs[nodes.term].within[:1], 1.0)[0] for nodes in self.plan.terms}
         scales = self._priors(roots)
         precisions = self._precisions(values.residual)[1]
-        blocks = self._with_plots(self._precision_blocks(factors)[1], precisions, scales, scales)
+        blocks = self._with_plots(self._precision_blocks(values.terms, factors)[1], precisions, scales, scales)
         pivots, _, matrix = sparse_lu.eliminate(self.plan.schedule, blocks)
         parts = [pivots, matrix[: self._filled, : self._filled]]
         found = sum((jnp.linalg.eigvalsh(each) < 0).sum() for each in parts if each.size)
@@ -207,7 +207,7 @@ class Sparse(Grouped):
         within = values.terms[term].within[0]
         priors = self._priors(values.terms)
         precisions = self._precisions(values.residual)[1]
-        blocks = self._with_plots(self._precision_blocks({})[1], precisions, priors)
+        blocks = self._with_plots(self._precision_blocks(values.terms, {})[1], precisions, priors)
 
         def log_det(extra: Blocks) -> Scalar:
             changed = added(blocks, nodes.diagonal, self._widened(block_product(within, extra)))
