@@ -6,9 +6,12 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend nearly all their time compiling. The quick start in .ci/run uses XLA's usual optimisation.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + OLD_EMITTERS
+XLA_FLAGS = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking"
 )
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS + OLD_EMITTERS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # no source lines in the compiled programs
 # Tracing makes millions of objects, and the usual threshold would search them for garbage again and again.
 gc.set_threshold(200_000)
 
@@ -21,6 +24,18 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ["JAXBLOCK_CACHE"] = config.getoption("--compiled-in") or "off"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests stay, so no collection needs to search them
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a batch or study that would run for longer than it compiles."""
+    from jaxblock.runtime.effort import _OPTIONS, Effort
+
+    monkeypatch.setitem(_OPTIONS, Effort.BATCH, _OPTIONS[Effort.BATCH] | {"xla_backend_optimization_level": 1})
 
 
 @pytest.fixture(scope="session", autouse=True)

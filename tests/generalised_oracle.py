@@ -10,15 +10,26 @@ from scipy import special, stats
 INVERSES = {"logit": special.expit, "probit": special.ndtr, "cloglog": lambda x: -np.expm1(-np.exp(x)), "log": np.exp}
 
 
+class Law:
+    """One of SciPy's distributions with its arguments. SciPy's own way to bind them takes a millisecond each time."""
+
+    def __init__(self, distribution, *shapes, **options):
+        self.distribution, self.shapes, self.options = distribution, shapes, options
+
+    def __getattr__(self, name):
+        method = getattr(self.distribution, name)
+        return lambda *values, **options: method(*values, *self.shapes, **self.options, **options)
+
+
 def distribution(family, link, eta, trials, own):
     mu = INVERSES[link](eta)
     return {
-        "binomial": lambda: stats.binom(trials, mu),
-        "poisson": lambda: stats.poisson(mu),
-        "negative_binomial": lambda: stats.nbinom(own[0], own[0] / (own[0] + mu)),
-        "gamma": lambda: stats.gamma(own[0], scale=mu / own[0]),
-        "beta": lambda: stats.beta(own[0] * mu, own[0] * (1 - mu)),
-        "beta_binomial": lambda: stats.betabinom(trials, own[0] * mu, own[0] * (1 - mu)),
+        "binomial": lambda: Law(stats.binom, trials, mu),
+        "poisson": lambda: Law(stats.poisson, mu),
+        "negative_binomial": lambda: Law(stats.nbinom, own[0], own[0] / (own[0] + mu)),
+        "gamma": lambda: Law(stats.gamma, own[0], scale=mu / own[0]),
+        "beta": lambda: Law(stats.beta, own[0] * mu, own[0] * (1 - mu)),
+        "beta_binomial": lambda: Law(stats.betabinom, trials, own[0] * mu, own[0] * (1 - mu)),
     }[family]()
 
 

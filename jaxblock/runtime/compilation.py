@@ -158,12 +158,20 @@ def _make_room() -> None:
     """Drops compiled programs before there are too many to load another. They are compiled again when needed."""
     with _COMPILING:
         _HAS_GROWN.clear()
-        while len(_PROGRAMS) > MOST_PROGRAMS:
-            _PROGRAMS.popitem(last=False)
-        if mappings.are_scarce():
+        _keep_programs(MOST_PROGRAMS)
+        if not mappings.are_scarce():
+            return
+        _keep_programs(len(_PROGRAMS) // 2)
+        gc.collect()
+        if mappings.are_scarce(share=0.5):  # then it is JAX that holds most of them
             _PROGRAMS.clear()
             jax.clear_caches()
             gc.collect()
+
+
+def _keep_programs(count: int) -> None:
+    while len(_PROGRAMS) > count:
+        _PROGRAMS.popitem(last=False)
 
 
 def _devices_of(leaves: list[Any]) -> list[Any]:

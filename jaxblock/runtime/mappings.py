@@ -9,9 +9,10 @@ LIMIT, IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
 SAFE_SHARE = 0.7  # leaves room for several of the largest programs
 
 
-def are_scarce() -> bool:
+def are_scarce(share: float = SAFE_SHARE) -> bool:
     try:
-        with IN_USE.open("rb") as mappings:  # line by line, since the whole list can take megabytes
-            return sum(1 for _ in mappings) > SAFE_SHARE * int(LIMIT.read_text())
+        with IN_USE.open("rb") as mappings:  # in parts, since the whole list can take megabytes
+            count = sum(part.count(b"\n") for part in iter(lambda: mappings.read(2**16), b""))
+        return count > share * int(LIMIT.read_text())
     except (OSError, ValueError):  # other systems have no such files, and no such limit
         return False

@@ -14,7 +14,7 @@ from scipy import linalg, special, stats
 
 import jaxblock as jb
 from tests.agreement.models import FIELD
-from tests.generalised_oracle import gradient_and_hessian
+from tests.generalised_oracle import Law, gradient_and_hessian
 from tests.oracle import indicators
 
 DATA = FIELD.assign(gen=FIELD["gen"].map(lambda label: f"G{int(label[1]) % 2}"), n=4 + np.arange(72) % 9)
@@ -33,7 +33,7 @@ def hurdle(y, logit, of_others):
 
 
 def nbinom(mean, theta):
-    return stats.nbinom(theta, theta / (theta + mean))
+    return Law(stats.nbinom, theta, theta / (theta + mean))
 
 
 def tweedie(y, mean, power, dispersion):
@@ -95,15 +95,17 @@ class Case:
             eta = (X @ beta + T @ modes).reshape(count, -1)
 
             def at(shift, eta=eta):
-                return np.where(np.isnan(y), 0, self.density(np.nan_to_num(y, nan=1), *(eta + shift), *np.exp(own)))
+                """A shift is (predictors, 1), with any axes before those."""
+                moved = np.moveaxis(eta + shift, -2, 0)
+                return np.where(np.isnan(y), 0, self.density(np.nan_to_num(y, nan=1), *moved, *np.exp(own)))
 
             def derivatives(size, at=at):
-                first = np.array([at(size * each) - at(-size * each) for each in shifts]) / (4e-3 * size)
-                signs = list(itertools.product([size, -size], repeat=2))
-                second = [[sum(np.sign(s * t) * at(s * k + t * m) for s, t in signs) for k in shifts] for m in shifts]
-                return first.ravel(), -np.block([[np.diag(each) for each in row] for row in second]) / (
-                    4e-3 * size
-                ) ** 2
+                signed = size * np.array([shifts, -shifts])
+                up, down = at(signed)
+                (both_up, up_down), (down_up, both_down) = at(signed[:, None, :, None] + signed[None, :, None, :])
+                second = (both_up - up_down - down_up + both_down) / (4e-3 * size) ** 2
+                weights = -np.block([[np.diag(each) for each in row] for row in second])
+                return (up - down).ravel() / (4e-3 * size), weights
 
             score, weights = (
                 (4 * fine - coarse) / 3
@@ -129,13 +131,13 @@ CASES = {
     "extra zeros": Case(
         RANDOM,
         {"family": "poisson", "zero": "~ 1"},
-        lambda y, eta, zero: inflated(stats.poisson(np.exp(eta)), y, zero),
+        lambda y, eta, zero: inflated(Law(stats.poisson, np.exp(eta)), y, zero),
         {"mean": MEAN, "zero": ("1", [-1], 0)},
     ),
     "random extra zeros": Case(
         "cbind(y, n - y) ~ gen + (1|a)",
         {"family": "binomial", "zero": "~ gen + (1|a)"},
-        lambda y, eta, zero: inflated(stats.binom(n, special.expit(eta)), y, zero),
+        lambda y, eta, zero: inflated(Law(stats.binom, n, special.expit(eta)), y, zero),
         {"mean": ("gen", [1, 0.5], 0.3), "zero": ("gen", [-0.5, 0.3], 6)},
     ),
     "hurdle": Case(

@@ -95,7 +95,9 @@ def test_an_interrupted_study_resumes_to_the_same_result(release, tmp_path):
 
 
 @pytest.mark.parametrize("kind", kinds_0_3.KINDS)
-def test_each_kind_of_study_opens_and_resumes_to_the_same_result(kind, tmp_path):
+def test_each_kind_of_study_opens_and_resumes_to_the_same_result(kind, tmp_path, request):
+    if kind == "many_trials":
+        request.getfixturevalue("optimised")
     stored = HERE / "0.3.0" / "studies" / kind
     whole = jb.Study.load(stored / "finished")
     folder = shutil.copytree(stored / "interrupted", tmp_path / "study")

@@ -12,7 +12,6 @@ from jaxblock.core.covariance.independent import Independent
 from jaxblock.core.covariance.placed import Placed
 from jaxblock.core.covariance.relationships.kinship import Kinship
 from jaxblock.core.covariance.relationships.protocol import KnownCovariance
-from jaxblock.core.covariance.relationships.sparse import SparseRelationship
 from jaxblock.core.covariance.relationships.unrelated import Unrelated
 from jaxblock.core.covariance.relationships.whole_grid import WholeGrid
 from jaxblock.core.covariance.structure import BaseStructure, Parameter, Reported
@@ -80,8 +79,8 @@ class Term:
     def relationship_at(self, values: TermValues | None) -> KnownCovariance:
         if values is None or values.of_relationship is None:
             return self.relationship
-        assert isinstance(self.between, SparseRelationship)
-        return self.between.at(values.of_relationship).relationship
+        assert isinstance(self.between, WholeGrid)
+        return replace(self, between=replace(self.between, values=values.of_relationship)).relationship
 
     def related_times(self, vectors: Array, values: TermValues | None = None) -> Array:
         """(A ⊗ I) v among the term's levels, for its relationship A."""

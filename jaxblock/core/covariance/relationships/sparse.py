@@ -35,10 +35,6 @@ class SparseRelationship(BaseStructure):
     def relationship(self) -> Self:  # type: ignore[override]
         return self
 
-    def at(self, values: Vector) -> Self:
-        """With these values of its parameters, if it has any."""
-        return self
-
     def for_levels(self, rows: Vector) -> tuple[Self, Vector]:
         """As a term holds it: whole, with the row of each level."""
         return self, rows

@@ -1,7 +1,6 @@
 """Autoregressions along each axis, among all cells of a grid. Like a pedigree, they have a sparse inverse."""
 
-from dataclasses import field, replace
-from typing import Self
+from dataclasses import field
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +28,6 @@ class WholeGrid(SparseRelationship):
 
     def name(self, owner: str, parameter: str) -> str:
         return self.structure.name(owner, parameter)
-
-    def at(self, values: Vector) -> Self:
-        return replace(self, values=values)
 
     @property
     def diagonal(self) -> Vector:

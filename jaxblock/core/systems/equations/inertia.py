@@ -15,7 +15,7 @@ from jaxblock.core.linalg.inverses import symmetric_root
 def roots_and_signs(terms: tuple[TermValues, ...]) -> tuple[tuple[TermValues, ...], tuple[TermValues, ...]]:
     """H and S of each term. The covariance between levels is positive semidefinite, so it adds nothing to S."""
     roots, signs = [], []
-    for within, between, _ in terms:
+    for within, between, *_ in terms:
         eigenvalues, vectors = jnp.linalg.eigh(within[0])
         root = vectors * jnp.sqrt(jnp.abs(eigenvalues)) @ vectors.T
         sign = vectors * jnp.where(eigenvalues < 0, -1, 1) @ vectors.T
