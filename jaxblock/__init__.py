@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from jaxblock.studies.study import study as study
     from jaxblock.tables.reading import read_table as read_table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that `import jaxblock` costs nothing and starts no backend.
 _HOMES = {

@@ -4,14 +4,13 @@ python -m tests.released.record
 """
 
 import contextlib
-import functools
 import json
 from pathlib import Path
 from unittest import mock
 
 import jaxblock as jb
 from jaxblock.runtime.progress import Progress
-from tests.released import cases, cases_0_3, interface, kinds_0_3
+from tests.released import cases, cases_0_4, interface
 
 HERE = Path(__file__).parent / jb.__version__
 
@@ -33,12 +32,10 @@ def main():
     HERE.mkdir()
     write("library.json", interface.library())
     write("flags.json", interface.flags())
-    write("results.json", {name: cases.plain(function()) for name, function in cases_0_3.CASES.items()})
-    write_folders(cases_0_3.study, HERE / "studies")
-    kept = cases_0_3.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
+    write("results.json", {name: cases.plain(function()) for name, function in cases_0_4.CASES.items()})
+    write_folders(cases_0_4.study, HERE / "studies")
+    kept = cases_0_4.study(folder=HERE / "studies" / "kept", replicates=5, keep=True)
     write("studies/tables.json", cases.plain({"summary": kept.summary, "fits": kept.fits}))
-    for kind in kinds_0_3.KINDS:
-        write_folders(functools.partial(kinds_0_3.study, kind), HERE / "studies" / kind)
 
 
 if __name__ == "__main__":

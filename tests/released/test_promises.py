@@ -10,12 +10,12 @@ import pytest
 
 import jaxblock as jb
 from jaxblock.studies.storage import Folder
-from tests.released import cases, cases_0_2, cases_0_3, interface, kinds_0_3
+from tests.released import cases, cases_0_2, cases_0_3, cases_0_4, interface, kinds_0_3
 
 HERE = Path(__file__).parent
 # Each release, with the cases that it recorded, and the format of its study's folder.
-RELEASES = {"0.1.0": cases, "0.2.0": cases_0_2, "0.3.0": cases_0_3}
-FORMATS = {"0.1.0": 1, "0.2.0": 2, "0.3.0": 2}
+RELEASES = {"0.1.0": cases, "0.2.0": cases_0_2, "0.3.0": cases_0_3, "0.4.0": cases_0_4}
+FORMATS = {"0.1.0": 1, "0.2.0": 2, "0.3.0": 2, "0.4.0": 2}
 for_each_release = pytest.mark.parametrize("release", RELEASES)
 
 
