@@ -145,7 +145,7 @@ def _genetic_terms(fit: Fit, term: str, environment: str | None) -> list[RandomT
 def _effects(random: RandomTerm, blups: Blups, frame: pd.DataFrame, folds: np.ndarray) -> np.ndarray:
     """Of one term on each plot, as the plot's own fold predicts it."""
     codes, levels = random.levels_of(frame)
-    places = np.append(positions_among(blups.levels, levels), -1)[codes[:, 0]]
+    places = np.append(positions_among(blups.levels, levels), np.int32(-1))[codes[:, 0]]
     return (places >= 0) * (np.atleast_3d(blups.estimate)[folds, places] * random.rows(frame)).sum(1)
 
 

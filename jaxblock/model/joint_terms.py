@@ -75,7 +75,7 @@ def _joint(members: Sequence[RandomTerm]) -> RandomTerm:
     ends = np.cumsum([len(each.columns) for each in members]).tolist()
     spans = [(end - len(each.columns), end) for each, end in zip(members, ends, strict=True)]
     codes = np.column_stack(
-        [np.append(positions_among(levels, each.levels), -1)[each.term.effect.codes] for each in members]
+        [np.append(positions_among(levels, each.levels), np.int32(-1))[each.term.effect.codes] for each in members]
     )
     values = np.zeros((*codes.shape, ends[-1]))
     for index, (each, (start, stop)) in enumerate(zip(members, spans, strict=True)):

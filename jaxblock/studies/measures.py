@@ -112,7 +112,10 @@ def _of_differences(
         variances = found.map(lambda each: family.of_covariance(projection.covariance_of_effects(each)))
     df = degrees_of_freedom(variances) if len(found.slopes) else jnp.inf
     margins = critical_t(scenario.critical, df) * jnp.sqrt(variances.adjusted)
-    tested = used & (margins > 0)
+    # If the residual variance is estimated at zero, some differences have no variance but rounding, and so no test.
+    lengths = family.of_covariance(jnp.eye(len(projection.observed), dtype=errors.dtype))
+    rounding = np.finfo(errors.dtype).eps ** 0.75 * found.covariance.max() * lengths
+    tested = used & (margins > 0) & (variances.covariance > rounding)
     # Where no pair differs, power is taken over all of them, so that its curve starts from the size.
     wanted = (true != 0) | ((true == 0) | ~family.is_real).all(-1, keepdims=True) | (not family.pooled)
     coverage = _mean(jnp.abs(errors) <= margins, tested)

@@ -34,7 +34,8 @@ def read_other_workbook(content: bytes, source: str, sheet: str | int | None) ->
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         visible = {each.name: each.visible == python_calamine.SheetVisibleEnum.Visible for each in book.sheets_metadata}
         names = chosen_sheets(visible, sheet)
-        return {name: _grid(book.get_sheet_by_name(name), f"{source}, sheet {name!r}") for name in names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        return {name: _grid(each, f"{source}, sheet {name!r}") for name, each in sheets.items()}
     except (python_calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
         raise JaxblockError(
             f"{source} is damaged, has a password, or is not an old xls or an ods workbook ({error}). Open it in a "

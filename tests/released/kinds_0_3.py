@@ -65,6 +65,12 @@ def large_counts():
     )
 
 
+def has_the_recorded_counts():
+    """Later releases of JAX keep the first count that their sampler accepts, where 0.9 kept the last."""
+    with jax.enable_x64():
+        return jax.random.poisson(jax.random.key(0), np.full(21, 403.4))[2] == 377
+
+
 def many_trials():
     model = {"formula": "~ treatment + (1 | block)", "family": "beta_binomial", "weights": "n", "missing": 0.05}
     return field(), {"block": 0.2, "dispersion": 30}, model

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -104,7 +105,13 @@ def test_each_kind_of_study_opens_and_resumes_to_the_same_result(kind, tmp_path,
     assert whole.finished and not jb.Study.load(folder).finished
     if kind in kinds_0_3.WITH_OWN_FUNCTIONS and jax.__version__ != kinds_0_3.RECORDING_JAX:
         folder = None  # the replicates must be the same all the same
-    assert_has_the_figures_of(kinds_0_3.study(kind, folder=folder), whole)
+    resumed = kinds_0_3.study(kind, folder=folder)
+    if kind == "large_counts" and not kinds_0_3.has_the_recorded_counts():
+        pairs = whole.summary.merge(resumed.summary, "left", ["estimator", "statistic", "target"])
+        gaps = (pairs["estimate_x"] - pairs["estimate_y"]).abs()
+        assert resumed.finished and (gaps <= 4 * np.hypot(pairs["mc_error_x"], pairs["mc_error_y"]) + 1e-9).all()
+    else:
+        assert_has_the_figures_of(resumed, whole)
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0", pytest.param("0.3.0", marks=pytest.mark.slow)])

@@ -157,7 +157,7 @@ def _weights(effects: RandomEffects, rows: pd.DataFrame, unseen: str) -> tuple[s
     """On the term's effects, and on those of levels that it lacks. See `Totals`."""
     term = effects.random
     codes, levels = term.levels_of(rows)
-    known = np.append(positions_among(effects.levels, levels), -1)
+    known = np.append(positions_among(effects.levels, levels), np.int32(-1))
     reached = codes.max(1) >= 0
     columns = np.zeros((len(rows), len(effects.within)))
     if reached.any():

@@ -45,7 +45,7 @@ def split_off(columns: list[pd.Series], groups: Any) -> tuple[list[pd.Series], p
 
 def positions_in(names: pd.Index, column: pd.Series) -> np.ndarray:
     codes, labels = as_codes(column)
-    return np.append(positions_among(names, labels), -1)[codes]
+    return np.append(positions_among(names, labels), np.int32(-1))[codes]
 
 
 def _names(columns: list[pd.Series], groups: Any) -> pd.Index:
