@@ -34,7 +34,8 @@ def read_other_workbook(content: bytes, source: str, sheet: str | int | None) ->
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         visible = {each.name: each.visible == python_calamine.SheetVisibleEnum.Visible for each in book.sheets_metadata}
         names = chosen_sheets(visible, sheet)
-        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        # The reader knows the merged cells of xls alone.
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=content.startswith(_XLS)) for name in names}
         return {name: _grid(each, f"{source}, sheet {name!r}") for name, each in sheets.items()}
     except (python_calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
         raise JaxblockError(
