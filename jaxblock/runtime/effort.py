@@ -21,11 +21,8 @@ class Effort(enum.IntEnum):
 _LEVEL = "xla_backend_optimization_level"
 _OLDER_LOOPS: dict[str, str | int] = {"xla_cpu_use_fusion_emitters": False}
 _PLAIN_SUMS: dict[str, str | int] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_PLAIN_SUMS_AND_LOOPS: dict[str, str | int] = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion,while-loop-constant-sinking"
-}
 _OPTIONS = {
-    Effort.NONE: {_LEVEL: 0, **_OLDER_LOOPS, **_PLAIN_SUMS_AND_LOOPS},
+    Effort.NONE: {_LEVEL: 0, **_OLDER_LOOPS, **_PLAIN_SUMS},
     Effort.SOME: {_LEVEL: 1, **_OLDER_LOOPS, **_PLAIN_SUMS},
     Effort.BATCH: _OLDER_LOOPS,
     Effort.FULL: {},

@@ -161,7 +161,7 @@ def test_what_has_no_meaning_is_refused():
 
 @pytest.mark.parametrize(
     ("rank", "criterion"),
-    [(1, 7490.994), *(pytest.param(*each, marks=pytest.mark.slow) for each in [(2, 7013.378), (3, 6613.185)])],
+    [(1, 7490.994), *(pytest.param(*each, marks=pytest.mark.slow) for each in [(2, 7013.378), (3, 6607.949)])],
 )
 def test_the_103_environments_of_george_wheat(rank, criterion):
     plots = trials.shared("george.wheat").dropna(subset="yield")
@@ -169,4 +169,17 @@ def test_the_103_environments_of_george_wheat(rank, criterion):
     cells = plots.groupby(["gen", "env"])["y"].agg(y="mean", weight=lambda each: 4 * len(each)).reset_index()
     options = {"weights": "weight", "hold": {"residual": 1}, "covariance": {"gen": f"fa({rank})"}}
     fit = jb.fit("y ~ env + (0 + env|gen)", cells, **options)
-    assert fit.converged and criterion - 5 < fit.reml_criterion < criterion + 1e-3
+    assert fit.converged and fit.reml_criterion < criterion + 1e-3
+    assert fit.reml_criterion == pytest.approx(criterion_by_genotype(cells, fit.covariance("gen")), abs=1e-5)
+
+
+def criterion_by_genotype(cells, genetic):
+    """From a dense covariance matrix for each genotype."""
+    columns = np.c_[pd.get_dummies(cells["env"]), cells["y"]].astype(float)
+    log_det, products = 0, 0
+    for _, own in cells.groupby("gen"):
+        V = genetic.loc[own["env"], own["env"]].to_numpy() + np.diag(1 / own["weight"])
+        log_det += np.linalg.slogdet(V)[1]
+        products += columns[own.index].T @ np.linalg.solve(V, columns[own.index])
+    pivots = np.linalg.cholesky(products).diagonal() ** 2
+    return log_det + np.log(pivots[:-1]).sum() + pivots[-1] + (len(cells) - len(genetic)) * np.log(2 * np.pi)
