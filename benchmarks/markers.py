@@ -105,7 +105,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--file"]:
         print(json.dumps(scan_of_file(sys.argv[2])))
     elif sys.argv[1:] == ["--million"]:
-        print(million())
+        print(found := million())
+        sys.exit("The scan took more than 1.5 GB." if found["peak, MB"] > 1500 else 0)
     else:
         jobs = {"exact scan": exact_scan, "its floor": floor, "20,000 weighted responses": weighted_responses}
         common.table_of_jobs(__file__, jobs)

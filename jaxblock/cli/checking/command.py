@@ -13,6 +13,7 @@ from jaxblock.errors import collecting, listing, unknown_name
 from jaxblock.runtime.placement import place, place_on_host
 
 _LINE = "{:<24} {:<9} {:>7} {:>8} {:>9} {:>9} {:>9} {:>9}  {}\n"
+_USUAL_BATCHES = ("crossed", "ar1", "pedigree", "binomial")  # one of each kind of system, since each compiles for long
 _MEANING = """
 A gap is the largest difference from float64 on the CPU: in a variance as a share of the total variance, and in an
 effect or its error as a share of the root of that. For a study, 0.001 stands for five Monte Carlo errors, since
@@ -61,12 +62,11 @@ def run(arguments: Namespace) -> bool:
 
 
 def _cases(given: list[str] | None) -> list[tuple[str, str]]:
-    """By default every job for the first model, and one fit and a batch for each other."""
+    """By default every job for the first model, one fit of each other, and a batch of some."""
     first, *others = KINDS
     if not given:
         of_first = [(first, job) for job in JOBS]
-        of_others = [(model, job) for model in others for job in ("fit", "batch")]
-        return of_first + of_others
+        return of_first + [(model, "fit") for model in others] + [(model, "batch") for model in _USUAL_BATCHES]
     cases = []
     for model, _, job in (each.partition(":") for each in given):
         if model not in KINDS:

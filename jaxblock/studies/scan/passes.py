@@ -13,6 +13,7 @@ from jaxblock.core.inference import marker_tests
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.memory import require_memory
 from jaxblock.model.relatives.markers import KinshipSums
+from jaxblock.runtime.free_memory import release_free_memory
 from jaxblock.runtime.placement import Placement
 from jaxblock.runtime.progress import Progress
 from jaxblock.runtime.sizes import next_power
@@ -29,6 +30,7 @@ NOTES = (
     "aliased with the fixed effects",
 )
 METHODS = ("exact", "held", "refitted", "score")
+CHUNKS_BETWEEN_RELEASES = 8
 
 
 @dataclass
@@ -46,7 +48,9 @@ class Passes:
         """With the numbers of their markers."""
         first = 0
         with Progress(self.markers.source.count, " markers", self.progress) as bar:
-            for chunk in self.markers:
+            for number, chunk in enumerate(self.markers, 1):
+                if number % CHUNKS_BETWEEN_RELEASES == 0:
+                    release_free_memory()
                 count = len(chunk.about)
                 yield np.arange(first, first + count), chunk._replace(about=self._placed(chunk.about))
                 first += count
