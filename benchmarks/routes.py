@@ -5,6 +5,7 @@ python benchmarks/routes.py [part of a name]
 Figures are the general route's time over the special one's, each in a new process.
 """
 
+import collections
 import contextlib
 import json
 import sys
@@ -14,10 +15,16 @@ from unittest import mock
 import common
 import numpy as np
 from short_cases import CASES, batch
+from single_fits import poisson_field
 
 NO_PLAN = (None, np.inf, 0)
 PLANS = "core.systems.equations.plans"
-CASES = CASES | {"lattice squares": lambda: batch("lattice square", 100_000), "long": lambda: batch("alpha", 10**6)}
+FULL_EFFORT = ("runtime.effort._OPTIONS", collections.defaultdict(dict))
+CASES = CASES | {
+    "lattice squares": lambda: batch("lattice square", 100_000),
+    "long": lambda: batch("alpha", 10**6),
+    "fit, Poisson field": poisson_field,
+}
 # The case, the name that is replaced, and its replacement.
 ROUTES = {
     "canonical blocks": ("lattice squares", "core.systems.spectral.compression._common_blocks", lambda _: None),
@@ -32,10 +39,11 @@ ROUTES = {
     "kinship by factors": ("fit, kinship and factors", f"{PLANS}.elimination.factored", lambda _: NO_PLAN),
     "grid": ("fit, grid", f"{PLANS}.grid_plans.grid", lambda _: NO_PLAN[:2]),
     "sparse, for a series": ("fit, sparse series", f"{PLANS}.sparse_plans.is_possible", lambda _: False),
-    "no effort for a small fit": ("fit, binomial", "runtime.effort.MOST_UNOPTIMISED", 0),
-    "some effort for a large fit": ("fit, bordered", "runtime.effort.MOST_UNOPTIMISED", np.inf),
+    "sparse precision of a field": ("fit, Poisson field", "core.systems.choice.MOST_DENSE_FIELD", np.inf),
+    "no effort for a small fit": ("fit, binomial", *FULL_EFFORT),
+    "some effort for a large fit": ("fit, bordered", *FULL_EFFORT),
     "some effort for many fits": ("fit_each, fields", "runtime.effort.LEAST_OPTIMISED", 3e5),
-    "less than full effort for a batch": ("batch, holes and means", "runtime.effort.MOST_FITS", 0),
+    "some effort for a batch": ("batch, holes and means", *FULL_EFFORT),
     "full effort for a long batch": ("long", "runtime.effort.MOST_FITS", np.inf),
 }
 

@@ -14,7 +14,7 @@ from jaxblock.batches.results import Blups
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.model.random_terms import RandomTerm
 from jaxblock.status import is_answer
-from jaxblock.tables.frames import group_levels, positions_among
+from jaxblock.tables.frames import group_levels, recoded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +145,7 @@ def _genetic_terms(fit: Fit, term: str, environment: str | None) -> list[RandomT
 def _effects(random: RandomTerm, blups: Blups, frame: pd.DataFrame, folds: np.ndarray) -> np.ndarray:
     """Of one term on each plot, as the plot's own fold predicts it."""
     codes, levels = random.levels_of(frame)
-    places = np.append(positions_among(blups.levels, levels), np.int32(-1))[codes[:, 0]]
+    places = recoded(codes[:, 0], levels, blups.levels)
     return (places >= 0) * (np.atleast_3d(blups.estimate)[folds, places] * random.rows(frame)).sum(1)
 
 

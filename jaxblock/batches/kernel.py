@@ -37,7 +37,8 @@ class Program(NamedTuple):
 def each_row(function: Callable[[Tree], Tree], rows: Tree) -> Tree:
     """`vmap`. A group of one row goes without it, since it turns branches into selections and slows loops."""
     if len(jax.tree.leaves(rows)[0]) > 1:
-        return jax.vmap(function)(rows)
+        # Mapping a traced function is quicker than tracing under the map.
+        return jax.vmap(jax.jit(function))(rows)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(jax.tree.map(operator.itemgetter(0), rows)))
 
 

@@ -14,7 +14,7 @@ from jaxblock.core.linalg.effects import Effect
 from jaxblock.errors import JaxblockError, listing
 from jaxblock.model.random_terms import RandomTerm, find_term, related
 from jaxblock.model.relatives.labelled import Relatives
-from jaxblock.tables.frames import as_codes, positions_among
+from jaxblock.tables.frames import as_codes, recoded
 
 
 def of_single_terms(covariance: Any) -> Any:
@@ -74,9 +74,7 @@ def _joint(members: Sequence[RandomTerm]) -> RandomTerm:
     levels = as_codes(pd.Series([label for each in members for label in each.levels], dtype=object))[1]
     ends = np.cumsum([len(each.columns) for each in members]).tolist()
     spans = [(end - len(each.columns), end) for each, end in zip(members, ends, strict=True)]
-    codes = np.column_stack(
-        [np.append(positions_among(levels, each.levels), np.int32(-1))[each.term.effect.codes] for each in members]
-    )
+    codes = np.column_stack([recoded(each.term.effect.codes, each.levels, levels) for each in members])
     values = np.zeros((*codes.shape, ends[-1]))
     for index, (each, (start, stop)) in enumerate(zip(members, spans, strict=True)):
         values[:, index, start:stop] = 1 if each.term.effect.values is None else each.term.effect.values

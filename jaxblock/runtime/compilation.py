@@ -162,7 +162,6 @@ def _make_room() -> None:
         if not mappings.are_scarce():
             return
         _keep_programs(len(_PROGRAMS) // 2)
-        gc.collect()
         if mappings.are_scarce(share=0.5):  # then it is JAX that holds most of them
             _PROGRAMS.clear()
             jax.clear_caches()

@@ -1,6 +1,7 @@
 """How hard XLA works on a program for the CPU. For one fit, optimising often takes longer than it saves."""
 
 import enum
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -13,20 +14,16 @@ MOST_COPIED = 2e7  # elements that an evaluation may copy needlessly
 
 class Effort(enum.IntEnum):
     NONE = 0  # compiles three times as quickly as SOME, and runs half as fast
-    SOME = 1
-    BATCH = 2  # by XLA's older generator of loops. That halves the wait, and may run a third slower
-    FULL = 3  # JAX's default, which alone updates a large array in place within a loop's gradient
+    SOME = 1  # by XLA's older generator of loops. That halves the wait, and may run a third slower
+    FULL = 2  # JAX's default, which alone updates a large array in place within a loop's gradient
 
 
 _LEVEL = "xla_backend_optimization_level"
-_OLDER_LOOPS: dict[str, str | int] = {"xla_cpu_use_fusion_emitters": False}
-_PLAIN_SUMS: dict[str, str | int] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_OPTIONS = {
-    Effort.NONE: {_LEVEL: 0, **_OLDER_LOOPS, **_PLAIN_SUMS},
-    Effort.SOME: {_LEVEL: 1, **_OLDER_LOOPS, **_PLAIN_SUMS},
-    Effort.BATCH: _OLDER_LOOPS,
-    Effort.FULL: {},
+_BRIEF: dict[str, str | int] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes several loops of each sum
 }
+_OPTIONS = {Effort.NONE: {_LEVEL: 0, **_BRIEF}, Effort.SOME: {_LEVEL: 1, **_BRIEF}, Effort.FULL: {}}
 _UNKNOWN_OPTIONS: set[str] = set()
 
 
@@ -52,12 +49,17 @@ LITTLE = Cost(0, 0)
 
 def for_batch(fits: int, group_size: int) -> Effort:
     """Fits that are too large to be mapped together may have large loops."""
-    return Effort.BATCH if group_size > 1 and fits <= MOST_FITS else Effort.FULL
+    return Effort.SOME if group_size > 1 and fits <= MOST_FITS else Effort.FULL
 
 
 def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
-    """XLA's options come and go between releases. It names one that it does not know, and only that one is dropped."""
-    options: dict[str, Any] = {name: value for name, value in _OPTIONS[effort].items() if name not in _UNKNOWN_OPTIONS}
+    """An option that the user has set in XLA_FLAGS keeps that value.
+
+    XLA's options come and go between releases. It names one that it does not know, and only that one is dropped.
+    """
+    users = {flag.lstrip("-").partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
+    left_out = users | _UNKNOWN_OPTIONS
+    options: dict[str, Any] = {name: value for name, value in _OPTIONS[effort].items() if name not in left_out}
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:

@@ -205,6 +205,11 @@ def positions_among(levels: pd.Index, labels: Iterable[Any]) -> np.ndarray:
     return np.array([position(label) for label in labels], np.int32)
 
 
+def recoded(codes: np.ndarray, labels: Iterable[Any], levels: pd.Index) -> np.ndarray:
+    """Codes of `labels` as codes of `levels`. The code -1, for no level, stays."""
+    return np.append(positions_among(levels, labels), np.int32(-1))[codes]
+
+
 def from_arrow(table: Any) -> pd.DataFrame:
     """Whole numbers with gaps would become floats, so those with too many digits for that stay whole."""
     frame = table.to_pandas(ignore_metadata=True)

@@ -22,7 +22,7 @@ from jaxblock.core.likelihood.separation import FAR_OUT
 from jaxblock.core.linalg.effects import times
 from jaxblock.errors import JaxblockError, listing, unknown_name, warn
 from jaxblock.model.random_terms import RandomTerm
-from jaxblock.tables.frames import positions_among
+from jaxblock.tables.frames import recoded
 from jaxblock.tables.inputs import as_frame
 
 
@@ -157,20 +157,20 @@ def _weights(effects: RandomEffects, rows: pd.DataFrame, unseen: str) -> tuple[s
     """On the term's effects, and on those of levels that it lacks. See `Totals`."""
     term = effects.random
     codes, levels = term.levels_of(rows)
-    known = np.append(positions_among(effects.levels, levels), np.int32(-1))
+    known = recoded(codes, levels, effects.levels)
     reached = codes.max(1) >= 0
     columns = np.zeros((len(rows), len(effects.within)))
     if reached.any():
         columns[reached] = term.rows(rows[reached])
     # A level whose columns are zero, as a check's are in (0 + new | gen), needs no effect.
-    is_lacking = (codes >= 0) & (known[codes] < 0) & np.reshape(columns.any(1), (-1, 1))
+    is_lacking = (codes >= 0) & (known < 0) & np.reshape(columns.any(1), (-1, 1))
     if is_lacking.any() and unseen != "zero":
         message = f"The trial had no {':'.join(term.grouping)} {listing(levels[np.unique(codes[is_lacking])])}."
         if unseen == "error":
             raise JaxblockError(f'{message} Correct the labels, or pass ⟦unseen="zero"⟧ to give them no effect.')
         warn(f'{message} Their effects are taken as zero. Pass ⟦unseen="zero"⟧ if that is meant.')
     own = effects.in_own_columns(columns)
-    weights = functools.reduce(operator.add, (effects.weights_on(known[each], own) for each in codes.T))
+    weights = functools.reduce(operator.add, (effects.weights_on(each, own) for each in known.T))
     deviations = np.sqrt(np.maximum((columns @ effects.within * columns).sum(1), 0))
     lacking = np.nonzero(is_lacking)[0]
     return weights, sparse.csr_array((deviations[lacking], (lacking, codes[is_lacking])), (len(rows), len(levels)))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.covariance.kronecker import Kronecker
+from jaxblock.core.covariance.relationships.whole_grid import WholeGrid
 from jaxblock.core.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.core.linalg.arrays import Matrix, Vector, pytree
 
@@ -33,17 +34,16 @@ class Placed(BaseStructure):
 
     @property
     def grid_shape(self) -> tuple[int, ...] | None:
-        """Of the least grid that holds the levels, blocks first. None unless each axis has a sparse precision."""
+        """The blocks are its first axis."""
         if not all(axis.has_precision for axis in self.structure.axes):
             return None
         return tuple(int(np.max(each)) + 1 for each in (self.blocks, *self.positions))
 
-    def cells(self, shape: tuple[int, ...]) -> Vector:
-        """The number of each level's cell in that grid."""
+    def on_whole_grid(self, shape: tuple[int, ...]) -> tuple[WholeGrid, Vector]:
         cells = self.blocks
         for index, length in zip(self.positions, shape[1:], strict=True):
             cells = cells * length + index
-        return cells
+        return WholeGrid(self.structure, shape), cells
 
     def name(self, owner: str, parameter: str) -> str:
         return self.structure.name(owner, parameter)

@@ -109,6 +109,19 @@ class BaseStructure:
         """Itself, if it is a known covariance among individuals."""
         return None
 
+    def relationship_at(self, values: Vector) -> KnownCovariance:
+        """For a `relationship` that has parameters."""
+        raise NotImplementedError
+
+    @property
+    def grid_shape(self) -> tuple[int, ...] | None:
+        """Of the least grid that holds the levels, if its cells have a sparse precision."""
+        return None
+
+    def on_whole_grid(self, shape: tuple[int, ...]) -> tuple["BaseStructure", Vector]:
+        """The covariance among all cells of that grid, and the cell of each level."""
+        raise NotImplementedError
+
     @property
     def order(self) -> int | None:
         """Of the matrix, if that is quick to form whole."""

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxblock.core.covariance.independent import Independent
-from jaxblock.core.covariance.placed import Placed
 from jaxblock.core.covariance.relationships.kinship import Kinship
 from jaxblock.core.covariance.relationships.protocol import KnownCovariance
 from jaxblock.core.covariance.relationships.unrelated import Unrelated
-from jaxblock.core.covariance.relationships.whole_grid import WholeGrid
 from jaxblock.core.covariance.structure import BaseStructure, Parameter, Reported
 from jaxblock.core.linalg.arrays import STATIC, Array, Matrix, Vector, namespace, pytree, segment_sum
 from jaxblock.core.linalg.effects import Effect
@@ -77,10 +75,9 @@ class Term:
         return self.between is not None and self.between.relationship is not None and self.between.known is None
 
     def relationship_at(self, values: TermValues | None) -> KnownCovariance:
-        if values is None or values.of_relationship is None:
+        if self.between is None or values is None or values.of_relationship is None:
             return self.relationship
-        assert isinstance(self.between, WholeGrid)
-        return replace(self, between=replace(self.between, values=values.of_relationship)).relationship
+        return self.between.relationship_at(values.of_relationship)
 
     def related_times(self, vectors: Array, values: TermValues | None = None) -> Array:
         """(A ⊗ I) v among the term's levels, for its relationship A."""
@@ -97,11 +94,11 @@ class Term:
         return product if values.between is not None else self.related_times(product, values)
 
     def on_whole_grid(self, shape: tuple[int, ...] | None) -> "Term":
-        """With its levels as cells of a grid of this shape, if one is given. See `Placed.grid_shape`."""
-        if shape is None:
+        """With its levels as cells of a grid of this shape, if one is given. See `BaseStructure.grid_shape`."""
+        if self.between is None or shape is None:
             return self
-        assert isinstance(self.between, Placed)
-        return replace(self, between=WholeGrid(self.between.structure, shape), level_rows=self.between.cells(shape))
+        between, cells = self.between.on_whole_grid(shape)
+        return replace(self, between=between, level_rows=cells)
 
     def with_dense_kinship(self) -> "Term":
         """With the relationships among its own levels as a matrix, for what cannot use their sparse inverse."""

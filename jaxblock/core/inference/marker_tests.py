@@ -119,5 +119,5 @@ def _largest_squares(
 
 
 held, exact, largest_squares = (
-    compiled(each, effort=lambda _: Effort.BATCH) for each in (_held, _rotated_exact, _largest_squares)
+    compiled(each, effort=lambda _: Effort.SOME) for each in (_held, _rotated_exact, _largest_squares)
 )

@@ -59,6 +59,8 @@ def positive_or_one(values: Array) -> Array:
 def segment_sum(values: Array, codes: Array, size: int) -> Array:
     """Totals of the rows of `values` by code. Rows with code -1 are left out."""
     if namespace(values, codes) is jnp:
+        if size == 1:  # as for an intercept. A plain sum compiles five times as quickly as a scatter
+            return jnp.where(_as_column(codes == 0, values.ndim), values, 0).sum(0, values.dtype, keepdims=True)
         return jax.ops.segment_sum(values, codes, size)
     width = int(np.prod(values.shape[1:]))
     cells = (codes.astype(np.int64)[:, None] + 1) * width + np.arange(width)
@@ -69,12 +71,18 @@ def segment_sum(values: Array, codes: Array, size: int) -> Array:
 def take(table: Array, codes: Array) -> Array:
     """Rows of `table` by code, and zero for code -1."""
     xp = namespace(table, codes)
+    if xp is jnp and len(table) == 1 and codes.ndim == 1:  # so that its derivative is a plain sum too
+        return jnp.where(_as_column(codes == 0, table.ndim), table, jnp.zeros((), table.dtype))
     return xp.concatenate([table, xp.zeros((1, *table.shape[1:]), table.dtype)])[codes]
 
 
 def by_row(factors: Array, values: Array) -> Array:
     """`values` with each row multiplied by its factor."""
-    return factors.reshape(-1, *[1] * (values.ndim - 1)) * values
+    return _as_column(factors, values.ndim) * values
+
+
+def _as_column(vector: Vector, axes: int) -> Array:
+    return vector.reshape(-1, *[1] * (axes - 1))
 
 
 def pick(vector: Vector, index: Array) -> Array:

@@ -8,7 +8,6 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxblock.core.covariance.placed import Placed
 from jaxblock.core.covariance.terms import Term
 from jaxblock.core.linalg.arrays import Matrix, PerPlot, Vector, namespace, positive_or_one
 from jaxblock.core.linalg.least_squares import LeastSquares
@@ -73,7 +72,7 @@ def _of_random_terms(model: MixedModel, algebra: str | None) -> PlotPlan:
 
 def _large_grid(term: Term) -> tuple[int, ...] | None:
     """The shape of a spatial term's grid, if its sparse precision repays the longer compilation."""
-    shape = term.between.grid_shape if isinstance(term.between, Placed) else None
+    shape = None if term.between is None else term.between.grid_shape
     levels = term.effect.levels
     if shape is None or levels <= MOST_DENSE_FIELD or math.prod(shape) > MOST_CELLS_PER_LEVEL * levels:
         return None

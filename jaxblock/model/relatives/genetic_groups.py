@@ -20,7 +20,7 @@ from jaxblock.model.formulas.coding import Coding
 from jaxblock.model.formulas.terms import Expression, Formula, RandomPart
 from jaxblock.model.relatives.labelled import GeneticGroups, Relatives
 from jaxblock.model.relatives.pedigree_labels import is_unknown_parent
-from jaxblock.tables.frames import as_codes, positions_among
+from jaxblock.tables.frames import as_codes, recoded
 
 
 def split_off(columns: list[pd.Series], groups: Any) -> tuple[list[pd.Series], pd.Index, np.ndarray]:
@@ -44,8 +44,7 @@ def split_off(columns: list[pd.Series], groups: Any) -> tuple[list[pd.Series], p
 
 
 def positions_in(names: pd.Index, column: pd.Series) -> np.ndarray:
-    codes, labels = as_codes(column)
-    return np.append(positions_among(names, labels), np.int32(-1))[codes]
+    return recoded(*as_codes(column), names)
 
 
 def _names(columns: list[pd.Series], groups: Any) -> pd.Index:

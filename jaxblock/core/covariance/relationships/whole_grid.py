@@ -1,6 +1,7 @@
 """Autoregressions along each axis, among all cells of a grid. Like a pedigree, they have a sparse inverse."""
 
-from dataclasses import field
+from dataclasses import field, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,9 @@ class WholeGrid(SparseRelationship):
 
     def name(self, owner: str, parameter: str) -> str:
         return self.structure.name(owner, parameter)
+
+    def relationship_at(self, values: Vector) -> Self:  # type: ignore[override]
+        return replace(self, values=values)
 
     @property
     def diagonal(self) -> Vector:

@@ -2,6 +2,8 @@
 
 With N = Z'WZ diagonal, Z'WSZ = N^½ F² N^½, where F differs from the identity only in the few directions that the
 fixed effects reach. The canonical contrasts are the eigenvectors of F N^½ K N^½ F.
+
+All of it is NumPy's algebra. SciPy has a BLAS of its own, and the waiting threads of one would hold the other back.
 """
 
 from typing import NamedTuple
@@ -11,6 +13,8 @@ import numpy as np
 from jaxblock.core.linalg.arrays import rank_tolerance
 from jaxblock.core.linalg.least_squares import LeastSquares
 from jaxblock.core.systems.spectral.density import Canonical
+
+ROWS_AT_ONCE = 64
 
 
 class Factors(NamedTuple):
@@ -24,17 +28,18 @@ class Factors(NamedTuple):
 
 def _plus_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """matrix + left @ right, in place: at this size a pass through fresh memory costs as much as the product."""
-    from scipy.linalg.blas import dgemm
-
-    return dgemm(1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=True).T
+    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
+        return _plus_product(matrix.T, right.T, left.T).T
+    for start in range(0, len(matrix), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        matrix[rows] += left[rows] @ right
+    return matrix
 
 
 def factors(kinship: np.ndarray, counts: np.ndarray, incidence: np.ndarray, fixed: LeastSquares) -> Factors:
     """`counts` is the diagonal of Z'WZ, and `incidence` is X'WZ."""
-    import scipy.linalg
-
     roots = np.sqrt(counts)
-    basis, triangle = scipy.linalg.qr((incidence / roots).T, mode="economic")
+    basis, triangle = np.linalg.qr((incidence / roots).T)
     absorbed, rotation = np.linalg.eigh(triangle @ fixed.solve(triangle.T))
     basis = basis @ rotation
     lost = 1 - absorbed <= rank_tolerance(absorbed)
@@ -50,7 +55,8 @@ def factors(kinship: np.ndarray, counts: np.ndarray, incidence: np.ndarray, fixe
     middle = change[:, None] * (basis.T @ reached) * change - np.diag(size * lost)
     half = reached * change + basis @ middle / 2
     matrix = _plus_product(matrix, np.hstack([basis, half]), np.hstack([half, basis]).T)
-    eigenvalues, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+    eigenvalues, vectors = np.linalg.eigh(matrix.T)
+    del matrix
 
     first = min(int(lost.sum()), len(counts) - 1)
     eigenvalues, vectors = eigenvalues[first:], vectors.T[first:]
