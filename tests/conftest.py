@@ -5,12 +5,13 @@ import os
 # Test processes run side by side, and BLAS threads that spin while they wait would starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend nearly all their time compiling. The quick start in .ci/run uses XLA's usual optimisation.
+UNOPTIMISED = "--xla_backend_optimization_level=0"
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.9.")
-XLA_FLAGS = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking"
+os.environ.setdefault(
+    "XLA_FLAGS",
+    f"{UNOPTIMISED} --xla_cpu_parallel_codegen_split_count=1{OLD_EMITTERS}"
+    " --xla_disable_hlo_passes=tree_reduction_rewriter,while-loop-invariant-code-motion,while-loop-constant-sinking",
 )
-os.environ.setdefault("XLA_FLAGS", XLA_FLAGS + OLD_EMITTERS)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # no source lines in the compiled programs
 # Tracing makes millions of objects, and the usual threshold would search them for garbage again and again.
 gc.set_threshold(200_000)
@@ -26,6 +27,27 @@ def pytest_configure(config):
     os.environ["JAXBLOCK_CACHE"] = config.getoption("--compiled-in") or "off"
 
 
+# Each of these files runs straight after the one whose models it fits, while their programs are still in memory.
+FOLLOWS = {
+    "tests/analysis/test_generalised.py": "tests/agreement/test_generalised.py",
+    "tests/analysis/test_several_predictors.py": "tests/agreement/test_predictors.py",
+    "tests/model/relatives/test_relationships.py": "tests/agreement/test_table.py",
+    "tests/analysis/storage/test_saved_fits.py": "tests/released/test_pinned_fits.py",
+    "tests/cli/test_command.py": "tests/test_docs.py",
+}
+
+
+def pytest_collection_modifyitems(items):
+    files = {item: item.nodeid.partition("::")[0] for item in items}
+    places = {file: place for place, file in enumerate(dict.fromkeys(files.values()))}
+
+    def place(item):
+        file = files[item]
+        return places.get(FOLLOWS.get(file), places[file]), file in FOLLOWS
+
+    items.sort(key=place)
+
+
 def pytest_collection_finish():
     gc.freeze()  # the modules and the tests stay, so no collection needs to search them
 
@@ -33,9 +55,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def optimised(monkeypatch):
     """For a batch or study that would run for longer than it compiles."""
-    from jaxblock.runtime.effort import _OPTIONS, Effort
-
-    monkeypatch.setitem(_OPTIONS, Effort.BATCH, _OPTIONS[Effort.BATCH] | {"xla_backend_optimization_level": 1})
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(UNOPTIMISED, ""))
 
 
 @pytest.fixture(scope="session", autouse=True)

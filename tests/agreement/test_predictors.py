@@ -79,8 +79,11 @@ class Case:
         ]
         direction = [np.tan(np.arcsin(self.correlation) / 2)] if self.correlation else []
         params = np.r_[variances, direction, list(self.own.values()), *(values for _, values, _ in self.truth.values())]
+        return self.draws(5, params)[0]
+
+    def draws(self, seed, params):
         with jax.enable_x64():
-            return np.asarray(jb.simulate(jax.random.key(5), self.design(), params))
+            return np.asarray(jb.simulate(jax.random.key(seed), self.design(), params, size=300))
 
     def at_mode(self, y, point):
         """Laplace's approximation, the modes, and the joint information on the random and the fixed effects."""
@@ -297,13 +300,11 @@ def test_a_cell_is_at_the_maximum_of_the_dense_oracle_and_has_its_figures(name, 
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_draws_have_the_density(name, x64):
+def test_the_draws_have_the_density(name):
     """The mean score of the oracle's density, in each of its arguments, is zero."""
     case = CASES[name]
     held = np.r_[[0] * (len(case.random) + bool(case.correlation)), list(case.own.values())]
-    Y = np.asarray(
-        jb.simulate(jax.random.key(1), case.design(), np.r_[held, *(each[1] for each in case.truth.values())], size=300)
-    )
+    Y = case.draws(1, np.r_[held, *(each[1] for each in case.truth.values())])
     arguments = [*(DESIGNS[terms] @ values + 0 * Y for terms, values, _ in case.truth.values()), *case.own.values()]
     for unit in 1e-5 * np.eye(len(arguments)):
         up, down = (

@@ -15,9 +15,13 @@ W[1, :2] = 0
 Y[2, 5] = W[2, 5] = np.nan
 
 
-def test_each_row_is_at_the_maximum_of_its_own_likelihood():
+@pytest.fixture(scope="module")
+def batch():
     design = jb.Design.from_formula("~ gen + x + (1|a)", DATA, weights="w")
-    batch = jb.fit_batch(design, Y, weights=W)
+    return jb.fit_batch(design, Y, weights=W, means="gen", anova="gen")
+
+
+def test_each_row_is_at_the_maximum_of_its_own_likelihood(batch):
     X, Z = oracle.fixed_columns(DATA), oracle.indicators(DATA, "a")
     for y, w, params, loglik in zip(Y, W, batch.params, batch.loglik, strict=True):
         kept = w > 0
@@ -29,9 +33,8 @@ def test_each_row_is_at_the_maximum_of_its_own_likelihood():
         assert all(at(params * factors) < loglik for factors in ([1.01, 1], [0.99, 1], [1, 1.01], [1, 0.99]))
 
 
-def test_means_and_tests_are_those_of_the_single_fit():
+def test_means_and_tests_are_those_of_the_single_fit(batch):
     formula = "y ~ gen + x + (1|a)"
-    batch = jb.fit_batch(jb.Design.from_formula(formula[1:], DATA), Y, weights=W, means="gen", anova="gen")
     for row, (y, w) in enumerate(zip(Y, W, strict=True)):
         fit = jb.fit(formula, DATA.assign(y=y, w=w)[w > 0], weights="w")
         assert_allclose(batch.means["gen"].estimate[row], fit.means("gen")["estimate"], rtol=1e-6)

@@ -1,6 +1,6 @@
 import collections
 import contextlib
-import gc
+import types
 import weakref
 
 import jax
@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxblock as jb
-from jaxblock.runtime import compilation, progress
+from jaxblock.runtime import compilation, effort, mappings, progress
 
 
 @contextlib.contextmanager
@@ -88,5 +88,20 @@ def test_programs_in_memory_are_bounded_and_those_in_use_stay(monkeypatch):
     for size in (1, 2, 3, 1, 4, 1, 5, 1):
         function(np.ones(size))
         programs.setdefault(size, weakref.ref(next(reversed(compilation._PROGRAMS.values()))._executable))
-    gc.collect()
     assert [size for size, program in programs.items() if program() is not None] == [1, 4, 5]
+
+
+def test_the_older_half_of_the_programs_goes_when_mappings_are_scarce(monkeypatch):
+    monkeypatch.setattr(compilation, "_PROGRAMS", collections.OrderedDict(dict.fromkeys("abcdef")))
+    monkeypatch.setattr(mappings, "are_scarce", lambda share=None: len(compilation._PROGRAMS) > 3)
+    compilation._make_room()
+    assert list(compilation._PROGRAMS) == ["d", "e", "f"]
+
+
+def test_the_users_own_flags_of_xla_are_kept(monkeypatch):
+    lowered = types.SimpleNamespace(compile=lambda options: options)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert effort.compile_with(lowered, effort.Effort.SOME)["xla_backend_optimization_level"] == 1
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    options = effort.compile_with(lowered, effort.Effort.SOME)
+    assert options and "xla_backend_optimization_level" not in options

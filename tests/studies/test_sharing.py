@@ -11,14 +11,11 @@ import jaxblock as jb
 from jaxblock.batches import kernel
 from jaxblock.runtime import compilation
 from jaxblock.studies import sharing
+from tests.released import kinds_0_3
 
 
 def alphas(*sizes, seed=1):
     return {f"{v}x{r}": jb.layouts.alpha(treatments=v, block_size=4, replicates=r, seed=seed) for v, r in sizes}
-
-
-def blocks(*counts):
-    return {r: jb.layouts.complete_blocks(treatments=3, replicates=r, seed=1).assign(n=200) for r in counts}
 
 
 @pytest.fixture
@@ -61,21 +58,13 @@ def skewed(key, shape):
     return draws - draws.mean()
 
 
-PLAIN = {"variances": {"block": 0.6, "residual": 1}}
 CASES = {
-    "every estimator": PLAIN
-    | {
+    "every estimator": {
         "layouts": {v: jb.layouts.bib(treatments=v, block_size=k, seed=1) for v, k in ((10, 4), (13, 4))},
+        "variances": {"block": 0.6, "residual": 1},
         "estimators": ["reml", "ml", "yates", "shah", "henderson1", "minque", "intra-block", "ignore-blocks"],
         "effects": {"none": {}, "all but one": {"T01": -2}},
         "contrasts": {"first": {"T01": 1, "T02": -1}},
-        "distribution": {"block": "gamma(2)", "residual": "t(5)"},
-    },
-    "lost plots, and functions of the user's": PLAIN
-    | {
-        "layouts": alphas((12, 2), (16, 2)),
-        "missing": 0.2,
-        "effects": [-1],
         "distribution": {"block": skewed},
         "statistics": {"sizes": lambda each: each.y.size + each.covariance.size + each.effects[-1]},
     },
@@ -83,16 +72,28 @@ CASES = {
         "layouts": alphas((20, 3), (24, 3)),
         "formula": "~ rep + (1|treatment) + (1|rep:block)",
         "variances": {"treatment": 1, "rep:block": 0.5, "residual": 1},
-    },
-    "large counts": {
-        "layouts": blocks(4, 7),
-        "formula": "~ treatment + (1|block)",
-        "family": "binomial",
-        "weights": "n",
-        "variances": {"block": 0.3},
-        "effects": [0.3],
+        "distribution": {"rep:block": "gamma(2)", "residual": "t(5)"},
     },
 }
+
+
+@pytest.mark.parametrize(("kind", "fewer"), [("missing", 18), ("large_counts", 14)])
+def test_lost_plots_and_counts_are_padded_into_one_program(kind, fewer, monkeypatch):
+    """tests/released holds these same studies to the results of 0.3.0, which padded nothing."""
+    layout, variances, options = kinds_0_3.KINDS[kind]()
+    jobs = []
+
+    def note_jobs(_, own, __):
+        jobs.extend(own)
+        raise InterruptedError
+
+    monkeypatch.setattr("jaxblock.studies.running.StudyRun.tallies", note_jobs)
+    with pytest.raises(InterruptedError):
+        layouts = {"whole": layout, "part": layout.head(fewer)}
+        jb.study(layouts, variances, replicates=kinds_0_3.REPLICATES, **options)
+    assert [len(job.trial.truth.treatment) for job in jobs] == [64, 64]
+    first, second = ((job.analysing, jax.tree.structure(job.trial), jax.tree.map(np.shape, job.trial)) for job in jobs)
+    assert first[:2] == second[:2] and jax.tree.leaves(first[2]) == jax.tree.leaves(second[2])
 
 
 @pytest.mark.parametrize("case", CASES)

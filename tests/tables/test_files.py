@@ -70,12 +70,12 @@ def test_parquet_obeys_or_refuses_each_option_and_names_its_reader(tmp_path, mon
         jb.read_table(path)
 
 
-def large_table():
-    rng, rows = np.random.default_rng(0), np.arange(6000)
+def large_table(count=6000):
+    rng, rows = np.random.default_rng(0), np.arange(count)
     table = pd.DataFrame(
         {"plot": rows + 1, "gen": [f"Línea {i % 70}" for i in rows], "code": [f"{i:05}" for i in rows]}
     )
-    table["y"], table["x"] = np.where(rows % 50, rng.normal(5, 2, 6000).round(2), np.nan), rng.normal(size=6000)
+    table["y"], table["x"] = np.where(rows % 50, rng.normal(5, 2, count).round(2), np.nan), rng.normal(size=count)
     return table.assign(date="2024-05-01")
 
 
@@ -103,18 +103,19 @@ def test_a_large_clean_file_is_not_read_cell_by_cell(saved, tmp_path, monkeypatc
     "line",
     [
         *(
-            f"3001,Línea 60,03000,{y},0.5,2024-05-01"
+            f"501,Línea 60,00500,{y},0.5,2024-05-01"
             for y in ("dead", "-99", "5.10", "007", "1E5", "inf", '"1,5"', " 4")
         ),
-        *(f"3001,{gen},03000,4.5,0.5,2024-05-01" for gen in ("línea 60", "Línea 60 ", "NA", "#N/A", "12", "'=A", "")),
-        *("Total,,,4.5,,", "plot,gen,code,y,x,date", ",,,,,", "", "# a remark", "3001,Línea 60,03000,4.5,0.5"),
-        *("3001,Línea 60,03000,4,5,0.5,2024-05-01", '3001,"Línea\n60",03000,4.5,0.5,2024-05-01', '3001,A"B,1,2,3,4'),
+        *(f"501,{gen},00500,4.5,0.5,2024-05-01" for gen in ("línea 60", "Línea 60 ", "NA", "#N/A", "12", "'=A", "")),
+        *("Total,,,4.5,,", "plot,gen,code,y,x,date", ",,,,,", "", "# a remark", "501,Línea 60,00500,4.5,0.5"),
+        *("501,Línea 60,00500,4,5,0.5,2024-05-01", '501,"Línea\n60",00500,4.5,0.5,2024-05-01', '501,A"B,1,2,3,4'),
     ],
 )
 def test_a_flaw_in_a_large_file_is_treated_as_in_a_small_one(line, tmp_path, monkeypatch):
-    lines = large_table().to_csv(index=False).splitlines()
+    monkeypatch.setattr("jaxblock.tables.clean_text.LARGE", 20_000)
+    lines = large_table(1000).to_csv(index=False).splitlines()
     path = tmp_path / "trial.csv"
-    path.write_text("\n".join([*lines[:3001], line, *lines[3002:]]), encoding="utf-8")
+    path.write_text("\n".join([*lines[:501], line, *lines[502:]]), encoding="utf-8")
     requests = [{}, {"columns": ["x"], "labels": ["gen"], "numbers": ["y"]}]
     found = [outcome(path, **options) for options in requests]
     monkeypatch.setattr("jaxblock.tables.clean_text.LARGE", 10**9)

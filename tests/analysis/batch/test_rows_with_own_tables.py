@@ -42,7 +42,9 @@ def assert_row(batch, row, formula, data, ddf=None, rtol=2e-5, **options):
     for term, found in batch.blups.items():
         table = fit.blups(term)
         table = (table.set_index(term) if term in table else table).reindex(found.levels)
-        assert_allclose([each[row] for each in found[1:]], table[["estimate", "std_error"]].T, rtol=rtol, atol=1e-7)
+        own = np.array([each[row] for each in found[1:]])
+        is_lost = table["estimate"].isna() & (abs(own[0]) < 1e-12)  # a single fit lists no level without plots
+        assert_allclose(own[:, ~is_lost], table.loc[~is_lost, ["estimate", "std_error"]].T, rtol=rtol, atol=1e-7)
 
 
 LOST = [
@@ -65,9 +67,12 @@ LOST = [
 def test_lost_levels_cells_and_connections(fixed, ddf):
     formula, Y = f"y ~ {fixed} + (1|block)", responses(*LOST)
     design = jb.Design.from_formula(formula[1:], PLOTS)
-    batch = batch_without_single_fits(design, Y, means=["gen", "site"], anova=True, ddf=ddf, chunk_size=4)
-    assert batch.converged.all()
-    assert np.isnan(batch.means["gen"].estimate[1, 0]) and np.isnan(batch.means["gen"].estimate[5]).all()
+    constant = 1 + PLOTS["area"].to_numpy() * ("offset" in fixed)
+    requests = {"means": ["gen", "site"], "anova": True, "blups": "block", "ddf": ddf}
+    batch = batch_without_single_fits(design, np.vstack([Y, constant]), **requests, chunk_size=4)
+    assert batch.converged[:-1].all() and batch.status[-1] == jb.Status.EXACT_FIT
+    assert np.isnan(batch.means["gen"].estimate[1, 0]) and np.isnan(batch.means["gen"].estimate[[5, -1]]).all()
+    assert np.isnan(batch.anova["gen"].F[-1]) and np.isnan(batch.blups["block"].estimate[-1]).all()
     for row, y in enumerate(Y):
         assert_row(batch, row, formula, PLOTS.assign(y=y), ddf)
 
@@ -95,8 +100,6 @@ def test_a_randomisation_for_each_row(covariates):
     formula = "y ~ gen + site + (1|block)" + " + x" * bool(covariates)
     for row, y in enumerate(Y):
         data = PLOTS.assign(y=y, gen=gen[row], site=site, block=blocks[row])
-        if row == 5:  # a level that has lost its plots is predicted by zero, which a single fit does not list
-            batch.blups.clear()
         assert_row(batch, row, formula, data, factors=["gen", "site"])
 
 

@@ -57,7 +57,7 @@ def test_the_tridiagonal_form_of_many_designs_is_their_own_likelihood(weighted, 
     Y = 50 + np.take_along_axis(rng.normal(size=(12, 7)), blocks, 1) + rng.normal(size=blocks.shape)
     Y[2], Y[3], Y[4, :5], Y[5] = 1, blocks[3], np.nan, Y[5] + 1e4 * blocks[5]
     design = jb.Design.from_codes({"gen": gen}, {"block": blocks}, weights=weights if weighted else None)
-    by_eigenvalues, original, tasks = jb.fit_batch(design, Y), engine.run_chunk, []
+    by_eigenvalues, original, tasks = jb.fit_batch(design, Y, chunk_size=8), engine.run_chunk, []
     monkeypatch.setattr(routes, "WORTH_A_SECOND_PROGRAM", 1)
     monkeypatch.setattr(engine, "run_chunk", lambda *each: tasks.append(each[0]) or original(*each))
     batch = jb.fit_batch(design, Y)
@@ -74,13 +74,13 @@ def test_holes_that_leave_no_answer_get_their_status():
     assert jb.fit_batch(design, Y).status[1:].tolist() == [jb.Status.NOT_IDENTIFIABLE, jb.Status.EXACT_FIT]
 
 
-def assert_as_the_single_fit(batch, row, fit, ddf):
+def assert_as_the_single_fit(batch, row, fit):
     for term, found in batch.means.items():
-        table = fit.means(term, ddf=ddf).set_index(term).reindex(found.levels)
+        table = fit.means(term).set_index(term).reindex(found.levels)
         assert_allclose([each[row] for each in found[1:]], table[["estimate", "std_error", "df"]].T, rtol=1e-5)
     for term, found in batch.anova.items():
         assert_allclose(
-            [each[row] for each in found], fit.anova(ddf).loc[term, list(found._fields)].astype(float), rtol=1e-5
+            [each[row] for each in found], fit.anova().loc[term, list(found._fields)].astype(float), rtol=1e-5
         )
     for term, found in batch.blups.items():
         table = fit.blups(term).set_index(term)
@@ -90,22 +90,10 @@ def assert_as_the_single_fit(batch, row, fit, ddf):
         )
 
 
-@pytest.mark.parametrize(("terms", "ddf"), [("gen + site + (1|a)", None), ("gen + x + (1|a)", "satterthwaite")])
-def test_means_tests_and_predictions_of_every_row(terms, ddf):
-    Y = responses(DATA, 8, "a")
-    Y[5, DATA["gen"] == "G0"] = np.nan
-    Y[6] = 1
-    batch = jb.fit_batch(jb.Design.from_formula(f"~ {terms}", DATA), Y, means="gen", anova=True, blups="a", ddf=ddf)
-    assert np.isnan(batch.means["gen"].estimate).sum(1).tolist() == [0, 0, 0, 0, 0, 1, 6, 0]
-    assert np.isnan(batch.anova["gen"].F[6]) and np.isnan(batch.blups["a"].estimate[6]).all()
-    for row in (0, 1, 4, 5):
-        assert_as_the_single_fit(batch, row, jb.fit(f"y ~ {terms}", DATA.assign(y=Y[row])), ddf)
-
-
 @pytest.mark.slow
 def test_a_pedigree_in_a_batch():
     fit = jb.fit("a ~ herd + (1|animal)", ANIMALS, pedigree={"animal": PEDIGREE})
-    assert_as_the_single_fit(jb.fit_batch(fit.design, ANIMALS["a"].to_numpy()[None], blups="animal"), 0, fit, None)
+    assert_as_the_single_fit(jb.fit_batch(fit.design, ANIMALS["a"].to_numpy()[None], blups="animal"), 0, fit)
 
 
 def test_many_designs_have_the_levels_of_all():
@@ -113,7 +101,7 @@ def test_many_designs_have_the_levels_of_all():
     designs = [jb.Design.from_formula("~ gen + (1|a)", each) for each in tables]
     batch = jb.fit_batch(designs, [each["y"] for each in tables], means="gen", anova="gen", blups="a")
     for row, table in enumerate(tables):
-        assert_as_the_single_fit(batch, row, jb.fit("y ~ gen + (1|a)", table), None)
+        assert_as_the_single_fit(batch, row, jb.fit("y ~ gen + (1|a)", table))
     with pytest.raises(jb.JaxblockError, match="no fixed term 'rep'"):
         jb.fit_batch(designs[0], [DATA["y"]], anova="rep")
 

@@ -44,10 +44,14 @@ def outputs(inputs, algebra, codes=CODES, terms=("a", "b")):
 
 def assert_derivatives(function, inputs, reverse=False, rtol=2e-6):
     """Along one random direction in each input, for every output; and if `reverse`, for a sum of them in that mode."""
-    flat = jax.jit(lambda inputs: jax.flatten_util.ravel_pytree(function(inputs))[0])
+    raveled = jax.jit(lambda inputs: jax.flatten_util.ravel_pytree(function(inputs))[0])
+    with_change = jax.jit(lambda point, change: jax.jvp(raveled, (point,), (change,)))  # one program gives both
+
+    def flat(point):
+        return with_change(jax.tree.map(np.asarray, point), inputs)[0]
+
     weights = np.random.default_rng(1).normal(size=len(flat(inputs)))
-    forward = jax.jit(lambda change: jax.jvp(flat, (inputs,), (change,))[1])
-    gradient = jax.jit(jax.grad(lambda inputs: flat(inputs) @ weights))(inputs) if reverse else None
+    gradient = jax.jit(jax.grad(lambda inputs: raveled(inputs) @ weights))(inputs) if reverse else None
     for name, value in inputs.items():
         direction = np.random.default_rng(2).normal(size=value.shape)
         if name == "kinship":
@@ -56,7 +60,8 @@ def assert_derivatives(function, inputs, reverse=False, rtol=2e-6):
         expected = np.asarray(ahead - behind) / 2e-5
         change = {key: direction if key == name else np.zeros_like(each) for key, each in inputs.items()}
         assert np.abs(expected).max() > 1e-3, name
-        assert_allclose(forward(change), expected, rtol=rtol, atol=rtol * np.abs(expected).max(), err_msg=name)
+        forward = with_change(inputs, jax.tree.map(np.asarray, change))[1]
+        assert_allclose(forward, expected, rtol=rtol, atol=rtol * np.abs(expected).max(), err_msg=name)
         assert not reverse or np.vdot(gradient[name], direction) == pytest.approx(expected @ weights, rel=10 * rtol), (
             name
         )

@@ -46,6 +46,18 @@ def test_the_sparse_precision_gives_the_maximum_and_errors_of_the_dense_likeliho
     assert np.sqrt(np.diag(fit.vcov)) == pytest.approx(errors[4:], rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_batch_and_float32_have_the_maximum_of_the_dense_covariance(plots, monkeypatch):
+    with_holes = plots.assign(count=plots["count"].mask(plots["x"] > 1.5))
+    dense = [jb.fit(FORMULA, each, **OPTIONS) for each in (plots, with_holes)]
+    monkeypatch.setattr(choice, "MOST_DENSE_FIELD", 50)
+    single = jb.fit(FORMULA, plots, precision="float32", **OPTIONS)
+    assert isinstance(single.design._model.plan.random, WholeGridsPlan)
+    assert single.params == pytest.approx(dense[0].params, abs=5e-3)
+    batch = jb.fit_batch(single.design, [plots["count"], with_holes["count"]])
+    assert batch.loglik == pytest.approx([each.loglik for each in dense], abs=1e-6)
+
+
 def test_a_small_field_or_one_that_is_mostly_empty_stays_dense(plots, monkeypatch):
     assert not isinstance(jb.Design.from_formula(FORMULA, plots, **OPTIONS)._model.plan.random, WholeGridsPlan)
     monkeypatch.setattr(choice, "MOST_DENSE_FIELD", 50)

@@ -107,7 +107,7 @@ def test_a_binomial_pilot_with_lost_plots_is_as_a_loop_of_its_own_draws():
 
     pilot = jb.fit("cbind(y, n - y) ~ I(dose) + (1|block)", book.assign(y=drawn(1, 0.3)[0]), family="binomial")
     found = jb.power(pilot, coefficients={"I(dose)": 0.15}, missing=0.2)
-    Y = drawn(2000, 0.15, pilot.coef["Intercept"], pilot.variances["block"])
+    Y = drawn(4000, 0.15, pilot.coef["Intercept"], pilot.variances["block"])  # as many as `power` fits, for one program
     Y[rng.random(Y.shape) < 0.2] = np.nan
     rejected = np.mean(np.asarray(jb.fit_batch(pilot.design, Y, anova=True).anova["I(dose)"].p_value) < 0.05)
     assert found.table["power"].item() == pytest.approx(rejected, abs=0.05) and not found.notes
