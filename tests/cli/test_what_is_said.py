@@ -61,11 +61,11 @@ def test_every_output_states_the_options_and_what_was_left_out(run, trial):
     assert "ordinary value" in found.err and "--skip-rows" in found.err
     printed = run(line, "-o", "r.xlsx").out
     run(line, "-o", "r.html")
-    sheet = pd.read_excel("r.xlsx", "summary").to_csv()
+    sheet = pd.read_excel("r.xlsx", "summary", engine="openpyxl").to_csv()
     for text in (printed, sheet, Path("r.html").read_text("utf-8")):
         assert "rep:block=0.25" in text and summary["left_out"].partition(";")[0] in text
     jb.fit_each(f"yield {TERMS}", "trial.csv", weights="w").to_excel("each.xlsx", "gen")
-    assert pd.read_excel("each.xlsx", "summary")["weights"][0] == "w"
+    assert pd.read_excel("each.xlsx", "summary", engine="openpyxl")["weights"][0] == "w"
 
 
 @pytest.mark.parametrize("above", ["", "Trial of 2026\n\n"])

@@ -44,7 +44,7 @@ def test_the_workbook_is_the_commands(season, run):  # noqa: F811
     fits.to_excel("library.xlsx", "gen", checks="Ada")
     flags = "--anova --means gen --select gen --checks Ada --pairs gen --controls Ada"
     assert run(f"{SEASON} {flags} -o command.xlsx").status == 0
-    library, command = (pd.read_excel(f"{name}.xlsx", None) for name in ("library", "command"))
+    library, command = (pd.read_excel(f"{name}.xlsx", None, engine="openpyxl") for name in ("library", "command"))
     for name in ("components", "coefficients", "anova", "select", "pairs"):
         pd.testing.assert_frame_equal(library[name], command[name], obj=name)
     np.testing.assert_allclose(library["select"]["p_top"], fits.select("gen", checks="Ada")["p_top"])
@@ -58,7 +58,7 @@ def test_every_output_of_one_fit_states_its_source(season):
     fit.to_html("fit.html", "gen", lower_is_better=True)
     fit.to_excel("fit.xlsx", "gen")
     fit.save("fit.jbfit")
-    page, sheets = Parsed(Path("fit.html").read_text("utf-8")), pd.read_excel("fit.xlsx", None)
+    page, sheets = Parsed(Path("fit.html").read_text("utf-8")), pd.read_excel("fit.xlsx", None, engine="openpyxl")
     for text in (repr(fit), repr(jb.load("fit.jbfit")), " ".join(page.texts), sheets["summary"].to_csv()):
         assert all(each in text for each in ("season.xlsx", LEFT_OUT, jb.__version__, "height", "(1|rep:block)"))
     order = fit.means("gen").sort_values("estimate")["gen"].tolist()
